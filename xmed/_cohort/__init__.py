@@ -1,0 +1,1 @@
+"""The ragged cohort: its layout, and building, storing and selecting from it."""

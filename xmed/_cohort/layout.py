@@ -1,0 +1,92 @@
+"""What makes a Dataset a cohort, and how users' names are found in one."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from xmed._errors import InputError, unknown_name
+
+SUBJECT = "subject"
+OBS = "obs"
+ROWSIZE = "rowsize"
+TIME = "time"
+
+# An event cohort keeps all outcomes in VALUE(obs); CODE(obs) is a position along CODES.
+CODE = "code"
+VALUE = "value"
+CODES = "codes"
+CODE_NAME = "code_name"
+CODE_LABEL = "code_label"
+CODE_UNIT = "code_unit"
+
+# The attribute that keeps a column's own name where the layout needed that name.
+SOURCE_NAME = "source_name"
+
+
+def checked_rowsize(cohort: xr.Dataset) -> np.ndarray:
+    """The number of readings of each subject, after checking that the layout is whole."""
+    if not isinstance(cohort, xr.Dataset):
+        raise InputError(
+            f"Expected a cohort (an xarray.Dataset), not {type(cohort).__name__}. Make one with "
+            "xmed.from_dataframe, xmed.ingest or xmed.open_cohort."
+        )
+    for name, dim in ((ROWSIZE, SUBJECT), (TIME, OBS)):
+        if name not in cohort.variables or cohort.variables[name].dims != (dim,):
+            raise InputError(
+                f"This Dataset is not a cohort: it has no variable {name}({dim}). Make one with "
+                "xmed.from_dataframe or xmed.from_xarray, and select with cohort.xmed.sel."
+            )
+    rowsize = cohort.variables[ROWSIZE].values
+    whole = rowsize.dtype.kind in "iu" and not (rowsize < 0).any()
+    if not whole or rowsize.sum() != cohort.sizes[OBS]:
+        found = f"add up to {rowsize.sum():,}" if whole else "are not all counts"
+        raise InputError(
+            f"The cohort's rowsize values {found}, but it has {cohort.sizes[OBS]:,} readings "
+            "along obs. Dataset.sel, isel and where break the ragged layout: select subjects "
+            "with cohort.xmed.sel or cohort.xmed.isel instead."
+        )
+    return rowsize.astype(np.int64, copy=False)
+
+
+def is_events(cohort: xr.Dataset) -> bool:
+    return CODE_NAME in cohort.variables and cohort.variables[CODE_NAME].dims == (CODES,)
+
+
+def user_name(cohort: xr.Dataset, name: Hashable) -> str:
+    """What the user called the variable `name`."""
+    return str(cohort.variables[name].attrs.get(SOURCE_NAME, name))
+
+
+def outcomes(cohort: xr.Dataset) -> dict[str, Hashable]:
+    """The variables on `obs` other than the layout's own, by their users' names."""
+    return _named(cohort, OBS, {TIME, OBS, CODE, VALUE} if is_events(cohort) else {TIME, OBS})
+
+
+def covariates(cohort: xr.Dataset) -> dict[str, Hashable]:
+    """The variables on `subject` other than the layout's own, by their users' names."""
+    return _named(cohort, SUBJECT, {SUBJECT, ROWSIZE})
+
+
+def find_covariate(cohort: xr.Dataset, name: Hashable) -> xr.DataArray:
+    known = covariates(cohort)
+    if str(name) in known:
+        return cohort[known[str(name)]]
+    if name in known.values():
+        return cohort[name]
+    if str(name) in outcomes(cohort):
+        raise InputError(
+            f"{name!r} has a value for each reading, but one for each subject is needed. "
+            "List it under covariates when you build the cohort."
+        )
+    raise unknown_name("covariate", name, known)
+
+
+def _named(cohort: xr.Dataset, dim: str, own: set[str]) -> dict[str, Hashable]:
+    names = [n for n, v in cohort.variables.items() if v.dims == (dim,) and n not in own]
+    found: dict[str, Hashable] = {}
+    for name in names:
+        # Arithmetic copies attributes, so only a name that the layout pushed aside is an alias.
+        source = user_name(cohort, name)
+        found[source if str(name).rstrip("_") == source else str(name)] = name
+    return found

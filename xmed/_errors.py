@@ -1,0 +1,28 @@
+"""What xmed raises and warns with."""
+
+import difflib
+from collections.abc import Hashable, Iterable
+
+
+class InputError(ValueError):
+    """The data or the settings cannot be used. The message says what to change."""
+
+
+class XmedWarning(UserWarning):
+    """The work went on, but there is something that you should know about the answer."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[Hashable]) -> InputError:
+    """An error for a name that is not among `known`, with the nearest one."""
+    names = [str(each) for each in known]
+    folded = {each.casefold(): each for each in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    return InputError(f"There is no {kind} {name!r}.{hint} Choose from: {listed(names, 20)}.")
+
+
+def listed(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, quoted if they are text, for a message."""
+    shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return (", ".join(shown[:most]) or "(none)") + more

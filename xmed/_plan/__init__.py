@@ -1,0 +1,1 @@
+"""The domain, bandwidth and grid, chosen without looking at who is in which group."""

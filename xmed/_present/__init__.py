@@ -1,0 +1,1 @@
+"""Text, figures and reports from a result Dataset."""

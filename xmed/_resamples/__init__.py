@@ -1,0 +1,1 @@
+"""Permuted labels and random signs, as pure functions of the seed."""

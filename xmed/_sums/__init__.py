@@ -1,0 +1,1 @@
+"""Weighted sums of distances over pairs of readings. Arrays in, arrays out."""

@@ -1,0 +1,147 @@
+"""One variable of a store as a zarr array: making it, writing chunks and reading them back."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from xmed._errors import InputError
+
+CHUNK = 2**20
+# Each array carries the id of the write that made it, so a replaced store is noticed.
+_WRITE_ID = "xmed_write_id"
+_CF_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+
+
+@dataclass(frozen=True)
+class Place:
+    """A folder or fsspec URL, with what it takes to reach it."""
+
+    url: str
+    options: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    def locate(self) -> tuple[Any, str]:
+        from fsspec.core import url_to_fs
+
+        try:
+            return url_to_fs(self.url, **self.options)
+        except (ImportError, ValueError) as error:
+            raise InputError(f"Cannot reach {self.url}: {error}") from None
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    def for_zarr(self) -> dict[str, Any]:
+        if self.is_local:
+            from zarr.storage import LocalStore
+
+            return {"store": LocalStore(self.url), "zarr_format": 3}
+        return {"store": self.url, "storage_options": self.options or None, "zarr_format": 3}
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """A small handle on an array, which tasks carry in place of the data."""
+
+    place: Place
+    key: str
+    write_id: str
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def create(self, dims: list[str], attrs: dict[str, Any]) -> None:
+        import zarr
+        from zarr.codecs import BloscCodec, ZstdCodec
+
+        kind = self.dtype.kind
+        if kind in "mM":  # CF's encoding, so that plain xarray reads these too
+            unit = _CF_UNITS[np.datetime_data(self.dtype)[0]]
+            attrs = {**attrs, "units": unit if kind == "m" else f"{unit} since 1970-01-01"}
+        zarr.create_array(
+            **self.place.for_zarr(),
+            name=self.key,
+            shape=self.shape,
+            chunks=self.chunks,
+            dtype=str if kind == "O" else np.int64 if kind in "mM" else self.dtype,
+            compressors=(
+                ZstdCodec(level=1)
+                if kind == "O"
+                else BloscCodec(cname="lz4", clevel=3, shuffle="shuffle")
+            ),
+            dimension_names=dims,
+            attributes={**attrs, _WRITE_ID: self.write_id},
+            overwrite=True,
+        )
+
+    def regions(self) -> list[tuple[slice, ...]]:
+        """The slices of each chunk, in C order."""
+        sides = [
+            [slice(start, min(start + step, size)) for start in range(0, size, step)]
+            for size, step in zip(self.shape, self.chunks, strict=True)
+        ]
+        return list(itertools.product(*sides))
+
+    def write(self, region: tuple[slice, ...], block: np.ndarray) -> None:
+        """Write whole chunks only: two tasks that shared one would lose each other's part."""
+        block = np.asarray(block, self.dtype)
+        array = self._open("r+").with_config({"write_empty_chunks": True})
+        array[region] = block.view(np.int64) if self.dtype.kind in "mM" else block
+
+    def __getitem__(self, region: Any) -> np.ndarray:
+        region = region if isinstance(region, tuple) else (region,)
+        array = self._open("r")
+        self._require_chunks(region)
+        try:
+            block = np.asarray(array[region])
+        except (RuntimeError, ValueError) as error:
+            raise self._damaged(f"cannot be decoded ({error})") from None
+        return block.view(self.dtype) if self.dtype.kind in "mM" else np.asarray(block, self.dtype)
+
+    def _open(self, mode: Any) -> Any:
+        import zarr
+
+        try:
+            array = zarr.open_array(**self.place.for_zarr(), path=self.key, mode=mode)
+        except (FileNotFoundError, ValueError):
+            array = None
+        if array is None or array.attrs.get(_WRITE_ID) != self.write_id:
+            raise InputError(
+                f"Cannot find {self.key!r} of the store {self.place.url} as it was when opened. "
+                "If the store was replaced, open it again. On a cluster, every worker must see it."
+            )
+        return array
+
+    def _require_chunks(self, region: tuple[Any, ...]) -> None:
+        """Zarr reads a lost chunk as zeros, which would pass for readings."""
+        fs, path = self.place.locate()
+        sides = []
+        for part, size, step in zip(region, self.shape, self.chunks, strict=False):
+            span = range(size)[part] if isinstance(part, slice) else range(part, part + 1)
+            sides.append(range(span[0] // step, span[-1] // step + 1) if span else range(0))
+        for index in itertools.product(*sides):
+            chunk = "/".join(["c", *map(str, index)])
+            if not fs.exists(f"{path}/{self.key}/{chunk}"):
+                raise self._damaged(f"has lost its chunk {chunk}")
+
+    def _damaged(self, how: str) -> InputError:
+        return InputError(
+            f"The store {self.place.url} is damaged: {self.key!r} {how}. Copy or ingest it again."
+        )
+
+
+def chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Chunks of at most CHUNK elements."""
+    chunks, room = [], CHUNK
+    for size in reversed(shape):
+        chunks.append(max(1, min(size, room)))
+        room //= chunks[-1]
+    return tuple(reversed(chunks))

@@ -1,0 +1,96 @@
+"""Choose subjects from a cohort, each with all of its readings."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmed._cohort.layout import OBS, SUBJECT, checked_rowsize
+from xmed._errors import InputError, listed
+
+
+def subject_positions(cohort: xr.Dataset, ids: Any) -> np.ndarray:
+    """Where the subjects with these ids are. A slice of ids includes both of its ends."""
+    known = pd.Index(cohort[SUBJECT].values)
+    if isinstance(ids, slice):
+        try:
+            return np.arange(len(known))[known.slice_indexer(ids.start, ids.stop, ids.step)]
+        except (KeyError, TypeError):
+            raise InputError(f"The ends of {ids} are not like the cohort's ids.") from None
+    wanted = pd.Index(list(ids) if isinstance(ids, set) else np.atleast_1d(ids))
+    if not known.is_unique:
+        raise InputError(f"The cohort repeats subjects {listed(known[known.duplicated()])}.")
+    positions = known.get_indexer(wanted)
+    if (positions < 0).any():  # an id that was the text "7" is kept as the integer 7
+        positions = known.astype(str).get_indexer(wanted.astype(str))
+    if (positions < 0).any():
+        raise InputError(f"The cohort has no subject {listed(wanted[positions < 0])}.")
+    return positions
+
+
+def select_subjects(cohort: xr.Dataset, positions_or_mask: Any) -> xr.Dataset:
+    """The cohort of these subjects, in the cohort's own order. Lazy readings stay lazy."""
+    rowsize = checked_rowsize(cohort)
+    keep = _mask(positions_or_mask, len(rowsize))
+    edges = np.concatenate([[0], np.cumsum(rowsize)])
+    on_obs = {name: each for name, each in cohort.variables.items() if OBS in each.dims}
+    chosen = cohort.drop_vars(on_obs).isel({SUBJECT: np.flatnonzero(keep)})
+    # A reading is kept when an odd number of these flips are at or before it.
+    flips = edges[np.flatnonzero(np.diff(keep, prepend=False, append=False))]
+    for name, variable in on_obs.items():
+        data = _kept(variable.data, variable.dims.index(OBS), flips)
+        chosen[name] = xr.Variable(variable.dims, data, variable.attrs)
+    chosen = chosen.set_coords([name for name in on_obs if name in cohort.coords])
+    chosen.encoding = dict(cohort.encoding)
+    return chosen
+
+
+def _mask(selection: Any, count: int) -> np.ndarray:
+    if isinstance(selection, slice):
+        selection = np.arange(count)[selection]
+    selection = np.atleast_1d(selection)
+    if selection.dtype.kind == "b":
+        if selection.shape != (count,):
+            raise InputError(
+                f"A mask needs one entry for each of {count:,} subjects, not {selection.size:,}."
+            )
+        return selection
+    if selection.ndim != 1 or (selection.size and selection.dtype.kind not in "iu"):
+        raise InputError("Select subjects by whole-number positions, a slice or a boolean mask.")
+    outside = selection[(selection >= count) | (selection < -count)]
+    if outside.size:
+        raise InputError(f"The cohort has {count:,} subjects: no position {listed(outside)}.")
+    keep = np.zeros(count, bool)
+    keep[selection.astype(np.int64)] = True
+    if keep.sum() != selection.size:
+        raise InputError("The selection repeats a subject, and a cohort holds each only once.")
+    return keep
+
+
+def _kept(data: Any, axis: int, flips: np.ndarray) -> Any:
+    if not hasattr(data, "dask"):
+        return _keep_runs(np.asarray(data), _runs(flips, 0, data.shape[axis]), axis)
+    import dask.array as da
+
+    edges = np.cumsum([0, *data.chunks[axis]])
+    before = (slice(None),) * axis
+    blocks = []
+    for number in range(data.numblocks[axis]):
+        runs = _runs(flips, edges[number], edges[number + 1])
+        if size := int(runs[1::2].sum()):
+            block = data.blocks[(*before, number)]
+            chunks = (*block.chunks[:axis], (size,), *block.chunks[axis + 1 :])
+            blocks.append(block.map_blocks(_keep_runs, runs, axis, chunks=chunks, meta=data._meta))
+    return da.concatenate(blocks, axis) if blocks else data[(*before, slice(0))]
+
+
+def _runs(flips: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """Lengths of the stretches from start to stop that are dropped and kept, in turn."""
+    first, last = np.searchsorted(flips, start, "right"), np.searchsorted(flips, stop, "right")
+    runs = np.diff([start] * (1 + first % 2), append=np.append(flips[first:last], stop))
+    return runs.astype(np.min_scalar_type(runs.max()))  # they travel in the graph
+
+
+def _keep_runs(block: np.ndarray, runs: np.ndarray, axis: int) -> np.ndarray:
+    return block.compress(np.repeat(np.arange(len(runs)) % 2 == 1, runs.astype(np.intp)), axis)

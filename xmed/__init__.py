@@ -1,7 +1,27 @@
 """The marginal energy distance test for sparse longitudinal data."""
 
+from xmed._api import accessor as _accessor  # noqa: F401 - registers Dataset.xmed
+from xmed._api.functions import energy_test, med_test, noise_variance, screen
+from xmed._api.result import Result, open_result
+from xmed._cohort.frames import from_dataframe
+from xmed._cohort.simulate import simulate
+from xmed._cohort.store import open_cohort
 from xmed._errors import InputError, XmedWarning
 from xmed._options import set_options
 from xmed._version import __version__
 
-__all__ = ["InputError", "XmedWarning", "__version__", "set_options"]
+__all__ = [
+    "InputError",
+    "Result",
+    "XmedWarning",
+    "__version__",
+    "energy_test",
+    "from_dataframe",
+    "med_test",
+    "noise_variance",
+    "open_cohort",
+    "open_result",
+    "screen",
+    "set_options",
+    "simulate",
+]

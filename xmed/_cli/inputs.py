@@ -1,35 +1,119 @@
 """The options that say how to read a source, and turning a source into a cohort."""
 
+from __future__ import annotations
+
 import functools
-import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import click
-import pandas as pd
 import xarray as xr
 
-from xmed._cohort.frames import from_dataframe
+from xmed._cohort import layout
+from xmed._cohort.draft import place_of, read_root
+from xmed._cohort.frames import in_memory
+from xmed._cohort.ingest import ingest_source
 from xmed._cohort.store import open_cohort
+from xmed._errors import InputError
+from xmed._execution.runner import Runner
+from xmed._execution.scratch import scratch_folder
+from xmed._files.chunks import fold
+from xmed._files.durations import unit_name
+from xmed._files.parts import open_source
+from xmed._files.reading import CHOICES, make_reading
+
+_IN_MEMORY_BYTES = 2**28
+
+# For each option of Reading: what it takes, and its help.
+_OPTIONS = {
+    "subject": ("COLUMN", "Column of subject ids."),
+    "time": ("COLUMN", "Column of times: numbers, dates or durations."),
+    "origin": ("ORIGIN", "Where time starts: first, calendar, a column of dates, or one date."),
+    "time_unit": ("UNIT", "Unit of numeric times, or to measure dates in (default: day)."),
+    "timezone": ("ZONE", "Zone of times that name none, such as Europe/Paris."),
+    "date_order": (None, "Order in dates such as 03/04/2020."),
+    "separator": ("CHAR", "Between cells of a text file. Default: found from the header."),
+    "decimal": (None, "Decimal mark. Default: found from the numbers."),
+    "encoding": ("NAME", "Encoding of a text file, such as cp1251."),
+    "skip_rows": ("N", "Line or sheet row to leave out, from 1. Repeatable."),
+    "sheet": ("NAME", "Sheet of a workbook. Default: the one with the named columns."),
+    "missing": ("TEXT", "Another mark of a missing cell, such as -999. Repeatable."),
+    "not_missing": ("TEXT", "A usual mark of missing, such as NA, to keep as text. Repeatable."),
+    "bounds": (None, "What to do with results such as <0.1."),
+    "text_values": (None, "What to do with other text among the values."),
+    "wide": (None, "The table has a row for each subject and a column for each time."),
+    "code": ("COLUMN", "Column of an event table that names each row's outcome."),
+    "code_value": ("COLUMN", "Column of an event table that holds the numbers."),
+    "code_unit": ("COLUMN", "Column of an event table that holds the units."),
+    "preset": (None, "Read a MEDS or OMOP folder."),
+    "covariate_table": ("FILE", "A second table of covariates, keyed by subject."),
+    "covariate_key": ("COLUMN", "Its column of ids, if that has another name."),
+}
 
 
 def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    @click.option("--subject", help="Column of subject ids.")
-    @click.option("--time", help="Column of times.")
-    @functools.wraps(command)
-    def wrapped(subject: str, time: str, **rest: Any) -> Any:
-        return command(reading={"subject": subject, "time": time}, **rest)
+    """Add the options on how to read a source. The command gets those given as `reading`."""
 
-    return wrapped
+    @functools.wraps(command)
+    def with_reading(*arguments: Any, **options: Any) -> Any:
+        given = {name: options.pop(name) for name in _OPTIONS}
+        reading = {name: value for name, value in given.items() if value not in (None, (), False)}
+        return command(*arguments, reading=reading, **options)
+
+    for name, (metavar, text) in reversed(_OPTIONS.items()):
+        settings: dict[str, Any] = {"metavar": metavar, "help": text}
+        if name in CHOICES:
+            settings["type"] = click.Choice(CHOICES[name], case_sensitive=False)
+        elif name == "wide":
+            settings["is_flag"] = True
+        settings["multiple"] = name in ("skip_rows", "missing", "not_missing")
+        click.option(_dashed(name), name, **settings)(with_reading)
+    return with_reading
+
+
+def _dashed(name: str) -> str:
+    return "--skip-row" if name == "skip_rows" else "--" + name.replace("_", "-")
+
+
+def is_store(source: str) -> bool:
+    return read_root(place_of(source, None)) is not None
 
 
 @contextmanager
 def loaded_cohort(
-    source: str, reading: Any, values: Sequence[str], covariates: Sequence[str]
+    source: str, reading: Mapping[str, Any], values: Sequence[str], covariates: Sequence[str]
 ) -> Iterator[xr.Dataset]:
-    if os.path.isdir(source):
-        yield open_cohort(source)
-    else:
-        table = pd.read_parquet(source) if source.endswith(".parquet") else pd.read_csv(source)
-        yield from_dataframe(table, values=values, covariates=covariates, **reading)
+    """The cohort of a store or of files. Large files go through a store in scratch."""
+    if is_store(source):
+        cohort = open_cohort(source)
+        _check_store_options(cohort, source, reading)
+        yield cohort
+        return
+    found = open_source(source, make_reading(**reading, values=values, covariates=covariates))
+    if sum(file.weight for file in found.files) <= _IN_MEMORY_BYTES:
+        yield in_memory(found)
+        return
+    with scratch_folder(Runner()) as scratch:
+        yield ingest_source(found, place_of(f"{scratch.url}/cohort.zarr", None), overwrite=False)
+
+
+def _check_store_options(cohort: xr.Dataset, source: str, reading: Mapping[str, Any]) -> None:
+    """A store has been read already, so an option may only repeat how that was done."""
+    time = cohort[layout.TIME].attrs
+    origins = {"first reading": "first", "1970-01-01": "calendar"}
+    stored = {
+        "subject": (cohort[layout.SUBJECT].attrs.get("long_name"), layout.SUBJECT),
+        "time": (time.get("long_name"), layout.TIME),
+        "origin": (origins.get(time.get("origin", "")), time.get("origin")),
+        "time_unit": (time.get("units"),),
+    }
+    for name, value in reading.items():
+        known = [each for each in stored.get(name, ()) if each]
+        given = unit_name(value) if name == "time_unit" else value
+        if fold(str(given)) not in map(fold, known):
+            made = f"was made with {known[0]!r}, not {value!r}" if known else "is already read"
+            raise InputError(
+                f"{_dashed(name)} does not apply: the store {source} {made}. Leave the option "
+                "out, or ingest the files again with it."
+            )

@@ -1,35 +1,95 @@
-"""A cohort from a pandas DataFrame."""
+"""Make a cohort in memory."""
 
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Iterable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmed._errors import InputError, unknown_name
+from xmed._cohort import layout
+from xmed._cohort.assemble import assemble
+from xmed._cohort.convert import Tally, convert
+from xmed._cohort.naming import code_variables, name_variables, report
+from xmed._cohort.schema import settle
+from xmed._cohort.survey import Findings, survey
+from xmed._errors import InputError
+from xmed._files.parts import Source, open_source
+from xmed._files.reading import make_reading
+
+Names = Hashable | Iterable[Hashable]
 
 
 def from_dataframe(
-    df: pd.DataFrame, *, subject: Any, time: Any, values: Any, covariates: Any = ()
+    df: pd.DataFrame,
+    *,
+    subject: Hashable = None,
+    time: Hashable = None,
+    values: Names = (),
+    covariates: Names = (),
+    **options: Any,
 ) -> xr.Dataset:
-    """Make a cohort from a table with a row for each reading."""
-    values, covariates = ([x] if isinstance(x, str) else list(x) for x in (values, covariates))
-    for name in (subject, time, *values, *covariates):
-        if name not in df.columns:
-            raise unknown_name("column", name, df.columns)
-    df = df.sort_values([subject, time])
-    groups = df.groupby(subject)
-    sizes = groups.size()
-    cohort = xr.Dataset(coords={"subject": sizes.index.to_numpy()})
-    cohort["rowsize"] = ("subject", sizes.to_numpy(), {"sample_dimension": "obs"})
-    cohort["time"] = ("obs", df[time].to_numpy(np.float64), {"long_name": str(time)})
-    for name in (*values, *covariates):
-        taken = name in ("subject", "obs", "time", "rowsize")
-        key, attrs = (f"{name}_", {"source_name": name}) if taken else (name, {})
-        if name in values:
-            cohort[key] = ("obs", df[name].to_numpy(np.float64), attrs)
-        elif (groups[name].nunique() > 1).any():
-            raise InputError(f"Column {name!r} varies within a subject.")
-        else:
-            cohort[key] = ("subject", groups[name].first().to_numpy(), attrs)
-    return cohort
+    """Make a cohort from a table with a row for each reading, in any order.
+
+    Args:
+        df: The table. Named levels of its index count as columns.
+        subject: The column of subject ids.
+        time: The column of times: numbers, dates or durations.
+        values: One or more outcome columns. Default: every other column of numbers.
+        covariates: One or more columns with one value for each subject, such as the group.
+        **options: As for `ingest`: `origin` for dates, `wide`, `code` and the rest.
+    """
+    if not isinstance(df, pd.DataFrame):
+        raise InputError(
+            f"from_dataframe takes a pandas DataFrame, not {type(df).__name__}. Read files and "
+            "Dask dataframes with xmed.ingest, and xarray objects with xmed.from_xarray."
+        )
+    named = {"subject": subject, "time": time, "values": values, "covariates": covariates}
+    return in_memory(open_source(df, make_reading(**named, **options)))
+
+
+def from_xarray(
+    data: xr.Dataset | xr.DataArray | str | os.PathLike[str],
+    *,
+    subject: Hashable = None,
+    time: Hashable = None,
+    values: Names = (),
+    covariates: Names = (),
+    **options: Any,
+) -> xr.Dataset:
+    """Make a cohort in memory from (subject, time) arrays or a CF ragged dataset.
+
+    Args:
+        data: A DataArray, a Dataset, or the path or URL of a netCDF file or zarr store. Ragged
+            data may be contiguous or indexed. NaN in a (subject, time) array is a gap.
+        subject: The variable of ids, or the dimension of subjects. Default: by `cf_role`.
+        time: The variable that orders a subject's readings. Default: time, or else depth.
+        values: One or more outcomes. Default: every variable of numbers along the readings.
+        covariates: Variables along the subjects. Default: all of them.
+        **options: As for `ingest`, such as `origin` for dates.
+    """
+    named = {"subject": subject, "time": time, "values": values, "covariates": covariates}
+    if not isinstance(data, xr.Dataset | xr.DataArray | str | os.PathLike):
+        raise InputError(
+            f"from_xarray takes a DataArray, a Dataset or a path, not {type(data).__name__}."
+        )
+    return in_memory(open_source(data, make_reading(**named, **options)))
+
+
+def in_memory(source: Source) -> xr.Dataset:
+    chunks = [chunk for part in source.parts for chunk in part.computed().chunks(None)]
+    found, tally = Findings(), Tally()
+    for chunk in chunks:
+        found.absorb(survey(chunk))
+    schema = settle(found, source)
+    block = assemble([t for chunk in chunks for t in convert(chunk, schema, tally)], schema)
+    # The fast path keeps text as NumPy objects, where xarray would ask pandas to infer a type.
+    variables = {
+        named.name: xr.Variable((named.dim,), block.arrays[role], named.attrs, fastpath=True)
+        for role, named in name_variables(schema).items()
+    }
+    for name, array in code_variables(schema, block.code_counts).items():
+        variables[name] = xr.Variable((layout.CODES,), array, fastpath=True)
+    return xr.Dataset(variables, attrs=report(schema, tally + block.tally))

@@ -19,6 +19,15 @@ CODES = "codes"
 CODE_NAME = "code_name"
 CODE_LABEL = "code_label"
 CODE_UNIT = "code_unit"
+CODE_READINGS = "code_readings"
+CODE_SUBJECTS = "code_subjects"
+
+RESERVED = {SUBJECT, OBS, ROWSIZE, TIME}
+RESERVED_FOR_EVENTS = {CODE, VALUE, CODES, CODE_NAME, CODE_LABEL, CODE_UNIT}
+RESERVED_FOR_EVENTS |= {CODE_READINGS, CODE_SUBJECTS}
+
+# The attribute of a cohort that keeps the warnings from reading it, one on each line.
+NOTES = "notes"
 
 # The attribute that keeps a column's own name where the layout needed that name.
 SOURCE_NAME = "source_name"

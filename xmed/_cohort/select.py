@@ -6,7 +6,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmed._cohort.layout import OBS, SUBJECT, checked_rowsize
+from xmed._cohort.layout import (
+    CODE_READINGS,
+    CODE_SUBJECTS,
+    OBS,
+    SUBJECT,
+    checked_rowsize,
+    is_events,
+)
 from xmed._errors import InputError, listed
 
 
@@ -35,7 +42,9 @@ def select_subjects(cohort: xr.Dataset, positions_or_mask: Any) -> xr.Dataset:
     keep = _mask(positions_or_mask, len(rowsize))
     edges = np.concatenate([[0], np.cumsum(rowsize)])
     on_obs = {name: each for name, each in cohort.variables.items() if OBS in each.dims}
-    chosen = cohort.drop_vars(on_obs).isel({SUBJECT: np.flatnonzero(keep)})
+    stale = [CODE_READINGS, CODE_SUBJECTS] if is_events(cohort) else []
+    chosen = cohort.drop_vars([*on_obs, *stale], errors="ignore")
+    chosen = chosen.isel({SUBJECT: np.flatnonzero(keep)})
     # A reading is kept when an odd number of these flips are at or before it.
     flips = edges[np.flatnonzero(np.diff(keep, prepend=False, append=False))]
     for name, variable in on_obs.items():

@@ -1,1 +1,1 @@
-"""From users' files to typed tables."""
+"""Users' files and tables, read in chunks whose columns are named for their roles."""

@@ -1,0 +1,48 @@
+"""`xmed ingest`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import click
+
+from xmed._cli.cluster import cluster_options
+from xmed._cli.info import describe, render
+from xmed._cli.inputs import input_options
+from xmed._cohort.ingest import ingest as ingest_files
+
+
+@click.command()
+@click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
+@click.argument("store")
+@click.option(
+    "--value",
+    "values",
+    metavar="NAME",
+    multiple=True,
+    help="Outcome column, or code of an event table. Repeatable. Default: all with numbers.",
+)
+@click.option(
+    "--covariate",
+    "--group",
+    "covariates",
+    metavar="COLUMN",
+    multiple=True,
+    help="Column with one value for each subject, such as the group. Repeatable.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace an existing cohort store.")
+@input_options
+@cluster_options
+def ingest(
+    sources: tuple[str, ...],
+    store: str,
+    values: tuple[str, ...],
+    covariates: tuple[str, ...],
+    overwrite: bool,
+    reading: Mapping[str, Any],
+) -> None:
+    """Write a cohort STORE from files, globs, folders or URLs of any size and row order."""
+    cohort = ingest_files(
+        list(sources), store, values=values, covariates=covariates, overwrite=overwrite, **reading
+    )
+    click.echo(f"Wrote {store}")
+    click.echo(render(describe(cohort, read=False), brief=True))

@@ -1,8 +1,11 @@
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
+
+import xmed
 
 ROOT = Path(__file__).parent.parent
 PBC = ROOT / "examples" / "data" / "pbcseq.csv"
@@ -25,3 +28,24 @@ def shared():
 @pytest.fixture
 def pbc_table():
     return pd.read_csv(PBC)
+
+
+@pytest.fixture
+def pbc(pbc_table):
+    values, covariates = ["protime", "bili", "chol"], ["trt", "sex"]
+    return xmed.from_dataframe(
+        pbc_table, subject="id", time="day", values=values, covariates=covariates
+    )
+
+
+@pytest.fixture(scope="session")
+def strawberry_table(shared):
+    wide = pd.read_csv(shared / "data" / "strawberry.csv")
+    ids, times = np.indices((len(wide), 235)).reshape(2, -1)
+    values, labels = wide.drop(columns="class").to_numpy().ravel(), wide["class"].to_numpy()[ids]
+    return pd.DataFrame({"id": ids, "t": times + 1, "z": values, "g": labels})
+
+
+@pytest.fixture(scope="session")
+def strawberry(strawberry_table):
+    return xmed.from_dataframe(strawberry_table, subject="id", time="t", values="z", covariates="g")

@@ -3,7 +3,8 @@
 from xmed._api import accessor as _accessor  # noqa: F401 - registers Dataset.xmed
 from xmed._api.functions import energy_test, med_test, noise_variance, screen
 from xmed._api.result import Result, open_result
-from xmed._cohort.frames import from_dataframe
+from xmed._cohort.frames import from_dataframe, from_xarray
+from xmed._cohort.ingest import ingest
 from xmed._cohort.simulate import simulate
 from xmed._cohort.store import open_cohort
 from xmed._errors import InputError, XmedWarning
@@ -17,6 +18,8 @@ __all__ = [
     "__version__",
     "energy_test",
     "from_dataframe",
+    "from_xarray",
+    "ingest",
     "med_test",
     "noise_variance",
     "open_cohort",

@@ -8,6 +8,10 @@ class InputError(ValueError):
     """The data or the settings cannot be used. The message says what to change."""
 
 
+class NotTestableError(InputError):
+    """These readings cannot support a test, though others of the same cohort might."""
+
+
 class XmedWarning(UserWarning):
     """The work went on, but there is something that you should know about the answer."""
 

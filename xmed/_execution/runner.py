@@ -80,6 +80,18 @@ class Runner:
 
     def run(self, label: str, jobs: Sequence[Job]) -> list[Any]:
         """The jobs' results, with a progress bar named `label` if they take long."""
+        [results] = self.run_waves(label, [jobs], 1)
+        return results
+
+    def run_waves(
+        self, label: str, waves: Iterable[Sequence[Job]], n_waves: int
+    ) -> Iterator[list[Any]]:
+        """The results of each wave of jobs as it ends, under one progress bar."""
+        with _progress(label, 0 if self.serial else n_waves) as advance:
+            for jobs in waves:
+                yield self._run(jobs, advance)
+
+    def _run(self, jobs: Sequence[Job], advance: Callable[[float], Any]) -> list[Any]:
         if self.client is None and len(jobs) == 1 and not jobs[0].needs:
             return [jobs[0].call()]
         graph, keys = _graph(jobs)
@@ -88,14 +100,14 @@ class Runner:
             from dask.local import get_sync
 
             return list(get_sync(graph, outputs, callbacks=[]))
-        # Merges are quick, so progress counts the jobs that wait for no other job.
+        # Merges are quick, so progress leaves them out.
         counted = {
-            key for job, key in keys.items() if not any(isinstance(n, Job) for n in job.needs)
+            key for job, key in keys.items() if sum(isinstance(n, Job) for n in job.needs) < 2
         }
-        with _progress(label, len(counted)) as tick:
-            if self.client is None:
-                return _run_locally(graph, outputs, counted, tick)
-            return _run_on_cluster(self.client, graph, outputs, counted, tick)
+        tick = partial(advance, 1 / max(len(counted), 1))
+        if self.client is None:
+            return _run_locally(graph, outputs, counted, tick)
+        return _run_on_cluster(self.client, graph, outputs, counted, tick)
 
 
 def _graph(jobs: Sequence[Job]) -> tuple[dict[Any, Any], dict[Job, Any]]:
@@ -164,20 +176,20 @@ def _run_on_cluster(
 
 
 @contextmanager
-def _progress(label: str, total: int) -> Iterator[Callable[[], Any]]:
+def _progress(label: str, total: int) -> Iterator[Callable[[float], Any]]:
     in_terminal = sys.stderr is not None and sys.stderr.isatty()
     wanted = get_option("progress")
-    if not (in_terminal or "ipykernel" in sys.modules if wanted is None else wanted):
-        yield lambda: None
+    if not total or not (in_terminal or "ipykernel" in sys.modules if wanted is None else wanted):
+        yield lambda _: None
         return
     from tqdm import tqdm
 
     with tqdm(
         desc=label,
         total=total,
-        unit="task",
+        bar_format="{l_bar}{bar}| {elapsed} gone, {remaining} left",
         delay=_QUIET_SECONDS,
         mininterval=0.1 if in_terminal else _QUIET_SECONDS,
         leave=not in_terminal,
     ) as bar:
-        yield bar.update
+        yield lambda step: bar.update(min(step, total - bar.n))

@@ -84,12 +84,13 @@ _ADVICE = (
 
 
 @contextmanager
-def scratch_folder(runner: Runner) -> Iterator[Scratch]:
+def scratch_folder(runner: Runner, parent: str | None = None) -> Iterator[Scratch]:
     """A new folder that the runner's workers can see, removed afterwards."""
     import dask.config
 
     parent = (
-        get_option("scratch")
+        parent
+        or get_option("scratch")
         or dask.config.get("temporary-directory", None)
         or tempfile.gettempdir()
     )

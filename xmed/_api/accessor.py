@@ -1,0 +1,106 @@
+"""`Dataset.xmed`, for cohorts and for the results of screens."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmed._api.functions import med_test
+from xmed._api.result import Result
+from xmed._cohort.layout import OBS, SUBJECT, checked_rowsize, find_covariate
+from xmed._cohort.select import select_subjects, subject_positions
+from xmed._errors import InputError
+from xmed._present import saving
+
+
+@xr.register_dataset_accessor("xmed")
+class Accessor:
+    """The methods of `cohort.xmed`, and of `.xmed` on the result of a screen."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    def test(self, value: Any, group: Hashable, **options: Any) -> Result:
+        """`xmed.med_test` on this cohort."""
+        return med_test(self._dataset, value, group, **options)
+
+    def sel(self, subject: Any = None, **covariates: Any) -> xr.Dataset:
+        """The cohort of the subjects with these ids and these values of covariates.
+
+        Each argument is one value or a list: `cohort.xmed.sel(sex="f", site=[1, 2])`.
+        """
+        cohort = self._dataset
+        keep = np.full(len(checked_rowsize(cohort)), subject is None)
+        if subject is not None:
+            keep[subject_positions(cohort, subject)] = True
+        for name, wanted in covariates.items():
+            matches = find_covariate(cohort, name).isin(np.atleast_1d(wanted)).values
+            if not matches.any():
+                raise InputError(f"No subject has {name} = {wanted!r}.")
+            keep &= matches
+        return select_subjects(cohort, keep)
+
+    def isel(self, subject: Any) -> xr.Dataset:
+        """The cohort of the subjects at these positions, or where a mask is true."""
+        if isinstance(subject, xr.DataArray) and subject.dims == (OBS,):
+            raise InputError(f"Select with a mask along {SUBJECT}, not along {OBS}.")
+        return select_subjects(self._dataset, subject)
+
+    def to_zarr(
+        self,
+        store: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Save a cohort for `xmed.open_cohort`, or a screen for `xmed.open_result`."""
+        from xmed._cohort.store import save_cohort
+
+        if saving.is_screen(self._dataset):
+            saving.save_dataset(self._dataset, store, overwrite, storage_options)
+        else:
+            save_cohort(self._dataset, store, overwrite, storage_options)
+
+    def plot(
+        self,
+        value: Hashable = None,
+        group: Hashable = None,
+        *,
+        most: int | None = None,
+        ax: Any = None,
+    ) -> list[Any]:
+        """Draw a cohort's trajectories of `value` by `group`, or a screen's ranking.
+
+        Args:
+            most: The most subjects in each group (default 100), or outcomes (default 25).
+            ax: The matplotlib axes to draw on.
+
+        Returns:
+            The artists.
+        """
+        if saving.is_screen(self._dataset):
+            from xmed._present.screen_plot import plot_screen
+
+            return plot_screen(self._dataset, ax, most or 25)
+        from xmed._present.cohort_plot import plot_trajectories
+
+        return plot_trajectories(self._dataset, value, group, ax, most or 100)
+
+    def to_table(self, path: str | os.PathLike[str]) -> None:
+        """Write a screen's ranked table, as CSV or Parquet by the name's ending."""
+        saving.write_table(self._screen("to_table"), path)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write a screen's self-contained HTML report."""
+        from xmed._present.report import write_report
+
+        write_report(self._screen("report"), path)
+
+    def _screen(self, method: str) -> xr.Dataset:
+        if not saving.is_screen(self._dataset):
+            raise InputError(f".xmed.{method} is for the Dataset that xmed.screen returns.")
+        return self._dataset

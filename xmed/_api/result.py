@@ -1,0 +1,138 @@
+"""The result of a test."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmed._inference.schema import RESULT_STAMP, RESULT_VERSION, require_stamp, stored_list
+from xmed._present import saving, summary
+
+_CURVES_WITHOUT_TIME = ["g1", "g2", "g3", "energy"]
+
+
+class Result:
+    """What `med_test` and `energy_test` return. It holds no subject's id or readings."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        require_stamp(dataset, RESULT_STAMP, RESULT_VERSION, "the result of an xmed test")
+        self._dataset = dataset
+
+    @property
+    def statistic(self) -> float:
+        """The energy distance, averaged over time, in the outcome's unit. It can be negative."""
+        return float(self._dataset["statistic"])
+
+    @property
+    def pvalue(self) -> float:
+        """The p-value of the hypothesis that the groups never differ."""
+        return float(self._dataset["pvalue"])
+
+    @property
+    def pvalue_error(self) -> float:
+        """The p-value's Monte Carlo standard error; zero if every split was used."""
+        return float(self._dataset["pvalue_error"])
+
+    @property
+    def effect_size(self) -> float:
+        """The statistic over twice the mean of G1: 0 for equal groups, and at most about 1."""
+        return float(self._dataset["effect_size"])
+
+    @property
+    def null_distribution(self) -> np.ndarray:
+        """The statistic of each resample."""
+        return self._dataset["null_distribution"].values.copy()
+
+    @property
+    def curves(self) -> xr.Dataset:
+        """Over time: `g1`, `g2`, `g3`, `energy`, `effect`, `pvalue_adjusted`, `null_lower`,
+        `null_upper`, `differs`, `quantiles` and `subjects_in_window`."""
+        over_time = [name for name, each in self._dataset.items() if "time" in each.dims]
+        curves = self._dataset[over_time or _CURVES_WITHOUT_TIME]
+        return curves.drop_attrs(deep=False).copy(deep=True)
+
+    @property
+    def intervals(self) -> list[tuple[float, float]]:
+        """The stretches of time where the groups differ at level 0.05, adjusted over time."""
+        return summary.intervals(self._dataset)
+
+    @property
+    def pairwise(self) -> pd.DataFrame:
+        """A row for each pair of three or more groups, with Holm-adjusted p-values."""
+        return summary.pair_table(self._dataset)
+
+    @property
+    def groups(self) -> tuple[Any, ...]:
+        """The groups' labels. `g2` belongs to the first of two, and `g3` to the second."""
+        return tuple(self._dataset["group"].values.tolist())
+
+    @property
+    def bandwidth(self) -> tuple[float, ...]:
+        """Each group's bandwidth; empty if nothing was smoothed."""
+        found = self._dataset.get("bandwidth")
+        return () if found is None else tuple(found.values.tolist())
+
+    @property
+    def domain(self) -> tuple[float, float]:
+        """The first and the last grid time."""
+        return float(self._dataset.attrs["domain_start"]), float(self._dataset.attrs["domain_stop"])
+
+    @property
+    def seed(self) -> int:
+        """The `rng` that gives this result again."""
+        return int(self._dataset.attrs["seed"])
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings that the test gave."""
+        return stored_list(self._dataset, "warnings")
+
+    def to_dataset(self) -> xr.Dataset:
+        """Everything, as a Dataset that zarr and netCDF can store and `open_result` can read."""
+        return self._dataset.copy(deep=True)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write netCDF if the name ends in `.nc`, and else zarr. Only a result is replaced."""
+        saving.save_dataset(self._dataset, path)
+
+    def plot(self, kind: str = "overview", ax: Any = None) -> Any:
+        """Draw the result with matplotlib.
+
+        Args:
+            kind: "quantiles", "energy", "g", "subjects", "null", or "overview" for them all.
+            ax: The axes to draw on. The overview takes their place in the figure.
+
+        Returns:
+            The list of artists, or the figure for the overview.
+        """
+        from xmed._present.result_plots import plot_result
+
+        return plot_result(self._dataset, kind, ax)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML file with the finding, figures and settings."""
+        from xmed._present.report import write_report
+
+        write_report(self._dataset, path)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._dataset)
+
+    def _repr_html_(self) -> str:
+        from xmed._present.report import notebook_html
+
+        return notebook_html(self._dataset)
+
+
+def open_result(source: str | os.PathLike[str] | xr.Dataset) -> Any:
+    """Reopen a saved test or screen, from a netCDF file, a zarr store or a Dataset.
+
+    Returns:
+        A `Result`, or the Dataset of a screen.
+    """
+    dataset = source.compute() if isinstance(source, xr.Dataset) else saving.load_dataset(source)
+    return dataset if saving.is_screen(dataset) else Result(dataset)

@@ -1,0 +1,51 @@
+"""The `xmed` command: its subcommands, and how errors and warnings reach the user."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import click
+
+from xmed._cli.info import info
+from xmed._cli.ingest import ingest
+from xmed._cli.screen import screen
+from xmed._cli.simulate import simulate
+from xmed._cli.test import test
+from xmed._errors import InputError, XmedWarning
+from xmed._present.summary import printable
+from xmed._version import __version__
+
+
+class _BadInput(click.ClickException):
+    exit_code = 2
+
+
+class _Commands(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta["xmed.arguments"] = list(args)  # for the reports
+        return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", XmedWarning)
+            warnings.showwarning = _show_warning
+            try:
+                return super().invoke(ctx)
+            except InputError as error:
+                raise _BadInput(printable(str(error))) from None
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {printable(str(message))}", err=True)
+
+
+@click.group(
+    "xmed",
+    cls=_Commands,
+    commands=[test, screen, ingest, info, simulate],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="xmed")
+def main() -> None:
+    """Test whether groups' measurements have the same distribution at every time."""

@@ -1,0 +1,67 @@
+"""`xmed screen`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from xmed._api import functions
+from xmed._cli.cluster import cluster_options
+from xmed._cli.comparing import comparison_options, print_json, require_writable, write_outputs
+from xmed._cli.inputs import input_options, loaded_cohort
+from xmed._inference.schema import stored_list
+from xmed._present import saving, screen_summary
+
+
+@click.command()
+@click.argument("source", metavar="FILE_OR_STORE")
+@click.option(
+    "--value", "values", multiple=True, help="A column or code. Repeatable. Default: all."
+)
+@comparison_options
+@click.option(
+    "--resamples",
+    "n_resamples",
+    type=int,
+    help="The most for one outcome. Default: 40 for each outcome, and at least 999.",
+)
+@click.option("--min-subjects", default=4, show_default=True, help="Skip outcomes that fewer have.")
+@click.option("-o", "--output", metavar="FILE.csv", help="Write the ranking, as CSV or Parquet.")
+@click.option(
+    "--top", default=20, type=click.IntRange(min=0), show_default=True, help="Rows to print."
+)
+@input_options
+@cluster_options
+def screen(
+    source: str,
+    values: tuple[str, ...],
+    group: str,
+    reading: Any,
+    as_json: bool,
+    report: str | None,
+    save: str | None,
+    output: str | None,
+    top: int,
+    **options: Any,
+) -> None:
+    """Test many outcomes or all codes, and rank them with adjusted p-values."""
+    require_writable(source, save, report, output)
+    if output:
+        saving.require_table_name(output)
+    covariates = list(dict.fromkeys([group, *options["strata"]]))
+    with loaded_cohort(source, reading, values, covariates) as cohort:
+        result = functions.screen(cohort, values or None, group, **options)
+    if as_json:
+        content = {
+            "seed": int(result.attrs["seed"]),
+            "n_resamples": result.attrs["n_resamples"],
+            "warnings": stored_list(result, "warnings"),
+            "outcomes": saving.screen_table(result).to_dict("records"),
+        }
+        print_json(content)
+    else:
+        click.echo(screen_summary.as_text(result, top))
+    if output:
+        saving.write_table(result, output)
+    write_outputs(result, save, report)

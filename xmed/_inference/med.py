@@ -1,0 +1,111 @@
+"""The marginal energy distance test, from a cohort to a result Dataset."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmed._errors import InputError, NotTestableError, listed
+from xmed._inference import dataset
+from xmed._inference.checkpoint import Checkpoint, describe_run
+from xmed._inference.comparison import Comparison, require_testable
+from xmed._inference.pvalues import NullCurves
+from xmed._inference.settings import Settings
+from xmed._inference.workspace import Workspace, opened
+from xmed._noise.augment import augment
+from xmed._noise.estimate import estimate_noise
+from xmed._plan.plan import make_plan
+from xmed._readings.blocks import Readings
+from xmed._readings.extract import TimeSample, extract
+from xmed._readings.source import find_outcomes
+from xmed._readings.subjects import Subjects
+
+
+def run_med_test(
+    cohort: xr.Dataset,
+    values: Sequence[Hashable],
+    group: Hashable,
+    groups: Sequence[Any] | None,
+    settings: Settings,
+) -> xr.Dataset:
+    outcomes = find_outcomes(cohort, values)
+    if len(outcomes) > 1:
+        _require_joint_settings(settings)
+    subjects = Subjects.of(cohort, group, groups, settings.strata)
+    checkpoint = Checkpoint(settings.checkpoint) if settings.checkpoint else None
+    settings = checkpoint.with_stored_seed(settings) if checkpoint else settings
+
+    with opened(cohort, outcomes) as (source, work, scratch):
+        readings, sample = extract(source, outcomes, subjects, scratch)
+        plan = make_plan(settings.smoothing, sample, readings.groups.subjects)
+        require_testable(readings, plan, settings)
+        variances = _noise_variances(readings, sample, settings, work)
+        if checkpoint:
+            checkpoint.claim(describe_run(readings, plan, settings, work.runner))
+
+        def compare(readings: Readings, chosen: list[int]) -> Comparison:
+            if variances is not None:
+                added = variances[chosen].max() - variances[chosen]
+                readings = augment(readings, added, settings.seed, work.runner, scratch)
+            own_plan = replace(plan, bandwidths=plan.bandwidths[chosen])
+            return Comparison(readings, own_plan, settings, work)
+
+        def compare_pair(first: int, second: int) -> NullCurves:
+            pair, _ = extract(source, outcomes, subjects.only(first, second), scratch)
+            require_testable(pair, plan, settings)
+            comparison = compare(pair, [first, second])
+            return comparison.null_curves(checkpoint, f"pair{first}v{second}")
+
+        comparison = compare(readings, list(range(len(readings.groups))))
+        null = comparison.null_curves(checkpoint)
+        parts = [
+            dataset.overall(null, readings, comparison.design),
+            dataset.over_time(null, comparison, dataset.time_attributes(cohort)),
+            dataset.noise(variances),
+            pairwise(subjects.labels, compare_pair),
+        ]
+        return dataset.assemble(parts, "med", outcomes, subjects, readings, plan, settings)
+
+
+def pairwise(labels: list[Any], compare_pair: Callable[[int, int], NullCurves]) -> xr.Dataset:
+    """Each pair is resampled among its own subjects, so that other groups cannot affect it."""
+    if len(labels) == 2:
+        return xr.Dataset()
+    found: dict[tuple[Any, Any], dataset.PairResult] = {}
+    for first, second in combinations(range(len(labels)), 2):
+        try:
+            result = dataset.PairResult.of(compare_pair(first, second))
+        except NotTestableError as error:
+            result = dataset.PairResult(reason=str(error))
+        found[labels[first], labels[second]] = result
+    return dataset.pairwise(found)
+
+
+def _require_joint_settings(settings: Settings) -> None:
+    if settings.engine != "pairs":
+        raise InputError(
+            "Several outcomes at once need engine='pairs' (--engine pairs), whose time grows "
+            "with the square of the cohort. To test them one by one, use xmed.screen."
+        )
+    if settings.noise != "equal":
+        raise InputError("Noise can be evened out for one outcome only. Test them one by one.")
+
+
+def _noise_variances(
+    readings: Readings, sample: TimeSample, settings: Settings, work: Workspace
+) -> np.ndarray | None:
+    if settings.noise == "equal":
+        return None
+    if settings.noise == "augment":
+        return estimate_noise(readings, sample, work.runner)[0]
+    if len(settings.noise) != len(readings.groups):
+        raise InputError(
+            f"noise has {len(settings.noise)} variances. Give one for each of the groups "
+            f"{listed(readings.groups.labels)}, in that order."
+        )
+    return np.array(settings.noise)

@@ -1,0 +1,1 @@
+"""Measurement error: estimating its variance, and evening it out between groups."""

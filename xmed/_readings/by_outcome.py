@@ -1,0 +1,135 @@
+"""Deal a cohort's readings out by outcome in one pass, for a screen."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xmed._cohort.layout import CODE, VALUE
+from xmed._execution.runner import Runner
+from xmed._execution.scratch import Parcel, Scratch
+from xmed._readings.blocks import block_size
+from xmed._readings.source import Outcome, Source
+from xmed._readings.subjects import Subjects
+
+# `row` is the subject's position in the cohort, and `rank` that among the sorted ids.
+_SUBJECT_FIELDS = [("row", "i4"), ("rank", "i4"), ("stratum", "i4"), ("group", "i4")]
+_READING_TYPE = np.dtype([("time", "f8"), ("value", "f8")])
+_HOLDER_TYPE = np.dtype([*_SUBJECT_FIELDS, ("count", "i4")])
+
+# One block's readings of an outcome, and the subjects that they belong to.
+Piece = tuple[Parcel, Parcel]
+
+
+def screen_variables(outcomes: Sequence[Outcome]) -> list[Hashable]:
+    columns = [outcome.variable for outcome in outcomes if outcome.code is None]
+    return columns + [VALUE, CODE] * (len(columns) < len(outcomes))
+
+
+def split_by_outcome(
+    source: Source, outcomes: Sequence[Outcome], subjects: Subjects, scratch: Scratch
+) -> list[list[Piece]]:
+    """Each outcome's pieces, without its missing values and the subjects not compared."""
+    table = np.zeros(len(subjects.group), _HOLDER_TYPE)
+    table["row"], table["group"] = np.arange(len(table)), subjects.group
+    table["rank"] = table["row"] if subjects.id_rank is None else subjects.id_rank
+    table["stratum"] = 0 if subjects.strata is None else subjects.strata.codes
+    codes = [outcome.code for outcome in outcomes]
+    dealt = source.map("split", _deal, scratch.put(table), codes, scratch)
+    return [
+        [
+            (readings.part(*cuts[0, i : i + 2]), holders.part(*cuts[1, i : i + 2]))
+            for readings, holders, cuts in dealt
+            if cuts[0, i + 1] > cuts[0, i]
+        ]
+        for i in range(len(outcomes))
+    ]
+
+
+def _deal(
+    columns: list[np.ndarray],
+    rowsize: np.ndarray,
+    table: np.ndarray,
+    codes: list[int | None],
+    scratch: Scratch,
+) -> tuple[Parcel, Parcel, np.ndarray]:
+    subject = np.repeat(np.arange(len(rowsize), dtype=np.int32), rowsize)
+    compared = (table["group"] >= 0)[subject]
+    readings, holders = [], []
+    for rows, values in _rows_of_outcomes(columns[1:], codes, compared):
+        part = np.empty(len(rows), _READING_TYPE)
+        part["time"], part["value"] = columns[0][rows], values[rows]
+        owners = subject[rows]
+        firsts = np.flatnonzero(np.diff(owners, prepend=-1))
+        own = table.take(owners[firsts])
+        own["count"] = np.diff(firsts, append=len(rows))
+        readings.append(part)
+        holders.append(own)
+    cuts = np.cumsum([[0, *map(len, readings)], [0, *map(len, holders)]], axis=1)
+    return scratch.put(_joined(readings)), scratch.put(_joined(holders)), cuts
+
+
+def _rows_of_outcomes(
+    columns: list[np.ndarray], codes: list[int | None], compared: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    plain = iter(columns)
+    if coded := [code for code in codes if code is not None]:
+        rows = np.flatnonzero(compared & ~np.isnan(columns[-2]) & (columns[-1] >= 0))
+        found = columns[-1][rows]
+        found = found.astype(np.min_scalar_type(found.max(initial=0)))  # sorts in linear time
+        rows = rows[np.argsort(found, kind="stable")]
+        starts = np.append(0, np.cumsum(np.bincount(found, minlength=max(coded) + 1)))
+    for code in codes:
+        if code is None:
+            values = next(plain)
+            yield np.flatnonzero(compared & ~np.isnan(values)), values
+        else:
+            yield rows[starts[code] : starts[code + 1]], columns[-2]
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
+
+
+def outcome_source(
+    pieces: list[Piece], subjects: Subjects, scratch: Scratch
+) -> tuple[Source, Subjects]:
+    """One outcome as a cohort of the subjects who have it. Of `subjects`, only names are used."""
+    holders = _joined([piece[1].load() for piece in pieces])
+    size = block_size(sum(len(piece[0]) for piece in pieces), 1)
+    columns, rowsizes, cuts = [], [], [0]
+    for run in _runs(pieces, size):
+        readings = _joined([piece[0].load() for piece in run])
+        columns.append([scratch.put(readings[name].copy()) for name in ("time", "value")])
+        cuts.append(cuts[-1] + sum(len(piece[1]) for piece in run))
+        rowsizes.append(Scratch().put(holders["count"][cuts[-2] : cuts[-1]].astype(np.int64)))
+    source = Source(
+        columns,
+        rowsizes,
+        cuts,
+        Runner(serial=True),
+        lambda at: f"the subject at position {holders['row'][at]}",  # a screen holds no ids
+    )
+    strata = subjects.strata and subjects.strata.unnamed(holders["stratum"].copy())
+    group = holders["group"].astype(np.int8)
+    return source, replace(subjects, group=group, strata=strata, id_rank=holders["rank"].copy())
+
+
+def _runs(pieces: list[Piece], size: int) -> Iterator[list[Piece]]:
+    run: list[Piece] = []
+    filled = 0
+    for piece in pieces:
+        if run and filled + len(piece[0]) > size:
+            yield run
+            run, filled = [], 0
+        run.append(piece)
+        filled += len(piece[0])
+    yield run
+
+
+def names_only(subjects: Subjects) -> Subjects:
+    """`subjects` without its arrays, small enough to go into every job."""
+    strata = subjects.strata and subjects.strata.unnamed(np.empty(0, np.int32))
+    return replace(subjects, group=np.empty(0, np.int8), strata=strata, id_rank=None)

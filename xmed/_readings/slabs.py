@@ -1,0 +1,81 @@
+"""Sort the readings by value, out of core, into slabs of about equal size."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+
+from xmed._execution.runner import Runner
+from xmed._execution.scratch import Parcel, Scratch
+from xmed._readings.blocks import first_values
+
+_SAMPLE_FOR_EACH_SLAB = 1024
+
+
+@dataclass(frozen=True)
+class Slabs:
+    """Records in ascending order of value, within and across the parcels."""
+
+    parcels: list[Parcel]
+    centre: float  # a typical value
+
+
+def sort_into_slabs(
+    blocks: list[Parcel],
+    size: int,
+    runner: Runner,
+    scratch: Scratch,
+    annotate: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Slabs:
+    """`annotate` may add fields to a block's records while its subjects are still together."""
+    total = sum(map(len, blocks))
+    n_slabs = -(-total // size)
+    starts = list(accumulate(map(len, blocks), initial=0))
+    placed = list(zip(blocks, starts, strict=False))
+    share = min(_SAMPLE_FOR_EACH_SLAB * n_slabs / total, 1.0)
+    sample = np.sort(np.concatenate(runner.map("sample", _sample, placed, share)))
+    cuts = sample[np.arange(1, n_slabs) * len(sample) // n_slabs]
+    dealt = runner.map("partition", _deal, placed, cuts, annotate, scratch)
+    pieces = [
+        [parcel.part(*bounds[i : i + 2]) for parcel, bounds in dealt if bounds[i + 1] > bounds[i]]
+        for i in range(n_slabs)
+    ]
+    slabs = runner.map("sort", _sort, filter(None, pieces), scratch)
+    scratch.discard([parcel for parcel, _ in dealt])
+    return Slabs(slabs, float(sample[len(sample) // 2].real))
+
+
+def _sample(placed: tuple[Parcel, int], share: float) -> np.ndarray:
+    """Value and position, as complex numbers, which sort in that order and never tie."""
+    block, start = placed
+    rows = np.random.default_rng(start).integers(len(block), size=int(share * len(block)) + 1)
+    return block.load()["value"][rows, 0] + 1j * (start + rows)
+
+
+def _deal(
+    placed: tuple[Parcel, int],
+    cuts: np.ndarray,
+    annotate: Callable[[np.ndarray], np.ndarray] | None,
+    scratch: Scratch,
+) -> tuple[Parcel, np.ndarray]:
+    block, start = placed
+    records = block.load() if annotate is None else annotate(block.load())
+    if not len(cuts):
+        return scratch.put(records), np.array([0, len(records)])
+    values = first_values(records)
+    slab = np.searchsorted(cuts.real, values)
+    tied = np.flatnonzero(np.append(cuts.real, np.inf)[slab] == values)
+    slab[tied] = np.searchsorted(cuts, values[tied] + 1j * (start + tied))
+    order = np.argsort(slab.astype(np.min_scalar_type(len(cuts))), kind="stable")
+    bounds = np.append(0, np.cumsum(np.bincount(slab, minlength=len(cuts) + 1)))
+    return scratch.put(records.take(order)), bounds
+
+
+def _sort(pieces: list[Parcel], scratch: Scratch) -> Parcel:
+    # As raw bytes, since NumPy joins records field by field.
+    records = np.concatenate([piece.load().view(np.uint8) for piece in pieces])
+    records = records.view(pieces[0].dtype)
+    return scratch.put(records.take(np.argsort(first_values(records))))

@@ -1,0 +1,190 @@
+"""Compiled loops over the readings of whole subjects."""
+
+import math
+
+import numpy as np
+
+from xmed._compiled.jit import inlined, kernel
+from xmed._compiled.lanes import LANES, from_bits, load, store
+from xmed._sums.windows import weight
+
+
+@kernel
+def subject_terms(
+    values: np.ndarray,
+    bounds: np.ndarray,
+    times: np.ndarray,
+    widths: np.ndarray,
+    first: np.ndarray,
+    stop: np.ndarray,
+    grid: np.ndarray,
+    shape: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    n_windows = len(grid)
+    starts = count_entries(bounds, first, stop, n_windows)
+    subjects, terms = np.empty(starts[-1], np.uint32), np.empty((starts[-1], 8))
+    following = starts.astype(np.uint64)
+    # For the subject at hand: a, b, c, half own00, own10, sum k z and sum k u z.
+    sums = np.zeros((7, n_windows))
+    for subject in range(len(bounds) - 1):
+        begin, end = bounds[subject], bounds[subject + 1]
+        share, scale = 1 / (end - begin), 1 / widths[subject]
+        for row in range(begin, end):
+            # Values ascend, so the distance to all earlier readings needs only their totals.
+            z = values[row, 0] - values[begin, 0] if values.shape[1] == 1 else 0.0
+            for w in range(first[row], stop[row]):
+                u = (times[row] - grid[w]) * scale
+                k = weight(u, shape) * share
+                to_k, to_ku = z * sums[0, w] - sums[5, w], z * sums[1, w] - sums[6, w]
+                sums[0, w] += k
+                sums[1, w] += k * u
+                sums[2, w] += k * u * u
+                sums[3, w] += k * to_k
+                sums[4, w] += k * (u * to_k + to_ku)
+                sums[5, w] += k * z
+                sums[6, w] += k * u * z
+        if values.shape[1] > 1:
+            _add_vector_pairs(values, times, first, stop, grid, shape, begin, end, scale, sums)
+        low, high = _span(first, stop, begin, end)
+        for w in range(low, high):
+            a, b, c = sums[0, w], sums[1, w], sums[2, w]
+            if a > 0:
+                entry = following[w]
+                following[w] = entry + np.uint64(1)
+                subjects[entry] = subject
+                own00, own10 = 2 * sums[3, w], sums[4, w]
+                for slot, term in enumerate((a, b, c, a * a, a * b, a * c + b * b, own00, own10)):
+                    terms[entry, slot] = term
+                for slot in range(7):
+                    sums[slot, w] = 0.0
+    for w in range(n_windows):  # the room left by readings that have no weight
+        for unused in range(np.int64(following[w]), starts[w + 1]):
+            subjects[unused] = 0
+            for slot in range(8):
+                terms[unused, slot] = 0.0
+    return starts, subjects, terms
+
+
+@inlined
+def _span(first: np.ndarray, stop: np.ndarray, begin: int, end: int) -> tuple[int, int]:
+    low, high = first[begin], stop[begin]
+    for row in range(begin + 1, end):
+        low, high = min(low, first[row]), max(high, stop[row])
+    return low, high
+
+
+@kernel
+def count_entries(
+    bounds: np.ndarray, first: np.ndarray, stop: np.ndarray, n_windows: int
+) -> np.ndarray:
+    """Where each window's entries start, with one for each subject that reaches it."""
+    counts, seen = np.zeros(n_windows, np.int32), np.full(n_windows, -1, np.int32)
+    for subject in range(len(bounds) - 1):
+        for row in range(bounds[subject], bounds[subject + 1]):
+            for w in range(first[row], stop[row]):
+                counts[w] += seen[w] != subject
+                seen[w] = subject
+    starts = np.zeros(n_windows + 1, np.int64)
+    for w in range(n_windows):
+        starts[w + 1] = starts[w] + counts[w]
+    return starts
+
+
+@kernel
+def _add_vector_pairs(
+    values: np.ndarray,
+    times: np.ndarray,
+    first: np.ndarray,
+    stop: np.ndarray,
+    grid: np.ndarray,
+    shape: int,
+    begin: int,
+    end: int,
+    scale: float,
+    sums: np.ndarray,
+) -> None:
+    """Vectors have no order, so their own pairs are visited one by one."""
+    for row in range(begin, end):
+        for other in range(begin, row):
+            square = 0.0
+            for axis in range(values.shape[1]):
+                square += (values[row, axis] - values[other, axis]) ** 2
+            distance = math.sqrt(square) / (end - begin) ** 2
+            for w in range(max(first[row], first[other]), min(stop[row], stop[other])):
+                u, v = (times[row] - grid[w]) * scale, (times[other] - grid[w]) * scale
+                term = weight(u, shape) * weight(v, shape) * distance
+                sums[3, w] += term
+                sums[4, w] += term * (u + v)
+
+
+@kernel
+def spread_moments(
+    out: np.ndarray,
+    offset: int,
+    bounds: np.ndarray,
+    times: np.ndarray,
+    widths: np.ndarray,
+    first: np.ndarray,
+    stop: np.ndarray,
+    grid: np.ndarray,
+    shape: int,
+) -> None:
+    sums = np.zeros((len(grid), 3))
+    for subject in range(len(bounds) - 1):
+        begin, end = bounds[subject], bounds[subject + 1]
+        share, scale = 1 / (end - begin), 1 / widths[subject]
+        for row in range(begin, end):
+            for w in range(first[row], stop[row]):
+                u = (times[row] - grid[w]) * scale
+                k = weight(u, shape) * share
+                sums[w, 0] += k
+                sums[w, 1] += k * u
+                sums[w, 2] += k * u * u
+        for row in range(begin, end):
+            at = offset
+            for w in range(first[row], stop[row]):
+                out[row, at], out[row, at + 1], out[row, at + 2] = (
+                    sums[w, 0],
+                    sums[w, 1],
+                    sums[w, 2],
+                )
+                at += 3
+        low, high = _span(first, stop, begin, end)
+        for w in range(low, high):
+            sums[w, 0] = sums[w, 1] = sums[w, 2] = 0.0
+
+
+@kernel
+def accumulate(
+    bounds: np.ndarray,
+    subjects: np.ndarray,
+    terms: np.ndarray,
+    words: np.ndarray,
+    unset: float,
+    sums: np.ndarray,
+    totals: np.ndarray,
+) -> None:
+    """The sparse matrix product of the terms with the multipliers."""
+    for w in range(len(bounds) - 1):
+        start, stop = np.uint64(bounds[w]), np.uint64(bounds[w + 1])
+        for entry in range(start, stop):
+            for slot in range(8):
+                totals[w, slot] += terms[entry, slot]
+        for run in range(len(words) if stop > start else 0):
+            k = run * LANES
+            s0, s1 = load(sums, (w, 0, k)), load(sums, (w, 1, k))
+            s2, s3 = load(sums, (w, 2, k)), load(sums, (w, 3, k))
+            s4, s5 = load(sums, (w, 4, k)), load(sums, (w, 5, k))
+            s6, s7 = load(sums, (w, 6, k)), load(sums, (w, 7, k))
+            for entry in range(start, stop):
+                multiplier = from_bits(words[run, subjects[entry]], unset)
+                s0 += multiplier * terms[entry, 0]
+                s1 += multiplier * terms[entry, 1]
+                s2 += multiplier * terms[entry, 2]
+                s3 += multiplier * terms[entry, 3]
+                s4 += multiplier * terms[entry, 4]
+                s5 += multiplier * terms[entry, 5]
+                s6 += multiplier * terms[entry, 6]
+                s7 += multiplier * terms[entry, 7]
+            for slot, vector in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
+                store(sums, (w, slot, k), vector)

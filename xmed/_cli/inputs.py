@@ -23,7 +23,7 @@ from xmed._files.durations import unit_name
 from xmed._files.parts import open_source
 from xmed._files.reading import CHOICES, make_reading
 
-_IN_MEMORY_BYTES = 2**28
+_IN_MEMORY_BYTES = 2**27
 
 # For each option of Reading: what it takes, and its help.
 _OPTIONS = {

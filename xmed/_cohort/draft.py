@@ -8,6 +8,7 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 
 from xmed._cohort.arrays import Place, StoredArray, chunk_shape
 from xmed._errors import InputError, listed
-from xmed._execution.runner import Runner
+from xmed._execution.runner import Job, Runner
 from xmed._execution.scratch import absolute_url, require_visible
 
 FORMAT_VERSION = 1
@@ -38,7 +39,7 @@ def read_root(place: Place) -> dict[str, Any] | None:
         return attrs if "format_version" in attrs[MANIFEST] else None
     except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
         return None
-    except OSError as error:
+    except Exception as error:  # remote file systems have error classes of their own
         raise InputError(f"Cannot read {place.url}: {error}") from None
 
 
@@ -107,7 +108,7 @@ def _plain(value: Any) -> Any:
 def drafting(place: Place, overwrite: bool, runner: Runner) -> Iterator[Draft]:
     """A draft that becomes the store at `place` if the block ends without an error."""
     old_keys = _replaceable(place, overwrite)
-    with _beside(place) if place.is_local else _in_place(place, old_keys) as draft:
+    with _beside(place, overwrite) if place.is_local else _in_place(place, old_keys) as draft:
         require_visible(
             runner,
             f"{draft.place.url}/{_ROOT}",
@@ -116,6 +117,17 @@ def drafting(place: Place, overwrite: bool, runner: Runner) -> Iterator[Draft]:
             **place.options,
         )
         yield draft
+
+
+def run_writes(runner: Runner, jobs: list[Job]) -> None:
+    """Run jobs that write to a draft. If one fails, none is still writing when it is removed."""
+    import dask.config
+
+    if runner.client is not None:
+        runner.run("write", jobs)
+    elif jobs:
+        with ThreadPoolExecutor(runner.threads) as pool, dask.config.set(pool=pool):
+            runner.run("write", jobs)
 
 
 def _replaceable(place: Place, overwrite: bool) -> set[str]:
@@ -153,13 +165,13 @@ def _entries(place: Place) -> set[str]:
         found = fs.ls(path, detail=False)
     except (FileNotFoundError, NotADirectoryError):
         return set()
-    except OSError as error:
+    except Exception as error:
         raise _unwritable(place, error) from None
     return {each.rstrip("/").rsplit("/", 1)[-1] for each in found if each.rstrip("/") != path}
 
 
 @contextmanager
-def _beside(place: Place) -> Iterator[Draft]:
+def _beside(place: Place, overwrite: bool) -> Iterator[Draft]:
     """On a file system: write a hidden sibling, then swap the two by renaming."""
     final = os.path.realpath(place.url)
     parent, name = os.path.split(final)
@@ -172,7 +184,7 @@ def _beside(place: Place) -> Iterator[Draft]:
         yield draft
         draft.write_root(complete=True)
         if os.path.exists(final):
-            _replaceable(place, overwrite=True)  # hours may have passed since the first look
+            _replaceable(place, overwrite)  # hours may have passed since the first look
             shutil.copymode(final, partial)
             os.rename(final, old)
         os.rename(partial, final)
@@ -207,5 +219,5 @@ def _in_place(place: Place, old_keys: set[str]) -> Iterator[Draft]:
                 fs.rm(f"{path}/{key}", recursive=True)
 
 
-def _unwritable(place: Place, error: OSError) -> InputError:
+def _unwritable(place: Place, error: Exception) -> InputError:
     return InputError(f"Cannot write the store {place.url}: {error}")

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xmed._cohort import layout
 from xmed._cohort.arrays import Place, StoredArray
-from xmed._cohort.draft import drafting, place_of
+from xmed._cohort.draft import drafting, place_of, run_writes
 from xmed._cohort.frames import Names
 from xmed._cohort.naming import code_variables, name_variables, report
 from xmed._cohort.shuffle import sorted_blocks
@@ -97,7 +97,7 @@ def ingest_source(source: Source, place: Place, overwrite: bool) -> xr.Dataset:
             is_id = named.name == layout.SUBJECT
             array = draft.add(named.name, [named.dim], shape, dtype, named.attrs, coordinate=is_id)
             jobs += _write_jobs(array, pieces)
-        runner.run("write", jobs)
+        run_writes(runner, jobs)
         counts = np.sum([block.code_counts for block in blocks], axis=0)
         for name, data in code_variables(schema, counts).items():
             draft.add(name, [layout.CODES], data.shape, data.dtype, {}).write((slice(None),), data)

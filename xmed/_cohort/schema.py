@@ -113,7 +113,7 @@ def _decimal(found: Findings, column: str) -> str:
     for mark in ",.":
         # A mark that divides thousands changes a value a thousandfold, so it is never inferred.
         if (column, f"{mark}?") in found.clues:
-            if elsewhere == {mark} or (mark == "." and "," not in elsewhere):
+            if elsewhere == {mark} or (mark == "." and not elsewhere and not found.semicolons):
                 return mark
             raise InputError(
                 f"{found.clues[column, f'{mark}?']}, where {mark!r} could mark decimals or "

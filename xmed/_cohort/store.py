@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xmed._cohort.arrays import Place, StoredArray
-from xmed._cohort.draft import FORMAT_VERSION, MANIFEST, drafting, place_of, read_root
+from xmed._cohort.draft import FORMAT_VERSION, MANIFEST, drafting, place_of, read_root, run_writes
 from xmed._cohort.layout import OBS, ROWSIZE, SUBJECT, checked_rowsize
 from xmed._errors import InputError
 from xmed._execution.runner import Job, Runner
@@ -116,8 +116,7 @@ def save_cohort(
                     jobs.append(Job("save", _write, array, region, needs=[block]))
             elif variable.size:
                 _write(variable.values, array, (slice(None),) * array.ndim)
-        if jobs:
-            runner.run("Saving", jobs)
+        run_writes(runner, jobs)
 
 
 def _stored_dtype(variable: xr.Variable) -> np.dtype:

@@ -24,6 +24,7 @@ _NOT_A_QUANTITY = r"^[<>=\x{2264}\x{2265}]|^[+-]?0\d|^-?\d{16,}$"
 class Findings:
     rows: int = 0
     text_ids: bool = False
+    semicolons: bool = False
     kinds: dict[str, Counter[str]] = field(default_factory=dict)
     # For a column and a clue, a message that points to one cell with it.
     clues: dict[tuple[str, str], str] = field(default_factory=dict)
@@ -39,6 +40,7 @@ class Findings:
     def absorb(self, later: Findings) -> None:
         self.rows += later.rows
         self.text_ids |= later.text_ids
+        self.semicolons |= later.semicolons
         for column, kinds in later.kinds.items():
             self.kinds.setdefault(column, Counter()).update(kinds)
         self.clues = later.clues | self.clues
@@ -55,6 +57,7 @@ class Findings:
 def survey(chunk: Chunk) -> Findings:
     found = Findings(
         rows=len(chunk) if roles.WHEN in chunk else 0,
+        semicolons=chunk.semicolons,
         names=chunk.names,
         units=chunk.units,
         header=dict.fromkeys(name.strip() for name in chunk.header),

@@ -41,6 +41,7 @@ class Chunk:
     source: str
     row_word: str = "row"
     typed: bool = True  # False where every cell was text, so that "1" may be a number
+    semicolons: bool = False  # such files often come from where 1.234 is above a thousand
     header: Sequence[str] = ()
     names: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)

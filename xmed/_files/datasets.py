@@ -50,6 +50,11 @@ def read_dataset(
     if isinstance(data, xr.DataArray):
         name = reading.values[0] if reading.values else "value" if data.name is None else data.name
         data = data.to_dataset(name=name)
+    if "code_name" in data.variables and "code" in data.variables:
+        raise InputError(
+            f"{source} is an event cohort already. Open it with xarray.open_dataset, and save it "
+            "as a store with cohort.xmed.to_zarr."
+        )
     view = _View(data, source, reading, block_size)
     ragged = find_ragged(data, source)
     yield from _read_ragged(view, ragged) if ragged else _read_grid(view)

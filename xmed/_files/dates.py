@@ -37,7 +37,7 @@ _LAYOUTS = [
         r"(?P<m>[a-z]{3,9})[ ./-]+(?P<d>\d\d?)(?:st|nd|rd|th)?[ ,/-]+(?P<y>\d{4}|\d\d)",
     )
 ]
-_LABELLED = re.compile(r"([a-z]+)[ _]*(-?[\d.]+)")
+_LABELLED = re.compile(r"([a-z]{3,})[ _]*(-?[\d.]+)")
 _PAST_TWELVE = r"(1[3-9]|2\d|3[01])"
 _DATE_CLUES = {
     "unordered": r"^\d\d?[/.-] ?\d\d?[/.-] ?\d\d",

@@ -95,6 +95,14 @@ def read_delimited(
     file: IO[bytes], source: str, wanted: Wanted, reading: Reading, block_size: int | None
 ) -> Iterator[Chunk]:
     lines = _Lines(file, source, reading)
+    with lines.text:
+        yield from without_margins(_read(lines, wanted, reading, block_size), reading.subject)
+
+
+def _read(
+    lines: _Lines, wanted: Wanted, reading: Reading, block_size: int | None
+) -> Iterator[Chunk]:
+    source = lines.source
     head = list(itertools.islice(lines, HEADER_ROWS))
     if not "".join(head).strip():
         raise InputError(f"{source} is empty.")
@@ -103,8 +111,7 @@ def read_delimited(
     separator, header, used = _find_layout(head, wanted, reading.separator)
     layout = _Layout(separator, header, {**wanted.match(header, source), FIRST_COLUMN: 0})
     size = block_size * len(head[-1]) if block_size else _BLOCK_CHARACTERS
-    chunks = _chunks("".join(head[used:]), used + 1, lines, layout, size)
-    yield from without_margins(chunks, reading.subject)
+    return _chunks("".join(head[used:]), used + 1, lines, layout, size)
 
 
 def _find_layout(head: list[str], wanted: Wanted, named: str | None) -> tuple[str, list[str], int]:
@@ -138,7 +145,7 @@ def _chunks(start: str, first: int, lines: _Lines, layout: _Layout, size: int) -
         if table is None:
             table, rows = _parse_irregular(block, first, lines, layout)
         chunk = Chunk(table, rows, lines.source, "line", typed=False, header=layout.header)
-        yield replace(chunk, notes=lines.notes)
+        yield replace(chunk, notes=lines.notes, semicolons=layout.separator == ";")
         first = lines.count + 1
         block = lines.block(size)
 

@@ -57,63 +57,86 @@ class Source:
 
 def open_source(source: Any, reading: Reading) -> Source:
     table, reading = reading.covariate_table, replace(reading, covariate_table=None)
-    pieces = _pieces(source, reading, "the table")
-    lookups: list[Part] = []
     if reading.preset:
         defaults = presets.COLUMNS[reading.preset].items()
         named: dict[str, Any] = {name: getattr(reading, name) or usual for name, usual in defaults}
         reading = replace(reading, **named)
-    if table is not None:
-        keyed = replace(reading, subject=reading.covariate_key or reading.subject, time=None)
-        shape = Lookup(replace(keyed, skip_rows=(), sheet=None), joined=True)
-        lookups = [Part(d, shape, label) for d, label in _pieces(table, reading, "the covariates")]
-        if len(pieces) > 1:  # the covariate table may lie in the folder of readings
-            urls = {part.data.url for part in lookups if isinstance(part.data, File)}
-            pieces = [(d, label) for d, label in pieces if getattr(d, "url", None) not in urls]
+    pieces = _pieces(source, reading)
+    lookups = [] if table is None else _lookups(table, reading)
+    if len(pieces) > 1:  # the covariate table may lie in the folder of readings
+        urls = {part.data.url for part in lookups if isinstance(part.data, File)}
+        pieces = [file for file in pieces if file.url not in urls]
+    dictionaries: list[File] = []
     if reading.preset:
-        found = _PRESETS[reading.preset](pieces, reading)
-        return replace(found, parts=found.parts + lookups)
-    if reading.wide and reading.subject is None and len(pieces) > 1:
+        parts, dictionaries = _PRESETS[reading.preset](pieces, reading)
+    else:
+        kind = Wide if reading.wide else Events if reading.code else Long
+        parts = _parts(pieces, kind(reading, joined=bool(lookups)))
+    if reading.wide and reading.subject is None and len(parts) > 1:
         raise InputError(f"A wide table in several parts needs ids: {flag('subject')}.")
-    kind = Wide if reading.wide else Events if reading.code else Long
-    parts = [Part(data, kind(reading, joined=bool(lookups)), label) for data, label in pieces]
-    return Source(reading, parts + lookups)
+    return Source(reading, parts + lookups, dictionaries)
 
 
-def _pieces(source: Any, reading: Reading, label: str) -> list[tuple[Any, str]]:
-    if isinstance(source, pd.DataFrame):
-        return [(source, label)]
-    if isinstance(source, xr.Dataset | xr.DataArray):
-        return [(source, f"the {type(source).__name__}")]
-    if "dask.dataframe" in sys.modules:
-        import dask.dataframe
-
-        if isinstance(source, dask.dataframe.DataFrame):
-            numbered = enumerate(source.to_delayed())
-            return [(partition, f"partition {at} of {label}") for at, partition in numbered]
-    return [(file, file.label) for file in find_files(source, reading.storage_options)]
+def _lookups(table: Any, reading: Reading) -> list[Part]:
+    key = reading.covariate_key or reading.subject
+    own = replace(reading, subject=key, time=None, skip_rows=(), sheet=None)
+    return _parts(_pieces(table, reading), Lookup(own, joined=True), "the table of covariates")
 
 
-def _meds(pieces: list[tuple[Any, str]], reading: Reading) -> Source:
-    files = [data for data, _ in pieces if isinstance(data, File)]
+def _pieces(source: Any, reading: Reading) -> list[Any]:
+    if isinstance(source, pd.DataFrame | xr.Dataset | xr.DataArray) or _is_dask_frame(source):
+        return [source]
+    return find_files(source, reading.storage_options)
+
+
+def _is_dask_frame(source: Any) -> bool:
+    module = sys.modules.get("dask.dataframe")  # slow to import, and not needed if nobody has
+    return module is not None and isinstance(source, module.DataFrame)
+
+
+def _parts(pieces: list[Any], shape: Long, label: str = "the table") -> list[Part]:
+    parts = []
+    for data in pieces:
+        if _is_dask_frame(data):
+            numbered = enumerate(_partitions(data, shape, label))
+            parts += [Part(each, shape, f"partition {at} of {label}") for at, each in numbered]
+        elif isinstance(data, xr.Dataset | xr.DataArray):
+            parts.append(Part(data, shape, f"the {type(data).__name__}"))
+        else:
+            parts.append(Part(data, shape, label))
+    return parts
+
+
+def _partitions(frame: Any, shape: Long, label: str) -> list[Any]:
+    """Only the wanted columns, so that Dask reads no others."""
+    columns = list(frame.columns)
+    header = [str(name) for name in columns]
+    header += [str(frame.index.name)] if frame.index.name not in (None, *columns) else []
+    used = sorted(set(shape.wanted().match(header, label).values()))
+    return frame[[columns[at] for at in used if at < len(columns)]].to_delayed()
+
+
+def _meds(pieces: list[Any], reading: Reading) -> tuple[list[Part], list[File]]:
+    files = [data for data in pieces if isinstance(data, File)]
     metadata = [file for file in files if file.url.split("/")[-2] == "metadata"]
-    shape = presets.Meds(reading, joined=True)
-    if files:
-        pieces = [(file, file.label) for file in files if file not in metadata]
-    parts = [Part(data, shape, label) for data, label in pieces]
-    return Source(reading, parts, presets.files_of_table(metadata, "codes"))
+    if metadata:  # a whole dataset, which may also hold labels for prediction tasks
+        folders = tuple(file.url.rsplit("/", 2)[0] + "/data/" for file in metadata)
+        pieces = [file for file in files if file.url.startswith(folders)]
+    parts = _parts(pieces, presets.Meds(reading, joined=True))
+    return parts, presets.files_of_table(metadata, "codes")
 
 
-def _omop(pieces: list[tuple[Any, str]], reading: Reading) -> Source:
-    files = [data for data, _ in pieces if isinstance(data, File)]
-    if len(files) > 1:
-        pieces = [(file, file.label) for file in presets.files_of_table(files, "measurement")]
+def _omop(pieces: list[Any], reading: Reading) -> tuple[list[Part], list[File]]:
+    others: list[File] = []
+    if len(pieces) > 1:
+        measurements = presets.files_of_table(pieces, "measurement")
+        pieces, others = measurements, [file for file in pieces if file not in measurements]
         if not pieces:
             raise InputError("The OMOP source has no table named MEASUREMENT.")
-    parts = [Part(data, presets.Measurement(reading, joined=True), label) for data, label in pieces]
     person = presets.Person(replace(reading, skip_rows=()), joined=True)
-    parts += [Part(file, person) for file in presets.files_of_table(files, "person")]
-    return Source(reading, parts, presets.files_of_table(files, "concept"))
+    parts = _parts(pieces, presets.Measurement(reading, joined=True))
+    parts += _parts(presets.files_of_table(others, "person"), person)
+    return parts, presets.files_of_table(others, "concept")
 
 
 _PRESETS = {"meds": _meds, "omop": _omop}

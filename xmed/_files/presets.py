@@ -211,7 +211,9 @@ def files_of_table(files: Sequence[File], table: str) -> list[File]:
 
 def read_labels(files: Sequence[File], reading: Reading, codes: Sequence[str]) -> dict[str, str]:
     """The descriptions of `codes` in MEDS's codes.parquet or OMOP's CONCEPT table."""
-    key, label = _DICTIONARIES[str(reading.preset)]
+    if reading.preset is None:
+        return {}
+    key, label = _DICTIONARIES[reading.preset]
     plain = Reading(encoding=reading.encoding, storage_options=reading.storage_options)
     labels: dict[str, str] = {}
     for file in files:

@@ -13,7 +13,7 @@ import pyarrow as pa
 from xmed._errors import InputError, listed
 from xmed._files import chunks as roles
 from xmed._files.chunks import Chunk, Wanted, fold
-from xmed._files.dates import kind_of
+from xmed._files.dates import NUMBER, count_kinds, kind_of
 from xmed._files.labels import as_text, is_text, without_missing
 from xmed._files.numbers import is_numeric
 from xmed._files.reading import Reading, flag
@@ -134,8 +134,23 @@ class Wide(Long):
             columns = {name: subjects[name] for name in subjects.table.column_names}
             subjects = subjects.with_columns({**columns, roles.ID: ids})
             count += len(chunk)
-            yield subjects
-            yield _stacked(chunk, subjects, self._columns_by_time(chunk))
+            outcomes = self._columns_by_time(chunk)
+            yield replace(subjects, notes=[*chunk.notes, *self._note_unused(chunk, outcomes)])
+            yield _stacked(chunk, subjects, outcomes)
+
+    def _note_unused(self, chunk: Chunk, outcomes: dict[str, dict[str, str]]) -> list[str]:
+        """A column headed "baseline" or "bili_end" may hold readings, but names no time."""
+        used = {heading for columns in outcomes.values() for heading in columns.values()}
+        stems = {re.split(r"\d", fold(heading))[0] for heading in used}
+        unused = [
+            heading
+            for heading in self._unclaimed(chunk)
+            if heading not in used
+            and fold(heading).startswith((*stems, "baseline"))
+            and count_kinds(chunk[heading])[NUMBER]
+        ]
+        note = f"Left out columns of numbers whose headings are not times: {listed(unused)}."
+        return [note] if unused else []
 
     def _columns_by_time(self, chunk: Chunk) -> dict[str, dict[str, str]]:
         """For each outcome, the column that holds each time."""

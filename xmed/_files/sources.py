@@ -94,7 +94,9 @@ def find_files(source: Any, storage_options: Mapping[str, Any]) -> list[File]:
             )
         try:
             found.update({file.url: file for file in _expand(os.fspath(each), storage_options)})
-        except OSError as error:
+        except InputError:
+            raise
+        except Exception as error:  # remote file systems have error classes of their own
             raise InputError(f"Cannot read {each}: {error}") from None
     if not found:
         raise InputError("The list of sources is empty.")

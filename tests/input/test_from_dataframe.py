@@ -74,12 +74,16 @@ def test_covariates_are_filled_from_other_rows_and_keep_their_types():
         "flag": [True, True, False],
         "date": [None, datetime.date(2020, 1, 2), None],
         "empty": None,
+        "band": pd.cut([1, 1, 5], [0, 2, 9]),
+        "site": np.array([2**63, 2**63, 1], np.uint64),
     }
     cohort = build(list(columns), id=[1, 1, 2], **columns)
     np.testing.assert_array_equal(cohort.number, [3, np.nan])
     assert cohort.text.values.tolist() == ["1", ""]
     assert cohort.flag.dtype == bool
     np.testing.assert_array_equal(cohort.date, np.array(["2020-01-02", "NaT"], "M8[us]"))
+    assert cohort.band.values.tolist() == ["(0, 2]", "(2, 9]"]
+    assert cohort.site.values.tolist() == [str(2**63), "1"]
     assert cohort["empty"].isnull().all()
 
 

@@ -162,6 +162,7 @@ def test_text_among_values_may_be_declared_missing(write, read):
         ("id,t,z,z\n1,0,1,2\n", "more than one column"),
         ("id,t,z\n", "no rows"),
         ("", "is empty"),
+        ("\x02\x00\x10binary", "not a text table"),
     ],
 )
 def test_ambiguous_or_broken_text_is_refused_with_its_place(text, message, write, read):

@@ -46,6 +46,12 @@ def test_each_origin():
     assert times([50, 57], origin="born", born=40).values.tolist() == [10, 17]
 
 
+def test_dates_of_mixed_precision():
+    mixed = [datetime.date(2020, 1, 1), datetime.datetime(2020, 1, 1, 12)]
+    assert times(mixed, origin="first")[1] == 0.5
+    assert times(["2020-01", "2020-02"], origin="first")[1] == 31
+
+
 def test_a_missing_origin_is_reported():
     table = pd.DataFrame({"id": [1, 2], "t": "2020-01-02", "z": 1, "born": ["2020-01-01", None]})
     with pytest.warns(xmed.XmedWarning, match="'born' is missing for 1"):
@@ -106,6 +112,9 @@ def test_durations_as_times(cells):
         (["2020-01-01 10:00Z", "2020-01-02 10:00"], {}, "--timezone"),
         (["2021-10-31 02:30"], {"timezone": "Europe/Paris"}, "skip or repeat"),
         (["2020-01-01"], {"origin": "brn", "born": "2000-01-01"}, "Did you mean 'born'"),
+        ([datetime.datetime(2020, 1, 1)] * 2 + [5], {}, "'5' in row 2"),
+        ([pd.Timestamp("2020", tz="Asia/Tokyo"), pd.Timestamp("2020")], {}, "--timezone"),
+        (["spring"], {}, "not a number, date or duration"),
         ([1, 2], {"origin": "born", "born": "2000-01-01"}, "must hold numbers"),
     ],
 )

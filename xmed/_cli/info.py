@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmed._cli.inputs import input_options, loaded_cohort
+from xmed._cli.inputs import column_options, input_options, loaded_cohort
 from xmed._cohort import layout
 from xmed._cohort.codes import code_counts
 
@@ -20,17 +20,7 @@ _MOST_LEVELS = 10
 
 @click.command()
 @click.argument("source", metavar="FILE_OR_STORE")
-@click.option(
-    "--value", "values", metavar="NAME", multiple=True, help="Outcome to read from files."
-)
-@click.option(
-    "--covariate",
-    "--group",
-    "covariates",
-    metavar="COLUMN",
-    multiple=True,
-    help="Covariate to read from files.",
-)
+@column_options
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @input_options
 def info(

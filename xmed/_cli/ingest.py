@@ -7,28 +7,14 @@ import click
 
 from xmed._cli.cluster import cluster_options
 from xmed._cli.info import describe, render
-from xmed._cli.inputs import input_options
+from xmed._cli.inputs import column_options, input_options
 from xmed._cohort.ingest import ingest as ingest_files
 
 
 @click.command()
 @click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
 @click.argument("store")
-@click.option(
-    "--value",
-    "values",
-    metavar="NAME",
-    multiple=True,
-    help="Outcome column, or code of an event table. Repeatable. Default: all with numbers.",
-)
-@click.option(
-    "--covariate",
-    "--group",
-    "covariates",
-    metavar="COLUMN",
-    multiple=True,
-    help="Column with one value for each subject, such as the group. Repeatable.",
-)
+@column_options
 @click.option("--overwrite", is_flag=True, help="Replace an existing cohort store.")
 @input_options
 @cluster_options

@@ -72,6 +72,26 @@ def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return with_reading
 
 
+def column_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the options that choose what a cohort keeps: `values` and `covariates`."""
+    values = click.option(
+        "--value",
+        "values",
+        metavar="NAME",
+        multiple=True,
+        help="Outcome column, or code of an event table. Repeatable. Default: all with numbers.",
+    )
+    covariates = click.option(
+        "--covariate",
+        "--group",
+        "covariates",
+        metavar="COLUMN",
+        multiple=True,
+        help="Column with one value for each subject, such as the group. Repeatable.",
+    )
+    return values(covariates(command))
+
+
 def _dashed(name: str) -> str:
     return "--skip-row" if name == "skip_rows" else "--" + name.replace("_", "-")
 

@@ -141,6 +141,9 @@ def bounds_choice(schema: Schema) -> str:
 def _times(chunk: Chunk, column: str, schema: Schema) -> pa.Array:
     timing, cells = schema.timing, chunk[column]
     if timing.kind == dates.NUMBER:
+        if is_text(cells) and not dates.count_kinds(cells):
+            why = "which is not a number, date or duration. Write it as 7, 2020-01-31 or '3 days'."
+            _refuse(chunk, column, read_numbers(cells, ".").unreadable, why)
         return pa.array(_plain_numbers(chunk, column, schema), from_pandas=True)
     if timing.kind == dates.DURATION:
         seconds = dates.read_durations(cells)

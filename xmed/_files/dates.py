@@ -31,6 +31,7 @@ _LAYOUTS = [
     re.compile(layout + _CLOCK, re.ASCII)
     for layout in (
         r"(?P<y>\d{4})[/.-](?P<m>\d\d?|[a-z]{3})[/.-](?P<d>\d\d?)",
+        r"(?P<y>\d{4})-(?P<m>\d\d)",
         r"(?P<y>(?:19|20|21)\d\d)(?P<m>\d\d)(?P<d>\d\d)",
         r"(?P<a>\d\d?)[/.-] ?(?P<b>\d\d?)[/.-] ?(?P<c>\d{4}|\d\d)",
         r"(?P<d>\d\d?)(?:st|nd|rd|th)?[ ./-]*(?P<m>[a-z]{3,9})[ .,/-]*(?P<y>\d{4}|\d\d)",
@@ -165,7 +166,9 @@ def _read_date(cell: str, order: str | None) -> datetime.datetime | None:
     month = _MONTH_NUMBERS.get(fields["m"]) or int(fields["m"])
     clock = (hour, int(fields["min"] or 0), int(fields["s"] or 0), int(f"{fields['part']:0<6.6}"))
     try:
-        return datetime.datetime(year, month, int(fields["d"]), *clock) - _offset(fields["zone"])
+        return datetime.datetime(year, month, int(fields.get("d", 1)), *clock) - _offset(
+            fields["zone"]
+        )
     except (ValueError, OverflowError):
         return None
 

@@ -33,6 +33,7 @@ _MARKS = {
 _AS_WINDOWS = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
+_BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
 _STRAY = re.compile("[\udc80-\udcff]")
 
 
@@ -106,7 +107,7 @@ def _read(
     head = list(itertools.islice(lines, HEADER_ROWS))
     if not "".join(head).strip():
         raise InputError(f"{source} is empty.")
-    if "\0" in head[0]:
+    if _BINARY.search(head[0].replace(reading.separator or ",", "")):
         raise InputError(f"{source} is not a text table, or in a format that xmed reads.")
     separator, header, used = _find_layout(head, wanted, reading.separator)
     layout = _Layout(separator, header, {**wanted.match(header, source), FIRST_COLUMN: 0})

@@ -52,11 +52,23 @@ def to_arrow(column: Any) -> pa.Array:
     """A pandas or NumPy column. One that mixes types becomes text."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = pd.PeriodIndex(column).to_timestamp()
-    try:
-        cells = pa.array(column, from_pandas=True)
-    except (pa.ArrowException, OverflowError, TypeError):
-        cells = pa.array([None if pd.isna(cell) is True else str(cell) for cell in column])
-    return plain(cells)
+    with suppress(pa.ArrowException, OverflowError, TypeError):
+        if _is_uniform(column):
+            return plain(pa.array(column, from_pandas=True))
+    texts = (None if pd.isna(cell) is True else str(cell) for cell in column)
+    return plain(pa.array(texts, pa.string()))
+
+
+def _is_uniform(column: Any) -> bool:
+    """Arrow forces objects into the first one's type, dropping clock times and time zones."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return _is_uniform(column.dtype.categories)
+    if not pd.api.types.is_object_dtype(column.dtype):
+        return not isinstance(column.dtype, pd.IntervalDtype | pd.PeriodDtype)
+    if pd.api.types.infer_dtype(column) in ("string", "integer", "floating", "mixed-integer-float"):
+        return True
+    cells = column[~pd.isna(column)]
+    return len({(type(cell), getattr(cell, "tzinfo", None) is None) for cell in cells}) <= 1
 
 
 def plain(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -68,6 +80,10 @@ def plain(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
     kind = cells.type
     if is_text(cells) or pa.types.is_string_view(kind):
         return trimmed(cells)
+    if kind == pa.uint64():
+        with suppress(pa.ArrowInvalid):
+            return cells.cast(pa.int64())
+        return cells.cast(pa.string())
     if pa.types.is_decimal(kind):  # through text, which keeps long ids whole
         text = cells.cast(pa.string())
         with suppress(pa.ArrowInvalid):

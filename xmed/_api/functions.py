@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xmed._api.result import Result
+from xmed._cohort.layout import checked_rowsize
 from xmed._errors import InputError, XmedWarning
 from xmed._inference.schema import labels_array, stored_list
 
@@ -208,6 +209,7 @@ def noise_variance(
     from xmed._readings.source import find_outcomes
     from xmed._readings.subjects import Subjects
 
+    checked_rowsize(cohort)
     outcomes = find_outcomes(cohort, [value])
     subjects = Subjects.of(cohort, group, groups, fewest_groups=1)
     with opened(cohort, outcomes) as (source, work, scratch):

@@ -6,7 +6,7 @@ from xmed._readings.extract import TimeSample
 
 _STRAY_SHARE = 0.05
 _STRAY_DISTANCE = 3.0
-_THIN_SHARE = 0.15
+_THIN_SHARE = 0.2
 _THIN_SUBJECTS = 5.0
 _GAP_SHARE = 0.002
 _GAP_COVER = 1.25
@@ -22,10 +22,13 @@ def default_domain(sample: TimeSample, sizes: np.ndarray) -> tuple[tuple[float, 
     times, subjects = times[near], subjects[near]
 
     visits = np.sort(times)
-    crowd = _subjects_near(visits, times, subjects, _share_of_range(sizes) * (high - low) / 2)
-    typical = np.median(crowd)
+    reach = _share_of_range(sizes) * (high - low) / 2
+    crowd = _subjects_near(visits, times, subjects, reach)
+    # Typical over time, not over visits: a baseline that everyone attends must not set it.
+    over_time = _subjects_near(np.linspace(low, high, 101), times, subjects, reach)
+    typical = np.median(over_time[over_time > 0])
     for_smallest_group = _THIN_SUBJECTS * sizes.sum() / sizes.min() * sample.share
-    needed = max(_THIN_SHARE * typical, min(for_smallest_group, typical / 3))
+    needed = max(_THIN_SHARE * typical, min(for_smallest_group, np.median(crowd) / 3))
     start, stop = visits[crowd >= needed][[0, -1]]
     rule = "all visits" if (start, stop) == everything else "all visits, less the thin ends"
     return (float(start), float(stop)), rule
@@ -58,11 +61,11 @@ def _share_of_range(sizes: np.ndarray) -> float:
 
 def _core(visits: np.ndarray) -> tuple[float, float]:
     """The range of sorted times without the outermost, which may be mistyped."""
-    trim = max(int(_STRAY_SHARE * len(visits)), 1)
-    while trim and visits[trim] == visits[-1 - trim]:  # nearly all are at one time
-        if trim == 1 and visits[0] < visits[-1]:
-            break
-        trim //= 2
+    middle = visits[len(visits) // 2]
+    others = visits[visits != middle]
+    if 2 * len(others) < len(visits):  # most are at one time, which must not crowd out the rest
+        visits = np.sort(np.append(others, np.full(max(len(others), 20), middle)))
+    trim = max(int(_STRAY_SHARE * len(visits)), len(visits) >= 8)
     return float(visits[trim]), float(visits[-1 - trim])
 
 

@@ -78,6 +78,11 @@ def make_plan(asked: Smoothing, sample: TimeSample, sizes: np.ndarray) -> Plan:
         domain, domain_rule = default_domain(sample, sizes)
 
     if asked.bandwidth is None:
+        if sample.times.max() < domain[0] or sample.times.min() > domain[1]:
+            raise NotTestableError(
+                f"There is no visit in the domain {domain[0]:g} to {domain[1]:g}: visits run from "
+                f"about {sample.times.min():g} to {sample.times.max():g}. Check its time unit."
+            )
         bandwidth, bandwidth_rule = default_bandwidth(sample, sizes, domain)
         bandwidths = np.full(len(sizes), bandwidth)
     elif len(asked.bandwidth) == 1 or len(sizes) == 2:

@@ -18,6 +18,7 @@ from xmed._readings.source import Outcome, Source
 from xmed._readings.strata import Strata, inverse, number_units
 from xmed._readings.subjects import Subjects
 
+_LARGEST = 1e100  # squares and sums of anything smaller stay finite
 _SAMPLED_SUBJECTS = 5000
 _SAMPLED_READINGS = 200_000
 _SUBJECT_TYPE = np.dtype([("unit", "i8"), ("count", "i4"), ("group", "i1"), ("sampled", "?")])
@@ -119,7 +120,7 @@ def _count(
     counts = np.diff(running[ends], prepend=0).astype(np.int32)
     infinite = None
     for index, column in enumerate(columns):
-        if (rows := np.isinf(column) & present).any():
+        if (rows := (np.abs(column) > _LARGEST) & present).any():
             infinite = index, int(np.searchsorted(ends, rows.argmax(), side="right"))
     times = [columns[0][usable & (group == index)] for index in range(n_groups)]
     spread = np.zeros((3, len(columns) - 1))
@@ -145,7 +146,7 @@ def _refuse_infinities(
             column, row = census.infinite
             name = repr(outcomes[column - 1].name) if column else "The time"
             raise NotTestableError(
-                f"{name} is infinite for {source.name_subject(start + row)}. Correct "
+                f"{name} is infinite or too large for {source.name_subject(start + row)}. Correct "
                 "the reading, or set it to NaN to leave it out."
             )
 

@@ -33,7 +33,7 @@ class Groups:
         return len(self.labels)
 
     def require_two_subjects(self, outcome: str) -> None:
-        for label, count in zip(self.labels, self.subjects, strict=True):
+        for label, count in zip(self.labels, self.subjects.tolist(), strict=True):
             if count < 2:
                 raise NotTestableError(
                     f"Group {label!r} of {self.name!r} has {count} subject{'s' * (count != 1)} "

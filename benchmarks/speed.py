@@ -1,0 +1,89 @@
+"""The speed of `med_test` in memory, against yardsticks timed in the same run.
+
+python benchmarks/speed.py
+"""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import dcor
+import numpy as np
+from measuring import best_time, example, show, show_machine, standard_test
+from plain_pairs import plain_pair_sums
+
+PBC = Path(__file__).parent.parent / "examples" / "data" / "pbcseq.csv"
+FLOPS_FOR_EACH_TERM = 9
+
+
+def against_dcor() -> None:
+    cohort = example(1000)
+    standard_test(cohort)
+    ours = best_time(lambda: standard_test(cohort), 10)
+    in_x = np.repeat(cohort["group"].values == "x", cohort["rowsize"].values)
+    x, y = cohort["value"].values[in_x], cohort["value"].values[~in_x]
+    dcor.homogeneity.energy_test(x[:10], y[:10], num_resamples=1)
+    theirs = best_time(lambda: dcor.homogeneity.energy_test(x, y, num_resamples=99), 1) * 999 / 99
+    show("1,000 subjects", f"{ours:.3f} s")
+    show("  dcor on the pooled readings, scaled from 99 permutations", f"{theirs:.0f} s")
+    show("  times faster than dcor", f"{theirs / ours:.0f}", "target: at least 300")
+
+
+def against_arithmetic() -> None:
+    matrix = np.random.default_rng(0).random((3000, 3000))
+    rate = 2 * len(matrix) ** 3 / best_time(lambda: matrix @ matrix, 5)
+    cohort = example(100_000)
+    times = cohort["time"].values
+    terms = sum(np.count_nonzero(abs(times - t) < 0.2) for t in np.linspace(0, 1, 51)) * 999
+    floor = FLOPS_FOR_EACH_TERM * terms / rate
+    seconds = best_time(lambda: standard_test(cohort), 5)
+    show("100,000 subjects", f"{seconds:.2f} s")
+    show(f"  arithmetic floor, at {rate / 1e9:.0f} GFLOP/s", f"{floor:.2f} s")
+    show("  times the floor", f"{seconds / floor:.2f}", "target: at most 5")
+
+    bootstrap = best_time(lambda: standard_test(cohort, method="bootstrap"))
+    show(
+        "  bootstrap, times the permutation test", f"{bootstrap / seconds:.2f}", "target: at most 3"
+    )
+    unequal = best_time(lambda: standard_test(cohort, bandwidth=(0.19, 0.2)), 2)
+    show("  unequal bandwidths, times equal ones", f"{unequal / seconds:.2f}")
+    defaults = best_time(lambda: standard_test(cohort, bandwidth=None, grid=None))
+    show("  with the default bandwidth and grid", f"{defaults:.2f} s")
+
+    cohort = example(1_000_000)
+    million = best_time(lambda: standard_test(cohort), 2)
+    show("1,000,000 subjects", f"{million:.1f} s")
+    show("  times 100,000", f"{million / seconds:.1f}", "target: at most 13")
+
+
+def pairs_against_numpy() -> None:
+    standard_test(example(100), engine="pairs")
+    for size in (1000, 3000):
+        cohort = example(size)
+        ours = best_time(lambda: standard_test(cohort, engine="pairs"), 2)  # noqa: B023
+        plain = best_time(lambda: plain_pair_sums(cohort), 1)  # noqa: B023
+        show(f"pairs engine, {size:,} subjects", f"{ours:.1f} s")
+        show("  times plain NumPy", f"{ours / plain:.2f}", "target: at most 1")
+
+
+def start_up() -> None:
+    def run(*arguments: str) -> None:
+        subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+
+    columns = ["--subject", "id", "--time", "day", "--value", "protime", "--group", "trt"]
+    command = best_time(lambda: run("-m", "xmed", "test", str(PBC), *columns), 6)
+    imports = best_time(lambda: run("-c", "import xarray, dask.array, numba"), 6)
+    show("xmed test on PBC, second run", f"{command:.2f} s")
+    show(
+        "  times importing xarray, dask.array, numba",
+        f"{command / imports:.2f}",
+        "target: at most 2",
+    )
+
+
+if __name__ == "__main__":
+    show_machine()
+    against_dcor()
+    against_arithmetic()
+    pairs_against_numpy()
+    start_up()

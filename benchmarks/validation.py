@@ -23,7 +23,7 @@ RUNS, LEVEL, BANDWIDTH = 1000, 0.05, 0.2
 
 
 def test(cohort: xr.Dataset, seed: int, **options: Any) -> xmed.Result:
-    settings = {"bandwidth": BANDWIDTH, "domain": (0, 1), "n_resamples": 199, **options}
+    settings = {"bandwidth": BANDWIDTH, "domain": (0, 1), **options}
     return xmed.med_test(cohort, "value", "group", rng=seed, **settings)
 
 

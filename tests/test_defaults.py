@@ -5,6 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import quietly, run, table_of
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import xmed
 
@@ -101,3 +103,23 @@ def test_durations():
 def test_a_grid_of_times_is_used_as_given(pbc):
     result = quietly(pbc.xmed.test, "protime", "trt", grid=[0, 10, 2000], n_resamples=1)
     assert result.curves["time"].values.tolist() == [0, 10, 2000]
+
+
+cells = st.sampled_from([0, 0, 1, 1, 2, 3, 0.5, 1e-9, -4, 1e6, np.nan])
+
+
+@settings(max_examples=200)
+@given(
+    st.lists(st.tuples(st.integers(0, 7), cells, cells), min_size=6, max_size=30),
+    st.integers(2, 3),
+    st.sampled_from([{}, {"method": "bootstrap"}, {"noise": "augment"}, {"engine": "pairs"}]),
+)
+def test_any_small_table_gives_a_finite_answer_or_a_clear_error(rows, n_groups, options):
+    table = pd.DataFrame(rows, columns=["id", "t", "z"]).eval(f"g = id % {n_groups}")
+    try:
+        result = run(table, **options)
+    except xmed.InputError:
+        return
+    assert np.isfinite([result.statistic, result.effect_size, *result.null_distribution]).all()
+    assert 0 < result.pvalue <= 1
+    assert "nan" not in repr(result)

@@ -17,7 +17,7 @@ from xmed._curves.quantiles import LEVELS
 from xmed._errors import listed
 from xmed._inference.comparison import Comparison
 from xmed._inference.design import Design
-from xmed._inference.pvalues import NullCurves, holm
+from xmed._inference.pvalues import NullCurves, bootstrap_widening, holm
 from xmed._inference.schema import LEVEL, RESULT_STAMP, RESULT_VERSION, labels_array
 from xmed._inference.settings import Settings
 from xmed._plan.plan import Plan
@@ -82,7 +82,9 @@ def g_curves(null: NullCurves) -> xr.Dataset:
 def over_time(null: NullCurves, comparison: Comparison, time: dict[str, str]) -> xr.Dataset:
     result = g_curves(null).assign_coords(time=("time", comparison.plan.grid, time))
     known = result["energy"].notnull().values
-    adjusted, lower, upper = null.pointwise()
+    permuted = comparison.resampler.settings.method == "permutation"
+    widening = 1.0 if permuted else bootstrap_widening(comparison.design.subjects)
+    adjusted, lower, upper = null.pointwise(widening)
     effect = ratio(null.energy[0], 2 * null.g[0], null.g[0] > null.tolerance)
     variables: dict[str, Any] = {
         "effect": ("time", np.where(known, effect, np.nan)),

@@ -43,20 +43,30 @@ class NullCurves:
         pvalue = (1 + int(reaches.sum())) / (1 + len(reaches))
         return pvalue, float(np.sqrt(pvalue * (1 - pvalue) / len(reaches)))
 
-    def pointwise(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def pointwise(self, widening: np.ndarray | float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """P-values adjusted by the maximum of the standardised curve, and the band's edges.
 
         The observed curve takes part in the standardising like any other, which keeps this exact.
+        `widening` stretches the null curves about their mean.
         """
         curves = self.energy[1:] if self.exact else self.energy
         mean, deviation = curves.mean(axis=0), curves.std(axis=0)
         scale = np.where(deviation > self.tolerance, deviation, np.inf)
-        scores, observed = (curves - mean) / scale, (self.energy[0] - mean) / scale
+        scores, observed = (curves - mean) / scale, (self.energy[0] - mean) / (scale * widening)
         highest, lowest = np.sort(scores.max(axis=1)), np.sort(scores.min(axis=1))
         below = np.searchsorted(highest, observed - self.tolerance / scale - 1e-9)
         adjusted = np.where(np.isfinite(scale), (len(curves) - below) / len(curves), 1.0)
         beyond = int(LEVEL * len(curves) + 1e-9)
+        deviation *= widening
         return adjusted, mean + lowest[beyond] * deviation, mean + highest[-1 - beyond] * deviation
+
+
+def bootstrap_widening(subjects: np.ndarray) -> np.ndarray:
+    """Signs do not reproduce the error in a spread that few subjects gave: t against normal.
+
+    `subjects` is [group, window]. The constant was set by simulation.
+    """
+    return 1 + 5 / np.maximum(subjects.min(axis=0), 2)
 
 
 def holm(pvalues: np.ndarray) -> np.ndarray:

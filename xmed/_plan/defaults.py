@@ -65,7 +65,7 @@ def _core(visits: np.ndarray) -> tuple[float, float]:
     others = visits[visits != middle]
     if 2 * len(others) < len(visits):  # most are at one time, which must not crowd out the rest
         visits = np.sort(np.append(others, np.full(max(len(others), 20), middle)))
-    trim = max(int(_STRAY_SHARE * len(visits)), len(visits) >= 8)
+    trim = max(int(_STRAY_SHARE * len(visits)), 1 if len(visits) >= 8 else 0)
     return float(visits[trim]), float(visits[-1 - trim])
 
 

@@ -1,4 +1,4 @@
-from xmed._cli.main import main
+from xmed._cli.main import run
 
 if __name__ == "__main__":
-    main(prog_name="xmed")
+    run()

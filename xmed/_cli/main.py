@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import warnings
 from typing import Any
 
@@ -49,3 +51,11 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 @click.version_option(__version__, prog_name="xmed")
 def main() -> None:
     """Test whether groups' measurements have the same distribution at every time."""
+
+
+def run() -> None:
+    """The entry point of a process that is xmed's alone."""
+    # Searching freshly imported libraries for garbage takes a fifth of a small test's time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    main(prog_name="xmed")

@@ -28,13 +28,14 @@ def slab_quantiles(records: np.ndarray, plan: Plan, targets: np.ndarray) -> np.n
 
 
 def _climb_slab(records: np.ndarray, plan: Plan, targets: np.ndarray) -> tuple:
+    times = column(records, "time")
     return _climb(
         first_values(records),
-        column(records, "time"),
+        times,
         1 / records["count"],
         column(records, "group"),
         1 / plan.bandwidths,
-        *window_ranges(records, plan),
+        *window_ranges(times, plan),
         *kernel_inputs(plan),
         targets,
     )

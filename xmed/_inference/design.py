@@ -9,10 +9,10 @@ import numpy as np
 from xmed._execution.runner import Runner
 from xmed._execution.scratch import Parcel
 from xmed._plan.plan import Plan
-from xmed._readings.blocks import Readings, subject_bounds
+from xmed._readings.blocks import Readings, column, subject_bounds
 from xmed._readings.strata import Strata
 from xmed._sums.subject_kernels import count_entries
-from xmed._sums.windows import window_ranges
+from xmed._sums.windows import entries_in_windows, window_ranges
 
 # A difference counts when it is too large for chance and large enough to matter.
 _CHANCE = 0.003
@@ -66,26 +66,26 @@ def _describe(
     records = block.load()
     bounds, n_groups, n_windows = subject_bounds(records), len(plan.bandwidths), len(plan.grid)
     group, counts = records["group"][bounds[:-1]], np.diff(bounds)
-    subjects, entries, outside = [], np.zeros(n_windows + 1, np.int64), []
+    times = column(records, "time")
+    subjects, entries, outside = [], np.zeros(n_windows, np.int64), []
     for index, bandwidth in enumerate(plan.bandwidths):
-        own = records.compress(records["group"] == index)
+        own = times[np.repeat(group == index, counts)]
         first, stop = window_ranges(own, replace(plan, bandwidths=np.array([bandwidth])))
         own_bounds = np.append(0, np.cumsum(counts[group == index]))
         subjects.append(np.diff(count_entries(own_bounds, first, stop, n_windows)))
-        entries += np.bincount(first, minlength=len(entries))
-        entries -= np.bincount(stop, minlength=len(entries))
+        entries += entries_in_windows(first, stop, n_windows)
         outside.append(np.count_nonzero(first == stop))
 
     def by_subject(values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, bounds[:-1]) / counts
 
     span = (plan.grid[-1] - plan.grid[0]) or plan.bandwidths.max()
-    place = np.clip((records["time"] - plan.grid[0]) / span, 0, 1)
+    place = np.clip((times - plan.grid[0]) / span, 0, 1)
     features = np.array([1 / counts, by_subject(place), by_subject(abs(place - 0.5))], np.float32)
-    time_sums = np.bincount(group, by_subject(records["time"]), n_groups)
+    time_sums = np.bincount(group, by_subject(times), n_groups)
     units = records["unit"][bounds[:-1]]
     stratum = strata.stratum_of(units).astype(np.int32) if strata else np.empty(0, np.int32)
-    totals = Design(np.array(subjects), np.cumsum(entries[:-1]), np.array(outside), time_sums)
+    totals = Design(np.array(subjects), entries, np.array(outside), time_sums)
     return totals, group.astype(np.int8), stratum, features
 
 

@@ -16,7 +16,7 @@ from xmed._readings.strata import Strata
 _MOST_READINGS = 1_000_000
 _MOST_BYTES = 2**27
 _FEWEST_READINGS = 4096
-_MOST_SPLITS_FOR_THREADS = 256
+_MOST_THREADS = 128  # more are kept busy by smaller batches, as sorting makes blocks^2 pieces
 
 
 def record_type(n_outcomes: int) -> np.dtype:
@@ -64,9 +64,10 @@ def block_size(n_readings: int, threads: int, record_bytes: int = 32) -> int:
     """Readings for each job: few enough to bound its memory and to keep all threads busy."""
     if chosen := get_option("block_size"):
         return chosen
-    splits = 1 if threads == 1 else min(2 * threads, _MOST_SPLITS_FOR_THREADS)
-    shared_out = max(-(-n_readings // splits), _FEWEST_READINGS)
-    return max(1, min(shared_out, _MOST_READINGS, _MOST_BYTES // record_bytes))
+    most = max(1, min(_MOST_READINGS, _MOST_BYTES // record_bytes))
+    threads = min(threads, _MOST_THREADS)
+    rounds = max(-(-n_readings // (most * threads)), min(threads, 2))
+    return min(most, max(-(-n_readings // (rounds * threads)), _FEWEST_READINGS))
 
 
 def subject_cuts(
@@ -105,7 +106,27 @@ def first_values(records: np.ndarray) -> np.ndarray:
 def sorted_within_subjects(records: np.ndarray) -> np.ndarray:
     """Each subject's records by value and then time, whatever order the rows came in."""
     bounds, values, times = subject_bounds(records), first_values(records), column(records, "time")
-    return records.take(order_within(bounds, values, times))
+    return reordered(records, order_within(bounds, values, times))
+
+
+def reordered(records: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """`records[order]`, which NumPy would copy with a function call for each record."""
+    words = (
+        np.require(records, requirements="CW")
+        .view(np.uint64)
+        .reshape(len(records), records.itemsize // 8)
+    )
+    out = np.empty_like(records)
+    _gather(words, order, out.view(np.uint64).reshape(words.shape))
+    return out
+
+
+@kernel
+def _gather(words: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(order)):
+        source = np.uint64(order[row])
+        for word in range(words.shape[1]):
+            out[row, word] = words[source, word]
 
 
 def order_within(bounds: np.ndarray, major: np.ndarray, minor: np.ndarray) -> np.ndarray:

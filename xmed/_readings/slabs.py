@@ -10,7 +10,7 @@ import numpy as np
 
 from xmed._execution.runner import Runner
 from xmed._execution.scratch import Parcel, Scratch
-from xmed._readings.blocks import first_values
+from xmed._readings.blocks import first_values, reordered
 
 _SAMPLE_FOR_EACH_SLAB = 1024
 
@@ -71,11 +71,11 @@ def _deal(
     slab[tied] = np.searchsorted(cuts, values[tied] + 1j * (start + tied))
     order = np.argsort(slab.astype(np.min_scalar_type(len(cuts))), kind="stable")
     bounds = np.append(0, np.cumsum(np.bincount(slab, minlength=len(cuts) + 1)))
-    return scratch.put(records.take(order)), bounds
+    return scratch.put(reordered(records, order)), bounds
 
 
 def _sort(pieces: list[Parcel], scratch: Scratch) -> Parcel:
     # As raw bytes, since NumPy joins records field by field.
     records = np.concatenate([piece.load().view(np.uint8) for piece in pieces])
     records = records.view(pieces[0].dtype)
-    return scratch.put(records.take(np.argsort(first_values(records))))
+    return scratch.put(reordered(records, np.argsort(first_values(records))))

@@ -10,7 +10,7 @@ from xmed._sums.windows import weight
 
 
 @kernel
-def subject_terms(
+def fill_terms(
     values: np.ndarray,
     bounds: np.ndarray,
     times: np.ndarray,
@@ -19,10 +19,11 @@ def subject_terms(
     stop: np.ndarray,
     grid: np.ndarray,
     shape: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    starts: np.ndarray,
+    subjects: np.ndarray,
+    terms: np.ndarray,
+) -> None:
     n_windows = len(grid)
-    starts = count_entries(bounds, first, stop, n_windows)
-    subjects, terms = np.empty(starts[-1], np.uint32), np.empty((starts[-1], 8))
     following = starts.astype(np.uint64)
     # For the subject at hand: a, b, c, half own00, own10, sum k z and sum k u z.
     sums = np.zeros((7, n_windows))
@@ -62,7 +63,6 @@ def subject_terms(
             subjects[unused] = 0
             for slot in range(8):
                 terms[unused, slot] = 0.0
-    return starts, subjects, terms
 
 
 @inlined

@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from xmed._compiled.buffers import work_array
 from xmed._compiled.lanes import lane_words
 from xmed._plan.plan import Plan
 from xmed._readings.blocks import column, subject_bounds, subject_cuts
@@ -18,7 +19,7 @@ from xmed._sums.windows import kernel_inputs, most_windows, window_ranges
 # sum k k' |z - z'| and sum k u k' |z - z'| over its pairs of readings.
 TERMS = ("a", "b", "c", "aa", "ab", "ac_plus_bb", "own00", "own10")
 
-_TILE_ENTRIES = 60_000
+_TILE_ENTRIES = 48_000
 
 
 @dataclass(frozen=True)
@@ -32,11 +33,12 @@ class SubjectTerms:
     @classmethod
     def of(cls, records: np.ndarray, plan: Plan, bandwidths: np.ndarray) -> SubjectTerms:
         """The TERMS of whole subjects, with a bandwidth for each group."""
-        return cls(
-            *subject_kernels.subject_terms(
-                column(records, "value"), *_kernel_arguments(records, plan, bandwidths)
-            )
-        )
+        arguments = bounds, _, _, first, stop, *_ = _kernel_arguments(records, plan, bandwidths)
+        starts = subject_kernels.count_entries(bounds, first, stop, len(plan.grid))
+        subjects = work_array(starts[-1], np.uint32)
+        terms = work_array(starts[-1] * len(TERMS)).reshape(-1, len(TERMS))
+        subject_kernels.fill_terms(column(records, "value"), *arguments, starts, subjects, terms)
+        return cls(starts, subjects, terms)
 
     def accumulate(
         self, bits: np.ndarray, unset: float, sums: np.ndarray, totals: np.ndarray
@@ -78,4 +80,4 @@ def _kernel_arguments(records: np.ndarray, plan: Plan, bandwidths: np.ndarray) -
     bounds = subject_bounds(records)
     widths = bandwidths[records["group"][bounds[:-1]]]
     times = column(records, "time")
-    return bounds, times, widths, *window_ranges(records, plan), *kernel_inputs(plan)
+    return bounds, times, widths, *window_ranges(times, plan), *kernel_inputs(plan)

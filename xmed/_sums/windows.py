@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xmed._compiled.buffers import work_array
 from xmed._compiled.jit import inlined, kernel
 from xmed._plan.plan import KERNELS, Plan
 from xmed._readings.blocks import column
@@ -33,11 +34,14 @@ class Windows:
     @classmethod
     def of(cls, records: np.ndarray, plan: Plan, bandwidths: np.ndarray) -> Windows:
         """With a bandwidth for each group. Entries are those of the plan's widest."""
-        first, stop = window_ranges(records, plan)
+        times, shares = column(records, "time"), 1 / records["count"]
+        first, stop = window_ranges(times, plan)
         grid, shape = kernel_inputs(plan)
         widths = bandwidths[records["group"]]
-        times, shares = column(records, "time"), 1 / records["count"]
-        return cls(*_entries(times, shares, widths, first, stop, grid, shape), first)
+        bounds = np.append(0, np.cumsum(entries_in_windows(first, stop, len(grid))))
+        rows, k, ku = (work_array(bounds[-1], kind) for kind in (np.uint32, float, float))
+        _fill(times, shares, widths, first, stop, grid, shape, bounds, rows, k, ku)
+        return cls(bounds, rows, k, ku, first)
 
     def window_of_entries(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
@@ -47,10 +51,15 @@ def kernel_inputs(plan: Plan) -> tuple[np.ndarray, int]:
     return plan.grid.copy(), KERNELS.index(plan.kernel)
 
 
-def window_ranges(records: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+def window_ranges(times: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
     """For each reading, its first window and the one after its last."""
     reach = plan.bandwidths.max() * (1 + _EDGE if plan.kernel == "uniform" else 1 - _EDGE)
-    return _ranges(column(records, "time"), plan.grid.copy(), reach)
+    return _ranges(times, plan.grid.copy(), reach)
+
+
+def entries_in_windows(first: np.ndarray, stop: np.ndarray, n_windows: int) -> np.ndarray:
+    opened, closed = (np.bincount(each, minlength=n_windows + 1) for each in (first, stop))
+    return np.cumsum(opened - closed)[:-1]
 
 
 def most_windows(plan: Plan) -> int:
@@ -109,7 +118,7 @@ def _ranges(times: np.ndarray, grid: np.ndarray, reach: float) -> tuple[np.ndarr
 
 
 @kernel
-def _entries(
+def _fill(
     times: np.ndarray,
     shares: np.ndarray,
     widths: np.ndarray,
@@ -117,18 +126,12 @@ def _entries(
     stop: np.ndarray,
     grid: np.ndarray,
     shape: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    changes = np.zeros(len(grid) + 1, np.int64)
-    for row in range(len(times)):
-        changes[first[row]] += 1
-        changes[stop[row]] -= 1
-    bounds, following = np.zeros(len(grid) + 1, np.int64), np.empty(len(grid), np.uint64)
-    inside = 0
-    for window in range(len(grid)):
-        inside += changes[window]
-        following[window] = bounds[window]
-        bounds[window + 1] = bounds[window] + inside
-    rows, k, ku = np.empty(bounds[-1], np.uint32), np.empty(bounds[-1]), np.empty(bounds[-1])
+    bounds: np.ndarray,
+    rows: np.ndarray,
+    k: np.ndarray,
+    ku: np.ndarray,
+) -> None:
+    following = bounds.astype(np.uint64)
     for row in range(len(times)):
         time, share, scale = times[row], shares[row], 1 / widths[row]
         for window in range(first[row], stop[row]):
@@ -137,4 +140,3 @@ def _entries(
             u = (time - grid[window]) * scale
             height = weight(u, shape) * share
             rows[entry], k[entry], ku[entry] = row, height, height * u
-    return bounds, rows, k, ku

@@ -27,9 +27,8 @@ def pbc() -> str:
         result = cohort.xmed.test(
             "protime", "trt", bandwidth=2, domain=domain, n_resamples=PERMUTATIONS, rng=0
         )
-        lines.append(
-            f"  years 0 to {result.domain[1]:.1f}: p = {result.pvalue:.2f} ± {result.pvalue_error:.2f}"
-        )
+        pvalue = f"{result.pvalue:.2f} ± {result.pvalue_error:.2f}"
+        lines.append(f"  years 0 to {result.domain[1]:.1f}: p = {pvalue}")
     variances = _variances(cohort, "protime", "trt")
     return "\n".join([*lines, f"  noise variances {variances}; the paper: 1.009, 0.96"])
 

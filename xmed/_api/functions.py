@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import warnings
 from collections.abc import Hashable, Sequence
@@ -12,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xmed._api.result import Result
-from xmed._cohort.layout import checked_rowsize
+from xmed._cohort.layout import NOTES, checked_rowsize
 from xmed._errors import InputError, XmedWarning
 from xmed._inference.schema import labels_array, stored_list
 
@@ -91,7 +92,7 @@ def med_test(
     result = run_med_test(cohort, as_names(value), group, groups, settings)
     names = stored_list(result, "outcomes")
     own = {"value": names if len(names) > 1 else names[0], "engine": engine}
-    return Result(_finished(result, "med_test", settings, own))
+    return Result(_finished(result, cohort, "med_test", settings, own))
 
 
 def energy_test(
@@ -131,7 +132,7 @@ def energy_test(
     )
     result = run_energy_test(cohort, value, group, groups, settings)
     own = {"value": stored_list(result, "outcomes")[0]}
-    return Result(_finished(result, "energy_test", settings, own))
+    return Result(_finished(result, cohort, "energy_test", settings, own))
 
 
 def screen(
@@ -187,7 +188,7 @@ def screen(
     names = None if values is None else as_names(values)
     result = run_screen(cohort, names, group, groups, min_subjects, settings, n_resamples is None)
     own = {"values": names and [str(name) for name in names], "min_subjects": int(min_subjects)}
-    return _finished(result, "screen", settings, own)
+    return _finished(result, cohort, "screen", settings, own)
 
 
 def noise_variance(
@@ -219,9 +220,10 @@ def noise_variance(
 
 
 def _finished(
-    result: xr.Dataset, function: str, settings: Settings, own: dict[str, Any]
+    result: xr.Dataset, cohort: xr.Dataset, function: str, settings: Settings, own: dict[str, Any]
 ) -> xr.Dataset:
     """Record the call that gives this result again, and pass on its warnings."""
+    result.attrs["source_notes"] = json.dumps(str(cohort.attrs.get(NOTES, "")).splitlines())
     asked = settings.smoothing
     arguments = {
         **own,

@@ -59,6 +59,11 @@ class Comparison:
         )
         self.resampler = Resampler(readings, plan, engine, settings, work.runner)
 
+    @property
+    def parcels(self) -> list[Parcel]:
+        """The scratch data that it works on."""
+        return self.readings.blocks + (self.slabs.parcels if self.slabs else [])
+
     def _require_filled_window(self) -> None:
         subjects = self.design.subjects
         if not ((subjects >= 2) & (subjects.sum(axis=0) - subjects >= 2)).any():

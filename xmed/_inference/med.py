@@ -59,7 +59,9 @@ def run_med_test(
             pair, _ = extract(source, outcomes, subjects.only(first, second), scratch)
             require_testable(pair, plan, settings)
             comparison = compare(pair, [first, second])
-            return comparison.null_curves(checkpoint, f"pair{first}v{second}")
+            null = comparison.null_curves(checkpoint, f"pair{first}v{second}")
+            scratch.discard(comparison.parcels)
+            return null
 
         comparison = compare(readings, list(range(len(readings.groups))))
         null = comparison.null_curves(checkpoint)

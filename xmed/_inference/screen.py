@@ -33,7 +33,7 @@ from xmed._readings.source import Outcome, Source, all_outcomes, find_outcomes, 
 from xmed._readings.subjects import Subjects
 
 _STOP_AFTER = 10  # resamples that reach the observed statistic (Besag & Clifford, 1991)
-_FIRST_BATCH = 96
+_FIRST_BATCH = 48
 _FEWEST_IN_CAP, _MOST_IN_CAP = 999, 199_999
 
 

@@ -6,8 +6,8 @@ from xmed._readings.extract import TimeSample
 
 _STRAY_SHARE = 0.05
 _STRAY_DISTANCE = 3.0
-_THIN_SHARE = 0.2
-_THIN_SUBJECTS = 5.0
+_THIN_SHARE = 0.25
+_THIN_SUBJECTS = 15
 _GAP_SHARE = 0.002
 _GAP_COVER = 1.25
 
@@ -21,15 +21,17 @@ def default_domain(sample: TimeSample, sizes: np.ndarray) -> tuple[tuple[float, 
     near = np.abs(times - (low + high) / 2) <= (0.5 + _STRAY_DISTANCE) * (high - low) * (1 + 1e-9)
     times, subjects = times[near], subjects[near]
 
-    visits = np.sort(times)
     reach = _share_of_range(sizes) * (high - low) / 2
+    order = np.argsort(times)
+    visits = times[order]
     crowd = _subjects_near(visits, times, subjects, reach)
-    # Typical over time, not over visits: a baseline that everyone attends must not set it.
     over_time = _subjects_near(np.linspace(low, high, 101), times, subjects, reach)
-    typical = np.median(over_time[over_time > 0])
     for_smallest_group = _THIN_SUBJECTS * sizes.sum() / sizes.min() * sample.share
-    needed = max(_THIN_SHARE * typical, min(for_smallest_group, np.median(crowd) / 3))
-    start, stop = visits[crowd >= needed][[0, -1]]
+    needed = max(
+        _THIN_SHARE * np.median(over_time[over_time > 0]),
+        min(for_smallest_group, _THIN_SHARE * _typical(crowd, visits, subjects[order])),
+    )
+    start, stop = visits[crowd >= min(needed, crowd.max())][[0, -1]]
     rule = "all visits" if (start, stop) == everything else "all visits, less the thin ends"
     return (float(start), float(stop)), rule
 
@@ -51,6 +53,15 @@ def default_bandwidth(
     if _GAP_COVER * gap > share * (domain[1] - domain[0]):
         return _GAP_COVER * gap, f"{_GAP_COVER} times the longest gap between visits"
     return share * (domain[1] - domain[0]), f"{share:.3g} of the domain, from the group sizes"
+
+
+def _typical(crowd: np.ndarray, visits: np.ndarray, subjects: np.ndarray) -> float:
+    """The median over visits, with each subject counting once, as it does in the estimator."""
+    _, subject, counts = np.unique(subjects, return_inverse=True, return_counts=True)
+    weights = 1 / counts[subject]
+    if visits[0] < visits[-1]:  # a common baseline must not make all follow-up look thin
+        weights[visits == visits[0]] = 0
+    return float(np.quantile(crowd, 0.5 - 1e-9, weights=weights, method="inverted_cdf"))
 
 
 def _share_of_range(sizes: np.ndarray) -> float:

@@ -46,6 +46,7 @@ def write_report(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     versions = json.loads(result.attrs["versions"])
     page = _TEMPLATES.get_template("report.html").render(
         content,
+        source_notes=stored_list(result, "source_notes"),
         call=result.attrs["call"],
         command=result.attrs.get("command"),
         versions=", ".join(f"{name} {version}" for name, version in versions.items()),

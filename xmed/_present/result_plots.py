@@ -76,7 +76,8 @@ def _in_units(result: xr.Dataset, what: str) -> str:
     """`what`, which is measured in the outcome's unit."""
     if len(stored_list(result, "outcomes")) > 1:
         return f"{what} (pooled SDs)"
-    units = result.attrs["outcome_units"] or f"units of {summary.outcome_name(result)}"
+    name = summary.outcome_name(result)
+    units = result.attrs["outcome_units"] or f"units of {name if len(name) < 25 else 'the outcome'}"
     return f"{what} ({units})"
 
 
@@ -125,7 +126,7 @@ def _energy(result: xr.Dataset, ax: Any) -> list[Any]:
         for ends in summary.intervals(result)
     ]
     entries += [(span, "groups differ") for span in spans[:1]]
-    label(ax, "Where the groups differ", summary.time_name(result), _in_units(result, "energy"))
+    label(ax, "Energy distance over time", summary.time_name(result), _in_units(result, "energy"))
     legend_below(ax, entries)
     return [curve, band, *spans]
 
@@ -151,7 +152,12 @@ def _g_curves(result: xr.Dataset, ax: Any) -> list[Any]:
 
 def _subjects(result: xr.Dataset, ax: Any) -> list[Any]:
     counts = result["subjects_in_window"].values
-    lines = [_line(ax, result, own, **group_style(index)) for index, own in enumerate(counts)]
+    # Later lines are thinner, so that groups with the same counts all show.
+    widths = np.linspace(min(1.2 * len(counts), 6), 1.2, len(counts))
+    lines = [
+        _line(ax, result, own, linewidth=widths[index], **group_style(index))
+        for index, own in enumerate(counts)
+    ]
     ax.set_ylim(0, 1.05 * counts.max())
     _count_on_y(ax)
     label(ax, "Subjects in the window", summary.time_name(result), "subjects")

@@ -14,7 +14,7 @@ from xmed._present.style import BLUE, GREY, VERMILION, axes_or_new, label, legen
 
 
 def figure_size(screen: xr.Dataset, most: int) -> tuple[float, float]:
-    return 9.5, 2.0 + 0.25 * min(most, int(screen["pvalue"].count()))
+    return 9.5, 2.0 + 0.3 * min(most, int(screen["pvalue"].count()))
 
 
 def plot_screen(screen: xr.Dataset, ax: Any, most: int) -> list[Any]:
@@ -28,7 +28,11 @@ def plot_screen(screen: xr.Dataset, ax: Any, most: int) -> list[Any]:
     kinds = [
         (by_holm, f"Holm p ≤ {LEVEL}", {"marker": "D", "color": VERMILION}),
         (by_bh & ~by_holm, f"Benjamini-Hochberg p ≤ {LEVEL}", {"color": BLUE}),
-        (~by_bh, "neither", {"facecolor": "white", "edgecolor": "dimgrey"}),
+        (
+            ~by_bh,
+            "not significant after adjustment",
+            {"facecolor": "white", "edgecolor": "dimgrey"},
+        ),
     ]
     entries = [
         (ax.scatter(pvalues[chosen], ranks[chosen], zorder=3, **style), text)
@@ -60,5 +64,5 @@ def plot_screen(screen: xr.Dataset, ax: Any, most: int) -> list[Any]:
 
 def _tick(name: str, description: str) -> str:
     if not description or description == name:
-        return literal(name, 56, 1)
-    return f"{literal(description, 32, 1)}  [{literal(name, 24, 1)}]"
+        return literal(name, 56)
+    return literal(f"{description} [{name}]", 56)

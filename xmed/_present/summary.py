@@ -97,6 +97,11 @@ def finding(result: xr.Dataset) -> str:
             if fewest <= LEVEL
             else f"With so few resamples no p-value could be below {fewest:.2g}."
         )
+        if intervals(result):
+            caveat += (
+                f" Taken time by time, the groups differ at {time_name(result)} {_spans(result)},"
+                " which the average over the domain can hide."
+            )
         return f"The test found no clear evidence that {claim} (p = {pvalue:.3g}). {caveat}"
     text = f"There is evidence that {claim} (p = {pvalue:.3g})."
     if intervals(result):

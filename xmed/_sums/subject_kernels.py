@@ -26,38 +26,38 @@ def fill_terms(
     n_windows = len(grid)
     following = starts.astype(np.uint64)
     # For the subject at hand: a, b, c, half own00, own10, sum k z and sum k u z.
-    sums = np.zeros((7, n_windows))
+    sums = np.zeros((n_windows, 8))
     for subject in range(len(bounds) - 1):
         begin, end = bounds[subject], bounds[subject + 1]
         share, scale = 1 / (end - begin), 1 / widths[subject]
         for row in range(begin, end):
             # Values ascend, so the distance to all earlier readings needs only their totals.
             z = values[row, 0] - values[begin, 0] if values.shape[1] == 1 else 0.0
-            for w in range(first[row], stop[row]):
-                u = (times[row] - grid[w]) * scale
+            time = times[row]
+            for w in range(np.uint64(first[row]), np.uint64(stop[row])):
+                u = (time - grid[w]) * scale
                 k = weight(u, shape) * share
-                to_k, to_ku = z * sums[0, w] - sums[5, w], z * sums[1, w] - sums[6, w]
-                sums[0, w] += k
-                sums[1, w] += k * u
-                sums[2, w] += k * u * u
-                sums[3, w] += k * to_k
-                sums[4, w] += k * (u * to_k + to_ku)
-                sums[5, w] += k * z
-                sums[6, w] += k * u * z
+                a, b, kz, kuz = sums[w, 0], sums[w, 1], sums[w, 5], sums[w, 6]
+                ku, to_k, to_ku = k * u, z * a - kz, z * b - kuz
+                sums[w, 0], sums[w, 1] = a + k, b + ku
+                sums[w, 2] += ku * u
+                sums[w, 3] += k * to_k
+                sums[w, 4] += ku * to_k + k * to_ku
+                sums[w, 5], sums[w, 6] = kz + k * z, kuz + ku * z
         if values.shape[1] > 1:
             _add_vector_pairs(values, times, first, stop, grid, shape, begin, end, scale, sums)
         low, high = _span(first, stop, begin, end)
         for w in range(low, high):
-            a, b, c = sums[0, w], sums[1, w], sums[2, w]
+            a, b, c = sums[w, 0], sums[w, 1], sums[w, 2]
             if a > 0:
                 entry = following[w]
                 following[w] = entry + np.uint64(1)
                 subjects[entry] = subject
-                own00, own10 = 2 * sums[3, w], sums[4, w]
-                for slot, term in enumerate((a, b, c, a * a, a * b, a * c + b * b, own00, own10)):
-                    terms[entry, slot] = term
-                for slot in range(7):
-                    sums[slot, w] = 0.0
+                terms[entry, 0], terms[entry, 1], terms[entry, 2] = a, b, c
+                terms[entry, 3], terms[entry, 4], terms[entry, 5] = a * a, a * b, a * c + b * b
+                terms[entry, 6], terms[entry, 7] = 2 * sums[w, 3], sums[w, 4]
+                for slot in range(8):
+                    sums[w, slot] = 0.0
     for w in range(n_windows):  # the room left by readings that have no weight
         for unused in range(np.int64(following[w]), starts[w + 1]):
             subjects[unused] = 0
@@ -113,8 +113,8 @@ def _add_vector_pairs(
             for w in range(max(first[row], first[other]), min(stop[row], stop[other])):
                 u, v = (times[row] - grid[w]) * scale, (times[other] - grid[w]) * scale
                 term = weight(u, shape) * weight(v, shape) * distance
-                sums[3, w] += term
-                sums[4, w] += term * (u + v)
+                sums[w, 3] += term
+                sums[w, 4] += term * (u + v)
 
 
 @kernel

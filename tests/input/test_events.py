@@ -47,6 +47,7 @@ def test_values_may_name_the_column_of_numbers(write, read):
         read(path, "glucose", **names)
 
 
+@pytest.mark.filterwarnings("ignore:Left out")
 def test_meds_timeless_codes_birth_and_bounds():
     rows = [
         (1, None, "GENDER//F", None, None),
@@ -66,6 +67,7 @@ def test_meds_timeless_codes_birth_and_bounds():
     with pytest.warns(xmed.XmedWarning, match=r"missing: 1 in 'LAB//1'.*--bounds"):
         cohort = xmed.from_dataframe(table, preset="meds", origin="birth")
     assert cohort.code_name.values.tolist() == ["LAB//1"]
+    assert "never have a number: 'DIAGNOSIS//A'" in cohort.attrs["notes"]
     assert cohort.time.values.tolist() == [10, 2]
     assert cohort.GENDER.values.tolist() == ["F", "M"]
     assert cohort.SMOKER.values.tolist() == ["present", "absent"]

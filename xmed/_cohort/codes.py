@@ -78,6 +78,8 @@ def settle_codes(found: Findings, source: Source, notes: list[str]) -> Codes:
     _note_mixed_units(chosen, outcomes, notes)
     if not chosen:
         raise InputError("No code in the source has any numbers.")
+    if not reading.values and (bare := sorted(set(units) - {code for code, _ in named})):
+        notes.append(f"Left out {len(bare):,} codes that never have a number: {listed(bare, 3)}.")
     labels = read_labels(source.dictionaries, reading, [outcomes[name][0] for name in chosen])
     order = {name: position for position, name in enumerate(chosen)}
     keys = list(found.event_rows)

@@ -10,9 +10,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import config, types
+from numba import config, extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+# Numba's own annotations do not know that callers leave out the first argument.
+intrinsic: Any = extending.intrinsic
 
 
 def _has_avx512() -> bool:

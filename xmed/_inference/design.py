@@ -34,7 +34,7 @@ class Design:
     def verdict(self) -> str:
         differences = {"visit counts": self.visits_differ, "visit times": self.times_differ}
         found = " and ".join(name for name, differs in differences.items() if differs)
-        return f"{found} differ" if found else "no clear difference"
+        return f"{found} differ" if found else "similar visits"
 
     @property
     def differs(self) -> bool:

@@ -17,6 +17,7 @@ from xmed._execution.scratch import Scratch
 from xmed._inference.comparison import Comparison, require_testable
 from xmed._inference.dataset import effect_size, settings_attributes, time_names
 from xmed._inference.pvalues import NullCurves, benjamini_hochberg, holm
+from xmed._inference.resampler import Batch
 from xmed._inference.schema import LEVEL, SCREEN_STAMP, SCREEN_VERSION, labels_array
 from xmed._inference.settings import Settings
 from xmed._inference.workspace import serial_workspace, workspace
@@ -145,7 +146,8 @@ def _resample_sequentially(comparison: Comparison) -> tuple[NullCurves, float, i
     """Stop at the resample that makes it plain that the p-value is not small."""
     resampler = comparison.resampler
     total = 1 + resampler.n_resamples
-    batches, done = [], 0
+    batches: list[Batch] = []
+    done = 0
     wanted = total if resampler.exact else _FIRST_BATCH
     while True:
         stop = min(wanted, total)

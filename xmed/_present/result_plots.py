@@ -58,7 +58,7 @@ def _overview(result: xr.Dataset, panels: dict[str, Any], ax: Any) -> Any:
         figure = plt.figure(figsize=size, layout="constrained")
         heading = f"{summary.title(result)}: p = {float(result['pvalue']):.3g}"
         figure.suptitle(literal(heading, int(size[0] * 9)))
-        place = figure.add_gridspec(1, 1)[0]
+        place: Any = figure.add_gridspec(1, 1)[0]
     else:
         figure, place = ax.figure, ax.get_subplotspec()
         ax.remove()
@@ -133,7 +133,7 @@ def _energy(result: xr.Dataset, ax: Any) -> list[Any]:
 
 def _g_curves(result: xr.Dataset, ax: Any) -> list[Any]:
     within = ["within a group", "within the rest"]
-    styles = [{"color": GREY, "linestyle": "--"}, {"color": GREY, "linestyle": ":"}]
+    styles: list[Any] = [{"color": GREY, "linestyle": "--"}, {"color": GREY, "linestyle": ":"}]
     if result.sizes["group"] == 2:
         within = [f"within {name}" for name in _group_names(result)]
         styles = [group_style(0), group_style(1)]

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xmed._files.durations import unit_name
 from xmed._inference.schema import LEVEL, stored_list
 
 WIDTH = 96
@@ -53,7 +54,10 @@ def with_units(name: str, units: str) -> str:
 
 
 def time_label(name: str, units: str, origin: str) -> str:
-    units = f"{units}s" if origin and units else units
+    if unit_name(units) == units:
+        if not origin and unit_name(name) == units:
+            return name
+        units += "s"
     return with_units(name, f"{units} since {origin}".strip() if origin else units)
 
 

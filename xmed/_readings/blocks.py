@@ -112,7 +112,7 @@ def sorted_within_subjects(records: np.ndarray) -> np.ndarray:
 def reordered(records: np.ndarray, order: np.ndarray) -> np.ndarray:
     """`records[order]`, which NumPy would copy with a function call for each record."""
     words = (
-        np.require(records, requirements="CW")
+        np.require(records, requirements=["C", "W"])
         .view(np.uint64)
         .reshape(len(records), records.itemsize // 8)
     )

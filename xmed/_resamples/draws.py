@@ -86,7 +86,8 @@ class Shuffle:
         units = column(records, "unit")
         kind = np.searchsorted(self.kinds[:, kernels.START], units, side="right") - 1
         tables = (
-            np.require(each, requirements="CW") for each in (self.kinds, self.keys, self.limits)
+            np.require(each, requirements=["C", "W"])
+            for each in (self.kinds, self.keys, self.limits)
         )
         bits = kernels.shuffled_bits(units, kind, *tables)
         return _with_observed(bits, self.resamples, records["group"] == self.group)

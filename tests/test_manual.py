@@ -1,0 +1,77 @@
+"""The examples and the manual's code run. Blocks marked `sh` or `sketch` need other data."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from conftest import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.fixture
+def execute(tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+
+    def run(*command):
+        environment = {**os.environ, "PATH": path, "MPLBACKEND": "agg"}
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "(?:python|bash)")], ids=lambda page: page.name
+)
+def test_page(page, execute):
+    printed = execute("bash", "-ec", "\n".join(blocks(page, "bash")))
+    printed += execute(sys.executable, "-c", "\n".join(blocks(page, "python")))
+    for shown in blocks(page, "output"):
+        assert shown in printed
+
+
+@pytest.mark.parametrize(
+    ("script", "written", "says"),
+    [
+        ("pbc.py", "pbc.html", "no clear evidence"),
+        ("ehr_screen.py", "screen.csv", "lab 00"),
+        ("xarray_workflow.py", "curves.zarr", "p = 0.001"),
+    ],
+)
+def test_example(execute, tmp_path, script, written, says):
+    assert says in execute(sys.executable, f"examples/{script}")
+    assert (tmp_path / written).exists()
+
+
+def test_the_papers_studies(execute):
+    printed = execute(sys.executable, "examples/paper/reproduce.py", "--replications", "2")
+    assert all(part in printed for part in ("Table 1", "Table 2", "true MED, 0.5418", "PBC"))
+
+
+def test_the_slurm_job_script(execute):
+    options = "--cores", "4", "--queue", "short", "--interface", loopback(), "--print-job-script"
+    script = execute("bash", "examples/slurm/submit.sbatch", "labs.parquet", "work", *options)
+    for part in (
+        "#SBATCH -p short",
+        "--cpus-per-task=4",
+        "--nworkers 4",
+        "--nthreads 1",
+        "127.0.0.1",
+    ):
+        assert part in script
+
+
+def loopback():
+    return "lo0" if sys.platform == "darwin" else "lo"

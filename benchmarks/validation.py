@@ -1,9 +1,10 @@
 """Size, power and accuracy by simulation. Run k of every study uses seed k for its data.
 
-python benchmarks/validation.py [STUDY ...]
+python benchmarks/validation.py [STUDY ...] [--runs N] [--meds FOLDER]
 """
 
-import sys
+import argparse
+import tempfile
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -19,7 +20,7 @@ import xarray as xr
 import xmed
 
 PBC = Path(__file__).parent.parent / "examples" / "data" / "pbcseq.csv"
-RUNS, LEVEL, BANDWIDTH = 1000, 0.05, 0.2
+LEVEL, BANDWIDTH, SHUFFLES = 0.05, 0.2, 20
 
 
 def test(cohort: xr.Dataset, seed: int, **options: Any) -> xmed.Result:
@@ -130,6 +131,12 @@ def with_defaults(design: Callable, seed: int) -> dict[str, bool]:
     return {"rejects": result.pvalue <= LEVEL}
 
 
+def augmented(design: Callable, seed: int) -> dict[str, bool]:
+    result = xmed.med_test(design(seed), "value", "group", noise="augment", rng=seed)
+    warned = any("Gaussian" in warning for warning in result.warnings)
+    return {"rejects": result.pvalue <= LEVEL, "warns of heavy tails": warned}
+
+
 def location(design: Callable, seed: int) -> dict[str, bool]:
     result = test(design(seed), seed)
     found = any(start <= 0.8 and stop >= 0.6 for start, stop in result.intervals)
@@ -184,6 +191,8 @@ STUDIES: dict[str, dict[str, Callable]] = {
             {"noise": "augment"},
             partial(example, sizes=(150, 130), sigma=(0.05, 1)),
         ),
+        "augmented Example 1": partial(augmented, partial(example, sigma=(0.05, 0.25))),
+        "augmented PBC, shuffled": partial(augmented, partial(shuffled_pbc, shift=0)),
         "variance at sigma 0.05": partial(noise_error, 0.05),
         "variance at sigma 0.25": partial(noise_error, 0.25),
     },
@@ -196,19 +205,42 @@ def one_thread_each() -> None:
     warnings.simplefilter("ignore", xmed.XmedWarning)
 
 
-def main(chosen: list[str]) -> None:
+def shuffled_screen(store: str, seed: int) -> float:
+    """The share of raw p-values at or under the level, with sex shuffled between subjects."""
+    cohort = xmed.open_cohort(store).compute()
+    sex = np.random.default_rng(seed).permutation(cohort["GENDER"].values)
+    result = xmed.screen(
+        cohort.assign(sex=("subject", sex)), group="sex", min_subjects=40, rng=seed
+    )
+    return float((result["pvalue"].dropna("outcome") <= LEVEL).mean())
+
+
+def show_study(name: str, outcomes: pd.DataFrame) -> None:
+    print(f"{name} ({len(outcomes)} runs)")
+    for measure, column in outcomes.items():
+        figure = f"{column.mean():.3f} ± {column.sem():.3f}"
+        if measure == "RMSE":
+            figure = f"{np.sqrt(column.mean()):.4f}"
+        print(f"  {measure:<40}{figure}", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", help=f"of {', '.join(STUDIES)}; default: all")
+    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--meds", help="a MEDS folder to screen with sex shuffled")
+    given = parser.parse_args()
     with ProcessPoolExecutor(initializer=one_thread_each) as pool:
-        for study in chosen or STUDIES:
+        for study in given.studies or STUDIES:
             for name, run in STUDIES[study].items():
-                print(f"{name} ({RUNS} runs)")
-                outcomes = pd.DataFrame(pool.map(run, range(RUNS), chunksize=25))
-                for measure, mean in outcomes.mean().items():
-                    if measure == "RMSE":
-                        print(f"  {measure:<40}{np.sqrt(mean):.4f}", flush=True)
-                    else:
-                        error = np.sqrt(mean * (1 - mean) / RUNS)
-                        print(f"  {measure:<40}{mean:.3f} ± {error:.3f}", flush=True)
+                show_study(name, pd.DataFrame(pool.map(run, range(given.runs), chunksize=25)))
+        if given.meds:
+            with tempfile.TemporaryDirectory() as folder:
+                store = f"{folder}/events.zarr"
+                xmed.ingest(given.meds, store, preset="meds", origin="first")
+                shares = list(pool.map(partial(shuffled_screen, store), range(SHUFFLES)))
+            show_study("MEDS, sex shuffled", pd.DataFrame({"raw p <= 0.05": shares}))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

@@ -1,14 +1,10 @@
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import PBC, ROOT
 from hypothesis import HealthCheck, settings
 
 import xmed
-
-ROOT = Path(__file__).parent.parent
-PBC = ROOT / "examples" / "data" / "pbcseq.csv"
 
 settings.register_profile(
     "xmed", derandomize=True, deadline=None, max_examples=40, suppress_health_check=HealthCheck

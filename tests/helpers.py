@@ -1,4 +1,5 @@
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,9 @@ import xmed
 from xmed._readings.blocks import record_type
 from xmed._readings.strata import Strata
 from xmed._resamples.draws import Shuffle, Signs
+
+ROOT = Path(__file__).parent.parent
+PBC = ROOT / "examples" / "data" / "pbcseq.csv"
 
 
 def cohort_of(table, covariates=("g",)):

@@ -101,3 +101,49 @@ def test_pairs_refuses_too_much_work_with_an_estimate():
 def test_bad_options(options):
     with pytest.raises(xmed.InputError, match=next(iter(options))):
         xmed.set_options(**options)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_reordered_subjects_are_refused(dense):
+    cohort = xmed.simulate(20, 20, rng=0, **({"visits": 5, "dense": True} if dense else {}))
+    with pytest.raises(xmed.InputError, match="reordered"):
+        cohort.sortby("group", ascending=False).xmed.test("value", "group")
+
+
+@pytest.mark.parametrize(
+    ("change", "value", "message"),
+    [
+        (lambda events: events.isel(codes=[1, 0]), "z", "no longer match"),
+        (lambda events: events.isel(codes=[1]), "z", "no longer match"),
+        (lambda events: events.assign(twice=2 * events["value"]), "twice", "all codes"),
+    ],
+)
+def test_codes_are_never_mixed_up(change, value, message):
+    table = TABLE.melt(["id", "t", "g"], var_name="lab")
+    events = xmed.from_dataframe(table, subject="id", time="t", code="lab", covariates="g")
+    with pytest.raises(xmed.InputError, match=message):
+        change(events).xmed.test(value, "g")
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda c: xmed.med_test(c, c["bili"], "trt"),
+        lambda c: xmed.med_test(c, "bili", c["trt"]),
+        lambda c: xmed.med_test(c, "bili", "trt", strata=c["sex"]),
+        lambda c: xmed.med_test(c, "bili", "trt", grid=np.timedelta64(30, "D")),
+        lambda c: xmed.med_test(c, "bili", "trt", domain=("2001-01-01", "2002-01-01")),
+        lambda c: xmed.med_test(c, "bili", "trt", checkpoint=True),
+        lambda c: xmed.med_test(c, "bili", "trt", noise={0: 1.0, 2: 1.0}),
+        lambda c: xmed.med_test(c, "bili", "trt", n_resamples=1).save("result.csv"),
+        lambda c: xmed.noise_variance(c, ["bili"], "trt"),
+        lambda c: xmed.screen(c, group="trt")[["pvalue"]].xmed.plot(),
+        lambda c: xmed.screen(c, group="trt").isel(outcome=0).xmed.to_table("table.csv"),
+        lambda c: c.xmed.plot("bili", "trt", most=-1),
+        lambda c: c.xmed.sel(sex=["f", "M"]),
+        lambda c: c.xmed.isel(c["bili"] > 1),
+    ],
+)
+def test_mistaken_calls(pbc, call):
+    with pytest.raises(xmed.InputError):
+        call(pbc)

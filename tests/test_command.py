@@ -7,7 +7,7 @@ import sys
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from conftest import PBC
+from helpers import PBC
 
 import xmed
 from xmed._cli.main import main
@@ -41,6 +41,7 @@ def as_json(*arguments):
         ("--value bili --engine pairs", {"value": ["protime", "bili"], "engine": "pairs"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The noise is far")
 def test_the_command_gives_the_librarys_answer(pbc, flags, options):
     found = as_json(*TEST, "--seed", 3, "--resamples", 49, *flags.split())
     expected = pbc.xmed.test(**{"value": "protime", **options}, group="trt", rng=3, n_resamples=49)

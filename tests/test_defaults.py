@@ -123,3 +123,11 @@ def test_any_small_table_gives_a_finite_answer_or_a_clear_error(rows, n_groups, 
     assert np.isfinite([result.statistic, result.effect_size, *result.null_distribution]).all()
     assert 0 < result.pvalue <= 1
     assert "nan" not in repr(result)
+
+
+def test_dates_as_the_domain():
+    table = literal.random_table(0, (20, 20))
+    table["t"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(table["t"] * 400, unit="D")
+    cohort = xmed.from_dataframe(table, subject="id", time="t", origin="calendar", covariates="g")
+    result = cohort.xmed.test("z", "g", domain=("2020-01-01", pd.Timestamp("2021-01-01")))
+    assert result.domain == (18262, 18262 + 366)

@@ -83,7 +83,8 @@ def test_more_resamples_extend_the_same_sequence():
 
 def test_subjects_stored_out_of_order():
     cohort = cohort_of(table_for(1))
-    backwards = cohort.isel(subject=slice(None, None, -1), obs=slice(None, None, -1))
+    rows = np.split(np.arange(cohort.sizes["obs"]), np.cumsum(cohort["rowsize"].values)[:-1])
+    backwards = cohort.isel(subject=slice(None, None, -1), obs=np.concatenate(rows[::-1]))
     assert_same_test(*(quietly(each.xmed.test, "z", "g", rng=0) for each in (cohort, backwards)))
 
 

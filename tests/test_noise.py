@@ -74,3 +74,18 @@ def test_augmentation_adds_gaussian_noise_to_the_quieter_group_alone():
 def test_augmentation_removes_a_difference_in_noise():
     table = table_of(xmed.simulate(500, 500, sigma=(0.05, 1), rng=0))
     assert run(table, noise="augment").statistic < run(table).statistic / 4
+
+
+def test_heavy_tailed_noise_warns(pbc):
+    with pytest.warns(xmed.XmedWarning, match="far from Gaussian"):
+        pbc.xmed.test("protime", "trt", noise="augment", n_resamples=1)
+    assert (
+        run(table_of(xmed.simulate(300, 300, sigma=(0, 0.3), rng=0)), noise="augment").warnings
+        == []
+    )
+
+
+def test_labelled_variances_follow_their_groups(pbc):
+    known = xmed.noise_variance(pbc, "protime", "trt")
+    result = pbc.xmed.test("protime", "trt", groups=(1, 0), noise=known, n_resamples=1)
+    np.testing.assert_array_equal(result.to_dataset()["noise_variance"], known[::-1])

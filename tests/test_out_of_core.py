@@ -3,6 +3,7 @@
 import json
 import tracemalloc
 
+import dask
 import literal
 import numpy as np
 import pandas as pd
@@ -55,20 +56,20 @@ def test_ties_and_a_giant_subject_keep_slabs_bounded(monkeypatch):
     assert max(size for size in loaded if size != 100_000) < 12_000
 
 
-def test_memory_follows_the_block_size_and_not_the_store(tmp_path):
-    cohort = xmed.simulate(2000, 2000, visits=300, rng=0)
-    chunks = {name: {"chunks": 20_000} for name in ("time", "value")}
-    cohort.to_zarr(tmp_path / "a.zarr", consolidated=False, encoding=chunks)
-
-    lazy = xr.open_zarr(tmp_path / "a.zarr", consolidated=False)
-    peaks = []
-    for block_size in (20_000, 20_000, 1_000_000):  # the first run compiles
+def test_memory_does_not_grow_with_the_store(tmp_path):
+    peaks, sizes = [], []
+    for visits in (100, 100, 500):  # the first run compiles
+        cohort, path = xmed.simulate(1500, 1500, visits=visits, rng=0), tmp_path / str(len(peaks))
+        chunks = {name: {"chunks": 50_000} for name in ("time", "value")}
+        cohort.to_zarr(path, consolidated=False, encoding=chunks)
+        lazy = xr.open_zarr(path, consolidated=False)
         tracemalloc.start()
-        with xmed.set_options(block_size=block_size):
+        with xmed.set_options(block_size=50_000), dask.config.set(num_workers=1):
             lazy.xmed.test("value", "group", n_resamples=1)
         peaks.append(tracemalloc.get_traced_memory()[1])
+        sizes.append(cohort.nbytes)
         tracemalloc.stop()
-    assert peaks[1] < cohort.nbytes < peaks[2]
+    assert peaks[2] - peaks[1] < (sizes[2] - sizes[1]) / 4
 
 
 @pytest.fixture

@@ -105,3 +105,4 @@ def test_a_missing_stratum_is_left_out_and_counted():
     table["site"] = (table["id"] % 2).where(table["id"] != 5)
     found = run(table, covariates=["g", "site"], strata="site").to_dataset()
     assert (found["n_subjects"].sum(), found.attrs["n_subjects_unlabelled"]) == (39, 1)
+    assert found["n_subjects_left_out"].sum() == 0

@@ -146,3 +146,14 @@ def test_selection(pbc, pbc_table):
     np.testing.assert_array_equal(chosen["bili"], expected["bili"])
     xr.testing.assert_identical(chosen, pbc.xmed.sel(expected["id"].unique()))
     xr.testing.assert_identical(chosen, pbc.xmed.isel((pbc["sex"] == "m") & (pbc["trt"] == 1)))
+    xr.testing.assert_identical(pbc.xmed.isel((pbc["sex"] == "m")[::-1]), pbc.xmed.sel(sex="m"))
+    xr.testing.assert_identical(pbc.xmed.sel(trt=slice(0.5, None)), pbc.xmed.sel(trt=1))
+
+
+@pytest.mark.parametrize(
+    ("levels", "labels"),
+    [(np.float32([0.1, 0.2]), (0.1, 0.2)), (np.array([b"a", b"b"]), ("a", "b"))],
+)
+def test_groups_go_by_their_plain_names(pbc, levels, labels):
+    cohort = pbc.assign(arm=("subject", levels[pbc["trt"].values]))
+    assert cohort.xmed.test("bili", "arm", groups=labels, n_resamples=1).groups == labels

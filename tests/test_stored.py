@@ -3,8 +3,7 @@
 import shutil
 
 import pytest
-from conftest import ROOT
-from helpers import assert_same_test
+from helpers import ROOT, assert_same_test
 
 import xmed
 

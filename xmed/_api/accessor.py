@@ -7,14 +7,28 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xmed._api.functions import med_test
 from xmed._api.result import Result
-from xmed._cohort.layout import OBS, SUBJECT, checked_rowsize, find_covariate
+from xmed._cohort.layout import checked_rowsize, find_covariate
 from xmed._cohort.select import select_subjects, subject_positions
-from xmed._errors import InputError
+from xmed._errors import InputError, listed
 from xmed._present import saving
+
+_SCREEN_ESSENTIALS = (
+    "label",
+    "n_subjects",
+    "n_subjects_in_group",
+    "effect_size",
+    "n_resamples",
+    "pvalue",
+    "pvalue_bh",
+    "pvalue_holm",
+    "design",
+    "reason",
+)
 
 
 @xr.register_dataset_accessor("xmed")
@@ -31,23 +45,19 @@ class Accessor:
     def sel(self, subject: Any = None, **covariates: Any) -> xr.Dataset:
         """The cohort of the subjects with these ids and these values of covariates.
 
-        Each argument is one value or a list: `cohort.xmed.sel(sex="f", site=[1, 2])`.
+        Each argument is one value, a list, or a slice that includes both ends:
+        `cohort.xmed.sel(sex="f", site=[1, 2])`.
         """
         cohort = self._dataset
         keep = np.full(len(checked_rowsize(cohort)), subject is None)
         if subject is not None:
             keep[subject_positions(cohort, subject)] = True
         for name, wanted in covariates.items():
-            matches = find_covariate(cohort, name).isin(np.atleast_1d(wanted)).values
-            if not matches.any():
-                raise InputError(f"No subject has {name} = {wanted!r}.")
-            keep &= matches
+            keep &= _matches(find_covariate(cohort, name), wanted)
         return select_subjects(cohort, keep)
 
     def isel(self, subject: Any) -> xr.Dataset:
         """The cohort of the subjects at these positions, or where a mask is true."""
-        if isinstance(subject, xr.DataArray) and subject.dims == (OBS,):
-            raise InputError(f"Select with a mask along {SUBJECT}, not along {OBS}.")
         return select_subjects(self._dataset, subject)
 
     def to_zarr(
@@ -82,10 +92,12 @@ class Accessor:
         Returns:
             The artists.
         """
+        if most is not None and (not isinstance(most, int | np.integer) or most < 1):
+            raise InputError(f"most must be a whole number of at least 1, not {most!r}.")
         if saving.is_screen(self._dataset):
             from xmed._present.screen_plot import plot_screen
 
-            return plot_screen(self._dataset, ax, most or 25)
+            return plot_screen(self._screen("plot"), ax, most or 25)
         from xmed._present.cohort_plot import plot_trajectories
 
         return plot_trajectories(self._dataset, value, group, ax, most or 100)
@@ -103,4 +115,22 @@ class Accessor:
     def _screen(self, method: str) -> xr.Dataset:
         if not saving.is_screen(self._dataset):
             raise InputError(f".xmed.{method} is for the Dataset that xmed.screen returns.")
-        return self._dataset
+        screen = self._dataset
+        if "outcome" not in screen.dims or not all(name in screen for name in _SCREEN_ESSENTIALS):
+            raise InputError(
+                f".xmed.{method} needs the screen's variables and its outcome dimension. Keep "
+                "them all, and select rows with a list, as in .isel(outcome=[0])."
+            )
+        return screen
+
+
+def _matches(covariate: xr.DataArray, wanted: Any) -> np.ndarray:
+    values = pd.Series(covariate.values)
+    if isinstance(wanted, slice):
+        low, high = wanted.start, wanted.stop
+        inside = values.notna() & (low is None or values >= low) & (high is None or values <= high)
+        return inside.to_numpy()
+    each = pd.Series(np.atleast_1d(wanted))
+    if absent := each[~each.isin(values)].tolist():
+        raise InputError(f"No subject has {covariate.name} = {listed(absent)}.")
+    return values.isin(each).to_numpy()

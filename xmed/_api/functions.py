@@ -63,8 +63,8 @@ def med_test(
         method: "permutation", or "bootstrap" where the groups' visit patterns differ.
         strata: One or more covariates within which labels are permuted.
         noise: "equal" takes the groups' measurement errors to be alike. "augment" estimates
-            their variances and adds the difference to the quieter groups. Known variances, one
-            for each group, do the same without estimating.
+            their variances and adds the difference to the quieter groups. Known variances do
+            the same without estimating: one for each group in order, or a mapping from groups.
         engine: "sweep" takes linear time. "pairs" takes quadratic time for the same answer.
         checkpoint: A folder or URL in which to keep finished resamples. Call again with it to
             resume, or with a larger `n_resamples` to extend.
@@ -214,9 +214,10 @@ def noise_variance(
     outcomes = find_outcomes(cohort, [value])
     subjects = Subjects.of(cohort, group, groups, fewest_groups=1)
     with opened(cohort, outcomes) as (source, work, scratch):
-        variances, how = estimate_noise(*extract(source, outcomes, subjects, scratch), work.runner)
-    coords = {"group": labels_array(subjects.labels), "estimator": ("group", labels_array(how))}
-    return xr.DataArray(variances, coords, "group", "noise_variance")
+        found = estimate_noise(*extract(source, outcomes, subjects, scratch), work.runner)
+    estimators = labels_array([each.estimator for each in found])
+    coords = {"group": labels_array(subjects.labels), "estimator": ("group", estimators)}
+    return xr.DataArray([each.variance for each in found], coords, "group", "noise_variance")
 
 
 def _finished(

@@ -13,7 +13,7 @@ import pandas as pd
 from xmed._cohort.simulate import simulate as simulate_cohort
 from xmed._cohort.store import save_cohort
 from xmed._errors import InputError
-from xmed._present.saving import TABLE_ENDINGS, replacing
+from xmed._present.saving import TABLE_ENDINGS, replacing, require_store_name
 from xmed._resamples.seeds import seed_from
 
 
@@ -45,6 +45,7 @@ def simulate(output: str, seed: int | None, overwrite: bool, **design: Any) -> N
     seed = seed_from(seed)
     cohort = simulate_cohort(**design, rng=seed)
     if not output.lower().endswith(TABLE_ENDINGS):
+        require_store_name(output, ".csv, .parquet or .zarr")
         save_cohort(cohort, output, overwrite)
     elif os.path.exists(output) and not overwrite:
         raise InputError(f"{output} exists. Pass --overwrite to replace it.")

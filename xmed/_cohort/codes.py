@@ -117,6 +117,11 @@ def _chosen(outcomes: dict[str, tuple[str, str]], found: Findings, source: Sourc
     for value in values:
         exact = {name for name, (code, _) in outcomes.items() if value in (name, code)}
         close = exact or {name for name in outcomes if fold(name) == fold(value)}
+        if not close:  # the description, as a store accepts it
+            labels = read_labels(
+                source.dictionaries, source.reading, list({code for code, _ in outcomes.values()})
+            )
+            close = {name for name, (code, _) in outcomes.items() if labels.get(code) == value}
         if not close:
             raise unknown_name("code with numbers", value, outcomes)
         chosen |= close

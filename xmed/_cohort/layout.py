@@ -26,6 +26,10 @@ RESERVED = {SUBJECT, OBS, ROWSIZE, TIME}
 RESERVED_FOR_EVENTS = {CODE, VALUE, CODES, CODE_NAME, CODE_LABEL, CODE_UNIT}
 RESERVED_FOR_EVENTS |= {CODE_READINGS, CODE_SUBJECTS}
 
+# What lets a reordering be noticed in the cohorts that xmed builds.
+SORTED_IDS = {"order": "ascending"}
+N_CODES = "n_codes"
+
 # The attribute of a cohort that keeps the warnings from reading it, one on each line.
 NOTES = "notes"
 
@@ -47,7 +51,9 @@ def checked_rowsize(cohort: xr.Dataset) -> np.ndarray:
                 "xmed.from_dataframe or xmed.from_xarray, and select with cohort.xmed.sel."
             )
     rowsize = cohort.variables[ROWSIZE].values
-    whole = rowsize.dtype.kind in "iu" and not (rowsize < 0).any()
+    whole = rowsize.dtype.kind in "iuf" and bool((rowsize >= 0).all())
+    if whole and rowsize.dtype.kind == "f":  # as netCDF gives them where there is a fill value
+        whole = bool((rowsize == np.floor(rowsize)).all())
     if not whole or rowsize.sum() != cohort.sizes[OBS]:
         found = f"add up to {rowsize.sum():,}" if whole else "are not all counts"
         raise InputError(
@@ -55,11 +61,40 @@ def checked_rowsize(cohort: xr.Dataset) -> np.ndarray:
             "along obs. Dataset.sel, isel and where break the ragged layout: select subjects "
             "with cohort.xmed.sel or cohort.xmed.isel instead."
         )
-    return rowsize.astype(np.int64, copy=False)
+    rowsize = rowsize.astype(np.int64, copy=False)
+    _refuse_reordered_subjects(cohort, rowsize)
+    _refuse_reordered_codes(cohort)
+    return rowsize
+
+
+def _refuse_reordered_subjects(cohort: xr.Dataset, rowsize: np.ndarray) -> None:
+    ids = cohort.indexes.get(SUBJECT)
+    if ids is None or "order" not in cohort.variables[SUBJECT].attrs or ids.is_monotonic_increasing:
+        return
+    # If the readings moved with their subjects, time still runs back only between subjects.
+    steps_back = np.flatnonzero(np.diff(cohort.variables[TIME][:1_000_000].values) < 0) + 1
+    if np.ptp(rowsize) == 0 or not np.isin(steps_back, np.cumsum(rowsize)).all():
+        raise InputError(
+            "The cohort's subjects were reordered, as by Dataset.sortby or isel, so rowsize no "
+            "longer says whose readings are whose. Keep the order, and select with "
+            "cohort.xmed.sel."
+        )
+
+
+def _refuse_reordered_codes(cohort: xr.Dataset) -> None:
+    if is_events(cohort) and N_CODES in cohort.variables[CODE].attrs:
+        names = cohort.variables[CODE_NAME].values.tolist()
+        if len(names) != cohort.variables[CODE].attrs[N_CODES] or names != sorted(names):
+            raise InputError(
+                "The cohort's codes were selected, renamed or reordered, so they no longer match "
+                "its readings. Leave them as they are, and choose codes with value= or values=."
+            )
 
 
 def is_events(cohort: xr.Dataset) -> bool:
-    return CODE_NAME in cohort.variables and cohort.variables[CODE_NAME].dims == (CODES,)
+    return {CODE, CODE_NAME} <= set(cohort.variables) and cohort.variables[CODE_NAME].dims == (
+        CODES,
+    )
 
 
 def user_name(cohort: xr.Dataset, name: Hashable) -> str:
@@ -77,7 +112,13 @@ def covariates(cohort: xr.Dataset) -> dict[str, Hashable]:
     return _named(cohort, SUBJECT, {SUBJECT, ROWSIZE})
 
 
+def require_name(name: object, what: str) -> None:
+    if not isinstance(name, Hashable):
+        raise InputError(f"Give the {what} by its name, not as a {type(name).__name__}.")
+
+
 def find_covariate(cohort: xr.Dataset, name: Hashable) -> xr.DataArray:
+    require_name(name, "covariate")
     known = covariates(cohort)
     if str(name) in known:
         return cohort[known[str(name)]]

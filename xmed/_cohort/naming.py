@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,21 +19,23 @@ from xmed._files.reading import flag
 class Named:
     name: str
     dim: str
-    attrs: dict[str, str]
+    attrs: dict[str, Any]
 
 
 def name_variables(schema: Schema) -> dict[str, Named]:
     """The variable of the cohort that each role becomes."""
     subject_attrs = {"long_name": schema.names[roles.ID]} if roles.ID in schema.names else {}
     named = {
-        roles.ID: Named(layout.SUBJECT, layout.SUBJECT, subject_attrs),
+        roles.ID: Named(layout.SUBJECT, layout.SUBJECT, subject_attrs | layout.SORTED_IDS),
         ROWSIZE: Named(layout.ROWSIZE, layout.SUBJECT, {"sample_dimension": layout.OBS}),
         roles.WHEN: Named(layout.TIME, layout.OBS, schema.timing.attrs),
     }
     reserved, columns = set(layout.RESERVED), [*schema.outcomes, *schema.covariates]
     if schema.codes is not None:
         named[roles.RESULT] = Named(layout.VALUE, layout.OBS, {})
-        named[roles.EVENT] = Named(layout.CODE, layout.OBS, {})
+        named[roles.EVENT] = Named(
+            layout.CODE, layout.OBS, {layout.N_CODES: len(schema.codes.names)}
+        )
         reserved, columns = reserved | layout.RESERVED_FOR_EVENTS, list(schema.covariates)
     asked = {column.partition(":")[2] for column in columns}
     for column in columns:

@@ -39,6 +39,8 @@ def subject_positions(cohort: xr.Dataset, ids: Any) -> np.ndarray:
 def select_subjects(cohort: xr.Dataset, positions_or_mask: Any) -> xr.Dataset:
     """The cohort of these subjects, in the cohort's own order. Lazy readings stay lazy."""
     rowsize = checked_rowsize(cohort)
+    if isinstance(positions_or_mask, xr.DataArray) and positions_or_mask.dtype.kind == "b":
+        positions_or_mask = _aligned(positions_or_mask, cohort)
     keep = _mask(positions_or_mask, len(rowsize))
     edges = np.concatenate([[0], np.cumsum(rowsize)])
     on_obs = {name: each for name, each in cohort.variables.items() if OBS in each.dims}
@@ -53,6 +55,19 @@ def select_subjects(cohort: xr.Dataset, positions_or_mask: Any) -> xr.Dataset:
     chosen = chosen.set_coords([name for name in on_obs if name in cohort.coords])
     chosen.encoding = dict(cohort.encoding)
     return chosen
+
+
+def _aligned(mask: xr.DataArray, cohort: xr.Dataset) -> xr.DataArray:
+    if mask.dims != (SUBJECT,):
+        raise InputError(f"Select with a mask along {SUBJECT}, not along {listed(mask.dims)}.")
+    if SUBJECT not in mask.indexes or SUBJECT not in cohort.indexes:
+        return mask
+    positions = mask.indexes[SUBJECT].get_indexer(cohort.indexes[SUBJECT])
+    if (positions < 0).any():
+        raise InputError(
+            f"The mask has no subject {listed(cohort.indexes[SUBJECT][positions < 0])}."
+        )
+    return mask[positions]
 
 
 def _mask(selection: Any, count: int) -> np.ndarray:

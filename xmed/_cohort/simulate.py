@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmed._cohort.layout import OBS, ROWSIZE, SUBJECT, TIME
+from xmed._cohort.layout import OBS, ROWSIZE, SORTED_IDS, SUBJECT, TIME
 from xmed._errors import InputError
 
 _MIXTURE_MEAN, _MIXTURE_SD = 0.98, 0.199
@@ -65,7 +65,7 @@ def simulate(
             "value": (OBS, value),
             "group": (SUBJECT, np.repeat(np.array(["x", "y"], object), [n, m])),
         },
-        coords={SUBJECT: np.arange(n + m)},
+        coords={SUBJECT: (SUBJECT, np.arange(n + m), dict(SORTED_IDS))},
     )
 
 

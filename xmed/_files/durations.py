@@ -2,7 +2,9 @@
 
 import datetime
 import re
+from collections.abc import Mapping
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,6 +39,7 @@ _SPELLINGS = {
     for spelling in (unit, f"{unit}s", *short.split())
 }
 _TERM = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*([a-z]+)[\s,]*")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _CLOCK = re.compile(r"([+-]?)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 _ISO = re.compile(r"p(?:([\d.]+)y)?(?:([\d.]+)m)?([\d.wd]*)(?:t([\d.hms]+))?")
 
@@ -88,6 +91,22 @@ def to_time_units(quantity: object, units: str | None, what: str) -> float:
             "or name the unit with --time-unit (time_unit=) when you read the data."
         )
     return seconds / SECONDS[unit]
+
+
+def to_time_point(quantity: object, time: Mapping[Any, Any], what: str) -> float:
+    """Like `to_time_units`, but a date counts from the origin in the attributes `time`."""
+    dated = isinstance(quantity, datetime.date | np.datetime64)
+    if dated or (isinstance(quantity, str) and _ISO_DATE.match(quantity)):
+        if not _ISO_DATE.match(str(time.get("origin"))):
+            raise InputError(
+                f"{what} is the date {quantity}, but it needs a number or a duration. Dates suit "
+                "the domain and grid of a cohort whose origin is 'calendar' or one date."
+            )
+        try:
+            quantity = pd.to_datetime(quantity, utc=True) - pd.to_datetime(time["origin"], utc=True)
+        except ValueError:
+            raise InputError(f"{what} has {quantity!r}, which is not a date.") from None
+    return to_time_units(quantity, time.get("units"), what)
 
 
 def _seconds(quantity: object) -> float | None:

@@ -65,8 +65,9 @@ def read_numbers(cells: pa.Array, decimal: str, missing: tuple[str, ...] = ()) -
     else:
         numbers.unreadable[:] = present(as_text(cells))
     for mark in missing:  # a mark such as -999 also stands for -999.0
-        with suppress(ValueError):
-            numbers.values[numbers.values == float(mark)] = np.nan
+        for number in {read_cell(mark, each)[0] for each in {decimal, "."}}:
+            stored = float(np.float32(number)) if pa.types.is_float32(cells.type) else number
+            numbers.values[numbers.values == stored] = np.nan
     return numbers
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -15,9 +16,10 @@ from xmed._files import presets
 from xmed._files.chunks import Chunk
 from xmed._files.datasets import read_dataset, read_dataset_file
 from xmed._files.reading import Reading, flag
-from xmed._files.shapes import Events, Long, Lookup, Wide
+from xmed._files.shapes import Events, Long, Lookup
 from xmed._files.sources import File, find_files, read_file
 from xmed._files.typed import read_frame
+from xmed._files.wide import Wide
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ def open_source(source: Any, reading: Reading) -> Source:
     if len(pieces) > 1:  # the covariate table may lie in the folder of readings
         urls = {part.data.url for part in lookups if isinstance(part.data, File)}
         pieces = [file for file in pieces if file.url not in urls]
+    _refuse_copies(pieces)
     dictionaries: list[File] = []
     if reading.preset:
         parts, dictionaries = _PRESETS[reading.preset](pieces, reading)
@@ -75,6 +78,18 @@ def open_source(source: Any, reading: Reading) -> Source:
     if reading.wide and reading.subject is None and len(parts) > 1:
         raise InputError(f"A wide table in several parts needs ids: {flag('subject')}.")
     return Source(reading, parts + lookups, dictionaries)
+
+
+def _refuse_copies(pieces: list[Any]) -> None:
+    """labs.csv beside labs.parquet is one table, which would count twice."""
+    seen: dict[str, str] = {}
+    for url in (file.url for file in pieces if isinstance(file, File)):
+        stem = re.sub(r"(\.[a-z]\w*)?(\.(gz|bz2|xz|zip))?$", "", url, flags=re.IGNORECASE)
+        if seen.setdefault(stem, url) != url:
+            raise InputError(
+                f"{seen[stem]} and {url} look like two copies of one table. Choose one format "
+                "with a glob such as '*.parquet', or rename a file if they differ."
+            )
 
 
 def _lookups(table: Any, reading: Reading) -> list[Part]:

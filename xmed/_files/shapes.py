@@ -1,24 +1,18 @@
-"""Long, wide and event tables: which columns each needs, and the role of each column."""
+"""Long and event tables: which columns each needs, and the role of each column."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-import numpy as np
 import pyarrow as pa
 
 from xmed._errors import InputError, listed
 from xmed._files import chunks as roles
-from xmed._files.chunks import Chunk, Wanted, fold
-from xmed._files.dates import NUMBER, count_kinds, kind_of
-from xmed._files.labels import as_text, is_text, without_missing
-from xmed._files.numbers import is_numeric
+from xmed._files.chunks import Chunk, Wanted
+from xmed._files.labels import is_text, without_missing
 from xmed._files.reading import Reading, flag
-
-_NUMBERED = re.compile(r"(\D*?)[ _.]*(\d[\d.,]*)")
 
 
 @dataclass(frozen=True)
@@ -53,10 +47,13 @@ class Long:
         return Wanted((*required, *covariates), optional, rest)
 
     def _cleaned(self, chunk: Chunk) -> Chunk:
+        reading = self.reading
         columns = {name: chunk[name] for name in chunk.table.column_names}
         for name, cells in columns.items():
             if is_text(cells):
-                columns[name] = without_missing(cells, self.reading, typed=chunk.typed)
+                # An id is never missing, so subject 99 survives a mark of 99.
+                own = replace(reading, missing=()) if name == reading.subject else reading
+                columns[name] = without_missing(cells, own, typed=chunk.typed)
         return chunk.with_columns(columns)
 
     def _unclaimed(self, chunk: Chunk) -> list[str]:
@@ -118,99 +115,3 @@ class Events(Long):
             yield replace(
                 shaped, table=table, names={**shaped.names, roles.EVENT: str(reading.code)}
             )
-
-
-class Wide(Long):
-    """A row for each subject and a column for each time."""
-
-    def wanted(self) -> Wanted:
-        return self._wanted((self.reading.subject,) if self.reading.subject else (), True)
-
-    def shape(self, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
-        count = 0
-        for chunk in map(self._cleaned, chunks):
-            subjects = self._with_roles(chunk, {})
-            ids = subjects[roles.ID] if self.reading.subject else np.arange(len(chunk)) + count
-            columns = {name: subjects[name] for name in subjects.table.column_names}
-            subjects = subjects.with_columns({**columns, roles.ID: ids})
-            count += len(chunk)
-            outcomes = self._columns_by_time(chunk)
-            yield replace(subjects, notes=[*chunk.notes, *self._note_unused(chunk, outcomes)])
-            yield _stacked(chunk, subjects, outcomes)
-
-    def _note_unused(self, chunk: Chunk, outcomes: dict[str, dict[str, str]]) -> list[str]:
-        """A column headed "baseline" or "bili_end" may hold readings, but names no time."""
-        used = {heading for columns in outcomes.values() for heading in columns.values()}
-        stems = {re.split(r"\d", fold(heading))[0] for heading in used}
-        unused = [
-            heading
-            for heading in self._unclaimed(chunk)
-            if heading not in used
-            and fold(heading).startswith((*stems, "baseline"))
-            and count_kinds(chunk[heading])[NUMBER]
-        ]
-        note = f"Left out columns of numbers whose headings are not times: {listed(unused)}."
-        return [note] if unused else []
-
-    def _columns_by_time(self, chunk: Chunk) -> dict[str, dict[str, str]]:
-        """For each outcome, the column that holds each time."""
-        headings, values = self._unclaimed(chunk), self.reading.values or ("value",)
-        found = {name: _suffixed(name, headings) for name in values}
-        if len(values) == 1 and not found[values[0]]:
-            timed = {heading: heading for heading in headings if kind_of(heading)}
-            found[values[0]] = timed or _numbered(headings)
-        for name, columns in found.items():
-            if not columns:
-                raise InputError(
-                    f"No columns of {chunk.source} are times of {name!r}. Head them with times "
-                    f"(0, 6, 12), or with the value's name and a time ({name}_0, {name}_6). "
-                    f"Found: {listed(headings, 20)}."
-                )
-        return found
-
-
-def _suffixed(name: str, headings: list[str]) -> dict[str, str]:
-    start = fold(name)
-    ends = {h: fold(h)[len(start) :].lstrip(" _.") for h in headings if fold(h).startswith(start)}
-    return _by_time([(end, heading) for heading, end in ends.items() if kind_of(end)])
-
-
-def _numbered(headings: list[str]) -> dict[str, str]:
-    """Columns such as t1, t2, t3, if only one such series is there."""
-    series: dict[str, list[tuple[str, str]]] = {}
-    for heading in headings:
-        if found := _NUMBERED.fullmatch(heading):
-            series.setdefault(fold(found[1]), []).append((found[2], heading))
-    long = [pairs for pairs in series.values() if len(pairs) > 1]
-    return _by_time(long[0]) if len(long) == 1 else {}
-
-
-def _by_time(pairs: list[tuple[str, str]]) -> dict[str, str]:
-    columns = dict(pairs)
-    for time, heading in pairs:
-        if columns[time] != heading:
-            raise InputError(f"Columns {heading!r} and {columns[time]!r} are the same time.")
-    return columns
-
-
-def _stacked(chunk: Chunk, subjects: Chunk, outcomes: dict[str, dict[str, str]]) -> Chunk:
-    times = list(dict.fromkeys(time for columns in outcomes.values() for time in columns))
-    row = np.tile(np.arange(len(chunk)), len(times))
-    at = np.repeat(np.arange(len(times)), len(chunk))
-    table = {roles.ID: subjects[roles.ID].take(row), roles.WHEN: pa.array(times).take(at)}
-    for name, columns in outcomes.items():
-        cells = [chunk[columns[t]] if t in columns else pa.nulls(len(chunk)) for t in times]
-        numeric = all(map(is_numeric, cells))
-        cells = [
-            each.cast(pa.float64(), safe=False) if numeric else as_text(each) for each in cells
-        ]
-        table[roles.OUTCOME + name] = pa.concat_arrays(cells)
-        if len(outcomes) == 1:
-            table[roles.HEADING] = pa.array([columns[time] for time in times]).take(at)
-    return replace(
-        subjects,
-        table=pa.table(table),
-        rows=np.asarray(chunk.rows)[row],
-        names={**subjects.names, roles.WHEN: "time"},
-        gaps=True,
-    )

@@ -111,8 +111,13 @@ def describe_run(
 ) -> dict[str, Any]:
     """All that decides a resample's curve, before any noise is added."""
     return {
-        "data": str(sum(runner.map("fingerprint", _fingerprint, readings.blocks)) % 2**64),
-        "strata": [readings.strata.members.tolist(), readings.strata.repeats.tolist()],
+        "data or groups": str(
+            sum(runner.map("fingerprint", _fingerprint, readings.blocks)) % 2**64
+        ),
+        "group sizes or strata": [
+            readings.strata.members.tolist(),
+            readings.strata.repeats.tolist(),
+        ],
         "grid": plan.grid.tolist(),
         "bandwidth": plan.bandwidths.tolist(),
         "kernel": plan.kernel,

@@ -20,6 +20,7 @@ from xmed._inference.design import Design
 from xmed._inference.pvalues import NullCurves, bootstrap_widening, holm
 from xmed._inference.schema import LEVEL, RESULT_STAMP, RESULT_VERSION, labels_array
 from xmed._inference.settings import Settings
+from xmed._noise.estimate import Noise
 from xmed._plan.plan import Plan
 from xmed._readings.blocks import Readings
 from xmed._readings.source import Outcome
@@ -102,11 +103,15 @@ def over_time(null: NullCurves, comparison: Comparison, time: dict[str, str]) ->
     return result.assign(variables).assign_attrs(_time_names(time))
 
 
-def noise(variances: np.ndarray | None) -> xr.Dataset:
-    if variances is None:
+def noise(by_group: list[Noise] | None) -> xr.Dataset:
+    if by_group is None:
         return xr.Dataset()
+    variances = np.array([each.variance for each in by_group])
     added = variances.max() - variances
-    return xr.Dataset({"noise_variance": ("group", variances), "noise_added": ("group", added)})
+    return xr.Dataset(
+        {"noise_variance": ("group", variances), "noise_added": ("group", added)},
+        attrs={"noise_heavy_tailed": int(any(each.heavy_tailed for each in by_group))},
+    )
 
 
 def pairwise(found: dict[tuple[Any, Any], PairResult]) -> xr.Dataset:
@@ -199,6 +204,12 @@ def _warnings(result: xr.Dataset, readings: Readings) -> list[str]:
             f"The groups' {attrs['design']} (readings per subject: {visits}), so subjects may "
             "not be exchangeable and the permutation p-value may be too small. Use "
             "method='bootstrap' (--method bootstrap)."
+        )
+    if attrs.get("noise_heavy_tailed"):
+        found.append(
+            "The noise is far from Gaussian: a few large jumps dominate its estimated variance. "
+            "Adding Gaussian noise can then create a difference, so the p-value may be much too "
+            "small. Transform the values (try logarithms), or use noise='equal'."
         )
     if attrs["n_strata_one_group"]:
         stuck = int((strata.repeats * strata.sizes)[~strata.mixed].sum())

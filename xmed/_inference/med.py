@@ -18,7 +18,7 @@ from xmed._inference.pvalues import NullCurves
 from xmed._inference.settings import Settings
 from xmed._inference.workspace import Workspace, opened
 from xmed._noise.augment import augment
-from xmed._noise.estimate import estimate_noise
+from xmed._noise.estimate import Noise, estimate_noise
 from xmed._plan.plan import make_plan
 from xmed._readings.blocks import Readings
 from xmed._readings.extract import TimeSample, extract
@@ -37,6 +37,7 @@ def run_med_test(
     if len(outcomes) > 1:
         _require_joint_settings(settings)
     subjects = Subjects.of(cohort, group, groups, settings.strata)
+    settings = _with_listed_noise(settings, subjects.labels)
     checkpoint = Checkpoint(settings.checkpoint) if settings.checkpoint else None
     settings = checkpoint.with_stored_seed(settings) if checkpoint else settings
 
@@ -44,13 +45,14 @@ def run_med_test(
         readings, sample = extract(source, outcomes, subjects, scratch)
         plan = make_plan(settings.smoothing, sample, readings.groups.subjects)
         require_testable(readings, plan, settings)
-        variances = _noise_variances(readings, sample, settings, work)
+        noise = _noise_of(readings, sample, settings, work)
         if checkpoint:
             checkpoint.claim(describe_run(readings, plan, settings, work.runner))
 
         def compare(readings: Readings, chosen: list[int]) -> Comparison:
-            if variances is not None:
-                added = variances[chosen].max() - variances[chosen]
+            if noise is not None:
+                variances = np.array([noise[index].variance for index in chosen])
+                added = variances.max() - variances
                 readings = augment(readings, added, settings.seed, work.runner, scratch)
             own_plan = replace(plan, bandwidths=plan.bandwidths[chosen])
             return Comparison(readings, own_plan, settings, work)
@@ -68,7 +70,7 @@ def run_med_test(
         parts = [
             dataset.overall(null, readings, comparison.design),
             dataset.over_time(null, comparison, dataset.time_attributes(cohort)),
-            dataset.noise(variances),
+            dataset.noise(noise),
             pairwise(subjects.labels, compare_pair),
         ]
         return dataset.assemble(parts, "med", outcomes, subjects, readings, plan, settings)
@@ -98,16 +100,19 @@ def _require_joint_settings(settings: Settings) -> None:
         raise InputError("Noise can be evened out for one outcome only. Test them one by one.")
 
 
-def _noise_variances(
+def _with_listed_noise(settings: Settings, labels: list[Any]) -> Settings:
+    """Known variances, in the order of the groups."""
+    noise = settings.noise
+    if isinstance(noise, dict):
+        noise = tuple(noise[label] for label in labels if label in noise)
+    if not isinstance(noise, str) and len(noise) != len(labels):
+        raise InputError(f"noise needs a variance, one for each of the groups {listed(labels)}.")
+    return replace(settings, noise=noise)
+
+
+def _noise_of(
     readings: Readings, sample: TimeSample, settings: Settings, work: Workspace
-) -> np.ndarray | None:
-    if settings.noise == "equal":
-        return None
+) -> list[Noise] | None:
     if settings.noise == "augment":
-        return estimate_noise(readings, sample, work.runner)[0]
-    if len(settings.noise) != len(readings.groups):
-        raise InputError(
-            f"noise has {len(settings.noise)} variances. Give one for each of the groups "
-            f"{listed(readings.groups.labels)}, in that order."
-        )
-    return np.array(settings.noise)
+        return estimate_noise(readings, sample, work.runner)
+    return None if settings.noise == "equal" else [Noise(float(each)) for each in settings.noise]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmed._cohort.layout import TIME, checked_rowsize
+from xmed._cohort.layout import OBS, SUBJECT, TIME, checked_rowsize
 from xmed._errors import InputError, unknown_name
 from xmed._plan.plan import Smoothing
 from xmed._resamples.seeds import seed_from
@@ -28,7 +28,7 @@ class Settings:
     seed_given: bool
     method: str
     strata: list[Hashable]
-    noise: str | tuple[float, ...]
+    noise: str | tuple[float, ...] | dict[Any, float]  # a dict is by group
     engine: str
     checkpoint: str | None
 
@@ -50,13 +50,14 @@ class Settings:
         checkpoint: Any = None,
     ) -> Settings:
         checked_rowsize(cohort)
-        units = cohort.variables[TIME].attrs.get("units")
         whole = isinstance(n_resamples, Integral) and not isinstance(n_resamples, bool)
         if not whole or not 1 <= n_resamples <= MOST_RESAMPLES:
             raise InputError(
                 f"n_resamples must be a whole number from 1 to {MOST_RESAMPLES:,}, "
                 f"not {n_resamples!r}."
             )
+        if not isinstance(checkpoint, str | os.PathLike | None):
+            raise InputError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
         strata = [] if strata is None else as_names(strata)
         if _one_of("method", method, ("permutation", "bootstrap")) == "bootstrap" and strata:
             raise InputError(
@@ -64,7 +65,7 @@ class Settings:
                 "with the permutation test, or run the bootstrap on each stratum's subjects."
             )
         return cls(
-            Smoothing.checked(bandwidth, kernel, domain, grid, units),
+            Smoothing.checked(bandwidth, kernel, domain, grid, cohort.variables[TIME].attrs),
             int(n_resamples),
             seed_from(rng),
             rng is not None,
@@ -78,7 +79,9 @@ class Settings:
 
 def as_names(given: Any) -> list[Hashable]:
     """One name or several, as a list."""
-    return list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    one = isinstance(given, str) or not np.iterable(given)
+    # A column of the cohort is one mistaken name, not a list of them.
+    return [given] if one or getattr(given, "dims", ()) in ((OBS,), (SUBJECT,)) else list(given)
 
 
 def _one_of(kind: str, given: Any, choices: tuple[str, ...]) -> str:
@@ -87,13 +90,16 @@ def _one_of(kind: str, given: Any, choices: tuple[str, ...]) -> str:
     return given
 
 
-def _checked_noise(noise: Any) -> str | tuple[float, ...]:
+def _checked_noise(noise: Any) -> str | tuple[float, ...] | dict[Any, float]:
     if isinstance(noise, str):
         return _one_of("noise setting", noise, ("equal", "augment"))
-    variances = np.asarray(noise)
+    if isinstance(noise, xr.DataArray) and "group" in noise.indexes:
+        noise = noise.to_series().to_dict()
+    variances = np.asarray(list(noise.values()) if isinstance(noise, Mapping) else noise)
     numbers = variances.dtype.kind in "iuf" and variances.ndim == 1
     if not numbers or not (np.isfinite(variances) & (variances >= 0)).all():
         raise InputError(
             f"noise must be 'equal', 'augment' or a variance >= 0 for each group, not {noise!r}."
         )
-    return tuple(variances.astype(float).tolist())
+    listing = variances.astype(float).tolist()
+    return dict(zip(noise, listing, strict=True)) if isinstance(noise, Mapping) else tuple(listing)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from xmed._readings.extract import TimeSample
 _NEIGHBOURS = 16  # later readings that each one is paired with, which keeps the cost linear
 _CLOSEST_SHARE = 0.1
 _FEWEST_PAIRS = 10
+_MOST_KURTOSIS = 6.0  # of the differences; Gaussian noise gives 3
 _WIDEST_GAP = 0.125  # as a share of the domain
 _FARTHEST_SQUARED = 4.0  # how far the fit may reach for gap zero: mean^2 / variance of gap^2
 
@@ -27,10 +29,15 @@ _FARTHEST_SQUARED = 4.0  # how far the fit may reach for gap zero: mean^2 / vari
 _BINS_IN_OCTAVE, _LOWEST_OCTAVE, _BINS = 32, -30.0123, 34 * 32
 
 
-def estimate_noise(
-    readings: Readings, sample: TimeSample, runner: Runner
-) -> tuple[np.ndarray, list[str]]:
-    """Each group's noise variance, and how it was estimated."""
+@dataclass(frozen=True)
+class Noise:
+    variance: float
+    estimator: str = "known"
+    heavy_tailed: bool = False
+
+
+def estimate_noise(readings: Readings, sample: TimeSample, runner: Runner) -> list[Noise]:
+    """Each group's noise."""
     start, stop = default_domain(sample, readings.groups.subjects)[0]
     groups = readings.groups
     parts = runner.map("noise", _summarise, readings.blocks, len(groups), (stop - start) or 1.0)
@@ -39,16 +46,17 @@ def estimate_noise(
     for index, label in enumerate(groups.labels):
         schedules = set().union(*(part[2][index] for part in parts))
         visits = groups.readings[index] / groups.subjects[index]
-        count, total = bends[index]
+        count, total, squares = bends[index]
         distinct_times = count == groups.readings[index] - 2 * groups.subjects[index]
         if len(schedules) == 1 and distinct_times and visits > 1 / _WIDEST_GAP:
-            estimates.append((total / count, "second differences"))
+            heavy = bool(squares * count > _MOST_KURTOSIS * total**2)
+            estimates.append(Noise(total / count, "second differences", heavy))
         else:
             estimates.append(_from_close_pairs(gaps[index], label))
-    return np.array([each[0] for each in estimates]), [each[1] for each in estimates]
+    return estimates
 
 
-def _from_close_pairs(gaps: np.ndarray, label: Any) -> tuple[float, str]:
+def _from_close_pairs(gaps: np.ndarray, label: Any) -> Noise:
     running = np.cumsum(gaps, axis=0)
     pairs = int(running[-1, 0])
     if pairs < _FEWEST_PAIRS:
@@ -56,14 +64,16 @@ def _from_close_pairs(gaps: np.ndarray, label: Any) -> tuple[float, str]:
         raise _unidentified(label, f"{reason} ({pairs} pairs of readings of one subject)")
     wanted = max(_CLOSEST_SHARE * pairs, _FEWEST_PAIRS)
     closest = running[np.searchsorted(running[:, 0], wanted)]
-    x, xx, y, xy = closest[1:] / closest[0]
+    x, xx, y, xy, yy = closest[1:] / closest[0]
     if x > (_WIDEST_GAP * (1 + 1e-9)) ** 2:
         gap = f"{math.sqrt(x):.0%} of the time range apart"
         raise _unidentified(label, f"it has no close pairs of readings (the closest are {gap})")
-    variance = xx - x * x
+    variance, heavy = xx - x * x, bool(yy > _MOST_KURTOSIS * y * y)
     if x * x >= _FARTHEST_SQUARED * (1 + 1e-9) * variance:
-        return y, "mean over the closest pairs"
-    return max(y - x * (xy - x * y) / variance, 0.0), "closest pairs, extrapolated to gap zero"
+        return Noise(y, "mean over the closest pairs", heavy)
+    intercept = max(y - x * (xy - x * y) / variance, 0.0)
+    # Where the curves' own change makes most of the differences, their tails are not the noise's.
+    return Noise(intercept, "closest pairs, extrapolated to gap zero", heavy and intercept > y / 2)
 
 
 def _unidentified(label: Any, reason: str) -> InputError:
@@ -80,7 +90,7 @@ def _summarise(
     bounds, times, values = subject_bounds(records), column(records, "time"), first_values(records)
     order = order_within(bounds, times, values)
     times, values, group = times[order], values[order], records["group"][bounds[:-1]]
-    gaps, bends = np.zeros((n_groups, _BINS, 5)), np.zeros((n_groups, 2))
+    gaps, bends = np.zeros((n_groups, _BINS, 6)), np.zeros((n_groups, 3))
     _tally(bounds, group, times, values, span, gaps, bends)
     schedule = np.add.reduceat(random_words(np.uint64(0), (times + 0.0).view("u8")), bounds[:-1])
     schedules = [set(np.unique(schedule[group == i])[:2].tolist()) for i in range(n_groups)]
@@ -97,7 +107,7 @@ def _tally(
     gaps: np.ndarray,
     bends: np.ndarray,
 ) -> None:
-    """gaps[group, bin] sums 1, x, x^2, y, xy for x = gap^2 and y = difference^2 / 2."""
+    """gaps[group, bin] sums 1, x, x^2, y, xy, y^2 for x = gap^2 and y = difference^2 / 2."""
     for subject in range(len(bounds) - 1):
         start, stop, g = bounds[subject], bounds[subject + 1], group[subject]
         for row in range(start, stop):
@@ -106,7 +116,7 @@ def _tally(
                 x, y = gap * gap, (values[later] - values[row]) ** 2 / 2
                 place = (math.log2(max(gap, 1e-300)) - _LOWEST_OCTAVE) * _BINS_IN_OCTAVE
                 at = int(min(max(place, 0.0), _BINS - 1.0))
-                for slot, term in enumerate((1.0, x, x * x, y, x * y)):
+                for slot, term in enumerate((1.0, x, x * x, y, x * y, y * y)):
                     gaps[g, at, slot] += term
             if start < row < stop - 1 and times[row - 1] < times[row] < times[row + 1]:
                 # The miss of the line through the neighbours: the second difference on an
@@ -114,4 +124,6 @@ def _tally(
                 near = (times[row + 1] - times[row]) / (times[row + 1] - times[row - 1])
                 miss = near * values[row - 1] + (1 - near) * values[row + 1] - values[row]
                 bends[g, 0] += 1
-                bends[g, 1] += miss**2 / (1 + near**2 + (1 - near) ** 2)
+                square = miss**2 / (1 + near**2 + (1 - near) ** 2)
+                bends[g, 1] += square
+                bends[g, 2] += square * square

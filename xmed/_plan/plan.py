@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from xmed._errors import InputError, NotTestableError, unknown_name
-from xmed._files.durations import to_time_units
+from xmed._files.durations import to_time_point
 from xmed._plan.defaults import default_bandwidth, default_domain
 from xmed._readings.extract import TimeSample
 
@@ -32,17 +32,18 @@ class Smoothing:
 
     @classmethod
     def checked(
-        cls, bandwidth: Any, kernel: Any, domain: Any, grid: Any, units: str | None
+        cls, bandwidth: Any, kernel: Any, domain: Any, grid: Any, time: Mapping[Any, Any]
     ) -> Smoothing:
+        """`time` is the attributes of the cohort's time."""
         name = _OTHER_NAMES.get(str(kernel).lower(), str(kernel).lower())
         if name not in KERNELS:
             raise unknown_name("compact kernel", kernel, KERNELS)
-        span, times = _checked_domain(domain, units), _checked_grid(grid, units)
+        span, times = _checked_domain(domain, time), _checked_grid(grid, time)
         if span and isinstance(times, np.ndarray):
             slack = 1e-9 * (span[1] - span[0])
             if times[0] < span[0] - slack or times[-1] > span[1] + slack:
                 raise InputError("The grid reaches outside the domain. Give only one of the two.")
-        return cls(_checked_bandwidth(bandwidth, units), name, span, times)
+        return cls(_checked_bandwidth(bandwidth, {"units": time.get("units")}), name, span, times)
 
 
 @dataclass(frozen=True)
@@ -110,19 +111,19 @@ def _default_times(domain: tuple[float, float], bandwidth: float) -> int:
     return max(math.ceil(steps - 1e-6) + 1, _FEWEST_TIMES)
 
 
-def _times(given: Any, units: str | None, what: str) -> list[float]:
+def _times(given: Any, time: Mapping[Any, Any], what: str) -> list[float]:
     several = np.iterable(given) and not isinstance(given, str)
     items = np.asarray(given) if hasattr(given, "__array__") and several else given
-    times = [to_time_units(item, units, what) for item in (items if several else [given])]
+    times = [to_time_point(item, time, what) for item in (items if several else [given])]
     if not np.isfinite(times).all():
         raise InputError(f"The {what} must be finite, not {given!r}.")
     return times
 
 
-def _checked_bandwidth(given: Any, units: str | None) -> tuple[float, ...] | None:
+def _checked_bandwidth(given: Any, time: Mapping[Any, Any]) -> tuple[float, ...] | None:
     if given is None:
         return None
-    widths = _times(given, units, "bandwidth")
+    widths = _times(given, time, "bandwidth")
     if len(widths) not in (1, 2) or min(widths) <= 0:
         raise InputError(
             "The bandwidth must be a positive number in the data's time unit, or one for each of "
@@ -131,26 +132,27 @@ def _checked_bandwidth(given: Any, units: str | None) -> tuple[float, ...] | Non
     return tuple(widths)
 
 
-def _checked_domain(given: Any, units: str | None) -> tuple[float, float] | None:
+def _checked_domain(given: Any, time: Mapping[Any, Any]) -> tuple[float, float] | None:
     if given is None:
         return None
-    ends = _times(given, units, "domain")
+    ends = _times(given, time, "domain")
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise InputError(f"The domain must be (start, stop) with start < stop, not {given!r}.")
     return ends[0], ends[1]
 
 
-def _checked_grid(given: Any, units: str | None) -> int | np.ndarray | None:
+def _checked_grid(given: Any, time: Mapping[Any, Any]) -> int | np.ndarray | None:
     if given is None:
         return None
-    if isinstance(given, Integral) and 2 <= int(given) <= MOST_TIMES:
+    count = isinstance(given, int | np.integer) and not isinstance(given, np.timedelta64)
+    if count and 2 <= given <= MOST_TIMES:
         return int(given)
     if isinstance(given, str) or not np.iterable(given):
         raise InputError(
             f"The grid must be a number of times from 2 to {MOST_TIMES:,}, or the times "
             f"themselves, not {given!r}."
         )
-    times = np.array(_times(given, units, "grid"))
+    times = np.array(_times(given, time, "grid"))
     if not 1 <= len(times) <= MOST_TIMES:
         raise InputError(f"The grid must have 1 to {MOST_TIMES:,} times, not {len(times):,}.")
     if (np.diff(times) <= 0).any():

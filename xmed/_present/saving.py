@@ -41,6 +41,13 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             draft.unlink()
 
 
+def require_store_name(path: str | os.PathLike[str], choices: str) -> None:
+    """A zarr folder must not pass for a file of another format."""
+    ending = Path(path).suffix.lower()
+    if ending != ".zarr" and ending[1:2].isalpha():
+        raise InputError(f"Cannot write {ending} files. End the name with {choices}.")
+
+
 def require_replaceable(
     path: str | os.PathLike[str],
     overwrite: bool = True,
@@ -49,6 +56,8 @@ def require_replaceable(
     """Refuse to save a result over anything but another result."""
     from fsspec.core import url_to_fs
 
+    if not _is_netcdf(path):
+        require_store_name(path, ".nc or .zarr")
     fs, location = url_to_fs(os.fspath(path), **(storage_options or {}))
     if not fs.exists(location):
         return

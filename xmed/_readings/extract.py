@@ -18,7 +18,7 @@ from xmed._readings.source import Outcome, Source
 from xmed._readings.strata import Strata, inverse, number_units
 from xmed._readings.subjects import Subjects
 
-_LARGEST = 1e100  # squares and sums of anything smaller stay finite
+_LARGEST = 1e60  # fourth powers and sums of anything smaller stay finite
 _SAMPLED_SUBJECTS = 5000
 _SAMPLED_READINGS = 200_000
 _SUBJECT_TYPE = np.dtype([("unit", "i8"), ("count", "i4"), ("group", "i1"), ("sampled", "?")])
@@ -153,7 +153,7 @@ def _refuse_infinities(
 
 def _tally(subjects: Subjects, table: np.ndarray, censuses: list[_Census]) -> Groups:
     indices = range(len(subjects.labels))
-    counts = [table["count"][subjects.group == index] for index in indices]
+    counts = [table["count"][table["group"] == index] for index in indices]
     used = np.array([np.count_nonzero(each) for each in counts])
     readings = np.array([each.sum(dtype=np.int64) for each in counts])
     return Groups(

@@ -77,6 +77,10 @@ def level_codes(variable: xr.DataArray) -> tuple[np.ndarray, pd.Index]:
 
 def plain_label(level: Any) -> Any:
     """A level as a number or as text, so that it can be printed and stored."""
+    if isinstance(level, bytes):
+        return level.decode(errors="replace")
+    if isinstance(level, np.floating):
+        level = float(str(level))  # 0.1 in single precision is still 0.1
     level = level.item() if isinstance(level, np.number | np.bool_) else level
     if isinstance(level, float) and level.is_integer():
         return int(level)
@@ -96,7 +100,9 @@ def choose_groups(
             f"{name!r} has {len(levels):,} different values, and at most {MOST_GROUPS} groups "
             "can be compared. Bin it first, or pick some with groups=."
         )
-    labels = [plain_label(level) for level in levels]
+    labels = [
+        plain_label(level) for level in (levels.to_numpy() if levels.dtype.kind == "f" else levels)
+    ]
     if wanted is None:
         chosen = list(range(len(labels)))
     elif isinstance(wanted, str) or not np.iterable(wanted):

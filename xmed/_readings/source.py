@@ -31,7 +31,7 @@ class Outcome:
 
 def all_outcomes(cohort: xr.Dataset) -> dict[str, Outcome]:
     found = {}
-    for name, variable in layout.outcomes(cohort).items():
+    for name, variable in ({} if layout.is_events(cohort) else layout.outcomes(cohort)).items():
         units = str(cohort.variables[variable].attrs.get("units", ""))
         found[name] = Outcome(name, variable, units=units)
     if layout.is_events(cohort):
@@ -47,6 +47,12 @@ def find_outcomes(cohort: xr.Dataset, names: Sequence[Hashable]) -> list[Outcome
     stored_as = {each.variable: each for each in known.values() if each.code is None}
     found = []
     for name in names:
+        layout.require_name(name, "outcome")
+        if layout.is_events(cohort) and name in cohort.variables and str(name) not in known:
+            raise InputError(
+                f"{name!r} holds the readings of all codes. Name one code. To transform the "
+                "readings, replace them: cohort.assign(value=np.log(cohort.value))."
+            )
         outcome = known.get(str(name)) or stored_as.get(name)
         if outcome is None:
             labelled = [each for each in known.values() if each.label == name]

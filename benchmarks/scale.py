@@ -8,6 +8,7 @@ can be read.
 
 import multiprocessing
 import resource
+import statistics
 import sys
 import tempfile
 import time
@@ -31,7 +32,9 @@ def workers(count: int) -> Iterator[Client]:
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     cluster = LocalCluster(n_workers=count, threads_per_worker=1, memory_limit="2GB", **local)
     with cluster, Client(cluster) as client:
-        standard_test(example(5000))  # loads the compiled kernels
+        with tempfile.TemporaryDirectory() as folder:  # so that imports are not timed
+            example(20_000).xmed.to_zarr(f"{folder}/warm.zarr")
+            standard_test(xmed.open_cohort(f"{folder}/warm.zarr"))
         yield client
 
 
@@ -74,11 +77,15 @@ def ingest_and_test(files: Path, store: Path) -> float:
 def store_against_memory(store: Path) -> None:
     cohort = xmed.open_cohort(store)
     loaded = cohort.compute()
-    in_memory = best_time(lambda: standard_test(loaded), 2)
-    seconds = {}
-    for count in (2, 1):
-        with workers(count):
-            seconds[count] = best_time(lambda: standard_test(cohort), 2)
+    standard_test(example(5000))
+    runs: dict[int, list[float]] = {0: [], 1: [], 2: []}
+    for _ in range(3):  # in turn, so that a busy host slows all alike
+        runs[0].append(best_time(lambda: standard_test(loaded), 1))
+        for count in (2, 1):
+            with workers(count):
+                runs[count].append(best_time(lambda: standard_test(cohort), 1))
+    seconds = {count: statistics.mean(times) for count, times in runs.items()}
+    in_memory = seconds[0]
     show("1,000,000 subjects, 999 permutations, h = 0.2, in memory", f"{in_memory:.1f} s")
     show("  from a store on two workers", f"{seconds[2]:.1f} s")
     show("  times the in-memory run", f"{seconds[2] / in_memory:.2f}", "target: at most 1.5")

@@ -50,10 +50,14 @@ def against_arithmetic() -> None:
     defaults = best_time(lambda: standard_test(cohort, bandwidth=None, grid=None))
     show("  with the default bandwidth and grid", f"{defaults:.2f} s")
 
-    cohort = example(1_000_000)
-    million = best_time(lambda: standard_test(cohort), 2)
+    # Ten small runs against one large, in turn, so that a busy host slows both alike.
+    large, pairs = example(1_000_000), []
+    for _ in range(3):
+        ten = best_time(lambda: [standard_test(cohort) for _ in range(10)], 1)
+        pairs.append((ten / 10, best_time(lambda: standard_test(large), 1)))
+    tenth, million = np.mean(pairs, axis=0)
     show("1,000,000 subjects", f"{million:.1f} s")
-    show("  times 100,000", f"{million / seconds:.1f}", "target: at most 13")
+    show("  times 100,000", f"{million / tenth:.1f}", "target: at most 13")
 
 
 def pairs_against_numpy() -> None:

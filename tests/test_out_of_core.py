@@ -58,7 +58,8 @@ def test_ties_and_a_giant_subject_keep_slabs_bounded(monkeypatch):
 
 def test_memory_does_not_grow_with_the_store(tmp_path):
     peaks, sizes = [], []
-    for visits in (100, 100, 500):  # the first run compiles
+    # The first run compiles. Both sizes give the plan a sample of about 200,000 times.
+    for visits in (66, 66, 528):
         cohort, path = xmed.simulate(1500, 1500, visits=visits, rng=0), tmp_path / str(len(peaks))
         chunks = {name: {"chunks": 50_000} for name in ("time", "value")}
         cohort.to_zarr(path, consolidated=False, encoding=chunks)

@@ -51,6 +51,18 @@ def test_each_row_is_med_test_stopped_at_the_tenth_hit(events, options, block_si
         assert (row["pvalue"], row["n_resamples"]) == expected
 
 
+def test_resamples_that_are_shared_among_jobs_are_the_same_ones():
+    cohort = xmed.simulate(60, 60, rng=0)
+    in_y = np.repeat(cohort["group"].values == "y", cohort["rowsize"].values)
+    cohort = cohort.assign({f"plus {s}": cohort["value"] + s * in_y for s in np.arange(2, 10) / 10})
+    found = xmed.screen(cohort, group="group", n_resamples=9999, rng=0)
+    assert found["n_resamples"].to_series().between(1025, 9998).any()
+    for name, row in found.to_dataframe().droplevel("group").groupby("outcome").first().iterrows():
+        alone = cohort.xmed.test(name, "group", n_resamples=9999, rng=0)
+        hits = 1 + np.flatnonzero(alone.null_distribution >= alone.statistic)
+        assert row["pvalue"] == (10 / hits[9] if len(hits) >= 10 else alone.pvalue)
+
+
 def test_ranking_adjustment_and_reasons(screened):
     assert screened["outcome"].values[[0, -1]].tolist() == ["=1+1", "lopsided"]
     assert "has 1 subject" in screened["reason"].values[-1]

@@ -95,7 +95,7 @@ def over_time(null: NullCurves, comparison: Comparison, time: dict[str, str]) ->
         "differs": ("time", known & (adjusted <= LEVEL)),
         "subjects_in_window": (("group", "time"), comparison.design.subjects),
         "n_observations_outside": ("group", comparison.design.outside),
-        "thin_share": null.weights @ (null.thin > 0),
+        "thin_share": null.thin_share,
     }
     if (quantiles := comparison.quantile_curves()) is not None:
         variables["quantiles"] = (("group", "quantile", "time"), quantiles)
@@ -189,7 +189,7 @@ def assemble(
         "domain_rule": plan.domain_rule,
         "bandwidth_rule": plan.bandwidth_rule,
         "n_strata": int(strata.repeats.sum()),
-        "n_strata_one_group": int(strata.repeats[~strata.mixed].sum()),
+        "n_strata_one_group": strata.n_unmixed,
         **{name: value for part in parts for name, value in part.attrs.items()},
     }
     result.attrs["warnings"] = json.dumps(_warnings(result, readings))

@@ -25,6 +25,10 @@ class NullCurves:
         return self.energy @ self.weights
 
     @property
+    def thin_share(self) -> float:
+        return float(self.weights @ (self.thin > 0))
+
+    @property
     def tolerance(self) -> float:
         """Below this, two statistics differ by rounding: of the G's, or of the values."""
         size = np.array([2, 1, 1]) @ np.abs(self.g) @ self.weights

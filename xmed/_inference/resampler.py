@@ -99,7 +99,7 @@ class Resampler:
                 _MOST_CELLS // cells,
                 _MOST_LIMITS // max(count_large(self.readings.strata), 1),
             )
-            return _even_parts(resamples, -(-len(resamples) // max(most, PADDING)))
+            return even_parts(resamples, -(-len(resamples) // max(most, PADDING)))
         return [resamples[at : at + size] for at in range(0, len(resamples), size)]
 
     def _batch(self, resamples: range) -> Job:
@@ -122,7 +122,7 @@ class Resampler:
         n_jobs = min(self.runner.threads, 1 + strata.starts[-1] // _SUBJECTS_FOR_EACH_DRAW_JOB)
         jobs = [
             Job("draw", Shuffle.of, part, group, strata, self.settings.seed)
-            for part in _even_parts(resamples, n_jobs)
+            for part in even_parts(resamples, n_jobs)
         ]
         return reduce_in_order("draw", Shuffle.join, jobs)
 
@@ -149,7 +149,7 @@ class Resampler:
         return dict(zip(self.contrasts, fits, strict=True))
 
 
-def _even_parts(resamples: range, n_parts: int) -> list[range]:
+def even_parts(resamples: range, n_parts: int) -> list[range]:
     size = -(-len(resamples) // (n_parts * PADDING)) * PADDING
     return [resamples[at : at + size] for at in range(0, len(resamples), size)]
 

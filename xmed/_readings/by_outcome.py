@@ -93,6 +93,11 @@ def _joined(parts: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
 
 
+def subjects_in_groups(pieces: list[Piece], n_groups: int) -> np.ndarray:
+    counts = (np.bincount(holders.load()["group"], minlength=n_groups) for _, holders in pieces)
+    return sum(counts, np.zeros(n_groups, np.int64))
+
+
 def outcome_source(
     pieces: list[Piece], subjects: Subjects, scratch: Scratch
 ) -> tuple[Source, Subjects]:

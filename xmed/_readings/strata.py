@@ -37,6 +37,10 @@ class Strata:
     def mixed(self) -> np.ndarray:
         return (self.members > 0).sum(axis=1) > 1
 
+    @property
+    def n_unmixed(self) -> int:
+        return int(self.repeats[~self.mixed].sum())
+
     def stratum_of(self, units: np.ndarray) -> np.ndarray:
         starts = self.starts
         kind = np.searchsorted(starts, units, side="right") - 1

@@ -54,19 +54,27 @@ def screen_on_workers(store: Path) -> tuple[float, dict[str, float]]:
     return seconds, result["statistic"].to_series().to_dict()
 
 
+def separate_tests() -> tuple[float, dict[str, float]]:
+    xmed.simulate(50, 50).xmed.test("value", "group")
+    seconds, statistics = 0.0, {}
+    for code in range(CODES):
+        cohort = xmed.from_dataframe(readings_of(code), **COLUMNS)
+        start = time.perf_counter()
+        statistics[f"lab{code}"] = xmed.med_test(cohort, "value", "group", rng=0).statistic
+        seconds += time.perf_counter() - start
+    return seconds, statistics
+
+
 if __name__ == "__main__":
     show_machine()
     with tempfile.TemporaryDirectory() as name:
         in_own_process(write_store, Path(name))
-        screening, statistics = in_own_process(screen_on_workers, Path(name) / "events.zarr")
-    xmed.simulate(50, 50).xmed.test("value", "group")
-    separate = difference = 0.0
-    for code in range(CODES):
-        cohort = xmed.from_dataframe(readings_of(code), **COLUMNS)
-        start = time.perf_counter()
-        result = xmed.med_test(cohort, "value", "group", rng=0)
-        separate += time.perf_counter() - start
-        difference = max(difference, abs(result.statistic - statistics[f"lab{code}"]))
+        # Before and after, so that a busy host slows both sides alike.
+        before, screened = in_own_process(screen_on_workers, Path(name) / "events.zarr")
+        separate, alone = separate_tests()
+        after, _ = in_own_process(screen_on_workers, Path(name) / "events.zarr")
+    share = (before + after) / 2 / separate
     show("200 tests in memory, 999 permutations each", f"{separate:.1f} s")
-    show("  the screen's share of that time", f"{screening / separate:.2f}", "target: at most 0.5")
+    show("  the screen's share of that time", f"{share:.2f}", "target: at most 0.5")
+    difference = max(abs(alone[name] - screened[name]) for name in alone)
     show("  largest difference between their statistics", f"{difference:.1e}")

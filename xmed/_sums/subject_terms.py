@@ -19,7 +19,7 @@ from xmed._sums.windows import kernel_inputs, most_windows, window_ranges
 # sum k k' |z - z'| and sum k u k' |z - z'| over its pairs of readings.
 TERMS = ("a", "b", "c", "aa", "ab", "ac_plus_bb", "own00", "own10")
 
-_TILE_ENTRIES = 48_000
+_TILE_ENTRIES = 24_000
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from xmed._sums.sweep_kernel import advance
 from xmed._sums.windows import most_windows
 
 # A tile's weights and labels should stay in the processor's cache.
-_TILE_ENTRIES = 100_000
+_TILE_ENTRIES = 150_000
 _FEWEST_TILE_ROWS = 256
 
 

@@ -31,6 +31,8 @@ _MOST_CELLS = 2**18  # windows x resamples in a job's result
 _MOST_LIMITS = 2**22  # strata x resamples in a draw
 _MOST_JOBS_IN_WAVE = 4000
 _SUBJECTS_FOR_EACH_DRAW_JOB = 5000
+_SHORT_JOBS_FOR_EACH_THREAD = 12
+_SHORT_JOB = 100_000  # readings, at least
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,9 @@ class Resampler:
         self.readings, self.plan, self.engine, self.runner = readings, plan, engine, runner
         self.settings = settings
         self.contrasts = contrasts(readings.groups.subjects)
+        # Short jobs fill the time in which some threads would wait for the last slab.
+        share = max(len(readings) // (_SHORT_JOBS_FOR_EACH_THREAD * runner.threads), _SHORT_JOB)
+        self.blocks = readings.blocks if runner.threads == 1 else readings.split(share)
         splits = None
         if settings.method == "permutation":
             splits = readings.strata.count_splits(settings.n_resamples)
@@ -86,7 +91,7 @@ class Resampler:
 
     @property
     def _jobs_in_batch(self) -> int:
-        return len(self.contrasts) * (self.engine.n_jobs + len(self.readings.blocks))
+        return len(self.contrasts) * (self.engine.n_jobs + len(self.blocks))
 
     def _split(self, resamples: range) -> list[range]:
         size = get_option("batch_size")
@@ -129,8 +134,7 @@ class Resampler:
     def _fit(self, fit: Callable[..., Any], draw: Job, scheme: Scheme, *arguments: Any) -> Job:
         """The job `fit(forms, subject sums, scheme, *arguments)`."""
         sums = [
-            Job("subject-terms", _sum_block, block, scheme, needs=[draw])
-            for block in self.readings.blocks
+            Job("subject-terms", _sum_block, block, scheme, needs=[draw]) for block in self.blocks
         ]
         needs = [self.engine.forms(scheme, draw), reduce_in_order("merge", add_subject_sums, sums)]
         return Job("fit", fit, scheme, *arguments, needs=needs)

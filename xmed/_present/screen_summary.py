@@ -83,7 +83,7 @@ def as_text(screen: xr.Dataset, most: int) -> str:
     table = ranked_table(screen, most)
     blocks = [
         title(screen),
-        table.to_string(index=False, max_colwidth=32) if len(table) else "",
+        summary.text_table(table, 32) if len(table) else "",
         summary.named_rows(settings(screen)),
         summary.paragraph(finding(screen)),
     ]

@@ -200,6 +200,18 @@ def paragraph(text: str, first: str = "") -> str:
     return textwrap.fill(text, WIDTH, initial_indent=first, subsequent_indent=indent)
 
 
+def text_table(table: pd.DataFrame, widest: int = 100) -> str:
+    """Columns two spaces apart, so that headings of several words stay distinct."""
+    columns = []
+    for head, cells in table.items():
+        texts = [
+            text if len(text) <= widest else f"{text[: widest - 3]}..."
+            for text in (str(head), *cells)
+        ]
+        columns.append([text.rjust(max(map(len, texts)) + 2) for text in texts])
+    return "\n".join(map("".join, zip(*columns, strict=True)))
+
+
 def named_rows(named: dict[str, str]) -> str:
     return "\n".join(paragraph(text, f"  {name:<14}") for name, text in named.items())
 
@@ -209,7 +221,7 @@ def as_text(result: xr.Dataset, with_warnings: bool = True) -> str:
     blocks = [
         title(result),
         named_rows(answers(result)),
-        *(textwrap.indent(table.to_string(index=False), "  ") for table in tables(result)),
+        *map(text_table, tables(result)),
         named_rows(settings(result)),
         paragraph(finding(result)),
         *(paragraph(warning, "Warning: ") for warning in warnings),

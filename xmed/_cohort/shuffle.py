@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +13,7 @@ from xmed._cohort.convert import Tally, convert, typed_ids
 from xmed._cohort.schema import Schema, settle
 from xmed._cohort.spill import Spilled, load_chunks, load_tables, put_chunks, put_tables
 from xmed._cohort.survey import Findings, survey
-from xmed._execution.runner import Job, Runner, reduce_in_order
+from xmed._execution.runner import Job, Runner, reduce_in_order, runs_that_fit
 from xmed._execution.scratch import Parcel, Scratch
 from xmed._files import chunks as roles
 from xmed._files.chunks import Chunk, rows_per_chunk
@@ -23,7 +22,6 @@ from xmed._files.parts import Part, Source
 from xmed._files.sources import File
 from xmed._options import get_option
 
-_Item = TypeVar("_Item")
 _SAMPLED_IDS = 256
 _BYTES_PER_READ = 2**25
 
@@ -52,7 +50,7 @@ def sorted_blocks(
     schema = settle(read.found, source)
     size = rows_per_chunk(schema.width, block_size)
     cuts = _cuts(read.batches, schema.text_ids, size)
-    runs = [[b.parcel for b in run] for run in _runs(read.batches, lambda b: b.rows, size)]
+    runs = [[b.parcel for b in run] for run in runs_that_fit(read.batches, lambda b: b.rows, size)]
     scattered = runner.map("split-by-subject", _scatter, runs, schema, cuts, scratch)
     scratch.discard([batch.parcel for batch in read.batches])
     indexes = _indexes(scattered, scratch)
@@ -66,7 +64,7 @@ def _read_all(source: Source, runner: Runner, scratch: Scratch, block_size: int 
     files = [part for part in source.parts if isinstance(part.data, File)]
     jobs = [
         Job("read", _read, run, scratch, block_size)
-        for run in _runs(files, lambda part: part.data.weight, _BYTES_PER_READ)
+        for run in runs_that_fit(files, lambda part: part.data.weight, _BYTES_PER_READ)
     ]
     reads = []
     for part in source.parts:
@@ -78,20 +76,6 @@ def _read_all(source: Source, runner: Runner, scratch: Scratch, block_size: int 
     if jobs:
         reads += runner.run("read", [reduce_in_order("merge-findings", _merge, jobs)])
     return _merge(*reads)
-
-
-def _runs(items: Sequence[_Item], size: Callable[[_Item], int], most: int) -> Iterator[list[_Item]]:
-    """Neighbouring items, as many as fit."""
-    run: list[_Item] = []
-    total = 0
-    for item in items:
-        if run and total + size(item) > most:
-            yield run
-            run, total = [], 0
-        run.append(item)
-        total += size(item)
-    if run:
-        yield run
 
 
 def _read_partition(frame: Any, part: Part, scratch: Scratch, block_size: int | None) -> _Read:

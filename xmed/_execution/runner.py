@@ -7,9 +7,11 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from xmed._options import get_option
+
+_Item = TypeVar("_Item")
 
 _FAN_IN = 4
 _QUIET_SECONDS = 2.0
@@ -39,6 +41,22 @@ def reduce_in_order(name: str, merge: Callable[..., Any], jobs: Sequence[Job]) -
         runs = [jobs[start : start + _FAN_IN] for start in range(0, len(jobs), _FAN_IN)]
         jobs = [Job(name, merge, needs=run) if len(run) > 1 else run[0] for run in runs]
     return jobs[0]
+
+
+def runs_that_fit(
+    items: Sequence[_Item], size: Callable[[_Item], int], most: int
+) -> Iterator[list[_Item]]:
+    """Neighbouring items, as many as fit."""
+    run: list[_Item] = []
+    total = 0
+    for item in items:
+        if run and total + size(item) > most:
+            yield run
+            run, total = [], 0
+        run.append(item)
+        total += size(item)
+    if run:
+        yield run
 
 
 def active_client() -> Any:

@@ -38,12 +38,6 @@ class Checkpoint:
         self.fs, self.path = url_to_fs(location)
         self.manifest = self._read_manifest()
 
-    def with_stored_seed(self, settings: Settings) -> Settings:
-        """A run that was given no seed goes on with the one that it drew."""
-        if settings.seed_given or self.manifest is None:
-            return settings
-        return replace(settings, seed=int(self.manifest["run"]["seed"]))
-
     def claim(self, run: dict[str, Any]) -> None:
         """Start the checkpoint for this run, or refuse if it belongs to another."""
         if self.manifest is None:
@@ -104,6 +98,16 @@ class Checkpoint:
             self.fs.mv(unfinished, f"{self.path}/{name}")
         except OSError as error:
             raise InputError(f"Cannot write the checkpoint {self.location}: {error}.") from None
+
+
+def open_checkpoint(settings: Settings) -> tuple[Checkpoint | None, Settings]:
+    """The run's checkpoint, if any. A run that was given no seed goes on with the one it drew."""
+    if not settings.checkpoint:
+        return None, settings
+    checkpoint = Checkpoint(settings.checkpoint)
+    if checkpoint.manifest is not None and not settings.seed_given:
+        settings = replace(settings, seed=int(checkpoint.manifest["run"]["seed"]))
+    return checkpoint, settings
 
 
 def describe_run(

@@ -12,7 +12,7 @@ import xarray as xr
 from xmed._curves.whole import on_common_times, times_of_first_subject, whole_curves
 from xmed._execution.scratch import Parcel, Scratch
 from xmed._inference import dataset
-from xmed._inference.checkpoint import Checkpoint, describe_run
+from xmed._inference.checkpoint import describe_run, open_checkpoint
 from xmed._inference.comparison import Comparison, require_testable
 from xmed._inference.design import check_design
 from xmed._inference.med import pairwise
@@ -35,8 +35,7 @@ def run_energy_test(
 ) -> xr.Dataset:
     outcomes = find_outcomes(cohort, [value])
     subjects = Subjects.of(cohort, group, groups, settings.strata)
-    checkpoint = Checkpoint(settings.checkpoint) if settings.checkpoint else None
-    settings = checkpoint.with_stored_seed(settings) if checkpoint else settings
+    checkpoint, settings = open_checkpoint(settings)
     smooth = settings.smoothing.bandwidth is not None
 
     with opened(cohort, outcomes) as (source, work, scratch):

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xmed._errors import InputError, NotTestableError, listed
 from xmed._inference import dataset
-from xmed._inference.checkpoint import Checkpoint, describe_run
+from xmed._inference.checkpoint import describe_run, open_checkpoint
 from xmed._inference.comparison import Comparison, require_testable
 from xmed._inference.pvalues import NullCurves
 from xmed._inference.settings import Settings
@@ -38,8 +38,7 @@ def run_med_test(
         _require_joint_settings(settings)
     subjects = Subjects.of(cohort, group, groups, settings.strata)
     settings = _with_listed_noise(settings, subjects.labels)
-    checkpoint = Checkpoint(settings.checkpoint) if settings.checkpoint else None
-    settings = checkpoint.with_stored_seed(settings) if checkpoint else settings
+    checkpoint, settings = open_checkpoint(settings)
 
     with opened(cohort, outcomes) as (source, work, scratch):
         readings, sample = extract(source, outcomes, subjects, scratch)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,7 +21,7 @@ class NullCurves:
     exact: bool  # the resamples are all the splits, the observed one among them
     centre: float
 
-    @property
+    @cached_property
     def statistics(self) -> np.ndarray:
         return self.energy @ self.weights
 
@@ -34,18 +35,20 @@ class NullCurves:
         size = np.array([2, 1, 1]) @ np.abs(self.g) @ self.weights
         return float(1e-10 * size + 4 * np.finfo(float).eps * abs(self.centre))
 
+    @property
+    def threshold(self) -> float:
+        """What a statistic must reach to count as at least the observed one."""
+        return float(self.statistics[0] - self.tolerance)
+
     def reaches_observed(self) -> np.ndarray:
         """For each resample, whether its statistic is at least the observed one."""
-        statistics = self.statistics
-        return statistics[1:] >= statistics[0] - self.tolerance
+        return self.statistics[1:] >= self.threshold
 
     def pvalue(self) -> tuple[float, float]:
         """The p-value and its Monte Carlo standard error."""
         reaches = self.reaches_observed()
-        if self.exact:
-            return float(reaches.mean()), 0.0
-        pvalue = (1 + int(reaches.sum())) / (1 + len(reaches))
-        return pvalue, float(np.sqrt(pvalue * (1 - pvalue) / len(reaches)))
+        pvalue = pvalue_of(int(reaches.sum()), len(reaches), self.exact)
+        return pvalue, 0.0 if self.exact else float(np.sqrt(pvalue * (1 - pvalue) / len(reaches)))
 
     def pointwise(self, widening: np.ndarray | float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """P-values adjusted by the maximum of the standardised curve, and the band's edges.
@@ -63,6 +66,11 @@ class NullCurves:
         beyond = int(LEVEL * len(curves) + 1e-9)
         deviation *= widening
         return adjusted, mean + lowest[beyond] * deviation, mean + highest[-1 - beyond] * deviation
+
+
+def pvalue_of(n_reaching: int, n_resamples: int, exact: bool) -> float:
+    """The observed labelling counts too, unless the resamples are all the splits and include it."""
+    return n_reaching / n_resamples if exact else (1 + n_reaching) / (1 + n_resamples)
 
 
 def bootstrap_widening(subjects: np.ndarray) -> np.ndarray:

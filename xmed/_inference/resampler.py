@@ -67,10 +67,11 @@ class Resampler:
     ) -> None:
         self.readings, self.plan, self.engine, self.runner = readings, plan, engine, runner
         self.settings = settings
+        self.threads = runner.threads  # on a cluster, each look is a call to the scheduler
         self.contrasts = contrasts(readings.groups.subjects)
         # Short jobs fill the time in which some threads would wait for the last slab.
-        share = max(len(readings) // (_SHORT_JOBS_FOR_EACH_THREAD * runner.threads), _SHORT_JOB)
-        self.blocks = readings.blocks if runner.threads == 1 else readings.split(share)
+        share = max(len(readings) // (_SHORT_JOBS_FOR_EACH_THREAD * self.threads), _SHORT_JOB)
+        self.blocks = readings.blocks if self.threads == 1 else readings.split(share)
         splits = None
         if settings.method == "permutation":
             splits = readings.strata.count_splits(settings.n_resamples)
@@ -82,7 +83,7 @@ class Resampler:
         batches = [batch for resamples in ranges for batch in self._split(resamples)]
         if not batches:
             return
-        jobs_in_wave = 4 * self.runner.threads if self.settings.checkpoint else _MOST_JOBS_IN_WAVE
+        jobs_in_wave = 4 * self.threads if self.settings.checkpoint else _MOST_JOBS_IN_WAVE
         step = max(1, jobs_in_wave // self._jobs_in_batch)
         starts = range(0, len(batches), step)
         waves = ([self._batch(each) for each in batches[at : at + step]] for at in starts)
@@ -97,7 +98,7 @@ class Resampler:
         size = get_option("batch_size")
         if size is None:
             cells = len(self.plan.grid) * Permutation(self.plan, 0).n_sets
-            batches_for_threads = -(-self.runner.threads // self._jobs_in_batch)
+            batches_for_threads = -(-self.threads // self._jobs_in_batch)
             most = min(
                 _MOST_IN_CHECKPOINTED_BATCH if self.settings.checkpoint else _MOST_IN_BATCH,
                 max(-(-len(resamples) // batches_for_threads), _FEWEST_IN_BATCH),
@@ -124,7 +125,7 @@ class Resampler:
         strata = self.readings.strata
         if self.exact:
             return Job("draw", EverySplit.of, resamples, group, strata)
-        n_jobs = min(self.runner.threads, 1 + strata.starts[-1] // _SUBJECTS_FOR_EACH_DRAW_JOB)
+        n_jobs = min(self.threads, 1 + strata.starts[-1] // _SUBJECTS_FOR_EACH_DRAW_JOB)
         jobs = [
             Job("draw", Shuffle.of, part, group, strata, self.settings.seed)
             for part in even_parts(resamples, n_jobs)

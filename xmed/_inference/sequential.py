@@ -16,6 +16,7 @@ from xmed._errors import NotTestableError
 from xmed._execution.scratch import Scratch
 from xmed._inference.comparison import Comparison, require_testable
 from xmed._inference.dataset import effect_size
+from xmed._inference.pvalues import pvalue_of
 from xmed._inference.settings import Settings
 from xmed._inference.workspace import serial_workspace
 from xmed._plan.plan import make_plan
@@ -58,8 +59,7 @@ class Tally:
         """The p-value, and the resamples that it rests on."""
         if self.stopped:
             return _STOP_AFTER / self.hits[_STOP_AFTER - 1], self.hits[_STOP_AFTER - 1]
-        observed = 0 if self.exact else 1
-        return (observed + len(self.hits)) / (observed + self.total - 1), self.total - 1
+        return pvalue_of(len(self.hits), self.total - 1, self.exact), self.total - 1
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,7 @@ def _begin(comparison: Comparison) -> tuple[Row, Tally]:
     total = 1 + resampler.n_resamples
     first = range(min(_FIRST_BATCH, total))
     null = comparison.assemble(list(resampler.run([first])), len(first))
-    tally = Tally(null.statistics[0] - null.tolerance, total, resampler.exact)
+    tally = Tally(null.threshold, total, resampler.exact)
     tally = tally.after(first, (1 + np.flatnonzero(null.reaches_observed())).tolist())
     while (wanted := tally.wanted) and wanted.stop <= _MOST_IN_FIRST_JOB:
         tally = tally.after(wanted, _hits(comparison, wanted, tally.threshold))

@@ -109,6 +109,11 @@ def sorted_within_subjects(records: np.ndarray) -> np.ndarray:
     return reordered(records, order_within(bounds, values, times))
 
 
+def joined(parts: list[np.ndarray]) -> np.ndarray:
+    """`np.concatenate(parts)` as raw bytes, since NumPy joins records field by field."""
+    return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
+
+
 def reordered(records: np.ndarray, order: np.ndarray) -> np.ndarray:
     """`records[order]`, which NumPy would copy with a function call for each record."""
     words = (

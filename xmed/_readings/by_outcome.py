@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from xmed._cohort.layout import CODE, VALUE
-from xmed._execution.runner import Runner
+from xmed._execution.runner import Runner, runs_that_fit
 from xmed._execution.scratch import Parcel, Scratch
-from xmed._readings.blocks import block_size
+from xmed._readings.blocks import block_size, joined
 from xmed._readings.source import Outcome, Source
 from xmed._readings.subjects import Subjects
 
@@ -24,8 +24,8 @@ Piece = tuple[Parcel, Parcel]
 
 
 def screen_variables(outcomes: Sequence[Outcome]) -> list[Hashable]:
-    columns = [outcome.variable for outcome in outcomes if outcome.code is None]
-    return columns + [VALUE, CODE] * (len(columns) < len(outcomes))
+    """A cohort's outcomes are all codes or all columns."""
+    return [outcome.variable for outcome in outcomes] if outcomes[0].code is None else [VALUE, CODE]
 
 
 def split_by_outcome(
@@ -36,7 +36,7 @@ def split_by_outcome(
     table["row"], table["group"] = np.arange(len(table)), subjects.group
     table["rank"] = table["row"] if subjects.id_rank is None else subjects.id_rank
     table["stratum"] = 0 if subjects.strata is None else subjects.strata.codes
-    codes = [outcome.code for outcome in outcomes]
+    codes = [outcome.code for outcome in outcomes if outcome.code is not None]
     dealt = source.map("split", _deal, scratch.put(table), codes, scratch)
     return [
         [
@@ -52,7 +52,7 @@ def _deal(
     columns: list[np.ndarray],
     rowsize: np.ndarray,
     table: np.ndarray,
-    codes: list[int | None],
+    codes: list[int],
     scratch: Scratch,
 ) -> tuple[Parcel, Parcel, np.ndarray]:
     subject = np.repeat(np.arange(len(rowsize), dtype=np.int32), rowsize)
@@ -68,29 +68,24 @@ def _deal(
         readings.append(part)
         holders.append(own)
     cuts = np.cumsum([[0, *map(len, readings)], [0, *map(len, holders)]], axis=1)
-    return scratch.put(_joined(readings)), scratch.put(_joined(holders)), cuts
+    return scratch.put(joined(readings)), scratch.put(joined(holders)), cuts
 
 
 def _rows_of_outcomes(
-    columns: list[np.ndarray], codes: list[int | None], compared: np.ndarray
+    columns: list[np.ndarray], codes: list[int], compared: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    plain = iter(columns)
-    if coded := [code for code in codes if code is not None]:
-        rows = np.flatnonzero(compared & ~np.isnan(columns[-2]) & (columns[-1] >= 0))
-        found = columns[-1][rows]
-        found = found.astype(np.min_scalar_type(found.max(initial=0)))  # sorts in linear time
-        rows = rows[np.argsort(found, kind="stable")]
-        starts = np.append(0, np.cumsum(np.bincount(found, minlength=max(coded) + 1)))
-    for code in codes:
-        if code is None:
-            values = next(plain)
+    if not codes:
+        for values in columns:
             yield np.flatnonzero(compared & ~np.isnan(values)), values
-        else:
-            yield rows[starts[code] : starts[code + 1]], columns[-2]
-
-
-def _joined(parts: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
+        return
+    values, found = columns
+    rows = np.flatnonzero(compared & ~np.isnan(values) & (found >= 0))
+    found = found[rows]
+    found = found.astype(np.min_scalar_type(found.max(initial=0)))  # sorts in linear time
+    rows = rows[np.argsort(found, kind="stable")]
+    starts = np.append(0, np.cumsum(np.bincount(found, minlength=max(codes) + 1)))
+    for code in codes:
+        yield rows[starts[code] : starts[code + 1]], values
 
 
 def subjects_in_groups(pieces: list[Piece], n_groups: int) -> np.ndarray:
@@ -102,11 +97,11 @@ def outcome_source(
     pieces: list[Piece], subjects: Subjects, scratch: Scratch
 ) -> tuple[Source, Subjects]:
     """One outcome as a cohort of the subjects who have it. Of `subjects`, only names are used."""
-    holders = _joined([piece[1].load() for piece in pieces])
+    holders = joined([piece[1].load() for piece in pieces])
     size = block_size(sum(len(piece[0]) for piece in pieces), 1)
     columns, rowsizes, cuts = [], [], [0]
-    for run in _runs(pieces, size):
-        readings = _joined([piece[0].load() for piece in run])
+    for run in runs_that_fit(pieces, lambda piece: len(piece[0]), size):
+        readings = joined([piece[0].load() for piece in run])
         columns.append([scratch.put(readings[name].copy()) for name in ("time", "value")])
         cuts.append(cuts[-1] + sum(len(piece[1]) for piece in run))
         rowsizes.append(Scratch().put(holders["count"][cuts[-2] : cuts[-1]].astype(np.int64)))
@@ -120,18 +115,6 @@ def outcome_source(
     strata = subjects.strata and subjects.strata.unnamed(holders["stratum"].copy())
     group = holders["group"].astype(np.int8)
     return source, replace(subjects, group=group, strata=strata, id_rank=holders["rank"].copy())
-
-
-def _runs(pieces: list[Piece], size: int) -> Iterator[list[Piece]]:
-    run: list[Piece] = []
-    filled = 0
-    for piece in pieces:
-        if run and filled + len(piece[0]) > size:
-            yield run
-            run, filled = [], 0
-        run.append(piece)
-        filled += len(piece[0])
-    yield run
 
 
 def names_only(subjects: Subjects) -> Subjects:

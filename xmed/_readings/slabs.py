@@ -10,7 +10,7 @@ import numpy as np
 
 from xmed._execution.runner import Runner
 from xmed._execution.scratch import Parcel, Scratch
-from xmed._readings.blocks import first_values, reordered
+from xmed._readings.blocks import first_values, joined, reordered
 
 _SAMPLE_FOR_EACH_SLAB = 1024
 
@@ -75,7 +75,5 @@ def _deal(
 
 
 def _sort(pieces: list[Parcel], scratch: Scratch) -> Parcel:
-    # As raw bytes, since NumPy joins records field by field.
-    records = np.concatenate([piece.load().view(np.uint8) for piece in pieces])
-    records = records.view(pieces[0].dtype)
+    records = joined([piece.load() for piece in pieces])
     return scratch.put(reordered(records, np.argsort(first_values(records))))

@@ -30,16 +30,17 @@ class Outcome:
 
 
 def all_outcomes(cohort: xr.Dataset) -> dict[str, Outcome]:
-    found = {}
-    for name, variable in ({} if layout.is_events(cohort) else layout.outcomes(cohort)).items():
-        units = str(cohort.variables[variable].attrs.get("units", ""))
-        found[name] = Outcome(name, variable, units=units)
     if layout.is_events(cohort):
         columns = (layout.CODE_NAME, layout.CODE_LABEL, layout.CODE_UNIT)
         rows = zip(*(cohort.variables[name].values.tolist() for name in columns), strict=True)
-        for code, (name, label, units) in enumerate(rows):
-            found[str(name)] = Outcome(str(name), layout.VALUE, code, label, units)
-    return found
+        return {
+            str(name): Outcome(str(name), layout.VALUE, code, label, units)
+            for code, (name, label, units) in enumerate(rows)
+        }
+    return {
+        name: Outcome(name, variable, units=str(cohort.variables[variable].attrs.get("units", "")))
+        for name, variable in layout.outcomes(cohort).items()
+    }
 
 
 def find_outcomes(cohort: xr.Dataset, names: Sequence[Hashable]) -> list[Outcome]:

@@ -45,3 +45,14 @@ def strawberry_table(shared):
 @pytest.fixture(scope="session")
 def strawberry(strawberry_table):
     return xmed.from_dataframe(strawberry_table, subject="id", time="t", values="z", covariates="g")
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write_text(text, name="table.csv", encoding="utf-8"):
+        path = tmp_path / name
+        path.parent.mkdir(exist_ok=True, parents=True)
+        path.write_bytes(text.encode(encoding))
+        return path
+
+    return write_text

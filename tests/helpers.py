@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 
 import xmed
-from xmed._readings.blocks import record_type
+from xmed._engines.draws import RandomLabels, Signs
+from xmed._readings.records import record_type
 from xmed._readings.strata import Strata
-from xmed._resamples.draws import Shuffle, Signs
 
 ROOT = Path(__file__).parent.parent
 PBC = ROOT / "examples" / "data" / "pbcseq.csv"
@@ -47,7 +47,7 @@ def run(table, value="z", covariates=("g",), **options):
 def unpacked(draw, n_units):
     """[resample, unit] of a draw's bits."""
     records = np.zeros(n_units, record_type(1))
-    records["unit"] = np.arange(n_units)
+    records["subject"] = np.arange(n_units)
     bits = np.unpackbits(draw.bits(records), axis=1, bitorder="little")
     return bits[:, : len(draw.resamples)].T.astype(bool)
 
@@ -55,7 +55,7 @@ def unpacked(draw, n_units):
 def drawn_members(sizes, group, n_resamples, seed):
     """Who is in `group` in each permutation, with subjects in the order of their ids."""
     strata = Strata(np.array([sizes]), np.ones(1, int), [])
-    return unpacked(Shuffle.of(range(1, n_resamples + 1), group, strata, seed), sum(sizes))
+    return unpacked(RandomLabels.of(range(1, n_resamples + 1), group, strata, seed), sum(sizes))
 
 
 def drawn_signs(n_subjects, n_resamples, seed):

@@ -3,11 +3,11 @@
 from xmed._api import accessor as _accessor  # noqa: F401 - registers Dataset.xmed
 from xmed._api.functions import energy_test, med_test, noise_variance, screen
 from xmed._api.result import Result, open_result
-from xmed._cohort.frames import from_dataframe, from_xarray
-from xmed._cohort.ingest import ingest
 from xmed._cohort.simulate import simulate
-from xmed._cohort.store import open_cohort
 from xmed._errors import InputError, XmedWarning
+from xmed._io.ingest.in_memory import from_dataframe, from_xarray
+from xmed._io.ingest.to_store import ingest
+from xmed._io.store.cohorts import open_cohort
 from xmed._options import set_options
 from xmed._version import __version__
 

@@ -15,7 +15,7 @@ from xmed._api.result import Result
 from xmed._cohort.layout import checked_rowsize, find_covariate
 from xmed._cohort.select import select_subjects, subject_positions
 from xmed._errors import InputError, listed
-from xmed._present import saving
+from xmed._results import saving
 
 _SCREEN_ESSENTIALS = (
     "label",
@@ -68,7 +68,7 @@ class Accessor:
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         """Save a cohort for `xmed.open_cohort`, or a screen for `xmed.open_result`."""
-        from xmed._cohort.store import save_cohort
+        from xmed._io.store.cohorts import save_cohort
 
         if saving.is_screen(self._dataset):
             saving.save_dataset(self._dataset, store, overwrite, storage_options)
@@ -95,10 +95,10 @@ class Accessor:
         if most is not None and (not isinstance(most, int | np.integer) or most < 1):
             raise InputError(f"most must be a whole number of at least 1, not {most!r}.")
         if saving.is_screen(self._dataset):
-            from xmed._present.screen_plot import plot_screen
+            from xmed._results.screen.plots import plot_screen
 
             return plot_screen(self._screen("plot"), ax, most or 25)
-        from xmed._present.cohort_plot import plot_trajectories
+        from xmed._results.cohort_plot import plot_trajectories
 
         return plot_trajectories(self._dataset, value, group, ax, most or 100)
 
@@ -108,7 +108,7 @@ class Accessor:
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write a screen's self-contained HTML report."""
-        from xmed._present.report import write_report
+        from xmed._results.report import write_report
 
         write_report(self._screen("report"), path)
 

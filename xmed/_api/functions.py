@@ -15,10 +15,10 @@ import xarray as xr
 from xmed._api.result import Result
 from xmed._cohort.layout import NOTES, checked_rowsize
 from xmed._errors import InputError, XmedWarning
-from xmed._inference.schema import labels_array, stored_list
+from xmed._results.format import labels_array, stored_list
 
 if TYPE_CHECKING:
-    from xmed._inference.settings import Settings
+    from xmed._run.med.settings import Settings
 
 
 def med_test(
@@ -72,8 +72,8 @@ def med_test(
     Raises:
         InputError: If the data or the settings cannot be used. It is a `ValueError`.
     """
-    from xmed._inference.med import run_med_test
-    from xmed._inference.settings import Settings, as_names
+    from xmed._run.med.settings import Settings, as_names
+    from xmed._run.med.test import run_med_test
 
     settings = Settings.checked(
         cohort,
@@ -117,8 +117,8 @@ def energy_test(
         bandwidth: Smooth each subject's curve first, by a local linear fit with this bandwidth.
             Without it, every subject must have a reading at each of the same times.
     """
-    from xmed._inference.dense import run_energy_test
-    from xmed._inference.settings import Settings
+    from xmed._run.med.settings import Settings
+    from xmed._run.med.whole_curves import run_energy_test
 
     settings = Settings.checked(
         cohort,
@@ -167,8 +167,8 @@ def screen(
         A Dataset over `outcome`, in order of p-value. An outcome that could not be tested has a
             NaN p-value and a `reason`. Its accessor `.xmed` has `plot`, `report` and `to_table`.
     """
-    from xmed._inference.screen import run_screen
-    from xmed._inference.settings import Settings, as_names
+    from xmed._run.med.screen import run_screen
+    from xmed._run.med.settings import Settings, as_names
 
     if group is None:
         raise InputError("Name the covariate to compare by, as in screen(cohort, group='sex').")
@@ -204,11 +204,11 @@ def noise_variance(
     Raises:
         InputError: If a group has no readings close enough in time to tell.
     """
-    from xmed._inference.workspace import opened
-    from xmed._noise.estimate import estimate_noise
     from xmed._readings.extract import extract
-    from xmed._readings.source import find_outcomes
+    from xmed._readings.outcomes import find_outcomes
     from xmed._readings.subjects import Subjects
+    from xmed._run.workspace import opened
+    from xmed._stats.med.noise import estimate_noise
 
     checked_rowsize(cohort)
     outcomes = find_outcomes(cohort, [value])

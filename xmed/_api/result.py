@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmed._inference.schema import RESULT_STAMP, RESULT_VERSION, require_stamp, stored_list
-from xmed._present import saving, summary
+from xmed._results import saving
+from xmed._results import text as summary
+from xmed._results.format import RESULT_STAMP, RESULT_VERSION, require_stamp, stored_list
 
 _CURVES_WITHOUT_TIME = ["g1", "g2", "g3", "energy"]
 
@@ -109,13 +110,13 @@ class Result:
         Returns:
             The list of artists, or the figure for the overview.
         """
-        from xmed._present.result_plots import plot_result
+        from xmed._results.med.plots import plot_result
 
         return plot_result(self._dataset, kind, ax)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML file with the finding, figures and settings."""
-        from xmed._present.report import write_report
+        from xmed._results.report import write_report
 
         write_report(self._dataset, path)
 
@@ -123,7 +124,7 @@ class Result:
         return summary.as_text(self._dataset)
 
     def _repr_html_(self) -> str:
-        from xmed._present.report import notebook_html
+        from xmed._results.report import notebook_html
 
         return notebook_html(self._dataset)
 

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xmed._cli.inputs import column_options, input_options, loaded_cohort
 from xmed._cohort import layout
-from xmed._cohort.codes import code_counts
+from xmed._io.ingest.codes import code_counts
 
 _MOST_LEVELS = 10
 
@@ -28,10 +28,10 @@ def info(
     values: tuple[str, ...],
     covariates: tuple[str, ...],
     as_json: bool,
-    reading: Mapping[str, Any],
+    read_options: Mapping[str, Any],
 ) -> None:
     """Describe a cohort: its subjects, times, outcomes or codes, and covariates."""
-    with loaded_cohort(source, reading, values, covariates) as cohort:
+    with loaded_cohort(source, read_options, values, covariates) as cohort:
         summary = describe(cohort, read=True)
     click.echo(json.dumps(summary, indent=2) if as_json else render(summary))
 

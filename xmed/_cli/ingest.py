@@ -8,7 +8,7 @@ import click
 from xmed._cli.cluster import cluster_options
 from xmed._cli.info import describe, render
 from xmed._cli.inputs import column_options, input_options
-from xmed._cohort.ingest import ingest as ingest_files
+from xmed._io.ingest.to_store import ingest as ingest_files
 
 
 @click.command()
@@ -24,11 +24,16 @@ def ingest(
     values: tuple[str, ...],
     covariates: tuple[str, ...],
     overwrite: bool,
-    reading: Mapping[str, Any],
+    read_options: Mapping[str, Any],
 ) -> None:
     """Write a cohort STORE from files, globs, folders or URLs of any size and row order."""
     cohort = ingest_files(
-        list(sources), store, values=values, covariates=covariates, overwrite=overwrite, **reading
+        list(sources),
+        store,
+        values=values,
+        covariates=covariates,
+        overwrite=overwrite,
+        **read_options,
     )
     click.echo(f"Wrote {store}")
     click.echo(render(describe(cohort, read=False), brief=True))

@@ -11,17 +11,17 @@ import click
 import xarray as xr
 
 from xmed._cohort import layout
-from xmed._cohort.draft import place_of, read_root
-from xmed._cohort.frames import in_memory
-from xmed._cohort.ingest import ingest_source
-from xmed._cohort.store import open_cohort
+from xmed._cohort.durations import unit_name
 from xmed._errors import InputError
-from xmed._execution.runner import Runner
-from xmed._execution.scratch import scratch_folder
-from xmed._files.chunks import fold
-from xmed._files.durations import unit_name
-from xmed._files.parts import open_source
-from xmed._files.reading import CHOICES, make_reading
+from xmed._io.chunks import fold
+from xmed._io.ingest.in_memory import in_memory
+from xmed._io.ingest.to_store import ingest_source
+from xmed._io.options import CHOICES, checked_read_options
+from xmed._io.source import open_source
+from xmed._io.store.cohorts import open_cohort
+from xmed._io.store.pending import place_of, read_root
+from xmed._jobs.runner import Runner
+from xmed._jobs.scratch import scratch_folder
 
 _IN_MEMORY_BYTES = 2**27
 
@@ -58,8 +58,10 @@ def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(command)
     def with_reading(*arguments: Any, **options: Any) -> Any:
         given = {name: options.pop(name) for name in _OPTIONS}
-        reading = {name: value for name, value in given.items() if value not in (None, (), False)}
-        return command(*arguments, reading=reading, **options)
+        read_options = {
+            name: value for name, value in given.items() if value not in (None, (), False)
+        }
+        return command(*arguments, read_options=read_options, **options)
 
     for name, (metavar, text) in reversed(_OPTIONS.items()):
         settings: dict[str, Any] = {"metavar": metavar, "help": text}
@@ -102,15 +104,17 @@ def is_store(source: str) -> bool:
 
 @contextmanager
 def loaded_cohort(
-    source: str, reading: Mapping[str, Any], values: Sequence[str], covariates: Sequence[str]
+    source: str, read_options: Mapping[str, Any], values: Sequence[str], covariates: Sequence[str]
 ) -> Iterator[xr.Dataset]:
     """The cohort of a store or of files. Large files go through a store in scratch."""
     if is_store(source):
         cohort = open_cohort(source)
-        _check_store_options(cohort, source, reading)
+        _check_store_options(cohort, source, read_options)
         yield cohort
         return
-    found = open_source(source, make_reading(**reading, values=values, covariates=covariates))
+    found = open_source(
+        source, checked_read_options(**read_options, values=values, covariates=covariates)
+    )
     if sum(file.weight for file in found.files) <= _IN_MEMORY_BYTES:
         yield in_memory(found)
         return
@@ -118,7 +122,7 @@ def loaded_cohort(
         yield ingest_source(found, place_of(f"{scratch.url}/cohort.zarr", None), overwrite=False)
 
 
-def _check_store_options(cohort: xr.Dataset, source: str, reading: Mapping[str, Any]) -> None:
+def _check_store_options(cohort: xr.Dataset, source: str, read_options: Mapping[str, Any]) -> None:
     """A store has been read already, so an option may only repeat how that was done."""
     time = cohort[layout.TIME].attrs
     origins = {"first reading": "first", "1970-01-01": "calendar"}
@@ -128,7 +132,7 @@ def _check_store_options(cohort: xr.Dataset, source: str, reading: Mapping[str, 
         "origin": (origins.get(time.get("origin", "")), time.get("origin")),
         "time_unit": (time.get("units"),),
     }
-    for name, value in reading.items():
+    for name, value in read_options.items():
         known = [each for each in stored.get(name, ()) if each]
         given = unit_name(value) if name == "time_unit" else value
         if fold(str(given)) not in map(fold, known):

@@ -15,7 +15,7 @@ from xmed._cli.screen import screen
 from xmed._cli.simulate import simulate
 from xmed._cli.test import test
 from xmed._errors import InputError, XmedWarning
-from xmed._present.summary import printable
+from xmed._results.text import printable
 from xmed._version import __version__
 
 

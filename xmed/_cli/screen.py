@@ -8,10 +8,12 @@ import click
 
 from xmed._api import functions
 from xmed._cli.cluster import cluster_options
-from xmed._cli.comparing import comparison_options, print_json, require_writable, write_outputs
+from xmed._cli.comparing import comparison_options
 from xmed._cli.inputs import input_options, loaded_cohort
-from xmed._inference.schema import stored_list
-from xmed._present import saving, screen_summary
+from xmed._cli.outputs import print_json, require_writable, write_outputs
+from xmed._results import saving
+from xmed._results.format import stored_list
+from xmed._results.screen import text as screen_summary
 
 
 @click.command()
@@ -37,7 +39,7 @@ def screen(
     source: str,
     values: tuple[str, ...],
     group: str,
-    reading: Any,
+    read_options: Any,
     as_json: bool,
     report: str | None,
     save: str | None,
@@ -50,7 +52,7 @@ def screen(
     if output:
         saving.require_table_name(output)
     covariates = list(dict.fromkeys([group, *options["strata"]]))
-    with loaded_cohort(source, reading, values, covariates) as cohort:
+    with loaded_cohort(source, read_options, values, covariates) as cohort:
         result = functions.screen(cohort, values or None, group, **options)
     if as_json:
         content = {

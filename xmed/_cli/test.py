@@ -9,11 +9,12 @@ import click
 from xmed._api.functions import med_test
 from xmed._api.result import Result
 from xmed._cli.cluster import cluster_options
-from xmed._cli.comparing import comparison_options, print_json, require_writable, write_outputs
+from xmed._cli.comparing import comparison_options
 from xmed._cli.inputs import input_options, loaded_cohort
-from xmed._inference.schema import stored_list
+from xmed._cli.outputs import print_json, require_writable, write_outputs
 from xmed._options import get_option, set_options
-from xmed._present import summary
+from xmed._results import text as summary
+from xmed._results.format import stored_list
 
 _SETTINGS = (
     "method",
@@ -70,7 +71,7 @@ def test(
     source: str,
     values: tuple[str, ...],
     group: str,
-    reading: Any,
+    read_options: Any,
     as_json: bool,
     report: str | None,
     save: str | None,
@@ -82,7 +83,7 @@ def test(
     covariates = list(dict.fromkeys([group, *options["strata"]]))
     with (
         set_options(pairs_limit=get_option("pairs_limit") if pairs_limit is None else pairs_limit),
-        loaded_cohort(source, reading, values, covariates) as cohort,
+        loaded_cohort(source, read_options, values, covariates) as cohort,
     ):
         result = med_test(cohort, values, group, **options)
     if as_json:

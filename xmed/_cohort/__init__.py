@@ -1,1 +1,1 @@
-"""The ragged cohort: its layout, and building, storing and selecting from it."""
+"""The data model: what a cohort is, its units of time, and selecting and simulating one."""

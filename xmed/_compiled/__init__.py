@@ -1,1 +1,1 @@
-"""Building blocks of the Numba kernels."""
+"""Building blocks of the loops that Numba compiles."""

@@ -1,4 +1,4 @@
-"""The one way in which kernels are compiled."""
+"""The one way in which loops are compiled."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numba
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, release the GIL, and keep the machine code on disk if possible."""
     options = {"nogil": True, "error_model": "numpy", **options}
     try:
@@ -15,11 +15,11 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(**options)(function)
 
 
-def reordering_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel whose sums may be reordered, which lets the compiler vectorise them."""
-    return kernel(function, fastmath={"reassoc", "contract"})
+def compiled_any_order(function: Callable[..., Any]) -> Any:
+    """A loop whose sums may be reordered, which lets the compiler vectorise them."""
+    return compiled(function, fastmath={"reassoc", "contract"})
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A helper that is compiled into the kernels that call it."""
+    """A helper that is compiled into the loops that call it."""
     return numba.njit(inline="always", error_model="numpy")(function)

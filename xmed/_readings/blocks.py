@@ -7,10 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from xmed._compiled.jit import kernel
-from xmed._execution.scratch import Parcel
+from xmed._jobs.scratch import ScratchArray
 from xmed._options import get_option
 from xmed._readings.groups import Groups
+from xmed._readings.records import subject_cuts
 from xmed._readings.strata import Strata
 
 _MOST_READINGS = 1_000_000
@@ -19,27 +19,11 @@ _FEWEST_READINGS = 4096
 _MOST_THREADS = 128  # more are kept busy by smaller batches, as sorting makes blocks^2 pieces
 
 
-def record_type(n_outcomes: int) -> np.dtype:
-    """A reading, with all that a job needs to know of its subject.
-
-    `unit` is the subject's number for resampling, and `count` its number of readings.
-    """
-    return np.dtype(
-        [
-            ("time", "f8"),
-            ("value", "f8", (n_outcomes,)),
-            ("unit", "i8"),
-            ("count", "i4"),
-            ("group", "i4"),
-        ]
-    )
-
-
 @dataclass(frozen=True)
 class Readings:
     """Blocks of records, in which each subject's readings are together and sorted by value."""
 
-    blocks: list[Parcel]
+    blocks: list[ScratchArray]
     counts: list[np.ndarray]  # for each block, its subjects' numbers of readings
     groups: Groups
     strata: Strata
@@ -51,7 +35,7 @@ class Readings:
     def n_outcomes(self) -> int:
         return self.blocks[0].dtype["value"].shape[0]
 
-    def split(self, most_readings: int, most_subjects: int | None = None) -> list[Parcel]:
+    def split(self, most_readings: int, most_subjects: int | None = None) -> list[ScratchArray]:
         """The same readings in blocks no larger than this, unless one subject is."""
         return [
             block.part(start, stop)
@@ -68,98 +52,3 @@ def block_size(n_readings: int, threads: int, record_bytes: int = 32) -> int:
     threads = min(threads, _MOST_THREADS)
     rounds = max(-(-n_readings // (most * threads)), min(threads, 2))
     return min(most, max(-(-n_readings // (rounds * threads)), _FEWEST_READINGS))
-
-
-def subject_cuts(
-    counts: np.ndarray, most_readings: int, most_subjects: int | None = None
-) -> tuple[list[int], list[int]]:
-    """Where to cut between subjects, as positions among subjects and among readings."""
-    ends = np.cumsum(counts, dtype=np.int64)
-    if len(ends):  # equal parts, with room for the subject that crosses each cut
-        parts = max(1, -(-int(ends[-1]) // most_readings))
-        room = min(int(counts.max()), most_readings // 16)
-        most_readings = min(most_readings, -(-int(ends[-1]) // parts)) + room
-    subjects, readings = [0], [0]
-    while subjects[-1] < len(ends):
-        stop = int(np.searchsorted(ends, readings[-1] + most_readings, side="right"))
-        stop = max(min(stop, subjects[-1] + (most_subjects or stop)), subjects[-1] + 1)
-        subjects.append(stop)
-        readings.append(int(ends[stop - 1]))
-    return subjects, readings
-
-
-def subject_bounds(records: np.ndarray) -> np.ndarray:
-    """Where each subject's records start, and where the last one's end."""
-    units = records["unit"]
-    return np.concatenate([[0], np.flatnonzero(units[1:] != units[:-1]) + 1, [len(units)]])
-
-
-def column(records: np.ndarray, name: str) -> np.ndarray:
-    """A field as a new contiguous array, so that each kernel is compiled for one layout."""
-    return records[name].copy()
-
-
-def first_values(records: np.ndarray) -> np.ndarray:
-    return records["value"][:, 0].copy()
-
-
-def sorted_within_subjects(records: np.ndarray) -> np.ndarray:
-    """Each subject's records by value and then time, whatever order the rows came in."""
-    bounds, values, times = subject_bounds(records), first_values(records), column(records, "time")
-    return reordered(records, order_within(bounds, values, times))
-
-
-def joined(parts: list[np.ndarray]) -> np.ndarray:
-    """`np.concatenate(parts)` as raw bytes, since NumPy joins records field by field."""
-    return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
-
-
-def reordered(records: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """`records[order]`, which NumPy would copy with a function call for each record."""
-    words = (
-        np.require(records, requirements=["C", "W"])
-        .view(np.uint64)
-        .reshape(len(records), records.itemsize // 8)
-    )
-    out = np.empty_like(records)
-    _gather(words, order, out.view(np.uint64).reshape(words.shape))
-    return out
-
-
-@kernel
-def _gather(words: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
-    for row in range(len(order)):
-        source = np.uint64(order[row])
-        for word in range(words.shape[1]):
-            out[row, word] = words[source, word]
-
-
-def order_within(bounds: np.ndarray, major: np.ndarray, minor: np.ndarray) -> np.ndarray:
-    """The order that sorts each run between `bounds` by `major` and then `minor`."""
-    longest_by_insertion = 256
-    order = _insertion_order(bounds, major, minor, longest_by_insertion)
-    for run in np.flatnonzero(np.diff(bounds) > longest_by_insertion):
-        start, stop = bounds[run : run + 2]
-        order[start:stop] = start + np.lexsort((minor[start:stop], major[start:stop]))
-    return order
-
-
-@kernel
-def _insertion_order(
-    bounds: np.ndarray, major: np.ndarray, minor: np.ndarray, longest: int
-) -> np.ndarray:
-    order = np.empty(len(major), np.int64)
-    for run in range(len(bounds) - 1):
-        start, stop = bounds[run], bounds[run + 1]
-        if stop - start > longest:
-            continue
-        for new in range(start, stop):
-            slot = new
-            while slot > start:
-                old = order[slot - 1]
-                if (major[old], minor[old]) <= (major[new], minor[new]):
-                    break
-                order[slot] = old
-                slot -= 1
-            order[slot] = new
-    return order

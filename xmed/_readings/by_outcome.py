@@ -8,10 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from xmed._cohort.layout import CODE, VALUE
-from xmed._execution.runner import Runner, runs_that_fit
-from xmed._execution.scratch import Parcel, Scratch
-from xmed._readings.blocks import block_size, joined
-from xmed._readings.source import Outcome, Source
+from xmed._jobs.runner import Runner, runs_that_fit
+from xmed._jobs.scratch import Scratch, ScratchArray
+from xmed._readings.blocks import block_size
+from xmed._readings.columns import CohortColumns
+from xmed._readings.outcomes import Outcome
+from xmed._readings.records import joined
 from xmed._readings.subjects import Subjects
 
 # `row` is the subject's position in the cohort, and `rank` that among the sorted ids.
@@ -20,7 +22,7 @@ _READING_TYPE = np.dtype([("time", "f8"), ("value", "f8")])
 _HOLDER_TYPE = np.dtype([*_SUBJECT_FIELDS, ("count", "i4")])
 
 # One block's readings of an outcome, and the subjects that they belong to.
-Piece = tuple[Parcel, Parcel]
+Piece = tuple[ScratchArray, ScratchArray]
 
 
 def screen_variables(outcomes: Sequence[Outcome]) -> list[Hashable]:
@@ -29,7 +31,7 @@ def screen_variables(outcomes: Sequence[Outcome]) -> list[Hashable]:
 
 
 def split_by_outcome(
-    source: Source, outcomes: Sequence[Outcome], subjects: Subjects, scratch: Scratch
+    source: CohortColumns, outcomes: Sequence[Outcome], subjects: Subjects, scratch: Scratch
 ) -> list[list[Piece]]:
     """Each outcome's pieces, without its missing values and the subjects not compared."""
     table = np.zeros(len(subjects.group), _HOLDER_TYPE)
@@ -54,7 +56,7 @@ def _deal(
     table: np.ndarray,
     codes: list[int],
     scratch: Scratch,
-) -> tuple[Parcel, Parcel, np.ndarray]:
+) -> tuple[ScratchArray, ScratchArray, np.ndarray]:
     subject = np.repeat(np.arange(len(rowsize), dtype=np.int32), rowsize)
     compared = (table["group"] >= 0)[subject]
     readings, holders = [], []
@@ -95,7 +97,7 @@ def subjects_in_groups(pieces: list[Piece], n_groups: int) -> np.ndarray:
 
 def outcome_source(
     pieces: list[Piece], subjects: Subjects, scratch: Scratch
-) -> tuple[Source, Subjects]:
+) -> tuple[CohortColumns, Subjects]:
     """One outcome as a cohort of the subjects who have it. Of `subjects`, only names are used."""
     holders = joined([piece[1].load() for piece in pieces])
     size = block_size(sum(len(piece[0]) for piece in pieces), 1)
@@ -105,7 +107,7 @@ def outcome_source(
         columns.append([scratch.put(readings[name].copy()) for name in ("time", "value")])
         cuts.append(cuts[-1] + sum(len(piece[1]) for piece in run))
         rowsizes.append(Scratch().put(holders["count"][cuts[-2] : cuts[-1]].astype(np.int64)))
-    source = Source(
+    source = CohortColumns(
         columns,
         rowsizes,
         cuts,

@@ -11,17 +11,19 @@ import numpy as np
 from xmed._cohort.layout import CODE
 from xmed._compiled.splitmix import random_words
 from xmed._errors import InputError, NotTestableError, listed
-from xmed._execution.scratch import Parcel, Scratch
-from xmed._readings.blocks import Readings, record_type, sorted_within_subjects
+from xmed._jobs.scratch import Scratch, ScratchArray
+from xmed._readings.blocks import Readings
+from xmed._readings.columns import CohortColumns
 from xmed._readings.groups import Groups
-from xmed._readings.source import Outcome, Source
-from xmed._readings.strata import Strata, inverse, number_units
+from xmed._readings.outcomes import Outcome
+from xmed._readings.records import record_type, sorted_within_subjects
+from xmed._readings.strata import Strata, inverse, number_by_stratum
 from xmed._readings.subjects import Subjects
 
 _LARGEST = 1e60  # fourth powers and sums of anything smaller stay finite
 _SAMPLED_SUBJECTS = 5000
 _SAMPLED_READINGS = 200_000
-_SUBJECT_TYPE = np.dtype([("unit", "i8"), ("count", "i4"), ("group", "i1"), ("sampled", "?")])
+_SUBJECT_TYPE = np.dtype([("subject", "i8"), ("count", "i4"), ("group", "i1"), ("sampled", "?")])
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ def variables_to_read(outcomes: Sequence[Outcome]) -> list:
 
 
 def extract(
-    source: Source, outcomes: Sequence[Outcome], subjects: Subjects, scratch: Scratch
+    source: CohortColumns, outcomes: Sequence[Outcome], subjects: Subjects, scratch: Scratch
 ) -> tuple[Readings, TimeSample]:
     """The readings of `outcomes` that have a time, a group and no missing value."""
     code, n_groups = outcomes[0].code, len(subjects.labels)
@@ -139,7 +141,7 @@ def _count(
 
 
 def _refuse_infinities(
-    censuses: list[_Census], source: Source, outcomes: Sequence[Outcome]
+    censuses: list[_Census], source: CohortColumns, outcomes: Sequence[Outcome]
 ) -> None:
     for census, start in zip(censuses, source.cuts, strict=False):
         if census.infinite is not None:
@@ -188,9 +190,9 @@ def _number_subjects(table: np.ndarray, subjects: Subjects, groups: Groups) -> S
         picks = edges[:-1] + random_words(np.zeros(1, np.uint64), edges[:-1]) % np.diff(edges)
         table["sampled"][used[picks]] = True
     if subjects.strata is None:
-        table["unit"][used] = np.arange(len(used))
+        table["subject"][used] = np.arange(len(used))
         return Strata(groups.subjects[None], np.ones(1, np.int64), [])
-    table["unit"][used], strata = number_units(
+    table["subject"][used], strata = number_by_stratum(
         table["group"][used], groups.subjects, subjects.strata.codes[used], subjects.strata
     )
     return strata
@@ -204,7 +206,7 @@ def _copy(
     scales: np.ndarray,
     most_times: int,
     scratch: Scratch,
-) -> tuple[Parcel, np.ndarray, np.ndarray]:
+) -> tuple[ScratchArray, np.ndarray, np.ndarray]:
     columns, _, usable = _usable(columns, np.repeat(table["group"], rowsize), code)
     counts = table["count"].astype(np.int64)
     if np.count_nonzero(usable) != counts.sum():
@@ -213,7 +215,7 @@ def _copy(
     records["time"] = columns[0][usable]
     for index, scale in enumerate(scales):
         records["value"][:, index] = columns[index + 1][usable] / scale
-    for name in ("unit", "count", "group"):
+    for name in ("subject", "count", "group"):
         records[name] = np.repeat(table[name], counts)
     sample = records[np.repeat(table["sampled"], counts)]
     return scratch.put(sorted_within_subjects(records)), *_thinned_times(sample, most_times)
@@ -221,7 +223,7 @@ def _copy(
 
 def _thinned_times(records: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Times and units, with about `most` evenly picked times for a subject that has more."""
-    times, units, counts = records["time"], records["unit"], records["count"]
+    times, units, counts = records["time"], records["subject"], records["count"]
     if counts.max(initial=0) <= most:
         return times.copy(), units.copy()
     place = inverse(np.lexsort((times, units))) - np.searchsorted(np.sort(units), units)

@@ -8,9 +8,9 @@ from itertools import accumulate
 
 import numpy as np
 
-from xmed._execution.runner import Runner
-from xmed._execution.scratch import Parcel, Scratch
-from xmed._readings.blocks import first_values, joined, reordered
+from xmed._jobs.runner import Runner
+from xmed._jobs.scratch import Scratch, ScratchArray
+from xmed._readings.records import first_values, joined, reordered
 
 _SAMPLE_FOR_EACH_SLAB = 1024
 
@@ -19,12 +19,12 @@ _SAMPLE_FOR_EACH_SLAB = 1024
 class Slabs:
     """Records in ascending order of value, within and across the parcels."""
 
-    parcels: list[Parcel]
+    arrays: list[ScratchArray]
     centre: float  # a typical value
 
 
 def sort_into_slabs(
-    blocks: list[Parcel],
+    blocks: list[ScratchArray],
     size: int,
     runner: Runner,
     scratch: Scratch,
@@ -48,7 +48,7 @@ def sort_into_slabs(
     return Slabs(slabs, float(sample[len(sample) // 2].real))
 
 
-def _sample(placed: tuple[Parcel, int], share: float) -> np.ndarray:
+def _sample(placed: tuple[ScratchArray, int], share: float) -> np.ndarray:
     """Value and position, as complex numbers, which sort in that order and never tie."""
     block, start = placed
     rows = np.random.default_rng(start).integers(len(block), size=int(share * len(block)) + 1)
@@ -56,11 +56,11 @@ def _sample(placed: tuple[Parcel, int], share: float) -> np.ndarray:
 
 
 def _deal(
-    placed: tuple[Parcel, int],
+    placed: tuple[ScratchArray, int],
     cuts: np.ndarray,
     annotate: Callable[[np.ndarray], np.ndarray] | None,
     scratch: Scratch,
-) -> tuple[Parcel, np.ndarray]:
+) -> tuple[ScratchArray, np.ndarray]:
     block, start = placed
     records = block.load() if annotate is None else annotate(block.load())
     if not len(cuts):
@@ -74,6 +74,6 @@ def _deal(
     return scratch.put(reordered(records, order)), bounds
 
 
-def _sort(pieces: list[Parcel], scratch: Scratch) -> Parcel:
+def _sort(pieces: list[ScratchArray], scratch: Scratch) -> ScratchArray:
     records = joined([piece.load() for piece in pieces])
     return scratch.put(reordered(records, np.argsort(first_values(records))))

@@ -101,7 +101,7 @@ def by_size(subjects: np.ndarray) -> np.ndarray:
     return np.argsort(subjects, kind="stable")
 
 
-def number_units(
+def number_by_stratum(
     group: np.ndarray, subjects: np.ndarray, stratum: np.ndarray, labels: StratumLabels
 ) -> tuple[np.ndarray, Strata]:
     """Unit numbers for subjects that are given in the order of their ids, and their strata."""

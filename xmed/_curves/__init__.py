@@ -1,1 +1,0 @@
-"""From pair sums to the G curves and their resampled copies. Arrays in, arrays out."""

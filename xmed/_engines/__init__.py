@@ -1,0 +1,1 @@
+"""Weighted sums of distances over pairs of readings, for each resample. Arrays in and out."""

@@ -1,1 +1,0 @@
-"""Where work runs and where it keeps scratch data. Knows nothing of the statistics."""

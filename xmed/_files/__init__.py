@@ -1,1 +1,0 @@
-"""Users' files and tables, read in chunks whose columns are named for their roles."""

@@ -1,1 +1,0 @@
-"""Running the resamples, and turning their curves into p-values and a result Dataset."""

@@ -1,0 +1,180 @@
+"""Dates and durations as people write them."""
+
+import datetime
+import re
+from collections import Counter
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from xmed._cohort.durations import seconds_in
+from xmed._io.cells.labels import as_text, is_text, map_distinct, matches, present, to_mask
+from xmed._io.cells.numbers import is_numeric, read_cell
+
+NUMBER, DATE, DURATION = "number", "date", "duration"
+INSTANT = pa.timestamp("us")
+
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBERS = {
+    spelling: number
+    for number, name in enumerate(_MONTHS.split(), 1)
+    for spelling in (name, name[:3], name[:4])
+}
+_CLOCK = (
+    r"(?:(?:t|:|,? +)(?P<h>\d\d?):(?P<min>\d\d)(?::(?P<s>\d\d)(?:[.,](?P<part>\d+))?)?"
+    r" *(?P<half>[ap]m)? *(?P<zone>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?"
+)
+_LAYOUTS = [
+    re.compile(layout + _CLOCK, re.ASCII)
+    for layout in (
+        r"(?P<y>\d{4})[/.-](?P<m>\d\d?|[a-z]{3})[/.-](?P<d>\d\d?)",
+        r"(?P<y>\d{4})-(?P<m>\d\d)",
+        r"(?P<y>(?:19|20|21)\d\d)(?P<m>\d\d)(?P<d>\d\d)",
+        r"(?P<a>\d\d?)[/.-] ?(?P<b>\d\d?)[/.-] ?(?P<c>\d{4}|\d\d)",
+        r"(?P<d>\d\d?)(?:st|nd|rd|th)?[ ./-]*(?P<m>[a-z]{3,9})[ .,/-]*(?P<y>\d{4}|\d\d)",
+        r"(?P<m>[a-z]{3,9})[ ./-]+(?P<d>\d\d?)(?:st|nd|rd|th)?[ ,/-]+(?P<y>\d{4}|\d\d)",
+    )
+]
+_LABELLED = re.compile(r"([a-z]{3,})[ _]*(-?[\d.]+)")
+_PAST_TWELVE = r"(1[3-9]|2\d|3[01])"
+_DATE_CLUES = {
+    "unordered": r"^\d\d?[/.-] ?\d\d?[/.-] ?\d\d",
+    "dmy": rf"^{_PAST_TWELVE}[/.-] ?\d\d?[/.-] ?\d{{4}}",
+    "mdy": rf"^\d\d?[/.-] ?{_PAST_TWELVE}[/.-] ?\d{{4}}",
+    "short year": (
+        r"^(\d\d?[/.-] ?\d\d?[/.-] ?|\d\d?[ ./-]*\pL+[ .,/-]*|\pL+[ ./-]+\d\d?[ ,/-]+)\d\d($|\D)"
+    ),
+}
+_ZONED = r"(?i)\d:\d\d[\d:.,]* *([ap]m)? *(z|utc|gmt|[+-]\d\d(:?\d\d)?)$"
+_SAMPLE = 200
+
+
+def is_date(cells: pa.Array) -> bool:
+    return pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type)
+
+
+def count_kinds(cells: pa.Array) -> Counter[str]:
+    """How many cells, in a sample, are numbers, dates and durations."""
+    cells = cells.filter(present(cells))
+    if is_numeric(cells):
+        return +Counter({NUMBER: min(len(cells), _SAMPLE)})
+    if not is_text(cells):
+        return +Counter({DATE if is_date(cells) else DURATION: min(len(cells), _SAMPLE)})
+    sample = cells[:: max(1, len(cells) // _SAMPLE)].to_pylist()
+    return Counter(kind for kind in map(kind_of, sample) if kind)
+
+
+def kind_of(cell: str) -> str | None:
+    if any(not np.isnan(read_cell(cell, mark)[0]) for mark in ".,"):
+        return NUMBER
+    if _fields(cell):
+        return DATE
+    return None if _seconds(cell) is None else DURATION
+
+
+def are_compact_dates(cells: pa.Array) -> bool:
+    """Whether all the numbers look like 20240131."""
+    cells = cells.filter(present(cells))
+    pattern = r"^(19|20|21)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])$"
+    return all(matches(as_text(part), pattern).all() for part in (cells[:5], cells))
+
+
+def date_clues(cells: pa.Array) -> dict[str, int]:
+    """Where a cell shows the order of day and month, or has or lacks a time zone."""
+    if is_text(cells):
+        found = {clue: matches(cells, pattern) for clue, pattern in _DATE_CLUES.items()}
+        found["zoned"] = matches(cells, _ZONED)
+        found["unzoned"] = matches(cells, r"\d") & ~found["zoned"]
+    else:
+        found = {"zoned" if getattr(cells.type, "tz", None) else "unzoned": present(cells)}
+    return {clue: int(mask.argmax()) for clue, mask in found.items() if mask.any()}
+
+
+def read_dates(cells: pa.Array, order: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """Instants, NaT where unreadable, and which are in UTC and not on a local clock."""
+    if is_date(cells):
+        zoned = np.full(len(cells), bool(getattr(cells.type, "tz", None)))
+        return _instants(cells), zoned
+    text = as_text(cells)
+    for zone in (None, "UTC"):
+        with suppress(pa.ArrowInvalid):
+            return _instants(text.cast(pa.timestamp("us", zone))), np.full(len(text), bool(zone))
+    instants = map_distinct(text, lambda cell: _read_date(cell, order), INSTANT)
+    return _instants(instants), matches(text, _ZONED)
+
+
+def _instants(cells: pa.Array) -> np.ndarray:
+    return cells.cast(INSTANT, safe=False).to_numpy(zero_copy_only=False, writable=True)
+
+
+def to_utc(local: np.ndarray, timezone: str) -> np.ndarray:
+    """NaT for a clock time that a change to or from summer time skips or repeats."""
+    zoned = pd.DatetimeIndex(local).tz_localize(timezone, ambiguous="NaT", nonexistent="NaT")
+    return zoned.tz_convert(None).to_numpy("datetime64[us]")
+
+
+def read_durations(cells: pa.Array) -> np.ndarray:
+    """Seconds, NaN where unreadable."""
+    if pa.types.is_duration(cells.type):
+        return cells.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s")
+    return map_distinct(as_text(cells), _seconds, pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def is_written(cells: pa.Array) -> np.ndarray:
+    """Which cells hold something other than a spelling of missing."""
+    if not is_text(cells):
+        return present(cells)
+    digits = to_mask(pc.match_substring_regex(cells, r"\d"))
+    words = map_distinct(pc.if_else(digits, None, cells), _is_word, pa.bool_())
+    return digits | to_mask(words)
+
+
+def _is_word(cell: str) -> bool:
+    value, _, unreadable = read_cell(cell, ".")
+    return unreadable or not np.isnan(value)
+
+
+def _seconds(cell: str) -> float | None:
+    labelled = _LABELLED.fullmatch(cell.lower())  # "Week 4"
+    return seconds_in(f"{labelled[2]} {labelled[1]}" if labelled else cell)
+
+
+def _fields(cell: str) -> dict[str, str] | None:
+    cell = " ".join(cell.lower().split())
+    for layout in _LAYOUTS:
+        if found := layout.fullmatch(cell):
+            fields = found.groupdict("")
+            month = fields.get("m", "0")
+            return fields if month.isdigit() or month in _MONTH_NUMBERS else None
+    return None
+
+
+def _read_date(cell: str, order: str | None) -> datetime.datetime | None:
+    fields = _fields(cell)
+    if fields is None:
+        return None
+    if "a" in fields:
+        fields.update(zip(order or "ymd", (fields["a"], fields["b"], fields["c"]), strict=True))
+    year, hour = int(fields["y"]), int(fields["h"] or 0)
+    if len(fields["y"]) <= 2:
+        year += 1900 if year >= 69 else 2000
+    if fields["half"] and hour <= 12:
+        hour = hour % 12 + 12 * (fields["half"] == "pm")
+    month = _MONTH_NUMBERS.get(fields["m"]) or int(fields["m"])
+    clock = (hour, int(fields["min"] or 0), int(fields["s"] or 0), int(f"{fields['part']:0<6.6}"))
+    try:
+        return datetime.datetime(year, month, int(fields.get("d", 1)), *clock) - _offset(
+            fields["zone"]
+        )
+    except (ValueError, OverflowError):
+        return None
+
+
+def _offset(zone: str) -> datetime.timedelta:
+    if not zone.startswith(("+", "-")):
+        return datetime.timedelta()
+    offset = datetime.timedelta(hours=int(zone[1:3]), minutes=int(zone[3:].lstrip(":") or 0))
+    return -offset if zone[0] == "-" else offset

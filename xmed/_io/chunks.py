@@ -1,0 +1,153 @@
+"""The piece of a table that readers hand on, and how they find columns by name."""
+
+from __future__ import annotations
+
+import importlib
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from types import ModuleType
+
+import numpy as np
+import pyarrow as pa
+
+from xmed._errors import InputError, listed, unknown_name
+from xmed._io.cells.labels import as_text
+
+# A chunk's columns are named for their roles. The last three are followed by the user's name.
+ID = "id"
+WHEN = "when"
+ORIGIN = "origin"
+EVENT = "event"
+UNIT = "unit"
+UNIT_TEXT = "unit text"
+SIDE = "side"  # -1 where the value is only an upper limit, 1 where it is a lower one
+HEADING = "heading"  # the column of a wide table that a cell came from
+OUTCOME = "outcome:"
+COVARIATE = "covariate:"
+FLAG = "flag:"  # a covariate that is "absent" for subjects with no row
+RESULT = f"{OUTCOME}value"  # the one outcome of an event table
+
+_MOST_ROWS = 1_000_000
+_MOST_CELLS = 6_000_000
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some rows of a source. `rows` numbers them as the user would find them there."""
+
+    table: pa.Table
+    rows: range | np.ndarray
+    source: str
+    row_word: str = "row"
+    typed: bool = True  # False where every cell was text, so that "1" may be a number
+    semicolons: bool = False  # such files often come from where 1.234 is above a thousand
+    header: Sequence[str] = ()
+    names: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    gaps: bool = False  # a missing value is no reading at all
+    lookup: bool = False  # describes subjects, and adds none to the cohort
+
+    def __len__(self) -> int:
+        return self.table.num_rows
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.table.column_names
+
+    def __getitem__(self, column: str) -> pa.Array:
+        cells = self.table[column]
+        return cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
+
+    def text(self, column: str) -> pa.Array:
+        """A column as labels, all null if the chunk lacks it."""
+        return as_text(self[column] if column in self else pa.nulls(len(self)))
+
+    def keep(self, mask: np.ndarray) -> Chunk:
+        if mask.all():
+            return self
+        return replace(self, table=self.table.filter(mask), rows=np.asarray(self.rows)[mask])
+
+    def with_columns(self, columns: dict[str, pa.Array]) -> Chunk:
+        return replace(self, table=pa.table(columns))
+
+    def where(self, position: int) -> str:
+        return f"{self.row_word} {self.rows[position]} of {self.source}"
+
+    def describe(self, column: str, position: int) -> str:
+        """The start of a message about one cell: its column, text, row and subject."""
+        name = self.names.get(column, column.partition(":")[2])
+        if HEADING in self and column.startswith(OUTCOME):
+            heading = self[HEADING][position].as_py()
+            name = name if heading is None else heading
+        cell, subject = (self[each][position].as_py() for each in (column, ID))
+        shown = repr(cell if len(cell) <= 60 else f"{cell[:60]}...") if type(cell) is str else cell
+        return f"Column {name!r} has {shown} in {self.where(position)} (subject {subject})"
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The columns to read. With `rest`, all other named columns as well."""
+
+    required: tuple[str, ...]
+    optional: tuple[str, ...] = ()
+    rest: bool = False
+
+    def count_in(self, header: Sequence[str]) -> int:
+        return len({fold(name) for name in (*self.required, *self.optional)} & {*map(fold, header)})
+
+    def match(self, header: Sequence[str], source: str) -> dict[str, int]:
+        """The position of each column, under the name that the user typed."""
+        found: dict[str, int] = {}
+        for name in (*self.required, *self.optional):
+            position = find_name(name, header, source)
+            if position is not None:
+                found[name] = position
+            elif name in self.required:
+                known = [each.strip() for each in header if each.strip()]
+                raise InputError(f"{unknown_name('column', name, known)} (In {source}.)")
+        if self.rest:
+            used = set(found.values())
+            for position, name in enumerate(each.strip() for each in header):
+                if position in used or not name or name.startswith(("Unnamed: ", "__index_")):
+                    continue
+                if name in found:
+                    raise _repeated(name, [name, name], source)
+                found[name] = position
+        return found
+
+
+def find_name(name: str, header: Sequence[str], source: str) -> int | None:
+    """Where `name` is: as typed if it is there, else ignoring letter case and spaces."""
+    for key in (str, str.strip, fold):
+        target = key(name)
+        positions = [position for position, each in enumerate(header) if key(each) == target]
+        if len(positions) > 1:
+            raise _repeated(name, [header[position] for position in positions], source)
+        if positions:
+            return positions[0]
+    return None
+
+
+def _repeated(name: str, matches: list[str], source: str) -> InputError:
+    return InputError(
+        f"{name!r} names more than one column of {source}: {listed(matches)}. Rename one."
+    )
+
+
+def fold(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).strip("\ufeff").casefold().split())
+
+
+def rows_per_chunk(columns: int, block_size: int | None) -> int:
+    return block_size or max(1, min(_MOST_ROWS, _MOST_CELLS // max(1, columns)))
+
+
+def import_extra(module: str, extra: str, what: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.replace("_", "-")
+        raise InputError(
+            f"Reading {what} needs {package}, from xmed's {extra!r} extra: pip install {package}"
+        ) from None

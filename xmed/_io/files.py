@@ -1,0 +1,214 @@
+"""Find the files that a source names, and read each with the reader for its format."""
+
+from __future__ import annotations
+
+import lzma
+import os
+import posixpath
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import IO, Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from xmed._errors import InputError, listed
+from xmed._io.cells.labels import as_integers
+from xmed._io.chunks import Chunk, Wanted, find_name
+from xmed._io.formats.delimited import read_delimited
+from xmed._io.formats.typed import STATISTICS_READERS, read_arrow, read_parquet, read_statistics
+from xmed._io.formats.workbooks import read_workbook
+from xmed._io.options import ReadOptions
+
+_READERS: dict[str, Callable[..., Iterator[Chunk]]] = {
+    **dict.fromkeys((".csv", ".tsv", ".tab", ".psv"), read_delimited),
+    **dict.fromkeys((".parquet", ".parq", ".pq"), read_parquet),
+    **dict.fromkeys((".feather", ".arrow"), read_arrow),
+    **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), read_workbook),
+    **{suffix: partial(read_statistics, suffix) for suffix in STATISTICS_READERS},
+}
+_READERS_BY_START = {
+    b"PAR1": read_parquet,
+    b"ARROW1": read_arrow,
+    b"PK\x03\x04": read_workbook,
+    b"\xd0\xcf\x11\xe0": read_workbook,
+}
+_DATASETS = (".nc", ".nc4", ".cdf", ".netcdf", ".zarr")
+_PACKED = (".gz", ".bz2", ".xz", ".zip", ".zst")
+_PACKED_BY_START = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\xfd7zXZ": "xz"}
+_ZSTD = b"\x28\xb5\x2f\xfd"
+_DAMAGE = (OSError, EOFError, pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+_EXPANSION = 5
+
+
+@dataclass(frozen=True)
+class File:
+    url: str  # means the same on every worker
+    label: str  # as the user would know it
+    size: int
+    is_zarr: bool = False
+
+    @property
+    def suffix(self) -> str:
+        return ".zarr" if self.is_zarr else _suffix(self.url)
+
+    @property
+    def is_dataset(self) -> bool:
+        return self.suffix in _DATASETS
+
+    @property
+    def weight(self) -> int:
+        """A rough size in memory."""
+        plain = _READERS.get(self.suffix) is read_delimited and self.url.endswith(self.suffix)
+        return self.size * (1 if plain else _EXPANSION)
+
+
+def _suffix(path: str) -> str:
+    stem, suffix = posixpath.splitext(path.lower())
+    return posixpath.splitext(stem)[1] if suffix in _PACKED else suffix
+
+
+def locate(url: str, storage_options: Mapping[str, Any]) -> tuple[Any, str]:
+    import fsspec
+
+    if "://" not in url:
+        return fsspec.filesystem("file"), os.path.abspath(os.path.expanduser(url))
+    try:
+        return fsspec.core.url_to_fs(url, **storage_options)
+    except (ImportError, ValueError) as error:
+        raise InputError(f"Cannot reach {url}: {error}") from None
+
+
+def find_files(source: Any, storage_options: Mapping[str, Any]) -> list[File]:
+    """The files of a path, glob, folder or URL, or of a list of these, each once."""
+    found: dict[str, File] = {}
+    for each in source if isinstance(source, list | tuple) else [source]:
+        if not isinstance(each, str | os.PathLike) or not os.fspath(each):
+            raise InputError(
+                "A source is a path, glob, folder, URL, DataFrame or xarray object, not "
+                f"{each!r:.60}."
+            )
+        try:
+            found.update({file.url: file for file in _expand(os.fspath(each), storage_options)})
+        except InputError:
+            raise
+        except Exception as error:  # remote file systems have error classes of their own
+            raise InputError(f"Cannot read {each}: {error}") from None
+    if not found:
+        raise InputError("The list of sources is empty.")
+    return list(found.values())
+
+
+def _expand(name: str, storage_options: Mapping[str, Any]) -> list[File]:
+    fs, path = locate(name, storage_options)
+    fs.invalidate_cache()
+    if fs.exists(path):  # before globbing, as a real name may hold brackets
+        entries = {path: fs.info(path)}
+    else:
+        entries = fs.glob(path, detail=True) if any(mark in name for mark in "*?[") else {}
+        entries = {key: info for key, info in entries.items() if not _is_hidden(key, path)}
+    if not entries:
+        raise InputError(f"There is no file or folder {name}.")
+
+    def file(key: str, size: int | None, is_zarr: bool = False) -> File:
+        url = fs.unstrip_protocol(key) if "://" in name else key
+        return File(url, name if key == path else url, size or 0, is_zarr)
+
+    files = []
+    for key, info in sorted(entries.items()):
+        if info["type"] == "file" or not fs.isdir(key):
+            files.append(file(key, info["size"]))
+        elif any(fs.exists(f"{key}/{root}") for root in ("zarr.json", ".zgroup")):
+            files.append(file(key, fs.du(key), is_zarr=True))
+        else:
+            files += [file(each, size) for each, size in _tables_in(fs, key, name)]
+    return files
+
+
+def _tables_in(fs: Any, folder: str, name: str) -> list[tuple[str, int]]:
+    inside = sorted(fs.find(folder, detail=True).items())
+    sizes = {key: info["size"] for key, info in inside if not _is_hidden(key, folder)}
+    for suffixes in ((*_READERS, *_DATASETS), (".txt", ".dat", "")):
+        if tables := [(key, size) for key, size in sizes.items() if _suffix(key) in suffixes]:
+            return tables
+    raise InputError(f"The folder {name} holds no tables.")
+
+
+def _is_hidden(path: str, named: str) -> bool:
+    """Markers, checksums and lock files that tools leave beside data."""
+    own = set(path.split("/")) - set(named.split("/"))
+    return any(part.startswith((".", "_", "~$")) for part in own)
+
+
+@contextmanager
+def opened(file: File, storage_options: Mapping[str, Any]) -> Iterator[IO[bytes]]:
+    """The file's bytes, decompressed. Damage to it becomes an InputError."""
+    from fsspec.compression import compr
+
+    fs, path = locate(file.url, storage_options)
+    try:
+        with ExitStack() as stack:
+            stream = stack.enter_context(fs.open(path, "rb"))
+            start = _peek(stream)
+            if start.startswith(_ZSTD):
+                raise InputError(f"{file.label} is compressed with zstd. Unpack it, or use gzip.")
+            if file.url.lower().endswith(".zip"):
+                stream = stack.enter_context(_only_member(zipfile.ZipFile(stream), file))
+            for mark, codec in _PACKED_BY_START.items():
+                if start.startswith(mark):
+                    stream = stack.enter_context(compr[codec](stream, mode="rb"))
+            yield stream
+    except FileNotFoundError:
+        raise InputError(
+            f"Cannot find {file.url}. On a cluster, every worker must see the source."
+        ) from None
+    except _DAMAGE as error:
+        raise InputError(f"Cannot read {file.label}: {error}") from None
+
+
+def _only_member(archive: zipfile.ZipFile, file: File) -> IO[bytes]:
+    names = [name for name in archive.namelist() if name[-1] != "/" and not _is_hidden(name, "")]
+    if len(names) != 1:
+        raise InputError(f"{file.label} should hold one table, not {listed(names)}. Unpack it.")
+    return archive.open(names[0])
+
+
+def _peek(stream: IO[bytes]) -> bytes:
+    start = stream.read(8)
+    stream.seek(0)
+    return start
+
+
+def read_file(
+    file: File, wanted: Wanted, read_options: ReadOptions, block_size: int | None
+) -> Iterator[Chunk]:
+    """Chunks whose columns have the names in `wanted`."""
+    in_path = _partition_values(file, wanted)
+    wanted = replace(wanted, required=tuple(n for n in wanted.required if n not in in_path))
+    wanted = replace(wanted, optional=(*wanted.optional, *in_path))
+    with opened(file, read_options.storage_options) as stream:
+        start = _peek(stream)
+        by_start = (read for mark, read in _READERS_BY_START.items() if start.startswith(mark))
+        read = next(by_start, _READERS.get(file.suffix, read_delimited))
+        for chunk in read(stream, file.label, wanted, read_options, block_size):
+            table = chunk.table
+            for name in in_path.keys() - table.column_names:
+                table = table.append_column(name, pa.repeat(in_path[name], len(chunk)))
+            yield replace(chunk, table=table)
+
+
+def _partition_values(file: File, wanted: Wanted) -> dict[str, pa.Scalar]:
+    """The wanted columns that a partitioned dataset keeps in folder names, such as arm=A."""
+    pairs = dict(part.split("=", 1) for part in file.url.split("/")[:-1] if "=" in part)
+    found = {}
+    for name in (*wanted.required, *wanted.optional):
+        position = find_name(name, list(pairs), file.label)
+        if position is not None:
+            text = unquote(list(pairs.values())[position])
+            cells = pa.array([text.replace("__HIVE_DEFAULT_PARTITION__", "")])
+            found[name] = (as_integers(cells) or cells)[0]
+    return found

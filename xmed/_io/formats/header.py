@@ -1,0 +1,83 @@
+"""What surrounds the data in a sheet or text file: titles, blank rows, units and totals."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from xmed._io.cells.labels import to_mask, trimmed
+from xmed._io.chunks import Chunk, Wanted
+
+FIRST_COLUMN = "\0first"  # read even when unwanted, because a totals row is labelled there
+HEADER_ROWS = 200
+_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
+_NO_ID = re.compile(r"-*|\(.*\)|\[.*\]|units?", re.IGNORECASE)
+_NUMBER = re.compile(r"[<>+-]?\.?\d")
+
+
+def find_header(rows: Sequence[Sequence[str]], wanted: Wanted) -> tuple[int, int, int]:
+    """The likeliest header row: its position, its count of wanted names and the table's width."""
+    widths = Counter(len(row) for row in rows if any(row))
+    width = max(widths, key=lambda each: (widths[each], each), default=0)
+
+    def merit(position: int) -> tuple[int, bool, int]:
+        filled = sum(bool(cell.strip()) for cell in rows[position])
+        return wanted.count_in(rows[position]), 2 * filled > width, -position
+
+    best = max(range(len(rows)), key=merit)
+    return best, merit(best)[0], width
+
+
+def text_table(rows: Sequence[Sequence[str]], columns: dict[str, int]) -> pa.Table:
+    return pa.table(
+        {name: pa.array([row[at] for row in rows], pa.string()) for name, at in columns.items()}
+    )
+
+
+def without_titles_and_totals(chunks: Iterable[Chunk], subject: str | None) -> Iterator[Chunk]:
+    """The chunks of one file, less blank rows, a first row of units and a last row of totals."""
+    held = None
+    for chunk in filter(len, map(_without_blank_rows, chunks)):
+        if held is None:
+            chunk = _without_units(chunk, subject)
+        else:
+            yield replace(held, table=held.table.drop_columns(FIRST_COLUMN))
+        held = chunk
+    if held is not None:
+        held = _without_totals(held, subject)
+        yield replace(held, table=held.table.drop_columns(FIRST_COLUMN))
+
+
+def _without_blank_rows(chunk: Chunk) -> Chunk:
+    columns = {name: trimmed(chunk[name]) for name in chunk.table.column_names}
+    filled = np.zeros(len(chunk), bool)
+    for cells in columns.values():
+        filled |= to_mask(pc.not_equal(cells, ""))
+    return chunk.with_columns(columns).keep(filled)
+
+
+def _without_units(chunk: Chunk, subject: str | None) -> Chunk:
+    row = chunk.table.slice(0, 1).to_pylist()[0]
+    if subject not in row or not _NO_ID.fullmatch(row[subject]):
+        return chunk
+    if any(_NUMBER.match(cell) for cell in row.values()):
+        return chunk
+    return _left_out(chunk, 0, "units")
+
+
+def _without_totals(chunk: Chunk, subject: str | None) -> Chunk:
+    for name in (FIRST_COLUMN, subject):
+        if name is not None and name in chunk and len(chunk):
+            label = chunk[name][-1]
+            if _TOTAL.fullmatch(label.as_py()) and pc.equal(chunk[name], label).true_count == 1:
+                return _left_out(chunk, len(chunk) - 1, "totals")
+    return chunk
+
+
+def _left_out(chunk: Chunk, position: int, what: str) -> Chunk:
+    note = f"Left out {chunk.where(position)}, which is a row of {what}."
+    return replace(chunk.keep(np.arange(len(chunk)) != position), notes=[*chunk.notes, note])

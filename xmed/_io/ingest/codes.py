@@ -1,0 +1,141 @@
+"""The table of codes of an event cohort. Readings in different units are different outcomes."""
+
+from __future__ import annotations
+
+import itertools
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import xarray as xr
+
+from xmed._cohort import layout
+from xmed._errors import InputError, listed, unknown_name
+from xmed._io import chunks as roles
+from xmed._io.chunks import Chunk, fold
+from xmed._io.ingest.evidence import Evidence, event_labels
+from xmed._io.presets.standards import read_labels
+from xmed._io.source import Source
+
+# Positions for rows that are not kept as readings.
+UNCHOSEN = -1  # another outcome: it still counts as a subject's first reading
+NO_OUTCOME = -2
+_JOINT = "\x1f"
+
+
+@dataclass(frozen=True)
+class Codes:
+    names: list[str]
+    labels: list[str]
+    units: list[str]
+    keys: pa.Array  # code and unit, joined
+    positions: np.ndarray  # along `names`, for each key
+
+    def positions_of(self, chunk: Chunk) -> np.ndarray:
+        keys = pc.binary_join_element_wise(*event_labels(chunk), _JOINT)
+        return self.positions[pc.index_in(keys, self.keys).to_numpy()]
+
+
+def count_codes(owner: np.ndarray, code: np.ndarray, value: np.ndarray, count: int) -> np.ndarray:
+    """Two rows: for each code, its readings that are not missing, and the subjects with one."""
+    measured = ~np.isnan(value)
+    pairs = np.unique(owner[measured] * count + code[measured])
+    return np.stack([np.bincount(at, minlength=count) for at in (code[measured], pairs % count)])
+
+
+def code_counts(cohort: xr.Dataset) -> np.ndarray:
+    """`count_codes` of an event cohort. Selecting subjects drops the stored counts."""
+    if layout.CODE_READINGS in cohort.variables:
+        return np.stack([cohort[layout.CODE_READINGS], cohort[layout.CODE_SUBJECTS]])
+    edges = np.cumsum([0, *layout.checked_rowsize(cohort)])
+    cuts = np.unique([*np.searchsorted(edges, range(0, edges[-1], 2**22)), len(edges) - 1])
+    counts = np.zeros((2, cohort.sizes[layout.CODES]), np.int64)
+    for first, last in itertools.pairwise(cuts):
+        span = slice(edges[first], edges[last])
+        owner = np.repeat(np.arange(first, last), np.diff(edges[first : last + 1]))
+        code, value = (cohort[name][span].values for name in (layout.CODE, layout.VALUE))
+        counts += count_codes(owner, code, value, counts.shape[1])
+    return counts
+
+
+def settle_codes(found: Evidence, source: Source, notes: list[str]) -> Codes:
+    read_options = source.read_options
+    units: dict[str, list[str]] = defaultdict(list)
+    for code, unit in sorted(found.event_rows):
+        units[code].append(unit)
+    named: dict[tuple[str, str], str] = {}
+    outcomes: dict[str, tuple[str, str]] = {}  # from a name to its code and shown unit
+    for code in units:
+        measured = [unit for unit in units[code] if found.event_numbers[code, unit]]
+        # Most MEDS codes are diagnoses, drugs and transfers, which have nothing to test.
+        if measured or read_options.preset != "meds":
+            names = _names_by_unit(code, measured or units[code][-1:], found, outcomes)
+            usual = max(names, key=lambda unit: found.event_numbers[code, unit])
+            named |= {(code, unit): names.get(unit, names[usual]) for unit in units[code]}
+    chosen = _chosen(outcomes, found, source)
+    _note_mixed_units(chosen, outcomes, notes)
+    if not chosen:
+        raise InputError("No code in the source has any numbers.")
+    if not read_options.values and (bare := sorted(set(units) - {code for code, _ in named})):
+        notes.append(f"Left out {len(bare):,} codes that never have a number: {listed(bare, 3)}.")
+    labels = read_labels(source.dictionaries, read_options, [outcomes[name][0] for name in chosen])
+    order = {name: position for position, name in enumerate(chosen)}
+    keys = list(found.event_rows)
+    positions = [order.get(named[key], UNCHOSEN) if key in named else NO_OUTCOME for key in keys]
+    return Codes(
+        names=chosen,
+        labels=[labels.get(outcomes[name][0], "") for name in chosen],
+        units=[outcomes[name][1] for name in chosen],
+        keys=pa.array([_JOINT.join(key) for key in keys]),
+        positions=np.array(positions, np.int32),
+    )
+
+
+def _names_by_unit(
+    code: str, units: list[str], found: Evidence, outcomes: dict[str, tuple[str, str]]
+) -> dict[str, str]:
+    """The outcome's name for each unit of a code. Also enters them in `outcomes`."""
+    shown = [found.unit_texts.get(unit, unit) for unit in units]
+    names = {}
+    for unit, text in zip(units, shown, strict=True):
+        text = text if shown.count(text) == 1 or text == unit else f"{text}, {unit}"
+        name = code if len(units) == 1 else f"{code} [{text or 'no unit'}]"
+        while name in outcomes:
+            name += "_"
+        outcomes[name] = (code, text)
+        names[unit] = name
+    return names
+
+
+def _chosen(outcomes: dict[str, tuple[str, str]], found: Evidence, source: Source) -> list[str]:
+    values = source.read_options.values
+    if not values or (values == (found.names.get(roles.RESULT),) and values[0] not in outcomes):
+        return sorted(outcomes)
+    chosen: set[str] = set()
+    for value in values:
+        exact = {name for name, (code, _) in outcomes.items() if value in (name, code)}
+        close = exact or {name for name in outcomes if fold(name) == fold(value)}
+        if not close:  # the description, as a store accepts it
+            labels = read_labels(
+                source.dictionaries,
+                source.read_options,
+                list({code for code, _ in outcomes.values()}),
+            )
+            close = {name for name, (code, _) in outcomes.items() if labels.get(code) == value}
+        if not close:
+            raise unknown_name("code with numbers", value, outcomes)
+        chosen |= close
+    return sorted(chosen)
+
+
+def _note_mixed_units(
+    chosen: list[str], outcomes: dict[str, tuple[str, str]], notes: list[str]
+) -> None:
+    split = [name for name in chosen if name != outcomes[name][0]]
+    if split:
+        notes.append(
+            "Codes with readings in more than one unit are kept apart, one outcome for each unit: "
+            f"{listed(split, 6)}. Convert them to one unit in the source to pool them."
+        )

@@ -1,0 +1,176 @@
+"""What the chunks of a source show, so that all of them can then be read by one rule."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from xmed._errors import InputError
+from xmed._io import chunks as roles
+from xmed._io.cells import dates
+from xmed._io.cells.labels import SHORTENED, as_integers, is_text, matches, present
+from xmed._io.cells.numbers import NUMBER_LIKE, decimal_clues, is_numeric, read_cell
+from xmed._io.chunks import Chunk
+
+INTEGER, BOOLEAN, TEXT = "integer", "boolean", "text"
+_NOT_A_QUANTITY = r"^[<>=\x{2264}\x{2265}]|^[+-]?0\d|^-?\d{16,}$"
+
+
+@dataclass
+class Evidence:
+    rows: int = 0
+    text_ids: bool = False
+    semicolons: bool = False
+    kinds: dict[str, Counter[str]] = field(default_factory=dict)
+    # For a column and a clue, a message that points to one cell with it.
+    clues: dict[tuple[str, str], str] = field(default_factory=dict)
+    names: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    header: dict[str, None] = field(default_factory=dict)
+    notes: dict[str, None] = field(default_factory=dict)
+    # Both by code and unit.
+    event_rows: Counter[tuple[str, str]] = field(default_factory=Counter)
+    event_numbers: Counter[tuple[str, str]] = field(default_factory=Counter)
+    unit_texts: dict[str, str] = field(default_factory=dict)
+
+    def absorb(self, later: Evidence) -> None:
+        self.rows += later.rows
+        self.text_ids |= later.text_ids
+        self.semicolons |= later.semicolons
+        for column, kinds in later.kinds.items():
+            self.kinds.setdefault(column, Counter()).update(kinds)
+        self.clues = later.clues | self.clues
+        self.names = later.names | self.names
+        self.units = later.units | self.units
+        self.header |= later.header
+        self.notes |= later.notes
+        self.event_rows.update(later.event_rows)
+        self.event_numbers.update(later.event_numbers)
+        for unit, text in later.unit_texts.items():
+            self.unit_texts[unit] = min(text, self.unit_texts.get(unit, text))
+
+
+def gather_evidence(chunk: Chunk) -> Evidence:
+    found = Evidence(
+        rows=len(chunk) if roles.WHEN in chunk else 0,
+        semicolons=chunk.semicolons,
+        names=chunk.names,
+        units=chunk.units,
+        header=dict.fromkeys(name.strip() for name in chunk.header),
+        notes=dict.fromkeys(chunk.notes),
+    )
+    if not len(chunk):
+        return found
+    _check_ids(chunk)
+    found.text_ids = as_integers(chunk[roles.ID]) is None
+    for column in chunk.table.column_names:
+        cells = chunk[column]
+        clues: dict[str, int] = {}
+        if column in (roles.WHEN, roles.ORIGIN):
+            kinds, clues = _survey_times(cells)
+        elif column.startswith(roles.OUTCOME):
+            kinds = _survey_outcome(cells)
+        elif column.startswith((roles.COVARIATE, roles.FLAG)):
+            kinds = Counter(_covariate_kinds(cells, chunk.typed))
+        else:
+            continue
+        if is_text(cells) and kinds[dates.NUMBER]:
+            clues |= decimal_clues(cells)
+        found.kinds[column] = kinds
+        found.clues |= {(column, clue): chunk.describe(column, at) for clue, at in clues.items()}
+    if roles.EVENT in chunk:
+        _survey_events(chunk, found)
+    return found
+
+
+def _check_ids(chunk: Chunk) -> None:
+    ids, name = chunk[roles.ID], chunk.names.get(roles.ID)
+    known = present(ids)
+    if not known.all():
+        raise InputError(
+            f"Column {name!r} has no subject id in {chunk.where(int(known.argmin()))}. Fill it "
+            "in, or leave the row out (in a text file or sheet, with --skip-row)."
+        )
+    if pa.types.is_floating(ids.type):
+        numbers = ids.to_numpy()
+        rounded = np.abs(numbers) >= 2.0 ** (np.finfo(numbers.dtype).nmant + 1)
+    else:
+        rounded = matches(ids, SHORTENED) if is_text(ids) else ~known
+    if rounded.any():
+        raise InputError(
+            f"{chunk.describe(roles.ID, int(rounded.argmax()))}. Ids this long lose digits as "
+            "floating-point numbers, which merges subjects. Export them as text."
+        )
+
+
+def _survey_times(cells: pa.Array) -> tuple[Counter[str], dict[str, int]]:
+    kinds = dates.count_kinds(cells)
+    if kinds[dates.DATE]:
+        return kinds, dates.date_clues(cells)
+    if kinds[dates.NUMBER]:
+        compact = dates.are_compact_dates(cells)
+        return kinds, {"unzoned" if compact else "plain number": int(present(cells).argmax())}
+    return kinds, {}
+
+
+def _survey_outcome(cells: pa.Array) -> Counter[str]:
+    if not is_text(cells):
+        return Counter({dates.NUMBER if is_numeric(cells) else TEXT: int(present(cells).sum())})
+    numbers = matches(cells, NUMBER_LIKE) & ~matches(cells, r"^\d\d?\.\d\d?\.\d{4}$")
+    words = dates.is_written(cells.filter(~numbers))
+    return Counter({dates.NUMBER: int(numbers.sum()), TEXT: int(words.sum())})
+
+
+def _covariate_kinds(cells: pa.Array, typed: bool) -> list[str]:
+    if cells.null_count == len(cells):
+        return []
+    if is_text(cells):
+        return [TEXT if typed else _kind_of_text(cells.unique().drop_null())]
+    tests = {
+        INTEGER: pa.types.is_integer,
+        BOOLEAN: pa.types.is_boolean,
+        dates.NUMBER: pa.types.is_floating,
+        dates.DURATION: pa.types.is_duration,
+    }
+    return [next((kind for kind, test in tests.items() if test(cells.type)), dates.DATE)]
+
+
+def _kind_of_text(levels: pa.Array) -> str:
+    if not matches(levels, NUMBER_LIKE).all() or matches(levels, _NOT_A_QUANTITY).any():
+        return TEXT
+    if matches(levels, r"^-?\d+$").all():
+        return INTEGER
+    for level in levels.filter(~matches(levels, r"^-?\d+[.,]?\d*$")).to_pylist():
+        if read_cell(level, ".")[2] and read_cell(level, ",")[2]:
+            return TEXT
+    return dates.NUMBER
+
+
+def event_labels(chunk: Chunk) -> tuple[pa.Array, pa.Array]:
+    """Each row's code and unit, as text with no nulls."""
+    return chunk.text(roles.EVENT).fill_null(""), chunk.text(roles.UNIT).fill_null("")
+
+
+def _survey_events(chunk: Chunk, found: Evidence) -> None:
+    code, unit = event_labels(chunk)
+    if (blank := pc.index(code, "").as_py()) >= 0:
+        raise InputError(
+            f"Column {chunk.names[roles.EVENT]!r} has no code in {chunk.where(blank)}. Fill it "
+            "in, or leave the row out."
+        )
+    result = chunk[roles.RESULT]
+    numeric = matches(result, r"\p{Nd}") if is_text(result) else present(result)
+    text = chunk.text(roles.UNIT_TEXT)
+    groups = pa.table({"code": code, "unit": unit, "numeric": numeric, "text": text}).group_by(
+        ["code", "unit"], use_threads=False
+    )
+    counts = groups.aggregate([("numeric", "count"), ("numeric", "sum"), ("text", "min")])
+    for row in counts.to_pylist():
+        found.event_rows[row["code"], row["unit"]] = row["numeric_count"]
+        found.event_numbers[row["code"], row["unit"]] = row["numeric_sum"]
+        if text := row["text_min"]:
+            found.unit_texts[row["unit"]] = min(text, found.unit_texts.get(row["unit"], text))

@@ -1,0 +1,179 @@
+"""Sort a source by subject out of core: read it once, cut it into ranges of ids, order each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from xmed._io import chunks as roles
+from xmed._io.cells.labels import as_text, is_text
+from xmed._io.chunks import Chunk, rows_per_chunk
+from xmed._io.files import File
+from xmed._io.ingest.assemble import Block, assemble
+from xmed._io.ingest.column_rules import ColumnRules, settle
+from xmed._io.ingest.convert import Tally, convert, typed_ids
+from xmed._io.ingest.evidence import Evidence, gather_evidence
+from xmed._io.ingest.spill import Spilled, load_chunks, load_tables, put_chunks, put_tables
+from xmed._io.source import Source, SourcePart
+from xmed._jobs.runner import Job, Runner, reduce_in_order, runs_that_fit
+from xmed._jobs.scratch import Scratch, ScratchArray
+from xmed._options import get_option
+
+_SAMPLED_IDS = 256
+_BYTES_PER_READ = 2**25
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Chunks in scratch, with a sample of their ids."""
+
+    parcel: ScratchArray
+    rows: int
+    ids: list[str]
+
+
+@dataclass
+class _Read:
+    found: Evidence = field(default_factory=Evidence)
+    batches: list[_Batch] = field(default_factory=list)
+
+
+def sorted_blocks(
+    source: Source, runner: Runner, scratch: Scratch
+) -> tuple[ColumnRules, list[Block], Tally]:
+    """Blocks of Spilled arrays, in the order of their subjects."""
+    block_size = get_option("block_size")
+    read = _read_all(source, runner, scratch, block_size)
+    rules = settle(read.found, source)
+    size = rows_per_chunk(rules.width, block_size)
+    cuts = _cuts(read.batches, rules.text_ids, size)
+    runs = [[b.parcel for b in run] for run in runs_that_fit(read.batches, lambda b: b.rows, size)]
+    scattered = runner.map("split-by-subject", _scatter, runs, rules, cuts, scratch)
+    scratch.discard([batch.parcel for batch in read.batches])
+    indexes = _indexes(scattered, scratch)
+    blocks = runner.map("sort-subjects", _gather, indexes, rules, scratch)
+    scratch.discard([parcel for parcel, _, _ in scattered])
+    tallies = [*(tally for _, _, tally in scattered), *(block.tally for block in blocks)]
+    return rules, blocks, sum(tallies, Tally())
+
+
+def _read_all(source: Source, runner: Runner, scratch: Scratch, block_size: int | None) -> _Read:
+    files = [part for part in source.parts if isinstance(part.data, File)]
+    jobs = [
+        Job("read", _read, run, scratch, block_size)
+        for run in runs_that_fit(files, lambda part: part.data.weight, _BYTES_PER_READ)
+    ]
+    reads = []
+    for part in source.parts:
+        if part.is_delayed:
+            empty = replace(part, data=None)
+            jobs.append(Job("read", _read_partition, empty, scratch, block_size, needs=[part.data]))
+        elif not isinstance(part.data, File):  # held here, and too large to send in a graph
+            reads.append(_read([part], scratch, block_size))
+    if jobs:
+        reads += runner.run("read", [reduce_in_order("merge-findings", _merge, jobs)])
+    return _merge(*reads)
+
+
+def _read_partition(
+    frame: Any, part: SourcePart, scratch: Scratch, block_size: int | None
+) -> _Read:
+    return _read([replace(part, data=frame)], scratch, block_size)
+
+
+def _read(parts: list[SourcePart], scratch: Scratch, block_size: int | None) -> _Read:
+    read = _Read()
+    waiting: list[Chunk] = []
+    for chunk in (chunk for part in parts for chunk in part.chunks(block_size)):
+        read.found.absorb(gather_evidence(chunk))
+        waiting += [chunk] if len(chunk) else []
+        if 2 * sum(map(len, waiting)) >= rows_per_chunk(chunk.table.num_columns, block_size):
+            read.batches.append(_batch(waiting, scratch))
+            waiting = []
+    if waiting:
+        read.batches.append(_batch(waiting, scratch))
+    return read
+
+
+def _batch(chunks: list[Chunk], scratch: Scratch) -> _Batch:
+    edges = np.cumsum([0, *map(len, chunks)])
+    picks = np.random.default_rng(0).integers(edges[-1], size=_SAMPLED_IDS)
+    ids = []
+    for chunk, start, stop in zip(chunks, edges, edges[1:], strict=False):
+        own = picks[(picks >= start) & (picks < stop)] - start
+        ids += as_text(chunk[roles.ID].take(own)).to_pylist()
+    return _Batch(put_chunks(scratch, chunks), int(edges[-1]), ids)
+
+
+def _merge(*reads: _Read) -> _Read:
+    merged = _Read()
+    for read in reads:
+        merged.found.absorb(read.found)
+        merged.batches += read.batches
+    return merged
+
+
+def _cuts(batches: list[_Batch], text_ids: bool, size: int) -> np.ndarray:
+    """The ids at which ranges of about `size` rows begin, after the first."""
+    sample = pa.array([each for batch in batches for each in batch.ids], pa.string())
+    ids = typed_ids(sample, text_ids).to_numpy(zero_copy_only=False)
+    order = np.argsort(ids)
+    rows = np.cumsum(
+        np.repeat([batch.rows / _SAMPLED_IDS for batch in batches], _SAMPLED_IDS)[order]
+    )
+    targets = np.linspace(0, rows[-1], int(np.ceil(rows[-1] / size)) + 1)[1:-1]
+    return np.unique(ids[order][np.searchsorted(rows, targets)])
+
+
+def _scatter(
+    parcels: list[ScratchArray], rules: ColumnRules, cuts: np.ndarray, scratch: Scratch
+) -> tuple[ScratchArray, np.ndarray, Tally]:
+    tally = Tally()
+    alike: dict[tuple[str, ...], list[pa.Table]] = {}
+    for chunk in (chunk for parcel in parcels for chunk in load_chunks(parcel)):
+        for table in filter(len, convert(chunk, rules, tally)):
+            alike.setdefault(tuple(table.column_names), []).append(table)
+    ranges = [_by_range(pa.concat_tables(tables), cuts) for tables in alike.values()]
+    groups = ([pieces[at] for pieces in ranges] for at in range(len(cuts) + 1))
+    return *put_tables(scratch, groups), tally
+
+
+def _by_range(table: pa.Table, cuts: np.ndarray) -> list[pa.Table]:
+    ids = table[0].combine_chunks()
+    if is_text(ids):
+        coded = ids.dictionary_encode()
+        distinct = coded.dictionary.to_numpy(zero_copy_only=False)
+        at = np.searchsorted(cuts, distinct, "right")[coded.indices.to_numpy()]
+    else:
+        at = np.searchsorted(cuts, ids.to_numpy(), "right")
+    # NumPy radix-sorts small integers.
+    table = table.take(np.argsort(at.astype(np.min_scalar_type(len(cuts))), kind="stable"))
+    sizes = np.bincount(at, minlength=len(cuts) + 1)
+    return [table.slice(end - n, n) for end, n in zip(np.cumsum(sizes), sizes, strict=True)]
+
+
+def _indexes(
+    scattered: list[tuple[ScratchArray, np.ndarray, Tally]], scratch: Scratch
+) -> list[ScratchArray]:
+    """For each range, where its pieces are. This grows quadratically, so it avoids the graph."""
+    urls = np.array([str(parcel.url).encode() for parcel, _, _ in scattered])
+    edges = np.stack([each for _, each, _ in scattered], axis=1)
+    ranges, files = np.nonzero(np.diff(edges, axis=0))
+    pieces = np.empty(len(files), [("url", urls.dtype), ("start", np.int64), ("stop", np.int64)])
+    pieces["url"] = urls[files]
+    pieces["start"], pieces["stop"] = edges[ranges, files], edges[ranges + 1, files]
+    parcel = scratch.put(pieces)
+    _, starts, counts = np.unique(ranges, return_index=True, return_counts=True)
+    return [parcel.part(start, start + count) for start, count in zip(starts, counts, strict=True)]
+
+
+def _gather(index: ScratchArray, rules: ColumnRules, scratch: Scratch) -> Block:
+    parcels = [
+        ScratchArray(np.dtype(np.uint8), start, stop, url.decode())
+        for url, start, stop in index.load().tolist()
+    ]
+    block = assemble([table for parcel in parcels for table in load_tables(parcel)], rules)
+    return replace(block, arrays={r: Spilled(scratch, array) for r, array in block.arrays.items()})

@@ -1,0 +1,1 @@
+"""Standard layouts of extracts, with one record for each."""

@@ -1,0 +1,1 @@
+"""Long, wide and event tables: the role of each column."""

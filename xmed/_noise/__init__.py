@@ -1,1 +1,0 @@
-"""Measurement error: estimating its variance, and evening it out between groups."""

@@ -1,1 +1,0 @@
-"""The domain, bandwidth and grid, chosen without looking at who is in which group."""

@@ -1,1 +1,0 @@
-"""Text, figures and reports from a result Dataset."""

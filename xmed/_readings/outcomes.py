@@ -1,0 +1,68 @@
+"""Find an outcome in a cohort: a column, or a code of an event table."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import xarray as xr
+
+from xmed._cohort import layout
+from xmed._errors import InputError, listed, unknown_name
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One column of readings: a variable on `obs`, or the rows of it that have one code."""
+
+    name: str
+    variable: Hashable
+    code: int | None = None
+    label: str = ""
+    units: str = ""
+
+
+def all_outcomes(cohort: xr.Dataset) -> dict[str, Outcome]:
+    if layout.is_events(cohort):
+        columns = (layout.CODE_NAME, layout.CODE_LABEL, layout.CODE_UNIT)
+        rows = zip(*(cohort.variables[name].values.tolist() for name in columns), strict=True)
+        return {
+            str(name): Outcome(str(name), layout.VALUE, code, label, units)
+            for code, (name, label, units) in enumerate(rows)
+        }
+    return {
+        name: Outcome(name, variable, units=str(cohort.variables[variable].attrs.get("units", "")))
+        for name, variable in layout.outcomes(cohort).items()
+    }
+
+
+def find_outcomes(cohort: xr.Dataset, names: Sequence[Hashable]) -> list[Outcome]:
+    known = all_outcomes(cohort)
+    stored_as = {each.variable: each for each in known.values() if each.code is None}
+    found = []
+    for name in names:
+        layout.require_name(name, "outcome")
+        if layout.is_events(cohort) and name in cohort.variables and str(name) not in known:
+            raise InputError(
+                f"{name!r} holds the readings of all codes. Name one code. To transform the "
+                "readings, replace them: cohort.assign(value=np.log(cohort.value))."
+            )
+        outcome = known.get(str(name)) or stored_as.get(name)
+        if outcome is None:
+            labelled = [each for each in known.values() if each.label == name]
+            if len(labelled) > 1:
+                codes = listed(each.name for each in labelled)
+                raise InputError(f"Several codes are called {name!r}. Choose one of {codes}.")
+            if not labelled:
+                raise unknown_name("outcome", name, known)
+            outcome = labelled[0]
+        if not is_numeric(cohort, outcome):
+            raise InputError(f"{name!r} does not hold numbers. Convert it, or choose another.")
+        found.append(outcome)
+    if not found or len(set(found)) < len(found):
+        raise InputError(f"Name one or more different outcomes, not {listed(names)}.")
+    return found
+
+
+def is_numeric(cohort: xr.Dataset, outcome: Outcome) -> bool:
+    return cohort.variables[outcome.variable].dtype.kind in "biuf"

@@ -1,1 +1,0 @@
-"""Permuted labels and random signs, as pure functions of the seed."""

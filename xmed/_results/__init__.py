@@ -1,0 +1,1 @@
+"""Results as Datasets and files, and as text, figures and reports."""

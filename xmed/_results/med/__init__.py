@@ -1,0 +1,1 @@
+"""The result of `med_test` or `energy_test`."""

@@ -1,0 +1,120 @@
+"""Results as HTML: a self-contained report, and a short form for notebooks."""
+
+from __future__ import annotations
+
+import base64
+import io
+import json
+import os
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jinja2
+import xarray as xr
+
+from xmed._results import saving
+from xmed._results import text as summary
+from xmed._results.format import stored_list
+from xmed._results.screen import text as screen_summary
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("xmed._results"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+)
+_MOST_ROWS, _MOST_DRAWN = 200, 25
+_CAPTIONS = {
+    "quantiles": "Each group's values over time, as kernel-weighted quantiles.",
+    "energy": "The energy distance is zero where the distributions are the same. With no "
+    "difference, the curve rises above the band somewhere in 5% of studies.",
+    "g": "The mean distance between two subjects' values. The energy is 2 G1 - G2 - G3.",
+    "subjects": "How many subjects the estimate at each time rests on.",
+    "null": "The statistic in each resample. The p-value is the share that reach the observed one.",
+}
+
+
+def notebook_html(result: xr.Dataset) -> str:
+    return _TEMPLATES.get_template("notebook.html").render(_test_content(result))
+
+
+def write_report(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    if saving.is_screen(result):
+        content = {**_screen_content(result), "figures": _screen_figures(result)}
+    else:
+        content = {**_test_content(result), "figures": _test_figures(result)}
+    versions = json.loads(result.attrs["versions"])
+    page = _TEMPLATES.get_template("report.html").render(
+        content,
+        source_notes=stored_list(result, "source_notes"),
+        call=result.attrs["call"],
+        command=result.attrs.get("command"),
+        versions=", ".join(f"{name} {version}" for name, version in versions.items()),
+    )
+    with saving.replacing(path) as draft:
+        draft.write_text(page, encoding="utf-8")
+
+
+def _test_content(result: xr.Dataset) -> dict[str, Any]:
+    headings = "Groups", "Pairs of groups"
+    return {
+        "title": summary.title(result),
+        "finding": summary.finding(result),
+        "warnings": stored_list(result, "warnings"),
+        "answers": summary.answers(result),
+        "tables": dict(zip(headings, summary.tables(result), strict=False)),
+        "settings": summary.settings(result),
+    }
+
+
+def _screen_content(screen: xr.Dataset) -> dict[str, Any]:
+    cut = f" (the first {_MOST_ROWS})" if screen["pvalue"].count() > _MOST_ROWS else ""
+    tables = {
+        f"Ranking{cut}": screen_summary.ranked_table(screen, _MOST_ROWS),
+        "Not tested: the commonest reasons": screen_summary.untested_table(screen, 20),
+    }
+    return {
+        "title": screen_summary.title(screen),
+        "finding": screen_summary.finding(screen),
+        "warnings": stored_list(screen, "warnings"),
+        "answers": {},
+        "tables": {heading: table for heading, table in tables.items() if len(table)},
+        "settings": screen_summary.settings(screen),
+    }
+
+
+def _test_figures(result: xr.Dataset) -> list[tuple[str, str]]:
+    from xmed._results.med.plots import panels_of
+
+    size = 5.8, 4.0 + 0.1 * result.sizes["group"]
+    return [
+        (_image(partial(draw, result), size), _CAPTIONS[name])
+        for name, draw in panels_of(result).items()
+    ]
+
+
+def _screen_figures(screen: xr.Dataset) -> list[tuple[str, str]]:
+    from xmed._results.screen.plots import figure_size, plot_screen
+
+    if not screen["pvalue"].count():
+        return []
+    draw = partial(plot_screen, screen, most=_MOST_DRAWN)
+    caption = "The smallest p-values, marked by the adjustments that they survive."
+    return [(_image(draw, figure_size(screen, _MOST_DRAWN)), caption)]
+
+
+def _image(draw: Callable[[Any], Any], size: tuple[float, float]) -> str:
+    """A figure as the address of an SVG image, in which browsers run and fetch nothing."""
+    import matplotlib as mpl
+    from matplotlib.figure import Figure
+
+    # Text stays text, so the browser's fonts cover the scripts that matplotlib's lack.
+    style: Any = {"svg.fonttype": "none", "svg.hashsalt": "xmed", "text.usetex": False}
+    with mpl.rc_context(style), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure, buffer = Figure(size, layout="constrained"), io.BytesIO()
+        draw(figure.subplots())
+        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -1,0 +1,1 @@
+"""Carrying out a test on Dask: graphs of jobs, checkpoints and screens."""

@@ -1,0 +1,1 @@
+"""The statistics. Arrays in and out."""

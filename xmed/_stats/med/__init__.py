@@ -1,0 +1,1 @@
+"""The marginal energy distance test. The paper's estimator is in `estimator`."""

@@ -1,0 +1,71 @@
+"""Kernel-weighted quantiles of each group, exact, from slabs of ascending values."""
+
+import numpy as np
+
+from xmed._compiled.jit import compiled
+from xmed._engines.windows import grid_and_kernel, weight, window_ranges
+from xmed._readings.records import column, first_values
+from xmed._stats.med.plan import Plan
+
+LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+
+
+def slab_weights(records: np.ndarray, plan: Plan) -> np.ndarray:
+    """The weight of each group in each window."""
+    return _climb_slab(records, plan, np.empty((len(plan.bandwidths), len(plan.grid), 0)))[0]
+
+
+def slab_targets(weights: list[np.ndarray]) -> list[np.ndarray]:
+    """For each slab, how much of its own weight lies below each quantile."""
+    below = np.cumsum([np.zeros_like(weights[0]), *weights], axis=0)[..., None]
+    # A little less, so that rounding cannot decide between two readings that halve the weight.
+    return list(below[-1] * LEVELS * (1 - 1e-9) - below[:-1])
+
+
+def slab_quantiles(records: np.ndarray, plan: Plan, targets: np.ndarray) -> np.ndarray:
+    """[group, window, level]: the first value whose running weight reaches the target, or inf."""
+    return _climb_slab(records, plan, np.array(targets))[1]
+
+
+def _climb_slab(records: np.ndarray, plan: Plan, targets: np.ndarray) -> tuple:
+    times = column(records, "time")
+    return _climb(
+        first_values(records),
+        times,
+        1 / records["count"],
+        column(records, "group"),
+        1 / plan.bandwidths,
+        *window_ranges(times, plan),
+        *grid_and_kernel(plan),
+        targets,
+    )
+
+
+@compiled
+def _climb(
+    values: np.ndarray,
+    times: np.ndarray,
+    shares: np.ndarray,
+    group: np.ndarray,
+    scales: np.ndarray,
+    first: np.ndarray,
+    stop: np.ndarray,
+    grid: np.ndarray,
+    shape: int,
+    targets: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    totals, found = np.zeros(targets.shape[:2]), np.full(targets.shape, np.inf)
+    level, awaited = np.zeros(targets.shape[:2], np.int64), np.zeros(targets.shape[:2])
+    for row in range(len(values)):
+        g = np.uint64(group[row])
+        time, share, scale = times[row], shares[row], scales[g]
+        for w in range(first[row], stop[row]):
+            totals[g, w] += weight((time - grid[w]) * scale, shape) * share
+            if totals[g, w] > awaited[g, w]:
+                at = level[g, w]
+                while at < targets.shape[2] and totals[g, w] > targets[g, w, at]:
+                    found[g, w, at] = values[row]
+                    at += 1
+                level[g, w] = at
+                awaited[g, w] = targets[g, w, at] if at < targets.shape[2] else np.inf
+    return totals, found

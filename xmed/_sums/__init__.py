@@ -1,1 +1,0 @@
-"""Weighted sums of distances over pairs of readings. Arrays in, arrays out."""

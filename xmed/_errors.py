@@ -1,6 +1,8 @@
 """What xmed raises and warns with."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Hashable, Iterable
 
 
@@ -14,6 +16,14 @@ class NotTestableError(InputError):
 
 class XmedWarning(UserWarning):
     """The work went on, but there is something that you should know about the answer."""
+
+
+def warn(message: str) -> None:
+    """Give an XmedWarning that points at the line which called xmed."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("xmed", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, XmedWarning, stacklevel=level)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[Hashable]) -> InputError:

@@ -28,13 +28,19 @@ _EAGER_SUBJECTS = 250_000
 
 
 def open_cohort(
-    path_or_url: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
+    path_or_url: str | os.PathLike[str], storage_options: Mapping[str, object] | None = None
 ) -> xr.Dataset:
     """Open a cohort store. The readings are Dask arrays, and none is read yet.
 
     Args:
         path_or_url: A folder or fsspec URL that `ingest` or `cohort.xmed.to_zarr` wrote.
         storage_options: Passed to the fsspec file system.
+
+    Examples:
+        >>> xmed.simulate(30, 20, rng=0).xmed.to_zarr("cohort.zarr")
+        >>> cohort = xmed.open_cohort("cohort.zarr")
+        >>> cohort.sizes["subject"], cohort["value"].chunks is not None
+        (50, True)
     """
     place = place_of(path_or_url, storage_options)
     attrs = _finished_root(place)

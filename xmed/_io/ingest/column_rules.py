@@ -40,7 +40,9 @@ class ColumnRules:
     units: dict[str, str]
     codes: Codes | None = None
     joined: bool = False
-    notes: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # warnings
+    remarks: list[str] = field(default_factory=list)  # how cells were read, shown but not warned of
+    value_labels: dict[str, dict[str, str]] = field(default_factory=dict)  # by column, then code
 
     @property
     def width(self) -> int:

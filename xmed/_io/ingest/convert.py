@@ -20,7 +20,7 @@ from xmed._io.ingest.evidence import BOOLEAN, INTEGER, TEXT
 from xmed._io.options import flag
 
 LOOKUP_ID = "lookup id"  # in place of ID, for rows that add no subject to the cohort
-LIMITS, WORDS = "limits", "words"
+LIMITS, WORDS, ERRORS = "limits", "words", "error cells"
 COVARIATE_TYPES = {
     TEXT: pa.string(),
     INTEGER: pa.int64(),

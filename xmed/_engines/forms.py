@@ -11,8 +11,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from xmed._engines.plan import Plan
 from xmed._engines.windows import Windows
-from xmed._stats.med.plan import Plan
 
 MOVING_FORMS = ("pp", "pq", "pf", "pg", "qf", "qg")
 FIXED_FORMS = ("ff", "fg", "gg")

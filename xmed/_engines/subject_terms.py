@@ -11,9 +11,9 @@ import numpy as np
 from xmed._compiled.buffers import work_array
 from xmed._compiled.lanes import lane_words
 from xmed._engines import subject_loops
+from xmed._engines.plan import Plan
 from xmed._engines.windows import grid_and_kernel, most_windows, window_ranges
 from xmed._readings.records import column, subject_bounds, subject_cuts
-from xmed._stats.med.plan import Plan
 
 # With a = sum k, b = sum k u, c = sum k u^2 over a subject's readings, and the two forms
 # sum k k' |z - z'| and sum k u k' |z - z'| over its pairs of readings.

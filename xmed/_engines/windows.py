@@ -9,8 +9,8 @@ import numpy as np
 
 from xmed._compiled.buffers import work_array
 from xmed._compiled.jit import compiled, inlined
+from xmed._engines.plan import KERNELS, Plan
 from xmed._readings.records import column
-from xmed._stats.med.plan import KERNELS, Plan
 
 _EPANECHNIKOV, _UNIFORM, _TRIANGULAR, _BIWEIGHT, _TRIWEIGHT, _TRICUBE = (
     KERNELS.index(name)

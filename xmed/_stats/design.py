@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xmed._engines.plan import Plan
 from xmed._engines.subject_loops import count_entries
 from xmed._engines.windows import entries_in_windows, window_ranges
 from xmed._jobs.runner import Runner
@@ -13,7 +14,6 @@ from xmed._jobs.scratch import ScratchArray
 from xmed._readings.blocks import Readings
 from xmed._readings.records import column, subject_bounds
 from xmed._readings.strata import Strata
-from xmed._stats.med.plan import Plan
 
 # A difference counts when it is too large for chance and large enough to matter.
 _CHANCE = 0.003

@@ -3,9 +3,9 @@
 import numpy as np
 
 from xmed._compiled.jit import compiled
+from xmed._engines.plan import Plan
 from xmed._engines.windows import grid_and_kernel, weight, window_ranges
 from xmed._readings.records import column, first_values
-from xmed._stats.med.plan import Plan
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xmed._cohort.layout import TIME, user_name
+from xmed._engines.plan import Plan
 from xmed._errors import listed
 from xmed._readings.blocks import Readings
 from xmed._readings.outcomes import Outcome
@@ -22,8 +23,7 @@ from xmed._run.med.settings import Settings
 from xmed._stats.design import Design
 from xmed._stats.med.estimator import ratio
 from xmed._stats.med.noise import Noise
-from xmed._stats.med.null_curves import NullCurves, bootstrap_widening, holm
-from xmed._stats.med.plan import Plan
+from xmed._stats.med.null_curves import NullCurves, holm
 from xmed._stats.quantiles import LEVELS
 from xmed._version import __version__
 
@@ -83,8 +83,7 @@ def g_curves(null: NullCurves) -> xr.Dataset:
 def over_time(null: NullCurves, comparison: Comparison, time: dict[str, str]) -> xr.Dataset:
     result = g_curves(null).assign_coords(time=("time", comparison.plan.grid, time))
     known = result["energy"].notnull().values
-    permuted = comparison.resampler.settings.method == "permutation"
-    widening = 1.0 if permuted else bootstrap_widening(comparison.design.subjects)
+    widening = comparison.resampler.null.widening(comparison.design.subjects)
     adjusted, lower, upper = null.pointwise(widening)
     effect = ratio(null.energy[0], 2 * null.g[0], null.g[0] > null.tolerance)
     variables: dict[str, Any] = {

@@ -19,13 +19,13 @@ import numpy as np
 from fsspec.core import url_to_fs
 
 from xmed._compiled.splitmix import random_words
+from xmed._engines.plan import Plan
 from xmed._errors import InputError
 from xmed._jobs.runner import Runner
 from xmed._jobs.scratch import ScratchArray
 from xmed._readings.blocks import Readings
-from xmed._run.med.resampler import Batch
+from xmed._run.med.nulls.base import Batch
 from xmed._run.med.settings import Settings
-from xmed._stats.med.plan import Plan
 
 FORMAT_VERSION = 1
 _MANIFEST = "checkpoint.json"

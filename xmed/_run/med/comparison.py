@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from xmed._engines.plan import Plan
 from xmed._errors import NotTestableError, listed
 from xmed._jobs.scratch import ScratchArray
 from xmed._readings.blocks import Readings
@@ -15,14 +16,15 @@ from xmed._run.med.engines import (
     make_slabs,
     require_affordable_pairs,
 )
-from xmed._run.med.resampler import Batch, Resampler, contrasts
+from xmed._run.med.nulls import NULLS
+from xmed._run.med.nulls.base import Batch
+from xmed._run.med.resampler import Resampler, contrasts
 from xmed._run.med.settings import MOST_NULL_VALUES, Settings
 from xmed._run.workspace import Workspace
 from xmed._stats import quantiles
 from xmed._stats.design import check_design
 from xmed._stats.med.null_curves import NullCurves
 from xmed._stats.med.permutation import Permutation
-from xmed._stats.med.plan import Plan
 
 
 def require_testable(readings: Readings, plan: Plan, settings: Settings) -> None:
@@ -44,7 +46,7 @@ class Comparison:
         self.readings, self.plan, self.runner = readings, plan, work.runner
         self.design = check_design(readings, plan, work.runner)
         self._require_filled_window()
-        moments, sweeps = settings.method == "bootstrap", settings.engine == "sweep"
+        moments, sweeps = NULLS[settings.method].needs_moments, settings.engine == "sweep"
         if not sweeps:
             passes = len(contrasts(readings.groups.subjects)) * Permutation(plan, 0).n_sets
             in_windows = self.design.subjects.sum(axis=0), self.design.entries

@@ -12,6 +12,7 @@ import numpy as np
 from xmed._engines.draws import Draw
 from xmed._engines.forms import Forms, Weighting, add_forms
 from xmed._engines.pairs import pair_blocks
+from xmed._engines.plan import Plan
 from xmed._engines.subject_terms import moments_type, with_moments
 from xmed._engines.sweep import SlabSums, merge_slabs, sweep_slab
 from xmed._engines.windows import most_windows
@@ -23,7 +24,6 @@ from xmed._options import get_option
 from xmed._readings.blocks import Readings, block_size
 from xmed._readings.slabs import Slabs, sort_into_slabs
 from xmed._run.workspace import Workspace
-from xmed._stats.med.plan import Plan
 
 _PAIR_BLOCK_ENTRIES = 1_000_000
 _PAIR_BLOCK_SUBJECTS = 256, 1024

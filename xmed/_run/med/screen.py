@@ -24,7 +24,7 @@ from xmed._readings.outcomes import Outcome, all_outcomes, find_outcomes, is_num
 from xmed._readings.subjects import Subjects
 from xmed._results.format import LEVEL, SCREEN_STAMP, SCREEN_VERSION, labels_array
 from xmed._results.med.dataset import settings_attributes, time_names
-from xmed._run.med.resampler import even_parts
+from xmed._run.med.nulls.base import even_parts
 from xmed._run.med.sequential import Candidate, Row
 from xmed._run.med.settings import Settings
 from xmed._run.workspace import workspace

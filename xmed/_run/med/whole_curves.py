@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xmed._engines.plan import Plan
 from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._readings.blocks import Readings
 from xmed._readings.extract import TimeSample, extract
@@ -22,7 +23,7 @@ from xmed._run.med.test import pairwise
 from xmed._run.workspace import Workspace, opened
 from xmed._stats.design import check_design
 from xmed._stats.med.null_curves import NullCurves
-from xmed._stats.med.plan import Plan, make_plan
+from xmed._stats.med.plan import make_plan
 from xmed._stats.med.whole_curves import on_common_times, times_of_first_subject, whole_curves
 
 

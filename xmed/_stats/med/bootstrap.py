@@ -15,10 +15,10 @@ import numpy as np
 
 from xmed._compiled.jit import compiled, inlined
 from xmed._engines.forms import Forms, Weights
+from xmed._engines.plan import Plan
 from xmed._engines.subject_terms import SubjectTerms
 from xmed._engines.windows import Windows
 from xmed._stats.med.estimator import Side, ratio
-from xmed._stats.med.plan import Plan
 from xmed._stats.med.scheme import SubjectSums
 
 _MOST_LEVERAGE = 0.8

@@ -73,14 +73,6 @@ def pvalue_of(n_reaching: int, n_resamples: int, exact: bool) -> float:
     return n_reaching / n_resamples if exact else (1 + n_reaching) / (1 + n_resamples)
 
 
-def bootstrap_widening(subjects: np.ndarray) -> np.ndarray:
-    """Signs do not reproduce the error in a spread that few subjects gave: t against normal.
-
-    `subjects` is [group, window]. The constant was set by simulation.
-    """
-    return 1 + 5 / np.maximum(subjects.min(axis=0), 2)
-
-
 def holm(pvalues: np.ndarray) -> np.ndarray:
     """Adjusted for the chance of any false finding. Tests that were not run stay NaN."""
     order = _ascending(pvalues)

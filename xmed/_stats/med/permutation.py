@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from xmed._engines.forms import Forms, Weights
+from xmed._engines.plan import Plan
 from xmed._engines.subject_terms import SubjectTerms
 from xmed._engines.windows import Windows
 from xmed._stats.med.estimator import Curves, Side
-from xmed._stats.med.plan import Plan
 from xmed._stats.med.scheme import SubjectSums
 
 

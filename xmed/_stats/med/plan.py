@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from xmed._cohort.durations import to_time_point
+from xmed._engines.plan import KERNELS, Plan
 from xmed._errors import InputError, NotTestableError, unknown_name
 from xmed._readings.extract import TimeSample
 from xmed._stats.med.defaults import default_bandwidth, default_domain
 
-KERNELS = ("epanechnikov", "uniform", "triangular", "biweight", "triweight", "tricube", "cosine")
 _OTHER_NAMES = {"quartic": "biweight", "rectangular": "uniform"}
 MOST_TIMES = 5000
 _FEWEST_TIMES = 11
@@ -44,29 +44,6 @@ class Smoothing:
             if times[0] < span[0] - slack or times[-1] > span[1] + slack:
                 raise InputError("The grid reaches outside the domain. Give only one of the two.")
         return cls(_checked_bandwidth(bandwidth, {"units": time.get("units")}), name, span, times)
-
-
-@dataclass(frozen=True)
-class Plan:
-    """Where and how the curves are estimated."""
-
-    grid: np.ndarray
-    bandwidths: np.ndarray  # one for each group
-    kernel: str
-    domain_rule: str = "given"
-    bandwidth_rule: str = "given"
-
-    @property
-    def weights(self) -> np.ndarray:
-        return trapezoid_weights(self.grid)
-
-
-def trapezoid_weights(times: np.ndarray) -> np.ndarray:
-    """The weights of the trapezoid mean."""
-    if len(times) == 1:
-        return np.ones(1)
-    steps = np.diff(times)
-    return (np.append(steps, 0) + np.append(0, steps)) / (2 * steps.sum())
 
 
 def make_plan(asked: Smoothing, sample: TimeSample, sizes: np.ndarray) -> Plan:

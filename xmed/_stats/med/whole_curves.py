@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from xmed._engines.plan import Plan
 from xmed._engines.subject_terms import tiles
 from xmed._engines.windows import Windows
 from xmed._errors import InputError
 from xmed._readings.records import column, first_values, order_within, record_type, subject_bounds
-from xmed._stats.med.plan import Plan
 
 _FEWEST_TO_SMOOTH = 10
 _POINTER = "For sparse data use xmed.med_test, which compares the distributions at each time."

@@ -1,0 +1,12 @@
+"""The choices that the tests' options offer, for type checkers, checks and the commands."""
+
+from typing import Literal
+
+Kernel = Literal[
+    "epanechnikov", "uniform", "triangular", "biweight", "triweight", "tricube", "cosine"
+]
+KernelAlias = Literal["quartic", "rectangular"]
+NullName = Literal["permutation", "bootstrap"]
+EngineName = Literal["sweep", "pairs"]
+NoiseRule = Literal["equal", "augment"]
+TimeWeighting = Literal["time", "subjects"]

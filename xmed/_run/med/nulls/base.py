@@ -61,6 +61,7 @@ class Null(ABC):
     @classmethod
     def check_strata(cls, strata: Sequence[Hashable]) -> None:
         """Refuse strata that the method cannot respect."""
+        return None
 
     @staticmethod
     def widening(subjects: np.ndarray) -> np.ndarray | float:

@@ -12,11 +12,13 @@ import xarray as xr
 
 from xmed._cohort import layout
 from xmed._cohort.durations import unit_name
+from xmed._cohort.select import select_where
 from xmed._errors import InputError
 from xmed._io.chunks import fold
+from xmed._io.files import find_files
 from xmed._io.ingest.in_memory import in_memory
 from xmed._io.ingest.to_store import ingest_source
-from xmed._io.options import CHOICES, checked_read_options
+from xmed._io.options import CHOICES, checked_read_options, dashed
 from xmed._io.source import open_source
 from xmed._io.store.cohorts import open_cohort
 from xmed._io.store.pending import place_of, read_root
@@ -25,17 +27,30 @@ from xmed._jobs.scratch import scratch_folder
 
 _IN_MEMORY_BYTES = 2**27
 
-# For each option of Reading: what it takes, and its help.
+# For each of ReadOptions: what it takes, and its help.
 _OPTIONS = {
-    "subject": ("COLUMN", "Column of subject ids."),
+    "subject": ("COLUMN", "Column of subject ids, or @file or @folder where those name them."),
     "time": ("COLUMN", "Column of times: numbers, dates or durations."),
     "origin": ("ORIGIN", "Where time starts: first, calendar, a column of dates, or one date."),
+    "origin_event": ("PATTERN", "Start time at each subject's first event with such a code."),
+    "flags": ("NAME=PATTERN", "A true or false covariate for having such a code. Repeatable."),
+    "flags_up_to_origin": (None, "Count only events at or before the origin for the flags."),
+    "where": (
+        "CONDITION",
+        "Keep rows or subjects where 'age >= 65', 'sex = F', 'site in A,B', 'x is blank'. "
+        "Repeatable.",
+    ),
     "time_unit": ("UNIT", "Unit of numeric times, or to measure dates in (default: day)."),
+    "visit_times": (
+        "LABEL=TIME",
+        "The time of a visit label or wide heading, such as V2=14 or Screening=-2w. Repeatable.",
+    ),
     "timezone": ("ZONE", "Zone of times that name none, such as Europe/Paris."),
     "date_order": (None, "Order in dates such as 03/04/2020."),
     "separator": ("CHAR", "Between cells of a text file. Default: found from the header."),
     "decimal": (None, "Decimal mark. Default: found from the numbers."),
     "encoding": ("NAME", "Encoding of a text file, such as cp1251."),
+    "stray_quotes": (None, "For a quote that opens a cell and would swallow the rows below."),
     "skip_rows": ("N", "Line or sheet row to leave out, from 1. Repeatable."),
     "sheet": ("NAME", "Sheet of a workbook. Default: the one with the named columns."),
     "missing": ("TEXT", "Another mark of a missing cell, such as -999. Repeatable."),
@@ -46,17 +61,29 @@ _OPTIONS = {
     "code": ("COLUMN", "Column of an event table that names each row's outcome."),
     "code_value": ("COLUMN", "Column of an event table that holds the numbers."),
     "code_unit": ("COLUMN", "Column of an event table that holds the units."),
-    "preset": (None, "Read a MEDS or OMOP folder."),
+    "same_units": ("SPELLING=UNIT", "Pool two spellings of a unit: ml/min=mL/min. Repeatable."),
+    "preset": (None, "The standard that the source follows, which names the columns."),
     "covariate_table": ("FILE", "A second table of covariates, keyed by subject."),
     "covariate_key": ("COLUMN", "Its column of ids, if that has another name."),
+}
+_SWITCHES = ("wide", "flags_up_to_origin")
+_REPEATED = {
+    "origin_event",
+    "flags",
+    "where",
+    "visit_times",
+    "same_units",
+    "skip_rows",
+    "missing",
+    "not_missing",
 }
 
 
 def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the options on how to read a source. The command gets those given as `reading`."""
+    """Add the options on how to read a source. The command gets those given as `read_options`."""
 
     @functools.wraps(command)
-    def with_reading(*arguments: Any, **options: Any) -> Any:
+    def with_read_options(*arguments: Any, **options: Any) -> Any:
         given = {name: options.pop(name) for name in _OPTIONS}
         read_options = {
             name: value for name, value in given.items() if value not in (None, (), False)
@@ -67,11 +94,11 @@ def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
         settings: dict[str, Any] = {"metavar": metavar, "help": text}
         if name in CHOICES:
             settings["type"] = click.Choice(CHOICES[name], case_sensitive=False)
-        elif name == "wide":
+        elif name in _SWITCHES:
             settings["is_flag"] = True
-        settings["multiple"] = name in ("skip_rows", "missing", "not_missing")
-        click.option(_dashed(name), name, **settings)(with_reading)
-    return with_reading
+        settings["multiple"] = name in _REPEATED
+        click.option(dashed(name), name, **settings)(with_read_options)
+    return with_read_options
 
 
 def column_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -94,12 +121,18 @@ def column_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return values(covariates(command))
 
 
-def _dashed(name: str) -> str:
-    return "--skip-row" if name == "skip_rows" else "--" + name.replace("_", "-")
-
-
 def is_store(source: str) -> bool:
     return read_root(place_of(source, None)) is not None
+
+
+def input_paths(source: str | Sequence[str], read_options: Mapping[str, Any]) -> list[str]:
+    """The absolute path or URL of every file or store that a command would read."""
+    names = [source] if isinstance(source, str) else list(source)
+    if len(names) == 1 and is_store(names[0]):
+        return [place_of(names[0], None).url]
+    found = open_source(names, checked_read_options(**read_options))
+    files = [*find_files(names, {}), *found.files, *found.dictionaries]
+    return list(dict.fromkeys(file.url for file in files))
 
 
 @contextmanager
@@ -110,7 +143,7 @@ def loaded_cohort(
     if is_store(source):
         cohort = open_cohort(source)
         _check_store_options(cohort, source, read_options)
-        yield cohort
+        yield select_where(cohort, read_options.get("where"))
         return
     found = open_source(
         source, checked_read_options(**read_options, values=values, covariates=covariates)
@@ -133,11 +166,13 @@ def _check_store_options(cohort: xr.Dataset, source: str, read_options: Mapping[
         "time_unit": (time.get("units"),),
     }
     for name, value in read_options.items():
+        if name == "where":
+            continue
         known = [each for each in stored.get(name, ()) if each]
         given = unit_name(value) if name == "time_unit" else value
         if fold(str(given)) not in map(fold, known):
             made = f"was made with {known[0]!r}, not {value!r}" if known else "is already read"
             raise InputError(
-                f"{_dashed(name)} does not apply: the store {source} {made}. Leave the option "
+                f"{dashed(name)} does not apply: the store {source} {made}. Leave the option "
                 "out, or ingest the files again with it."
             )

@@ -1,20 +1,25 @@
 """Choose subjects from a cohort, each with all of its readings."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xmed._cohort.conditions import Condition, parse_conditions
+from xmed._cohort.definition import DEFINITION, definition_of, subjects_kept
 from xmed._cohort.layout import (
     CODE_READINGS,
     CODE_SUBJECTS,
     OBS,
     SUBJECT,
     checked_rowsize,
+    covariates,
+    find_covariate,
     is_events,
 )
-from xmed._errors import InputError, listed
+from xmed._errors import InputError, listed, warn
 
 
 def subject_positions(cohort: xr.Dataset, ids: Any) -> np.ndarray:
@@ -36,6 +41,50 @@ def subject_positions(cohort: xr.Dataset, ids: Any) -> np.ndarray:
     return positions
 
 
+def select_where(cohort: xr.Dataset, where: str | Sequence[str] | None) -> xr.Dataset:
+    """The subjects whose covariates meet every condition. Its definition counts the others."""
+    conditions = parse_conditions(where)
+    if not conditions:
+        return cohort
+    keep, steps = np.ones(len(checked_rowsize(cohort)), bool), definition_of(cohort)
+    for condition in conditions:
+        values, before = _covariate_of(condition, cohort), int(keep.sum())
+        keep &= condition.holds(values)
+        if not keep.any():
+            known = listed(pd.Series(values).dropna().drop_duplicates().sort_values(), 10)
+            raise InputError(
+                f"No subject is left where {condition.text}. {condition.name!r} has {known}."
+            )
+        _warn_of_absent_values(condition, values)
+        steps.append(subjects_kept(condition.text, before, int(keep.sum())))
+    chosen = cohort if keep.all() else select_subjects(cohort, keep)
+    return chosen.assign_attrs({DEFINITION: "\n".join(steps)})
+
+
+def _covariate_of(condition: Condition, cohort: xr.Dataset) -> np.ndarray:
+    name, known = condition.name, covariates(cohort)
+    if name not in known:
+        if name in (SUBJECT, cohort[SUBJECT].attrs.get("long_name")):
+            return cohort[SUBJECT].values
+        alike = [each for each in known if each.casefold() == name.casefold()]
+        name = alike[0] if len(alike) == 1 else name
+    try:
+        return find_covariate(cohort, name).values
+    except InputError as error:
+        raise InputError(
+            f"{error} A condition on a cohort chooses subjects; choose rows as the files are read."
+        ) from None
+
+
+def _warn_of_absent_values(condition: Condition, values: np.ndarray) -> None:
+    """A misspelt value would quietly keep or lose a whole group."""
+    if condition.order is None and values.dtype.kind in "OUT":
+        distinct = pd.unique(values.astype(object))
+        absent = [each.text for each in condition.absent_from(distinct)]
+        if absent:
+            warn(f"No subject has {listed(absent)} as {condition.name!r}.")
+
+
 def select_subjects(cohort: xr.Dataset, positions_or_mask: Any) -> xr.Dataset:
     """The cohort of these subjects, in the cohort's own order. Lazy readings stay lazy."""
     rowsize = checked_rowsize(cohort)
@@ -54,6 +103,9 @@ def select_subjects(cohort: xr.Dataset, positions_or_mask: Any) -> xr.Dataset:
         chosen[name] = xr.Variable(variable.dims, data, variable.attrs)
     chosen = chosen.set_coords([name for name in on_obs if name in cohort.coords])
     chosen.encoding = dict(cohort.encoding)
+    if DEFINITION in cohort.attrs and not keep.all():
+        step = f"Selected {keep.sum():,} of those {len(keep):,} subjects."
+        chosen = chosen.assign_attrs({DEFINITION: "\n".join([*definition_of(cohort), step])})
     return chosen
 
 

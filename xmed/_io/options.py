@@ -3,25 +3,45 @@
 from __future__ import annotations
 
 import codecs
+import datetime
+import functools
+import inspect
 import zoneinfo
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, Literal, ParamSpec, TypeVar, get_args
 
+from xmed._cohort.conditions import Condition, parse_conditions
 from xmed._cohort.durations import SECONDS, unit_name
 from xmed._errors import InputError, listed, unknown_name
 
+Names = Hashable | Iterable[Hashable]
+Marks = str | float | Iterable[str | float]
+Patterns = str | int | Iterable[str | int]
+VisitTime = str | float | datetime.timedelta
+DateOrder = Literal["dmy", "mdy", "ymd"]
+DecimalMark = Literal[".", ","]
+Bounds = Literal["error", "limit", "half", "missing"]
+TextValues = Literal["error", "missing"]
+StrayQuotes = Literal["error", "text"]
+PresetName = Literal["meds", "omop"]
+
 CHOICES = {
-    "date_order": ("dmy", "mdy", "ymd"),
-    "decimal": (".", ","),
-    "bounds": ("error", "limit", "half", "missing"),
-    "text_values": ("error", "missing"),
-    "preset": ("meds", "omop"),
+    "date_order": get_args(DateOrder),
+    "decimal": get_args(DecimalMark),
+    "bounds": get_args(Bounds),
+    "text_values": get_args(TextValues),
+    "stray_quotes": get_args(StrayQuotes),
+    "preset": get_args(PresetName),
 }
 FIRST, CALENDAR = "first", "calendar"
-_LISTS = ("values", "covariates", "missing", "not_missing")
+_LISTS = ("values", "covariates", "missing", "not_missing", "origin_event")
 _NAMES = ("subject", "time", "origin", "code", "code_value", "code_unit", "covariate_key", "sheet")
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_SINGULAR = {"skip_rows", "visit_times", "same_units", "flags", "values", "covariates"}
+
+_Arguments = ParamSpec("_Arguments")
+_Made = TypeVar("_Made")
 
 
 @dataclass(frozen=True)
@@ -33,12 +53,18 @@ class ReadOptions:
     covariate_table: Any = None
     covariate_key: str | None = None
     origin: str | None = None
+    origin_event: tuple[str, ...] = ()
+    flags: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    flags_up_to_origin: bool = False
+    where: tuple[Condition, ...] = ()
     time_unit: str | None = None
+    visit_times: Mapping[str, str] = field(default_factory=dict)
     timezone: str | None = None
     date_order: str | None = None
     separator: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    stray_quotes: str | None = None
     skip_rows: tuple[int, ...] = ()
     sheet: str | None = None
     missing: tuple[str, ...] = ()
@@ -49,6 +75,7 @@ class ReadOptions:
     code: str | None = None
     code_value: str | None = None
     code_unit: str | None = None
+    same_units: Mapping[str, str] = field(default_factory=dict)
     preset: str | None = None
     storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
@@ -61,20 +88,47 @@ class ReadOptions:
         return None if self.origin in (FIRST, CALENDAR) else self.origin
 
 
-def checked_read_options(**options: Any) -> ReadOptions:
-    """A checked Reading from options as users give them."""
-    known = [each.name for each in fields(ReadOptions)]
-    for name in options:
-        if name not in known:
+def suggesting_keywords(function: Callable[_Arguments, _Made]) -> Callable[_Arguments, _Made]:
+    """Make a misspelt keyword an InputError that names the nearest one."""
+    known = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def checked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Made:
+        for name in keywords.keys() - known:
             raise unknown_name("option", name, known)
+        return function(*arguments, **keywords)
+
+    return checked
+
+
+def read_options_among(arguments: Mapping[str, Any]) -> ReadOptions:
+    """From a public function's arguments, which include a keyword for every option."""
+    return checked_read_options(**{each.name: arguments[each.name] for each in fields(ReadOptions)})
+
+
+def checked_read_options(**options: Any) -> ReadOptions:
+    """From options as users give them."""
     given = {name: _checked(name, value) for name, value in options.items() if value is not None}
     read_options = ReadOptions(**given)
     if read_options.wide and (read_options.is_events or read_options.time):
         raise InputError(
             "A wide table has its times in the header: leave out time, code and preset."
         )
-    if (read_options.code_value or read_options.code_unit) and not read_options.is_events:
-        raise InputError(f"An event table also needs its column of codes: {flag('code')}.")
+    for name in ("code_value", "code_unit", "same_units", "flags", "origin_event"):
+        if getattr(read_options, name) and not read_options.is_events:
+            raise InputError(
+                f"{flag(name)} is for an event table, which also needs its column of codes: "
+                f"{flag('code')}."
+            )
+    if read_options.origin and read_options.origin_event:
+        raise InputError(f"Give {flag('origin')} or {flag('origin_event')}, not both.")
+    if read_options.flags_up_to_origin and (
+        not read_options.flags or read_options.origin == CALENDAR
+    ):
+        raise InputError(
+            f"{flag('flags_up_to_origin')} needs {flag('flags')} and an origin other than "
+            "the calendar."
+        )
     both = set(read_options.values) & set(read_options.covariates)
     if both:
         raise InputError(f"{listed(sorted(both))} cannot be both a value and a covariate.")
@@ -83,8 +137,13 @@ def checked_read_options(**options: Any) -> ReadOptions:
 
 def flag(option: str, value: str | None = None) -> str:
     """An option as the command line and Python spell it, for a message."""
-    dashed = "--" + option.replace("_", "-")
-    return f"{dashed} {value} ({option}={value!r})" if value else f"{dashed} ({option}=)"
+    name = dashed(option)
+    return f"{name} {value} ({option}={value!r})" if value else f"{name} ({option}=)"
+
+
+def dashed(option: str) -> str:
+    """The command's flag. One that is repeated for each item is in the singular."""
+    return "--" + (option[:-1] if option in _SINGULAR else option).replace("_", "-")
 
 
 def _checked(name: str, value: Any) -> Any:
@@ -143,7 +202,49 @@ def _skip_rows(value: Any) -> tuple[int, ...]:
     return tuple(int(row) for row in rows)
 
 
-_CHECKS = {
+def _pairs(option: str, form: str, value: Any, split: Callable[..., Any]) -> list[tuple[str, Any]]:
+    """From a mapping, or from texts such as the command line gives."""
+    if isinstance(value, Mapping):
+        return [(str(key).strip(), each) for key, each in value.items()]
+    pairs = []
+    for text in _several(value):
+        left, _, right = (part.strip() for part in split(str(text), "="))
+        if not isinstance(text, str) or not left or not right:
+            raise InputError(f"{flag(option)} takes {form}, not {text!r}.")
+        pairs.append((left, right))
+    return pairs
+
+
+def _flags(value: Any) -> dict[str, tuple[str, ...]]:
+    flags: dict[str, tuple[str, ...]] = {}
+    for name, given in _pairs("flags", "NAME=PATTERN", value, str.partition):
+        patterns = [str(each) for each in _several(given) if each is not None]
+        if not name or not patterns or not all(patterns):
+            raise InputError(f"A flag needs a name and a pattern, not {name!r} and {given!r}.")
+        flags[name] = tuple(dict.fromkeys([*flags.get(name, ()), *patterns]))
+    return flags
+
+
+def _visit_times(value: Any) -> dict[str, str]:
+    return {
+        label: f"{time.total_seconds()} s" if isinstance(time, datetime.timedelta) else str(time)
+        for label, time in _pairs("visit_times", "LABEL=TIME", value, str.rpartition)
+    }
+
+
+def _same_units(value: Any) -> dict[str, str]:
+    pairs = _pairs("same_units", "SPELLING=UNIT", value, str.partition)
+    same = {spelling: str(unit) for spelling, unit in pairs if spelling != unit}
+    if chained := [unit for unit in same.values() if unit in same]:
+        raise InputError(f"{flag('same_units')} has {listed(chained)} on both sides. Choose one.")
+    return same
+
+
+_CHECKS: dict[str, Callable[[Any], Any]] = {
+    "flags": _flags,
+    "where": parse_conditions,
+    "visit_times": _visit_times,
+    "same_units": _same_units,
     "time_unit": _time_unit,
     "timezone": _timezone,
     "encoding": _encoding,

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import pandas as pd
 import xarray as xr
@@ -20,6 +21,13 @@ from xmed._io.options import ReadOptions, flag
 from xmed._io.presets import standards as presets
 from xmed._io.tables.long import Events, Long, Lookup
 from xmed._io.tables.wide import Wide
+
+
+class DaskFrame(Protocol):
+    def to_delayed(self) -> object: ...
+
+
+Tables = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | pd.DataFrame | DaskFrame
 
 
 @dataclass(frozen=True)
@@ -96,7 +104,7 @@ def _refuse_copies(pieces: list[Any]) -> None:
 
 def _lookups(table: Any, read_options: ReadOptions) -> list[SourcePart]:
     key = read_options.covariate_key or read_options.subject
-    own = replace(read_options, subject=key, time=None, skip_rows=(), sheet=None)
+    own = replace(read_options, subject=key, time=None, skip_rows=(), sheet=None, visit_times={})
     return _parts(_pieces(table, read_options), Lookup(own, joined=True), "the table of covariates")
 
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import datetime
 import os
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import pandas as pd
 import xarray as xr
@@ -16,12 +16,24 @@ from xmed._io.ingest.column_rules import settle
 from xmed._io.ingest.convert import Tally, convert
 from xmed._io.ingest.evidence import Evidence, gather_evidence
 from xmed._io.ingest.naming import code_variables, name_variables, report
-from xmed._io.options import checked_read_options
-from xmed._io.source import Source, open_source
+from xmed._io.options import (
+    Bounds,
+    DateOrder,
+    DecimalMark,
+    Marks,
+    Names,
+    Patterns,
+    PresetName,
+    StrayQuotes,
+    TextValues,
+    VisitTime,
+    read_options_among,
+    suggesting_keywords,
+)
+from xmed._io.source import Source, Tables, open_source
 
-Names = Hashable | Iterable[Hashable]
 
-
+@suggesting_keywords
 def from_dataframe(
     df: pd.DataFrame,
     *,
@@ -29,9 +41,38 @@ def from_dataframe(
     time: Hashable = None,
     values: Names = (),
     covariates: Names = (),
-    **options: Any,
+    covariate_table: Tables | None = None,
+    covariate_key: Hashable = None,
+    preset: PresetName | None = None,
+    origin: Hashable = None,
+    origin_event: Patterns = (),
+    flags: Mapping[str, Patterns] | None = None,
+    flags_up_to_origin: bool = False,
+    where: str | Sequence[str] | None = None,
+    time_unit: str | None = None,
+    visit_times: Mapping[str, VisitTime] | None = None,
+    timezone: str | datetime.tzinfo | None = None,
+    date_order: DateOrder | None = None,
+    wide: bool = False,
+    code: Hashable = None,
+    code_value: Hashable = None,
+    code_unit: Hashable = None,
+    same_units: Mapping[str, str] | None = None,
+    missing: Marks = (),
+    not_missing: Marks = (),
+    bounds: Bounds | None = None,
+    text_values: TextValues | None = None,
+    decimal: DecimalMark | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    stray_quotes: StrayQuotes | None = None,
+    skip_rows: int | Iterable[int] = (),
+    sheet: str | None = None,
+    storage_options: Mapping[str, object] | None = None,
 ) -> xr.Dataset:
     """Make a cohort from a table with a row for each reading, in any order.
+
+    The keywords not listed here, such as `origin` for dates, are those of `ingest`.
 
     Args:
         df: The table. Named levels of its index count as columns.
@@ -39,17 +80,23 @@ def from_dataframe(
         time: The column of times: numbers, dates or durations.
         values: One or more outcome columns. Default: every other column of numbers.
         covariates: One or more columns with one value for each subject, such as the group.
-        **options: As for `ingest`: `origin` for dates, `wide`, `code` and the rest.
+
+    Examples:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"id": [1, 1, 2], "day": [0, 7, 0], "hb": [13.1, 12.4, 11.9]})
+        >>> cohort = xmed.from_dataframe(table, subject="id", time="day", values="hb")
+        >>> cohort.rowsize.values.tolist()
+        [2, 1]
     """
     if not isinstance(df, pd.DataFrame):
         raise InputError(
             f"from_dataframe takes a pandas DataFrame, not {type(df).__name__}. Read files and "
             "Dask dataframes with xmed.ingest, and xarray objects with xmed.from_xarray."
         )
-    named = {"subject": subject, "time": time, "values": values, "covariates": covariates}
-    return in_memory(open_source(df, checked_read_options(**named, **options)))
+    return in_memory(open_source(df, read_options_among(locals())))
 
 
+@suggesting_keywords
 def from_xarray(
     data: xr.Dataset | xr.DataArray | str | os.PathLike[str],
     *,
@@ -57,9 +104,39 @@ def from_xarray(
     time: Hashable = None,
     values: Names = (),
     covariates: Names = (),
-    **options: Any,
+    covariate_table: Tables | None = None,
+    covariate_key: Hashable = None,
+    preset: PresetName | None = None,
+    origin: Hashable = None,
+    origin_event: Patterns = (),
+    flags: Mapping[str, Patterns] | None = None,
+    flags_up_to_origin: bool = False,
+    where: str | Sequence[str] | None = None,
+    time_unit: str | None = None,
+    visit_times: Mapping[str, VisitTime] | None = None,
+    timezone: str | datetime.tzinfo | None = None,
+    date_order: DateOrder | None = None,
+    wide: bool = False,
+    code: Hashable = None,
+    code_value: Hashable = None,
+    code_unit: Hashable = None,
+    same_units: Mapping[str, str] | None = None,
+    missing: Marks = (),
+    not_missing: Marks = (),
+    bounds: Bounds | None = None,
+    text_values: TextValues | None = None,
+    decimal: DecimalMark | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    stray_quotes: StrayQuotes | None = None,
+    skip_rows: int | Iterable[int] = (),
+    sheet: str | None = None,
+    storage_options: Mapping[str, object] | None = None,
 ) -> xr.Dataset:
     """Make a cohort in memory from (subject, time) arrays or a CF ragged dataset.
+
+    The keywords not listed here are those of `ingest`. Those for wide and event tables are
+    refused, and those for text files and sheets apply only to a `covariate_table`.
 
     Args:
         data: A DataArray, a Dataset, or the path or URL of a netCDF file or zarr store. Ragged
@@ -68,14 +145,19 @@ def from_xarray(
         time: The variable that orders a subject's readings. Default: time, or else depth.
         values: One or more outcomes. Default: every variable of numbers along the readings.
         covariates: Variables along the subjects. Default: all of them.
-        **options: As for `ingest`, such as `origin` for dates.
+
+    Examples:
+        >>> import xarray as xr
+        >>> readings = [[13.1, 12.4], [11.9, float("nan")]]
+        >>> hb = xr.DataArray(readings, {"subject": [1, 2], "time": [0, 7]}, name="hb")
+        >>> xmed.from_xarray(hb).rowsize.values.tolist()
+        [2, 1]
     """
-    named = {"subject": subject, "time": time, "values": values, "covariates": covariates}
     if not isinstance(data, xr.Dataset | xr.DataArray | str | os.PathLike):
         raise InputError(
             f"from_xarray takes a DataArray, a Dataset or a path, not {type(data).__name__}."
         )
-    return in_memory(open_source(data, checked_read_options(**named, **options)))
+    return in_memory(open_source(data, read_options_among(locals())))
 
 
 def in_memory(source: Source) -> xr.Dataset:

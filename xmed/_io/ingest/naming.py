@@ -1,17 +1,17 @@
 """The names, attributes and warnings of a new cohort, in memory or in a store."""
 
-import warnings
+import json
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from xmed._cohort import layout
-from xmed._errors import XmedWarning
+from xmed._errors import warn
 from xmed._io import chunks as roles
 from xmed._io.ingest.assemble import NO_ORIGIN, NOT_LISTED, ROWSIZE
 from xmed._io.ingest.column_rules import ColumnRules
-from xmed._io.ingest.convert import LIMITS, WORDS, Tally, bounds_choice
+from xmed._io.ingest.convert import ERRORS, LIMITS, WORDS, Tally, bounds_choice
 from xmed._io.options import flag
 
 
@@ -38,6 +38,7 @@ def name_variables(rules: ColumnRules) -> dict[str, Named]:
         )
         reserved, columns = reserved | layout.RESERVED_FOR_EVENTS, list(rules.covariates)
     asked = {column.partition(":")[2] for column in columns}
+    outcomes = set(rules.outcomes)
     for column in columns:
         name = own = column.partition(":")[2]
         while name in reserved or (name != own and name in asked):
@@ -45,7 +46,9 @@ def name_variables(rules: ColumnRules) -> dict[str, Named]:
         reserved.add(name)
         attrs = {layout.SOURCE_NAME: own} if name != own else {}
         attrs |= {"units": rules.units[column]} if column in rules.units else {}
-        dim = layout.OBS if column in rules.outcomes else layout.SUBJECT
+        if labels := rules.value_labels.get(column):
+            attrs["value_labels"] = json.dumps(labels, ensure_ascii=False)
+        dim = layout.OBS if column in outcomes else layout.SUBJECT
         named[column] = Named(name, dim, attrs)
     return named
 
@@ -76,6 +79,8 @@ def report(rules: ColumnRules, tally: Tally) -> dict[str, str]:
         notes.append(f"Results that are only bounds, such as <0.1, were {how}: {limits}.{offer}")
     if words := _counted(tally, WORDS):
         notes.append(f"Results that are text were treated as missing: {words}.")
+    if errors := _counted(tally, ERRORS):
+        notes.append(f"Error cells, such as #DIV/0!, were treated as missing: {errors}.")
     if count := tally[NOT_LISTED]:
         notes.append(f"The table of covariates has no row for {count:,} of the subjects.")
     if count := tally[NO_ORIGIN]:
@@ -84,10 +89,10 @@ def report(rules: ColumnRules, tally: Tally) -> dict[str, str]:
             f"{origin!r} is missing for {count:,} of the subjects, so their times are too."
         )
     for note in notes[:10]:
-        warnings.warn(note, XmedWarning, stacklevel=4)
+        warn(note)
     if len(notes) > 10:
-        more = f"There are {len(notes) - 10:,} more warnings in the cohort's 'notes' attribute."
-        warnings.warn(more, XmedWarning, stacklevel=4)
+        warn(f"There are {len(notes) - 10:,} more warnings in the cohort's 'notes' attribute.")
+    notes += rules.remarks
     return {layout.NOTES: "\n".join(notes)} if notes else {}
 
 

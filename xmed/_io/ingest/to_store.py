@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
+import datetime
 import os
-from collections.abc import Hashable, Iterator
-from typing import Any
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
 from xmed._cohort import layout
-from xmed._io.ingest.in_memory import Names
 from xmed._io.ingest.naming import code_variables, name_variables, report
 from xmed._io.ingest.sort_by_subject import sorted_blocks
 from xmed._io.ingest.spill import Spilled
-from xmed._io.options import checked_read_options
-from xmed._io.source import Source, open_source
+from xmed._io.options import (
+    Bounds,
+    DateOrder,
+    DecimalMark,
+    Marks,
+    Names,
+    Patterns,
+    PresetName,
+    StrayQuotes,
+    TextValues,
+    VisitTime,
+    read_options_among,
+    suggesting_keywords,
+)
+from xmed._io.source import Source, Tables, open_source
 from xmed._io.store.arrays import Place, StoredArray
 from xmed._io.store.cohorts import open_cohort
 from xmed._io.store.pending import pending_store, place_of, run_writes
@@ -23,8 +35,9 @@ from xmed._jobs.runner import Job, Runner
 from xmed._jobs.scratch import require_visible, scratch_folder
 
 
+@suggesting_keywords
 def ingest(
-    source: Any,
+    source: Tables | xr.Dataset | xr.DataArray,
     store: str | os.PathLike[str],
     *,
     subject: Hashable = None,
@@ -32,7 +45,34 @@ def ingest(
     values: Names = (),
     covariates: Names = (),
     overwrite: bool = False,
-    **options: Any,
+    covariate_table: Tables | None = None,
+    covariate_key: Hashable = None,
+    preset: PresetName | None = None,
+    origin: Hashable = None,
+    origin_event: Patterns = (),
+    flags: Mapping[str, Patterns] | None = None,
+    flags_up_to_origin: bool = False,
+    where: str | Sequence[str] | None = None,
+    time_unit: str | None = None,
+    visit_times: Mapping[str, VisitTime] | None = None,
+    timezone: str | datetime.tzinfo | None = None,
+    date_order: DateOrder | None = None,
+    wide: bool = False,
+    code: Hashable = None,
+    code_value: Hashable = None,
+    code_unit: Hashable = None,
+    same_units: Mapping[str, str] | None = None,
+    missing: Marks = (),
+    not_missing: Marks = (),
+    bounds: Bounds | None = None,
+    text_values: TextValues | None = None,
+    decimal: DecimalMark | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    stray_quotes: StrayQuotes | None = None,
+    skip_rows: int | Iterable[int] = (),
+    sheet: str | None = None,
+    storage_options: Mapping[str, object] | None = None,
 ) -> xr.Dataset:
     """Write a cohort store from data of any size and row order, and open it.
 
@@ -43,40 +83,57 @@ def ingest(
         source: A file, glob, folder or fsspec URL, a list of these, a pandas or Dask dataframe,
             or an xarray object.
         store: The folder or fsspec URL to write.
-        subject: The column of subject ids.
+        subject: The column of subject ids, or "@file" or "@folder" where those name the subjects.
         time: The column of times: numbers, dates or durations.
         values: One or more outcome columns, or for an event table the codes to keep.
             Default: all that hold numbers.
         covariates: One or more columns with one value for each subject, such as the group.
         overwrite: Replace an existing cohort store. Nothing else is ever replaced.
-
-    Other Parameters:
         covariate_table: A file or dataframe of covariates, keyed by subject.
-        covariate_key (str): Its column of ids, if that has another name.
-        origin (str): Where time starts, which dates need: "first" for each subject's first
-            reading, a column of dates, one date, or "calendar".
-        time_unit (str): The unit to measure dates and durations in (default "day"), or the unit
-            that numeric times are in.
-        timezone (str): The zone of times that name none.
-        date_order (str): "dmy", "mdy" or "ymd", for dates such as 03/04/2020.
-        separator (str): Between cells of a text file. Default: found from the header.
-        decimal (str): "." or ",". Default: found from the numbers.
-        encoding (str): Of a text file. Default: by byte-order mark, else UTF-8, else cp1252.
-        skip_rows (list of int): Lines of a text file or rows of a sheet to leave out, from 1.
-        sheet (str): The sheet of a workbook. Default: the one with the named columns.
-        missing (list of str): More marks of a missing cell, such as "-999".
-        not_missing (list of str): Usual marks of missing, such as "NA", to keep as text.
-        bounds (str): For results such as <0.1: "error", "limit", "half" or "missing".
-        text_values (str): For other text among the values: "error" or "missing".
-        wide (bool): The table has a row for each subject and a column for each time.
-        code (str): The column of an event table that names each row's outcome.
-        code_value (str): Its column of numbers.
-        code_unit (str): Its column of units. Different units are never pooled.
-        preset (str): "meds" or "omop".
-        storage_options (dict): Passed to the fsspec file systems of the source and the store.
+        covariate_key: Its column of ids, if that has another name.
+        preset: The standard that the source follows, which names the columns.
+        origin: Where time starts, which dates need: "first" for each subject's first reading,
+            a column of dates, one date, or "calendar".
+        origin_event: Start time at each subject's first event whose code matches this glob, or
+            one of these. Subjects with none are left out.
+        flags: For each name, one or more globs. The name becomes a covariate that is true for
+            subjects with an event whose code matches.
+        flags_up_to_origin: Count only events at or before the origin for the flags.
+        where: Conditions that rows must meet, or subjects if they name a covariate, such as
+            "age >= 65", "site in A, B" or "derived is blank".
+        time_unit: The unit to measure dates and durations in (default "day"), or the unit that
+            numeric times are in.
+        visit_times: The times of visit labels or wide headings, such as {"Screening": "-2w"}.
+        timezone: The zone of times that name none.
+        date_order: For dates such as 03/04/2020.
+        wide: The table has a row for each subject and a column for each time.
+        code: The column of an event table that names each row's outcome.
+        code_value: Its column of numbers.
+        code_unit: Its column of units. Different units are kept apart.
+        same_units: Spellings of one unit to pool, such as {"ml/min": "mL/min"}.
+        missing: More marks of a missing cell, such as "-999".
+        not_missing: Usual marks of missing, such as "NA", to keep as text.
+        bounds: What to do with results such as <0.1.
+        text_values: What to do with other text among the values.
+        decimal: The decimal mark. Default: found from the numbers.
+        separator: Between cells of a text file. Default: found from the header.
+        encoding: Of a text file. Default: by byte-order mark, else UTF-8, else cp1252.
+        stray_quotes: What a quote is that opens a cell and would swallow the rows below.
+        skip_rows: Lines of a text file or rows of a sheet to leave out, from 1.
+        sheet: The sheet of a workbook. Default: the one with the named columns.
+        storage_options: Passed to the fsspec file systems of the source and the store.
+
+    Examples:
+        >>> import pandas as pd
+        >>> codes, results = ["admitted", "E11.9", "glucose"], [None, None, 9.5]
+        >>> events = pd.DataFrame({"id": 1, "day": [3, 3, 5], "code": codes, "value": results})
+        >>> cohort = xmed.ingest(
+        ...     events, "labs.zarr", subject="id", time="day", code="code", values="glucose"
+        ... )
+        >>> cohort.time.values.tolist()
+        [5.0]
     """
-    named = {"subject": subject, "time": time, "values": values, "covariates": covariates}
-    read_options = checked_read_options(**named, **options)
+    read_options = read_options_among(locals())
     place = place_of(store, read_options.storage_options)
     return ingest_source(open_source(source, read_options), place, overwrite)
 

@@ -217,7 +217,9 @@ def read_labels(
         return {}
     key, label = _DICTIONARIES[read_options.preset]
     plain = ReadOptions(
-        encoding=read_options.encoding, storage_options=read_options.storage_options
+        encoding=read_options.encoding,
+        stray_quotes="text",
+        storage_options=read_options.storage_options,
     )
     labels: dict[str, str] = {}
     for file in files:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
+from xmed._jobs.clients import active_client, lending_worker_thread, local_scheduler
 from xmed._jobs.progress import progress
+from xmed._jobs.stopping import call_unless_stopped, stop_jobs
 
 _Item = TypeVar("_Item")
 
@@ -57,20 +58,11 @@ def runs_that_fit(
         yield run
 
 
-def active_client() -> Any:
-    """The default `distributed.Client` or None, without paying to import distributed."""
-    if "distributed" not in sys.modules:
-        return None
-    from distributed import default_client
-
-    try:
-        return default_client()
-    except ValueError:
-        return None
-
-
 class Runner:
-    """Runs jobs. A `serial` one stays in the calling thread, for use inside another job."""
+    """Runs jobs. A `serial` one stays in the calling thread, for use inside another job.
+
+    When a run fails or is interrupted, its jobs have ended before the error is raised.
+    """
 
     def __init__(self, *, serial: bool = False) -> None:
         self.serial = serial
@@ -84,8 +76,11 @@ class Runner:
         if self.client is not None:
             return max(1, sum(self.client.nthreads().values()))
         import dask.config
+        from dask.local import get_sync
         from dask.system import CPU_COUNT
 
+        if local_scheduler() is get_sync:
+            return 1
         return dask.config.get("num_workers", None) or CPU_COUNT
 
     def map(
@@ -110,7 +105,8 @@ class Runner:
     def _run(self, jobs: Sequence[Job], advance: Callable[[float], Any]) -> list[Any]:
         if self.client is None and len(jobs) == 1 and not jobs[0].needs:
             return [jobs[0].call()]
-        graph, keys = _graph(jobs)
+        token = uuid.uuid4().hex
+        graph, keys = _graph(jobs, token)
         outputs = [keys[job] for job in jobs]
         if self.serial:
             from dask.local import get_sync
@@ -121,13 +117,19 @@ class Runner:
             key for job, key in keys.items() if sum(isinstance(n, Job) for n in job.needs) < 2
         }
         tick = partial(advance, 1 / max(len(counted), 1))
-        if self.client is None:
-            return _run_locally(graph, outputs, counted, tick)
-        return _run_on_cluster(self.client, graph, outputs, counted, tick)
+        try:
+            if self.client is None:
+                return _run_locally(graph, outputs, counted, tick)
+            with lending_worker_thread():
+                return _run_on_cluster(self.client, graph, outputs, counted, tick)
+        except BaseException:
+            stop_jobs(token, self.client)
+            raise
 
 
-def _graph(jobs: Sequence[Job]) -> tuple[dict[Any, Any], dict[Job, Any]]:
-    token = uuid.uuid4().hex
+def _graph(jobs: Sequence[Job], token: str) -> tuple[dict[Any, Any], dict[Job, Any]]:
+    from dask.task_spec import Task, TaskRef
+
     graph: dict[Any, Any] = {}
     keys: dict[Job, Any] = {}
     merged: set[int] = set()
@@ -139,9 +141,10 @@ def _graph(jobs: Sequence[Job]) -> tuple[dict[Any, Any], dict[Job, Any]]:
                 graph.update(job.dask)
             return job.key
         if job not in keys:
-            needs = [add(need) for need in job.needs]
-            keys[job] = (f"xmed-{job.name}-{token}", len(keys))
-            graph[keys[job]] = (job.call, *needs)
+            # A bare key would pass for data if it were outside the graph, as a persisted one is.
+            needs = [TaskRef(add(need)) for need in job.needs]
+            key = keys[job] = (f"xmed-{job.name}-{token}", len(keys))
+            graph[key] = Task(key, partial(call_unless_stopped, token, job.call), *needs)
         return keys[job]
 
     for job in jobs:
@@ -152,18 +155,14 @@ def _graph(jobs: Sequence[Job]) -> tuple[dict[Any, Any], dict[Job, Any]]:
 def _run_locally(
     graph: dict[Any, Any], outputs: list[Any], counted: set[Any], tick: Callable[[], Any]
 ) -> list[Any]:
-    import dask.base
-    import dask.config
-    import dask.threaded
     from dask.callbacks import Callback
 
     def finished(key: Any, *_: Any) -> None:
         if key in counted:
             tick()
 
-    chosen = dask.base.get_scheduler() if dask.config.get("scheduler", None) else None
     callbacks = [*Callback.active, (None, None, None, finished, None)]
-    return list((chosen or dask.threaded.get)(graph, outputs, callbacks=callbacks))
+    return list(local_scheduler()(graph, outputs, callbacks=callbacks))
 
 
 def _run_on_cluster(

@@ -53,7 +53,7 @@ class ScratchArray:
 
 @dataclass(frozen=True)
 class Scratch:
-    """A place for parcels: the folder `url`, or memory if that is None."""
+    """A place for arrays: the folder `url`, or memory if that is None."""
 
     url: str | None = None
 
@@ -70,9 +70,9 @@ class Scratch:
             raise InputError(f"Cannot write scratch file {url}: {error}. {_ADVICE}") from error
         return ScratchArray(array.dtype, 0, len(array), url=url)
 
-    def discard(self, parcels: list[ScratchArray]) -> None:
-        """Free the space of parcels that nothing will read again."""
-        for url in {parcel.url for parcel in parcels} - {None}:
+    def discard(self, arrays: list[ScratchArray]) -> None:
+        """Free the space of arrays that nothing will read again."""
+        for url in {array.url for array in arrays} - {None}:
             fs, path = _locate(url)
             fs.rm_file(path)
 

@@ -23,7 +23,7 @@ from xmed._readings.records import subject_cuts
 class CohortColumns:
     """Columns along `obs`, the first being time, cut between subjects."""
 
-    columns: list[list[Any]]  # [block][column]: an array, a Parcel or a delayed array
+    columns: list[list[Any]]  # [block][column]: an array, a ScratchArray or a delayed array
     rowsizes: list[ScratchArray]
     cuts: list[int]
     runner: Runner  # where the columns can be reached

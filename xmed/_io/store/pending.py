@@ -8,7 +8,6 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -120,14 +119,7 @@ def pending_store(place: Place, overwrite: bool, runner: Runner) -> Iterator[Pen
 
 
 def run_writes(runner: Runner, jobs: list[Job]) -> None:
-    """Run jobs that write to a draft. If one fails, none is still writing when it is removed."""
-    import dask.config
-
-    if runner.client is not None:
-        runner.run("write", jobs)
-    elif jobs:
-        with ThreadPoolExecutor(runner.threads) as pool, dask.config.set(pool=pool):
-            runner.run("write", jobs)
+    runner.run("write", jobs)
 
 
 def _replaceable(place: Place, overwrite: bool) -> set[str]:

@@ -6,6 +6,7 @@ import importlib
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from types import ModuleType
 
 import numpy as np
@@ -23,6 +24,7 @@ UNIT = "unit"
 UNIT_TEXT = "unit text"
 SIDE = "side"  # -1 where the value is only an upper limit, 1 where it is a lower one
 HEADING = "heading"  # the column of a wide table that a cell came from
+BASELINE = "baseline flag"  # marks the readings that a trial calls its baseline
 OUTCOME = "outcome:"
 COVARIATE = "covariate:"
 FLAG = "flag:"  # a covariate that is "absent" for subjects with no row
@@ -53,7 +55,11 @@ class Chunk:
         return self.table.num_rows
 
     def __contains__(self, column: str) -> bool:
-        return column in self.table.column_names
+        return column in self._column_set
+
+    @cached_property
+    def _column_set(self) -> frozenset[str]:
+        return frozenset(self.table.column_names)
 
     def __getitem__(self, column: str) -> pa.Array:
         cells = self.table[column]

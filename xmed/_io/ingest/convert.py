@@ -40,10 +40,12 @@ def convert(chunk: Chunk, rules: ColumnRules, tally: Tally) -> list[pa.Table]:
     columns = {LOOKUP_ID if chunk.lookup else roles.ID: typed_ids(chunk[roles.ID], rules.text_ids)}
     for column in (roles.WHEN, roles.ORIGIN):
         if column in chunk:
-            columns[column] = _times(chunk, column, rules)
+            columns[column] = convert_times(chunk, column, rules)
     for column, kind in rules.covariates.items():
         if column in chunk:
             columns[column] = _covariate(chunk, column, kind, rules)
+    if roles.BASELINE in chunk:
+        columns[roles.BASELINE] = chunk[roles.BASELINE]
     table = pa.table(columns)
     if roles.WHEN not in chunk:
         return [table]
@@ -140,7 +142,7 @@ def bounds_choice(rules: ColumnRules) -> str:
     return rules.read_options.bounds or ("missing" if rules.read_options.preset else "error")
 
 
-def _times(chunk: Chunk, column: str, rules: ColumnRules) -> pa.Array:
+def convert_times(chunk: Chunk, column: str, rules: ColumnRules) -> pa.Array:
     timing, cells = rules.timing, chunk[column]
     if timing.kind == dates.NUMBER:
         if is_text(cells) and not dates.count_kinds(cells):

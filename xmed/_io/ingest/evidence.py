@@ -71,9 +71,9 @@ def gather_evidence(chunk: Chunk) -> Evidence:
         cells = chunk[column]
         clues: dict[str, int] = {}
         if column in (roles.WHEN, roles.ORIGIN):
-            kinds, clues = _survey_times(cells)
+            kinds, clues = _time_evidence(cells)
         elif column.startswith(roles.OUTCOME):
-            kinds = _survey_outcome(cells)
+            kinds = _outcome_kinds(cells)
         elif column.startswith((roles.COVARIATE, roles.FLAG)):
             kinds = Counter(_covariate_kinds(cells, chunk.typed))
         else:
@@ -83,7 +83,7 @@ def gather_evidence(chunk: Chunk) -> Evidence:
         found.kinds[column] = kinds
         found.clues |= {(column, clue): chunk.describe(column, at) for clue, at in clues.items()}
     if roles.EVENT in chunk:
-        _survey_events(chunk, found)
+        _count_events(chunk, found)
     return found
 
 
@@ -92,8 +92,8 @@ def _check_ids(chunk: Chunk) -> None:
     known = present(ids)
     if not known.all():
         raise InputError(
-            f"Column {name!r} has no subject id in {chunk.where(int(known.argmin()))}. Fill it "
-            "in, or leave the row out (in a text file or sheet, with --skip-row)."
+            f"Column {name!r} has no subject id in {chunk.where(int(known.argmin()))}. "
+            + _fill_or_leave_out(name)
         )
     if pa.types.is_floating(ids.type):
         numbers = ids.to_numpy()
@@ -107,7 +107,11 @@ def _check_ids(chunk: Chunk) -> None:
         )
 
 
-def _survey_times(cells: pa.Array) -> tuple[Counter[str], dict[str, int]]:
+def _fill_or_leave_out(name: str | None) -> str:
+    return f"Fill it in, or leave out all such rows with --where '{name} is not blank' (where=)."
+
+
+def _time_evidence(cells: pa.Array) -> tuple[Counter[str], dict[str, int]]:
     kinds = dates.count_kinds(cells)
     if kinds[dates.DATE]:
         return kinds, dates.date_clues(cells)
@@ -117,7 +121,7 @@ def _survey_times(cells: pa.Array) -> tuple[Counter[str], dict[str, int]]:
     return kinds, {}
 
 
-def _survey_outcome(cells: pa.Array) -> Counter[str]:
+def _outcome_kinds(cells: pa.Array) -> Counter[str]:
     if not is_text(cells):
         return Counter({dates.NUMBER if is_numeric(cells) else TEXT: int(present(cells).sum())})
     numbers = matches(cells, NUMBER_LIKE) & ~matches(cells, r"^\d\d?\.\d\d?\.\d{4}$")
@@ -155,12 +159,12 @@ def event_labels(chunk: Chunk) -> tuple[pa.Array, pa.Array]:
     return chunk.text(roles.EVENT).fill_null(""), chunk.text(roles.UNIT).fill_null("")
 
 
-def _survey_events(chunk: Chunk, found: Evidence) -> None:
+def _count_events(chunk: Chunk, found: Evidence) -> None:
     code, unit = event_labels(chunk)
     if (blank := pc.index(code, "").as_py()) >= 0:
+        name = chunk.names[roles.EVENT]
         raise InputError(
-            f"Column {chunk.names[roles.EVENT]!r} has no code in {chunk.where(blank)}. Fill it "
-            "in, or leave the row out."
+            f"Column {name!r} has no code in {chunk.where(blank)}. {_fill_or_leave_out(name)}"
         )
     result = chunk[roles.RESULT]
     numeric = matches(result, r"\p{Nd}") if is_text(result) else present(result)

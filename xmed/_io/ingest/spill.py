@@ -1,4 +1,4 @@
-"""Arrow tables, chunks and arrays of text as scratch parcels."""
+"""Arrow tables, chunks and arrays of text in scratch."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _DETAILS = [f.name for f in fields(Chunk) if f.name not in ("table", "rows", "he
 def put_tables(
     scratch: Scratch, groups: Iterable[Iterable[pa.Table]]
 ) -> tuple[ScratchArray, np.ndarray]:
-    """One parcel, and the edges within it of each group of tables."""
+    """One array of bytes, and the edges within it of each group of tables."""
     sink, edges = pa.BufferOutputStream(), [0]
     for group in groups:
         for table in filter(len, group):
@@ -29,8 +29,8 @@ def put_tables(
     return scratch.put(np.frombuffer(sink.getvalue(), np.uint8)), np.array(edges)
 
 
-def load_tables(parcel: ScratchArray) -> Iterator[pa.Table]:
-    source = pa.BufferReader(pa.py_buffer(parcel.load()))
+def load_tables(stored: ScratchArray) -> Iterator[pa.Table]:
+    source = pa.BufferReader(pa.py_buffer(stored.load()))
     while source.tell() < source.size():
         yield pa.ipc.open_stream(source).read_all()
 
@@ -48,8 +48,8 @@ def _as_table(chunk: Chunk) -> pa.Table:
     return table.replace_schema_metadata({"chunk": json.dumps(details)})
 
 
-def load_chunks(parcel: ScratchArray) -> Iterator[Chunk]:
-    for table in load_tables(parcel):
+def load_chunks(stored: ScratchArray) -> Iterator[Chunk]:
+    for table in load_tables(stored):
         details = json.loads(table.schema.metadata[b"chunk"])
         if "rows" in details:
             details["rows"] = range(details["rows"], details["rows"] + len(table))
@@ -64,11 +64,11 @@ class Spilled:
     def __init__(self, scratch: Scratch, array: np.ndarray) -> None:
         self.dtype, self.size = array.dtype, len(array)
         if array.dtype.kind == "O":
-            self.parcel = put_tables(scratch, [[pa.table([array], ["text"])]])[0]
+            self.stored = put_tables(scratch, [[pa.table([array], ["text"])]])[0]
         else:
-            self.parcel = scratch.put(array)
+            self.stored = scratch.put(array)
 
     def load(self, start: int, stop: int) -> np.ndarray:
         if self.dtype.kind == "O":
-            return next(load_tables(self.parcel))[0][start:stop].to_numpy()
-        return self.parcel.part(start, stop).load()
+            return next(load_tables(self.stored))[0][start:stop].to_numpy()
+        return self.stored.part(start, stop).load()

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xmed._cohort import order
 from xmed._errors import InputError, unknown_name
 
 SUBJECT = "subject"
@@ -27,7 +28,7 @@ RESERVED_FOR_EVENTS = {CODE, VALUE, CODES, CODE_NAME, CODE_LABEL, CODE_UNIT}
 RESERVED_FOR_EVENTS |= {CODE_READINGS, CODE_SUBJECTS}
 
 # What lets a reordering be noticed in the cohorts that xmed builds.
-SORTED_IDS = {"order": "ascending"}
+SORTED_IDS = {order.WERE_SORTED: "ascending"}
 N_CODES = "n_codes"
 
 # The attribute of a cohort that keeps the warnings from reading it, one on each line.
@@ -37,8 +38,43 @@ NOTES = "notes"
 SOURCE_NAME = "source_name"
 
 
-def checked_rowsize(cohort: xr.Dataset) -> np.ndarray:
-    """The number of readings of each subject, after checking that the layout is whole."""
+def checked_rowsize(cohort: xr.Dataset, *, before_reading: bool = False) -> np.ndarray:
+    """The number of readings of each subject, after checking that the layout is whole and in order.
+
+    The order of lazy readings is checked only `before_reading` them anyway.
+    """
+    rowsize = whole_rowsize(cohort)
+    time = cohort.variables[TIME]
+    if not order.require_subject_order(*_along_subjects(cohort), time):
+        order.require_reading_order(time, may_compute=before_reading)
+    if before_reading and time.dtype.kind in "if":
+        order.warn_of_unordered_times(cohort.variables.get(SUBJECT), rowsize, time)
+    _refuse_reordered_codes(cohort)
+    return rowsize
+
+
+def remembering_order(cohort: xr.Dataset, selected_from: xr.Dataset | None = None) -> xr.Dataset:
+    """A new cohort, marked so that `checked_rowsize` will notice if it is reordered."""
+    order.remember_subjects(*_along_subjects(cohort))
+    earlier_time = None
+    if selected_from is not None:
+        time = selected_from.variables[TIME]
+        if not order.require_subject_order(*_along_subjects(selected_from), time):
+            earlier_time = time
+    order.remember_readings(cohort.variables[TIME], earlier_time)
+    return cohort
+
+
+def _along_subjects(
+    cohort: xr.Dataset,
+) -> tuple[xr.Variable | None, xr.Variable, list[xr.Variable]]:
+    """The ids, rowsize and the covariates."""
+    found = {name: each for name, each in cohort.variables.items() if each.dims == (SUBJECT,)}
+    return found.pop(SUBJECT, None), found.pop(ROWSIZE), list(found.values())
+
+
+def whole_rowsize(cohort: xr.Dataset) -> np.ndarray:
+    """The number of readings of each subject, after checking that they add up."""
     if not isinstance(cohort, xr.Dataset):
         raise InputError(
             f"Expected a cohort (an xarray.Dataset), not {type(cohort).__name__}. Make one with "
@@ -61,24 +97,7 @@ def checked_rowsize(cohort: xr.Dataset) -> np.ndarray:
             "along obs. Dataset.sel, isel and where break the ragged layout: select subjects "
             "with cohort.xmed.sel or cohort.xmed.isel instead."
         )
-    rowsize = rowsize.astype(np.int64, copy=False)
-    _refuse_reordered_subjects(cohort, rowsize)
-    _refuse_reordered_codes(cohort)
-    return rowsize
-
-
-def _refuse_reordered_subjects(cohort: xr.Dataset, rowsize: np.ndarray) -> None:
-    ids = cohort.indexes.get(SUBJECT)
-    if ids is None or "order" not in cohort.variables[SUBJECT].attrs or ids.is_monotonic_increasing:
-        return
-    # If the readings moved with their subjects, time still runs back only between subjects.
-    steps_back = np.flatnonzero(np.diff(cohort.variables[TIME][:1_000_000].values) < 0) + 1
-    if np.ptp(rowsize) == 0 or not np.isin(steps_back, np.cumsum(rowsize)).all():
-        raise InputError(
-            "The cohort's subjects were reordered, as by Dataset.sortby or isel, so rowsize no "
-            "longer says whose readings are whose. Keep the order, and select with "
-            "cohort.xmed.sel."
-        )
+    return rowsize.astype(np.int64, copy=False)
 
 
 def _refuse_reordered_codes(cohort: xr.Dataset) -> None:

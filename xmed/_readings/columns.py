@@ -33,7 +33,7 @@ class CohortColumns:
     def of(
         cls, cohort: xr.Dataset, variables: Sequence[Hashable], runner: Runner, scratch: Scratch
     ) -> CohortColumns:
-        rowsize = layout.checked_rowsize(cohort)
+        rowsize = layout.checked_rowsize(cohort, before_reading=True)
         if cohort.variables[layout.TIME].dtype.kind not in "iuf":
             raise InputError(
                 "The cohort's time is not a number. Build it with xmed.from_dataframe or "

@@ -10,7 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmed._cohort.layout import OBS, ROWSIZE, SUBJECT, checked_rowsize
+from xmed._cohort.layout import (
+    OBS,
+    ROWSIZE,
+    SUBJECT,
+    checked_rowsize,
+    remembering_order,
+    whole_rowsize,
+)
 from xmed._errors import InputError
 from xmed._io.store.arrays import Place, StoredArray
 from xmed._io.store.pending import (
@@ -55,8 +62,8 @@ def open_cohort(
         if variable.dims == (name,) and variable.chunks is None:
             cohort = cohort.set_xindex(name)
     cohort.encoding = {"source": place.url, "storage_options": place.options}
-    checked_rowsize(cohort)
-    return cohort
+    whole_rowsize(cohort)
+    return remembering_order(cohort)
 
 
 def _finished_root(place: Place) -> dict[str, Any]:
@@ -108,7 +115,7 @@ def save_cohort(
     storage_options: Mapping[str, Any] | None = None,
 ) -> None:
     """Write a cohort, in memory or lazy, as a store that appears whole or not at all."""
-    checked_rowsize(cohort)
+    checked_rowsize(cohort, before_reading=True)
     lazy = any(variable.chunks for variable in cohort.variables.values())
     runner = Runner(serial=not lazy)
     with pending_store(place_of(path, storage_options), overwrite, runner) as pending:

@@ -53,8 +53,8 @@ def simulate(output: str, seed: int | None, overwrite: bool, **design: Any) -> N
         rows = np.repeat(cohort["subject"].values, cohort["rowsize"].values)
         columns = {name: cohort[name].values for name in ("time", "value")}
         table = pd.DataFrame({"id": rows, **columns, "group": cohort["group"].values[rows]})
-        with replacing(output) as draft:
+        with replacing(output) as partial:
             write = table.to_csv if output.lower().endswith(".csv") else table.to_parquet
-            write(draft, index=False)
+            write(partial, index=False)
     sizes = cohort.sizes
     click.echo(f"{output}: {sizes['subject']:,} subjects, {sizes['obs']:,} readings, seed {seed}")

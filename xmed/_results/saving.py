@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,13 @@ import pandas as pd
 import xarray as xr
 
 from xmed._errors import InputError
+from xmed._io.store.arrays import Place
+from xmed._io.store.pending import place_of
+from xmed._results import zarr_folder
 from xmed._results.format import RESULT_STAMP, SCREEN_STAMP, SCREEN_VERSION, require_stamp
 
 TABLE_ENDINGS = (".csv", ".parquet")
+_STAMPS = (RESULT_STAMP, SCREEN_STAMP)
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -30,15 +35,18 @@ def is_screen(dataset: xr.Dataset) -> bool:
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A file to write, which takes the place of `path` only once it is whole."""
     target = Path(path).expanduser()
-    draft = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    if target.exists() and not target.is_file():  # the renaming would replace even /dev/null
+        kind = "a folder" if target.is_dir() else "not an ordinary file"
+        raise InputError(f"Cannot write {target}: it is {kind}. Name a file.")
+    partial = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
     try:
-        yield draft
-        draft.replace(target)
+        yield partial
+        partial.replace(target)
     except OSError as error:
         raise InputError(f"Cannot write {target}: {error.strerror or error}.") from None
     finally:
-        if draft.exists():
-            draft.unlink()
+        if partial.exists():
+            partial.unlink()
 
 
 def require_store_name(path: str | os.PathLike[str], choices: str) -> None:
@@ -54,19 +62,50 @@ def require_replaceable(
     storage_options: Mapping[str, Any] | None = None,
 ) -> None:
     """Refuse to save a result over anything but another result."""
-    from fsspec.core import url_to_fs
-
     if not _is_netcdf(path):
         require_store_name(path, ".nc or .zarr")
-    fs, location = url_to_fs(os.fspath(path), **(storage_options or {}))
-    if not fs.exists(location):
-        return
+    place = place_of(path, storage_options)
+    fs, location = place.locate()
+    with _writing(place):
+        fs.invalidate_cache()
+        if not fs.exists(location):
+            return
     if not overwrite:
         raise InputError(f"{path} exists. Pass overwrite=True to replace it.")
     try:
-        load_dataset(path, storage_options)
+        old = load_dataset(path, storage_options)
+    except zarr_folder.DamagedResultError:
+        raise
     except InputError:
         raise InputError(f"{path} exists and is not a result. Choose another name.") from None
+    if not _is_netcdf(path):
+        if fs.isfile(location):
+            raise InputError(f"{path} is a file, and this name means a folder. End it with .nc.")
+        zarr_folder.require_only_result(place, old)
+
+
+def require_writable_url(url: str) -> None:
+    """Only a write shows that a bucket can be written."""
+    place = place_of(url, None)
+    fs, location = place.locate()
+    trial = f"{location}{'' if _is_netcdf(url) else '/'}.{uuid.uuid4().hex}"
+    with _writing(place):
+        fs.pipe_file(trial, b"xmed")
+        fs.rm_file(trial)
+
+
+@contextmanager
+def _writing(place: Place) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # netCDF and remote file systems have error classes of their own
+        if place.is_local and not isinstance(error, OSError | RuntimeError):
+            raise
+        reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        advice = " Is the disk full?" if place.is_local and "HDF" in reason else ""
+        raise InputError(f"Cannot write {place.url}: {reason.rstrip('.')}.{advice}") from None
 
 
 def save_dataset(
@@ -76,31 +115,59 @@ def save_dataset(
     storage_options: Mapping[str, Any] | None = None,
 ) -> None:
     require_replaceable(path, overwrite, storage_options)
-    result = result.drop_encoding()
+    place, result = place_of(path, storage_options), result.drop_encoding().compute()
     for name, variable in result.variables.items():
         if variable.dtype.kind in "TU":  # as reopened; objects suit every format
             result[name] = (variable.dims, variable.values.astype(object), variable.attrs)
-    if _is_netcdf(path):
-        with replacing(path) as draft:
-            result.to_netcdf(draft, engine="netcdf4" if find_spec("netCDF4") else "scipy")
-    else:
-        options = dict(storage_options) if storage_options else None
-        result.to_zarr(os.fspath(path), mode="w", consolidated=False, storage_options=options)
+    with _writing(place):
+        if not _is_netcdf(path):
+            zarr_folder.write_folder(result, place)
+            return
+        with replacing(place.url) if place.is_local else _uploading(place) as file:
+            result.to_netcdf(file, engine="netcdf4" if find_spec("netCDF4") else "scipy")
+
+
+@contextmanager
+def _uploading(place: Place) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "result.nc")
+        yield file
+        fs, location = place.locate()
+        fs.pipe_file(location, file.read_bytes())
 
 
 def load_dataset(
     path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
 ) -> xr.Dataset:
-    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
-    if not (_is_netcdf(path) or os.path.isfile(path)):
-        options.update(engine="zarr", consolidated=False, storage_options=storage_options)
+    place = place_of(path, storage_options)
     try:
-        with xr.open_dataset(os.fspath(path), **options) as opened:
-            if RESULT_STAMP in opened.attrs or SCREEN_STAMP in opened.attrs:
-                return opened.load()
-    except (OSError, ValueError, KeyError, TypeError) as error:
+        with _opened(place) as opened:
+            if any(stamp in opened.attrs for stamp in _STAMPS):
+                return opened.load().drop_encoding()
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
         raise InputError(f"Cannot open {path} as a saved result: {error}") from None
     raise InputError(f"{path} is not a saved result of xmed.")
+
+
+@contextmanager
+def _opened(place: Place) -> Iterator[xr.Dataset]:
+    source = place.url
+    options: dict[str, Any] = {}
+    with ExitStack() as stack:
+        if not (_is_netcdf(source) or os.path.isfile(source)):
+            options = {"engine": "zarr", "consolidated": False}
+            if (checked := zarr_folder.checked_store(place)) is not None:
+                source = checked
+            elif place.options:
+                options["storage_options"] = place.options
+        elif not place.is_local:  # the netCDF library reads only local files
+            fs, location = place.locate()
+            source = os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "result.nc")
+            Path(source).write_bytes(fs.cat_file(location))
+        opened = xr.open_dataset(source, decode_times=False, decode_timedelta=False, **options)
+        yield stack.enter_context(opened)
 
 
 def _is_netcdf(path: str | os.PathLike[str]) -> bool:
@@ -123,11 +190,11 @@ def require_table_name(path: str | os.PathLike[str]) -> None:
 def write_table(screen: xr.Dataset, path: str | os.PathLike[str]) -> None:
     require_table_name(path)
     table = screen_table(screen)
-    with replacing(path) as draft:
-        if draft.suffix.lower() == ".parquet":
-            table.to_parquet(draft, index=False)
+    with replacing(path) as partial:
+        if partial.suffix.lower() == ".parquet":
+            table.to_parquet(partial, index=False)
         else:
-            table.map(_not_a_formula).to_csv(draft, index=False, lineterminator="\r\n")
+            table.map(_not_a_formula).to_csv(partial, index=False, lineterminator="\r\n")
 
 
 def _not_a_formula(cell: Any) -> Any:

@@ -19,15 +19,9 @@ from xmed._cohort.layout import (
     whole_rowsize,
 )
 from xmed._errors import InputError
-from xmed._io.store.arrays import Place, StoredArray
-from xmed._io.store.pending import (
-    FORMAT_VERSION,
-    MANIFEST,
-    pending_store,
-    place_of,
-    read_root,
-    run_writes,
-)
+from xmed._io.store.arrays import Place, StoredArray, damaged
+from xmed._io.store.manifest import MANIFEST, finished_root
+from xmed._io.store.pending import pending_store, place_of
 from xmed._jobs.runner import Job, Runner
 
 # Past this many subjects, covariates and text ids stay on disk until they are used.
@@ -50,41 +44,25 @@ def open_cohort(
         (50, True)
     """
     place = place_of(path_or_url, storage_options)
-    attrs = _finished_root(place)
+    attrs = finished_root(place)
     manifest = attrs.pop(MANIFEST)
     data: dict[str, xr.Variable] = {}
     coords: dict[str, xr.Variable] = {}
-    for name, entry in manifest["variables"].items():
-        variable = _open_variable(place, manifest["write_id"], name, entry)
-        (coords if entry["coordinate"] else data)[name] = variable
-    cohort = xr.Dataset(data, xr.Coordinates(coords, indexes={}), attrs)
+    try:
+        for name, entry in manifest["variables"].items():
+            variable = _open_variable(place, manifest["write_id"], name, entry)
+            (coords if entry["coordinate"] else data)[name] = variable
+        cohort = xr.Dataset(data, xr.Coordinates(coords, indexes={}), attrs)
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:  # in a store with no checksums
+        raise damaged(place, f"its manifest cannot be read ({error!r})") from error
     for name, variable in coords.items():
         if variable.dims == (name,) and variable.chunks is None:
             cohort = cohort.set_xindex(name)
     cohort.encoding = {"source": place.url, "storage_options": place.options}
     whole_rowsize(cohort)
     return remembering_order(cohort)
-
-
-def _finished_root(place: Place) -> dict[str, Any]:
-    attrs = read_root(place)
-    if attrs is None:
-        fs, path = place.locate()
-        if not fs.exists(path):
-            raise InputError(f"There is no store at {place.url}.")
-        raise InputError(
-            f"{place.url} is not a cohort store. Make one with xmed ingest, or read other "
-            "ragged data with xmed.from_xarray."
-        )
-    version = attrs[MANIFEST]["format_version"]
-    if version != FORMAT_VERSION:
-        raise InputError(
-            f"The store {place.url} has format version {version}, and this xmed reads version "
-            f"{FORMAT_VERSION}. Upgrade xmed, or ingest the data again."
-        )
-    if not attrs[MANIFEST].get("complete"):
-        raise InputError(f"Writing of the store {place.url} never finished. Ingest it again.")
-    return attrs
 
 
 def _open_variable(place: Place, write_id: str, name: str, entry: dict[str, Any]) -> xr.Variable:
@@ -136,7 +114,7 @@ def save_cohort(
                     jobs.append(Job("save", _write, array, region, needs=[block]))
             elif variable.size:
                 _write(variable.values, array, (slice(None),) * array.ndim)
-        run_writes(runner, jobs)
+        runner.run("write", jobs)
 
 
 def _stored_dtype(variable: xr.Variable) -> np.dtype:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from xmed._errors import InputError, listed, unknown_name
-from xmed._io.cells.labels import as_text
+from xmed._io.cells.labels import as_text, is_text
 
 # A chunk's columns are named for their roles. The last three are followed by the user's name.
 ID = "id"
@@ -46,8 +46,14 @@ class Chunk:
     semicolons: bool = False  # such files often come from where 1.234 is above a thousand
     header: Sequence[str] = ()
     names: dict[str, str] = field(default_factory=dict)
-    units: dict[str, str] = field(default_factory=dict)
-    notes: Sequence[str] = ()
+    units: dict[str, str] = field(default_factory=dict)  # by role, or by name in the source
+    value_labels: dict[str, dict[str, str]] = field(default_factory=dict)  # by column, then code
+    notes: Sequence[str] = ()  # warnings
+    remarks: Sequence[str] = ()  # how cells were read, shown but not warned of
+    # How many cells were made missing, by why, column and place. With the place in the key, the
+    # chunks that are made from one chunk count its cells once.
+    blanked: dict[tuple[str, str, str], int] = field(default_factory=dict)
+    numbered: bool = False  # the ids are only positions in this source
     gaps: bool = False  # a missing value is no reading at all
     lookup: bool = False  # describes subjects, and adds none to the cohort
 
@@ -77,6 +83,9 @@ class Chunk:
     def with_columns(self, columns: dict[str, pa.Array]) -> Chunk:
         return replace(self, table=pa.table(columns))
 
+    def unit_of(self, column: str) -> str:
+        return self.units.get(column) or self.units.get(self.names.get(column, ""), "")
+
     def where(self, position: int) -> str:
         return f"{self.row_word} {self.rows[position]} of {self.source}"
 
@@ -86,7 +95,8 @@ class Chunk:
         if HEADING in self and column.startswith(OUTCOME):
             heading = self[HEADING][position].as_py()
             name = name if heading is None else heading
-        cell, subject = (self[each][position].as_py() for each in (column, ID))
+        one = (self[each][position : position + 1] for each in (column, ID))
+        cell, subject = ((as_text(each) if is_text(each) else each)[0].as_py() for each in one)
         shown = repr(cell if len(cell) <= 60 else f"{cell[:60]}...") if type(cell) is str else cell
         return f"Column {name!r} has {shown} in {self.where(position)} (subject {subject})"
 
@@ -99,18 +109,23 @@ class Wanted:
     optional: tuple[str, ...] = ()
     rest: bool = False
 
+    @cached_property
+    def folded(self) -> frozenset[str]:
+        return frozenset(map(fold, (*self.required, *self.optional)))
+
     def count_in(self, header: Sequence[str]) -> int:
-        return len({fold(name) for name in (*self.required, *self.optional)} & {*map(fold, header)})
+        return len(self.folded.intersection(map(fold, header))) if self.folded else 0
 
     def match(self, header: Sequence[str], source: str) -> dict[str, int]:
         """The position of each column, under the name that the user typed."""
         found: dict[str, int] = {}
+        names, required = NameIndex(header, source), set(self.required)
         for name in (*self.required, *self.optional):
-            position = find_name(name, header, source)
+            position = names.find(name)
             if position is not None:
                 found[name] = position
-            elif name in self.required:
-                known = [each.strip() for each in header if each.strip()]
+            elif name in required:
+                known = [each.strip()[:80] for each in header if each.strip()]
                 raise InputError(f"{unknown_name('column', name, known)} (In {source}.)")
         if self.rest:
             used = set(found.values())
@@ -123,16 +138,29 @@ class Wanted:
         return found
 
 
+class NameIndex:
+    """Finds names in a header: as typed if there, else ignoring letter case and spaces."""
+
+    def __init__(self, header: Sequence[str], source: str) -> None:
+        self.header, self.source = header, source
+        self._positions: dict[Callable[[str], str], dict[str, list[int]]] = {}
+
+    def find(self, name: str) -> int | None:
+        for key in (str, str.strip, fold):
+            if key not in self._positions:
+                self._positions[key] = {}
+                for position, each in enumerate(self.header):
+                    self._positions[key].setdefault(key(each), []).append(position)
+            positions = self._positions[key].get(key(name), [])
+            if len(positions) > 1:
+                raise _repeated(name, [self.header[at] for at in positions], self.source)
+            if positions:
+                return positions[0]
+        return None
+
+
 def find_name(name: str, header: Sequence[str], source: str) -> int | None:
-    """Where `name` is: as typed if it is there, else ignoring letter case and spaces."""
-    for key in (str, str.strip, fold):
-        target = key(name)
-        positions = [position for position, each in enumerate(header) if key(each) == target]
-        if len(positions) > 1:
-            raise _repeated(name, [header[position] for position in positions], source)
-        if positions:
-            return positions[0]
-    return None
+    return NameIndex(header, source).find(name)
 
 
 def _repeated(name: str, matches: list[str], source: str) -> InputError:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import lzma
 import os
 import posixpath
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
@@ -18,10 +19,15 @@ import pyarrow as pa
 
 from xmed._errors import InputError, listed
 from xmed._io.cells.labels import as_integers
-from xmed._io.chunks import Chunk, Wanted, find_name
+from xmed._io.chunks import Chunk, NameIndex, Wanted
+from xmed._io.formats import delta
+from xmed._io.formats.arrow import read_arrow
 from xmed._io.formats.delimited import read_delimited
-from xmed._io.formats.typed import STATISTICS_READERS, read_arrow, read_parquet, read_statistics
-from xmed._io.formats.workbooks import read_workbook
+from xmed._io.formats.lines import binary_file
+from xmed._io.formats.parquet import read_parquet
+from xmed._io.formats.r_data import read_r_data
+from xmed._io.formats.statistics import PROGRAMS, read_statistics
+from xmed._io.formats.workbooks import OLE_START, read_workbook
 from xmed._io.options import ReadOptions
 
 _READERS: dict[str, Callable[..., Iterator[Chunk]]] = {
@@ -29,17 +35,25 @@ _READERS: dict[str, Callable[..., Iterator[Chunk]]] = {
     **dict.fromkeys((".parquet", ".parq", ".pq"), read_parquet),
     **dict.fromkeys((".feather", ".arrow"), read_arrow),
     **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), read_workbook),
-    **{suffix: partial(read_statistics, suffix) for suffix in STATISTICS_READERS},
+    **dict.fromkeys((".rds", ".rda", ".rdata"), read_r_data),
+    **{suffix: partial(read_statistics, suffix) for suffix in PROGRAMS},
 }
-_READERS_BY_START = {
-    b"PAR1": read_parquet,
-    b"ARROW1": read_arrow,
-    b"PK\x03\x04": read_workbook,
-    b"\xd0\xcf\x11\xe0": read_workbook,
+# A file's first bytes count for more than its name.
+_SUFFIXES_BY_START = {
+    b"PAR1": ".parquet",
+    b"ARROW1": ".arrow",
+    b"PK\x03\x04": ".xlsx",
+    OLE_START: ".xls",
+    b"HEADER RECORD*******LIB": ".xpt",
+    bytes(12) + b"\xc2\xea\x81\x60": ".sas7bdat",
+    b"<stata_dta>": ".dta",
+    **dict.fromkeys((b"$FL2", b"$FL3"), ".sav"),
+    **dict.fromkeys((b"RDX2\n", b"RDX3\n", b"X\n\0\0\0"), ".rds"),
 }
+_NOT_TABLES = (b"%PDF", b"\x89HDF", b"\x89PNG", b"MATLAB 5", b"MATLAB 7")
 _DATASETS = (".nc", ".nc4", ".cdf", ".netcdf", ".zarr")
 _PACKED = (".gz", ".bz2", ".xz", ".zip", ".zst")
-_PACKED_BY_START = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\xfd7zXZ": "xz"}
+_PACKED_BY_START = {rb"\x1f\x8b": "gzip", rb"BZh[1-9](1AY&SY|\x17rE8P)": "bz2", rb"\xfd7zXZ": "xz"}
 _ZSTD = b"\x28\xb5\x2f\xfd"
 _DAMAGE = (OSError, EOFError, pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 _EXPANSION = 5
@@ -76,7 +90,8 @@ def locate(url: str, storage_options: Mapping[str, Any]) -> tuple[Any, str]:
     import fsspec
 
     if "://" not in url:
-        return fsspec.filesystem("file"), os.path.abspath(os.path.expanduser(url))
+        path = os.path.abspath(os.path.expanduser(url))
+        return fsspec.filesystem("file"), path.replace(os.path.sep, "/")  # as fsspec lists them
     try:
         return fsspec.core.url_to_fs(url, **storage_options)
     except (ImportError, ValueError) as error:
@@ -118,19 +133,28 @@ def _expand(name: str, storage_options: Mapping[str, Any]) -> list[File]:
         url = fs.unstrip_protocol(key) if "://" in name else key
         return File(url, name if key == path else url, size or 0, is_zarr)
 
-    files = []
+    files = {}
     for key, info in sorted(entries.items()):
         if info["type"] == "file" or not fs.isdir(key):
-            files.append(file(key, info["size"]))
+            files[key] = file(key, info["size"])
         elif any(fs.exists(f"{key}/{root}") for root in ("zarr.json", ".zgroup")):
-            files.append(file(key, fs.du(key), is_zarr=True))
+            files[key] = file(key, fs.du(key), is_zarr=True)
         else:
-            files += [file(each, size) for each, size in _tables_in(fs, key, name)]
-    return files
+            files |= {each: file(each, size) for each, size in _tables_in(fs, key, name)}
+    # A file that is named by itself is read, wherever it lies.
+    live = [path] if path in files else delta.without_removed(fs, list(files))
+    if not live:
+        raise InputError(f"All the files of {name} have been removed from their Delta table.")
+    return [files[key] for key in live]
 
 
 def _tables_in(fs: Any, folder: str, name: str) -> list[tuple[str, int]]:
     inside = sorted(fs.find(folder, detail=True).items())
+    if any(re.search(r"/\.hoodie/|/metadata/[^/]+\.metadata\.json$", key) for key, _ in inside):
+        raise InputError(
+            f"The folder {name} holds an Iceberg or Hudi table, which keeps replaced files beside "
+            "the live ones. Export it as plain Parquet."
+        )
     sizes = {key: info["size"] for key, info in inside if not _is_hidden(key, folder)}
     for suffixes in ((*_READERS, *_DATASETS), (".txt", ".dat", "")):
         if tables := [(key, size) for key, size in sizes.items() if _suffix(key) in suffixes]:
@@ -140,7 +164,7 @@ def _tables_in(fs: Any, folder: str, name: str) -> list[tuple[str, int]]:
 
 def _is_hidden(path: str, named: str) -> bool:
     """Markers, checksums and lock files that tools leave beside data."""
-    own = set(path.split("/")) - set(named.split("/"))
+    own = set(path.split("/")) - set(re.split(r"[/\\]", named))
     return any(part.startswith((".", "_", "~$")) for part in own)
 
 
@@ -159,7 +183,7 @@ def opened(file: File, storage_options: Mapping[str, Any]) -> Iterator[IO[bytes]
             if file.url.lower().endswith(".zip"):
                 stream = stack.enter_context(_only_member(zipfile.ZipFile(stream), file))
             for mark, codec in _PACKED_BY_START.items():
-                if start.startswith(mark):
+                if re.match(mark, start):
                     stream = stack.enter_context(compr[codec](stream, mode="rb"))
             yield stream
     except FileNotFoundError:
@@ -178,7 +202,7 @@ def _only_member(archive: zipfile.ZipFile, file: File) -> IO[bytes]:
 
 
 def _peek(stream: IO[bytes]) -> bytes:
-    start = stream.read(8)
+    start = stream.read(32)
     stream.seek(0)
     return start
 
@@ -192,8 +216,10 @@ def read_file(
     wanted = replace(wanted, optional=(*wanted.optional, *in_path))
     with opened(file, read_options.storage_options) as stream:
         start = _peek(stream)
-        by_start = (read for mark, read in _READERS_BY_START.items() if start.startswith(mark))
-        read = next(by_start, _READERS.get(file.suffix, read_delimited))
+        if start.startswith(_NOT_TABLES):
+            raise binary_file(file.label)
+        by_start = (each for mark, each in _SUFFIXES_BY_START.items() if start.startswith(mark))
+        read = _READERS.get(next(by_start, file.suffix), read_delimited)
         for chunk in read(stream, file.label, wanted, read_options, block_size):
             table = chunk.table
             for name in in_path.keys() - table.column_names:
@@ -204,9 +230,9 @@ def read_file(
 def _partition_values(file: File, wanted: Wanted) -> dict[str, pa.Scalar]:
     """The wanted columns that a partitioned dataset keeps in folder names, such as arm=A."""
     pairs = dict(part.split("=", 1) for part in file.url.split("/")[:-1] if "=" in part)
-    found = {}
+    found, names = {}, NameIndex(list(pairs), file.label)
     for name in (*wanted.required, *wanted.optional):
-        position = find_name(name, list(pairs), file.label)
+        position = names.find(name)
         if position is not None:
             text = unquote(list(pairs.values())[position])
             cells = pa.array([text.replace("__HIVE_DEFAULT_PARTITION__", "")])

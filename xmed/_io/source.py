@@ -16,7 +16,7 @@ from xmed._errors import InputError
 from xmed._io.chunks import Chunk
 from xmed._io.files import File, find_files, read_file
 from xmed._io.formats.cf import read_dataset, read_dataset_file
-from xmed._io.formats.typed import read_frame
+from xmed._io.formats.frames import read_frame
 from xmed._io.options import ReadOptions, flag
 from xmed._io.presets import standards as presets
 from xmed._io.tables.long import Events, Long, Lookup

@@ -16,6 +16,7 @@ from xmed._io.options import ReadOptions
 _MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "\\N", ".")
 _INTEGER = r"^(0|-?[1-9]\d{0,17})$"
 _WHOLE = re.compile(r"(0|-?[1-9]\d*)(\.0+)?|-?[1-9](\.\d+)?[eE]\+\d\d", re.ASCII)
+_MARKLESS = r"^-?\d+e-0\d{3}$"
 SHORTENED = r"^[1-9][.,]\d{1,5}E\+(1[1-9]|2\d)$"  # how spreadsheets show long numbers
 
 
@@ -53,17 +54,35 @@ def without_missing(text: pa.Array, read_options: ReadOptions, *, typed: bool) -
     """Null for blanks and marks of missing. A typed source has nulls, so "NA" is text there."""
     usual = set() if typed else set(_MISSING).difference(read_options.not_missing)
     marks = pa.array(["", *usual, *read_options.missing], pa.string())
-    return pc.if_else(pc.is_in(text, marks), None, text)
+    return pc.if_else(pc.is_in(as_text(text) if read_options.missing else text, marks), None, text)
 
 
 def as_text(cells: pa.Array) -> pa.Array:
     """Cells of any type as labels. A whole number has no decimal point."""
     if pa.types.is_floating(cells.type):
-        return map_distinct(cells.cast(pa.float64()), _float_label, pa.string())
-    return cells.cast(pa.string())
+        return map_distinct(cells.cast(pa.float64()), number_label, pa.string())
+    text = cells.cast(pa.string())
+    if is_text(cells) and pc.any(pc.match_substring(text, "e-0")).as_py():
+        numbers = pc.if_else(matches(text, _MARKLESS), text, None).cast(pa.float64())
+        return pc.coalesce(as_text(numbers), text)
+    return text
 
 
-def _float_label(number: float) -> str | None:
+def markless(number: float | np.floating | Decimal) -> str:
+    """A typed number among text, spelled exactly and with no decimal mark: 1.234 is 1234e-0003.
+
+    So the mark that the text cells use cannot change it. `as_text` gives the usual spelling back.
+    """
+    exact = Decimal(str(number))
+    if not exact.is_finite():
+        return str(number)
+    if exact == int(exact):
+        return str(int(exact))
+    sign, digits, exponent = exact.as_tuple()
+    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent:05d}"
+
+
+def number_label(number: float) -> str | None:
     if np.isnan(number):
         return None
     return str(int(number)) if number.is_integer() else repr(number)

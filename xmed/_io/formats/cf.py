@@ -14,10 +14,11 @@ import xarray as xr
 from xmed._errors import InputError, listed, unknown_name
 from xmed._io import chunks as roles
 from xmed._io.cells.labels import is_text, present, without_missing
+from xmed._io.cells.typed import to_arrow
 from xmed._io.chunks import Chunk, find_name, import_extra, rows_per_chunk
 from xmed._io.files import File, opened
 from xmed._io.formats.cf_ragged import Ragged, aligned, find_ragged, lines_up, owners
-from xmed._io.formats.typed import local_copy, to_arrow
+from xmed._io.formats.local import local_copy
 from xmed._io.options import ReadOptions, flag
 
 _ID_NAMES = ("id", "subject")

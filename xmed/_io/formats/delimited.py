@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import itertools
@@ -22,73 +21,16 @@ from xmed._io.formats.header import (
     HEADER_ROWS,
     find_header,
     text_table,
+    without_error_cells,
     without_titles_and_totals,
 )
+from xmed._io.formats.lines import Lines, binary_file, count_controls
+from xmed._io.formats.quotes import swallows_rows, with_strays_escaped
 from xmed._io.options import ReadOptions, flag
 
 _SEPARATORS = ",;\t| "
 _BLOCK_CHARACTERS = 2**24
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-# Bytes that are not UTF-8 arrive as lone surrogates. Distinct bytes must stay distinct.
-_AS_WINDOWS = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
-}
-_BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
-_STRAY = re.compile("[\udc80-\udcff]")
-
-
-class _Lines:
-    """The decoded lines of a file, counted. A skipped line comes out blank."""
-
-    def __init__(self, file: IO[bytes], source: str, read_options: ReadOptions) -> None:
-        self.source = source
-        self.encoding = _encoding(file.read(4), read_options.encoding)
-        file.seek(0)
-        guessed = self.encoding.startswith("utf-8") and read_options.encoding is None
-        self.text = io.TextIOWrapper(file, self.encoding, "surrogateescape" if guessed else None)
-        self.skip = read_options.skip_rows
-        self.count = 0
-        self.notes: list[str] = []
-
-    def block(self, characters: int) -> str:
-        try:
-            block = self.text.read(characters) + self.text.readline()
-        except UnicodeError as error:
-            raise InputError(
-                f"{self.source} is not {self.encoding} text ({error}). Name its encoding with "
-                f"{flag('encoding')}."
-            ) from None
-        block += "\n" if block and not block.endswith("\n") else ""
-        first, self.count = self.count + 1, self.count + block.count("\n")
-        if any(first <= number <= self.count for number in self.skip):
-            numbered = enumerate(block.split("\n"), first)
-            block = "\n".join("" if number in self.skip else line for number, line in numbered)
-        stray = None if block.isascii() else _STRAY.search(block)
-        if stray and not self.notes:
-            line = first + block.count("\n", 0, stray.start())
-            self.notes.append(
-                f"Line {line} of {self.source} is not UTF-8, so its encoding was taken to be "
-                f"cp1252. If names look wrong, give the right one with {flag('encoding')}."
-            )
-        return block.translate(_AS_WINDOWS) if stray else block
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(lambda: self.block(0), "")
-
-
-def _encoding(start: bytes, named: str | None) -> str:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    if named is None and len(start) == 4 and start.count(0) == 2:
-        return "utf-16-le" if start[0] else "utf-16-be"
-    return named or "utf-8"
+_HEAD_CHARACTERS = 2**21
 
 
 @dataclass(frozen=True)
@@ -96,31 +38,54 @@ class _Layout:
     separator: str
     header: list[str]
     columns: dict[str, int]
+    strays_are_text: bool
+
+    @property
+    def row_pattern(self) -> tuple[str, int, list[int]]:
+        """The separator, the number of cells and the positions of those that are read."""
+        return self.separator, len(self.header), list(self.columns.values())
 
 
 def read_delimited(
     file: IO[bytes], source: str, wanted: Wanted, read_options: ReadOptions, block_size: int | None
 ) -> Iterator[Chunk]:
-    lines = _Lines(file, source, read_options)
+    lines = Lines(file, source, read_options)
     with lines.text:
-        yield from without_titles_and_totals(
-            _read(lines, wanted, read_options, block_size), read_options.subject
-        )
+        chunks = _read(lines, wanted, read_options, block_size)
+        for chunk in without_titles_and_totals(chunks, read_options.subject):
+            yield without_error_cells(chunk, read_options)
 
 
 def _read(
-    lines: _Lines, wanted: Wanted, read_options: ReadOptions, block_size: int | None
+    lines: Lines, wanted: Wanted, read_options: ReadOptions, block_size: int | None
 ) -> Iterator[Chunk]:
     source = lines.source
-    head = list(itertools.islice(lines, HEADER_ROWS))
+    head = _head(lines)
     if not "".join(head).strip():
         raise InputError(f"{source} is empty.")
-    if _BINARY.search(head[0].replace(read_options.separator or ",", "")):
-        raise InputError(f"{source} is not a text table, or in a format that xmed reads.")
+    start = "".join(head)[:10_000].replace(read_options.separator or ",", "")
+    if count_controls(start.partition("\n")[0]):
+        raise binary_file(source)
     separator, header, used = _find_layout(head, wanted, read_options.separator)
-    layout = _Layout(separator, header, {**wanted.match(header, source), FIRST_COLUMN: 0})
+    if count_controls(start) > len(start) / 100 and not wanted.count_in(header):
+        raise binary_file(source)
+    # Files with tabs, and the exports of standard data models, are seldom quoted at all.
+    usual = "text" if separator == "\t" or read_options.preset else "error"
+    columns = {**wanted.match(header, source), FIRST_COLUMN: 0}
+    layout = _Layout(separator, header, columns, (read_options.stray_quotes or usual) == "text")
     size = block_size * len(head[-1]) if block_size else _BLOCK_CHARACTERS
     return _chunks("".join(head[used:]), used + 1, lines, layout, size)
+
+
+def _head(lines: Lines) -> list[str]:
+    """The lines among which the header is sought: fewer if they are very long."""
+    head, size = [], 0
+    for line in itertools.islice(lines, HEADER_ROWS):
+        head.append(line)
+        size += len(line)
+        if size > _HEAD_CHARACTERS:
+            break
+    return head
 
 
 def _find_layout(head: list[str], wanted: Wanted, named: str | None) -> tuple[str, list[str], int]:
@@ -146,9 +111,11 @@ def _reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _chunks(start: str, first: int, lines: _Lines, layout: _Layout, size: int) -> Iterator[Chunk]:
+def _chunks(start: str, first: int, lines: Lines, layout: _Layout, size: int) -> Iterator[Chunk]:
     block = start + lines.block(max(0, size - len(start)))
     while block:
+        if layout.strays_are_text:
+            block = with_strays_escaped(_past_open_quotes(block, lines), *layout.row_pattern)
         rows: range | np.ndarray = range(first, lines.count + 1)
         table = _parse_regular(block, len(rows), layout)
         if table is None:
@@ -157,6 +124,14 @@ def _chunks(start: str, first: int, lines: _Lines, layout: _Layout, size: int) -
         yield replace(chunk, notes=lines.notes, semicolons=layout.separator == ";")
         first = lines.count + 1
         block = lines.block(size)
+
+
+def _past_open_quotes(block: str, lines: Lines) -> str:
+    """A block that ends in an open quote goes on, as only the next line shows what that is."""
+    more = [block[block.rstrip().rfind("\n") + 1 :]]
+    while more[-1] and (more[-1].count('"') % 2 or more[-1].isspace()):
+        more.append(lines.block(0))
+    return block + "".join(more[1:])
 
 
 def _parse_regular(block: str, count: int, layout: _Layout) -> pa.Table | None:
@@ -185,7 +160,7 @@ def _parse_regular(block: str, count: int, layout: _Layout) -> pa.Table | None:
 
 
 def _parse_irregular(
-    block: str, first: int, lines: _Lines, layout: _Layout
+    block: str, first: int, lines: Lines, layout: _Layout
 ) -> tuple[pa.Table, np.ndarray]:
     """Row by row. A quoted cell that is open at the block's end draws on the next lines."""
     own = io.StringIO(block).readlines()
@@ -205,11 +180,17 @@ def _parse_irregular(
             row = next(reader)
             if len(record) > 1:  # make sure that a stray quote has not swallowed rows
                 list(_reader(record, layout.separator, strict=True))
+                if swallows_rows(record, *layout.row_pattern):
+                    raise csv.Error(f"it takes in {len(record) - 1} more lines that look like rows")
         except csv.Error as error:
+            advice = f", or give {flag('stray_quotes', 'text')}" * (not layout.strays_are_text)
             raise InputError(
                 f"Line {number} of {lines.source} opens a quote that is not closed as it should "
-                f'be ({error}). Close it, or write a quote inside a cell as "".'
+                f'be ({error}). Close it, or write a quote inside a cell as ""{advice}.'
             ) from None
+        if layout.strays_are_text and len(row) < len(layout.header):  # two strays in one line
+            cells = record[0].rstrip("\n").split(layout.separator)
+            row = cells if len(cells) == len(layout.header) else row
         record.clear()
         if any(cell.strip() for cell in row) and not _is_remark(row, layout):
             row = _full_row(row, f"Line {number} of {lines.source}", layout.header)

@@ -1,4 +1,4 @@
-"""What surrounds the data in a sheet or text file: titles, blank rows, units and totals."""
+"""What is not data in a sheet or text file: titles, blank rows, units, totals and errors."""
 
 import re
 from collections import Counter
@@ -9,14 +9,41 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from xmed._io.cells.labels import to_mask, trimmed
-from xmed._io.chunks import Chunk, Wanted
+from xmed._errors import InputError, listed, unknown_name
+from xmed._io.cells.labels import matches, to_mask, trimmed
+from xmed._io.chunks import Chunk, Wanted, find_name
+from xmed._io.options import ReadOptions, flag
 
 FIRST_COLUMN = "\0first"  # read even when unwanted, because a totals row is labelled there
 HEADER_ROWS = 200
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
 _NO_ID = re.compile(r"-*|\(.*\)|\[.*\]|units?", re.IGNORECASE)
 _NUMBER = re.compile(r"[<>+-]?\.?\d")
+# #DIV/0!, #NAME? and the rest, in any language, and LibreOffice's own Err:502.
+_ERROR = r"^(#[¡¿]?\p{Lu}[\p{Lu}/0_. ]+[!?]|#N/[AD]|#NV|#GETTING_DATA|Err:5\d\d)$"
+_ERRORS_BLANKED = "Error cells, such as #DIV/0!, were treated as missing"
+
+
+def named_tables(names: list[str], source: str, named: str | None) -> list[str]:
+    """The sheet or data frame that the user chose, or else all that the file has."""
+    if named is None:
+        return names
+    position = find_name(named, names, source)
+    if position is None:
+        raise unknown_name("sheet", named, names)
+    return [names[position]]
+
+
+def choose_table(hits: dict[str, int], source: str, wanted: Wanted, tables: str) -> str:
+    """The one with most of the wanted columns."""
+    most = max(hits.values())
+    best = [name for name, count in hits.items() if count == most]
+    if len(best) > 1 and most >= len(wanted.required):
+        raise InputError(
+            f"The {tables} {listed(best)} of {source} could each be the data. Choose one with "
+            f"{flag('sheet')}."
+        )
+    return best[0]
 
 
 def find_header(rows: Sequence[Sequence[str]], wanted: Wanted) -> tuple[int, int, int]:
@@ -52,6 +79,19 @@ def without_titles_and_totals(chunks: Iterable[Chunk], subject: str | None) -> I
         yield replace(held, table=held.table.drop_columns(FIRST_COLUMN))
 
 
+def without_error_cells(chunk: Chunk, read_options: ReadOptions) -> Chunk:
+    """A chunk of text in which a spreadsheet's failed formulas are blank, and counted."""
+    columns = {name: chunk[name] for name in chunk.table.column_names}
+    blanked = {}
+    for name, cells in columns.items():
+        if pc.any(pc.or_(pc.starts_with(cells, "#"), pc.starts_with(cells, "Err:"))).as_py():
+            kept = pc.is_in(cells, pa.array(read_options.not_missing, pa.string()))
+            errors = matches(cells, _ERROR) & ~to_mask(kept)
+            columns[name] = pc.if_else(errors, "", cells)
+            blanked[_ERRORS_BLANKED, name, chunk.where(0)] = int(errors.sum())
+    return replace(chunk.with_columns(columns), blanked=blanked) if blanked else chunk
+
+
 def _without_blank_rows(chunk: Chunk) -> Chunk:
     columns = {name: trimmed(chunk[name]) for name in chunk.table.column_names}
     filled = np.zeros(len(chunk), bool)
@@ -61,10 +101,9 @@ def _without_blank_rows(chunk: Chunk) -> Chunk:
 
 
 def _without_units(chunk: Chunk, subject: str | None) -> Chunk:
-    row = chunk.table.slice(0, 1).to_pylist()[0]
-    if subject not in row or not _NO_ID.fullmatch(row[subject]):
+    if subject is None or subject not in chunk or not _NO_ID.fullmatch(chunk[subject][0].as_py()):
         return chunk
-    if any(_NUMBER.match(cell) for cell in row.values()):
+    if any(_NUMBER.match(cells[0].as_py()) for cells in chunk.table.columns):
         return chunk
     return _left_out(chunk, 0, "units")
 

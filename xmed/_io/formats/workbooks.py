@@ -1,81 +1,167 @@
 """Excel and OpenDocument workbooks."""
 
 import datetime
-from collections.abc import Iterator
+import io
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
 from typing import IO, Any
 
 import numpy as np
+import pyarrow as pa
 
-from xmed._errors import InputError, listed, unknown_name
-from xmed._io.chunks import Chunk, Wanted, find_name, import_extra
+from xmed._errors import InputError
+from xmed._io.cells.dates import INSTANT
+from xmed._io.cells.labels import number_label, without_missing
+from xmed._io.cells.typed import mixed_as_text, whole_as_integers
+from xmed._io.chunks import Chunk, Wanted, import_extra
 from xmed._io.formats.header import (
     FIRST_COLUMN,
     HEADER_ROWS,
+    choose_table,
     find_header,
-    text_table,
+    named_tables,
+    without_error_cells,
     without_titles_and_totals,
 )
-from xmed._io.options import ReadOptions, flag
+from xmed._io.options import ReadOptions
+
+OLE_START = b"\xd0\xcf\x11\xe0"
+_SHEET_PARTS = re.compile(r"xl/worksheets/[^/]+\.xml|content\.xml")
+_EXCEL_ERROR = re.compile(rb"""(<(?:\w+:)?c\s[^<>]*\bt=["'])e(?=["'])""")
+_ODS_ERROR = re.compile(rb'<table:table-cell\s[^<>]*calcext:value-type="error"[^<>]*>')
+_ODS_VALUE = re.compile(rb'\soffice:(?:[a-z]+-)?value(?:-type)?="[^"]*"')
+_DAY_ZERO = datetime.datetime(1899, 12, 31)
+
+Rows = list[list[Any]]
 
 
 def read_workbook(
     file: IO[bytes], source: str, wanted: Wanted, read_options: ReadOptions, block_size: int | None
 ) -> Iterator[Chunk]:
-    """One sheet, as text: a column of a sheet may mix numbers, dates and words."""
-    calamine = import_extra("python_calamine", "excel", "workbooks")
-    try:
-        book = calamine.CalamineWorkbook.from_filelike(file)
-        names = _sheet_names(book.sheet_names, source, read_options.sheet)
-        sheets = {name: _cells(book.get_sheet_by_name(name), read_options) for name in names}
-    except calamine.CalamineError as error:
-        raise InputError(f"Cannot read {source} as a workbook: {error}") from None
-    name, at = _choose_sheet(sheets, source, wanted)
-    source, header, rows = f"sheet {name!r} of {source}", sheets[name][at], sheets[name][at + 1 :]
-    table = text_table(rows, {**wanted.match(header, source), FIRST_COLUMN: 0})
-    numbers = np.arange(len(rows)) + at + 2
-    chunk = Chunk(table, numbers, source, typed=False, header=header)
-    yield from without_titles_and_totals([chunk], read_options.subject)
-
-
-def _sheet_names(names: list[str], source: str, named: str | None) -> list[str]:
-    if named is None:
-        return names
-    position = find_name(named, names, source)
-    if position is None:
-        raise unknown_name("sheet", named, names)
-    return [names[position]]
-
-
-def _choose_sheet(sheets: dict[str, Any], source: str, wanted: Wanted) -> tuple[str, int]:
-    """The sheet with most of the wanted columns, and the position of its header."""
-    found = {name: find_header(rows[:HEADER_ROWS], wanted) for name, rows in sheets.items() if rows}
+    sheets = _read_sheets(file.read(), source, read_options)
+    heads = {name: [_texts(row) for row in rows[:HEADER_ROWS]] for name, rows in sheets.items()}
+    found = {name: find_header(head, wanted) for name, head in heads.items() if head}
     if not found:
         raise InputError(f"{source} is empty.")
-    most = max(hits for _, hits, _ in found.values())
-    best = [name for name, (_, hits, _) in found.items() if hits == most]
-    if len(best) > 1 and most >= len(wanted.required):
-        raise InputError(
-            f"The sheets {listed(best)} of {source} could each be the data. Choose one with "
-            f"{flag('sheet')}."
+    name = choose_table({name: each[1] for name, each in found.items()}, source, wanted, "sheets")
+    at, rows, source = found[name][0], sheets[name], f"sheet {name!r} of {source}"
+    header = heads[name][at]
+    columns = {**wanted.match(header, source), FIRST_COLUMN: 0}
+    # Text shows which rows and cells are data. Those of one type are then taken as they are.
+    text = {
+        name: mixed_as_text(row[own] for row in rows[at + 1 :]) for name, own in columns.items()
+    }
+    whole = Chunk(
+        pa.table(text), np.arange(at + 1, len(rows)) + 1, source, typed=False, header=header
+    )
+    for chunk in without_titles_and_totals([whole], read_options.subject):
+        chunk = without_error_cells(chunk, read_options)
+        kept = [rows[number - 1] for number in chunk.rows]
+        yield chunk.with_columns(
+            {
+                name: _typed([row[columns[name]] for row in kept], chunk[name], read_options)
+                for name in chunk.table.column_names
+            }
         )
-    return best[0], found[best[0]][0]
 
 
-def _cells(sheet: Any, read_options: ReadOptions) -> list[list[str]]:
-    rows = sheet.to_python(skip_empty_area=False)
-    left = sheet.start[1] if sheet.start else 0
-    return [
-        [
-            "" if number in read_options.skip_rows else _text(cell, read_options.decimal)
-            for cell in row[left:]
-        ]
-        for number, row in enumerate(rows, 1)
-    ]
+def _read_sheets(content: bytes, source: str, read_options: ReadOptions) -> dict[str, Rows]:
+    calamine = import_extra("python_calamine", "excel", "workbooks")
+    is_xls = content.startswith(OLE_START)
+    try:
+        shown = _with_errors_as_text(content) if content.startswith(b"PK") else content
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(shown))
+        names = named_tables(book.sheet_names, source, read_options.sheet)
+        sheets = {name: book.get_sheet_by_name(name) for name in names}
+    except calamine.CalamineError as error:
+        raise InputError(
+            f"Cannot read {source}, a binary file, as a workbook: {error}. If it is a zip of "
+            "tables, unpack it."
+        ) from None
+    cells = {name: sheet.to_python(skip_empty_area=False) for name, sheet in sheets.items()}
+    if is_xls:
+        _restore_xls_errors(content, cells)
+    for name, rows in cells.items():
+        left = (sheets[name].start or (0, 0))[1]
+        for number, row in enumerate(rows, 1):
+            row[:] = [""] * (len(row) - left) if number in read_options.skip_rows else row[left:]
+    return cells
 
 
-def _text(cell: Any, decimal: str | None) -> str:
-    if isinstance(cell, float):
-        return str(int(cell)) if cell.is_integer() else repr(cell).replace(".", decimal or ".")
+def _with_errors_as_text(content: bytes) -> bytes:
+    """calamine gives an error cell as an empty one, so such cells are retyped in a copy."""
+    with zipfile.ZipFile(io.BytesIO(content)) as book:
+        retyped = {}
+        for name in filter(_SHEET_PARTS.fullmatch, book.namelist()):
+            part = book.read(name)
+            if any(mark in part for mark in (b't="e"', b"t='e'", b'value-type="error"')):
+                retyped[name] = _ODS_ERROR.sub(_ods_text_cell, _EXCEL_ERROR.sub(rb"\1str", part))
+        if not retyped:
+            return content
+        with zipfile.ZipFile(buffer := io.BytesIO(), "w") as copy:
+            for name in book.namelist():
+                copy.writestr(name, retyped.get(name) or book.read(name))
+    return buffer.getvalue()
+
+
+def _ods_text_cell(tag: re.Match[bytes]) -> bytes:
+    return _ODS_VALUE.sub(b"", tag[0]).replace(b"calcext:", b'office:value-type="string" calcext:')
+
+
+def _restore_xls_errors(content: bytes, sheets: dict[str, Rows]) -> None:
+    xlrd = import_extra("xlrd", "excel", ".xls workbooks")
+    book = xlrd.open_workbook(
+        file_contents=content, logfile=io.StringIO(), ignore_workbook_corruption=True
+    )
+    for sheet in book.sheets():
+        for number, row in enumerate(sheets.get(sheet.name, [])[: sheet.nrows]):
+            for at, kind in enumerate(sheet.row_types(number)[: len(row)]):
+                if kind == xlrd.XL_CELL_ERROR:
+                    row[at] = xlrd.error_text_from_code.get(sheet.cell_value(number, at), "#N/A")
+
+
+def _texts(row: Sequence[Any]) -> list[str]:
+    """A row as a header would be read."""
+    return [str(_heading(cell)) for cell in row]
+
+
+def _heading(cell: Any) -> Any:
     if isinstance(cell, datetime.timedelta):
         return f"{cell.total_seconds()} seconds"
-    return str(cell)
+    if not isinstance(cell, float):
+        return cell
+    text = str(number_label(cell))
+    return text + "0" * bool(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text))  # not thousands
+
+
+def _typed(cells: list[Any], text: pa.Array, read_options: ReadOptions) -> pa.Array:
+    """A column in its own type, or its text if it has several."""
+    if all(type(cell) is str for cell in cells):
+        return text
+    blanks = without_missing(text, read_options, typed=False).is_null().to_pylist()
+    cells = [
+        None if blank and isinstance(cell, str) else cell
+        for cell, blank in zip(cells, blanks, strict=True)
+    ]
+    kinds = {type(cell) for cell in cells if cell is not None}
+    if kinds <= {int, float}:
+        return whole_as_integers(np.array(cells, np.float64))
+    if kinds <= {datetime.date, datetime.datetime, datetime.time, datetime.timedelta}:
+        times = [None if cell is None else _time(cell) for cell in cells]
+        kinds = {type(cell) for cell in times if cell is not None}
+        if kinds == {datetime.datetime}:
+            return pa.array(times, INSTANT)
+        # A clock format shows 26:15 as 02:15 on the first day of 1900.
+        times = [t - _DAY_ZERO if type(t) is datetime.datetime else t for t in times]
+        if all(cell.days < 60 for cell in times if cell is not None):
+            return pa.array(times, pa.duration("us"))
+    return text
+
+
+def _time(cell: Any) -> Any:
+    if isinstance(cell, datetime.time):
+        return datetime.datetime.combine(_DAY_ZERO, cell) - _DAY_ZERO
+    if type(cell) is datetime.date:
+        return datetime.datetime.combine(cell, datetime.time())
+    return cell

@@ -13,7 +13,8 @@ from xmed._io.chunks import Chunk
 from xmed._jobs.scratch import Scratch, ScratchArray
 
 _ROWS = "\0rows"
-_DETAILS = [f.name for f in fields(Chunk) if f.name not in ("table", "rows", "header", "notes")]
+_IN_EVIDENCE = ("header", "value_labels", "notes", "remarks", "blanked")
+_DETAILS = [f.name for f in fields(Chunk) if f.name not in ("table", "rows", *_IN_EVIDENCE)]
 
 
 def put_tables(

@@ -1,8 +1,9 @@
 """The marginal energy distance test for sparse longitudinal data."""
 
 from xmed._api import accessor as _accessor  # noqa: F401 - registers Dataset.xmed
-from xmed._api.functions import energy_test, med_test, noise_variance, screen
+from xmed._api.med import energy_test, med_test, noise_variance
 from xmed._api.result import Result, open_result
+from xmed._api.screen import screen
 from xmed._cohort.simulate import simulate
 from xmed._errors import InputError, XmedWarning
 from xmed._io.ingest.in_memory import from_dataframe, from_xarray

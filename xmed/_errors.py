@@ -1,9 +1,14 @@
 """What xmed raises and warns with."""
 
 import difflib
+import functools
 import inspect
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
+from typing import ParamSpec, TypeVar
+
+_Arguments = ParamSpec("_Arguments")
+_Made = TypeVar("_Made")
 
 
 class InputError(ValueError):
@@ -33,6 +38,19 @@ def unknown_name(kind: str, name: object, known: Iterable[Hashable]) -> InputErr
     nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
     return InputError(f"There is no {kind} {name!r}.{hint} Choose from: {listed(names, 20)}.")
+
+
+def suggesting_keywords(function: Callable[_Arguments, _Made]) -> Callable[_Arguments, _Made]:
+    """Make a misspelt keyword an InputError that names the nearest one."""
+    known = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def checked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Made:
+        for name in keywords.keys() - known:
+            raise unknown_name("option", name, known)
+        return function(*arguments, **keywords)
+
+    return checked
 
 
 def listed(items: Iterable[object], most: int = 5) -> str:

@@ -2,10 +2,12 @@
 
 import os
 from contextlib import AbstractContextManager
+from enum import Enum
 from numbers import Real
 from typing import Any
 
-from xmed._errors import InputError, unknown_name
+from xmed._errors import InputError, suggesting_keywords
+from xmed._scalars import Number, plain
 
 _DEFAULTS: dict[str, Any] = {
     "block_size": None,
@@ -16,25 +18,48 @@ _DEFAULTS: dict[str, Any] = {
 }
 
 
-def set_options(**options: Any) -> AbstractContextManager[Any]:
+class _Unchanged(Enum):
+    UNCHANGED = "unchanged"
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+_UNCHANGED = _Unchanged.UNCHANGED
+
+
+@suggesting_keywords
+def set_options(
+    *,
+    block_size: Number | _Unchanged | None = _UNCHANGED,
+    batch_size: Number | _Unchanged | None = _UNCHANGED,
+    scratch: str | os.PathLike[str] | _Unchanged | None = _UNCHANGED,
+    progress: bool | _Unchanged | None = _UNCHANGED,
+    pairs_limit: Number | _Unchanged | None = _UNCHANGED,
+) -> AbstractContextManager[object]:
     """Set how work is carried out, for good or within a `with` block.
 
     No option changes a result beyond rounding. They live in Dask's configuration under
-    `xmed`, so `DASK_XMED__SCRATCH=/scratch/me` in the environment works too.
+    `xmed`, so `DASK_XMED__SCRATCH=/scratch/me` in the environment works too. None
+    restores a default.
 
-    Other Parameters:
-        block_size (int): Readings in one task. Default: at most 1,000,000.
-        batch_size (int): Resamples in one task. Default: at most 1,024.
-        scratch (str): Folder or fsspec URL for temporary data, which every worker must see.
+    Args:
+        block_size: Readings in one task. Default: at most 1,000,000.
+        batch_size: Resamples in one task. Default: at most 1,024.
+        scratch: Folder or fsspec URL for temporary data, which every worker must see.
             Default: Dask's `temporary-directory`, or else the system's.
-        progress (bool): Show progress on long work. Default: in terminals and notebooks.
-        pairs_limit (float): Floating-point operations past which the pairs engine refuses.
+        progress: Show progress on long work. Default: in terminals and notebooks.
+        pairs_limit: Floating-point operations past which the pairs engine refuses.
             Default: 1e14.
+
+    Examples:
+        >>> with xmed.set_options(block_size=200, progress=False):
+        ...     result = xmed.simulate(50, 50, rng=0).xmed.test("value", "group", rng=0)
     """
+    given = {name: plain(value) for name, value in locals().items() if value is not _UNCHANGED}
     import dask.config
 
-    checked = {f"xmed.{name}": _checked(name, value) for name, value in options.items()}
-    return dask.config.set(checked)
+    return dask.config.set({f"xmed.{name}": _checked(name, given[name]) for name in given})
 
 
 def get_option(name: str) -> Any:
@@ -45,8 +70,6 @@ def get_option(name: str) -> Any:
 
 
 def _checked(name: str, value: Any) -> Any:
-    if name not in _DEFAULTS:
-        raise unknown_name("option", name, _DEFAULTS)
     if value is None:
         return None
     if name == "scratch":

@@ -68,7 +68,7 @@ def test_only_a_result_is_replaced(tmp_path):
 
 
 def test_a_newer_format_is_refused():
-    newer = run(literal.random_table(0)).to_dataset().assign_attrs(xmed_result_version=2)
+    newer = run(literal.random_table(0)).to_dataset().assign_attrs(xmed_result_version=99)
     with pytest.raises(xmed.InputError, match="Upgrade"):
         xmed.open_result(newer)
 

@@ -128,6 +128,6 @@ def test_foreign_folders_and_newer_checkpoints_are_refused(tmp_path):
     for path in (tmp_path, tmp_path / "notes.txt"):
         with pytest.raises(xmed.InputError, match="not an xmed checkpoint"):
             run(TABLE, checkpoint=path)
-    (tmp_path / "checkpoint.json").write_text(json.dumps({"xmed_checkpoint_version": 2}))
+    (tmp_path / "checkpoint.json").write_text(json.dumps({"xmed_checkpoint_version": 99}))
     with pytest.raises(xmed.InputError, match="Upgrade"):
         run(TABLE, checkpoint=tmp_path)

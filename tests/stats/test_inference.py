@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_same_test, cohort_of, drawn_members, run, table_of
 
 import xmed
-from xmed._stats.med.null_curves import holm
+from xmed._stats.multiplicity import holm
 
 GRID = np.linspace(0, 1, 5)
 

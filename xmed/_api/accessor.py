@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from functools import wraps
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmed._api.functions import med_test
-from xmed._api.result import Result
+from xmed._api.med import med_test
+from xmed._api.types import Path
 from xmed._cohort.layout import checked_rowsize, find_covariate
 from xmed._cohort.select import select_subjects, subject_positions
 from xmed._errors import InputError, listed
 from xmed._results import saving
+from xmed._results.format import upgraded
+from xmed._scalars import Whole, plain
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
 
 _SCREEN_ESSENTIALS = (
     "label",
@@ -31,16 +37,36 @@ _SCREEN_ESSENTIALS = (
 )
 
 
+_Arguments = ParamSpec("_Arguments")
+_Returned = TypeVar("_Returned")
+
+
+def _method(
+    function: Callable[Concatenate[xr.Dataset, _Arguments], _Returned],
+) -> Callable[Concatenate[Accessor, _Arguments], _Returned]:
+    """`function` on the accessor's cohort, with the same signature and help."""
+
+    @wraps(function)
+    def method(self: Accessor, /, *given: _Arguments.args, **named: _Arguments.kwargs) -> _Returned:
+        return function(self._dataset, *given, **named)
+
+    return method
+
+
 @xr.register_dataset_accessor("xmed")
 class Accessor:
-    """The methods of `cohort.xmed`, and of `.xmed` on the result of a screen."""
+    """The methods of `cohort.xmed`, and of `.xmed` on the result of a screen.
+
+    Examples:
+        >>> cohort = xmed.simulate(30, 20, rng=0)
+        >>> cohort.xmed.sel(group="y").sizes["subject"]
+        20
+    """
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
 
-    def test(self, value: Any, group: Hashable, **options: Any) -> Result:
-        """`xmed.med_test` on this cohort."""
-        return med_test(self._dataset, value, group, **options)
+    test = _method(med_test)
 
     def sel(self, subject: Any = None, **covariates: Any) -> xr.Dataset:
         """The cohort of the subjects with these ids and these values of covariates.
@@ -51,18 +77,18 @@ class Accessor:
         cohort = self._dataset
         keep = np.full(len(checked_rowsize(cohort)), subject is None)
         if subject is not None:
-            keep[subject_positions(cohort, subject)] = True
+            keep[subject_positions(cohort, plain(subject))] = True
         for name, wanted in covariates.items():
-            keep &= _matches(find_covariate(cohort, name), wanted)
+            keep &= _matches(find_covariate(cohort, name), plain(wanted))
         return select_subjects(cohort, keep)
 
     def isel(self, subject: Any) -> xr.Dataset:
         """The cohort of the subjects at these positions, or where a mask is true."""
-        return select_subjects(self._dataset, subject)
+        return select_subjects(self._dataset, plain(subject))
 
     def to_zarr(
         self,
-        store: str | os.PathLike[str],
+        store: Path,
         *,
         overwrite: bool = False,
         storage_options: Mapping[str, Any] | None = None,
@@ -80,9 +106,9 @@ class Accessor:
         value: Hashable = None,
         group: Hashable = None,
         *,
-        most: int | None = None,
-        ax: Any = None,
-    ) -> list[Any]:
+        most: Whole | None = None,
+        ax: Axes | None = None,
+    ) -> list[Artist]:
         """Draw a cohort's trajectories of `value` by `group`, or a screen's ranking.
 
         Args:
@@ -92,21 +118,22 @@ class Accessor:
         Returns:
             The artists.
         """
-        if most is not None and (not isinstance(most, int | np.integer) or most < 1):
-            raise InputError(f"most must be a whole number of at least 1, not {most!r}.")
+        limit = plain(most)
+        if limit is not None and (not isinstance(limit, int | np.integer) or limit < 1):
+            raise InputError(f"most must be a whole number of at least 1, not {limit!r}.")
         if saving.is_screen(self._dataset):
             from xmed._results.screen.plots import plot_screen
 
-            return plot_screen(self._screen("plot"), ax, most or 25)
+            return plot_screen(self._screen("plot"), ax, int(limit or 25))
         from xmed._results.cohort_plot import plot_trajectories
 
-        return plot_trajectories(self._dataset, value, group, ax, most or 100)
+        return plot_trajectories(self._dataset, value, group, ax, int(limit or 100))
 
-    def to_table(self, path: str | os.PathLike[str]) -> None:
+    def to_table(self, path: Path) -> None:
         """Write a screen's ranked table, as CSV or Parquet by the name's ending."""
         saving.write_table(self._screen("to_table"), path)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def report(self, path: Path) -> None:
         """Write a screen's self-contained HTML report."""
         from xmed._results.report import write_report
 
@@ -121,7 +148,7 @@ class Accessor:
                 f".xmed.{method} needs the screen's variables and its outcome dimension. Keep "
                 "them all, and select rows with a list, as in .isel(outcome=[0])."
             )
-        return screen
+        return upgraded(screen)
 
 
 def _matches(covariate: xr.DataArray, wanted: Any) -> np.ndarray:

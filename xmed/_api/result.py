@@ -2,26 +2,42 @@
 
 from __future__ import annotations
 
-import os
-from typing import Any
+from typing import TYPE_CHECKING, Literal, overload
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 import xarray as xr
 
+from xmed._api.types import Label, Path
 from xmed._results import saving
-from xmed._results import text as summary
-from xmed._results.format import RESULT_STAMP, RESULT_VERSION, require_stamp, stored_list
+from xmed._results.format import RESULT_STAMP, RESULT_VERSION, require_stamp, stored_list, upgraded
+from xmed._results.med import text
 
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Panel = Literal["quantiles", "energy", "g", "subjects", "null"]
 _CURVES_WITHOUT_TIME = ["g1", "g2", "g3", "energy"]
 
 
 class Result:
-    """What `med_test` and `energy_test` return. It holds no subject's id or readings."""
+    """What `med_test` and `energy_test` return. It holds no subject's id or readings.
+
+    Examples:
+        >>> result = xmed.med_test(xmed.simulate(50, 50, rng=0), "value", "group", rng=0)
+        >>> result.groups, result.null_distribution.shape
+        (('x', 'y'), (999,))
+    """
 
     def __init__(self, dataset: xr.Dataset) -> None:
         require_stamp(dataset, RESULT_STAMP, RESULT_VERSION, "the result of an xmed test")
-        self._dataset = dataset
+        self._dataset = upgraded(dataset)
+
+    def __setstate__(self, state: dict[str, xr.Dataset]) -> None:
+        self._dataset = upgraded(state["_dataset"])
 
     @property
     def statistic(self) -> float:
@@ -44,14 +60,14 @@ class Result:
         return float(self._dataset["effect_size"])
 
     @property
-    def null_distribution(self) -> np.ndarray:
+    def null_distribution(self) -> npt.NDArray[np.float64]:
         """The statistic of each resample."""
         return self._dataset["null_distribution"].values.copy()
 
     @property
     def curves(self) -> xr.Dataset:
         """Over time: `g1`, `g2`, `g3`, `energy`, `effect`, `pvalue_adjusted`, `null_lower`,
-        `null_upper`, `differs`, `quantiles` and `subjects_in_window`."""
+        `null_upper`, `differs`, `weight`, `quantiles` and `subjects_in_window`."""
         over_time = [name for name, each in self._dataset.items() if "time" in each.dims]
         curves = self._dataset[over_time or _CURVES_WITHOUT_TIME]
         return curves.drop_attrs(deep=False).copy(deep=True)
@@ -59,15 +75,15 @@ class Result:
     @property
     def intervals(self) -> list[tuple[float, float]]:
         """The stretches of time where the groups differ at level 0.05, adjusted over time."""
-        return summary.intervals(self._dataset)
+        return text.intervals(self._dataset)
 
     @property
     def pairwise(self) -> pd.DataFrame:
         """A row for each pair of three or more groups, with Holm-adjusted p-values."""
-        return summary.pair_table(self._dataset)
+        return text.pair_table(self._dataset)
 
     @property
-    def groups(self) -> tuple[Any, ...]:
+    def groups(self) -> tuple[Label, ...]:
         """The groups' labels. `g2` belongs to the first of two, and `g3` to the second."""
         return tuple(self._dataset["group"].values.tolist())
 
@@ -96,11 +112,19 @@ class Result:
         """Everything, as a Dataset that zarr and netCDF can store and `open_result` can read."""
         return self._dataset.copy(deep=True)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: Path) -> None:
         """Write netCDF if the name ends in `.nc`, and else zarr. Only a result is replaced."""
         saving.save_dataset(self._dataset, path)
 
-    def plot(self, kind: str = "overview", ax: Any = None) -> Any:
+    @overload
+    def plot(self, kind: Literal["overview"] = "overview", ax: Axes | None = None) -> Figure: ...
+
+    @overload
+    def plot(self, kind: Panel, ax: Axes | None = None) -> list[Artist]: ...
+
+    def plot(
+        self, kind: Literal["overview"] | Panel = "overview", ax: Axes | None = None
+    ) -> Figure | list[Artist]:
         """Draw the result with matplotlib.
 
         Args:
@@ -114,14 +138,14 @@ class Result:
 
         return plot_result(self._dataset, kind, ax)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def report(self, path: Path) -> None:
         """Write one self-contained HTML file with the finding, figures and settings."""
         from xmed._results.report import write_report
 
         write_report(self._dataset, path)
 
     def __repr__(self) -> str:
-        return summary.as_text(self._dataset)
+        return text.as_text(self._dataset)
 
     def _repr_html_(self) -> str:
         from xmed._results.report import notebook_html
@@ -129,11 +153,17 @@ class Result:
         return notebook_html(self._dataset)
 
 
-def open_result(source: str | os.PathLike[str] | xr.Dataset) -> Any:
+def open_result(source: Path | xr.Dataset) -> Result | xr.Dataset:
     """Reopen a saved test or screen, from a netCDF file, a zarr store or a Dataset.
 
     Returns:
         A `Result`, or the Dataset of a screen.
+
+    Examples:
+        >>> result = xmed.med_test(xmed.simulate(50, 50, rng=0), "value", "group", rng=0)
+        >>> result.save("result.zarr")
+        >>> xmed.open_result("result.zarr").pvalue == result.pvalue
+        True
     """
     dataset = source.compute() if isinstance(source, xr.Dataset) else saving.load_dataset(source)
-    return dataset if saving.is_screen(dataset) else Result(dataset)
+    return upgraded(dataset) if saving.is_screen(dataset) else Result(dataset)

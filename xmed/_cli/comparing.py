@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 import click
 
+from xmed._choices import NullName, TimeWeighting
 from xmed._cli.cluster import with_options
 
 
@@ -44,8 +45,18 @@ _OPTIONS = [
     click.option("--domain", callback=comma_list, metavar="START,STOP", help="The times to test."),
     click.option("--grid", callback=_grid, metavar="N", help="A number of times, or T1,T2,..."),
     click.option(
+        "--detrend/--no-detrend",
+        default=None,
+        help="Take out the shared trend. Default: where the groups' visit times differ.",
+    ),
+    click.option(
+        "--weighting",
+        type=click.Choice(get_args(TimeWeighting)),
+        help="Of the times. Default: subjects where follow-up is lopsided, else time.",
+    ),
+    click.option(
         "--method",
-        type=click.Choice(["permutation", "bootstrap"]),
+        type=click.Choice(get_args(NullName)),
         default="permutation",
         show_default=True,
         help="Use the bootstrap where the groups' visit patterns differ.",

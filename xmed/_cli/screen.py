@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from xmed._api import functions
+from xmed._api.screen import screen as screen_cohort
 from xmed._cli.cluster import cluster_options
 from xmed._cli.comparing import comparison_options
 from xmed._cli.inputs import input_options, loaded_cohort
@@ -53,11 +53,12 @@ def screen(
         saving.require_table_name(output)
     covariates = list(dict.fromkeys([group, *options["strata"]]))
     with loaded_cohort(source, read_options, values, covariates) as cohort:
-        result = functions.screen(cohort, values or None, group, **options)
+        result = screen_cohort(cohort, values or None, group, **options)
     if as_json:
         content = {
             "seed": int(result.attrs["seed"]),
             "n_resamples": result.attrs["n_resamples"],
+            "definition": stored_list(result, "definition"),
             "warnings": stored_list(result, "warnings"),
             "outcomes": saving.screen_table(result).to_dict("records"),
         }

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, get_args
 
 import click
 
-from xmed._api.functions import med_test
+from xmed._api.med import med_test
 from xmed._api.result import Result
+from xmed._choices import EngineName
 from xmed._cli.cluster import cluster_options
 from xmed._cli.comparing import comparison_options
 from xmed._cli.inputs import input_options, loaded_cohort
 from xmed._cli.outputs import print_json, require_writable, write_outputs
 from xmed._options import get_option, set_options
-from xmed._results import text as summary
 from xmed._results.format import stored_list
+from xmed._results.med.text import as_text
 
 _SETTINGS = (
     "method",
@@ -25,6 +26,9 @@ _SETTINGS = (
     "domain_rule",
     "bandwidth_rule",
     "n_times",
+    "detrend_rule",
+    "weighting",
+    "weighting_rule",
     "design",
 )
 
@@ -58,7 +62,7 @@ def _noise(_: Any, __: Any, text: str) -> Any:
 )
 @click.option(
     "--engine",
-    type=click.Choice(["sweep", "pairs"]),
+    type=click.Choice(get_args(EngineName)),
     default="sweep",
     show_default=True,
     help="The sweep takes linear time, and pairs quadratic.",
@@ -89,13 +93,15 @@ def test(
     if as_json:
         print_json(_content(result))
     else:  # its warnings have gone to standard error
-        click.echo(summary.as_text(result.to_dataset(), with_warnings=False))
+        click.echo(as_text(result.to_dataset(), with_warnings=False))
     write_outputs(result.to_dataset(), save, report)
 
 
 def _content(result: Result) -> dict[str, Any]:
     dataset = result.to_dataset()
     by_group = dataset[[name for name, each in dataset.items() if each.dims == ("group",)]]
+    ends = ("domain_start", "domain_stop") if "pair" in dataset.dims else ()
+    pair_domains = {end: dataset[f"pair_{end}"].values for end in ends}
     return {
         "statistic": result.statistic,
         "pvalue": result.pvalue,
@@ -112,8 +118,10 @@ def _content(result: Result) -> dict[str, Any]:
         "thin_share": float(dataset["thin_share"]),
         "intervals": result.intervals,
         "strata": stored_list(dataset, "strata"),
+        "detrend": bool(dataset.attrs["detrend"]),
+        "definition": stored_list(dataset, "definition"),
         **{name: dataset.attrs[name] for name in _SETTINGS},
         "groups": by_group.to_dataframe().reset_index().to_dict("records"),
-        "pairwise": result.pairwise.to_dict("records"),
+        "pairwise": result.pairwise.assign(**pair_domains).to_dict("records"),
         "warnings": result.warnings,
     }

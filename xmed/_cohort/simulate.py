@@ -1,24 +1,25 @@
 """The paper's two simulated examples."""
 
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from xmed._cohort.layout import OBS, ROWSIZE, SORTED_IDS, SUBJECT, TIME
+from xmed._cohort.layout import OBS, ROWSIZE, SORTED_IDS, SUBJECT, TIME, remembering_order
 from xmed._errors import InputError
+from xmed._scalars import Number, Seed, Whole, plain
 
 _MIXTURE_MEAN, _MIXTURE_SD = 0.98, 0.199
 
 
 def simulate(
-    n: int,
-    m: int,
-    example: int = 1,
-    sigma: float | tuple[float, float] = (0, 0),
-    visits: int | tuple[int, int] = (2, 10),
-    rng: Any = None,
+    n: Whole,
+    m: Whole,
+    example: Literal[1, 2] = 1,
+    sigma: Number | tuple[Number, Number] = (0, 0),
+    visits: Whole | tuple[Whole, Whole] = (2, 10),
+    rng: Seed | None = None,
     *,
     dense: bool = False,
 ) -> xr.Dataset:
@@ -36,7 +37,12 @@ def simulate(
 
     Returns:
         A cohort with the outcome "value" and the covariate "group".
+
+    Examples:
+        >>> dict(xmed.simulate(30, 20, visits=4, rng=0).sizes)
+        {'subject': 50, 'obs': 200}
     """
+    n, m, example, sigma, visits, rng = plain((n, m, example, sigma, visits, rng))
     sigmas, (fewest, most) = _checked(n, m, example, sigma, visits, dense)
     try:
         generator = np.random.default_rng(rng)
@@ -58,7 +64,7 @@ def simulate(
         first[in_y], second[in_y] = time[in_y] ** 2, np.sqrt(1 - time[in_y] ** 4)
     value = scores[0, subject] * first + scores[1, subject] * second
     value += np.where(in_y, sigmas[1], sigmas[0]) * generator.standard_normal(len(time))
-    return xr.Dataset(
+    cohort = xr.Dataset(
         {
             ROWSIZE: (SUBJECT, rowsize, {"sample_dimension": OBS}),
             TIME: (OBS, time, {"long_name": "time"}),
@@ -67,6 +73,7 @@ def simulate(
         },
         coords={SUBJECT: (SUBJECT, np.arange(n + m), dict(SORTED_IDS))},
     )
+    return remembering_order(cohort)
 
 
 def _sorted_uniform_times(rowsize: np.ndarray, generator: np.random.Generator) -> np.ndarray:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from xmed._jobs.scratch import ScratchArray
+from xmed._jobs.runner import Runner
+from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._options import get_option
 from xmed._readings.groups import Groups
 from xmed._readings.records import subject_cuts
@@ -27,6 +30,8 @@ class Readings:
     counts: list[np.ndarray]  # for each block, its subjects' numbers of readings
     groups: Groups
     strata: Strata
+    used: np.ndarray  # for each of the cohort's subjects, whether it is here
+    scales: np.ndarray  # each outcome's pooled standard deviation if there are several, else 1
 
     def __len__(self) -> int:
         return sum(len(block) for block in self.blocks)
@@ -35,6 +40,16 @@ class Readings:
     def n_outcomes(self) -> int:
         return self.blocks[0].dtype["value"].shape[0]
 
+    def map(self, runner: Runner, name: str, function: Callable[..., Any], *shared: Any) -> list:
+        """`function(records, *shared)` for each block."""
+        return runner.map(name, _on_records, self.blocks, function, shared)
+
+    def changed(
+        self, runner: Runner, scratch: Scratch, name: str, change: Callable[..., Any], *shared: Any
+    ) -> Readings:
+        """The readings with `change(records, *shared)` in place of each block's records."""
+        return replace(self, blocks=self.map(runner, name, _put, scratch, change, shared))
+
     def split(self, most_readings: int, most_subjects: int | None = None) -> list[ScratchArray]:
         """The same readings in blocks no larger than this, unless one subject is."""
         return [
@@ -42,6 +57,16 @@ class Readings:
             for block, counts in zip(self.blocks, self.counts, strict=True)
             for start, stop in pairwise(subject_cuts(counts, most_readings, most_subjects)[1])
         ]
+
+
+def _on_records(block: ScratchArray, function: Callable[..., Any], shared: tuple) -> Any:
+    return function(block.load(), *shared)
+
+
+def _put(
+    records: np.ndarray, scratch: Scratch, change: Callable[..., Any], shared: tuple
+) -> ScratchArray:
+    return scratch.put(change(records, *shared))
 
 
 def block_size(n_readings: int, threads: int, record_bytes: int = 32) -> int:

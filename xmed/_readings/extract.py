@@ -17,22 +17,11 @@ from xmed._readings.columns import CohortColumns
 from xmed._readings.groups import Groups
 from xmed._readings.outcomes import Outcome
 from xmed._readings.records import record_type, sorted_within_subjects
-from xmed._readings.strata import Strata, inverse, number_by_stratum
+from xmed._readings.sample import SAMPLED_SUBJECTS, Sample
 from xmed._readings.subjects import Subjects
 
 _LARGEST = 1e60  # fourth powers and sums of anything smaller stay finite
-_SAMPLED_SUBJECTS = 5000
-_SAMPLED_READINGS = 200_000
 _SUBJECT_TYPE = np.dtype([("subject", "i8"), ("count", "i4"), ("group", "i1"), ("sampled", "?")])
-
-
-@dataclass(frozen=True)
-class TimeSample:
-    """The visit times of a few thousand subjects, picked without regard to their group."""
-
-    times: np.ndarray
-    subjects: np.ndarray
-    share: float  # of all subjects
 
 
 @dataclass(frozen=True)
@@ -48,7 +37,7 @@ class _Census:
 
 
 def variables_to_read(outcomes: Sequence[Outcome]) -> list:
-    """The variables that a Source needs for `extract`."""
+    """The variables that CohortColumns needs for `extract`."""
     if outcomes[0].code is not None and len(outcomes) == 1:
         return [outcomes[0].variable, CODE]
     if any(outcome.code is not None for outcome in outcomes):
@@ -61,7 +50,7 @@ def variables_to_read(outcomes: Sequence[Outcome]) -> list:
 
 def extract(
     source: CohortColumns, outcomes: Sequence[Outcome], subjects: Subjects, scratch: Scratch
-) -> tuple[Readings, TimeSample]:
+) -> tuple[Readings, Sample]:
     """The readings of `outcomes` that have a time, a group and no missing value."""
     code, n_groups = outcomes[0].code, len(subjects.labels)
     group = subjects.group
@@ -77,10 +66,12 @@ def extract(
     scales = _pooled_scales(censuses, outcomes) if len(outcomes) > 1 else np.ones(1)
     del censuses
 
-    strata = _number_subjects(table, subjects, groups)
-    sampled_counts = table["count"][table["sampled"]]
-    most_times = max(_SAMPLED_READINGS // len(sampled_counts), 32)
-    copies = source.map("read", _copy, scratch.put(table), code, scales, most_times, scratch)
+    used = table["count"] > 0
+    table["subject"], strata = subjects.numbered(used)
+    sampled = _sampled(subjects.by_id(used))
+    table["sampled"][sampled] = True
+    arguments = code, len(sampled), scratch
+    copies = source.map("read", _copy, scratch.put(table), *arguments)
     counts = [table["count"][start:stop] for start, stop in pairwise(source.cuts)]
     kept = [index for index, copy in enumerate(copies) if len(copy[0])]
     readings = Readings(
@@ -88,9 +79,11 @@ def extract(
         [counts[index][counts[index] > 0] for index in kept],
         groups,
         strata,
+        used,
+        scales,
     )
-    times, units = (np.concatenate([copy[field] for copy in copies]) for field in (1, 2))
-    return readings, TimeSample(times, units, len(sampled_counts) / groups.subjects.sum())
+    share = len(sampled) / groups.subjects.sum()
+    return readings, Sample.joined([sample for _, sample in copies], share)
 
 
 def _usable(
@@ -178,24 +171,12 @@ def _pooled_scales(censuses: list[_Census], outcomes: Sequence[Outcome]) -> np.n
     return np.where(scales > 0, scales, 1.0)
 
 
-def _number_subjects(table: np.ndarray, subjects: Subjects, groups: Groups) -> Strata:
-    """Fill in the table's units and its sample, both from the order of the ids alone."""
-    used = np.flatnonzero(table["count"])
-    if subjects.id_rank is not None:
-        used = used[np.argsort(subjects.id_rank[used])]
-    if len(used) <= _SAMPLED_SUBJECTS:
-        table["sampled"][used] = True
-    else:  # one from each run of neighbours, so that no pattern in the ids is followed
-        edges = np.linspace(0, len(used), _SAMPLED_SUBJECTS + 1).astype(np.uint64)
-        picks = edges[:-1] + random_words(np.zeros(1, np.uint64), edges[:-1]) % np.diff(edges)
-        table["sampled"][used[picks]] = True
-    if subjects.strata is None:
-        table["subject"][used] = np.arange(len(used))
-        return Strata(groups.subjects[None], np.ones(1, np.int64), [])
-    table["subject"][used], strata = number_by_stratum(
-        table["group"][used], groups.subjects, subjects.strata.codes[used], subjects.strata
-    )
-    return strata
+def _sampled(rows: np.ndarray) -> np.ndarray:
+    """One from each run of neighbours, so that no pattern in the ids is followed."""
+    if len(rows) <= SAMPLED_SUBJECTS:
+        return rows
+    edges = np.linspace(0, len(rows), SAMPLED_SUBJECTS + 1).astype(np.uint64)
+    return rows[edges[:-1] + random_words(np.zeros(1, np.uint64), edges[:-1]) % np.diff(edges)]
 
 
 def _copy(
@@ -203,30 +184,19 @@ def _copy(
     rowsize: np.ndarray,
     table: np.ndarray,
     code: int | None,
-    scales: np.ndarray,
-    most_times: int,
+    n_sampled: int,
     scratch: Scratch,
-) -> tuple[ScratchArray, np.ndarray, np.ndarray]:
+) -> tuple[ScratchArray, Sample]:
     columns, _, usable = _usable(columns, np.repeat(table["group"], rowsize), code)
     counts = table["count"].astype(np.int64)
     if np.count_nonzero(usable) != counts.sum():
         raise InputError("The cohort changed while it was being read. Run the test again.")
-    records = np.empty(counts.sum(), record_type(len(scales)))
+    records = np.empty(counts.sum(), record_type(len(columns) - 1))
     records["time"] = columns[0][usable]
-    for index, scale in enumerate(scales):
-        records["value"][:, index] = columns[index + 1][usable] / scale
+    for index, values in enumerate(columns[1:]):
+        records["value"][:, index] = values[usable]
     for name in ("subject", "count", "group"):
         records[name] = np.repeat(table[name], counts)
-    sample = records[np.repeat(table["sampled"], counts)]
-    return scratch.put(sorted_within_subjects(records)), *_thinned_times(sample, most_times)
-
-
-def _thinned_times(records: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Times and units, with about `most` evenly picked times for a subject that has more."""
-    times, units, counts = records["time"], records["subject"], records["count"]
-    if counts.max(initial=0) <= most:
-        return times.copy(), units.copy()
-    place = inverse(np.lexsort((times, units))) - np.searchsorted(np.sort(units), units)
-    from_end = np.minimum(place, counts - 1 - place)
-    kept = (place % -(-counts // most) == 0) | (from_end < 3)
-    return times[kept], units[kept]
+    records = sorted_within_subjects(records)
+    sample = Sample.of(records[np.repeat(table["sampled"], counts)], n_sampled)
+    return scratch.put(records), sample

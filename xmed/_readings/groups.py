@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xmed._errors import InputError, NotTestableError, listed, unknown_name
+from xmed._scalars import plain
 
 MOST_GROUPS = 30
 _SLICE = 1_000_000
@@ -31,6 +33,10 @@ class Groups:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def only(self, chosen: list[int]) -> Groups:
+        arrays = (getattr(self, each.name)[chosen] for each in fields(self)[2:])
+        return Groups(self.name, [self.labels[index] for index in chosen], *arrays)
 
     def require_two_subjects(self, outcome: str) -> None:
         for label, count in zip(self.labels, self.subjects.tolist(), strict=True):
@@ -103,12 +109,13 @@ def choose_groups(
     labels = [
         plain_label(level) for level in (levels.to_numpy() if levels.dtype.kind == "f" else levels)
     ]
+    names = with_value_labels(labels, variable)
     if wanted is None:
         chosen = list(range(len(labels)))
     elif isinstance(wanted, str) or not np.iterable(wanted):
-        raise InputError(f"groups must list two or more of {listed(labels)}, not {wanted!r}.")
+        raise InputError(f"groups must list two or more of {listed(names)}, not {wanted!r}.")
     else:
-        chosen = [_position(labels, each, name) for each in wanted]
+        chosen = [_position(labels, names, each, name) for each in wanted]
         if len(set(chosen)) < len(chosen) or len(chosen) > MOST_GROUPS:
             raise InputError(
                 f"groups must list at most {MOST_GROUPS} different groups, not {listed(wanted)}."
@@ -116,21 +123,32 @@ def choose_groups(
     if len(chosen) < fewest:
         raise InputError(
             f"{name!r} gives {'only one group' if chosen else 'no group'} "
-            f"({listed(labels[index] for index in chosen)}); a comparison needs at least two. "
+            f"({listed(names[index] for index in chosen)}); a comparison needs at least two. "
             "Choose another column or other groups."
         )
     positions = np.full(len(labels) + 1, -2, np.int8)
     positions[chosen] = np.arange(len(chosen))
     positions[-1] = -1
-    return positions[codes], [labels[index] for index in chosen]
+    return positions[codes], [names[index] for index in chosen]
 
 
-def _position(labels: list[Any], wanted: Any, name: Hashable) -> int:
-    label = plain_label(wanted)
+def with_value_labels(labels: list[Any], variable: xr.DataArray) -> list[Any]:
+    """The names that a Stata or SPSS file gave the codes, if any."""
+    given = json.loads(variable.attrs.get("value_labels", "{}"))
+    if not any(str(code) in given for code in labels):
+        return labels
+    names = [given.get(str(code), str(code)) for code in labels]
+    if len(set(names)) < len(names):
+        return [f"{name} ({code})" for name, code in zip(names, labels, strict=True)]
+    return names
+
+
+def _position(labels: list[Any], names: list[Any], wanted: Any, name: Hashable) -> int:
+    label = plain_label(plain(wanted))
     if label in labels:
         return labels.index(label)
     # The command line has only text to give.
-    texts = [str(each) for each in labels]
-    if str(label) in texts:
-        return texts.index(str(label))
-    raise unknown_name(f"{name!r} group", label, labels)
+    for known in (names, labels):
+        if str(label) in (texts := [str(each) for each in known]):
+            return texts.index(str(label))
+    raise unknown_name(f"{name!r} group", label, names)

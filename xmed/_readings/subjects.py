@@ -13,7 +13,8 @@ import xarray as xr
 from xmed._cohort.layout import SUBJECT, find_covariate
 from xmed._errors import InputError
 from xmed._readings.groups import choose_groups
-from xmed._readings.strata import StratumLabels, inverse
+from xmed._readings.strata import Strata, inverse
+from xmed._readings.stratum_labels import StratumLabels, number_by_stratum
 
 _SLICE = 1_000_000
 
@@ -46,6 +47,24 @@ class Subjects:
         """The same subjects, with only these two of the groups compared."""
         group = np.select([self.group == first, self.group == second], [0, 1], -2).astype(np.int8)
         return replace(self, labels=[self.labels[first], self.labels[second]], group=group)
+
+    def by_id(self, used: np.ndarray) -> np.ndarray:
+        """The positions of the subjects where `used` is true, in the order of their ids."""
+        rows = np.flatnonzero(used)
+        return rows if self.id_rank is None else rows[np.argsort(self.id_rank[rows])]
+
+    def numbered(self, used: np.ndarray) -> tuple[np.ndarray, Strata]:
+        """Each used subject's number for resampling, by its stratum and id; and the strata."""
+        rows, numbers = self.by_id(used), np.zeros(len(used), np.int32)
+        group = self.group[rows]
+        sizes = np.array([np.count_nonzero(group == index) for index in range(len(self.labels))])
+        if self.strata is None:
+            numbers[rows] = np.arange(len(rows), dtype=np.int32)
+            return numbers, Strata(sizes[None], np.ones(1, np.int64), [])
+        numbers[rows], strata = number_by_stratum(
+            group, sizes, self.strata.codes[rows], self.strata
+        )
+        return numbers, strata
 
     @property
     def n_unlabelled(self) -> int:

@@ -16,7 +16,7 @@ from xmed._errors import InputError
 from xmed._readings.groups import choose_groups
 from xmed._readings.outcomes import Outcome, all_outcomes, find_outcomes
 from xmed._results import text as summary
-from xmed._results.med.dataset import time_names
+from xmed._results.provenance import time_names
 from xmed._results.style import axes_or_new, group_style, label, legend_below
 
 _MOST_POINTS_IN_CURVE = 2000

@@ -1,4 +1,4 @@
-"""What stored results have in common: format stamps, labels and lists."""
+"""What stored results have in common: format stamps, upgrades, labels and lists."""
 
 import json
 from collections.abc import Sequence
@@ -9,10 +9,8 @@ import xarray as xr
 
 from xmed._errors import InputError
 
-LEVEL = 0.05  # of intervals, bands and findings
-
-RESULT_STAMP, RESULT_VERSION = "xmed_result_version", 1
-SCREEN_STAMP, SCREEN_VERSION = "xmed_screen_version", 1
+RESULT_STAMP, RESULT_VERSION = "xmed_result_version", 2
+SCREEN_STAMP, SCREEN_VERSION = "xmed_screen_version", 2
 
 
 def labels_array(labels: Sequence[Any]) -> np.ndarray:
@@ -30,8 +28,39 @@ def stored_list(result: xr.Dataset, name: str) -> list[str]:
 def require_stamp(result: Any, stamp: str, version: int, what: str) -> None:
     if not isinstance(result, xr.Dataset) or stamp not in result.attrs:
         raise InputError(f"This is not {what}: it has no attribute {stamp}.")
-    if result.attrs[stamp] != version:
+    if result.attrs[stamp] not in range(1, version + 1):
         raise InputError(
-            f"This result has format version {result.attrs[stamp]}, and this xmed reads version "
-            f"{version}. Upgrade xmed."
+            f"This result has format version {result.attrs[stamp]}, and this xmed reads up to "
+            f"version {version}. Upgrade xmed."
         )
+
+
+def upgraded(result: xr.Dataset) -> xr.Dataset:
+    """A result or a screen in the current format. Version 1 never detrended or weighted."""
+    stamp = SCREEN_STAMP if SCREEN_STAMP in result.attrs else RESULT_STAMP
+    if result.attrs[stamp] != 1:
+        return result
+    permuted = result.attrs["method"] == "permutation"
+    result = result.assign_attrs(
+        {stamp: 2},
+        resamples_are="permutations" if permuted else "bootstrap resamples",
+        definition="[]",
+    )
+    if stamp == SCREEN_STAMP:
+        usual = {"domain_rule": "", "detrend": False, "weighting": "time"}
+        usual |= {"outlier_value": np.nan, "outlier_time": np.nan}
+        columns = {
+            name: xr.full_like(
+                result["outcome"], fill, object if isinstance(fill, str) else type(fill)
+            )
+            for name, fill in usual.items()
+        }
+        return result.assign(columns).assign_attrs(test="med")
+    if "time" in result.dims:
+        from xmed._engines.plan import trapezoid_weights
+
+        result["weight"] = ("time", trapezoid_weights(result["time"].values))
+    if "pair" in result.dims:
+        for end in ("domain_start", "domain_stop"):
+            result[f"pair_{end}"] = xr.full_like(result["pair_pvalue"], result.attrs[end])
+    return result.assign_attrs(detrend=0, detrend_rule="", weighting="time", weighting_rule="")

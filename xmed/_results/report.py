@@ -15,11 +15,19 @@ import jinja2
 import xarray as xr
 
 from xmed._results import saving
-from xmed._results import text as summary
 from xmed._results.format import stored_list
-from xmed._results.screen import text as screen_summary
+from xmed._results.med import text as med_text
+from xmed._results.screen import text as screen_text
+from xmed._results.text import printable
+
+
+def _shown(value: object) -> object:
+    """Users' text with control characters and direction overrides written as escapes."""
+    return printable(value) if isinstance(value, str) and not hasattr(value, "__html__") else value
+
 
 _TEMPLATES = jinja2.Environment(
+    finalize=_shown,
     loader=jinja2.PackageLoader("xmed._results"),
     autoescape=True,
     undefined=jinja2.StrictUndefined,
@@ -49,6 +57,7 @@ def write_report(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     page = _TEMPLATES.get_template("report.html").render(
         content,
         source_notes=stored_list(result, "source_notes"),
+        definition=stored_list(result, "definition"),
         call=result.attrs["call"],
         command=result.attrs.get("command"),
         versions=", ".join(f"{name} {version}" for name, version in versions.items()),
@@ -60,28 +69,28 @@ def write_report(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
 def _test_content(result: xr.Dataset) -> dict[str, Any]:
     headings = "Groups", "Pairs of groups"
     return {
-        "title": summary.title(result),
-        "finding": summary.finding(result),
+        "title": med_text.title(result),
+        "finding": med_text.finding(result),
         "warnings": stored_list(result, "warnings"),
-        "answers": summary.answers(result),
-        "tables": dict(zip(headings, summary.tables(result), strict=False)),
-        "settings": summary.settings(result),
+        "answers": med_text.answers(result),
+        "tables": dict(zip(headings, med_text.tables(result), strict=False)),
+        "settings": med_text.settings(result),
     }
 
 
 def _screen_content(screen: xr.Dataset) -> dict[str, Any]:
     cut = f" (the first {_MOST_ROWS})" if screen["pvalue"].count() > _MOST_ROWS else ""
     tables = {
-        f"Ranking{cut}": screen_summary.ranked_table(screen, _MOST_ROWS),
-        "Not tested: the commonest reasons": screen_summary.untested_table(screen, 20),
+        f"Ranking{cut}": screen_text.ranked_table(screen, _MOST_ROWS),
+        "Not tested: the commonest reasons": screen_text.untested_table(screen, 20),
     }
     return {
-        "title": screen_summary.title(screen),
-        "finding": screen_summary.finding(screen),
+        "title": screen_text.title(screen),
+        "finding": screen_text.finding(screen),
         "warnings": stored_list(screen, "warnings"),
         "answers": {},
         "tables": {heading: table for heading, table in tables.items() if len(table)},
-        "settings": screen_summary.settings(screen),
+        "settings": screen_text.settings(screen),
     }
 
 
@@ -117,4 +126,5 @@ def _image(draw: Callable[[Any], Any], size: tuple[float, float]) -> str:
         figure, buffer = Figure(size, layout="constrained"), io.BytesIO()
         draw(figure.subplots())
         figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
-    return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    svg = printable(buffer.getvalue().decode()).encode()
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"

@@ -1,4 +1,4 @@
-"""A test's result in words and small tables, for the terminal, notebooks and reports."""
+"""Numbers, names and tables as text, for every kind of result."""
 
 from __future__ import annotations
 
@@ -12,20 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from xmed._cohort.durations import unit_name
-from xmed._results.format import LEVEL, stored_list
+from xmed._results.format import stored_list
 
 WIDTH = 96
-_PAIR_COLUMNS = ("first", "second", "statistic", "effect_size", "pvalue", "pvalue_holm", "reason")
-_GROUP_COLUMNS = {
-    "n_subjects": "subjects",
-    "n_observations": "readings",
-    "n_subjects_left_out": "subjects left out",
-    "n_observations_left_out": "readings left out",
-    "visits_per_subject": "visits each",
-    "mean_visit_time": "mean time",
-    "noise_variance": "noise variance",
-    "noise_added": "noise added",
-}
 
 
 def number(value: Any) -> str:
@@ -65,125 +54,11 @@ def time_name(result: xr.Dataset) -> str:
     return time_label(*(result.attrs[f"time_{part}"] for part in ("name", "units", "origin")))
 
 
-def title(result: xr.Dataset) -> str:
-    test = "Marginal energy distance" if result.attrs["test"] == "med" else "Whole-curve energy"
-    return f"{test} test of {outcome_name(result)} by {result.attrs['group_name']}"
-
-
-def intervals(result: xr.Dataset) -> list[tuple[float, float]]:
-    if "differs" not in result:
-        return []
-    changes = np.flatnonzero(np.diff(result["differs"].values, prepend=False, append=False))
-    times = result["time"].values.tolist()
-    return [(times[start], times[stop - 1]) for start, stop in changes.reshape(-1, 2)]
-
-
-def _spans(result: xr.Dataset) -> str:
-    return joined(
-        number(start) if start == stop else f"{number(start)} to {number(stop)}"
-        for start, stop in intervals(result)
-    )
-
-
-def finding(result: xr.Dataset) -> str:
-    """The answer in plain words. A large p-value is never read as the groups being equal."""
-    pvalue, attrs = float(result["pvalue"]), result.attrs
-    what = "the distribution" if attrs["test"] == "med" else "the distribution of whole curves"
-    claim = (
-        f"{what} of {outcome_name(result)} differs between the groups of {attrs['group_name']} "
-        f"({joined(result['group'].values)})"
-    )
-    if pvalue > LEVEL:
-        fewest = 1 / (result.sizes["resample"] + 1 - attrs["exact"])
-        caveat = (
-            "This does not show that there is no difference: one may be too small or too brief "
-            "to detect in these data."
-            if fewest <= LEVEL
-            else f"With so few resamples no p-value could be below {fewest:.2g}."
-        )
-        if intervals(result):
-            caveat += (
-                f" Taken time by time, the groups differ at {time_name(result)} {_spans(result)},"
-                " which the average over the domain can hide."
-            )
-        return f"The test found no clear evidence that {claim} (p = {pvalue:.3g}). {caveat}"
-    text = f"There is evidence that {claim} (p = {pvalue:.3g})."
-    if intervals(result):
-        text += f" The difference is clearest at {time_name(result)} {_spans(result)}."
-    elif "differs" in result:
-        text += " No single stretch of time stands out."
-    return text
-
-
 def resampling(result: xr.Dataset) -> str:
     """The kind of resampling, with its strata."""
-    kind = "permutations" if result.attrs["method"] == "permutation" else "bootstrap resamples"
+    kind = result.attrs["resamples_are"]
     strata = stored_list(result, "strata")
     return f"{kind} within {joined(strata)}" if strata else kind
-
-
-def answers(result: xr.Dataset) -> dict[str, str]:
-    count = f"{result.sizes['resample']:,} {resampling(result)}"
-    error = f"Monte Carlo error {float(result['pvalue_error']):.2g}"
-    how = f"exact, from all {count}" if result.attrs["exact"] else f"{error}; {count}"
-    rows = {
-        "statistic": f"{float(result['statistic']):.6g}",
-        "p-value": f"{float(result['pvalue']):.4g} ({how})",
-        "effect size": f"{float(result['effect_size']):.3g}",
-    }
-    if "differs" in result:
-        rows["differs at"] = _spans(result) if intervals(result) else "no time stands out"
-    return rows
-
-
-def settings(result: xr.Dataset) -> dict[str, str]:
-    attrs = result.attrs
-    ends = f"{number(attrs['domain_start'])} to {number(attrs['domain_stop'])}"
-    rows = {
-        "time": time_name(result),
-        "domain": f"{ends} ({attrs['domain_rule']}), at {attrs['n_times']:,} times",
-    }
-    if "bandwidth" in result:
-        widths = joined(dict.fromkeys(map(number, result["bandwidth"].values)))
-        rows["bandwidth"] = f"{widths} ({attrs['bandwidth_rule']}), {attrs['kernel']} kernel"
-    rows["design check"] = attrs["design"]
-    rows["left out"] = left_out(result)
-    rows["seed"] = attrs["seed"]
-    return rows
-
-
-def left_out(result: xr.Dataset) -> str:
-    counts = {
-        "subjects with no group or stratum": result.attrs["n_subjects_unlabelled"],
-        "subjects with no reading": result["n_subjects_left_out"].sum(),
-        "missing readings": result["n_observations_left_out"].sum(),
-        "readings beyond the domain's windows": np.sum(result.get("n_observations_outside", 0)),
-    }
-    parts = [f"{what}: {int(count):,}" for what, count in counts.items() if count]
-    if thin := float(result.get("thin_share", 0)):
-        parts.append(f"domain with under two subjects of a group in the window: {thin:.1%}")
-    return "; ".join(parts) or "nothing"
-
-
-def group_table(result: xr.Dataset) -> pd.DataFrame:
-    columns = {head: result[name].values for name, head in _GROUP_COLUMNS.items() if name in result}
-    return pd.DataFrame({"group": [str(each) for each in result["group"].values], **columns})
-
-
-def pair_table(result: xr.Dataset) -> pd.DataFrame:
-    if "pair" not in result.dims:
-        return pd.DataFrame(columns=_PAIR_COLUMNS)
-    return pd.DataFrame({name: result[f"pair_{name}"].values.tolist() for name in _PAIR_COLUMNS})
-
-
-def tables(result: xr.Dataset) -> list[pd.DataFrame]:
-    """The groups, and the pairs of groups if there are more than two."""
-    pairs = pair_table(result).astype({"first": str, "second": str})
-    if not pairs["reason"].any():
-        pairs = pairs.drop(columns="reason")
-    heads = {"effect_size": "effect size", "pvalue": "p", "pvalue_holm": "p (Holm)"}
-    found = [group_table(result), pairs.rename(columns=heads)]
-    return [as_cells(table) for table in found if len(table)]
 
 
 def as_cells(table: pd.DataFrame) -> pd.DataFrame:
@@ -216,14 +91,7 @@ def named_rows(named: dict[str, str]) -> str:
     return "\n".join(paragraph(text, f"  {name:<14}") for name, text in named.items())
 
 
-def as_text(result: xr.Dataset, with_warnings: bool = True) -> str:
-    warnings = stored_list(result, "warnings") if with_warnings else []
-    blocks = [
-        title(result),
-        named_rows(answers(result)),
-        *map(text_table, tables(result)),
-        named_rows(settings(result)),
-        paragraph(finding(result)),
-        *(paragraph(warning, "Warning: ") for warning in warnings),
-    ]
-    return printable("\n\n".join(blocks))
+def definition(result: xr.Dataset) -> str:
+    """How the cohort was defined, for the terminal; empty if there is nothing to say."""
+    lines = [paragraph(line, "  - ") for line in stored_list(result, "definition")]
+    return "\n".join(["How the cohort was defined", *lines]) if lines else ""

@@ -1,32 +1,29 @@
-"""When each group was measured, and whether the groups differ in that."""
+"""The design check: whether the groups differ in how often and when they were measured."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from xmed._engines.plan import Plan
-from xmed._engines.subject_loops import count_entries
-from xmed._engines.windows import entries_in_windows, window_ranges
-from xmed._jobs.runner import Runner
-from xmed._jobs.scratch import ScratchArray
-from xmed._readings.blocks import Readings
-from xmed._readings.records import column, subject_bounds
+from xmed._readings.records import column, reading_weights, subject_bounds
+from xmed._readings.sample import Sample, weighted_quantiles
 from xmed._readings.strata import Strata
 
 # A difference counts when it is too large for chance and large enough to matter.
-_CHANCE = 0.003
+_CHANCE, _RARE_CHANCE = 0.003, 0.0001
 _SPARSITY_DIFFERENCE = 0.25  # in the mean of 1/N, relative to everyone's
-_TIME_DIFFERENCE = 0.05  # in the mean visit time, as a share of the domain
-_SPREAD_DIFFERENCE = 0.04  # in the visits' mean distance from the middle, likewise
+_TIME_DIFFERENCE = 0.05  # in the mean visit time as a share of the domain, or in its mean rank
+_SPREAD_DIFFERENCE = 0.04  # in the visits' mean distance from the middle of the domain
+_SCARCE = 0.25  # of the subjects that a group should have before or after some time
+_STEPS = 100  # of the domain, at which follow-up is compared
 
 
 @dataclass(frozen=True)
 class Design:
-    subjects: np.ndarray  # [group, window]
-    entries: np.ndarray  # [window]: readings
-    outside: np.ndarray  # [group]: readings that are in no window
     mean_time: np.ndarray  # [group]
     visits_differ: bool = False
     times_differ: bool = False
@@ -42,73 +39,128 @@ class Design:
         return self.visits_differ or self.times_differ
 
 
-def check_design(readings: Readings, plan: Plan, runner: Runner) -> Design:
-    strata = readings.strata if readings.strata.repeats.sum() > 1 else None
-    parts = runner.map("design", _describe, readings.blocks, plan, strata)
-    group, stratum, features = (np.concatenate([part[i] for part in parts], -1) for i in (1, 2, 3))
-    subjects, entries, outside, time_sums = (
-        np.sum([getattr(part[0], name) for part in parts], axis=0)
-        for name in ("subjects", "entries", "outside", "mean_time")
+@dataclass(frozen=True)
+class TimeScale:
+    """Two maps of the domain onto [0, 1]: by length, and by the share of visits."""
+
+    start: float
+    span: float
+    landmarks: np.ndarray
+    ranks: np.ndarray
+
+    @classmethod
+    def of(cls, plan: Plan, sample: Sample) -> TimeScale:
+        start, span = plan.grid[0], (plan.grid[-1] - plan.grid[0]) or plan.bandwidths.max()
+        levels = np.linspace(0, 1, 9)
+        places = np.clip((sample.times - start) / span, 0, 1)
+        quantiles = weighted_quantiles(places, sample.weights, levels)
+        landmarks, which = np.unique(quantiles, return_inverse=True)
+        return cls(start, span, landmarks, np.bincount(which, levels) / np.bincount(which))
+
+
+class Visits(NamedTuple):
+    """Numbers for each subject, but for `time_sums`. Times are shares of the domain."""
+
+    group: np.ndarray
+    stratum: np.ndarray
+    sparsity: np.ndarray
+    mean: np.ndarray
+    spread: np.ndarray
+    mean_rank: np.ndarray
+    steps_before: np.ndarray  # whole steps of the domain before the first visit
+    steps_after: np.ndarray
+    time_sums: np.ndarray  # [group]
+
+
+def describe_visits(records: np.ndarray, scale: TimeScale, strata: Strata) -> Visits:
+    bounds, times = subject_bounds(records), column(records, "time")
+    starts, shares = bounds[:-1], reading_weights(np.diff(bounds))
+    group, place = records["group"][starts], np.clip((times - scale.start) / scale.span, 0, 1)
+
+    def mean(numbers: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(numbers, starts) * shares
+
+    def steps(share: np.ndarray) -> np.ndarray:
+        return (share * _STEPS + 1e-6).astype(np.uint8)
+
+    stratum = np.empty(0, np.int32)
+    if strata.repeats.sum() > 1:
+        stratum = strata.stratum_of(records["subject"][starts]).astype(np.int32)
+    return Visits(
+        group.astype(np.int8),
+        stratum,
+        shares.astype(np.float32),
+        mean(place).astype(np.float32),
+        mean(abs(place - 0.5)).astype(np.float32),
+        mean(np.interp(place, scale.landmarks, scale.ranks)).astype(np.float32),
+        steps(np.minimum.reduceat(place, starts)),
+        steps(1 - np.maximum.reduceat(place, starts)),
+        np.bincount(group, mean(times), strata.members.shape[1]),
     )
-    del parts
-    sizes = readings.groups.subjects
-    limits = _SPARSITY_DIFFERENCE * features[0].mean(), _TIME_DIFFERENCE, _SPREAD_DIFFERENCE
-    visits, times, spread = (
-        _differs(feature, limit, group, sizes, stratum if strata else None)
-        for feature, limit in zip(features, limits, strict=True)
+
+
+def check_design(blocks: Sequence[Visits], sizes: np.ndarray) -> Design:
+    def whole(name: str) -> np.ndarray:  # one at a time, as there may be millions of subjects
+        return np.concatenate([getattr(block, name) for block in blocks])
+
+    groups = _Groups(whole("group"), sizes, whole("stratum"))
+    sparsity = whole("sparsity")
+    visits_differ = groups.differ(sparsity, _SPARSITY_DIFFERENCE * sparsity.mean(), _CHANCE)
+    del sparsity
+    times_differ = (
+        groups.differ(whole("mean"), _TIME_DIFFERENCE, _CHANCE)
+        or groups.differ(whole("spread"), _SPREAD_DIFFERENCE, _CHANCE)
+        or groups.differ(whole("mean_rank"), _TIME_DIFFERENCE, _RARE_CHANCE)
+        or groups.one_is_scarce(whole("steps_before"))
+        or groups.one_is_scarce(whole("steps_after"))
     )
-    return Design(subjects, entries, outside, time_sums / sizes, visits, times or spread)
+    time_sums = np.sum([block.time_sums for block in blocks], axis=0)
+    return Design(time_sums / sizes, visits_differ, times_differ)
 
 
-def _describe(
-    block: ScratchArray, plan: Plan, strata: Strata | None
-) -> tuple[Design, np.ndarray, np.ndarray, np.ndarray]:
-    """A block's counts; then its subjects' groups, strata, and 1/N, mean time and spread."""
-    records = block.load()
-    bounds, n_groups, n_windows = subject_bounds(records), len(plan.bandwidths), len(plan.grid)
-    group, counts = records["group"][bounds[:-1]], np.diff(bounds)
-    times = column(records, "time")
-    subjects, entries, outside = [], np.zeros(n_windows, np.int64), []
-    for index, bandwidth in enumerate(plan.bandwidths):
-        own = times[np.repeat(group == index, counts)]
-        first, stop = window_ranges(own, replace(plan, bandwidths=np.array([bandwidth])))
-        own_bounds = np.append(0, np.cumsum(counts[group == index]))
-        subjects.append(np.diff(count_entries(own_bounds, first, stop, n_windows)))
-        entries += entries_in_windows(first, stop, n_windows)
-        outside.append(np.count_nonzero(first == stop))
+@dataclass(frozen=True)
+class _Groups:
+    group: np.ndarray
+    sizes: np.ndarray
+    stratum: np.ndarray  # empty if there is one
 
-    def by_subject(values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, bounds[:-1]) / counts
+    def differ(self, feature: np.ndarray, limit: float, chance: float) -> bool:
+        """Whether the groups' means differ within strata, by an analysis of variance."""
+        residual = feature.astype(np.float64)
+        residual -= self._stratum_means(residual)
+        sums = [residual[self.group == index].sum() for index in range(len(self.sizes))]
+        means = np.array(sums) / self.sizes
+        if np.ptp(means) <= limit:
+            return False
+        from scipy.special import chdtrc
 
-    span = (plan.grid[-1] - plan.grid[0]) or plan.bandwidths.max()
-    place = np.clip((times - plan.grid[0]) / span, 0, 1)
-    features = np.array([1 / counts, by_subject(place), by_subject(abs(place - 0.5))], np.float32)
-    time_sums = np.bincount(group, by_subject(times), n_groups)
-    units = records["subject"][bounds[:-1]]
-    stratum = strata.stratum_of(units).astype(np.int32) if strata else np.empty(0, np.int32)
-    totals = Design(np.array(subjects), entries, np.array(outside), time_sums)
-    return totals, group.astype(np.int8), stratum, features
+        n_strata = self.stratum.max(initial=0) + 1
+        variance = np.einsum("i,i", residual, residual) / (len(residual) - n_strata)
+        return bool(chdtrc(len(self.sizes) - 1, self.sizes @ means**2 / variance) < chance)
 
+    def one_is_scarce(self, steps: np.ndarray) -> bool:
+        """Whether a group all but lacks among the subjects seen within some steps of an end."""
+        near_end = steps < _STEPS
+        steps, group = steps[near_end], self.group[near_end]
+        for index in range(len(self.sizes)):
+            share = self._stratum_means(self.group == index)
+            shares = share[near_end] if len(self.stratum) else None
+            expected = np.bincount(steps, shares, _STEPS).cumsum() * (
+                share if shares is None else 1
+            )
+            found = np.bincount(steps[group == index], minlength=_STEPS).cumsum()
+            # A count of zero has a chance of about exp(-expected), and more is likelier.
+            suspects = (found < _SCARCE * expected) & (expected > -np.log(_RARE_CHANCE) / 2)
+            if suspects.any():
+                from scipy.special import bdtr
 
-def _differs(
-    feature: np.ndarray,
-    limit: float,
-    group: np.ndarray,
-    sizes: np.ndarray,
-    stratum: np.ndarray | None,
-) -> bool:
-    """Whether the groups' means differ within strata, by an analysis of variance."""
-    residual, n_strata = feature.astype(np.float64), 1
-    if stratum is None:
-        residual -= residual.mean()
-    else:
-        stratum_sizes = np.bincount(stratum)
-        residual -= (np.bincount(stratum, residual) / stratum_sizes)[stratum]
-        n_strata = len(stratum_sizes)
-    means = np.array([residual[group == index].sum() for index in range(len(sizes))]) / sizes
-    if np.ptp(means) <= limit:
+                seen = np.bincount(steps, minlength=_STEPS).cumsum()[suspects]
+                shares = np.minimum(expected[suspects] / seen, 1)
+                if bdtr(found[suspects], seen, shares).min() < _RARE_CHANCE / len(self.sizes):
+                    return True
         return False
-    from scipy.special import chdtrc
 
-    variance = np.einsum("i,i", residual, residual) / (len(residual) - n_strata)
-    return bool(chdtrc(len(sizes) - 1, sizes @ means**2 / variance) < _CHANCE)
+    def _stratum_means(self, feature: np.ndarray) -> np.ndarray:
+        if not len(self.stratum):
+            return feature.mean()
+        return (np.bincount(self.stratum, feature) / np.bincount(self.stratum))[self.stratum]

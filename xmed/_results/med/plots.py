@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from xmed._errors import unknown_name
 from xmed._results import text as summary
 from xmed._results.format import stored_list
+from xmed._results.med import text as med_text
 from xmed._results.style import (
     GREY,
     INK,
@@ -56,7 +57,7 @@ def _overview(result: xr.Dataset, panels: dict[str, Any], ax: Any) -> Any:
 
         size = (14, 8.6) if len(panels) > 1 else (7, 4.8)
         figure = plt.figure(figsize=size, layout="constrained")
-        heading = f"{summary.title(result)}: p = {float(result['pvalue']):.3g}"
+        heading = f"{med_text.title(result)}: p = {float(result['pvalue']):.3g}"
         figure.suptitle(literal(heading, int(size[0] * 9)))
         place: Any = figure.add_gridspec(1, 1)[0]
     else:
@@ -123,7 +124,7 @@ def _energy(result: xr.Dataset, ax: Any) -> list[Any]:
     entries = [(curve, "observed"), (band, "95% null band")]
     spans = [
         ax.axvspan(*ends, color=ORANGE, alpha=0.25, linewidth=4 * (ends[0] == ends[1]), zorder=0)
-        for ends in summary.intervals(result)
+        for ends in med_text.intervals(result)
     ]
     entries += [(span, "groups differ") for span in spans[:1]]
     label(ax, "Energy distance over time", summary.time_name(result), _in_units(result, "energy"))

@@ -9,8 +9,8 @@ import xarray as xr
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from xmed._errors import InputError
-from xmed._results.format import LEVEL
 from xmed._results.style import BLUE, GREY, VERMILION, axes_or_new, label, legend_below, literal
+from xmed._stats.multiplicity import LEVEL
 
 
 def figure_size(screen: xr.Dataset, most: int) -> tuple[float, float]:

@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from xmed._results import text as summary
-from xmed._results.format import LEVEL
 from xmed._results.saving import screen_table
+from xmed._stats.multiplicity import LEVEL
 
 _COLUMNS = {
     "outcome": "outcome",

@@ -19,15 +19,14 @@ import numpy as np
 from fsspec.core import url_to_fs
 
 from xmed._compiled.splitmix import random_words
-from xmed._engines.plan import Plan
 from xmed._errors import InputError
 from xmed._jobs.runner import Runner
-from xmed._jobs.scratch import ScratchArray
 from xmed._readings.blocks import Readings
+from xmed._run.med.approach import Approach
 from xmed._run.med.nulls.base import Batch
 from xmed._run.med.settings import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "checkpoint.json"
 _UNFINISHED = ".xmed-partial"
 
@@ -43,7 +42,9 @@ class Checkpoint:
         if self.manifest is None:
             self.manifest = {"xmed_checkpoint_version": FORMAT_VERSION, "run": run}
             self._write(_MANIFEST, json.dumps(self.manifest).encode())
-        differing = [key for key in run if not _same(run[key], self.manifest["run"].get(key))]
+        # An option that came after the checkpoint was written was at its default then.
+        stored = {**Settings().identity(), **self.manifest["run"]}
+        differing = [key for key in run if not _same(run[key], stored.get(key))]
         if differing:
             raise InputError(
                 f"The checkpoint {self.location} is from a run with other {', '.join(differing)}."
@@ -83,10 +84,10 @@ class Checkpoint:
             raise InputError(
                 f"{self.location} exists and is not an xmed checkpoint. Choose a new folder."
             ) from None
-        if version != FORMAT_VERSION:
+        if version not in (1, FORMAT_VERSION):
             raise InputError(
                 f"The checkpoint {self.location} has format version {version}, and this xmed "
-                f"reads version {FORMAT_VERSION}. Upgrade xmed."
+                f"reads up to version {FORMAT_VERSION}. Upgrade xmed."
             )
         return manifest
 
@@ -105,43 +106,41 @@ def open_checkpoint(settings: Settings) -> tuple[Checkpoint | None, Settings]:
     if not settings.checkpoint:
         return None, settings
     checkpoint = Checkpoint(settings.checkpoint)
-    if checkpoint.manifest is not None and not settings.seed_given:
-        settings = replace(settings, seed=int(checkpoint.manifest["run"]["seed"]))
+    if checkpoint.manifest is not None:
+        settings = replace(settings, adapts=checkpoint.manifest["xmed_checkpoint_version"] > 1)
+        if not settings.seed_given:
+            settings = replace(settings, seed=int(checkpoint.manifest["run"]["seed"]))
     return checkpoint, settings
 
 
 def describe_run(
-    readings: Readings, plan: Plan, settings: Settings, runner: Runner
+    readings: Readings, approach: Approach, settings: Settings, runner: Runner
 ) -> dict[str, Any]:
-    """All that decides a resample's curve, before any noise is added."""
+    """All that decides a resample's curve, with the choices that were left to xmed filled in."""
+    strata, plan = readings.strata, approach.plan
     return {
-        "data or groups": str(
-            sum(runner.map("fingerprint", _fingerprint, readings.blocks)) % 2**64
-        ),
-        "group sizes or strata": [
-            readings.strata.members.tolist(),
-            readings.strata.repeats.tolist(),
-        ],
+        "data or groups": str(sum(readings.map(runner, "fingerprint", _fingerprint)) % 2**64),
+        "group sizes or strata": [strata.members.tolist(), strata.repeats.tolist()],
+        **settings.identity(),
         "grid": plan.grid.tolist(),
         "bandwidth": plan.bandwidths.tolist(),
-        "kernel": plan.kernel,
-        "method": settings.method,
-        "noise": settings.noise if isinstance(settings.noise, str) else list(settings.noise),
+        # The grid has the domain's ends, but not those that each pair of groups gets.
+        "domain": None if approach.follow_ups is None else approach.follow_ups.ravel().tolist(),
+        "detrend": approach.trend is not None or None,
         "seed": str(settings.seed),
     }
 
 
 def _same(new: Any, old: Any) -> bool:
     # Another processor may round a default's last digit differently.
-    if isinstance(new, list) and isinstance(old, list) and isinstance(new[0], float):
+    if isinstance(new, list) and isinstance(old, list) and new and isinstance(new[0], float):
         scale = max(map(abs, new))
         return len(new) == len(old) and np.allclose(new, old, rtol=0, atol=1e-13 * scale)
     return bool(new == old)
 
 
-def _fingerprint(block: ScratchArray) -> int:
+def _fingerprint(records: np.ndarray) -> int:
     """A sum of hashes, so that it does not depend on the order of rows or on blocks."""
-    records = block.load()
     word = random_words(records["subject"].astype("u8"), records["group"].astype("u8"))
     for numbers in (records["time"], *records["value"].T):
         word = random_words(word, (numbers + 0.0).view("u8"))

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from xmed._engines.plan import Plan
-from xmed._errors import NotTestableError, listed
-from xmed._jobs.scratch import ScratchArray
+from xmed._errors import NotTestableError
+from xmed._jobs.runner import Runner
+from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._readings.blocks import Readings
+from xmed._readings.pairs import Pair
+from xmed._readings.slabs import Slabs
 from xmed._run.med.checkpoint import Checkpoint
 from xmed._run.med.engines import (
     Engine,
@@ -16,96 +21,120 @@ from xmed._run.med.engines import (
     make_slabs,
     require_affordable_pairs,
 )
-from xmed._run.med.nulls import NULLS
 from xmed._run.med.nulls.base import Batch
 from xmed._run.med.resampler import Resampler, contrasts
-from xmed._run.med.settings import MOST_NULL_VALUES, Settings
+from xmed._run.med.settings import Settings
 from xmed._run.workspace import Workspace
 from xmed._stats import quantiles
-from xmed._stats.design import check_design
+from xmed._stats.med.coverage import Coverage
 from xmed._stats.med.null_curves import NullCurves
 from xmed._stats.med.permutation import Permutation
 
 
-def require_testable(readings: Readings, plan: Plan, settings: Settings) -> None:
-    readings.groups.require_overlap()
-    if not readings.strata.mixed.any():
-        raise NotTestableError(
-            f"Nothing can be permuted: every stratum of {listed(settings.strata)} holds only "
-            f"one group of {readings.groups.name!r}. Use coarser strata, or none."
-        )
-    if settings.n_resamples * len(plan.grid) > MOST_NULL_VALUES:
-        raise NotTestableError(
-            f"{settings.n_resamples:,} resamples at {len(plan.grid):,} grid times is past the "
-            f"limit of {MOST_NULL_VALUES:,} for their product. Lower one of them."
-        )
-
-
+@dataclass(frozen=True)
 class Comparison:
-    def __init__(self, readings: Readings, plan: Plan, settings: Settings, work: Workspace) -> None:
-        self.readings, self.plan, self.runner = readings, plan, work.runner
-        self.design = check_design(readings, plan, work.runner)
-        self._require_filled_window()
-        moments, sweeps = NULLS[settings.method].needs_moments, settings.engine == "sweep"
-        if not sweeps:
+    """Readings that are ready to be resampled."""
+
+    readings: Readings
+    plan: Plan
+    settings: Settings
+    coverage: Coverage
+    slabs: Slabs | None  # None for a joint outcome, whose values have no order
+    runner: Runner
+
+    @classmethod
+    def of(
+        cls,
+        readings: Readings,
+        plan: Plan,
+        settings: Settings,
+        work: Workspace,
+        slabs: Slabs | None = None,
+    ) -> Comparison:
+        coverage = Coverage.merged(readings.map(work.runner, "windows", Coverage.of, plan))
+        _require_filled_window(coverage, plan, readings.groups.name)
+        if settings.engine != "sweep":
             passes = len(contrasts(readings.groups.subjects)) * Permutation(plan, 0).n_sets
-            in_windows = self.design.subjects.sum(axis=0), self.design.entries
+            in_windows = coverage.subjects.sum(axis=0), coverage.entries
             require_affordable_pairs(*in_windows, readings.n_outcomes, settings.n_resamples, passes)
-        self.slabs = None
-        if readings.n_outcomes == 1:
-            self.slabs = make_slabs(readings, plan, work, moments and sweeps)
-        engine: Engine = (
-            SweepEngine(self.slabs)
-            if sweeps and self.slabs
-            else PairsEngine(readings, plan, moments)
-        )
-        self.resampler = Resampler(readings, plan, engine, settings, work.runner)
+        if slabs is None and readings.n_outcomes == 1:
+            slabs = make_slabs(readings, plan, work, _slabs_carry_moments(settings))
+        return cls(readings, plan, settings, coverage, slabs, work.runner)
 
     @property
     def arrays(self) -> list[ScratchArray]:
         """The scratch data that it works on."""
         return self.readings.blocks + (self.slabs.arrays if self.slabs else [])
 
-    def _require_filled_window(self) -> None:
-        subjects = self.design.subjects
-        if not ((subjects >= 2) & (subjects.sum(axis=0) - subjects >= 2)).any():
-            grid = self.plan.grid
-            raise NotTestableError(
-                f"At no grid time from {grid[0]:g} to {grid[-1]:g} do two groups of "
-                f"{self.readings.groups.name!r} each have two subjects within the bandwidth "
-                f"({self.plan.bandwidths.min():g}): they do not overlap in time there. Widen "
-                "the bandwidth, which is in the data's time unit, or choose another domain."
-            )
+    def kept_in(self, scratch: Scratch) -> Comparison:
+        """The same, with its data where later jobs can reach it."""
+
+        def copied(arrays: list[ScratchArray]) -> list[ScratchArray]:
+            return [scratch.put(array.load()) for array in arrays]
+
+        readings = replace(self.readings, blocks=copied(self.readings.blocks))
+        slabs = self.slabs and replace(self.slabs, arrays=copied(self.slabs.arrays))
+        return replace(self, readings=readings, slabs=slabs)
+
+    def slabs_of(self, pair: Pair, plan: Plan) -> Slabs | None:
+        """A pair's part of the sorted readings, unless what they carry is for another plan."""
+        same_plan = np.array_equal(plan.grid, self.plan.grid)
+        if self.slabs is None or (_slabs_carry_moments(self.settings) and not same_plan):
+            return None
+        return replace(self.slabs, arrays=pair.records(self.slabs.arrays))
+
+    def resampler(self) -> Resampler:
+        engine: Engine = (
+            SweepEngine(self.slabs)
+            if self.settings.engine == "sweep" and self.slabs
+            else PairsEngine(self.readings, self.plan, self.settings.null.needs_moments)
+        )
+        return Resampler(self.readings, self.plan, engine, self.settings, self.runner)
 
     def null_curves(self, checkpoint: Checkpoint | None = None, part: str = "test") -> NullCurves:
         """All the resamples, computing only those that the checkpoint lacks."""
-        part += "-exact" * self.resampler.exact
+        resampler = self.resampler()
+        part += "-exact" * resampler.exact
         batches = checkpoint.batches(part) if checkpoint else []
-        total = 1 + self.resampler.n_resamples
-        for batch in self.resampler.run(_missing(batches, total)):
+        total = 1 + resampler.n_resamples
+        for batch in resampler.run(_missing(batches, total)):
             if checkpoint:
                 checkpoint.save(part, batch)
             batches.append(batch)
-        return self.assemble(batches, total)
+        return self.assemble(batches, total, resampler.exact)
 
-    def assemble(self, batches: list[Batch], total: int) -> NullCurves:
+    def assemble(self, batches: list[Batch], total: int, exact: bool) -> NullCurves:
         energy = np.empty((total, len(self.plan.grid)))
         for batch in batches:
             energy[batch.start : batch.stop] = batch.energy[: max(total - batch.start, 0)]
         observed = next(batch.observed for batch in batches if batch.start == 0)
         centre = self.slabs.centre if self.slabs else 0.0
-        exact = self.resampler.exact
         return NullCurves(energy, observed[:3], observed[3], self.plan.weights, exact, centre)
 
-    def quantile_curves(self) -> np.ndarray | None:
-        """[group, level, window]; None for a joint outcome, whose values have no order."""
+    def quantile_curves(self, shown: Readings, work: Workspace) -> np.ndarray | None:
+        """[group, level, window] of `shown`, which are these readings with any trend left in."""
         if self.slabs is None:
             return None
-        arrays = self.slabs.arrays
-        weights = self.runner.map("quantiles", _slab_weights, arrays, self.plan)
-        targeted = zip(arrays, quantiles.slab_targets(weights), strict=True)
+        slabs = self.slabs if shown is self.readings else make_slabs(shown, self.plan, work, False)
+        weights = self.runner.map("quantiles", _slab_weights, slabs.arrays, self.plan)
+        targeted = zip(slabs.arrays, quantiles.slab_targets(weights), strict=True)
         found = np.min(self.runner.map("quantiles", _slab_quantiles, targeted, self.plan), axis=0)
-        return np.where(self.design.subjects[..., None] >= 2, found, np.nan).swapaxes(1, 2)
+        return np.where(self.coverage.subjects[..., None] >= 2, found, np.nan).swapaxes(1, 2)
+
+
+def _slabs_carry_moments(settings: Settings) -> bool:
+    return settings.null.needs_moments and settings.engine == "sweep"
+
+
+def _require_filled_window(coverage: Coverage, plan: Plan, group_name: str) -> None:
+    subjects = coverage.subjects
+    if not ((subjects >= 2) & (subjects.sum(axis=0) - subjects >= 2)).any():
+        raise NotTestableError(
+            f"At no grid time from {plan.grid[0]:g} to {plan.grid[-1]:g} do two groups of "
+            f"{group_name!r} each have two subjects within the bandwidth "
+            f"({plan.bandwidths.min():g}): they do not overlap in time there. Widen "
+            "the bandwidth, which is in the data's time unit, or choose another domain."
+        )
 
 
 def _missing(batches: list[Batch], total: int) -> list[range]:

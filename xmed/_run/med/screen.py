@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import json
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xmed._cohort.layout import OBS
@@ -22,17 +20,25 @@ from xmed._readings.by_outcome import (
 from xmed._readings.columns import CohortColumns
 from xmed._readings.outcomes import Outcome, all_outcomes, find_outcomes, is_numeric
 from xmed._readings.subjects import Subjects
-from xmed._results.format import LEVEL, SCREEN_STAMP, SCREEN_VERSION, labels_array
-from xmed._results.med.dataset import settings_attributes, time_names
 from xmed._run.med.nulls.base import even_parts
-from xmed._run.med.sequential import Candidate, Row
+from xmed._run.med.sequential import Candidate, Row, later_hits
 from xmed._run.med.settings import Settings
 from xmed._run.workspace import workspace
-from xmed._stats.med.null_curves import benjamini_hochberg, holm
+from xmed._stats.multiplicity import LEVEL
 
 _JOBS_FOR_EACH_THREAD = 4
 _FEWEST_IN_JOB = 1024  # resamples; a job first spends the time of about 100 on preparing
 _FEWEST_IN_CAP, _MOST_IN_CAP = 999, 199_999
+_KEPT_BYTES = 64, 400  # for each reading of a promising outcome, without and with moments
+
+
+@dataclass(frozen=True)
+class Screened:
+    outcomes: list[Outcome]
+    rows: list[Row]
+    subjects: Subjects
+    settings: Settings
+    min_subjects: int
 
 
 def run_screen(
@@ -43,39 +49,34 @@ def run_screen(
     min_subjects: int,
     settings: Settings,
     choose_cap: bool,
-) -> xr.Dataset:
+) -> Screened:
     if values is None:
         outcomes = [each for each in all_outcomes(cohort).values() if is_numeric(cohort, each)]
     else:
         outcomes = find_outcomes(cohort, values)
     if not outcomes:
         raise InputError("The cohort has no numeric outcome to screen.")
-    if len(settings.smoothing.bandwidth or ()) > 1:
+    if len(settings.bandwidth or ()) > 1:
         raise InputError("A screen takes one bandwidth for all groups, or chooses its own.")
     subjects = Subjects.of(cohort, group, groups, settings.strata)
     variables = screen_variables(outcomes)
     with workspace(cohort, variables) as work:
-        scratch = work.scratch(cohort.sizes[OBS] * len(variables), 16)
+        n_values = cohort.sizes[OBS] * len(variables)
+        scratch = work.scratch(n_values, 16)
         source = CohortColumns.of(cohort, variables, work.runner, scratch)
         pieces = split_by_outcome(source, outcomes, subjects, scratch)
         if choose_cap:
             eligible = sum(sum(len(piece[1]) for piece in own) >= min_subjects for own in pieces)
             settings = replace(settings, n_resamples=_default_cap(eligible))
-        names = names_only(subjects)
+        names, keep = names_only(subjects), scratch
+        if work.runner.client is None:  # small data on a cluster must need no shared folder
+            keep = work.scratch(n_values, _KEPT_BYTES[settings.null.needs_moments])
         candidates = [
-            Candidate(outcome, own, names, settings, scratch)
+            Candidate(outcome, own, names, settings, scratch, keep)
             for outcome, own in zip(outcomes, pieces, strict=True)
         ]
         rows = _test_all(candidates, min_subjects, work.runner)
-    result = _table(outcomes, rows, subjects.labels)
-    result.attrs = {
-        SCREEN_STAMP: SCREEN_VERSION,
-        **settings_attributes(subjects, settings),
-        **time_names(cohort),
-        "min_subjects": min_subjects,
-        "warnings": json.dumps(_warnings(result, settings)),
-    }
-    return result
+    return Screened(outcomes, rows, subjects, settings, min_subjects)
 
 
 def _default_cap(n_outcomes: int) -> int:
@@ -84,9 +85,8 @@ def _default_cap(n_outcomes: int) -> int:
 
 
 def _test_all(candidates: list[Candidate], min_subjects: int, runner: Runner) -> list[Row]:
-    rows, tallies = map(
-        list, zip(*runner.map("screen", Candidate.begin, candidates, min_subjects), strict=True)
-    )
+    begun = runner.map("screen", Candidate.begin, candidates, min_subjects)
+    rows, tallies, comparisons = map(list, zip(*begun, strict=True))
     # The few promising outcomes take most of the resamples, so all workers share them.
     while wanted := {at: each.wanted for at, each in enumerate(tallies) if each and each.wanted}:
         size = max(
@@ -99,7 +99,8 @@ def _test_all(candidates: list[Candidate], min_subjects: int, runner: Runner) ->
             for part in even_parts(own, max(len(own) // size, 1))
         ]
         jobs = [
-            Job("screen", candidates[at].hits, part, tallies[at].threshold) for at, part in parts
+            Job("screen", later_hits, comparisons[at], part, tallies[at].threshold)
+            for at, part in parts
         ]
         for (at, part), hits in zip(parts, runner.run("promising outcomes", jobs), strict=True):
             tallies[at] = tallies[at].after(part, hits)
@@ -108,48 +109,3 @@ def _test_all(candidates: list[Candidate], min_subjects: int, runner: Runner) ->
             pvalue, used = tally.verdict()
             rows[at] = replace(rows[at], pvalue=pvalue, n_resamples=used)
     return rows
-
-
-def _table(outcomes: list[Outcome], rows: list[Row], labels: list[Any]) -> xr.Dataset:
-    def column(items: Sequence[Any]) -> tuple[str, np.ndarray]:
-        return "outcome", np.array(items, object if isinstance(items[0], str) else None)
-
-    names = [field.name for field in fields(Row)[1:]]
-    columns = {name: column([getattr(row, name) for row in rows]) for name in names}
-    pvalues, by_group = columns["pvalue"][1], np.array([row.subjects for row in rows])
-    result = xr.Dataset(
-        {
-            "label": column([outcome.label for outcome in outcomes]),
-            "units": column([outcome.units for outcome in outcomes]),
-            "n_subjects": ("outcome", by_group.sum(axis=1)),
-            **{name: columns.pop(name) for name in names[: names.index("pvalue") + 1]},
-            "pvalue_bh": ("outcome", benjamini_hochberg(pvalues)),
-            "pvalue_holm": ("outcome", holm(pvalues)),
-            **columns,
-            "n_subjects_in_group": (("outcome", "group"), by_group),
-        },
-        coords={"outcome": column([each.name for each in outcomes]), "group": labels_array(labels)},
-    )
-    return result.isel(outcome=np.lexsort((-result["effect_size"].values, pvalues)))
-
-
-def _warnings(result: xr.Dataset, settings: Settings) -> list[str]:
-    found, tested = [], int(result["pvalue"].count())
-    if not tested:
-        found.append("No outcome could be tested; each row gives its reason.")
-    if tested / (settings.n_resamples + 1) > LEVEL:
-        found.append(
-            f"With at most {settings.n_resamples:,} resamples and {tested:,} outcomes, the cap is "
-            f"too small for anything to survive Holm's adjustment at {LEVEL}, or for a lone "
-            "finding to survive Benjamini-Hochberg's. Raise n_resamples (--resamples) to at "
-            f"least {math.ceil(tested / LEVEL):,}."
-        )
-    if settings.method == "permutation" and (differing := int(result["design_differs"].sum())):
-        found.append(
-            f"For {differing:,} of {tested:,} outcomes the groups' visit patterns differ, so "
-            "their permutation p-values may be too small; see the design column. Use "
-            "method='bootstrap' (--method bootstrap)."
-        )
-    if unmixed := np.count_nonzero(result["n_strata_one_group"]):
-        found.append(f"For {unmixed:,} of {tested:,} outcomes some strata hold only one group.")
-    return found

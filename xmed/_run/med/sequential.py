@@ -6,9 +6,8 @@ The rule is Besag & Clifford's (1991): stop at the tenth resample that reaches t
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +17,14 @@ from xmed._readings.by_outcome import Piece, outcome_source, subjects_in_groups
 from xmed._readings.extract import extract
 from xmed._readings.outcomes import Outcome
 from xmed._readings.subjects import Subjects
-from xmed._results.med.dataset import effect_size
-from xmed._run.med.comparison import Comparison, require_testable
+from xmed._run.med.approach import Approach, choose_approach, outliers_of
+from xmed._run.med.comparison import Comparison
+from xmed._run.med.resampler import Resampler
 from xmed._run.med.settings import Settings
-from xmed._run.workspace import serial_workspace
-from xmed._stats.med.null_curves import pvalue_of
-from xmed._stats.med.plan import make_plan
+from xmed._run.med.values import Changes
+from xmed._run.workspace import Workspace, serial_workspace
+from xmed._stats.med.null_curves import NullCurves, pvalue_of
+from xmed._stats.med.outliers import Outliers
 
 _STOP_AFTER = 10
 _FIRST_BATCH = 48
@@ -62,6 +63,15 @@ class Tally:
         return pvalue_of(len(self.hits), self.total - 1, self.exact), self.total - 1
 
 
+class Dangers(NamedTuple):
+    """Those that the settings leave in place."""
+
+    past_follow_up: bool = False
+    trend: bool = False
+    ties: bool = False
+    lopsided: bool = False
+
+
 @dataclass(frozen=True)
 class Row:
     subjects: np.ndarray  # in each group
@@ -78,6 +88,18 @@ class Row:
     thin_share: float = np.nan
     n_strata_one_group: int = 0
     reason: str = ""
+    domain_rule: str = ""
+    detrend: bool = False
+    weighting: str = ""
+    outlier_value: float = np.nan  # the farthest, if a few readings dominate
+    outlier_time: float = np.nan
+    dangers: Dangers = field(default_factory=Dangers)
+
+
+class Begun(NamedTuple):
+    row: Row  # but for its p-value
+    tally: Tally | None = None
+    comparison: Comparison | None = None  # if more resamples are wanted
 
 
 @dataclass(frozen=True)
@@ -89,68 +111,83 @@ class Candidate:
     names: Subjects
     settings: Settings
     folder: Scratch
+    keep: Scratch  # for sorted readings that later jobs need
 
     @property
     def n_readings(self) -> int:
         return sum(len(readings) for readings, _ in self.pieces)
 
-    def begin(self, min_subjects: int) -> tuple[Row, Tally | None]:
-        """The row but for its p-value, and the first resamples, which settle most outcomes."""
+    def begin(self, min_subjects: int) -> Begun:
+        """Prepare the outcome and draw the first resamples, which settle most outcomes."""
         row = Row(subjects_in_groups(self.pieces, len(self.names.labels)), self.n_readings)
         if not self.pieces:
-            return replace(row, reason="It has no numeric readings."), None
+            return Begun(replace(row, reason="It has no numeric readings."))
         if row.subjects.sum() < min_subjects:
-            return replace(row, reason=f"Fewer than {min_subjects} subjects have it."), None
+            return Begun(replace(row, reason=f"Fewer than {min_subjects} subjects have it."))
         try:
-            with self._comparison() as comparison:
-                return _begin(comparison)
+            with serial_workspace(self.folder) as work:
+                return self._begin(work)
         except NotTestableError as error:
-            return replace(row, reason=str(error)), None
+            return Begun(replace(row, reason=str(error)))
 
-    def hits(self, resamples: range, threshold: float) -> list[int]:
-        with self._comparison() as comparison:
-            return _hits(comparison, resamples, threshold)
+    def _begin(self, work: Workspace) -> Begun:
+        scratch, runner = work.scratch(self.n_readings), work.runner
+        columns, subjects = outcome_source(self.pieces, self.names, scratch)
+        readings, sample = extract(columns, [replace(self.outcome, code=None)], subjects, scratch)
+        approach = choose_approach(readings, sample, self.settings, runner)
+        outliers = outliers_of(readings, sample, approach.plan, runner)
+        compared = Changes(runner, scratch).standardised(readings, approach.trend)
+        comparison = Comparison.of(compared, approach.plan, self.settings, work)
 
-    @contextmanager
-    def _comparison(self) -> Iterator[Comparison]:
-        with serial_workspace(self.folder) as work:
-            scratch = work.scratch(self.n_readings)
-            source, subjects = outcome_source(self.pieces, self.names, scratch)
-            outcomes = [replace(self.outcome, code=None)]
-            readings, sample = extract(source, outcomes, subjects, scratch)
-            plan = make_plan(self.settings.smoothing, sample, readings.groups.subjects)
-            require_testable(readings, plan, self.settings)
-            yield Comparison(readings, plan, self.settings, work)
+        resampler = comparison.resampler()
+        total = 1 + resampler.n_resamples
+        first = range(min(_FIRST_BATCH, total))
+        null = comparison.assemble(list(resampler.run([first])), len(first), resampler.exact)
+        tally = Tally(null.threshold, total, resampler.exact)
+        tally = tally.after(first, (1 + np.flatnonzero(null.reaches_observed())).tolist())
+        while (wanted := tally.wanted) and wanted.stop <= _MOST_IN_FIRST_JOB:
+            tally = tally.after(wanted, _hits(resampler, wanted, tally.threshold))
+        kept = comparison.kept_in(self.keep) if tally.wanted else None
+        return Begun(_row(comparison, approach, null, outliers), tally, kept)
 
 
-def _begin(comparison: Comparison) -> tuple[Row, Tally]:
-    resampler, readings, plan = comparison.resampler, comparison.readings, comparison.plan
-    total = 1 + resampler.n_resamples
-    first = range(min(_FIRST_BATCH, total))
-    null = comparison.assemble(list(resampler.run([first])), len(first))
-    tally = Tally(null.threshold, total, resampler.exact)
-    tally = tally.after(first, (1 + np.flatnonzero(null.reaches_observed())).tolist())
-    while (wanted := tally.wanted) and wanted.stop <= _MOST_IN_FIRST_JOB:
-        tally = tally.after(wanted, _hits(comparison, wanted, tally.threshold))
-    row = Row(
+def later_hits(comparison: Comparison, resamples: range, threshold: float) -> list[int]:
+    return _hits(comparison.resampler(), resamples, threshold)
+
+
+def _hits(resampler: Resampler, resamples: range, threshold: float) -> list[int]:
+    return [
+        batch.start + int(index)
+        for batch in resampler.run([resamples])
+        for index in np.flatnonzero(batch.energy @ resampler.plan.weights >= threshold)
+    ]
+
+
+def _row(
+    comparison: Comparison, approach: Approach, null: NullCurves, outliers: list[Outliers]
+) -> Row:
+    readings, plan, detrended = comparison.readings, approach.plan, approach.trend is not None
+    return Row(
         readings.groups.subjects,
         len(readings),
         statistic=float(null.statistics[0]),
-        effect_size=effect_size(null),
-        design=comparison.design.verdict,
-        design_differs=comparison.design.differs,
+        effect_size=null.effect_size,
+        design=approach.design.verdict,
+        design_differs=approach.design.differs,
         bandwidth=float(plan.bandwidths[0]),
         domain_start=float(plan.grid[0]),
         domain_stop=float(plan.grid[-1]),
         thin_share=null.thin_share,
         n_strata_one_group=readings.strata.n_unmixed,
+        domain_rule=plan.domain_rule,
+        detrend=detrended,
+        weighting=approach.weighting,
+        outlier_value=outliers[0].value if outliers else np.nan,
+        outlier_time=outliers[0].time if outliers else np.nan,
+        dangers=Dangers(
+            approach.reaches_past_a_group(readings.groups),
+            approach.trend_left and not approach.tied,
+            approach.tied and (approach.trend_left or detrended),
+            approach.lopsided_left,
+        ),
     )
-    return row, tally
-
-
-def _hits(comparison: Comparison, resamples: range, threshold: float) -> list[int]:
-    return [
-        batch.start + int(index)
-        for batch in comparison.resampler.run([resamples])
-        for index in np.flatnonzero(batch.energy @ comparison.plan.weights >= threshold)
-    ]

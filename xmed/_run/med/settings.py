@@ -1,105 +1,112 @@
-"""A test's settings, checked once on entry."""
+"""A test's options, each declared once. Checkpoints and the recorded call follow from these."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from numbers import Integral
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xmed._cohort.layout import OBS, SUBJECT, TIME, checked_rowsize
-from xmed._engines.seeds import seed_from
-from xmed._errors import InputError, unknown_name
+from xmed._choices import EngineName, NullName, TimeWeighting
+from xmed._cohort.layout import TIME, checked_rowsize
+from xmed._errors import InputError
+from xmed._run.med import checks
+from xmed._run.med.nulls import NULLS, Null
+from xmed._scalars import plain
 from xmed._stats.med.plan import Smoothing
 
-MOST_RESAMPLES = 1_000_000
-MOST_NULL_VALUES = 50_000_000  # resamples x grid times, all of which are kept
+
+def _option(
+    check: checks.Check,
+    default: Any = None,
+    *,
+    keyword: str | None = None,
+    in_checkpoint: bool = True,
+    in_call: bool = True,
+) -> Any:
+    """Unless it says otherwise, an option is part of a checkpoint's identity and of the call."""
+    facts = {"check": check, "keyword": keyword, "in_checkpoint": in_checkpoint, "in_call": in_call}
+    return field(default=default, metadata=facts)
 
 
 @dataclass(frozen=True)
 class Settings:
-    smoothing: Smoothing
-    n_resamples: int
-    seed: int
-    seed_given: bool
-    method: str
-    strata: list[Hashable]
-    noise: str | tuple[float, ...] | dict[Any, float]  # a dict is by group
-    engine: str
-    checkpoint: str | None
+    """None leaves a choice to xmed. Times are in the cohort's unit."""
+
+    bandwidth: tuple[float, ...] | None = _option(checks.bandwidth)
+    kernel: str = _option(checks.kernel, "epanechnikov")
+    domain: tuple[float, float] | None = _option(checks.domain)
+    grid: int | np.ndarray | None = _option(checks.grid)  # noqa: RUF009
+    detrend: bool | None = _option(checks.detrend)
+    # A checkpoint holds curves, which are weighted only afterwards.
+    weighting: str | None = _option(checks.one_of("weighting", TimeWeighting), in_checkpoint=False)
+    method: str = _option(checks.one_of("method", NullName), "permutation")
+    # A checkpoint knows the strata by their members, whatever their columns are called.
+    strata: Sequence[Hashable] = _option(checks.as_names, (), in_checkpoint=False)
+    noise: str | tuple[float, ...] | dict[Any, float] = _option(checks.noise, "equal")  # noqa: RUF009
+    engine: str = _option(checks.one_of("engine", EngineName), "sweep", in_checkpoint=False)
+    n_resamples: int = _option(checks.n_resamples, 999, in_checkpoint=False)
+    seed: int = _option(checks.seed, keyword="rng")
+    checkpoint: str | None = _option(checks.checkpoint, in_checkpoint=False, in_call=False)
+
+    keywords: tuple[str, ...] = ()  # the options that the function takes
+    seed_given: bool = False
+    # False for a checkpoint of format 1, whose run made no allowance for follow-up or tails.
+    adapts: bool = True
 
     @classmethod
-    def checked(
-        cls,
-        cohort: xr.Dataset,
-        *,
-        n_resamples: Any,
-        rng: Any,
-        strata: Any,
-        bandwidth: Any,
-        kernel: Any,
-        domain: Any = None,
-        grid: Any = None,
-        method: Any = "permutation",
-        noise: Any = "equal",
-        engine: Any = "sweep",
-        checkpoint: Any = None,
-    ) -> Settings:
+    def checked(cls, cohort: xr.Dataset, arguments: Mapping[str, Any]) -> Settings:
+        """From a public function's arguments, of which those that are no option are ignored."""
         checked_rowsize(cohort)
-        whole = isinstance(n_resamples, Integral) and not isinstance(n_resamples, bool)
-        if not whole or not 1 <= n_resamples <= MOST_RESAMPLES:
-            raise InputError(
-                f"n_resamples must be a whole number from 1 to {MOST_RESAMPLES:,}, "
-                f"not {n_resamples!r}."
-            )
-        if not isinstance(checkpoint, str | os.PathLike | None):
-            raise InputError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
-        strata = [] if strata is None else as_names(strata)
-        if _one_of("method", method, ("permutation", "bootstrap")) == "bootstrap" and strata:
-            raise InputError(
-                "Strata restrict permutations, and the bootstrap does not permute. Use strata "
-                "with the permutation test, or run the bootstrap on each stratum's subjects."
-            )
-        return cls(
-            Smoothing.checked(bandwidth, kernel, domain, grid, cohort.variables[TIME].attrs),
-            int(n_resamples),
-            seed_from(rng),
-            rng is not None,
-            method,
-            strata,
-            _checked_noise(noise),
-            _one_of("engine", engine, ("sweep", "pairs")),
-            None if checkpoint is None else os.fspath(checkpoint),
-        )
+        time, options = cohort.variables[TIME].attrs, {}
+        for keyword, option in _OPTIONS.items():
+            given = plain(arguments.get(keyword, option.default))
+            if given is not None or option.default or keyword == "rng":
+                options[option.name] = option.metadata["check"](given, time)
+        keywords = tuple(keyword for keyword in _OPTIONS if keyword in arguments)
+        settings = cls(**options, keywords=keywords, seed_given=arguments.get("rng") is not None)
+        settings.null.check_strata(settings.strata)
+        if settings.domain and isinstance(settings.grid, np.ndarray):
+            (start, stop), slack = settings.domain, 1e-9 * np.ptp(settings.domain)
+            if settings.grid[0] < start - slack or settings.grid[-1] > stop + slack:
+                raise InputError("The grid reaches outside the domain. Give only one of the two.")
+        return settings
+
+    @property
+    def null(self) -> type[Null]:
+        return NULLS[self.method]
+
+    @property
+    def smoothing(self) -> Smoothing:
+        return Smoothing(self.bandwidth, self.kernel, self.domain, self.grid)
+
+    def identity(self) -> dict[str, Any]:
+        """The options that decide a resample's curve."""
+        names = (option.name for option in _OPTIONS.values() if option.metadata["in_checkpoint"])
+        return {name: _literal(getattr(self, name)) for name in names}
+
+    def as_arguments(self) -> dict[str, Any]:
+        """The keywords that give these settings again."""
+        found = {
+            keyword: _literal(getattr(self, _OPTIONS[keyword].name))
+            for keyword in self.keywords
+            if _OPTIONS[keyword].metadata["in_call"]
+        }
+        return {keyword: given for keyword, given in found.items() if given not in (None, [])}
 
 
-def as_names(given: Any) -> list[Hashable]:
-    """One name or several, as a list."""
-    one = isinstance(given, str) or not np.iterable(given)
-    # A column of the cohort is one mistaken name, not a list of them.
-    return [given] if one or getattr(given, "dims", ()) in ((OBS,), (SUBJECT,)) else list(given)
+_OPTIONS = {
+    option.metadata["keyword"] or option.name: option
+    for option in fields(Settings)
+    if option.metadata
+}
 
 
-def _one_of(kind: str, given: Any, choices: tuple[str, ...]) -> str:
-    if not isinstance(given, str) or given not in choices:
-        raise unknown_name(kind, given, choices)
-    return given
-
-
-def _checked_noise(noise: Any) -> str | tuple[float, ...] | dict[Any, float]:
-    if isinstance(noise, str):
-        return _one_of("noise setting", noise, ("equal", "augment"))
-    if isinstance(noise, xr.DataArray) and "group" in noise.indexes:
-        noise = noise.to_series().to_dict()
-    variances = np.asarray(list(noise.values()) if isinstance(noise, Mapping) else noise)
-    numbers = variances.dtype.kind in "iuf" and variances.ndim == 1
-    if not numbers or not (np.isfinite(variances) & (variances >= 0)).all():
-        raise InputError(
-            f"noise must be 'equal', 'augment' or a variance >= 0 for each group, not {noise!r}."
-        )
-    listing = variances.astype(float).tolist()
-    return dict(zip(noise, listing, strict=True)) if isinstance(noise, Mapping) else tuple(listing)
+def _literal(given: Any) -> Any:
+    """As Python and JSON can both write it."""
+    if isinstance(given, tuple | list | np.ndarray):
+        return [_literal(each) for each in given]
+    given = given.item() if isinstance(given, np.generic) else given
+    return given if isinstance(given, int | float | str | None) else str(given)

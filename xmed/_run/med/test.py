@@ -1,29 +1,35 @@
-"""The marginal energy distance test, from a cohort to a result Dataset."""
+"""Carry out the marginal energy distance test. Its estimator is in `_stats/med/estimator.py`."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xmed._errors import InputError, NotTestableError, listed
+from xmed._cohort.layout import find_covariate
+from xmed._engines.plan import Plan
+from xmed._errors import InputError, listed
+from xmed._jobs.runner import Runner
 from xmed._readings.blocks import Readings
-from xmed._readings.extract import TimeSample, extract
+from xmed._readings.extract import extract
+from xmed._readings.groups import with_value_labels
 from xmed._readings.outcomes import find_outcomes
+from xmed._readings.pairs import Pair
+from xmed._readings.sample import Sample
 from xmed._readings.subjects import Subjects
-from xmed._results.med import dataset
+from xmed._run.med.approach import choose_approach, outliers_of, plan_of_pair, require_testable
 from xmed._run.med.checkpoint import describe_run, open_checkpoint
-from xmed._run.med.comparison import Comparison, require_testable
+from xmed._run.med.comparison import Comparison
+from xmed._run.med.findings import Findings, compare_pairs
 from xmed._run.med.settings import Settings
-from xmed._run.workspace import Workspace, opened
-from xmed._stats.med.augment import augment
-from xmed._stats.med.noise import Noise, estimate_noise
+from xmed._run.med.values import Changes, estimate_noise
+from xmed._run.workspace import opened
+from xmed._stats.med.augment import variances_to_add
+from xmed._stats.med.noise import Noise
 from xmed._stats.med.null_curves import NullCurves
-from xmed._stats.med.plan import make_plan
 
 
 def run_med_test(
@@ -32,61 +38,61 @@ def run_med_test(
     group: Hashable,
     groups: Sequence[Any] | None,
     settings: Settings,
-) -> xr.Dataset:
+) -> Findings:
     outcomes = find_outcomes(cohort, values)
     if len(outcomes) > 1:
         _require_joint_settings(settings)
     subjects = Subjects.of(cohort, group, groups, settings.strata)
-    settings = _with_listed_noise(settings, subjects.labels)
+    settings = _with_listed_noise(settings, subjects.labels, find_covariate(cohort, group))
     checkpoint, settings = open_checkpoint(settings)
 
-    with opened(cohort, outcomes) as (source, work, scratch):
-        readings, sample = extract(source, outcomes, subjects, scratch)
-        plan = make_plan(settings.smoothing, sample, readings.groups.subjects)
-        require_testable(readings, plan, settings)
-        noise = _noise_of(readings, sample, settings, work)
+    with opened(cohort, outcomes) as (columns, work, scratch):
+        runner, changes = work.runner, Changes(work.runner, scratch)
+        readings, sample = extract(columns, outcomes, subjects, scratch)
+        approach = choose_approach(readings, sample, settings, runner)
+        noise = _noise_of(readings, sample, settings, runner)
         if checkpoint:
-            checkpoint.claim(describe_run(readings, plan, settings, work.runner))
+            hashed = readings if settings.adapts else changes.standardised(readings)
+            checkpoint.claim(describe_run(hashed, approach, settings, runner))
 
-        def compare(readings: Readings, chosen: list[int]) -> Comparison:
-            if noise is not None:
-                variances = np.array([noise[index].variance for index in chosen])
-                added = variances.max() - variances
-                readings = augment(readings, added, settings.seed, work.runner, scratch)
-            own_plan = replace(plan, bandwidths=plan.bandwidths[chosen])
-            return Comparison(readings, own_plan, settings, work)
-
-        def compare_pair(first: int, second: int) -> NullCurves:
-            pair, _ = extract(source, outcomes, subjects.only(first, second), scratch)
-            require_testable(pair, plan, settings)
-            comparison = compare(pair, [first, second])
-            null = comparison.null_curves(checkpoint, f"pair{first}v{second}")
-            scratch.discard(comparison.arrays)
-            return null
-
-        comparison = compare(readings, list(range(len(readings.groups))))
+        added = np.zeros(1) if noise is None else variances_to_add(noise)
+        shown = changes.augmented(readings, added, settings.seed)
+        compared = changes.standardised(shown, approach.trend)
+        comparison = Comparison.of(compared, approach.plan, settings, work)
         null = comparison.null_curves(checkpoint)
-        parts = [
-            dataset.overall(null, readings, comparison.design),
-            dataset.over_time(null, comparison, dataset.time_attributes(cohort)),
-            dataset.noise(noise),
-            pairwise(subjects.labels, compare_pair),
-        ]
-        return dataset.assemble(parts, "med", outcomes, subjects, readings, plan, settings)
 
+        def compare_pair(chosen: list[int], part: str) -> tuple[NullCurves, Plan]:
+            """Among the pair's own subjects, so that other groups' values cannot affect it."""
+            pair = Pair.of(readings, subjects, chosen, runner, scratch)
+            plan = plan_of_pair(approach, chosen, readings, sample, settings, runner)
+            copies = []
+            if noise is None:
+                own = pair.readings(compared)
+            else:  # a pair is evened out to the noisier of its two
+                raw = pair.readings(readings)
+                variances = variances_to_add([noise[index] for index in chosen])
+                noisy = changes.augmented(raw, variances, settings.seed)
+                own, copies = changes.standardised(noisy, approach.trend), raw.blocks + noisy.blocks
+            require_testable(own, plan, settings)
+            slabs = comparison.slabs_of(pair, plan) if noise is None else None
+            between = Comparison.of(own, plan, settings, work, slabs)
+            null = between.null_curves(checkpoint, part)
+            scratch.discard([*copies, *between.arrays, pair.numbers])
+            return null, plan
 
-def pairwise(labels: list[Any], compare_pair: Callable[[int, int], NullCurves]) -> xr.Dataset:
-    """Each pair is resampled among its own subjects, so that other groups cannot affect it."""
-    if len(labels) == 2:
-        return xr.Dataset()
-    found: dict[tuple[Any, Any], dataset.PairResult] = {}
-    for first, second in combinations(range(len(labels)), 2):
-        try:
-            result = dataset.PairResult.of(compare_pair(first, second))
-        except NotTestableError as error:
-            result = dataset.PairResult(reason=str(error))
-        found[labels[first], labels[second]] = result
-    return dataset.pairwise(found)
+        return Findings(
+            outcomes,
+            subjects,
+            readings,
+            settings,
+            approach,
+            null,
+            compare_pairs(len(subjects.labels), compare_pair),
+            comparison.coverage,
+            comparison.quantile_curves(shown, work),
+            noise,
+            outliers_of(readings, sample, approach.plan, runner),
+        )
 
 
 def _require_joint_settings(settings: Settings) -> None:
@@ -99,19 +105,21 @@ def _require_joint_settings(settings: Settings) -> None:
         raise InputError("Noise can be evened out for one outcome only. Test them one by one.")
 
 
-def _with_listed_noise(settings: Settings, labels: list[Any]) -> Settings:
+def _with_listed_noise(settings: Settings, labels: list[Any], variable: xr.DataArray) -> Settings:
     """Known variances, in the order of the groups."""
     noise = settings.noise
     if isinstance(noise, dict):
-        noise = tuple(noise[label] for label in labels if label in noise)
+        names = with_value_labels(list(noise), variable)
+        by_label = {**dict(zip(names, noise.values(), strict=True)), **noise}
+        noise = tuple(by_label[label] for label in labels if label in by_label)
     if not isinstance(noise, str) and len(noise) != len(labels):
         raise InputError(f"noise needs a variance, one for each of the groups {listed(labels)}.")
     return replace(settings, noise=noise)
 
 
 def _noise_of(
-    readings: Readings, sample: TimeSample, settings: Settings, work: Workspace
+    readings: Readings, sample: Sample, settings: Settings, runner: Runner
 ) -> list[Noise] | None:
     if settings.noise == "augment":
-        return estimate_noise(readings, sample, work.runner)
+        return estimate_noise(readings, sample, runner, with_spread=settings.adapts)
     return None if settings.noise == "equal" else [Noise(float(each)) for each in settings.noise]

@@ -10,18 +10,18 @@ import numpy as np
 import xarray as xr
 
 from xmed._engines.plan import Plan
-from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._readings.blocks import Readings
-from xmed._readings.extract import TimeSample, extract
+from xmed._readings.extract import extract
 from xmed._readings.outcomes import find_outcomes
+from xmed._readings.pairs import Pair
+from xmed._readings.sample import Sample
 from xmed._readings.subjects import Subjects
-from xmed._results.med import dataset
+from xmed._run.med.approach import Approach, design_of, require_testable
 from xmed._run.med.checkpoint import describe_run, open_checkpoint
-from xmed._run.med.comparison import Comparison, require_testable
+from xmed._run.med.comparison import Comparison
+from xmed._run.med.findings import Findings, compare_pairs
 from xmed._run.med.settings import Settings
-from xmed._run.med.test import pairwise
 from xmed._run.workspace import Workspace, opened
-from xmed._stats.design import check_design
 from xmed._stats.med.null_curves import NullCurves
 from xmed._stats.med.plan import make_plan
 from xmed._stats.med.whole_curves import on_common_times, times_of_first_subject, whole_curves
@@ -33,58 +33,52 @@ def run_energy_test(
     group: Hashable,
     groups: Sequence[Any] | None,
     settings: Settings,
-) -> xr.Dataset:
+) -> Findings:
     outcomes = find_outcomes(cohort, [value])
     subjects = Subjects.of(cohort, group, groups, settings.strata)
-    checkpoint, settings = open_checkpoint(settings)
-    smooth = settings.smoothing.bandwidth is not None
+    checkpoint, settings = open_checkpoint(replace(settings, engine="pairs"))
+    smooth = settings.bandwidth is not None
 
-    with opened(cohort, outcomes) as (source, work, scratch):
-        readings, sample = extract(source, outcomes, subjects, scratch)
+    with opened(cohort, outcomes) as (columns, work, scratch):
+        runner = work.runner
+        readings, sample = extract(columns, outcomes, subjects, scratch)
         plan = _plan(readings, sample, settings, work)
+        approach = Approach(plan, design_of(readings, sample, plan, runner))
+        curves = readings.changed(runner, scratch, "curves", whole_curves, plan, smooth)
+        curves = replace(curves, counts=[np.ones(len(block), np.int32) for block in curves.blocks])
 
-        def compare(readings: Readings, chosen: list[int], part: str) -> NullCurves:
-            own_plan = replace(plan, bandwidths=plan.bandwidths[chosen])
-            blocks = work.runner.map("curves", _curves, readings.blocks, own_plan, smooth, scratch)
-            counts = [np.ones(len(block), np.int32) for block in blocks]
-            vectors = replace(readings, blocks=blocks, counts=counts)
+        def compare(curves: Readings, part: str) -> NullCurves:
             # All at one time, the estimator is the U-statistic of the energy distance.
-            one_time = Plan(np.zeros(1), np.ones(len(chosen)), plan.kernel)
-            require_testable(vectors, one_time, settings)
+            one_time = Plan(np.zeros(1), np.ones(len(curves.groups)), plan.kernel)
+            require_testable(curves, one_time, settings)
             if checkpoint and part == "test":
-                run = describe_run(readings, plan, settings, work.runner)
+                run = describe_run(readings, approach, settings, runner)
                 checkpoint.claim({**run, "method": "whole curves", "presmoothing": smooth})
-            return Comparison(vectors, one_time, settings, work).null_curves(checkpoint, part)
+            return Comparison.of(curves, one_time, settings, work).null_curves(checkpoint, part)
 
-        def compare_pair(first: int, second: int) -> NullCurves:
-            pair, _ = extract(source, outcomes, subjects.only(first, second), scratch)
-            return compare(pair, [first, second], f"pair{first}v{second}")
+        def compare_pair(chosen: list[int], part: str) -> tuple[NullCurves, Plan]:
+            own = Pair.of(curves, subjects, chosen, runner, scratch).readings(curves)
+            null = compare(own, part)
+            scratch.discard(own.blocks)
+            return null, plan
 
-        null = compare(readings, list(range(len(readings.groups))), "test")
-        parts = [
-            dataset.overall(null, readings, check_design(readings, plan, work.runner)),
-            dataset.g_curves(null).squeeze("time").assign_attrs(dataset.time_names(cohort)),
-            pairwise(subjects.labels, compare_pair),
-        ]
-        return dataset.assemble(parts, "energy", outcomes, subjects, readings, plan, settings)
+        null = compare(curves, "test")
+        pairs = compare_pairs(len(subjects.labels), compare_pair)
+        return Findings(outcomes, subjects, readings, settings, approach, null, pairs)
 
 
-def _plan(readings: Readings, sample: TimeSample, settings: Settings, work: Workspace) -> Plan:
+def _plan(readings: Readings, sample: Sample, settings: Settings, work: Workspace) -> Plan:
     """The curves' own times if they share them, and else a grid to smooth them onto."""
     first = readings.blocks[0].part(0, readings.counts[0][0])
     times = times_of_first_subject(first.load())
     sizes, asked = readings.groups.subjects, settings.smoothing
     if asked.bandwidth is None:
         return Plan(times, np.ones(len(sizes)), asked.kernel, "the common times", "none")
-    if all(work.runner.map("common-times", _shares_times, readings.blocks, times)):
+    if all(readings.map(work.runner, "common-times", _shares_times, times)):
         plan = make_plan(replace(asked, grid=times), sample, sizes)
         return replace(plan, domain_rule="the common times")
     return make_plan(asked, sample, sizes)
 
 
-def _shares_times(block: ScratchArray, times: np.ndarray) -> bool:
-    return on_common_times(block.load(), times) is not None
-
-
-def _curves(block: ScratchArray, plan: Plan, smooth: bool, scratch: Scratch) -> ScratchArray:
-    return scratch.put(whole_curves(block.load(), plan, smooth))
+def _shares_times(records: np.ndarray, times: np.ndarray) -> bool:
+    return on_common_times(records, times) is not None

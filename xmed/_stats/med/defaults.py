@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from xmed._readings.extract import TimeSample
+from xmed._readings.records import reading_weights
+from xmed._readings.sample import Sample
 
 _STRAY_SHARE = 0.05
 _STRAY_DISTANCE = 3.0
@@ -12,7 +13,7 @@ _GAP_SHARE = 0.002
 _GAP_COVER = 1.25
 
 
-def default_domain(sample: TimeSample, sizes: np.ndarray) -> tuple[tuple[float, float], str]:
+def default_domain(sample: Sample, sizes: np.ndarray) -> tuple[tuple[float, float], str]:
     """From the first to the last visit that has enough other subjects' visits near it."""
     order = np.lexsort((sample.times, sample.subjects))
     times, subjects = sample.times[order], sample.subjects[order]
@@ -37,7 +38,7 @@ def default_domain(sample: TimeSample, sizes: np.ndarray) -> tuple[tuple[float, 
 
 
 def default_bandwidth(
-    sample: TimeSample, sizes: np.ndarray, domain: tuple[float, float]
+    sample: Sample, sizes: np.ndarray, domain: tuple[float, float]
 ) -> tuple[float, str]:
     """A share of the domain that shrinks as n^(-1/5), widened to span gaps between visits."""
     if domain[0] == domain[1]:  # one time: the visits around it set the scale
@@ -58,7 +59,7 @@ def default_bandwidth(
 def _typical(crowd: np.ndarray, visits: np.ndarray, subjects: np.ndarray) -> float:
     """The median over visits, with each subject counting once, as it does in the estimator."""
     _, subject, counts = np.unique(subjects, return_inverse=True, return_counts=True)
-    weights = 1 / counts[subject]
+    weights = reading_weights(counts)[subject]
     if visits[0] < visits[-1]:  # a common baseline must not make all follow-up look thin
         weights[visits == visits[0]] = 0
     return float(np.quantile(crowd, 0.5 - 1e-9, weights=weights, method="inverted_cdf"))

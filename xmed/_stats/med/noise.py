@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xmed._compiled.jit import compiled
 from xmed._compiled.splitmix import random_words
 from xmed._errors import InputError
-from xmed._jobs.runner import Runner
-from xmed._jobs.scratch import ScratchArray
-from xmed._readings.blocks import Readings
-from xmed._readings.extract import TimeSample
 from xmed._readings.records import column, first_values, order_within, subject_bounds
-from xmed._stats.med.defaults import default_domain
+
+SECOND_DIFFERENCES = "second differences"
 
 _NEIGHBOURS = 16  # later readings that each one is paired with, which keeps the cost linear
 _CLOSEST_SHARE = 0.1
@@ -35,26 +33,40 @@ class Noise:
     variance: float
     estimator: str = "known"
     heavy_tailed: bool = False
+    spread: np.ndarray | None = None  # see `spread_between_subjects`; None takes it as known
 
 
-def estimate_noise(readings: Readings, sample: TimeSample, runner: Runner) -> list[Noise]:
-    """Each group's noise."""
-    start, stop = default_domain(sample, readings.groups.subjects)[0]
-    groups = readings.groups
-    parts = runner.map("noise", _summarise, readings.blocks, len(groups), (stop - start) or 1.0)
-    gaps, bends = (np.sum([part[field] for part in parts], axis=0) for field in (0, 1))
+class Differences(NamedTuple):
+    """Sums over one block's pairs of readings of a subject, for each group."""
+
+    gaps: np.ndarray
+    bends: np.ndarray
+    schedules: list[set[int]]  # up to two hashes of subjects' times
+
+
+def estimate_noise(
+    blocks: Sequence[Differences], labels: list[Any], subjects: np.ndarray, readings: np.ndarray
+) -> list[Noise]:
+    """Each group's noise, given its numbers of subjects and readings."""
+    gaps = np.sum([block.gaps for block in blocks], axis=0)
+    bends = np.sum([block.bends for block in blocks], axis=0)
     estimates = []
-    for index, label in enumerate(groups.labels):
-        schedules = set().union(*(part[2][index] for part in parts))
-        visits = groups.readings[index] / groups.subjects[index]
+    for index, label in enumerate(labels):
+        schedules = set().union(*(block.schedules[index] for block in blocks))
+        visits = readings[index] / subjects[index]
         count, total, squares = bends[index]
-        distinct_times = count == groups.readings[index] - 2 * groups.subjects[index]
+        distinct_times = count == readings[index] - 2 * subjects[index]
         if len(schedules) == 1 and distinct_times and visits > 1 / _WIDEST_GAP:
             heavy = bool(squares * count > _MOST_KURTOSIS * total**2)
-            estimates.append(Noise(total / count, "second differences", heavy))
+            estimates.append(Noise(total / count, SECOND_DIFFERENCES, heavy))
         else:
             estimates.append(_from_close_pairs(gaps[index], label))
     return estimates
+
+
+def last_close_bin(gaps: np.ndarray) -> int:
+    running = np.cumsum(gaps[:, 0])
+    return int(np.searchsorted(running, max(_CLOSEST_SHARE * running[-1], _FEWEST_PAIRS)))
 
 
 def _from_close_pairs(gaps: np.ndarray, label: Any) -> Noise:
@@ -63,8 +75,7 @@ def _from_close_pairs(gaps: np.ndarray, label: Any) -> Noise:
     if pairs < _FEWEST_PAIRS:
         reason = "each subject has only one reading" if pairs == 0 else "it has too few repeats"
         raise _unidentified(label, f"{reason} ({pairs} pairs of readings of one subject)")
-    wanted = max(_CLOSEST_SHARE * pairs, _FEWEST_PAIRS)
-    closest = running[np.searchsorted(running[:, 0], wanted)]
+    closest = running[last_close_bin(gaps)]
     x, xx, y, xy, yy = closest[1:] / closest[0]
     if x > (_WIDEST_GAP * (1 + 1e-9)) ** 2:
         gap = f"{math.sqrt(x):.0%} of the time range apart"
@@ -84,18 +95,35 @@ def _unidentified(label: Any, reason: str) -> InputError:
     )
 
 
-def _summarise(
-    block: ScratchArray, n_groups: int, span: float
-) -> tuple[np.ndarray, np.ndarray, list[set[int]]]:
-    records = block.load()
+def sum_differences(records: np.ndarray, n_groups: int, span: float) -> Differences:
+    return _differences(records, n_groups, span, -1)[0]
+
+
+def spread_between_subjects(
+    records: np.ndarray, n_groups: int, span: float, last_bin: int | None
+) -> np.ndarray:
+    """For each group, sums over subjects of 1, m, y, m^2, m y and y^2.
+
+    A subject has m pairs up to `last_bin`, or else m second differences, whose squares add to y.
+    """
+    _, group, own = _differences(records, n_groups, span, last_bin or 0)
+    m, y = own[:, 2:].T if last_bin is None else own[:, :2].T
+    terms = np.ones(len(m)), m, y, m * m, m * y, y * y
+    return np.array([np.bincount(group, term, n_groups) for term in terms]).T
+
+
+def _differences(
+    records: np.ndarray, n_groups: int, span: float, last_bin: int
+) -> tuple[Differences, np.ndarray, np.ndarray]:
     bounds, times, values = subject_bounds(records), column(records, "time"), first_values(records)
     order = order_within(bounds, times, values)
     times, values, group = times[order], values[order], records["group"][bounds[:-1]]
     gaps, bends = np.zeros((n_groups, _BINS, 6)), np.zeros((n_groups, 3))
-    _tally(bounds, group, times, values, span, gaps, bends)
+    own = np.zeros((len(group), 4))
+    _tally(bounds, group, times, values, span, last_bin, gaps, bends, own)
     schedule = np.add.reduceat(random_words(np.uint64(0), (times + 0.0).view("u8")), bounds[:-1])
     schedules = [set(np.unique(schedule[group == i])[:2].tolist()) for i in range(n_groups)]
-    return gaps, bends, schedules
+    return Differences(gaps, bends, schedules), group, own
 
 
 @compiled
@@ -105,10 +133,15 @@ def _tally(
     times: np.ndarray,
     values: np.ndarray,
     span: float,
+    last_bin: int,
     gaps: np.ndarray,
     bends: np.ndarray,
+    own: np.ndarray,
 ) -> None:
-    """gaps[group, bin] sums 1, x, x^2, y, xy, y^2 for x = gap^2 and y = difference^2 / 2."""
+    """gaps[group, bin] sums 1, x, x^2, y, xy, y^2 for x = gap^2 and y = difference^2 / 2.
+
+    own[subject] sums 1 and y up to `last_bin`, and then the same of its second differences.
+    """
     for subject in range(len(bounds) - 1):
         start, stop, g = bounds[subject], bounds[subject + 1], group[subject]
         for row in range(start, stop):
@@ -119,6 +152,8 @@ def _tally(
                 at = int(min(max(place, 0.0), _BINS - 1.0))
                 for slot, term in enumerate((1.0, x, x * x, y, x * y, y * y)):
                     gaps[g, at, slot] += term
+                own[subject, 0] += at <= last_bin
+                own[subject, 1] += y * (at <= last_bin)
             if start < row < stop - 1 and times[row - 1] < times[row] < times[row + 1]:
                 # The miss of the line through the neighbours: the second difference on an
                 # even grid (Gasser, Sroka & Jennen-Steinmetz, 1986).
@@ -128,3 +163,5 @@ def _tally(
                 square = miss**2 / (1 + near**2 + (1 - near) ** 2)
                 bends[g, 1] += square
                 bends[g, 2] += square * square
+                own[subject, 2] += 1
+                own[subject, 3] += square

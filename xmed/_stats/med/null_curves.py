@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xmed._results.format import LEVEL
+from xmed._stats.multiplicity import LEVEL
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,11 @@ class NullCurves:
         """Below this, two statistics differ by rounding: of the G's, or of the values."""
         size = np.array([2, 1, 1]) @ np.abs(self.g) @ self.weights
         return float(1e-10 * size + 4 * np.finfo(float).eps * abs(self.centre))
+
+    @property
+    def effect_size(self) -> float:
+        between = 2 * self.g[0] @ self.weights
+        return float(self.statistics[0] / between) if between > self.tolerance else 0.0
 
     @property
     def threshold(self) -> float:
@@ -71,28 +76,3 @@ class NullCurves:
 def pvalue_of(n_reaching: int, n_resamples: int, exact: bool) -> float:
     """The observed labelling counts too, unless the resamples are all the splits and include it."""
     return n_reaching / n_resamples if exact else (1 + n_reaching) / (1 + n_resamples)
-
-
-def holm(pvalues: np.ndarray) -> np.ndarray:
-    """Adjusted for the chance of any false finding. Tests that were not run stay NaN."""
-    order = _ascending(pvalues)
-    steps = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
-    return _put_back(steps, order, len(pvalues))
-
-
-def benjamini_hochberg(pvalues: np.ndarray) -> np.ndarray:
-    """Adjusted for the share of false findings. Tests that were not run stay NaN."""
-    from scipy.stats import false_discovery_control
-
-    order = _ascending(pvalues)
-    return _put_back(false_discovery_control(pvalues[order]), order, len(pvalues))
-
-
-def _ascending(pvalues: np.ndarray) -> np.ndarray:
-    return np.argsort(pvalues)[: np.count_nonzero(~np.isnan(pvalues))]
-
-
-def _put_back(adjusted: np.ndarray, order: np.ndarray, size: int) -> np.ndarray:
-    result = np.full(size, np.nan)
-    result[order] = np.minimum(adjusted, 1.0)
-    return result

@@ -1,0 +1,76 @@
+"""A screen as users call it. It imports its machinery when it is first called."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral
+
+import xarray as xr
+
+from xmed._api.types import Duration, Label, Name, Names, Time, Times
+from xmed._choices import Kernel, KernelAlias, NullName, TimeWeighting
+from xmed._cohort.select import select_where
+from xmed._errors import InputError
+from xmed._results.provenance import finished
+from xmed._scalars import Seed, Whole, plain
+
+
+def screen(
+    cohort: xr.Dataset,
+    values: Names | None = None,
+    group: Name = None,
+    *,
+    groups: Sequence[Label] | None = None,
+    where: str | Sequence[str] | None = None,
+    min_subjects: Whole = 4,
+    bandwidth: Duration | Sequence[Duration] | None = None,
+    kernel: Kernel | KernelAlias = "epanechnikov",
+    domain: Sequence[Time] | None = None,
+    grid: Whole | Times | None = None,
+    detrend: bool | None = None,
+    weighting: TimeWeighting | None = None,
+    n_resamples: Whole | None = None,
+    rng: Seed | None = None,
+    method: NullName = "permutation",
+    strata: Names | None = None,
+) -> xr.Dataset:
+    """Run `med_test` on many outcomes, and adjust for their number.
+
+    Each outcome is resampled among the subjects who have it, and stops early once it is plain
+    that its p-value is not small. Arguments that are not listed here are those of `med_test`.
+
+    Args:
+        values: The outcomes or event codes. Default: all of them.
+        group: The covariate that gives each subject's group. Required.
+        min_subjects: Outcomes that fewer subjects have are listed but not tested.
+        n_resamples: The most resamples for one outcome. Default: 40 for each outcome, and at
+            least 999.
+
+    Returns:
+        A Dataset over `outcome`, in order of p-value. An outcome that could not be tested has a
+            NaN p-value and a `reason`. Its accessor `.xmed` has `plot`, `report` and `to_table`.
+
+    Examples:
+        >>> cohort = xmed.simulate(100, 100, rng=0)
+        >>> in_x = (cohort.group == "x").values.repeat(cohort.rowsize)
+        >>> ranking = xmed.screen(cohort.assign(raised=cohort.value + in_x), group="group", rng=0)
+        >>> ranking.outcome.values.tolist()
+        ['raised', 'value']
+    """
+    arguments = dict(locals())
+    from xmed._results.screen.dataset import as_dataset
+    from xmed._run.med.checks import as_names
+    from xmed._run.med.screen import run_screen
+    from xmed._run.med.settings import Settings
+
+    if group is None:
+        raise InputError("Name the covariate to compare by, as in screen(cohort, group='sex').")
+    fewest = plain(min_subjects)
+    if not isinstance(fewest, Integral) or fewest < 0:
+        raise InputError(f"min_subjects must be a whole number >= 0, not {fewest!r}.")
+    names, choose_cap = None if values is None else as_names(values), n_resamples is None
+    settings = Settings.checked(cohort, arguments | {"n_resamples": 1} if choose_cap else arguments)
+    cohort = select_where(cohort, where)
+    found = run_screen(cohort, names, group, groups, int(fewest), settings, choose_cap)
+    own = {"values": names and list(map(str, names)), "where": where, "min_subjects": int(fewest)}
+    return finished(as_dataset(found), cohort, "screen", own | found.settings.as_arguments())

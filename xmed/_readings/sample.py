@@ -1,0 +1,52 @@
+"""The readings of a few thousand subjects, from which defaults are chosen."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xmed._readings.records import reading_weights
+from xmed._readings.strata import inverse
+
+SAMPLED_SUBJECTS = 5000
+_SAMPLED_READINGS = 200_000
+
+
+@dataclass(frozen=True)
+class Sample:
+    times: np.ndarray
+    values: np.ndarray  # [reading, outcome]
+    subjects: np.ndarray
+    share: float = 1.0  # of all subjects
+
+    @classmethod
+    def of(cls, records: np.ndarray, n_sampled: int) -> Sample:
+        """Of some of `n_sampled` subjects, with evenly picked readings of those that have many."""
+        most = max(_SAMPLED_READINGS // n_sampled, 32)
+        times, subjects, counts = records["time"], records["subject"], records["count"]
+        kept = np.ones(len(records), bool)
+        if counts.max(initial=0) > most:
+            starts = np.searchsorted(np.sort(subjects), subjects)
+            place = inverse(np.lexsort((times, subjects))) - starts
+            from_end = np.minimum(place, counts - 1 - place)
+            kept = (place % -(-counts // most) == 0) | (from_end < 3)
+        return cls(times[kept], records["value"][kept], subjects[kept])
+
+    @classmethod
+    def joined(cls, parts: Sequence[Sample], share: float) -> Sample:
+        columns = zip(*((part.times, part.values, part.subjects) for part in parts), strict=True)
+        times, values, subjects = map(np.concatenate, columns)
+        return cls(times, values, subjects, share)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        _, subject, counts = np.unique(self.subjects, return_inverse=True, return_counts=True)
+        return reading_weights(counts)[subject]
+
+
+def weighted_quantiles(numbers: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    # A little less, so that rounding cannot decide between two numbers that split the weight.
+    return np.quantile(numbers, levels * (1 - 1e-9), weights=weights, method="inverted_cdf")

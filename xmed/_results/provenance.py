@@ -1,0 +1,60 @@
+"""What every result records of where it came from, so that it can be understood and repeated."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from xmed._cohort.definition import definition_of
+from xmed._cohort.layout import NOTES, TIME, user_name
+from xmed._errors import warn
+from xmed._results.format import stored_list
+from xmed._version import __version__
+
+
+def time_attributes(cohort: xr.Dataset) -> dict[str, str]:
+    """For a result's time coordinate."""
+    attrs = cohort.variables[TIME].attrs
+    kept = {name: str(attrs[name]) for name in ("long_name", "units", "origin") if name in attrs}
+    return {"long_name": user_name(cohort, TIME), **kept}
+
+
+def time_names(cohort: xr.Dataset) -> dict[str, str]:
+    time = time_attributes(cohort)
+    return {
+        "time_name": time["long_name"],
+        "time_units": time.get("units", ""),
+        "time_origin": time.get("origin", ""),
+    }
+
+
+def finished(
+    result: xr.Dataset, cohort: xr.Dataset, function: str, arguments: Mapping[str, Any]
+) -> xr.Dataset:
+    """Record the cohort's story and the call that gives this result again, and give its warnings.
+
+    `arguments` are those besides the cohort and the groups. Any that are None are left out.
+    """
+    groups = {"group": result.attrs["group_name"], "groups": result["group"].values.tolist()}
+    first, *rest = arguments.items()
+    lines = [
+        f"    {name}={given!r},\n"
+        for name, given in (first, *groups.items(), *rest)
+        if given is not None
+    ]
+    libraries = [name for name in ("numpy", "numba", "xarray", "dask") if name in sys.modules]
+    versions = {name: sys.modules[name].__version__ for name in libraries}
+    result.attrs.update(
+        time_names(cohort),
+        source_notes=json.dumps(str(cohort.attrs.get(NOTES, "")).splitlines()),
+        definition=json.dumps(definition_of(cohort)),
+        versions=json.dumps({"xmed": __version__, "python": sys.version.split()[0], **versions}),
+        call=f"xmed.{function}(\n    cohort,\n{''.join(lines)})",
+    )
+    for message in stored_list(result, "warnings"):
+        warn(message)
+    return result

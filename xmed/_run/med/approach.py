@@ -1,0 +1,164 @@
+"""Choose how to compare the groups, from how they were followed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xmed._engines.plan import Plan
+from xmed._errors import NotTestableError, listed
+from xmed._jobs.runner import Runner
+from xmed._readings.blocks import Readings
+from xmed._readings.groups import Groups
+from xmed._readings.sample import Sample
+from xmed._run.med.settings import Settings
+from xmed._stats.design import Design, TimeScale, check_design, describe_visits
+from xmed._stats.med import follow_up
+from xmed._stats.med.coverage import pooled_mass
+from xmed._stats.med.outliers import Outliers, dominant_readings, find_extremes
+from xmed._stats.med.plan import make_plan
+from xmed._stats.med.trend import Trend, fit_trend, tied_share
+
+COMMON_FOLLOW_UP = "the groups' common follow-up"
+
+_MOST_NULL_VALUES = 50_000_000  # resamples x grid times, all of which are kept
+_PAST_FOLLOW_UP = 0.25  # bandwidths
+_STRONG_TREND = 0.3
+_MOST_TIED = 0.1  # detrending splits ties by time, which makes unequal visit times a difference
+
+
+@dataclass(frozen=True)
+class Approach:
+    plan: Plan
+    design: Design
+    trend: Trend | None = None  # to be taken out
+    detrend_rule: str = ""  # why it is or is not; empty where the question does not arise
+    weighting_rule: str = ""
+    follow_ups: np.ndarray | None = None  # [group, start and stop], if the domain keeps to them
+    tied: bool = False  # values are often equal, where that matters
+    # The dangers that the settings leave in place.
+    trend_left: bool = False
+    lopsided_left: bool = False
+
+    @property
+    def weighting(self) -> str:
+        return "time" if self.plan.emphasis is None else "subjects"
+
+    def reaches_past_a_group(self, groups: Groups) -> bool:
+        """Whether the domain goes on where a group that was followed differently is not seen."""
+        grid, slack = self.plan.grid, _PAST_FOLLOW_UP * self.plan.bandwidths.min()
+        past = max(groups.first_time.max() - grid[0], grid[-1] - groups.last_time.min())
+        return self.design.times_differ and bool(past > slack)
+
+
+def choose_approach(
+    readings: Readings, sample: Sample, settings: Settings, runner: Runner
+) -> Approach:
+    sizes = readings.groups.subjects
+    plan = make_plan(settings.smoothing, sample, sizes)
+    require_testable(readings, plan, settings)
+    approach = Approach(plan, design_of(readings, sample, plan, runner))
+    free = settings.adapts and settings.domain is None and settings.grid is None
+    if free and approach.design.times_differ:
+        parts = readings.map(runner, "follow-up", follow_up.sample_each_group, sizes)
+        spans = [
+            follow_up.group_follow_up([part[index] for part in parts], size)
+            for index, size in enumerate(sizes)
+        ]
+        spans_in_domain = np.clip(spans, plan.grid[0], plan.grid[-1])
+        approach = replace(approach, follow_ups=spans_in_domain)
+        approach = replace(approach, plan=_narrowed(plan, spans_in_domain, sample, sizes, settings))
+    approach = _with_trend(approach, sample, settings.detrend, free)
+    return _with_weighting(approach, readings, sample, settings.weighting, free, runner)
+
+
+def plan_of_pair(
+    approach: Approach,
+    chosen: list[int],
+    everyone: Readings,
+    sample: Sample,
+    settings: Settings,
+    runner: Runner,
+) -> Plan:
+    """The plan of all groups, but that a third group's short follow-up does not cut the domain."""
+    plan, sizes = approach.plan, everyone.groups.subjects
+    if approach.follow_ups is not None:
+        pooled = make_plan(settings.smoothing, sample, sizes)
+        own = _narrowed(pooled, approach.follow_ups[chosen], sample, sizes, settings)
+        if not np.array_equal(own.grid, plan.grid):
+            plan = own if plan.emphasis is None else _by_subjects(own, everyone, runner)
+    return replace(plan, bandwidths=plan.bandwidths[chosen])
+
+
+def design_of(readings: Readings, sample: Sample, plan: Plan, runner: Runner) -> Design:
+    scale = TimeScale.of(plan, sample)
+    blocks = readings.map(runner, "design", describe_visits, scale, readings.strata)
+    return check_design(blocks, readings.groups.subjects)
+
+
+def outliers_of(readings: Readings, sample: Sample, plan: Plan, runner: Runner) -> list[Outliers]:
+    medians = np.median(sample.values, axis=0)
+    return dominant_readings(readings.map(runner, "outliers", find_extremes, plan, medians))
+
+
+def require_testable(readings: Readings, plan: Plan, settings: Settings) -> None:
+    readings.groups.require_overlap()
+    if not readings.strata.mixed.any():
+        raise NotTestableError(
+            f"Nothing can be permuted: every stratum of {listed(settings.strata)} holds only "
+            f"one group of {readings.groups.name!r}. Use coarser strata, or none."
+        )
+    if settings.n_resamples * len(plan.grid) > _MOST_NULL_VALUES:
+        raise NotTestableError(
+            f"{settings.n_resamples:,} resamples at {len(plan.grid):,} grid times is past the "
+            f"limit of {_MOST_NULL_VALUES:,} for their product. Lower one of them."
+        )
+
+
+def _narrowed(
+    plan: Plan, follow_ups: np.ndarray, sample: Sample, sizes: np.ndarray, settings: Settings
+) -> Plan:
+    common = follow_up.common_follow_up(follow_ups)
+    if common is None or common == (plan.grid[0], plan.grid[-1]):
+        return plan
+    narrowed = make_plan(replace(settings.smoothing, domain=common), sample, sizes)
+    return replace(narrowed, domain_rule=COMMON_FOLLOW_UP)
+
+
+def _with_trend(approach: Approach, sample: Sample, asked: bool | None, free: bool) -> Approach:
+    differ = approach.design.times_differ
+    if not asked and not differ:
+        return approach
+    trend, tied = fit_trend(sample, approach.plan), differ and tied_share(sample) > _MOST_TIED
+    approach = replace(approach, tied=tied)
+    if asked:
+        return replace(approach, trend=trend, detrend_rule="as asked")
+    if free and asked is None and not tied:
+        return replace(approach, trend=trend, detrend_rule="the groups' visit times differ")
+    rule = "the values are too often equal" if tied else "not asked for"
+    return replace(approach, detrend_rule=rule, trend_left=trend.strength > _STRONG_TREND)
+
+
+def _with_weighting(
+    approach: Approach,
+    readings: Readings,
+    sample: Sample,
+    asked: str | None,
+    free: bool,
+    runner: Runner,
+) -> Approach:
+    plan, rule = approach.plan, "as asked"
+    if asked != "subjects":
+        even = follow_up.evenness(sample, readings.groups.subjects, (plan.grid[0], plan.grid[-1]))
+        if even >= follow_up.LOPSIDED:
+            return approach
+        if asked or not free:
+            return replace(approach, lopsided_left=True)
+        rule = f"follow-up is lopsided: evenness {even:.2f}, under {follow_up.LOPSIDED}"
+    return replace(approach, plan=_by_subjects(plan, readings, runner), weighting_rule=rule)
+
+
+def _by_subjects(plan: Plan, readings: Readings, runner: Runner) -> Plan:
+    mass = np.sum(readings.map(runner, "mass", pooled_mass, plan), axis=0)
+    return replace(plan, emphasis=mass**2) if mass.any() else plan

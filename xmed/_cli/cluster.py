@@ -91,19 +91,51 @@ def _local_client(workers: int, memory_limit: str | None, quiet: bool) -> Iterat
         limit = parse_bytes(memory_limit) if memory_limit else "auto"
     except ValueError:
         raise InputError(f"--memory-limit must be like 2GB, not {memory_limit!r}.") from None
-    cluster = LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        memory_limit=limit,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        worker_dashboard_address="127.0.0.1:0",
-        silence_logs=logging.ERROR,
-    )
-    with cluster, Client(cluster) as client:
+    with ExitStack() as stack:
+        with _children_deaf_to_ctrl_c():
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=limit,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                silence_logs=logging.ERROR,
+            )
+            stack.enter_context(cluster)
+            client = stack.enter_context(Client(cluster))
         if not quiet and find_spec("bokeh"):
             click.echo(f"Dashboard: {client.dashboard_link}", err=True)
         yield client
+
+
+@contextmanager
+def _children_deaf_to_ctrl_c() -> Iterator[None]:
+    """A terminal interrupts every process of a command, but this one should end the others.
+
+    Threads and processes that start in the block inherit a mask, and keep it. A signal to this
+    process waits until the block ends, when there is a whole cluster to close.
+    """
+    if threading.current_thread() is not threading.main_thread() or os.name != "posix":
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # which would otherwise lift the mask later
+    received: list[int] = []
+    handlers = {
+        each: signal.signal(each, lambda number, _: received.append(number))
+        for each in (signal.SIGINT, signal.SIGTERM)
+    }
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        for each, handler in handlers.items():
+            signal.signal(each, handler)
+        if received:
+            signal.raise_signal(received[0])
 
 
 @contextmanager

@@ -34,10 +34,8 @@ def is_screen(dataset: xr.Dataset) -> bool:
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A file to write, which takes the place of `path` only once it is whole."""
+    require_file_name(path)
     target = Path(path).expanduser()
-    if target.exists() and not target.is_file():  # the renaming would replace even /dev/null
-        kind = "a folder" if target.is_dir() else "not an ordinary file"
-        raise InputError(f"Cannot write {target}: it is {kind}. Name a file.")
     partial = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
     try:
         yield partial
@@ -47,6 +45,14 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         if partial.exists():
             partial.unlink()
+
+
+def require_file_name(path: str | os.PathLike[str]) -> None:
+    """Renaming a file into place would replace even /dev/null."""
+    target = Path(path).expanduser()
+    if target.exists() and not target.is_file():
+        kind = "a folder" if target.is_dir() else "not an ordinary file"
+        raise InputError(f"Cannot write {path}: it is {kind}. Name a file.")
 
 
 def require_store_name(path: str | os.PathLike[str], choices: str) -> None:

@@ -55,7 +55,7 @@ def open_cohort(
         cohort = xr.Dataset(data, xr.Coordinates(coords, indexes={}), attrs)
     except InputError:
         raise
-    except (KeyError, TypeError, ValueError) as error:  # in a store with no checksums
+    except (KeyError, TypeError, ValueError, SyntaxError) as error:  # it has no checksum
         raise damaged(place, f"its manifest cannot be read ({error!r})") from error
     for name, variable in coords.items():
         if variable.dims == (name,) and variable.chunks is None:

@@ -4,6 +4,7 @@ Dask's workers hand freed memory straight back to the system, and faulting it in
 every tile costs as much as filling it.
 """
 
+import math
 import weakref
 from collections import deque
 
@@ -12,6 +13,7 @@ import numpy.typing as npt
 
 _BUFFER_BYTES = 2**22 - 4096  # under the size at which NumPy asks for huge pages
 _SMALLEST_BYTES = 2**16
+_CACHE_LINE = 64
 _spare: deque[np.ndarray] = deque(maxlen=32)
 
 
@@ -22,7 +24,22 @@ def work_array(size: int, dtype: npt.DTypeLike = np.float64) -> np.ndarray:
     try:
         buffer = _spare.pop()
     except IndexError:
-        buffer = np.empty(_BUFFER_BYTES, np.uint8)
+        buffer = _aligned(np.empty(_BUFFER_BYTES + _CACHE_LINE, np.uint8))
     array = np.frombuffer(buffer.data, dtype, size)
     weakref.finalize(array, _spare.append, buffer)
     return array
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: npt.DTypeLike = np.float64) -> np.ndarray:
+    """Like `np.zeros`, starting on a cache line so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    return _aligned(np.zeros(size + _CACHE_LINE, np.uint8))[:size].view(dtype).reshape(shape)
+
+
+def named_floats(*names: str) -> np.dtype:
+    """A record of float64, whose fields a compiled loop reads as attributes."""
+    return np.dtype([(name, np.float64) for name in names], align=True)
+
+
+def _aligned(memory: np.ndarray) -> np.ndarray:
+    return memory[-memory.ctypes.data % _CACHE_LINE :]

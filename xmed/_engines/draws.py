@@ -1,6 +1,6 @@
 """A batch of resamples, from which any subject's label or sign can be had on its own.
 
-Resample k gives unit i the i-th word of random stream k. A permutation ranks the words in each
+Resample k gives subject i the i-th word of random stream k. A permutation ranks the words in each
 stratum and deals the groups out in that order. So a job that holds readings of scattered
 subjects needs only the words at which the groups change, never the labels of everyone.
 Resample 0 is the observed labelling.
@@ -9,7 +9,7 @@ Resample 0 is the observed labelling.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,7 +18,9 @@ from xmed._engines import draw_loops
 from xmed._readings.records import column
 from xmed._readings.strata import Strata, by_size, multinomial
 
-PADDING = 16  # batches are padded to a whole number of the widest vector
+PADDING = 16  # batches are padded to whole bytes of bits
+# Up to this size a subject's rank is counted afresh, so matched sets need no table of limits.
+_SMALL = 16
 
 
 class Draw(Protocol):
@@ -55,6 +57,29 @@ class Observed:
         return _with_observed(empty, self.resamples, records["group"] == self.group)
 
 
+class _Kinds(NamedTuple):
+    """For each kind of stratum. In each stratum the group takes the ranks low <= rank < high."""
+
+    start: np.ndarray  # the first subject
+    size: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    by_limits: np.ndarray  # whether its strata have rows in the table of limits
+    by_ranks: np.ndarray
+    first_limit: np.ndarray
+
+    @classmethod
+    def of(cls, strata: Strata, group: int) -> _Kinds:
+        order = by_size(strata.repeats @ strata.members).tolist()
+        members, size = strata.members.astype(np.int64), strata.sizes.astype(np.int64)
+        low, own = members[:, order[: order.index(group)]].sum(axis=1), members[:, group]
+        moves = (own > 0) & (own < size)
+        by_limits, by_ranks = moves & (size > _SMALL), moves & (size <= _SMALL)
+        rows = strata.repeats * by_limits
+        start = strata.starts[:-1].astype(np.int64)
+        return cls(start, size, low, low + own, by_limits, by_ranks, np.cumsum(rows) - rows)
+
+
 @dataclass(frozen=True)
 class RandomLabels:
     """Random permutations within strata. A set bit puts the subject in `group`."""
@@ -62,14 +87,20 @@ class RandomLabels:
     resamples: range
     group: int
     keys: np.ndarray
-    kinds: np.ndarray
+    kinds: _Kinds
     limits: np.ndarray  # [large stratum, lowest and highest word of the group, resample]
 
     @classmethod
     def of(cls, resamples: range, group: int, strata: Strata, seed: int) -> RandomLabels:
-        kinds, keys = _kinds(strata, group), _keys(seed, "labels", resamples)
-        limits = np.zeros((count_large(strata), 2, len(keys)), np.uint64)
-        draw_loops.find_limits(kinds, strata.repeats.astype(np.int64), keys, len(resamples), limits)
+        kinds, keys = _Kinds.of(strata, group), _keys(seed, "labels", resamples)
+        kind = np.repeat(np.arange(len(kinds.size)), strata.repeats * kinds.by_limits)
+        size, low, high = kinds.size[kind], kinds.low[kind], kinds.high[kind]
+        start = kinds.start[kind] + (np.arange(len(kind)) - kinds.first_limit[kind]) * size
+        limits = np.zeros((len(kind), 2, len(keys)), np.uint64)
+        limits[:, 1] = draw_loops.LARGEST_WORD
+        used, cut_below, cut_above = slice(len(resamples)), low > 0, high < size
+        limits[cut_below, 0, used] = _cuts(start, size, low, cut_below, keys[used]) + np.uint64(1)
+        limits[cut_above, 1, used] = _cuts(start, size, high, cut_above, keys[used])
         return cls(resamples, group, keys, kinds, limits)
 
     def join(self, *later: RandomLabels) -> RandomLabels:
@@ -83,31 +114,37 @@ class RandomLabels:
         )
 
     def bits(self, records: np.ndarray) -> np.ndarray:
-        units = column(records, "subject")
-        kind = np.searchsorted(self.kinds[:, draw_loops.START], units, side="right") - 1
-        tables = (
-            np.require(each, requirements=["C", "W"])
-            for each in (self.kinds, self.keys, self.limits)
-        )
-        bits = draw_loops.shuffled_bits(units, kind, *tables)
+        kinds, subjects = self.kinds, column(records, "subject")
+        keys, limits = (np.require(each, None, ["C", "W"]) for each in (self.keys, self.limits))
+        kind = np.searchsorted(kinds.start, subjects, side="right") - 1
+        stratum = (subjects - kinds.start[kind]) // kinds.size[kind]
+        bits = np.zeros((len(records), len(keys) // 8), np.uint8)
+        bits[(kinds.high - kinds.low == kinds.size)[kind]] = 0xFF
+        if len(limits):
+            rows = np.where(kinds.by_limits[kind], kinds.first_limit[kind] + stratum, -1)
+            draw_loops.bits_by_limits(subjects, rows, keys, limits, bits)
+        if (small := kinds.by_ranks[kind]).any():
+            kind, ranked = kind[small], bits[small]
+            size, low, high = kinds.size[kind], kinds.low[kind], kinds.high[kind]
+            start = kinds.start[kind] + stratum[small] * size
+            draw_loops.bits_by_ranks(subjects[small], start, size, low, high, keys, ranked)
+            bits[small] = ranked
         return _with_observed(bits, self.resamples, records["group"] == self.group)
 
 
 def count_large(strata: Strata) -> int:
-    return int(strata.repeats[strata.mixed & (strata.sizes > draw_loops.SMALL)].sum())
+    return int(strata.repeats[strata.mixed & (strata.sizes > _SMALL)].sum())
 
 
-def _kinds(strata: Strata, group: int) -> np.ndarray:
-    order = by_size(strata.repeats @ strata.members).tolist()
-    before = strata.members[:, order[: order.index(group)]].sum(axis=1)
-    large = np.where(strata.mixed & (strata.sizes > draw_loops.SMALL), strata.repeats, 0)
-    kinds = np.empty((len(before), 5), np.int64)
-    kinds[:, draw_loops.START] = strata.starts[:-1]
-    kinds[:, draw_loops.SIZE] = strata.sizes
-    kinds[:, draw_loops.LOW] = before
-    kinds[:, draw_loops.HIGH] = before + strata.members[:, group]
-    kinds[:, draw_loops.FIRST_LIMIT] = np.cumsum(large) - large
-    return kinds
+def _cuts(
+    start: np.ndarray, size: np.ndarray, rank: np.ndarray, wanted: np.ndarray, keys: np.ndarray
+) -> np.ndarray:
+    """[wanted stratum, key]: a word that exactly `rank` of the stratum's words do not exceed."""
+    cuts = np.empty((np.count_nonzero(wanted), len(keys)), np.uint64)
+    if len(cuts):
+        near = np.empty(8 << (int(size.max()).bit_length() // 2), np.uint64)
+        draw_loops.find_cuts(start[wanted], size[wanted], rank[wanted], keys, near, cuts)
+    return cuts
 
 
 @dataclass(frozen=True)
@@ -116,7 +153,7 @@ class EverySplit:
 
     resamples: range
     group: int
-    table: np.ndarray  # the bits of the units in mixed strata
+    table: np.ndarray  # the bits of the subjects in mixed strata
 
     @classmethod
     def of(cls, resamples: range, group: int, strata: Strata) -> EverySplit:
@@ -162,5 +199,11 @@ class Signs:
 
     def bits(self, records: np.ndarray) -> np.ndarray:
         keys = _keys(self.seed, "signs", self.resamples)
-        bits = draw_loops.coin_bits(column(records, "subject"), keys)
+        upper_half = np.array([[2**63], [draw_loops.LARGEST_WORD]], np.uint64)
+        limits = np.repeat(upper_half[None], len(keys), axis=2)
+        subjects, bits = (
+            column(records, "subject"),
+            np.empty((len(records), len(keys) // 8), np.uint8),
+        )
+        draw_loops.bits_by_limits(subjects, np.zeros_like(subjects), keys, limits, bits)
         return _with_observed(bits, self.resamples, np.ones(len(records), bool))

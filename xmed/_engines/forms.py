@@ -45,5 +45,7 @@ class Weighting(Protocol):
     def weigh(self, records: np.ndarray) -> tuple[Windows, list[Weights]]: ...
 
 
-def add_forms(*parts: Forms) -> Forms:
-    return {name: sum((part[name] for part in parts[1:]), parts[0][name]) for name in FORMS}
+def add_by_name(
+    first: dict[str, np.ndarray], *rest: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    return {name: sum((part[name] for part in rest), array) for name, array in first.items()}

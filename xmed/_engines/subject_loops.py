@@ -4,187 +4,185 @@ import math
 
 import numpy as np
 
-from xmed._compiled.jit import compiled, inlined
-from xmed._compiled.lanes import LANES, from_bits, load, store
-from xmed._engines.windows import weight
+from xmed._compiled.jit import compiled_in_place
+from xmed._compiled.vectors import load_eight, store
+from xmed._engines.patterns import BITS, ENTRIES_IN_PASS, TABLES, find_patterns, pattern
+from xmed._engines.windows import kernel_at
+
+_TABLE = 8 << BITS
+TABLES_SIZE = TABLES * _TABLE
 
 
-@compiled
-def fill_terms(
-    values: np.ndarray,
-    bounds: np.ndarray,
-    times: np.ndarray,
-    widths: np.ndarray,
-    first: np.ndarray,
-    stop: np.ndarray,
-    grid: np.ndarray,
-    shape: int,
-    starts: np.ndarray,
-    subjects: np.ndarray,
-    terms: np.ndarray,
-) -> None:
-    n_windows = len(grid)
-    following = starts.astype(np.uint64)
-    # For the subject at hand: a, b, c, half own00, own10, sum k z and sum k u z.
-    sums = np.zeros((n_windows, 8))
-    for subject in range(len(bounds) - 1):
-        begin, end = bounds[subject], bounds[subject + 1]
-        share, scale = 1 / (end - begin), 1 / widths[subject]
-        for row in range(begin, end):
-            # Values ascend, so the distance to all earlier readings needs only their totals.
-            z = values[row, 0] - values[begin, 0] if values.shape[1] == 1 else 0.0
-            time = times[row]
-            for w in range(np.uint64(first[row]), np.uint64(stop[row])):
-                u = (time - grid[w]) * scale
-                k = weight(u, shape) * share
-                a, b, kz, kuz = sums[w, 0], sums[w, 1], sums[w, 5], sums[w, 6]
-                ku, to_k, to_ku = k * u, z * a - kz, z * b - kuz
-                sums[w, 0], sums[w, 1] = a + k, b + ku
-                sums[w, 2] += ku * u
-                sums[w, 3] += k * to_k
-                sums[w, 4] += ku * to_k + k * to_ku
-                sums[w, 5], sums[w, 6] = kz + k * z, kuz + ku * z
-        if values.shape[1] > 1:
-            _add_vector_pairs(values, times, first, stop, grid, shape, begin, end, scale, sums)
-        low, high = _span(first, stop, begin, end)
-        for w in range(low, high):
-            a, b, c = sums[w, 0], sums[w, 1], sums[w, 2]
-            if a > 0:
-                entry = following[w]
-                following[w] = entry + np.uint64(1)
-                subjects[entry] = subject
-                terms[entry, 0], terms[entry, 1], terms[entry, 2] = a, b, c
-                terms[entry, 3], terms[entry, 4], terms[entry, 5] = a * a, a * b, a * c + b * b
-                terms[entry, 6], terms[entry, 7] = 2 * sums[w, 3], sums[w, 4]
-                for slot in range(8):
-                    sums[w, slot] = 0.0
-    for w in range(n_windows):  # the room left by readings that have no weight
-        for unused in range(np.int64(following[w]), starts[w + 1]):
-            subjects[unused] = 0
-            for slot in range(8):
-                terms[unused, slot] = 0.0
-
-
-@inlined
-def _span(first: np.ndarray, stop: np.ndarray, begin: int, end: int) -> tuple[int, int]:
-    low, high = first[begin], stop[begin]
-    for row in range(begin + 1, end):
-        low, high = min(low, first[row]), max(high, stop[row])
-    return low, high
-
-
-@compiled
 def count_entries(
     bounds: np.ndarray, first: np.ndarray, stop: np.ndarray, n_windows: int
 ) -> np.ndarray:
     """Where each window's entries start, with one for each subject that reaches it."""
     counts, seen = np.zeros(n_windows, np.int32), np.full(n_windows, -1, np.int32)
+    _count_subjects(bounds, first, stop, seen, counts)
+    return np.append(0, np.cumsum(counts, dtype=np.int64))
+
+
+@compiled_in_place
+def _count_subjects(
+    bounds: np.ndarray, first: np.ndarray, stop: np.ndarray, seen: np.ndarray, counts: np.ndarray
+) -> None:
     for subject in range(len(bounds) - 1):
         for row in range(bounds[subject], bounds[subject + 1]):
             for w in range(first[row], stop[row]):
                 counts[w] += seen[w] != subject
                 seen[w] = subject
-    starts = np.zeros(n_windows + 1, np.int64)
-    for w in range(n_windows):
-        starts[w + 1] = starts[w] + counts[w]
-    return starts
 
 
-@compiled
-def _add_vector_pairs(
+@compiled_in_place
+def fill_terms(
     values: np.ndarray,
-    times: np.ndarray,
-    first: np.ndarray,
-    stop: np.ndarray,
-    grid: np.ndarray,
-    shape: int,
-    begin: int,
-    end: int,
-    scale: float,
-    sums: np.ndarray,
-) -> None:
-    """Vectors have no order, so their own pairs are visited one by one."""
-    for row in range(begin, end):
-        for other in range(begin, row):
-            square = 0.0
-            for axis in range(values.shape[1]):
-                square += (values[row, axis] - values[other, axis]) ** 2
-            distance = math.sqrt(square) / (end - begin) ** 2
-            for w in range(max(first[row], first[other]), min(stop[row], stop[other])):
-                u, v = (times[row] - grid[w]) * scale, (times[other] - grid[w]) * scale
-                term = weight(u, shape) * weight(v, shape) * distance
-                sums[w, 3] += term
-                sums[w, 4] += term * (u + v)
-
-
-@compiled
-def spread_moments(
-    out: np.ndarray,
-    offset: int,
     bounds: np.ndarray,
     times: np.ndarray,
+    shares: np.ndarray,
     widths: np.ndarray,
     first: np.ndarray,
     stop: np.ndarray,
     grid: np.ndarray,
-    shape: int,
+    kernel: int,
+    seen: np.ndarray,
+    ends: np.ndarray,
+    subjects: np.ndarray,
+    terms: np.ndarray,
 ) -> None:
-    sums = np.zeros((len(grid), 3))
+    """Fill zeroed `terms`. `ends` begins as the windows' starts, and `seen` as -1."""
+    for subject in range(len(bounds) - 1):
+        begin, share, scale = bounds[subject], shares[subject], 1 / widths[subject]
+        for row in range(begin, bounds[subject + 1]):
+            z, time = values[row] - values[begin], times[row]
+            for w in range(first[row], stop[row]):
+                end = ends[w] + (seen[w] != subject)
+                ends[w], seen[w], entry = end, subject, np.uint64(end - 1)
+                subjects[entry], own = subject, terms[entry]
+                u = (time - grid[w]) * scale
+                k = kernel_at(u, kernel) * share
+                # Values ascend, so the distance to all earlier readings needs only their totals.
+                # Until the end, aa holds sum k z and ab holds sum k u z.
+                ku, to_k, to_ku = k * u, z * own.a - own.aa, z * own.b - own.ab
+                own.a += k
+                own.b += ku
+                own.c += ku * u
+                own.aa += k * z
+                own.ab += ku * z
+                own.own00 += 2 * k * to_k
+                own.own10 += ku * to_k + k * to_ku
+    for done in range(len(terms)):
+        own = terms[done]
+        own.aa, own.ab, own.ac_plus_bb = own.a * own.a, own.a * own.b, own.a * own.c + own.b * own.b
+
+
+@compiled_in_place
+def add_vector_pairs(
+    values: np.ndarray,
+    bounds: np.ndarray,
+    times: np.ndarray,
+    shares: np.ndarray,
+    widths: np.ndarray,
+    first: np.ndarray,
+    stop: np.ndarray,
+    grid: np.ndarray,
+    kernel: int,
+    entries: np.ndarray,
+    subjects: np.ndarray,
+    terms: np.ndarray,
+) -> None:
+    """Vectors have no order, so their own pairs are visited one by one.
+
+    `entries` begins as the windows' starts.
+    """
+    for subject in range(len(bounds) - 1):
+        scale = 1 / widths[subject]
+        for row in range(bounds[subject], bounds[subject + 1]):
+            for other in range(bounds[subject], row):
+                square = 0.0
+                for axis in range(values.shape[1]):
+                    square += (values[row, axis] - values[other, axis]) ** 2
+                distance = math.sqrt(square) * shares[subject] ** 2
+                for w in range(max(first[row], first[other]), min(stop[row], stop[other])):
+                    while subjects[entries[w]] != subject:
+                        entries[w] += 1
+                    u, v = (times[row] - grid[w]) * scale, (times[other] - grid[w]) * scale
+                    term = kernel_at(u, kernel) * kernel_at(v, kernel) * distance
+                    own = terms[entries[w]]
+                    own.own00 += 2 * term
+                    own.own10 += term * (u + v)
+
+
+@compiled_in_place
+def spread_moments(
+    bounds: np.ndarray,
+    times: np.ndarray,
+    shares: np.ndarray,
+    widths: np.ndarray,
+    first: np.ndarray,
+    stop: np.ndarray,
+    grid: np.ndarray,
+    kernel: int,
+    sums: np.ndarray,
+    offset: int,
+    out: np.ndarray,
+) -> None:
+    """Write a, b, c for each window from out[row, offset] on. `sums` is zeros, three a window."""
     for subject in range(len(bounds) - 1):
         begin, end = bounds[subject], bounds[subject + 1]
-        share, scale = 1 / (end - begin), 1 / widths[subject]
+        share, scale = shares[subject], 1 / widths[subject]
         for row in range(begin, end):
             for w in range(first[row], stop[row]):
                 u = (times[row] - grid[w]) * scale
-                k = weight(u, shape) * share
-                sums[w, 0] += k
-                sums[w, 1] += k * u
-                sums[w, 2] += k * u * u
+                k, at = kernel_at(u, kernel) * share, 3 * w
+                sums[at] += k
+                sums[at + 1] += k * u
+                sums[at + 2] += k * u * u
         for row in range(begin, end):
-            at = offset
-            for w in range(first[row], stop[row]):
-                out[row, at], out[row, at + 1], out[row, at + 2] = (
-                    sums[w, 0],
-                    sums[w, 1],
-                    sums[w, 2],
-                )
-                at += 3
-        low, high = _span(first, stop, begin, end)
-        for w in range(low, high):
-            sums[w, 0] = sums[w, 1] = sums[w, 2] = 0.0
+            for at in range(3 * (stop[row] - first[row])):
+                out[row, np.uint64(offset + at)] = sums[np.uint64(3 * first[row] + at)]
+        for row in range(begin, end):
+            for at in range(3 * first[row], 3 * stop[row]):
+                sums[np.uint64(at)] = 0.0
 
 
-@compiled
+@compiled_in_place
 def accumulate(
     bounds: np.ndarray,
     subjects: np.ndarray,
     terms: np.ndarray,
-    words: np.ndarray,
     unset: float,
+    words: np.ndarray,
+    pattern_words: np.ndarray,
+    patterns: np.ndarray,
+    tables: np.ndarray,
     sums: np.ndarray,
     totals: np.ndarray,
 ) -> None:
-    """The sparse matrix product of the terms with the multipliers."""
-    for w in range(len(bounds) - 1):
-        start, stop = np.uint64(bounds[w]), np.uint64(bounds[w + 1])
-        for entry in range(start, stop):
-            for slot in range(8):
-                totals[w, slot] += terms[entry, slot]
-        for run in range(len(words) if stop > start else 0):
-            k = run * LANES
-            s0, s1 = load(sums, (w, 0, k)), load(sums, (w, 1, k))
-            s2, s3 = load(sums, (w, 2, k)), load(sums, (w, 3, k))
-            s4, s5 = load(sums, (w, 4, k)), load(sums, (w, 5, k))
-            s6, s7 = load(sums, (w, 6, k)), load(sums, (w, 7, k))
-            for entry in range(start, stop):
-                multiplier = from_bits(words[run, subjects[entry]], unset)
-                s0 += multiplier * terms[entry, 0]
-                s1 += multiplier * terms[entry, 1]
-                s2 += multiplier * terms[entry, 2]
-                s3 += multiplier * terms[entry, 3]
-                s4 += multiplier * terms[entry, 4]
-                s5 += multiplier * terms[entry, 5]
-                s6 += multiplier * terms[entry, 6]
-                s7 += multiplier * terms[entry, 7]
-            for slot, vector in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
-                store(sums, (w, slot, k), vector)
+    """Add each entry's eight terms to sums[window, resample] and to totals[window]."""
+    n_resamples = sums.shape[1]
+    for w in range(len(totals)):
+        stop = bounds[w + 1]
+        for first in range(bounds[w], stop, ENTRIES_IN_PASS):
+            last = first + ENTRIES_IN_PASS if first + ENTRIES_IN_PASS < stop else stop
+            find_patterns(words, subjects, first, last, pattern_words)
+            whole = load_eight(terms, 8 * first)
+            for entry in range(first + 1, last):
+                whole += load_eight(terms, 8 * entry)
+            store(totals, 8 * w, load_eight(totals, 8 * w) + whole)
+            # The first table starts from every bit unset; the others' first rows stay zero.
+            store(tables, 0, whole * unset)
+            for table in range(TABLES):
+                for bit in range(BITS):
+                    entry, size = first + table * BITS + bit, 8 << bit
+                    if entry >= last:
+                        break
+                    change = load_eight(terms, 8 * entry) * (1 - unset)
+                    for row in range(table * _TABLE, table * _TABLE + size, 8):
+                        store(tables, row + size, load_eight(tables, row) + change)
+            for resample in range(n_resamples):
+                at = 8 * (w * n_resamples + resample)
+                added = load_eight(sums, at)
+                for table in range(TABLES):
+                    row = table * _TABLE + 2 * pattern(patterns, table, resample)
+                    added += load_eight(tables, row)
+                store(sums, at, added)

@@ -5,21 +5,29 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from xmed._compiled.buffers import work_array
-from xmed._compiled.lanes import lane_words
+from xmed._compiled.buffers import aligned_zeros, named_floats, work_array
 from xmed._engines import subject_loops
+from xmed._engines.patterns import Labels
 from xmed._engines.plan import Plan
 from xmed._engines.windows import grid_and_kernel, most_windows, window_ranges
-from xmed._readings.records import column, subject_bounds, subject_cuts
+from xmed._readings.records import (
+    column,
+    first_values,
+    reading_weights,
+    subject_bounds,
+    subject_cuts,
+)
 
 # With a = sum k, b = sum k u, c = sum k u^2 over a subject's readings, and the two forms
 # sum k k' |z - z'| and sum k u k' |z - z'| over its pairs of readings.
-TERMS = ("a", "b", "c", "aa", "ab", "ac_plus_bb", "own00", "own10")
+TERMS = named_floats("a", "b", "c", "aa", "ab", "ac_plus_bb", "own00", "own10")
+N_TERMS = 8  # a scheme's own terms are as many
 
-_TILE_ENTRIES = 24_000
+_TILE_ENTRIES = 60_000
 
 
 @dataclass(frozen=True)
@@ -28,25 +36,33 @@ class SubjectTerms:
 
     bounds: np.ndarray  # window w has entries bounds[w]:bounds[w + 1]
     subjects: np.ndarray
-    terms: np.ndarray
+    terms: np.ndarray  # of TERMS, or of a scheme's own eight
 
     @classmethod
     def of(cls, records: np.ndarray, plan: Plan, bandwidths: np.ndarray) -> SubjectTerms:
         """The TERMS of whole subjects, with a bandwidth for each group."""
-        arguments = bounds, _, _, first, stop, *_ = _loop_arguments(records, plan, bandwidths)
-        starts = subject_loops.count_entries(bounds, first, stop, len(plan.grid))
-        subjects = work_array(starts[-1], np.uint32)
-        terms = work_array(starts[-1] * len(TERMS)).reshape(-1, len(TERMS))
-        subject_loops.fill_terms(column(records, "value"), *arguments, starts, subjects, terms)
+        visits, n_windows = _Visits.of(records, plan, bandwidths), len(plan.grid)
+        starts = subject_loops.count_entries(visits.bounds, visits.first, visits.stop, n_windows)
+        subjects, numbers = work_array(starts[-1], np.uint32), work_array(starts[-1] * N_TERMS)
+        numbers.fill(0)
+        terms, joint = numbers.view(TERMS), records["value"].shape[1] > 1
+        values, seen = (
+            np.zeros(len(records)) if joint else first_values(records),
+            np.full(n_windows, -1),
+        )
+        subject_loops.fill_terms(values, *visits, seen, starts.copy(), subjects, terms)
+        if joint:
+            vectors = column(records, "value")
+            subject_loops.add_vector_pairs(vectors, *visits, starts.copy(), subjects, terms)
         return cls(starts, subjects, terms)
 
     def accumulate(
-        self, bits: np.ndarray, unset: float, sums: np.ndarray, totals: np.ndarray
+        self, labels: Labels, unset: float, sums: np.ndarray, totals: np.ndarray
     ) -> None:
-        """Add to sums[window, term, resample] with multipliers, and to totals without."""
-        subject_loops.accumulate(
-            self.bounds, self.subjects, self.terms, lane_words(bits), unset, sums, totals
-        )
+        """Add to sums[window, resample, term] with multipliers, and to totals without."""
+        entries = self.bounds, self.subjects, self.terms.view(np.float64)
+        tables = aligned_zeros((subject_loops.TABLES_SIZE,))
+        subject_loops.accumulate(*entries, unset, *labels, tables, sums, totals)
 
 
 def tiles(records: np.ndarray, plan: Plan) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -70,14 +86,27 @@ def with_moments(records: np.ndarray, plan: Plan) -> np.ndarray:
     for name in records.dtype.names or ():
         annotated[name] = records[name]
     numbers = annotated.view(np.float64).reshape(len(records), -1)
-    subject_loops.spread_moments(
-        numbers, records.dtype.itemsize // 8, *_loop_arguments(records, plan, plan.bandwidths)
-    )
+    visits, sums = _Visits.of(records, plan, plan.bandwidths), np.zeros(3 * len(plan.grid))
+    subject_loops.spread_moments(*visits, sums, records.dtype.itemsize // 8, numbers)
     return annotated
 
 
-def _loop_arguments(records: np.ndarray, plan: Plan, bandwidths: np.ndarray) -> tuple:
-    bounds = subject_bounds(records)
-    widths = bandwidths[records["group"][bounds[:-1]]]
-    times = column(records, "time")
-    return bounds, times, widths, *window_ranges(times, plan), *grid_and_kernel(plan)
+class _Visits(NamedTuple):
+    """What the loops need to find k and u."""
+
+    bounds: np.ndarray  # of the subjects among the readings
+    times: np.ndarray
+    shares: np.ndarray  # each subject's 1/N
+    widths: np.ndarray  # each subject's h
+    first: np.ndarray  # each reading's first window
+    stop: np.ndarray
+    grid: np.ndarray
+    kernel: int
+
+    @classmethod
+    def of(cls, records: np.ndarray, plan: Plan, bandwidths: np.ndarray) -> _Visits:
+        bounds, times = subject_bounds(records), column(records, "time")
+        shares, widths = reading_weights(np.diff(bounds)), bandwidths[records["group"][bounds[:-1]]]
+        return cls(
+            bounds, times, shares, widths, *window_ranges(times, plan), *grid_and_kernel(plan)
+        )

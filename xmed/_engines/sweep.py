@@ -1,7 +1,11 @@
 """The sweep engine: all the pair sums of a slab in one pass up its values.
 
-With P(z) and Q(z) the running totals of p and q,
-    sum_ab p_a q_b |z_a - z_b| = integral of P (Q_total - Q) + Q (P_total - P) dz.
+A capital is a total: P = sum p and PZ = sum p z. With P_a and Q_a the totals of the entries
+below a, and half of a itself,
+    sum_ab p_a q_b |z_a - z_b| = 2 sum_a z_a (p_a Q_a + q_a P_a) - PZ Q - QZ P.
+The sum on the right is `pq_rising`, and `pp_rising` is half its like. Against a fixed weight,
+    sum_ab p_a f_b |z_a - z_b| = 2 sum_(b < a) p_a f_b (z_a - z_b) - PZ F + FZ P,
+where the sum on the right is `pf_below`.
 """
 
 from __future__ import annotations
@@ -11,10 +15,11 @@ from functools import reduce
 
 import numpy as np
 
-from xmed._compiled.lanes import lane_words
-from xmed._engines.draws import Draw, padded
-from xmed._engines.forms import FIXED_FORMS, FORMS, MOVING_FORMS, Forms, Weighting
-from xmed._engines.sweep_loops import advance
+from xmed._compiled.buffers import aligned_zeros
+from xmed._engines.draws import Draw
+from xmed._engines.forms import FORMS, Forms, Weighting
+from xmed._engines.patterns import labels_of
+from xmed._engines.sweep_loops import FIXED, MOVING, TABLES_SIZE, advance
 from xmed._engines.windows import most_windows
 from xmed._readings.records import first_values
 
@@ -34,29 +39,39 @@ class SlabSums:
 
 def sweep_slab(records: np.ndarray, centre: float, scheme: Weighting, draw: Draw) -> SlabSums:
     shape = scheme.n_sets, len(scheme.plan.grid)
-    moving, fixed = np.zeros((*shape, 10, padded(draw.resamples))), np.zeros((*shape, 8))
+    moving = aligned_zeros((*shape, len(draw.resamples)), MOVING)
+    fixed, tables = np.zeros(shape, FIXED), aligned_zeros((TABLES_SIZE,))
+    fixed["origin"] = np.nan
     rows = max(_TILE_ENTRIES // most_windows(scheme.plan), _FEWEST_TILE_ROWS)
     for start in range(0, len(records), rows):
         tile = records[start : start + rows]
-        values, words = first_values(tile) - centre, lane_words(draw.bits(tile))
+        values, labels = first_values(tile) - centre, labels_of(draw.bits(tile))
         windows, sets = scheme.weigh(tile)
         for index, weights in enumerate(sets):
-            state = moving[index], fixed[index]
-            advance(windows.bounds, windows.rows, values, *weights, words, scheme.unset, *state)
-    return _finish(moving[..., : len(draw.resamples)], fixed[..., None])
+            entries = windows.bounds, windows.rows, values, *weights
+            advance(
+                *entries, scheme.unset, *labels, tables, moving[index].view(float), fixed[index]
+            )
+    return _finish(moving, fixed[..., None])
 
 
 def _finish(moving: np.ndarray, fixed: np.ndarray) -> SlabSums:
-    p, q, area_p, area_q, *products = np.moveaxis(moving, 2, 0)
-    f, g, area_f, area_g, *fixed_products, last_value = np.moveaxis(fixed, 2, 0)
-    totals = {"p": p.copy(), "q": q.copy(), "f": f, "g": g}
-    areas = {"p": area_p, "q": area_q, "f": area_f, "g": area_g}
-    names = MOVING_FORMS + FIXED_FORMS
+    totals = {"p": moving["P"], "q": moving["Q"], "f": fixed["F"], "g": fixed["G"]}
+    moments = {"p": moving["PZ"], "q": moving["QZ"], "f": fixed["FZ"], "g": fixed["GZ"]}
+    totals, moments = ({name: each[name].copy() for name in each} for each in (totals, moments))
     forms = {
-        name: areas[name[0]] * totals[name[1]] + areas[name[1]] * totals[name[0]] - 2 * product
-        for name, product in zip(names, products + fixed_products, strict=True)
+        "pp": 4 * moving["pp_rising"] - 2 * moments["p"] * totals["p"],
+        "pq": 2 * moving["pq_rising"] - moments["p"] * totals["q"] - moments["q"] * totals["p"],
+        **{
+            a + b: 2 * moving[f"{a}{b}_below"] - moments[a] * totals[b] + moments[b] * totals[a]
+            for a in "pq"
+            for b in "fg"
+        },
+        **{name: fixed[name] for name in ("ff", "fg", "gg")},
     }
-    moments = {name: totals[name] * last_value - areas[name] for name in totals}
+    origin = np.nan_to_num(fixed["origin"])  # of a window's values; slabs share only the centre
+    for name, moment in moments.items():
+        moment += origin * totals[name]
     return SlabSums(forms, totals, moments)
 
 

@@ -2,11 +2,27 @@
 
 import numpy as np
 
-from xmed._compiled.jit import compiled, inlined
-from xmed._compiled.lanes import LANES, from_bits, load, store
+from xmed._compiled.buffers import named_floats
+from xmed._compiled.jit import compiled_in_place
+from xmed._compiled.vectors import four, load_four, store, swap_neighbours
+from xmed._engines.patterns import BITS, ENTRIES_IN_PASS, TABLES, find_patterns, pattern
+
+# What a run of entries adds up to under one resample: three vectors, of which the first two
+# multiply, lane by lane, to the products that join one run to the next.
+MOVING = named_floats(
+    *("Q", "P", "P_again", "pf_below"),
+    *("PZ", "QZ", "PZ_again", "pg_below"),
+    *("pq_rising", "qf_below", "pp_rising", "qg_below"),
+)
+# What no resample changes. f_below is sum f_b (z - z_b) over the entries below the last value z.
+FIXED = named_floats("origin", "z", "F", "G", "FZ", "GZ", "f_below", "g_below", "ff", "fg", "gg")
+
+# A table is the first vector of all its rows, then the second, then the third.
+_PART = 4 << BITS
+TABLES_SIZE = TABLES * 3 * _PART
 
 
-@compiled
+@compiled_in_place
 def advance(
     bounds: np.ndarray,
     rows: np.ndarray,
@@ -15,75 +31,76 @@ def advance(
     q: np.ndarray,
     f: np.ndarray,
     g: np.ndarray,
-    words: np.ndarray,
     unset: float,
+    words: np.ndarray,
+    pattern_words: np.ndarray,
+    patterns: np.ndarray,
+    tables: np.ndarray,
     moving: np.ndarray,
     fixed: np.ndarray,
 ) -> None:
-    """Carry the running totals and their integrals across a tile of ascending values.
+    """Carry moving[window, resample] and fixed[window] across a tile of ascending values."""
+    n_resamples = moving.shape[1] // 12
+    for w in range(len(fixed)):
+        start, stop, run = bounds[w], bounds[w + 1], fixed[w]
+        if stop > start and run.origin != run.origin:  # near the values, so that little cancels
+            run.origin = values[rows[(start + stop) >> 1]]
+        for first in range(start, stop, ENTRIES_IN_PASS):
+            last = first + ENTRIES_IN_PASS if first + ENTRIES_IN_PASS < stop else stop
+            find_patterns(words, rows, first, last, pattern_words)
+            for table in range(TABLES):
+                at, nothing = table * 3 * _PART, four(0, 0, 0, 0)
+                for part in range(3):
+                    store(tables, at + part * _PART, nothing)
+                for bit in range(BITS):
+                    if first + table * BITS + bit >= last:
+                        break
+                    entry = np.uint64(first + table * BITS + bit)
+                    z = values[rows[entry]] - run.origin
+                    p_a, q_a, f_a, g_a = p[entry], q[entry], f[entry], g[entry]
+                    f_below = run.f_below + run.F * (z - run.z)
+                    g_below = run.g_below + run.G * (z - run.z)
+                    run.z, run.f_below, run.g_below = z, f_below, g_below
+                    run.F += f_a
+                    run.G += g_a
+                    run.FZ += f_a * z
+                    run.GZ += g_a * z
+                    run.ff += 2 * f_a * f_below
+                    run.fg += f_a * g_below + g_a * f_below
+                    run.gg += 2 * g_a * g_below
 
-    moving[window, :, resample] is P, Q and the integrals of P, Q, PP, PQ, PF, PG, QF, QG.
-    fixed[window] is F, G, the integrals of F, G, FF, FG, GG, and the last value seen.
-    """
-    steps = np.empty((len(values), 3))
-    for w in range(len(bounds) - 1):
-        start, count = np.uint64(bounds[w]), np.uint64(bounds[w + 1] - bounds[w])
-        if count == 0:
-            continue
-        _advance_fixed(start, count, rows, values, f, g, fixed[w], steps)
-        for run in range(len(words)):
-            k = run * LANES
-            total_p, total_q = load(moving, (w, 0, k)), load(moving, (w, 1, k))
-            area_p, area_q = load(moving, (w, 2, k)), load(moving, (w, 3, k))
-            pp, pq = load(moving, (w, 4, k)), load(moving, (w, 5, k))
-            pf, pg = load(moving, (w, 6, k)), load(moving, (w, 7, k))
-            qf, qg = load(moving, (w, 8, k)), load(moving, (w, 9, k))
-            for step in range(count):
-                entry = start + step
-                rise, rise_f, rise_g = steps[step, 0], steps[step, 1], steps[step, 2]
-                strip = total_p * rise
-                area_p += strip
-                area_q += total_q * rise
-                pp += strip * total_p
-                pq += strip * total_q
-                pf += total_p * rise_f
-                pg += total_p * rise_g
-                qf += total_q * rise_f
-                qg += total_q * rise_g
-                multiplier = from_bits(words[run, rows[entry]], unset)
-                total_p += multiplier * p[entry]
-                total_q += multiplier * q[entry]
-            for slot, vector in enumerate(
-                (total_p, total_q, area_p, area_q, pp, pq, pf, pg, qf, qg)
-            ):
-                store(moving, (w, slot, k), vector)
+                    # The rows so far give those with this bit set, and then those without.
+                    size, target, p_e, q_e = 4 << bit, 4 << bit, p_a, q_a
+                    while True:
+                        pz, qz = p_e * z, q_e * z
+                        weights = four(q_e, p_e, p_e, p_e * f_below)
+                        moments = four(pz, qz, pz, p_e * g_below)
+                        products = four(pz * q_e, q_e * f_below, pz * p_e / 2, q_e * g_below)
+                        by_pz, by_qz = four(pz, 0, pz, 0), four(qz, 0, 0, 0)
+                        for row in range(at, at + size, 4):
+                            lower, to = load_four(tables, row), row + target
+                            across = products + lower * by_pz + swap_neighbours(lower) * by_qz
+                            store(tables, to, lower + weights)
+                            store(tables, to + _PART, load_four(tables, row + _PART) + moments)
+                            store(
+                                tables, to + 2 * _PART, load_four(tables, row + 2 * _PART) + across
+                            )
+                        if target == 0 or unset == 0:
+                            break
+                        target, p_e, q_e = 0, unset * p_a, unset * q_a
 
-
-@inlined
-def _advance_fixed(
-    start: np.uint64,
-    count: np.uint64,
-    rows: np.ndarray,
-    values: np.ndarray,
-    f: np.ndarray,
-    g: np.ndarray,
-    state: np.ndarray,
-    steps: np.ndarray,
-) -> None:
-    """Also leave dz, F dz and G dz in `steps`, which all resamples share."""
-    total_f, total_g, area_f, area_g, ff, fg, gg, last = state
-    for step in range(count):
-        entry = start + step
-        rise = values[rows[entry]] - last
-        last = values[rows[entry]]
-        rise_f, rise_g = rise * total_f, rise * total_g
-        steps[step, 0], steps[step, 1], steps[step, 2] = rise, rise_f, rise_g
-        area_f += rise_f
-        area_g += rise_g
-        ff += rise_f * total_f
-        fg += rise_f * total_g
-        gg += rise_g * total_g
-        total_f += f[entry]
-        total_g += g[entry]
-    for slot, number in enumerate((total_f, total_g, area_f, area_g, ff, fg, gg, last)):
-        state[slot] = number
+            for resample in range(n_resamples):
+                at = 12 * (w * n_resamples + resample)
+                weights, moments = load_four(moving, at), load_four(moving, at + 4)
+                products, across = load_four(moving, at + 8), four(0, 0, 0, 0)
+                for table in range(TABLES):
+                    row = table * 3 * _PART + pattern(patterns, table, resample)
+                    higher = load_four(tables, row + _PART)
+                    across += weights * higher
+                    weights += load_four(tables, row)
+                    moments += higher
+                    products += load_four(tables, row + 2 * _PART)
+                products += across * four(1, 0, 1, 0)
+                store(moving, at, weights)
+                store(moving, at + 4, moments)
+                store(moving, at + 8, products + swap_neighbours(across) * four(1, 0, 0, 0))

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from xmed._compiled.buffers import work_array
-from xmed._compiled.jit import compiled, inlined
+from xmed._compiled.jit import compiled_in_place, inlined
 from xmed._engines.plan import KERNELS, Plan
-from xmed._readings.records import column
+from xmed._readings.records import column, reading_weights
 
 _EPANECHNIKOV, _UNIFORM, _TRIANGULAR, _BIWEIGHT, _TRIWEIGHT, _TRICUBE = (
     KERNELS.index(name)
@@ -34,13 +35,15 @@ class Windows:
     @classmethod
     def of(cls, records: np.ndarray, plan: Plan, bandwidths: np.ndarray) -> Windows:
         """With a bandwidth for each group. Entries are those of the plan's widest."""
-        times, shares = column(records, "time"), 1 / records["count"]
+        times, shares = column(records, "time"), reading_weights(records["count"])
         first, stop = window_ranges(times, plan)
-        grid, shape = grid_and_kernel(plan)
+        grid, kernel = grid_and_kernel(plan)
         widths = bandwidths[records["group"]]
         bounds = np.append(0, np.cumsum(entries_in_windows(first, stop, len(grid))))
         rows, k, ku = (work_array(bounds[-1], kind) for kind in (np.uint32, float, float))
-        _fill(times, shares, widths, first, stop, grid, shape, bounds, rows, k, ku)
+        _fill(
+            times, shares, widths, first, stop, grid, kernel, bounds.astype(np.uint64), rows, k, ku
+        )
         return cls(bounds, rows, k, ku, first)
 
     def window_of_entries(self) -> np.ndarray:
@@ -54,7 +57,12 @@ def grid_and_kernel(plan: Plan) -> tuple[np.ndarray, int]:
 def window_ranges(times: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
     """For each reading, its first window and the one after its last."""
     reach = plan.bandwidths.max() * (1 + _EDGE if plan.kernel == "uniform" else 1 - _EDGE)
-    return _ranges(times, plan.grid.copy(), reach)
+    grid, (first, stop) = plan.grid.copy(), np.empty((2, len(times)), np.uint32)
+    density = (len(grid) - 1) / (grid[-1] - grid[0]) if len(grid) > 1 else 0.0
+    _count_below(grid, density, times - reach, first)
+    # Those equal count too: a reach too small to change the time must still find its grid time.
+    _count_below(np.nextafter(grid, -np.inf), density, times + reach, stop)
+    return first, stop
 
 
 def entries_in_windows(first: np.ndarray, stop: np.ndarray, n_windows: int) -> np.ndarray:
@@ -69,55 +77,47 @@ def most_windows(plan: Plan) -> int:
 
 
 @inlined
-def weight(u: float, shape: int) -> float:
+def kernel_at(u: float, kernel: int) -> float:
     """K(u), up to a constant that cancels in every fit."""
-    size = abs(u)
-    if shape == _EPANECHNIKOV:
-        height = 1 - u * u
-    elif shape == _UNIFORM:
+    size, parabola = abs(u), 1 - u * u
+    if kernel == _EPANECHNIKOV:
+        height = parabola
+    elif kernel == _UNIFORM:
         return 1.0 if size <= 1 + _EDGE else 0.0
-    elif shape == _TRIANGULAR:
+    elif kernel == _TRIANGULAR:
         height = 1 - size
-    elif shape == _BIWEIGHT:
-        height = (1 - u * u) ** 2
-    elif shape == _TRIWEIGHT:
-        height = (1 - u * u) ** 3
-    elif shape == _TRICUBE:
-        height = (1 - size**3) ** 3
+    elif kernel == _BIWEIGHT:
+        height = parabola * parabola
+    elif kernel == _TRIWEIGHT:
+        height = parabola * parabola * parabola
+    elif kernel == _TRICUBE:
+        cubic = 1 - size * size * size
+        height = cubic * cubic * cubic
     else:
         height = math.cos(math.pi / 2 * u)
     return height if size < 1 - _EDGE else 0.0
 
 
-@compiled
-def _count_below(grid: np.ndarray, time: float, density: float) -> int:
-    # The guess is right on an even grid; any other falls back on bisection.
-    guess = int(min(max((time - grid[0]) * density + 1, 0.0), float(len(grid))))
-    if (guess == 0 or grid[guess - 1] < time) and (guess == len(grid) or grid[guess] >= time):
-        return guess
-    low, high = 0, len(grid)
-    while low < high:
-        middle = (low + high) // 2
-        if grid[middle] < time:
-            low = middle + 1
-        else:
-            high = middle
-    return low
-
-
-@compiled
-def _ranges(times: np.ndarray, grid: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    first, stop = np.empty(len(times), np.uint32), np.empty(len(times), np.uint32)
-    density = (len(grid) - 1) / (grid[-1] - grid[0]) if len(grid) > 1 else 0.0
+@compiled_in_place
+def _count_below(grid: np.ndarray, density: float, times: np.ndarray, counts: np.ndarray) -> None:
+    """`np.searchsorted(grid, times)`, from a guess that is right on an even grid."""
+    size = len(grid)
     for row in range(len(times)):
-        first[row] = _count_below(grid, times[row] - reach, density)
-        end = _count_below(grid, times[row] + reach, density)
-        # A reach too small to change the time must still find a grid time equal to it.
-        stop[row] = end + (end < len(grid) and grid[end] == times[row] + reach)
-    return first, stop
+        time = times[row]
+        place = (time - grid[0]) * density + 1
+        low: Any = np.int64(size if place > size else place if place > 0 else 0)
+        if (low > 0 and grid[low - 1] >= time) or (low < size and grid[low] < time):
+            low, high = 0, size
+            while low < high:
+                middle = (low + high) >> 1
+                if grid[middle] < time:
+                    low = middle + 1
+                else:
+                    high = middle
+        counts[row] = low
 
 
-@compiled
+@compiled_in_place
 def _fill(
     times: np.ndarray,
     shares: np.ndarray,
@@ -125,18 +125,18 @@ def _fill(
     first: np.ndarray,
     stop: np.ndarray,
     grid: np.ndarray,
-    shape: int,
-    bounds: np.ndarray,
+    kernel: int,
+    following: np.ndarray,
     rows: np.ndarray,
     k: np.ndarray,
     ku: np.ndarray,
 ) -> None:
-    following = bounds.astype(np.uint64)
+    """`following` is each window's next entry."""
     for row in range(len(times)):
         time, share, scale = times[row], shares[row], 1 / widths[row]
         for window in range(first[row], stop[row]):
             entry = following[window]
             following[window] = entry + np.uint64(1)
             u = (time - grid[window]) * scale
-            height = weight(u, shape) * share
+            height = kernel_at(u, kernel) * share
             rows[entry], k[entry], ku[entry] = row, height, height * u

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xmed._compiled.jit import compiled
+from xmed._compiled.jit import compiled_in_place
 
 
 def record_type(n_outcomes: int) -> np.dtype:
@@ -43,12 +43,12 @@ def subject_cuts(
 
 def subject_bounds(records: np.ndarray) -> np.ndarray:
     """Where each subject's records start, and where the last one's end."""
-    units = records["subject"]
-    return np.concatenate([[0], np.flatnonzero(units[1:] != units[:-1]) + 1, [len(units)]])
+    subjects = records["subject"]
+    return np.concatenate([[0], np.flatnonzero(subjects[1:] != subjects[:-1]) + 1, [len(records)]])
 
 
 def column(records: np.ndarray, name: str) -> np.ndarray:
-    """A field as a new contiguous array, so that each kernel is compiled for one layout."""
+    """A field as a new contiguous array, so that each loop is compiled for one layout."""
     return records[name].copy()
 
 
@@ -69,39 +69,24 @@ def joined(parts: list[np.ndarray]) -> np.ndarray:
 
 def reordered(records: np.ndarray, order: np.ndarray) -> np.ndarray:
     """`records[order]`, which NumPy would copy with a function call for each record."""
-    words = (
-        np.require(records, requirements=["C", "W"])
-        .view(np.uint64)
-        .reshape(len(records), records.itemsize // 8)
-    )
-    out = np.empty_like(records)
-    _gather(words, order, out.view(np.uint64).reshape(words.shape))
-    return out
-
-
-@compiled
-def _gather(words: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
-    for row in range(len(order)):
-        source = np.uint64(order[row])
-        for word in range(words.shape[1]):
-            out[row, word] = words[source, word]
+    return records.take(order)
 
 
 def order_within(bounds: np.ndarray, major: np.ndarray, minor: np.ndarray) -> np.ndarray:
     """The order that sorts each run between `bounds` by `major` and then `minor`."""
     longest_by_insertion = 256
-    order = _insertion_order(bounds, major, minor, longest_by_insertion)
+    order = np.empty(len(major), np.int64)
+    _insertion_order(bounds, major, minor, longest_by_insertion, order)
     for run in np.flatnonzero(np.diff(bounds) > longest_by_insertion):
         start, stop = bounds[run : run + 2]
         order[start:stop] = start + np.lexsort((minor[start:stop], major[start:stop]))
     return order
 
 
-@compiled
+@compiled_in_place
 def _insertion_order(
-    bounds: np.ndarray, major: np.ndarray, minor: np.ndarray, longest: int
-) -> np.ndarray:
-    order = np.empty(len(major), np.int64)
+    bounds: np.ndarray, major: np.ndarray, minor: np.ndarray, longest: int, order: np.ndarray
+) -> None:
     for run in range(len(bounds) - 1):
         start, stop = bounds[run], bounds[run + 1]
         if stop - start > longest:
@@ -110,12 +95,13 @@ def _insertion_order(
             slot = new
             while slot > start:
                 old = order[slot - 1]
-                if (major[old], minor[old]) <= (major[new], minor[new]):
+                if major[old] < major[new] or (
+                    major[old] == major[new] and minor[old] <= minor[new]
+                ):
                     break
                 order[slot] = old
                 slot -= 1
             order[slot] = new
-    return order
 
 
 def reading_weights(counts: np.ndarray) -> np.ndarray:

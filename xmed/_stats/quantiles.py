@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from xmed._compiled.jit import compiled
+from xmed._compiled.jit import compiled_in_place
 from xmed._engines.plan import Plan
-from xmed._engines.windows import grid_and_kernel, weight, window_ranges
-from xmed._readings.records import column, first_values
+from xmed._engines.windows import grid_and_kernel, kernel_at, window_ranges
+from xmed._readings.records import column, first_values, reading_weights
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 
@@ -29,19 +29,25 @@ def slab_quantiles(records: np.ndarray, plan: Plan, targets: np.ndarray) -> np.n
 
 def _climb_slab(records: np.ndarray, plan: Plan, targets: np.ndarray) -> tuple:
     times = column(records, "time")
-    return _climb(
+    totals, found = np.zeros(targets.shape[:2]), np.full(targets.shape, np.inf)
+    _climb(
         first_values(records),
         times,
-        1 / records["count"],
+        reading_weights(records["count"]),
         column(records, "group"),
         1 / plan.bandwidths,
         *window_ranges(times, plan),
         *grid_and_kernel(plan),
         targets,
+        np.zeros(totals.shape, np.int64),
+        np.zeros(totals.shape),
+        totals,
+        found,
     )
+    return totals, found
 
 
-@compiled
+@compiled_in_place
 def _climb(
     values: np.ndarray,
     times: np.ndarray,
@@ -51,16 +57,19 @@ def _climb(
     first: np.ndarray,
     stop: np.ndarray,
     grid: np.ndarray,
-    shape: int,
+    kernel: int,
     targets: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    totals, found = np.zeros(targets.shape[:2]), np.full(targets.shape, np.inf)
-    level, awaited = np.zeros(targets.shape[:2], np.int64), np.zeros(targets.shape[:2])
+    level: np.ndarray,
+    awaited: np.ndarray,
+    totals: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    """`level` is the next quantile to find, and `awaited` its target. Both begin as zeros."""
     for row in range(len(values)):
         g = np.uint64(group[row])
         time, share, scale = times[row], shares[row], scales[g]
         for w in range(first[row], stop[row]):
-            totals[g, w] += weight((time - grid[w]) * scale, shape) * share
+            totals[g, w] += kernel_at((time - grid[w]) * scale, kernel) * share
             if totals[g, w] > awaited[g, w]:
                 at = level[g, w]
                 while at < targets.shape[2] and totals[g, w] > targets[g, w, at]:
@@ -68,4 +77,3 @@ def _climb(
                     at += 1
                 level[g, w] = at
                 awaited[g, w] = targets[g, w, at] if at < targets.shape[2] else np.inf
-    return totals, found

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from xmed._engines.draws import Draw
-from xmed._engines.forms import Forms, Weighting, add_forms
+from xmed._engines.forms import Forms, Weighting, add_by_name
 from xmed._engines.pairs import pair_blocks
 from xmed._engines.plan import Plan
 from xmed._engines.subject_terms import moments_type, with_moments
@@ -94,7 +94,7 @@ class PairsEngine:
             for index, left in enumerate(self.blocks)
             for right in (None, *self.blocks[index + 1 :])
         ]
-        return reduce_in_order("merge", add_forms, jobs)
+        return reduce_in_order("merge", add_by_name, jobs)
 
 
 def _pairs(

@@ -108,7 +108,7 @@ class Resampler:
         return Job("fit", fit, scheme, *arguments, needs=needs)
 
 
-def _sum_block(draw: Draw, block: ScratchArray, scheme: Scheme) -> SubjectSums:
+def _sum_block(draw: Draw, block: ScratchArray, scheme: Scheme) -> list[SubjectSums]:
     return sum_subjects(block.load(), scheme, draw)
 
 

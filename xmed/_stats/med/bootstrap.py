@@ -8,26 +8,29 @@ with s_i = +1 in X and -1 in Y, and g_i the subject's leverage.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from xmed._compiled.jit import compiled, inlined
+from xmed._compiled.buffers import named_floats, work_array
+from xmed._compiled.jit import compiled_in_place, inlined
 from xmed._engines.forms import Forms, Weights
 from xmed._engines.plan import Plan
 from xmed._engines.subject_terms import SubjectTerms
 from xmed._engines.windows import Windows
+from xmed._readings.records import column
 from xmed._stats.med.estimator import Side, ratio
 from xmed._stats.med.scheme import SubjectSums
 
 _MOST_LEVERAGE = 0.8
 
-
-class _Subject(NamedTuple):
-    inflation: float  # 1 / sqrt(1 - g_i)
-    p_total: float  # |p_i|
-    q_total: float  # |q_i|
+# Of one group in one window: p = p_k k,  q = q_k k + q_ku k u,  g_i = g_a a_i + g_b b_i + g_c c_i.
+_COEFFICIENTS = named_floats("p_k", "q_k", "q_ku", "g_a", "g_b", "g_c")
+# Of one subject in one window, and zero for the group that it is not in. With 1 / sqrt(1 - g_i)
+# for each factor: s_i |p_i|, s_i |q_i|, |p_i| |q_i| and q_i' D p_i.
+_TERMS = named_floats("p_x", "p_y", "q_x", "q_y", "pq_x", "pq_y", "own_x", "own_y")
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,7 @@ class Bootstrap:
 
     plan: Plan
     group: int
-    # [side, window, :]: p = [0] k, q = [1] k + [2] k u, g_i = [3] a_i + [4] b_i + [5] c_i
-    coefficients: np.ndarray
+    coefficients: np.ndarray  # [X or Y, window] of _COEFFICIENTS
     centring: bool = False
     unset: float = -1.0
     n_sets: int = 1
@@ -45,45 +47,43 @@ class Bootstrap:
     @classmethod
     def around(cls, plan: Plan, group: int, x: Side, y: Side) -> Bootstrap:
         """From the observed fits, whose thin windows and dropped slopes carry over."""
-        sides = []
-        for side in (x, y):
+        coefficients = np.empty((2, len(plan.grid), 1), _COEFFICIENTS)
+        for own, side in zip(coefficients, (x, y), strict=True):
+            # 1/A; then A, C and -B, each over AC - B^2, so that l = level k + slope k u.
             constant = ratio(np.ones(1), side.mass, x.filled & y.filled)
             curvature = constant * side.inverse_variance
             level, slope = constant + side.mean**2 * curvature, -side.mean * curvature
-            terms = constant, constant - 2 * level, -2 * slope, level, 2 * slope, curvature
-            sides.append(np.hstack(terms))
-        return cls(plan, group, np.array(sides))
+            own["p_k"], own["q_k"], own["q_ku"] = constant, constant - 2 * level, -2 * slope
+            own["g_a"], own["g_b"], own["g_c"] = level, 2 * slope, curvature
+        return cls(plan, group, coefficients[..., 0])
 
     def weigh(self, records: np.ndarray) -> tuple[Windows, list[Weights]]:
         windows = Windows.of(records, self.plan, self.plan.bandwidths)
-        weights = _entry_weights(
-            windows.bounds,
-            windows.rows,
-            windows.k,
-            windows.ku,
-            windows.first,
-            records["moments"].copy(),
-            *self._sides(records),
-        )
-        return windows, [Weights(*weights)]
+        weights = Weights(*(work_array(len(windows.rows)) for _ in Weights._fields))
+        entries = windows.bounds, windows.rows, windows.k, windows.ku, windows.first
+        moments = column(records, "moments")
+        _weigh(*entries, moments, *self._sides(records), self.centring, *weights)
+        return windows, [weights]
 
     def subject_terms(self, records: np.ndarray, subjects: np.ndarray) -> list[SubjectTerms]:
         own = SubjectTerms.of(records, self.plan, self.plan.bandwidths)
-        terms = _subject_terms(own.bounds, own.subjects, own.terms, *self._sides(subjects)[:2])
+        terms = work_array(len(own.terms), _TERMS)
+        _subject_terms(own.bounds, own.subjects, own.terms, *self._sides(subjects), terms)
         return [replace(own, terms=terms)]
 
-    def _sides(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-        in_y = (records["group"] != self.group).astype(np.uint8)
-        return in_y, self.coefficients.copy(), self.centring
+    def _sides(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return (records["group"] != self.group).astype(np.uint8), self.coefficients.copy()
 
-    def expectation(self, forms: Forms, sums: SubjectSums) -> np.ndarray:
-        form = {name: value[0] for name, value in forms.items()}
-        *_, own, both_x, both_y, _ = sums.totals[0]
-        return own - form["pf"] - form["qg"] + both_x * form["ff"] + both_y * form["gg"]
+    def expectation(self, forms: Forms, sums: list[SubjectSums]) -> np.ndarray:
+        form, total = {name: value[0] for name, value in forms.items()}, sums[0].totals
+        own = total["own_x"] + total["own_y"]
+        return (
+            own - form["pf"] - form["qg"] + total["pq_x"] * form["ff"] + total["pq_y"] * form["gg"]
+        )
 
-    def uncentred(self, forms: Forms, sums: SubjectSums) -> np.ndarray:
+    def uncentred(self, forms: Forms, sums: list[SubjectSums]) -> np.ndarray:
         form = {name: value[0] for name, value in forms.items()}
-        p_x, p_y, q_x, q_y = sums.resampled[0, :4]
+        p_x, p_y, q_x, q_y = (sums[0].resampled[name] for name in ("p_x", "p_y", "q_x", "q_y"))
         return (
             form["pq"]
             - (p_x * form["qf"] + p_y * form["qg"] + q_x * form["pf"] + q_y * form["pg"])
@@ -94,17 +94,15 @@ class Bootstrap:
 
 
 @inlined
-def _subject(a: float, b: float, c: float, table: np.ndarray, side: int, w: int) -> _Subject:
-    leverage = table[side, w, 3] * a + table[side, w, 4] * b + table[side, w, 5] * c
-    return _Subject(
-        1 / np.sqrt(1 - min(leverage, _MOST_LEVERAGE)),
-        table[side, w, 0] * a,
-        table[side, w, 1] * a + table[side, w, 2] * b,
-    )
+def _subject(a: float, b: float, c: float, fit: Any) -> tuple[float, float, float]:
+    """1 / sqrt(1 - g_i), |p_i| and |q_i|."""
+    leverage = fit.g_a * a + fit.g_b * b + fit.g_c * c
+    inflation = 1 / math.sqrt(1 - (leverage if leverage < _MOST_LEVERAGE else _MOST_LEVERAGE))
+    return inflation, fit.p_k * a, fit.q_k * a + fit.q_ku * b
 
 
-@compiled
-def _entry_weights(
+@compiled_in_place
+def _weigh(
     bounds: np.ndarray,
     rows: np.ndarray,
     k: np.ndarray,
@@ -112,43 +110,47 @@ def _entry_weights(
     first: np.ndarray,
     moments: np.ndarray,
     in_y: np.ndarray,
-    table: np.ndarray,
+    coefficients: np.ndarray,
     centring: bool,
-) -> np.ndarray:
-    """The engine's p, q, f and g, where f and g are the local constant weights of X and Y."""
-    out = np.empty((4, len(rows)))
+    engine_p: np.ndarray,
+    engine_q: np.ndarray,
+    engine_f: np.ndarray,
+    engine_g: np.ndarray,
+) -> None:
+    """The engine's f and g are the local constant weights of X and Y."""
     for w in range(len(bounds) - 1):
-        for entry in range(bounds[w], bounds[w + 1]):
+        for entry in range(np.uint64(bounds[w]), np.uint64(bounds[w + 1])):
             row = rows[entry]
-            side, slot = in_y[row], w - first[row]
-            a, b, c = moments[row, slot, 0], moments[row, slot, 1], moments[row, slot, 2]
-            subject = _subject(a, b, c, table, side, w)
-            p = table[side, w, 0] * k[entry]
-            q = table[side, w, 1] * k[entry] + table[side, w, 2] * ku[entry]
+            y, at, fit = 1.0 * in_y[row], np.uint64(w - first[row]), coefficients[in_y[row], w]
+            a, b, c = moments[row, at, 0], moments[row, at, 1], moments[row, at, 2]
+            inflation, p_total, q_total = _subject(a, b, c, fit)
+            p, q = fit.p_k * k[entry], fit.q_k * k[entry] + fit.q_ku * ku[entry]
             if centring:
-                cross = subject.inflation**2 * (subject.p_total * q + subject.q_total * p)
-                out[0, entry], out[1, entry] = cross * (1.0 - side), cross * side
+                cross = inflation * inflation * (p_total * q + q_total * p)
+                engine_p[entry], engine_q[entry] = cross * (1 - y), cross * y
             else:
-                signed = subject.inflation * (1.0 - 2.0 * side)
-                out[0, entry], out[1, entry] = signed * p, signed * q
-            out[2, entry], out[3, entry] = p * (1.0 - side), p * side
-    return out
+                signed = inflation * (1 - 2 * y)
+                engine_p[entry], engine_q[entry] = signed * p, signed * q
+            engine_f[entry], engine_g[entry] = p * (1 - y), p * y
 
 
-@compiled
+@compiled_in_place
 def _subject_terms(
-    bounds: np.ndarray, subjects: np.ndarray, terms: np.ndarray, in_y: np.ndarray, table: np.ndarray
-) -> np.ndarray:
-    """Signed |p_i| in X and Y, the same of |q_i|, then q_i' D p_i and |p_i| |q_i| in X and Y."""
-    out = np.zeros(terms.shape)
+    bounds: np.ndarray,
+    subjects: np.ndarray,
+    terms: np.ndarray,
+    in_y: np.ndarray,
+    coefficients: np.ndarray,
+    out: np.ndarray,
+) -> None:
     for w in range(len(bounds) - 1):
-        for entry in range(bounds[w], bounds[w + 1]):
-            side = in_y[subjects[entry]]
-            subject = _subject(terms[entry, 0], terms[entry, 1], terms[entry, 2], table, side, w)
-            signed, squared = subject.inflation * (1.0 - 2.0 * side), subject.inflation**2
-            own = table[side, w, 1] * terms[entry, 6] + table[side, w, 2] * terms[entry, 7]
-            out[entry, side] = signed * subject.p_total
-            out[entry, 2 + side] = signed * subject.q_total
-            out[entry, 4] = squared * table[side, w, 0] * own
-            out[entry, 5 + side] = squared * subject.p_total * subject.q_total
-    return out
+        for entry in range(np.uint64(bounds[w]), np.uint64(bounds[w + 1])):
+            side, given, new = in_y[subjects[entry]], terms[entry], out[entry]
+            fit = coefficients[side, w]
+            inflation, p_total, q_total = _subject(given.a, given.b, given.c, fit)
+            x, y = inflation * (1 - side), inflation * side
+            own = fit.p_k * (fit.q_k * given.own00 + fit.q_ku * given.own10)
+            new.p_x, new.p_y = x * p_total, -y * p_total
+            new.q_x, new.q_y = x * q_total, -y * q_total
+            new.pq_x, new.pq_y = x * x * p_total * q_total, y * y * p_total * q_total
+            new.own_x, new.own_y = x * x * own, y * y * own

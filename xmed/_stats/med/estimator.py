@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xmed._stats.med.scheme import Terms
+
 # No slope is carried further than four standard deviations of the window's times.
 # The small excess keeps a ratio of exactly 16, as on a regular schedule, on one side.
 _FARTHEST_SQUARED = 16 * (1 + 1e-6)
@@ -15,7 +17,7 @@ _NEGLIGIBLE = 1e-10
 
 def ratio(top: np.ndarray, bottom: np.ndarray, defined: np.ndarray) -> np.ndarray:
     """top / bottom where `defined`, and zero elsewhere."""
-    return np.where(defined, top, 0.0) / np.where(defined, bottom, 1.0)
+    return np.divide(top, bottom, out=np.zeros(defined.shape), where=defined)
 
 
 @dataclass(frozen=True)
@@ -29,16 +31,14 @@ class Side:
     within: np.ndarray  # G2 or G3
 
     @classmethod
-    def fit(
-        cls, terms: np.ndarray, r00: np.ndarray, r10: np.ndarray, taken_from: np.ndarray
-    ) -> Side:
+    def fit(cls, terms: Terms, r00: np.ndarray, r10: np.ndarray, taken_from: Terms) -> Side:
         """From the group's subject terms and its forms over all pairs of its readings.
 
         `taken_from` holds the totals that `terms` were subtracted from, or `terms` itself.
         """
-        a, b, c, aa, ab, ac_plus_bb, own00, own10 = terms
-        whole_a, _, whole_c = taken_from[:3]
-        s0, s1, s2 = a * a - aa, a * b - ab, a * c + b * b - ac_plus_bb
+        a, b, c = terms["a"], terms["b"], terms["c"]  # summed over the group: A, B and C
+        whole_a, whole_c = taken_from["a"], taken_from["c"]
+        s0, s1, s2 = a * a - terms["aa"], a * b - terms["ab"], a * c + b * b - terms["ac_plus_bb"]
         filled = s0 > _NEGLIGIBLE * whole_a**2
 
         mean, pair_mean = ratio(b, a, filled), ratio(s1, s0, filled)
@@ -52,7 +52,8 @@ class Side:
             & (mean**2 <= _FARTHEST_SQUARED * variance)
             & (pair_mean**2 <= _FARTHEST_SQUARED * pair_variance)
         )
-        level, moment = ratio(r00 - own00, s0, filled), ratio(r10 - own10, s0, filled)
+        level = ratio(r00 - terms["own00"], s0, filled)
+        moment = ratio(r10 - terms["own10"], s0, filled)
         slope = ratio(moment - pair_mean * level, pair_variance, sloped)
         within = level - 2 * pair_mean * slope
         return cls(a, mean, ratio(np.ones(1), variance, sloped), filled, within)

@@ -7,9 +7,11 @@ from typing import Protocol
 
 import numpy as np
 
-from xmed._engines.draws import Draw, padded
-from xmed._engines.forms import Weighting
-from xmed._engines.subject_terms import TERMS, SubjectTerms, tiles
+from xmed._compiled.buffers import aligned_zeros
+from xmed._engines.draws import Draw
+from xmed._engines.forms import Weighting, add_by_name
+from xmed._engines.patterns import labels_of
+from xmed._engines.subject_terms import N_TERMS, SubjectTerms, tiles
 
 
 class Scheme(Weighting, Protocol):
@@ -17,31 +19,43 @@ class Scheme(Weighting, Protocol):
         """Numbers for each subject and window, to be summed with each resample's multipliers."""
 
 
+# By name: [window, resample], with one column for what no resample changes.
+Terms = dict[str, np.ndarray]
+
+
 @dataclass(frozen=True)
 class SubjectSums:
-    resampled: np.ndarray  # [set of terms, term, window, resample]
-    totals: np.ndarray  # [set of terms, term, window, 1]
+    """One set of subject terms, summed over the subjects."""
+
+    resampled: Terms  # with each resample's multipliers
+    totals: Terms  # without
 
 
-def sum_subjects(records: np.ndarray, scheme: Scheme, draw: Draw) -> SubjectSums:
-    resampled: list[np.ndarray] = []
-    totals: list[np.ndarray] = []
-    shape = len(scheme.plan.grid), len(TERMS)
+def sum_subjects(records: np.ndarray, scheme: Scheme, draw: Draw) -> list[SubjectSums]:
+    sets: list[tuple[np.dtype, np.ndarray, np.ndarray]] = []
+    n_windows = len(scheme.plan.grid)
     for tile, subjects in tiles(records, scheme.plan):
-        bits = draw.bits(subjects)
-        for index, terms in enumerate(scheme.subject_terms(tile, subjects)):
-            if index == len(totals):
-                resampled.append(np.zeros((*shape, padded(draw.resamples))))
-                totals.append(np.zeros(shape))
-            terms.accumulate(bits, scheme.unset, resampled[index], totals[index])
-    return SubjectSums(
-        np.array([each[..., : len(draw.resamples)].swapaxes(0, 1) for each in resampled]),
-        np.array(totals).swapaxes(1, 2)[..., None],
-    )
+        labels = labels_of(draw.bits(subjects))
+        for index, own in enumerate(scheme.subject_terms(tile, subjects)):
+            if index == len(sets):
+                kind = own.terms.dtype
+                resampled = aligned_zeros((n_windows, len(draw.resamples), N_TERMS))
+                sets.append((kind, resampled, np.zeros((n_windows, 1, N_TERMS))))
+            own.accumulate(labels, scheme.unset, *sets[index][1:])
+    return [
+        SubjectSums(_by_name(kind, sums), _by_name(kind, totals)) for kind, sums, totals in sets
+    ]
 
 
-def add_subject_sums(first: SubjectSums, *rest: SubjectSums) -> SubjectSums:
-    return SubjectSums(
-        sum((part.resampled for part in rest), first.resampled),
-        sum((part.totals for part in rest), first.totals),
-    )
+def _by_name(kind: np.dtype, sums: np.ndarray) -> Terms:
+    return dict(zip(kind.names or (), np.moveaxis(sums, 2, 0).copy(), strict=True))
+
+
+def add_subject_sums(*parts: list[SubjectSums]) -> list[SubjectSums]:
+    return [
+        SubjectSums(
+            add_by_name(*(part.resampled for part in same_set)),
+            add_by_name(*(part.totals for part in same_set)),
+        )
+        for same_set in zip(*parts, strict=True)
+    ]

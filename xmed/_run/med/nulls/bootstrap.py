@@ -58,18 +58,20 @@ class BootstrapNull(Null):
         return dict(zip(self.groups, fits, strict=True))
 
 
-def _observed_fit(forms: Forms, sums: SubjectSums, scheme: Permutation) -> tuple[Bootstrap, Curves]:
+def _observed_fit(
+    forms: Forms, sums: list[SubjectSums], scheme: Permutation
+) -> tuple[Bootstrap, Curves]:
     curves, x, y = scheme.fit(forms, sums)
     return Bootstrap.around(scheme.plan, scheme.group, x, y), curves
 
 
-def _expectation(forms: Forms, sums: SubjectSums, scheme: Bootstrap) -> np.ndarray:
+def _expectation(forms: Forms, sums: list[SubjectSums], scheme: Bootstrap) -> np.ndarray:
     return scheme.expectation(forms, sums)
 
 
 def _batch(
     forms: Forms,
-    sums: SubjectSums,
+    sums: list[SubjectSums],
     scheme: Bootstrap,
     expectation: np.ndarray,
     observed: Curves,

@@ -42,7 +42,7 @@ class PermutationNull(Null):
 
 
 def _batch(
-    forms: Forms, sums: SubjectSums, scheme: Permutation, weight: float, start: int
+    forms: Forms, sums: list[SubjectSums], scheme: Permutation, weight: float, start: int
 ) -> Batch:
     curves = scheme.fit(forms, sums)[0]
     return Batch.of(curves.energy, curves, scheme.plan, scheme.group, weight, start)

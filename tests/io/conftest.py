@@ -5,6 +5,17 @@ from xmed._cli.inputs import loaded_cohort
 
 
 @pytest.fixture
+def load():
+    """Read a source in memory, as the commands do."""
+
+    def in_memory(source, values=(), covariates=(), **options):
+        with loaded_cohort(str(source), options, values, covariates) as cohort:
+            return cohort
+
+    return in_memory
+
+
+@pytest.fixture
 def read(tmp_path):
     """Read a source in memory and out of core in small blocks, and require the same cohort."""
 

@@ -22,6 +22,12 @@ SECONDS = {
     "month": 365.25 * _DAY / 12,
     "year": 365.25 * _DAY,
 }
+_IN_FILES_ONLY = {
+    "nanosecond": 1e-9,
+    "microsecond": 1e-6,
+    "quarter": SECONDS["year"] / 4,
+    "half-year": SECONDS["year"] / 2,
+}
 # A bare "m" is left out: it is minutes to some people and months to others.
 _SHORT = {
     "millisecond": "ms msec",
@@ -47,6 +53,12 @@ _ISO = re.compile(r"p(?:([\d.]+)y)?(?:([\d.]+)m)?([\d.wd]*)(?:t([\d.hms]+))?")
 def unit_name(spelling: object) -> str | None:
     """The singular name of a unit of time, or None if it is not one."""
     return _SPELLINGS.get(str(spelling).strip().lower())
+
+
+def seconds_per(spelling: str) -> float | None:
+    """The length of a unit that a file may count time in, such as "hours since 2020-01-01"."""
+    name = spelling.lower().partition(" since ")[0].strip()
+    return SECONDS.get(unit_name(name) or "") or _IN_FILES_ONLY.get(name.removesuffix("s"))
 
 
 def seconds_in(text: str) -> float | None:

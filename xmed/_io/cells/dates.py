@@ -10,9 +10,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from xmed._cohort.durations import seconds_in
 from xmed._io.cells.labels import as_text, is_text, map_distinct, matches, present, to_mask
 from xmed._io.cells.numbers import is_numeric, read_cell
+from xmed._io.cells.visits import read_visit
 
 NUMBER, DATE, DURATION = "number", "date", "duration"
 INSTANT = pa.timestamp("us")
@@ -38,7 +38,7 @@ _LAYOUTS = [
         r"(?P<m>[a-z]{3,9})[ ./-]+(?P<d>\d\d?)(?:st|nd|rd|th)?[ ,/-]+(?P<y>\d{4}|\d\d)",
     )
 ]
-_LABELLED = re.compile(r"([a-z]{3,})[ _]*(-?[\d.]+)")
+NO_DAY = r"^\d{4}-\d\d($|[^\d./-])"
 _PAST_TWELVE = r"(1[3-9]|2\d|3[01])"
 _DATE_CLUES = {
     "unordered": r"^\d\d?[/.-] ?\d\d?[/.-] ?\d\d",
@@ -72,7 +72,8 @@ def kind_of(cell: str) -> str | None:
         return NUMBER
     if _fields(cell):
         return DATE
-    return None if _seconds(cell) is None else DURATION
+    visit = read_visit(cell)
+    return DURATION if visit and visit.unit else None  # a baseline suits numbers too
 
 
 def are_compact_dates(cells: pa.Array) -> bool:
@@ -83,11 +84,16 @@ def are_compact_dates(cells: pa.Array) -> bool:
 
 
 def date_clues(cells: pa.Array) -> dict[str, int]:
-    """Where a cell shows the order of day and month, or has or lacks a time zone."""
+    """Where a cell shows the order of day and month, or has or lacks a day, clock or zone."""
     if is_text(cells):
         found = {clue: matches(cells, pattern) for clue, pattern in _DATE_CLUES.items()}
         found["zoned"] = matches(cells, _ZONED)
-        found["unzoned"] = matches(cells, r"\d") & ~found["zoned"]
+        written = matches(cells, r"\d")
+        found["unzoned"] = written & ~found["zoned"]
+        found["no day"] = matches(cells, NO_DAY)
+        found["day"] = written & ~found["no day"]
+        found["clock"] = to_mask(pc.match_substring(cells, ":"))
+        found["no clock"] = found["day"] & ~found["clock"]
     else:
         found = {"zoned" if getattr(cells.type, "tz", None) else "unzoned": present(cells)}
     return {clue: int(mask.argmax()) for clue, mask in found.items() if mask.any()}
@@ -116,13 +122,6 @@ def to_utc(local: np.ndarray, timezone: str) -> np.ndarray:
     return zoned.tz_convert(None).to_numpy("datetime64[us]")
 
 
-def read_durations(cells: pa.Array) -> np.ndarray:
-    """Seconds, NaN where unreadable."""
-    if pa.types.is_duration(cells.type):
-        return cells.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s")
-    return map_distinct(as_text(cells), _seconds, pa.float64()).to_numpy(zero_copy_only=False)
-
-
 def is_written(cells: pa.Array) -> np.ndarray:
     """Which cells hold something other than a spelling of missing."""
     if not is_text(cells):
@@ -135,11 +134,6 @@ def is_written(cells: pa.Array) -> np.ndarray:
 def _is_word(cell: str) -> bool:
     value, _, unreadable = read_cell(cell, ".")
     return unreadable or not np.isnan(value)
-
-
-def _seconds(cell: str) -> float | None:
-    labelled = _LABELLED.fullmatch(cell.lower())  # "Week 4"
-    return seconds_in(f"{labelled[2]} {labelled[1]}" if labelled else cell)
 
 
 def _fields(cell: str) -> dict[str, str] | None:
@@ -165,10 +159,11 @@ def _read_date(cell: str, order: str | None) -> datetime.datetime | None:
         hour = hour % 12 + 12 * (fields["half"] == "pm")
     month = _MONTH_NUMBERS.get(fields["m"]) or int(fields["m"])
     clock = (hour, int(fields["min"] or 0), int(fields["s"] or 0), int(f"{fields['part']:0<6.6}"))
+    shift = -_offset(fields["zone"])
+    if clock == (24, 0, 0, 0):  # the end of the day
+        clock, shift = (0, 0, 0, 0), shift + datetime.timedelta(days=1)
     try:
-        return datetime.datetime(year, month, int(fields.get("d", 1)), *clock) - _offset(
-            fields["zone"]
-        )
+        return datetime.datetime(year, month, int(fields.get("d", 1)), *clock) + shift
     except (ValueError, OverflowError):
         return None
 

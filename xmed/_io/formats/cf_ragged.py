@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xmed._errors import InputError
+from xmed._io.formats.cf_values import values_of
 
 _COUNT_NAMES = ("rowsize", "row_size")
 
@@ -47,8 +48,13 @@ def find_ragged(dataset: xr.Dataset, source: str) -> Ragged | None:
     return None
 
 
+def _filled(variable: xr.Variable, fill: int) -> np.ndarray:
+    values = values_of(variable)
+    return np.where(values.missing, fill, values.array.astype(np.float64))
+
+
 def _counts(variable: xr.Variable, name: Hashable, source: str) -> np.ndarray:
-    counts = np.nan_to_num(variable.values) if variable.dtype.kind in "iuf" else np.array([-1])
+    counts = _filled(variable, 0) if variable.dtype.kind in "iuf" else np.array([-1])
     if (counts < 0).any() or (counts % 1).any():
         raise InputError(f"{name!r} of {source} should count readings, but holds other values.")
     return counts.astype(np.int64)
@@ -79,7 +85,7 @@ def owners(dataset: xr.Dataset, ragged: Ragged, dim: Hashable, span: slice) -> n
     """The subject of each position in `span`, or -1 where there is none."""
     count = dataset.sizes[ragged.instance]
     if dim in ragged.index:
-        found = np.nan_to_num(dataset.variables[ragged.index[dim]][span].values, nan=-1)
+        found = _filled(dataset.variables[ragged.index[dim]][span], -1)
     else:
         ends = np.cumsum(ragged.counts[dim])
         found = np.searchsorted(ends, np.arange(span.start, span.stop), "right")
@@ -98,14 +104,14 @@ def lines_up(ragged: Ragged, dim: Hashable, time_dim: Hashable) -> bool:
 
 def aligned(
     variable: xr.Variable, ragged: Ragged, time_dim: Hashable, span: slice, owner: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[xr.Variable, np.ndarray]:
     """The variable's cells within a span of the time's dimension, and where in it they go."""
     if variable.dims == (time_dim,):
-        return variable[span].values, np.ones(len(owner), bool)
+        return variable[span], np.ones(len(owner), bool)
     own, times = ragged.counts[variable.dims[0]], ragged.counts[time_dim]
     has = (own[owner] > 0) & (owner >= 0)
     if not has.any():
-        return variable[:0].values, has
+        return variable[:0], has
     first = int(has.argmax())
     start = span.start + first - int((times - own)[: owner[first]].sum())
-    return variable[start : start + int(has.sum())].values, has
+    return variable[start : start + int(has.sum())], has

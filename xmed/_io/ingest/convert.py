@@ -3,15 +3,24 @@
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from xmed._cohort.durations import SECONDS
+from xmed._cohort.durations import SECONDS, seconds_per
 from xmed._errors import InputError
 from xmed._io import chunks as roles
 from xmed._io.cells import dates
-from xmed._io.cells.labels import as_integers, as_text, is_text
+from xmed._io.cells.labels import (
+    as_integers,
+    as_text,
+    is_text,
+    map_distinct,
+    matches,
+    without_missing,
+)
 from xmed._io.cells.numbers import Numbers, read_numbers
 from xmed._io.chunks import Chunk
 from xmed._io.ingest.codes import UNCHOSEN
@@ -21,6 +30,10 @@ from xmed._io.options import flag
 
 LOOKUP_ID = "lookup id"  # in place of ID, for rows that add no subject to the cohort
 LIMITS, WORDS, ERRORS = "limits", "words", "error cells"
+_GIVE_ITS_TIME = (
+    "give its time with --visit-time (visit_times=). To leave such readings out, name it with "
+    "--missing (missing=)."
+)
 COVARIATE_TYPES = {
     TEXT: pa.string(),
     INTEGER: pa.int64(),
@@ -57,7 +70,8 @@ def convert(chunk: Chunk, rules: ColumnRules, tally: Tally) -> list[pa.Table]:
         if column in chunk:
             values = _outcome(chunk, column, rules, tally, None)
         measured |= ~np.isnan(values)
-        table = table.append_column(column, pa.array(values))
+        columns[column] = pa.array(values)
+    table = pa.table(columns)
     return [table.filter(measured) if chunk.gaps else table]
 
 
@@ -143,18 +157,47 @@ def bounds_choice(rules: ColumnRules) -> str:
 
 
 def convert_times(chunk: Chunk, column: str, rules: ColumnRules) -> pa.Array:
+    """Instants, or numbers in the cohort's unit."""
     timing, cells = rules.timing, chunk[column]
-    if timing.kind == dates.NUMBER:
-        if is_text(cells) and not dates.count_kinds(cells):
-            why = "which is not a number, date or duration. Write it as 7, 2020-01-31 or '3 days'."
-            _refuse(chunk, column, read_numbers(cells, ".").unreadable, why)
-        return pa.array(_plain_numbers(chunk, column, rules), from_pandas=True)
-    if timing.kind == dates.DURATION:
-        seconds = dates.read_durations(cells)
-        why = "which is not a duration like the others. Write it as '3 days' or '12:30:00'."
-        _refuse(chunk, column, _lost(cells, np.isnan(seconds)), why)
+    if timing.kind == dates.DATE:
+        return _instants(chunk, column, rules)
+    if pa.types.is_duration(cells.type) and timing.kind == dates.DURATION:
+        seconds = cells.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s")
         return pa.array(seconds / SECONDS[str(timing.unit)], from_pandas=True)
-    order = rules.date_orders[column]
+    visits = timing.visits
+    if visits is None or not (is_text(cells) or visits.given or timing.kind == dates.DURATION):
+        return _numeric_times(chunk, column, rules)
+    if column == roles.ORIGIN:
+        visits = replace(visits, given={})
+    labelled = map_distinct(as_text(cells), visits.time, pa.float64())
+    rest = pc.if_else(labelled.is_valid(), None, cells)
+    # If some numbers are codes of visits, the others are unlikely to be times.
+    coded = any(dates.kind_of(label) == dates.NUMBER for label in visits.given)
+    if coded or timing.kind == dates.DURATION:
+        why = "which is not a duration like the others. Write it as '3 days' or '12:30:00', or "
+        why = "which was given no time, unlike other codes. Correct it, or " if coded else why
+        unmarked = without_missing(as_text(rest), rules.read_options, typed=True)
+        _refuse(chunk, column, dates.is_written(unmarked), why + _GIVE_ITS_TIME)
+        return labelled
+    others = chunk.with_columns({roles.ID: chunk[roles.ID], column: rest})
+    return pc.coalesce(labelled, _numeric_times(others, column, rules))
+
+
+def _numeric_times(chunk: Chunk, column: str, rules: ColumnRules) -> pa.Array:
+    cells, unit = chunk[column], rules.timing.unit
+    if is_text(cells) and not dates.count_kinds(cells):
+        why = "which is not a number, date or duration. Write it as 7, 2020-01-31 or '3 days', or "
+        _refuse(chunk, column, read_numbers(cells, ".").unreadable, why + _GIVE_ITS_TIME)
+    times, own = _plain_numbers(chunk, column, rules), seconds_per(chunk.unit_of(column))
+    if unit and own and own != SECONDS[unit]:
+        times = times * own / SECONDS[unit]
+    return pa.array(times, from_pandas=True)
+
+
+def _instants(chunk: Chunk, column: str, rules: ColumnRules) -> pa.Array:
+    cells, order = chunk[column], rules.timing.date_orders[column]
+    if rules.timing.needs_day and column == roles.WHEN and is_text(cells):
+        cells = pc.if_else(matches(cells, dates.NO_DAY), None, cells)
     instants, zoned = dates.read_dates(cells, order)
     in_order = f" in the order {order}" if order else ""
     why = f"which is not a date{in_order}. Write it as 2020-01-31 or 2020-01-31 14:30."
@@ -178,6 +221,9 @@ def _covariate(chunk: Chunk, column: str, kind: str, rules: ColumnRules) -> pa.A
     cells = chunk[column]
     if kind == TEXT:
         return as_text(cells)
+    if column in rules.widened and pa.types.is_float32(cells.type):  # so that 0.1 meets 0.1
+        wide = cells.cast(pa.string()).cast(pa.float64())
+        chunk = chunk.with_columns({roles.ID: chunk[roles.ID], column: wide})
     if kind == dates.NUMBER:
         return pa.array(_plain_numbers(chunk, column, rules), from_pandas=True)
     target = COVARIATE_TYPES[kind]

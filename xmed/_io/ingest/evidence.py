@@ -17,6 +17,11 @@ from xmed._io.cells.numbers import NUMBER_LIKE, decimal_clues, is_numeric, read_
 from xmed._io.chunks import Chunk
 
 INTEGER, BOOLEAN, TEXT = "integer", "boolean", "text"
+TYPED, PADDED = "typed number", "padded number"  # 7 as a number, and "007" or "7.0" as text
+SINGLE, DOUBLE = "single precision", "double precision"
+ValueLabels = tuple[tuple[str, str], ...]
+_MOST_VISIT_LABELS = 10_000
+_PADDED = r"^(0\d+|-?\d+\.\d*0)$"
 _NOT_A_QUANTITY = r"^[<>=\x{2264}\x{2265}]|^[+-]?0\d|^-?\d{16,}$"
 
 
@@ -29,7 +34,16 @@ class Evidence:
     # For a column and a clue, a message that points to one cell with it.
     clues: dict[tuple[str, str], str] = field(default_factory=dict)
     names: dict[str, str] = field(default_factory=dict)
-    units: dict[str, str] = field(default_factory=dict)
+    # For each column, a source that has each of its units ("" for none) and each set of labels.
+    units: dict[str, dict[str, str]] = field(default_factory=dict)
+    value_labels: dict[str, dict[ValueLabels, str]] = field(default_factory=dict)
+    # For a column and TYPED or PADDED, the least and greatest number that is written so.
+    spans: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
+    numbered: dict[str, bool] = field(default_factory=dict)  # by source: are its ids positions?
+    visit_labels: set[str] = field(default_factory=set)
+    dates_without_day: int = 0
+    blanked: dict[tuple[str, str, str], int] = field(default_factory=dict)
+    remarks: dict[str, None] = field(default_factory=dict)
     header: dict[str, None] = field(default_factory=dict)
     notes: dict[str, None] = field(default_factory=dict)
     # Both by code and unit.
@@ -45,7 +59,20 @@ class Evidence:
             self.kinds.setdefault(column, Counter()).update(kinds)
         self.clues = later.clues | self.clues
         self.names = later.names | self.names
-        self.units = later.units | self.units
+        for column, units in later.units.items():
+            self.units[column] = units | self.units.get(column, {})
+        for column, labels in later.value_labels.items():
+            self.value_labels[column] = labels | self.value_labels.get(column, {})
+        for key, (low, high) in later.spans.items():
+            known = self.spans.get(key, (low, high))
+            self.spans[key] = min(low, known[0]), max(high, known[1])
+        self.numbered |= later.numbered
+        self.visit_labels |= later.visit_labels
+        if len(self.visit_labels) > _MOST_VISIT_LABELS:
+            self.visit_labels = set(sorted(self.visit_labels)[:_MOST_VISIT_LABELS])
+        self.dates_without_day += later.dates_without_day
+        self.blanked |= later.blanked
+        self.remarks |= later.remarks
         self.header |= later.header
         self.notes |= later.notes
         self.event_rows.update(later.event_rows)
@@ -59,7 +86,8 @@ def gather_evidence(chunk: Chunk) -> Evidence:
         rows=len(chunk) if roles.WHEN in chunk else 0,
         semicolons=chunk.semicolons,
         names=chunk.names,
-        units=chunk.units,
+        blanked=chunk.blanked,
+        remarks=dict.fromkeys(chunk.remarks),
         header=dict.fromkeys(name.strip() for name in chunk.header),
         notes=dict.fromkeys(chunk.notes),
     )
@@ -67,17 +95,29 @@ def gather_evidence(chunk: Chunk) -> Evidence:
         return found
     _check_ids(chunk)
     found.text_ids = as_integers(chunk[roles.ID]) is None
+    if not chunk.lookup:
+        found.numbered[chunk.source] = chunk.numbered
     for column in chunk.table.column_names:
         cells = chunk[column]
         clues: dict[str, int] = {}
+        if labels := chunk.value_labels.get(chunk.names.get(column, "")):
+            found.value_labels[column] = {tuple(labels.items()): chunk.source}
         if column in (roles.WHEN, roles.ORIGIN):
-            kinds, clues = _time_evidence(cells)
+            kinds, clues = _time_evidence(cells, found if column == roles.WHEN else Evidence())
         elif column.startswith(roles.OUTCOME):
             kinds = _outcome_kinds(cells)
         elif column.startswith((roles.COVARIATE, roles.FLAG)):
             kinds = Counter(_covariate_kinds(cells, chunk.typed))
+            clues = dict.fromkeys(kinds, int(present(cells).argmax()))
+            if dates.NUMBER in kinds:
+                clues[SINGLE if pa.types.is_float32(cells.type) else DOUBLE] = clues[dates.NUMBER]
+            _note_span(chunk, column, found)
         else:
+            if column == roles.ID and (found.text_ids or is_numeric(cells)):
+                _note_span(chunk, column, found)
             continue
+        if kinds.total():
+            found.units[column] = {chunk.unit_of(column): chunk.source}
         if is_text(cells) and kinds[dates.NUMBER]:
             clues |= decimal_clues(cells)
         found.kinds[column] = kinds
@@ -111,10 +151,28 @@ def _fill_or_leave_out(name: str | None) -> str:
     return f"Fill it in, or leave out all such rows with --where '{name} is not blank' (where=)."
 
 
-def _time_evidence(cells: pa.Array) -> tuple[Counter[str], dict[str, int]]:
+def _note_span(chunk: Chunk, column: str, found: Evidence) -> None:
+    cells = chunk[column]
+    if is_text(cells):
+        kind, mask = PADDED, matches(cells, _PADDED)
+    else:
+        kind, mask = TYPED, present(cells) & is_numeric(cells)
+    if mask.any():
+        span = pc.min_max(cells.filter(mask).cast(pa.float64(), safe=False)).as_py()
+        found.spans[column, kind] = span["min"], span["max"]
+        found.clues[column, kind] = chunk.describe(column, int(mask.argmax()))
+
+
+def _time_evidence(cells: pa.Array, found: Evidence) -> tuple[Counter[str], dict[str, int]]:
     kinds = dates.count_kinds(cells)
     if kinds[dates.DATE]:
-        return kinds, dates.date_clues(cells)
+        clues = dates.date_clues(cells)
+        if "no day" in clues:
+            found.dates_without_day = int(matches(cells, dates.NO_DAY).sum())
+        return kinds, clues
+    if is_text(cells):
+        labels = cells.filter(matches(cells, r"^[^:]*[A-Za-z][^:]*$|^-?\d+:\d\d$")).unique()
+        found.visit_labels = set(labels.sort()[:_MOST_VISIT_LABELS].to_pylist())
     if kinds[dates.NUMBER]:
         compact = dates.are_compact_dates(cells)
         return kinds, {"unzoned" if compact else "plain number": int(present(cells).argmax())}

@@ -1,0 +1,211 @@
+"""Find the ids, times, outcomes and covariates among the variables of a dataset."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import xarray as xr
+
+from xmed._errors import InputError, listed, unknown_name
+from xmed._io import chunks as roles
+from xmed._io.cells.dates import is_date
+from xmed._io.cells.labels import is_text, present, without_missing
+from xmed._io.cells.typed import to_arrow
+from xmed._io.chunks import Chunk, NameIndex
+from xmed._io.formats.cf_values import (
+    as_dates,
+    counts_from_date,
+    refuse_calendars,
+    values_of,
+)
+from xmed._io.options import ReadOptions, flag
+
+ID_NAMES = ("id", "subject")
+_DEPTH_NAMES = ("z", "depth", "altitude")
+_WATER_OR_AIR_PRESSURE = ("dbar", "decibar", "decibars", "hPa", "Pa", "mbar", "millibar")
+_OUT_OF_RANGE = "Values outside their variable's valid range were treated as missing"
+
+
+@dataclass(frozen=True)
+class View:
+    """Finds a dataset's variables by the user's names, and turns their cells into chunks."""
+
+    dataset: xr.Dataset
+    source: str
+    read_options: ReadOptions
+    block_size: int | None
+    is_stored: bool = False  # as in a file: dates are still numbers
+
+    @cached_property
+    def _names(self) -> tuple[list[Hashable], NameIndex]:
+        known = list(dict.fromkeys([*self.dataset.variables, *self.dataset.dims]))
+        return known, NameIndex([str(each) for each in known], self.source)
+
+    @cached_property
+    def bounds(self) -> set[Hashable]:
+        """The variables that hold the edges of another's cells (CF 7.1)."""
+        variables = self.dataset.variables
+        marked = {
+            str((each.encoding | each.attrs).get(key))
+            for each in variables.values()
+            for key in ("bounds", "climatology")
+        }
+        return {n for n in variables if n in marked or str(n).endswith(("_bnds", "_bounds"))}
+
+    def find(self, name: str) -> Hashable:
+        known, index = self._names
+        position = index.find(name)
+        if position is None:
+            raise unknown_name("variable", name, known)
+        return known[position]
+
+    def variable(self, name: Hashable) -> xr.Variable:
+        variables = self.dataset.variables
+        return variables[name] if name in variables else self.dataset[name].variable
+
+    def on(self, *dims: Hashable) -> list[Hashable]:
+        variables = self.dataset.variables.items()
+        along = (n for n, v in variables if set(v.dims) == set(dims) and v.dtype.kind != "V")
+        return [name for name in along if name not in self.bounds]
+
+    def with_id_role(self) -> list[Hashable]:
+        """The variables that CF marks as ids, a station's or trajectory's before a profile's."""
+        variables = self.dataset.variables.items()
+        role = {n: str(v.attrs.get("cf_role")) for n, v in variables if v.ndim == 1}
+        marked = [name for name in role if role[name].endswith("_id")]
+        return sorted(marked, key=lambda name: role[name] == "profile_id")
+
+    def time(self, candidates: Sequence[Hashable]) -> Hashable:
+        if self.read_options.time is not None:
+            return self.find(self.read_options.time)
+        for fits in (self._is_called_time, self.holds_dates, self._is_depth):
+            found = list(dict.fromkeys(filter(fits, candidates)))
+            if fits == self.holds_dates and len(found) > 1:  # the others are then data
+                candidates, found = found, [n for n in found if n in self.dataset.coords]
+                if len(found) != 1:
+                    break
+            if found:
+                return found[0]
+        raise InputError(
+            f"Name the variable of {self.source} that orders the readings with {flag('time')}. "
+            f"Choose from: {listed(candidates, 20)}."
+        )
+
+    def _is_called_time(self, name: Hashable) -> bool:
+        attrs = self.variable(name).attrs
+        return "time" in (str(name).lower(), attrs.get("standard_name")) or attrs.get("axis") == "T"
+
+    def holds_dates(self, name: Hashable) -> bool:
+        variable = self.variable(name)
+        decoded = variable.dtype.kind == "M" or " since " in str(variable.encoding.get("units"))
+        return decoded or counts_from_date(variable)
+
+    def _is_depth(self, name: Hashable) -> bool:
+        """A pressure must show that it is a vertical coordinate, and not that of blood."""
+        attrs = self.variable(name).attrs
+        names = {str(name).lower(), attrs.get("standard_name")}
+        vertical = name in self.dataset.coords or attrs.get("units") in _WATER_OR_AIR_PRESSURE
+        marked = attrs.get("axis") == "Z" or "positive" in attrs
+        return marked or bool(names & {*_DEPTH_NAMES}) or ("pressure" in names and vertical)
+
+    def values(self, candidates: Sequence[Hashable]) -> dict[str, Hashable]:
+        if self.read_options.values:
+            named = {name: self.find(name) for name in self.read_options.values}
+            for name in self.bounds.intersection(named.values()):
+                raise InputError(f"{name!r} of {self.source} holds bounds, and is no outcome.")
+            return named
+        variables = self.dataset.variables
+        texts = (str(each.attrs.get("ancillary_variables", "")) for each in variables.values())
+        ancillary = set(" ".join(texts).split())
+        numeric = (name for name in candidates if variables[name].dtype.kind in "iufb")
+        return {str(n): n for n in numeric if n not in ancillary and not self.holds_dates(n)}
+
+    def cells(self, name: Hashable, part: xr.Variable) -> tuple[pa.Array, int]:
+        """A part of a variable, flattened, and how many of its values were out of range."""
+        values, what = values_of(part), f"{name!r} of {self.source}"
+        array, missing = values.array.ravel(), values.missing.ravel()
+        refuse_calendars(array, what)
+        if self.is_stored and array.dtype.kind in "iuf" and counts_from_date(part):
+            array = as_dates(values, part, what).ravel()
+        cells = to_arrow(array)
+        if missing.any():
+            cells = pc.if_else(missing, None, cells)
+        if is_text(cells):
+            cells = without_missing(cells, self.read_options, typed=True)
+        return cells, values.out_of_range
+
+    def chunk(
+        self, columns: dict[str, tuple[pa.Array, int]], rows: Any, keys: dict[str, Hashable]
+    ) -> Chunk:
+        """`columns` are as `cells` gives them, and `keys` says which variable each is from."""
+        table = pa.table({role: cells for role, (cells, _) in columns.items()})
+        units = {
+            role: str(self.variable(key).attrs.get("units") or "")
+            for role, key in keys.items()
+            if not is_date(table[role])
+        }
+        place = f"{self.source} from {rows[0] if len(rows) else 0}"
+        counts = {role: columns[role][1] for role in keys}
+        return Chunk(
+            table,
+            rows,
+            self.source,
+            "position",
+            names={role: str(key) for role, key in keys.items()},
+            units=units,
+            blanked={(_OUT_OF_RANGE, str(keys[r]), place): n for r, n in counts.items() if n},
+        )
+
+    def subjects(self, dim: Hashable, structure: set[Hashable]) -> Chunk:
+        """The ids and covariates along `dim`. With none named, every variable there is one."""
+        read_options = self.read_options
+        own = [name for name in self.on(dim) if name not in structure]
+        key = self._id(dim, own, structure)
+        ids = self.cells(key, self.variable(key))[0]
+        known = ids.filter(present(ids))
+        distinct = len(known.unique()) == len(known)
+        if not distinct and read_options.subject is None:
+            raise InputError(
+                f"{key!r} of {self.source} repeats ids. Name it with {flag('subject')} to pool "
+                f"them, or name the dimension {dim!r} to number the subjects."
+            )
+        keys = {roles.COVARIATE + str(name): name for name in own if name != key and distinct}
+        if read_options.covariates:
+            asked = [name for name in read_options.covariates if self._has(name)]
+            keys = {roles.COVARIATE + name: self.find(name) for name in asked}
+        if read_options.origin_column and self._has(read_options.origin_column):
+            keys[roles.ORIGIN] = self.find(read_options.origin_column)
+        for name in keys.values():
+            self.require_dims(name, [{dim}], "one value for each subject")
+        columns = {role: self.cells(name, self.variable(name)) for role, name in keys.items()}
+        chunk = self.chunk(
+            {roles.ID: (ids, 0), **columns}, range(len(ids)), {roles.ID: key, **keys}
+        )
+        numbered = key not in self.dataset.variables
+        return replace(chunk, header=[str(name) for name in own], numbered=numbered)
+
+    def _has(self, name: str) -> bool:
+        known, index = self._names
+        position = index.find(name)
+        return position is not None and known[position] in self.dataset.variables
+
+    def _id(self, dim: Hashable, own: list[Hashable], structure: set[Hashable]) -> Hashable:
+        if self.read_options.subject is None:
+            marked = [name for name in self.with_id_role() if name in own]
+            named = [name for name in own if str(name).lower() in ID_NAMES]
+            return [*marked, *named, dim][0]
+        key = self.find(self.read_options.subject)
+        if key in structure:
+            return dim
+        self.require_dims(key, [{dim}], "one id for each subject")
+        return key
+
+    def require_dims(self, name: Hashable, allowed: list[set[Hashable]], what: str) -> None:
+        dims = self.variable(name).dims
+        if set(dims) not in allowed:
+            raise InputError(f"{name!r} of {self.source} lies along {dims}, but should be {what}.")

@@ -75,11 +75,16 @@ def _tidy_termination() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    previous = signal.signal(signal.SIGTERM, _exit_quietly)
     try:
         yield
     finally:
         signal.signal(signal.SIGTERM, previous)
+
+
+def _exit_quietly(number: int, _: object) -> None:
+    logging.disable(logging.ERROR)  # the workers get the signal too, and Dask would report each
+    sys.exit(128 + number)
 
 
 @contextmanager

@@ -186,5 +186,7 @@ def _run_on_cluster(
                 tick()
         return list(client.gather(results))
     except BaseException:
-        client.cancel([*results, *pending.futures])
+        # The scheduler drops what nobody wants. `client.cancel` can trip an assertion in it.
+        for future in [*results, *pending.futures]:
+            future.release()
         raise

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,11 +10,17 @@ from typing import Any
 import click
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import xarray as xr
 
-from xmed._cli.inputs import column_options, input_options, loaded_cohort
+from xmed._cli.inputs import column_options, input_options, is_store, loaded_cohort
 from xmed._cohort import layout
+from xmed._cohort.definition import IS_BASELINE, definition_of
+from xmed._errors import warn
 from xmed._io.ingest.codes import code_counts
+from xmed._io.options import checked_read_options
+from xmed._io.study.search import search_codes, text_matches
+from xmed._results.text import printable
 
 _MOST_LEVELS = 10
 
@@ -21,25 +28,64 @@ _MOST_LEVELS = 10
 @click.command()
 @click.argument("source", metavar="FILE_OR_STORE")
 @column_options
+@click.option(
+    "--search",
+    metavar="TEXT",
+    help="List the codes with this text or glob in them or their labels, and their subjects.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @input_options
 def info(
     source: str,
     values: tuple[str, ...],
     covariates: tuple[str, ...],
+    search: str | None,
     as_json: bool,
     read_options: Mapping[str, Any],
 ) -> None:
     """Describe a cohort: its subjects, times, outcomes or codes, and covariates."""
+    if search is not None:
+        codes = _searched(source, read_options, search)
+        click.echo(json.dumps({"codes": codes}, indent=2) if as_json else _found(codes, search))
+        return
     with loaded_cohort(source, read_options, values, covariates) as cohort:
         summary = describe(cohort, read=True)
     click.echo(json.dumps(summary, indent=2) if as_json else render(summary))
+
+
+def _searched(source: str, read_options: Mapping[str, Any], search: str) -> list[dict[str, Any]]:
+    if not is_store(source):
+        return search_codes(source, checked_read_options(**read_options), search)
+    warn("A store has only its outcomes. Search the extract for diagnoses and other events.")
+    with loaded_cohort(source, read_options, (), ()) as cohort:
+        codes = _codes(cohort) if layout.is_events(cohort) else []
+    names, labels = (pa.array([c[key] for c in codes], pa.string()) for key in ("name", "label"))
+    hits = text_matches(names, search) | text_matches(labels, search)
+    return [
+        {key: code[key] for key in ("name", "subjects", "label")}
+        | {"events": code["readings"], "kind": "code"}
+        for code in itertools.compress(codes, hits)
+    ]
+
+
+def _found(codes: Sequence[dict[str, Any]], search: str) -> str:
+    lines = ["subjects      events  code" if codes else f"No code or label has {search!r}."]
+    for code in codes:
+        kind = "" if code["kind"] == "code" else f"({code['kind']})"
+        lines.append(_code_line(code, code["events"], kind))
+    return _for_terminal(lines)
+
+
+def _for_terminal(lines: Sequence[str]) -> str:
+    return "\n".join(printable(line).replace("\n", "\\n") for line in lines)
 
 
 def describe(cohort: xr.Dataset, *, read: bool) -> dict[str, Any]:
     """With `read`, also what takes a pass over the readings."""
     rowsize = layout.checked_rowsize(cohort)
     time, outcomes = cohort[layout.TIME], layout.outcomes(cohort)
+    if layout.is_events(cohort):
+        outcomes.pop(IS_BASELINE, None)
     summary: dict[str, Any] = {
         "n_subjects": len(rowsize),
         "n_observations": cohort.sizes[layout.OBS],
@@ -48,6 +94,7 @@ def describe(cohort: xr.Dataset, *, read: bool) -> dict[str, Any]:
         "outcomes": [{"name": name} for name in outcomes],
         "covariates": [{"name": name} for name in layout.covariates(cohort)],
         "codes": _codes(cohort) if layout.is_events(cohort) else [],
+        "definition": definition_of(cohort),
         "notes": cohort.attrs.get(layout.NOTES, "").splitlines(),
     }
     summary["time"] |= {key: time.attrs.get(key) for key in ("units", "origin")}
@@ -62,7 +109,7 @@ def describe(cohort: xr.Dataset, *, read: bool) -> dict[str, Any]:
             count = int(totals[f"count {entry['name']}"])
             entry |= {"readings": count, "missing": time.size - count}
         for entry in summary["covariates"]:
-            entry |= _levels(layout.find_covariate(cohort, entry["name"]).values)
+            entry |= _levels(layout.find_covariate(cohort, entry["name"]))
     return summary
 
 
@@ -86,11 +133,14 @@ def _codes(cohort: xr.Dataset) -> list[dict[str, Any]]:
     return table.sort_values("subjects", ascending=False, kind="stable").to_dict("records")
 
 
-def _levels(values: np.ndarray) -> dict[str, Any]:
+def _levels(covariate: xr.DataArray) -> dict[str, Any]:
+    values = covariate.values
     counts = pd.Series(values).value_counts().drop("", errors="ignore").sort_index()
     found: dict[str, Any] = {"missing": len(values) - int(counts.sum()), "distinct": len(counts)}
     if len(counts) <= _MOST_LEVELS:
         found["levels"] = {str(level): int(count) for level, count in counts.items()}
+        if labels := covariate.attrs.get("value_labels"):
+            found["value_labels"] = json.loads(labels)
     return found
 
 
@@ -108,10 +158,11 @@ def render(summary: dict[str, Any], *, brief: bool = False) -> str:
     lines += [f"covariate  {_covariate_line(entry)}" for entry in summary["covariates"]]
     if summary["codes"]:
         lines.append(f"codes      {len(summary['codes']):,}")
+    lines += [f"defined    {step}" for step in summary["definition"]]
     if not brief:
         lines += [f"note       {note}" for note in summary["notes"]]
         lines += _code_lines(summary["codes"])
-    return "\n".join(lines)
+    return _for_terminal(lines)
 
 
 def _time_line(time: dict[str, Any]) -> str:
@@ -125,7 +176,10 @@ def _time_line(time: dict[str, Any]) -> str:
 def _covariate_line(entry: dict[str, Any]) -> str:
     if "distinct" not in entry:
         return entry["name"]
-    levels = [f"{level} ({count:,})" for level, count in entry.get("levels", {}).items()]
+    levels, labels = [], entry.get("value_labels", {})
+    for level, count in entry.get("levels", {}).items():
+        label = labels.get(level) or labels.get(level.removesuffix(".0"))
+        levels.append(f"{level} = {label} ({count:,})" if label else f"{level} ({count:,})")
     missing = f", {entry['missing']:,} missing" if entry["missing"] else ""
     return f"{entry['name']}: " + (", ".join(levels) or f"{entry['distinct']:,} values") + missing
 
@@ -134,6 +188,10 @@ def _code_lines(codes: Sequence[dict[str, Any]]) -> list[str]:
     lines = ["", "subjects    readings  code"] if codes else []
     for code in codes:
         unit = f"({code['unit']})" if code["unit"] not in code["name"] else ""
-        words = "  ".join(filter(None, (code["name"], unit, " ".join(code["label"].split()))))
-        lines.append(f"{code['subjects']:>8,}  {code['readings']:>10,}  {words}")
+        lines.append(_code_line(code, code["readings"], unit))
     return lines
+
+
+def _code_line(code: dict[str, Any], rows: int, aside: str) -> str:
+    words = "  ".join(filter(None, (code["name"], aside, " ".join(code["label"].split()))))
+    return f"{code['subjects']:>8,}  {rows:>10,}  {words}"

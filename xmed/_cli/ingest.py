@@ -9,6 +9,7 @@ from xmed._cli.cluster import cluster_options
 from xmed._cli.info import describe, render
 from xmed._cli.inputs import column_options, input_options
 from xmed._io.ingest.to_store import ingest as ingest_files
+from xmed._results.text import printable
 
 
 @click.command()
@@ -35,5 +36,5 @@ def ingest(
         overwrite=overwrite,
         **read_options,
     )
-    click.echo(f"Wrote {store}")
+    click.echo(printable(f"Wrote {store}"))
     click.echo(render(describe(cohort, read=False), brief=True))

@@ -5,11 +5,13 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import click
 import xarray as xr
 
+from xmed._cli.help import ReadingOption
 from xmed._cohort import layout
 from xmed._cohort.durations import unit_name
 from xmed._cohort.select import select_where
@@ -22,6 +24,7 @@ from xmed._io.options import CHOICES, checked_read_options, dashed
 from xmed._io.source import open_source
 from xmed._io.store.cohorts import open_cohort
 from xmed._io.store.pending import place_of, read_root
+from xmed._io.study.marks import BASELINE
 from xmed._jobs.runner import Runner
 from xmed._jobs.scratch import scratch_folder
 
@@ -91,7 +94,7 @@ def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
         return command(*arguments, read_options=read_options, **options)
 
     for name, (metavar, text) in reversed(_OPTIONS.items()):
-        settings: dict[str, Any] = {"metavar": metavar, "help": text}
+        settings: dict[str, Any] = {"metavar": metavar, "help": text, "cls": ReadingOption}
         if name in CHOICES:
             settings["type"] = click.Choice(CHOICES[name], case_sensitive=False)
         elif name in _SWITCHES:
@@ -131,8 +134,8 @@ def input_paths(source: str | Sequence[str], read_options: Mapping[str, Any]) ->
     if len(names) == 1 and is_store(names[0]):
         return [place_of(names[0], None).url]
     found = open_source(names, checked_read_options(**read_options))
-    files = [*find_files(names, {}), *found.files, *found.dictionaries]
-    return list(dict.fromkeys(file.url for file in files))
+    files = [*find_files(names, {}), *found.files]
+    return list(dict.fromkeys([*(file.url for file in files), *found.arrangement.other_inputs]))
 
 
 @contextmanager
@@ -148,6 +151,7 @@ def loaded_cohort(
     found = open_source(
         source, checked_read_options(**read_options, values=values, covariates=covariates)
     )
+    found = replace(found, if_present=(BASELINE,))  # a test can derive it
     if sum(file.weight for file in found.files) <= _IN_MEMORY_BYTES:
         yield in_memory(found)
         return

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from xmed._cli.help import with_headings
 from xmed._cli.info import info
 from xmed._cli.ingest import ingest
 from xmed._cli.screen import screen
@@ -45,7 +46,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 @click.group(
     "xmed",
     cls=_Commands,
-    commands=[test, screen, ingest, info, simulate],
+    commands=[*map(with_headings, (test, screen, ingest, info)), simulate],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="xmed")

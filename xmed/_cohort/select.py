@@ -18,6 +18,7 @@ from xmed._cohort.layout import (
     covariates,
     find_covariate,
     is_events,
+    remembering_order,
 )
 from xmed._errors import InputError, listed, warn
 
@@ -106,7 +107,7 @@ def select_subjects(cohort: xr.Dataset, positions_or_mask: Any) -> xr.Dataset:
     if DEFINITION in cohort.attrs and not keep.all():
         step = f"Selected {keep.sum():,} of those {len(keep):,} subjects."
         chosen = chosen.assign_attrs({DEFINITION: "\n".join([*definition_of(cohort), step])})
-    return chosen
+    return remembering_order(chosen, selected_from=cohort)
 
 
 def _aligned(mask: xr.DataArray, cohort: xr.Dataset) -> xr.DataArray:

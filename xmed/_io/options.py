@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import codecs
 import datetime
-import functools
-import inspect
+import shlex
 import zoneinfo
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal, ParamSpec, TypeVar, get_args
+from typing import Any, Literal, get_args
 
 from xmed._cohort.conditions import Condition, parse_conditions
 from xmed._cohort.durations import SECONDS, unit_name
@@ -24,7 +23,7 @@ DecimalMark = Literal[".", ","]
 Bounds = Literal["error", "limit", "half", "missing"]
 TextValues = Literal["error", "missing"]
 StrayQuotes = Literal["error", "text"]
-PresetName = Literal["meds", "omop"]
+PresetName = Literal["meds", "omop", "sdtm", "adam"]
 
 CHOICES = {
     "date_order": get_args(DateOrder),
@@ -39,9 +38,6 @@ _LISTS = ("values", "covariates", "missing", "not_missing", "origin_event")
 _NAMES = ("subject", "time", "origin", "code", "code_value", "code_unit", "covariate_key", "sheet")
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SINGULAR = {"skip_rows", "visit_times", "same_units", "flags", "values", "covariates"}
-
-_Arguments = ParamSpec("_Arguments")
-_Made = TypeVar("_Made")
 
 
 @dataclass(frozen=True)
@@ -88,19 +84,6 @@ class ReadOptions:
         return None if self.origin in (FIRST, CALENDAR) else self.origin
 
 
-def suggesting_keywords(function: Callable[_Arguments, _Made]) -> Callable[_Arguments, _Made]:
-    """Make a misspelt keyword an InputError that names the nearest one."""
-    known = inspect.signature(function).parameters
-
-    @functools.wraps(function)
-    def checked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Made:
-        for name in keywords.keys() - known:
-            raise unknown_name("option", name, known)
-        return function(*arguments, **keywords)
-
-    return checked
-
-
 def read_options_among(arguments: Mapping[str, Any]) -> ReadOptions:
     """From a public function's arguments, which include a keyword for every option."""
     return checked_read_options(**{each.name: arguments[each.name] for each in fields(ReadOptions)})
@@ -138,7 +121,7 @@ def checked_read_options(**options: Any) -> ReadOptions:
 def flag(option: str, value: str | None = None) -> str:
     """An option as the command line and Python spell it, for a message."""
     name = dashed(option)
-    return f"{name} {value} ({option}={value!r})" if value else f"{name} ({option}=)"
+    return f"{name} {shlex.quote(value)} ({option}={value!r})" if value else f"{name} ({option}=)"
 
 
 def dashed(option: str) -> str:

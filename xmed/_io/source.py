@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import os
-import re
-import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -13,13 +11,17 @@ import pandas as pd
 import xarray as xr
 
 from xmed._errors import InputError
-from xmed._io.chunks import Chunk
-from xmed._io.files import File, find_files, read_file
+from xmed._io.chunks import Chunk, fold
+from xmed._io.files import File, find_files
 from xmed._io.formats.cf import read_dataset, read_dataset_file
-from xmed._io.formats.frames import read_frame
 from xmed._io.options import ReadOptions, flag
-from xmed._io.presets import standards as presets
-from xmed._io.tables.long import Events, Long, Lookup
+from xmed._io.presets import PRESETS
+from xmed._io.presets.record import Arrangement, Preset
+from xmed._io.study import marks
+from xmed._io.study.log import StudyLog
+from xmed._io.study.reading import shaped_and_marked
+from xmed._io.tables.long import Events, Long
+from xmed._io.tables.pieces import FILE, FOLDER, is_dask_frame, read_piece, refuse_copies
 from xmed._io.tables.wide import Wide
 
 
@@ -36,93 +38,118 @@ class SourcePart:
     shape: Long
     label: str = ""
 
-    def chunks(self, block_size: int | None) -> Iterator[Chunk]:
-        data, shape = self.data, self.shape
-        if isinstance(data, xr.Dataset | xr.DataArray):
-            return read_dataset(data, self.label, shape.read_options, block_size)
-        if isinstance(data, pd.DataFrame):
-            return shape.shape(read_frame(data, self.label, shape.wanted(), block_size))
-        if data.is_dataset:
-            return read_dataset_file(data, shape.read_options, block_size)
-        return shape.shape(read_file(data, shape.wanted(), shape.read_options, block_size))
+    def chunks(self, block_size: int | None, log: StudyLog) -> Iterator[Chunk]:
+        """Chunks whose columns are named for their roles."""
+        data, read_options = self.data, self.shape.read_options
+        if not self.is_dataset:
+            return shaped_and_marked(self.rows(block_size), replace(self.shape, log=log))
+        if read_options.where or marks.BASELINE in read_options.covariates:
+            read_options = replace(read_options, covariates=())  # all, to be chosen from later
+        if isinstance(data, File):
+            return read_dataset_file(data, read_options, block_size)
+        return read_dataset(data, self.label, read_options, block_size)
+
+    def rows(self, block_size: int | None) -> Iterator[Chunk]:
+        """A table's chunks as they are written."""
+        shape = self.shape
+        return read_piece(self.data, self.label, shape.wanted(), shape.read_options, block_size)
 
     def computed(self) -> SourcePart:
         return replace(self, data=self.data.compute()) if self.is_delayed else self
 
     @property
+    def is_dataset(self) -> bool:
+        data = self.data
+        return data.is_dataset if isinstance(data, File) else isinstance(data, _XARRAY)
+
+    @property
     def is_delayed(self) -> bool:
-        return not isinstance(self.data, File | pd.DataFrame | xr.Dataset | xr.DataArray)
+        return not isinstance(self.data, File | pd.DataFrame | _XARRAY)
 
 
 @dataclass(frozen=True)
 class Source:
     read_options: ReadOptions  # with a preset's columns filled in, and without the covariate table
     parts: list[SourcePart]
-    dictionaries: list[File] = field(default_factory=list)  # descriptions of codes
+    preset: Preset
+    arrangement: Arrangement
+    if_present: tuple[str, ...] = ()  # covariates that the source need not have
+    labels: Mapping[str, str] = field(default_factory=dict)  # of codes, from the rows once read
 
     @property
     def files(self) -> list[File]:
         return [part.data for part in self.parts if isinstance(part.data, File)]
 
 
-def open_source(source: Any, read_options: ReadOptions) -> Source:
-    table, read_options = read_options.covariate_table, replace(read_options, covariate_table=None)
-    if read_options.preset:
-        defaults = presets.COLUMNS[read_options.preset].items()
-        named: dict[str, Any] = {
-            name: getattr(read_options, name) or usual for name, usual in defaults
-        }
-        read_options = replace(read_options, **named)
-    pieces = _pieces(source, read_options)
-    lookups = [] if table is None else _lookups(table, read_options)
+def _arrange_plain(pieces: list[Any], read_options: ReadOptions) -> Arrangement:
+    kind = Wide if read_options.wide else Events if read_options.code else Long
+    return Arrangement([(pieces, kind(read_options))])
+
+
+_XARRAY = xr.Dataset | xr.DataArray
+_NO_PRESET = Preset({}, _arrange_plain)
+
+
+def open_source(source: Any, read_options: ReadOptions, *, all_events: bool = False) -> Source:
+    """With `all_events`, also tables that have only events, although no pattern needs them."""
+    preset = PRESETS[read_options.preset] if read_options.preset else _NO_PRESET
+    read_options = _completed(read_options, preset)
+    pieces, lookups = _pieces(source, read_options), _lookups(read_options, preset)
     if len(pieces) > 1:  # the covariate table may lie in the folder of readings
         urls = {part.data.url for part in lookups if isinstance(part.data, File)}
         pieces = [file for file in pieces if file.url not in urls]
-    _refuse_copies(pieces)
-    dictionaries: list[File] = []
-    if read_options.preset:
-        parts, dictionaries = _PRESETS[read_options.preset](pieces, read_options)
-    else:
-        kind = Wide if read_options.wide else Events if read_options.code else Long
-        parts = _parts(pieces, kind(read_options, joined=bool(lookups)))
+    arrangement = preset.arrange(pieces, read_options)
+    all_events |= bool(read_options.flags or read_options.origin_event)
+    parts, used = [], []
+    for own, shape in arrangement.tables:
+        if shape.has_readings or shape.is_lookup or all_events:
+            options = replace(shape.read_options, covariate_table=None)
+            joined = shape.joined or bool(lookups)
+            parts += _parts(own, replace(shape, read_options=options, joined=joined))
+            used += own
+    refuse_copies(used)
     if read_options.wide and read_options.subject is None and len(parts) > 1:
         raise InputError(f"A wide table in several parts needs ids: {flag('subject')}.")
-    return Source(read_options, parts + lookups, dictionaries)
+    return Source(replace(read_options, covariate_table=None), parts + lookups, preset, arrangement)
 
 
-def _refuse_copies(pieces: list[Any]) -> None:
-    """labs.csv beside labs.parquet is one table, which would count twice."""
-    seen: dict[str, str] = {}
-    for url in (file.url for file in pieces if isinstance(file, File)):
-        stem = re.sub(r"(\.[a-z]\w*)?(\.(gz|bz2|xz|zip))?$", "", url, flags=re.IGNORECASE)
-        if seen.setdefault(stem, url) != url:
-            raise InputError(
-                f"{seen[stem]} and {url} look like two copies of one table. Choose one format "
-                "with a glob such as '*.parquet', or rename a file if they differ."
-            )
+def _completed(read_options: ReadOptions, preset: Preset) -> ReadOptions:
+    named: dict[str, Any] = {
+        name: getattr(read_options, name) or usual for name, usual in preset.defaults.items()
+    }
+    options = replace(read_options, **named)
+    # A condition on a column that is named elsewhere takes that spelling, to be read only once.
+    used = (options.subject, options.time, options.code, options.code_value, options.origin_column)
+    names = [name for name in (*used, *options.values, *options.covariates, *options.flags) if name]
+    spelled = {fold(name): name for name in names} | {name: name for name in names}
+    where = [
+        replace(each, name=spelled.get(each.name) or spelled.setdefault(fold(each.name), each.name))
+        for each in options.where
+    ]
+    return replace(options, where=tuple(where))
 
 
-def _lookups(table: Any, read_options: ReadOptions) -> list[SourcePart]:
-    key = read_options.covariate_key or read_options.subject
-    own = replace(read_options, subject=key, time=None, skip_rows=(), sheet=None, visit_times={})
-    return _parts(_pieces(table, read_options), Lookup(own, joined=True), "the table of covariates")
+def _lookups(read_options: ReadOptions, preset: Preset) -> list[SourcePart]:
+    table, key = read_options.covariate_table, read_options.covariate_key or read_options.subject
+    if table is None:
+        return []
+    if key in (FILE, FOLDER) and read_options.covariate_key is None:
+        raise InputError(f"Name the covariate table's column of ids with {flag('covariate_key')}.")
+    own = replace(read_options, subject=key, time=None, covariate_table=None)
+    shape = preset.covariate_table(replace(own, skip_rows=(), sheet=None, visit_times={}), True)
+    return _parts(_pieces(table, read_options), shape, "the table of covariates")
 
 
 def _pieces(source: Any, read_options: ReadOptions) -> list[Any]:
-    if isinstance(source, pd.DataFrame | xr.Dataset | xr.DataArray) or _is_dask_frame(source):
+    if isinstance(source, pd.DataFrame | _XARRAY) or is_dask_frame(source):
         return [source]
     return find_files(source, read_options.storage_options)
-
-
-def _is_dask_frame(source: Any) -> bool:
-    module = sys.modules.get("dask.dataframe")  # slow to import, and not needed if nobody has
-    return module is not None and isinstance(source, module.DataFrame)
 
 
 def _parts(pieces: list[Any], shape: Long, label: str = "the table") -> list[SourcePart]:
     parts = []
     for data in pieces:
-        if _is_dask_frame(data):
+        if is_dask_frame(data):
             numbered = enumerate(_partitions(data, shape, label))
             parts += [
                 SourcePart(each, shape, f"partition {at} of {label}") for at, each in numbered
@@ -141,29 +168,3 @@ def _partitions(frame: Any, shape: Long, label: str) -> list[Any]:
     header += [str(frame.index.name)] if frame.index.name not in (None, *columns) else []
     used = sorted(set(shape.wanted().match(header, label).values()))
     return frame[[columns[at] for at in used if at < len(columns)]].to_delayed()
-
-
-def _meds(pieces: list[Any], read_options: ReadOptions) -> tuple[list[SourcePart], list[File]]:
-    files = [data for data in pieces if isinstance(data, File)]
-    metadata = [file for file in files if file.url.split("/")[-2] == "metadata"]
-    if metadata:  # a whole dataset, which may also hold labels for prediction tasks
-        folders = tuple(file.url.rsplit("/", 2)[0] + "/data/" for file in metadata)
-        pieces = [file for file in files if file.url.startswith(folders)]
-    parts = _parts(pieces, presets.Meds(read_options, joined=True))
-    return parts, presets.files_of_table(metadata, "codes")
-
-
-def _omop(pieces: list[Any], read_options: ReadOptions) -> tuple[list[SourcePart], list[File]]:
-    others: list[File] = []
-    if len(pieces) > 1:
-        measurements = presets.files_of_table(pieces, "measurement")
-        pieces, others = measurements, [file for file in pieces if file not in measurements]
-        if not pieces:
-            raise InputError("The OMOP source has no table named MEASUREMENT.")
-    person = presets.Person(replace(read_options, skip_rows=()), joined=True)
-    parts = _parts(pieces, presets.Measurement(read_options, joined=True))
-    parts += _parts(presets.files_of_table(others, "person"), person)
-    return parts, presets.files_of_table(others, "concept")
-
-
-_PRESETS = {"meds": _meds, "omop": _omop}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +15,10 @@ from xmed._cohort import layout
 from xmed._errors import InputError, listed, unknown_name
 from xmed._io import chunks as roles
 from xmed._io.chunks import Chunk, fold
+from xmed._io.ingest.descriptions import read_labels
 from xmed._io.ingest.evidence import Evidence, event_labels
-from xmed._io.presets.standards import read_labels
+from xmed._io.options import flag
+from xmed._io.presets.record import QUALIFIER
 from xmed._io.source import Source
 
 # Positions for rows that are not kept as readings.
@@ -61,29 +63,29 @@ def code_counts(cohort: xr.Dataset) -> np.ndarray:
 
 
 def settle_codes(found: Evidence, source: Source, notes: list[str]) -> Codes:
-    read_options = source.read_options
-    units: dict[str, list[str]] = defaultdict(list)
+    read_options, pooled = source.read_options, _pooled_units(found, source)
+    numbers: dict[str, Counter[str]] = defaultdict(Counter)  # by code, then unit
     for code, unit in sorted(found.event_rows):
-        units[code].append(unit)
+        numbers[code][pooled[unit]] += found.event_numbers[code, unit]
     named: dict[tuple[str, str], str] = {}
     outcomes: dict[str, tuple[str, str]] = {}  # from a name to its code and shown unit
-    for code in units:
-        measured = [unit for unit in units[code] if found.event_numbers[code, unit]]
-        # Most MEDS codes are diagnoses, drugs and transfers, which have nothing to test.
-        if measured or read_options.preset != "meds":
-            names = _names_by_unit(code, measured or units[code][-1:], found, outcomes)
-            usual = max(names, key=lambda unit: found.event_numbers[code, unit])
-            named |= {(code, unit): names.get(unit, names[usual]) for unit in units[code]}
+    for code, counts in numbers.items():
+        measured = list(+counts)
+        if measured or source.preset.keeps_codes_without_numbers:
+            names = _names_by_unit(code, measured or list(counts)[-1:], found, outcomes)
+            usual = max(names, key=counts.__getitem__)
+            named |= {(code, unit): names.get(unit, names[usual]) for unit in counts}
     chosen = _chosen(outcomes, found, source)
     _note_mixed_units(chosen, outcomes, notes)
     if not chosen:
         raise InputError("No code in the source has any numbers.")
-    if not read_options.values and (bare := sorted(set(units) - {code for code, _ in named})):
+    if not read_options.values and (bare := sorted(set(numbers) - {code for code, _ in named})):
         notes.append(f"Left out {len(bare):,} codes that never have a number: {listed(bare, 3)}.")
-    labels = read_labels(source.dictionaries, read_options, [outcomes[name][0] for name in chosen])
+    labels = read_labels(source, [outcomes[name][0] for name in chosen])
     order = {name: position for position, name in enumerate(chosen)}
     keys = list(found.event_rows)
-    positions = [order.get(named[key], UNCHOSEN) if key in named else NO_OUTCOME for key in keys]
+    names_of_keys = (named.get((code, pooled[unit])) for code, unit in keys)
+    positions = [order.get(name, UNCHOSEN) if name else NO_OUTCOME for name in names_of_keys]
     return Codes(
         names=chosen,
         labels=[labels.get(outcomes[name][0], "") for name in chosen],
@@ -93,18 +95,36 @@ def settle_codes(found: Evidence, source: Source, notes: list[str]) -> Codes:
     )
 
 
+def _pooled_units(found: Evidence, source: Source) -> dict[str, str]:
+    """For each unit as it is written, with its qualifiers, the one that it is read as."""
+    same, met, pooled = source.read_options.same_units, set(), {}
+    for unit in {unit for _, unit in found.event_rows}:
+        parts = unit.split(QUALIFIER)
+        shown = found.unit_texts.get(unit, unit)
+        parts = [shown] if shown in (*same, *same.values()) else parts
+        pooled[unit] = QUALIFIER.join(same.get(part, part) for part in parts)
+        met.update(parts)
+    for spelling in same.keys() - met:
+        raise unknown_name("unit", spelling, sorted(met - {""}))
+    return pooled
+
+
 def _names_by_unit(
     code: str, units: list[str], found: Evidence, outcomes: dict[str, tuple[str, str]]
 ) -> dict[str, str]:
     """The outcome's name for each unit of a code. Also enters them in `outcomes`."""
-    shown = [found.unit_texts.get(unit, unit) for unit in units]
+    parts = [found.unit_texts.get(unit, unit).split(QUALIFIER) for unit in units]
+    differing = [at for at in range(len(parts[0])) if len({own[at] for own in parts}) > 1]
+    shown = [", ".join(filter(None, (own[at] for at in differing or [0]))) for own in parts]
+    blank = "no unit" if differing in ([], [0]) else "unspecified"
     names = {}
-    for unit, text in zip(units, shown, strict=True):
-        text = text if shown.count(text) == 1 or text == unit else f"{text}, {unit}"
-        name = code if len(units) == 1 else f"{code} [{text or 'no unit'}]"
+    for unit, text, own in zip(units, shown, parts, strict=True):
+        if shown.count(text) > 1 and unit in found.unit_texts:
+            text = own[0] = f"{text}, {unit}"
+        name = code if len(units) == 1 else f"{code} [{text or blank}]"
         while name in outcomes:
             name += "_"
-        outcomes[name] = (code, text)
+        outcomes[name] = (code, own[0])
         names[unit] = name
     return names
 
@@ -118,11 +138,7 @@ def _chosen(outcomes: dict[str, tuple[str, str]], found: Evidence, source: Sourc
         exact = {name for name, (code, _) in outcomes.items() if value in (name, code)}
         close = exact or {name for name in outcomes if fold(name) == fold(value)}
         if not close:  # the description, as a store accepts it
-            labels = read_labels(
-                source.dictionaries,
-                source.read_options,
-                list({code for code, _ in outcomes.values()}),
-            )
+            labels = read_labels(source, [code for code, _ in outcomes.values()])
             close = {name for name, (code, _) in outcomes.items() if labels.get(code) == value}
         if not close:
             raise unknown_name("code with numbers", value, outcomes)
@@ -136,6 +152,7 @@ def _note_mixed_units(
     split = [name for name in chosen if name != outcomes[name][0]]
     if split:
         notes.append(
-            "Codes with readings in more than one unit are kept apart, one outcome for each unit: "
-            f"{listed(split, 6)}. Convert them to one unit in the source to pool them."
+            "Codes with readings in more than one unit, or of more than one kind, are kept apart, "
+            f"one outcome for each: {listed(split, 6)}. Pool two spellings of one unit with "
+            f"{flag('same_units')}, and convert other units in the source."
         )

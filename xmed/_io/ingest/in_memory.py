@@ -10,11 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from xmed._cohort import layout
-from xmed._errors import InputError
+from xmed._errors import InputError, suggesting_keywords
 from xmed._io.ingest.assemble import assemble
-from xmed._io.ingest.column_rules import settle
-from xmed._io.ingest.convert import Tally, convert
-from xmed._io.ingest.evidence import Evidence, gather_evidence
+from xmed._io.ingest.convert import Tally
 from xmed._io.ingest.naming import code_variables, name_variables, report
 from xmed._io.options import (
     Bounds,
@@ -28,9 +26,11 @@ from xmed._io.options import (
     TextValues,
     VisitTime,
     read_options_among,
-    suggesting_keywords,
 )
 from xmed._io.source import Source, Tables, open_source
+from xmed._io.study.converting import convert_chunk
+from xmed._io.study.rules import Findings, settle_study
+from xmed._io.study.wording import require_subjects
 
 
 @suggesting_keywords
@@ -161,17 +161,17 @@ def from_xarray(
 
 
 def in_memory(source: Source) -> xr.Dataset:
-    chunks = [chunk for part in source.parts for chunk in part.computed().chunks(None)]
-    found, tally = Evidence(), Tally()
-    for chunk in chunks:
-        found.absorb(gather_evidence(chunk))
-    rules = settle(found, source)
-    block = assemble([t for chunk in chunks for t in convert(chunk, rules, tally)], rules)
+    findings, tally = Findings(), Tally()
+    chunks = [chunk for part in source.parts for chunk in findings.read(part.computed(), None)]
+    study = settle_study(findings, source)
+    block = assemble([t for chunk in chunks for t in convert_chunk(chunk, study, tally)], study)
+    tally += block.tally
+    require_subjects(study, tally)
     # The fast path keeps text as NumPy objects, where xarray would ask pandas to infer a type.
     variables = {
         named.name: xr.Variable((named.dim,), block.arrays[role], named.attrs, fastpath=True)
-        for role, named in name_variables(rules).items()
+        for role, named in name_variables(study, tally).items()
     }
-    for name, array in code_variables(rules, block.code_counts).items():
+    for name, array in code_variables(study.columns, block.code_counts).items():
         variables[name] = xr.Variable((layout.CODES,), array, fastpath=True)
-    return xr.Dataset(variables, attrs=report(rules, tally + block.tally))
+    return layout.remembering_order(xr.Dataset(variables, attrs=report(study, tally)))

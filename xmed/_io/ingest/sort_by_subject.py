@@ -13,11 +13,11 @@ from xmed._io.cells.labels import as_text, is_text
 from xmed._io.chunks import Chunk, rows_per_chunk
 from xmed._io.files import File
 from xmed._io.ingest.assemble import Block, assemble
-from xmed._io.ingest.column_rules import ColumnRules, settle
-from xmed._io.ingest.convert import Tally, convert, typed_ids
-from xmed._io.ingest.evidence import Evidence, gather_evidence
+from xmed._io.ingest.convert import Tally, typed_ids
 from xmed._io.ingest.spill import Spilled, load_chunks, load_tables, put_chunks, put_tables
 from xmed._io.source import Source, SourcePart
+from xmed._io.study.converting import convert_chunk
+from xmed._io.study.rules import Findings, Study, settle_study
 from xmed._jobs.runner import Job, Runner, reduce_in_order, runs_that_fit
 from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._options import get_option
@@ -30,34 +30,34 @@ _BYTES_PER_READ = 2**25
 class _Batch:
     """Chunks in scratch, with a sample of their ids."""
 
-    parcel: ScratchArray
+    stored: ScratchArray
     rows: int
     ids: list[str]
 
 
 @dataclass
 class _Read:
-    found: Evidence = field(default_factory=Evidence)
+    found: Findings = field(default_factory=Findings)
     batches: list[_Batch] = field(default_factory=list)
 
 
 def sorted_blocks(
     source: Source, runner: Runner, scratch: Scratch
-) -> tuple[ColumnRules, list[Block], Tally]:
+) -> tuple[Study, list[Block], Tally]:
     """Blocks of Spilled arrays, in the order of their subjects."""
     block_size = get_option("block_size")
     read = _read_all(source, runner, scratch, block_size)
-    rules = settle(read.found, source)
-    size = rows_per_chunk(rules.width, block_size)
-    cuts = _cuts(read.batches, rules.text_ids, size)
-    runs = [[b.parcel for b in run] for run in runs_that_fit(read.batches, lambda b: b.rows, size)]
-    scattered = runner.map("split-by-subject", _scatter, runs, rules, cuts, scratch)
-    scratch.discard([batch.parcel for batch in read.batches])
+    study = settle_study(read.found, source)
+    size = rows_per_chunk(study.columns.width, block_size)
+    cuts = _cuts(read.batches, study.columns.text_ids, size)
+    runs = [[b.stored for b in run] for run in runs_that_fit(read.batches, lambda b: b.rows, size)]
+    scattered = runner.map("split-by-subject", _scatter, runs, study, cuts, scratch)
+    scratch.discard([batch.stored for batch in read.batches])
     indexes = _indexes(scattered, scratch)
-    blocks = runner.map("sort-subjects", _gather, indexes, rules, scratch)
-    scratch.discard([parcel for parcel, _, _ in scattered])
+    blocks = runner.map("sort-subjects", _gather, indexes, study, scratch)
+    scratch.discard([stored for stored, _, _ in scattered])
     tallies = [*(tally for _, _, tally in scattered), *(block.tally for block in blocks)]
-    return rules, blocks, sum(tallies, Tally())
+    return study, blocks, sum(tallies, Tally())
 
 
 def _read_all(source: Source, runner: Runner, scratch: Scratch, block_size: int | None) -> _Read:
@@ -87,8 +87,7 @@ def _read_partition(
 def _read(parts: list[SourcePart], scratch: Scratch, block_size: int | None) -> _Read:
     read = _Read()
     waiting: list[Chunk] = []
-    for chunk in (chunk for part in parts for chunk in part.chunks(block_size)):
-        read.found.absorb(gather_evidence(chunk))
+    for chunk in (chunk for part in parts for chunk in read.found.read(part, block_size)):
         waiting += [chunk] if len(chunk) else []
         if 2 * sum(map(len, waiting)) >= rows_per_chunk(chunk.table.num_columns, block_size):
             read.batches.append(_batch(waiting, scratch))
@@ -129,12 +128,12 @@ def _cuts(batches: list[_Batch], text_ids: bool, size: int) -> np.ndarray:
 
 
 def _scatter(
-    parcels: list[ScratchArray], rules: ColumnRules, cuts: np.ndarray, scratch: Scratch
+    stored: list[ScratchArray], study: Study, cuts: np.ndarray, scratch: Scratch
 ) -> tuple[ScratchArray, np.ndarray, Tally]:
     tally = Tally()
     alike: dict[tuple[str, ...], list[pa.Table]] = {}
-    for chunk in (chunk for parcel in parcels for chunk in load_chunks(parcel)):
-        for table in filter(len, convert(chunk, rules, tally)):
+    for chunk in (chunk for each in stored for chunk in load_chunks(each)):
+        for table in filter(len, convert_chunk(chunk, study, tally)):
             alike.setdefault(tuple(table.column_names), []).append(table)
     ranges = [_by_range(pa.concat_tables(tables), cuts) for tables in alike.values()]
     groups = ([pieces[at] for pieces in ranges] for at in range(len(cuts) + 1))
@@ -159,21 +158,21 @@ def _indexes(
     scattered: list[tuple[ScratchArray, np.ndarray, Tally]], scratch: Scratch
 ) -> list[ScratchArray]:
     """For each range, where its pieces are. This grows quadratically, so it avoids the graph."""
-    urls = np.array([str(parcel.url).encode() for parcel, _, _ in scattered])
+    urls = np.array([str(stored.url).encode() for stored, _, _ in scattered])
     edges = np.stack([each for _, each, _ in scattered], axis=1)
     ranges, files = np.nonzero(np.diff(edges, axis=0))
     pieces = np.empty(len(files), [("url", urls.dtype), ("start", np.int64), ("stop", np.int64)])
     pieces["url"] = urls[files]
     pieces["start"], pieces["stop"] = edges[ranges, files], edges[ranges + 1, files]
-    parcel = scratch.put(pieces)
+    stored = scratch.put(pieces)
     _, starts, counts = np.unique(ranges, return_index=True, return_counts=True)
-    return [parcel.part(start, start + count) for start, count in zip(starts, counts, strict=True)]
+    return [stored.part(start, start + count) for start, count in zip(starts, counts, strict=True)]
 
 
-def _gather(index: ScratchArray, rules: ColumnRules, scratch: Scratch) -> Block:
-    parcels = [
+def _gather(index: ScratchArray, study: Study, scratch: Scratch) -> Block:
+    stored = [
         ScratchArray(np.dtype(np.uint8), start, stop, url.decode())
         for url, start, stop in index.load().tolist()
     ]
-    block = assemble([table for parcel in parcels for table in load_tables(parcel)], rules)
+    block = assemble([table for each in stored for table in load_tables(each)], study)
     return replace(block, arrays={r: Spilled(scratch, array) for r, array in block.arrays.items()})

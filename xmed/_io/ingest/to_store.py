@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xmed._cohort import layout
+from xmed._errors import suggesting_keywords
 from xmed._io.ingest.naming import code_variables, name_variables, report
 from xmed._io.ingest.sort_by_subject import sorted_blocks
 from xmed._io.ingest.spill import Spilled
@@ -25,12 +26,12 @@ from xmed._io.options import (
     TextValues,
     VisitTime,
     read_options_among,
-    suggesting_keywords,
 )
 from xmed._io.source import Source, Tables, open_source
 from xmed._io.store.arrays import Place, StoredArray
 from xmed._io.store.cohorts import open_cohort
-from xmed._io.store.pending import pending_store, place_of, run_writes
+from xmed._io.store.pending import pending_store, place_of
+from xmed._io.study.wording import require_subjects
 from xmed._jobs.runner import Job, Runner
 from xmed._jobs.scratch import require_visible, scratch_folder
 
@@ -145,9 +146,10 @@ def ingest_source(source: Source, place: Place, overwrite: bool) -> xr.Dataset:
         storage = source.read_options.storage_options if "://" in file.url else {}
         require_visible(runner, file.url, f"the source {file.label}", advice, **storage)
     with pending_store(place, overwrite, runner) as pending, scratch_folder(runner) as scratch:
-        rules, blocks, tally = sorted_blocks(source, runner, scratch)
+        study, blocks, tally = sorted_blocks(source, runner, scratch)
+        require_subjects(study, tally)
         jobs: list[Job] = []
-        for role, named in name_variables(rules).items():
+        for role, named in name_variables(study, tally).items():
             pieces = [block.arrays[role] for block in blocks]
             shape = (sum(piece.size for piece in pieces),)
             dtype = np.result_type(*{piece.dtype for piece in pieces})
@@ -156,13 +158,13 @@ def ingest_source(source: Source, place: Place, overwrite: bool) -> xr.Dataset:
                 named.name, [named.dim], shape, dtype, named.attrs, coordinate=is_id
             )
             jobs += _write_jobs(array, pieces)
-        run_writes(runner, jobs)
+        runner.run("write", jobs)
         counts = np.sum([block.code_counts for block in blocks], axis=0)
-        for name, data in code_variables(rules, counts).items():
+        for name, data in code_variables(study.columns, counts).items():
             pending.add(name, [layout.CODES], data.shape, data.dtype, {}).write(
                 (slice(None),), data
             )
-        pending.attrs = report(rules, tally)
+        pending.attrs = report(study, tally)
     return open_cohort(place.url, place.options)
 
 

@@ -1,1 +1,9 @@
-"""Standard layouts of extracts, with one record for each."""
+"""Standard layouts of extracts, with one record in one file for each."""
+
+from xmed._io.presets.adam import ADAM
+from xmed._io.presets.meds import MEDS
+from xmed._io.presets.omop import OMOP
+from xmed._io.presets.record import Preset
+from xmed._io.presets.sdtm import SDTM
+
+PRESETS: dict[str, Preset] = {"meds": MEDS, "omop": OMOP, "sdtm": SDTM, "adam": ADAM}

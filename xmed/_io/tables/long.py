@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
+import numpy as np
 import pyarrow as pa
 
 from xmed._errors import InputError, listed
 from xmed._io import chunks as roles
 from xmed._io.cells.labels import is_text, without_missing
-from xmed._io.chunks import Chunk, Wanted
+from xmed._io.chunks import Chunk, Wanted, fold
 from xmed._io.options import ReadOptions, flag
+from xmed._io.study import marks
+from xmed._io.study.log import StudyLog
+from xmed._io.study.marks import Occurrences
 
 
 @dataclass(frozen=True)
@@ -21,7 +25,10 @@ class Long:
 
     read_options: ReadOptions
     joined: bool = False  # a second table may hold the covariates
+    log: StudyLog = field(default_factory=StudyLog)
+    table_name: str = ""  # where a source has several tables, whose columns differ
     is_lookup: ClassVar[bool] = False
+    has_readings: ClassVar[bool] = True
 
     def wanted(self) -> Wanted:
         read_options = self.read_options
@@ -35,32 +42,65 @@ class Long:
             outcomes = {roles.OUTCOME + name: name for name in values}
             yield self._with_roles(chunk, {roles.WHEN: self.read_options.time, **outcomes})
 
+    def ids(self, chunk: Chunk) -> Chunk:
+        return self._only(chunk, {roles.ID: self.read_options.subject})
+
+    def ids_and_times(self, chunk: Chunk) -> Chunk:
+        read_options = self.read_options
+        return self._only(chunk, {roles.ID: read_options.subject, roles.WHEN: read_options.time})
+
+    def occurrences(self, chunk: Chunk) -> Occurrences | None:
+        """The rows' codes, if they are events."""
+        return None
+
+    def unwanted_rows(self, chunk: Chunk) -> list[tuple[str, np.ndarray]]:
+        """At most one kind of row that the table's standard says is no reading, and which are."""
+        return []
+
+    def describes_subject(self, chunk: Chunk) -> np.ndarray | bool:
+        """Which rows are about the subject, so that a condition on readings spares them."""
+        return False
+
+    def subject_marks(self, chunk: Chunk) -> Iterator[Chunk]:
+        columns = {fold(name): name for name in chunk.table.column_names}
+        birth = next((columns[name] for name in marks.BIRTH_NAMES if name in columns), None)
+        if birth and self.read_options.subject and birth not in self.read_options.values:
+            cells = self._only(chunk, {marks.BIRTH: birth})[marks.BIRTH]
+            yield marks.marked(self.ids(chunk), marks.BIRTH, cells)
+
     def _named(self, *options: str) -> tuple[str, ...]:
         for option in options:
             if getattr(self.read_options, option) is None:
-                raise InputError(f"Name the table's {option} column with {flag(option)}.")
+                files = " If each file is a subject's, give @file." * (option == "subject")
+                raise InputError(f"Name the table's {option} column with {flag(option)}.{files}")
         return tuple(getattr(self.read_options, option) for option in options)
 
     def _wanted(self, required: tuple[str, ...], rest: bool, *optional: str) -> Wanted:
-        covariates, origin = self.read_options.covariates, self.read_options.origin_column
-        optional += (origin,) if origin else ()
-        if self.joined:
-            return Wanted(required, (*covariates, *optional), rest)
-        return Wanted((*required, *covariates), optional, rest)
+        read_options = self.read_options
+        optional += (read_options.origin_column,) if read_options.origin_column else ()
+        optional += tuple(condition.name for condition in read_options.where)
+        asked = map(fold, (*read_options.covariates, *optional))
+        if not rest and (marks.AGE in asked or read_options.flags or read_options.origin_event):
+            optional += marks.BIRTH_NAMES
+        derived = (marks.AGE, marks.BASELINE, *read_options.flags)
+        own = () if self.joined else [n for n in read_options.covariates if n not in derived]
+        others = [name for name in read_options.covariates if name not in own]
+        return Wanted((*required, *own), tuple(dict.fromkeys((*others, *optional))), rest)
 
     def _cleaned(self, chunk: Chunk) -> Chunk:
-        read_options = self.read_options
-        columns = {name: chunk[name] for name in chunk.table.column_names}
-        for name, cells in columns.items():
-            if is_text(cells):
-                # An id is never missing, so subject 99 survives a mark of 99.
-                own = (
-                    replace(read_options, missing=())
-                    if name == read_options.subject
-                    else read_options
-                )
-                columns[name] = without_missing(cells, own, typed=chunk.typed)
-        return chunk.with_columns(columns)
+        return chunk.with_columns({n: self._cells(chunk, n) for n in chunk.table.column_names})
+
+    def _cells(self, chunk: Chunk, name: str) -> pa.Array:
+        """A column with nulls for its marks of missing."""
+        read_options, cells = self.read_options, chunk[name]
+        if name == read_options.subject:  # subject 99 survives a mark of 99
+            read_options = replace(read_options, missing=())
+        return without_missing(cells, read_options, typed=chunk.typed) if is_text(cells) else cells
+
+    def _only(self, chunk: Chunk, sources: dict[str, str | None]) -> Chunk:
+        names = {role: name for role, name in sources.items() if name}
+        table = pa.table({role: self._cells(chunk, name) for role, name in names.items()})
+        return replace(chunk, table=table, names=names)
 
     def _unclaimed(self, chunk: Chunk) -> list[str]:
         read_options = self.read_options
@@ -85,6 +125,7 @@ class Lookup(Long):
     """A table of covariates with a row for each subject."""
 
     is_lookup = True
+    has_readings = False
 
     def wanted(self) -> Wanted:
         return self._wanted(self._named("subject"), not self.read_options.covariates)
@@ -103,6 +144,9 @@ class Events(Long):
         given = tuple(name for name in (read_options.code_value, read_options.code_unit) if name)
         required = self._named("subject", "time", "code") + given
         return self._wanted(required, False, *self._value_candidates())
+
+    def occurrences(self, chunk: Chunk) -> Occurrences | None:
+        return Occurrences({"code": chunk.text(str(self.read_options.code))})
 
     def _value_candidates(self) -> tuple[str, ...]:
         read_options = self.read_options

@@ -1,0 +1,1 @@
+"""Define a study while its source is read: conditions, flags, an origin event and age."""

@@ -1,0 +1,48 @@
+"""What reading a source shows about the study, gathered over its parts in any order."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+
+@dataclass
+class StudyLog:
+    # By step, the rows that it was applied to and the rows that it left out.
+    rows_seen: Counter[str] = field(default_factory=Counter)
+    rows_left_out: Counter[str] = field(default_factory=Counter)
+    # By condition and table, one file that has the condition's column or lacks it.
+    has_column: dict[tuple[str, str], str] = field(default_factory=dict)
+    lacks_column: dict[tuple[str, str], str] = field(default_factory=dict)
+    values_met: set[tuple[str, str]] = field(default_factory=set)  # a condition and its operand
+    marks: set[str] = field(default_factory=set)
+    codes: set[str] = field(default_factory=set)  # gathered only where there are patterns
+    matches: set[tuple[str, str, str]] = field(default_factory=set)  # pattern, kind of code, code
+    labels: dict[str, str] = field(default_factory=dict)  # of codes, where the rows hold them
+    baseline_flags: int = 0  # a bit for each kind of flag that some row has
+    # Codes with no time: their rows, whether any has a number, and up to two of their texts.
+    timeless_rows: Counter[str] = field(default_factory=Counter)
+    timeless_numbers: set[str] = field(default_factory=set)
+    timeless_texts: dict[str, set[str]] = field(default_factory=dict)
+
+    def absorb(self, later: StudyLog) -> None:
+        self.rows_seen.update(later.rows_seen)
+        self.rows_left_out.update(later.rows_left_out)
+        self.has_column = later.has_column | self.has_column
+        self.lacks_column = later.lacks_column | self.lacks_column
+        self.values_met |= later.values_met
+        self.marks |= later.marks
+        self.codes |= later.codes
+        self.matches |= later.matches
+        self.add_labels(later.labels)
+        self.baseline_flags |= later.baseline_flags
+        self.timeless_rows.update(later.timeless_rows)
+        self.timeless_numbers |= later.timeless_numbers
+        for code, texts in later.timeless_texts.items():
+            self.timeless_texts[code] = set(
+                sorted(texts | self.timeless_texts.get(code, texts))[:2]
+            )
+
+    def add_labels(self, labels: dict[str, str]) -> None:
+        for code, label in labels.items():
+            self.labels[code] = min(label, self.labels.get(code, label))

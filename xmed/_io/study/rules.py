@@ -1,0 +1,198 @@
+"""Settle what the study is, once all of the source has been seen."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from xmed._cohort.conditions import Condition
+from xmed._errors import InputError, listed, unknown_name
+from xmed._io import chunks as roles
+from xmed._io.cells.dates import DATE, NUMBER
+from xmed._io.chunks import Chunk, fold
+from xmed._io.ingest.column_rules import ColumnRules, settle
+from xmed._io.ingest.evidence import TEXT, Evidence, gather_evidence
+from xmed._io.options import CALENDAR, FIRST, flag
+from xmed._io.source import Source, SourcePart
+from xmed._io.study import marks
+from xmed._io.study.log import StudyLog
+from xmed._io.study.patterns import checked_matches
+from xmed._io.study.timeless import Timeless, settle_timeless
+
+AGE = roles.COVARIATE + marks.AGE
+
+
+@dataclass
+class Findings:
+    evidence: Evidence = field(default_factory=Evidence)
+    log: StudyLog = field(default_factory=StudyLog)
+
+    def read(self, part: SourcePart, block_size: int | None) -> Iterator[Chunk]:
+        for chunk in part.chunks(block_size, self.log):
+            self.evidence.absorb(gather_evidence(chunk))
+            yield chunk
+
+    def absorb(self, later: Findings) -> None:
+        self.evidence.absorb(later.evidence)
+        self.log.absorb(later.log)
+
+
+@dataclass(frozen=True)
+class Step:
+    """Something that leaves out rows, subjects or both."""
+
+    name: str
+    condition: Condition | None = None
+    rows: tuple[int, int] | None = None  # left out, and seen
+    covariate: str | None = None  # the column that subjects are chosen by
+
+
+@dataclass(frozen=True)
+class Study:
+    columns: ColumnRules
+    description: str
+    exclusions: list[str]  # kinds of subject that a standard leaves out
+    row_steps: list[Step]
+    subject_steps: list[Step]
+    patterns: dict[str, str]  # in words, by mark
+    age_from: str | None  # a mark
+    baseline_flag: int  # the bit that counts, or 0
+    timeless: dict[str, Timeless]  # by column
+
+
+def settle_study(findings: Findings, source: Source) -> Study:
+    found, log, read_options = findings.evidence, findings.log, source.read_options
+    notes = list(source.arrangement.notes)
+    row_steps = _row_steps(log, source, notes)
+    patterns = checked_matches(read_options, log, notes) if found.rows else {}
+    on_rows = {step.condition for step in row_steps}
+    on_subjects = [each for each in read_options.where if each not in on_rows]
+    timeless = _add_timeless(findings, source, on_subjects, notes)
+    asked = _choose_covariates(findings, source, on_subjects)
+    rules = _column_rules(found, replace(source, labels=log.labels), asked)
+    age_from = _age_from(findings, rules)
+    columns = [*rules.covariates, *(roles.COVARIATE + name for name in read_options.flags)]
+    columns += [AGE] * bool(age_from)
+    if marks.AGE in read_options.covariates and AGE not in columns:
+        raise InputError(
+            f"There is no covariate 'age'. To derive it, xmed needs dates for times, an origin "
+            f"other than the calendar, and a column such as {listed(marks.BIRTH_NAMES[:2])}."
+        )
+    return Study(
+        replace(rules, notes=[*notes, *rules.notes], read_options=read_options),
+        source.arrangement.description,
+        sorted(m.removeprefix(marks.EXCLUDED) for m in log.marks if m.startswith(marks.EXCLUDED)),
+        row_steps,
+        [Step(each.text, each, None, _column_of(each, columns, found)) for each in on_subjects],
+        patterns,
+        age_from,
+        log.baseline_flags & -log.baseline_flags,
+        {column: each for column, each in timeless.items() if column in rules.covariates},
+    )
+
+
+def _row_steps(log: StudyLog, source: Source, notes: list[str]) -> list[Step]:
+    read_options = source.read_options
+    conditions = {condition.text: condition for condition in read_options.where}
+    steps = []
+    for name in (*sorted(log.rows_seen.keys() - conditions.keys()), *conditions):
+        if name not in log.rows_seen:
+            continue
+        condition, rows = conditions.get(name), (log.rows_left_out[name], log.rows_seen[name])
+        if condition:
+            _check_condition(condition, log, notes)
+        if rows[0] == rows[1] > 0:
+            raise InputError(
+                f"No row is left where {name}." if condition else f"Every row is {name}."
+            )
+        by_subject = condition is not None and condition.name in read_options.covariates
+        column = roles.COVARIATE + condition.name if condition and by_subject else None
+        steps.append(Step(name, condition, rows, column))
+    return steps
+
+
+def _check_condition(condition: Condition, log: StudyLog, notes: list[str]) -> None:
+    for (text, table), file in log.lacks_column.items():
+        is_mixed = text == condition.text and (text, table) in log.has_column
+        if is_mixed and not condition.holds_for_blank:
+            raise InputError(
+                f"The condition {text!r} needs the column {condition.name!r}, which is in "
+                f"{log.has_column[text, table]} but not in {file}. Add it, or leave that out."
+            )
+    if condition.order is None:
+        texts = [each.text for each in condition.operands]
+        if absent := [text for text in texts if (condition.text, text) not in log.values_met]:
+            notes.append(f"No row has {listed(absent)} as {condition.name!r}.")
+
+
+def _add_timeless(
+    findings: Findings, source: Source, conditions: list[Condition], notes: list[str]
+) -> dict[str, Timeless]:
+    found, named = findings.evidence, [condition.name for condition in conditions]
+    chosen, possible = settle_timeless(findings.log, source.read_options.covariates, named, notes)
+    found.header |= dict.fromkeys(possible)
+    timeless = {roles.COVARIATE + name: each for name, each in chosen.items()}
+    for column, each in timeless.items():
+        found.kinds.setdefault(column, Counter())[NUMBER if each.kind == "number" else TEXT] += 1
+    return timeless
+
+
+def _choose_covariates(
+    findings: Findings, source: Source, conditions: list[Condition]
+) -> tuple[str, ...]:
+    """The source's own covariates to keep. Any others are taken out of the evidence."""
+    found, read_options = findings.evidence, source.read_options
+    own = [c.removeprefix(roles.COVARIATE) for c in found.kinds if c.startswith(roles.COVARIATE)]
+    if taken := [name for name in read_options.flags if name in own or name == marks.AGE]:
+        raise InputError(f"{listed(taken)} is a covariate already. Give the flag another name.")
+    if not read_options.covariates:
+        return ()
+    derived = (marks.AGE, *source.if_present, *read_options.flags)
+    asked = [name for name in read_options.covariates if name in own or name not in derived]
+    named = {fold(condition.name) for condition in conditions} - set(map(fold, asked))
+    asked += [name for name in own if fold(name) in named]
+    for name in set(own).difference(asked):
+        del found.kinds[roles.COVARIATE + name]
+    return tuple(asked)
+
+
+def _column_rules(found: Evidence, source: Source, covariates: tuple[str, ...]) -> ColumnRules:
+    read_options, zero = source.read_options, source.arrangement.time_zero
+    read_options = replace(read_options, covariates=covariates)
+    if read_options.origin_event:  # which is like each subject's first reading in all but its time
+        read_options = replace(read_options, origin=FIRST)
+    if zero:
+        read_options = replace(read_options, time_unit=read_options.time_unit or "day")
+    rules = settle(found, replace(source, read_options=read_options))
+    timing = rules.timing
+    if zero:
+        timing = replace(timing, attrs={"origin": zero, **timing.attrs, "long_name": "time"})
+    if patterns := read_options.origin_event:
+        attrs = timing.attrs | {"origin": f"first {' or '.join(patterns)}"}
+        timing = replace(timing, origin=marks.ORIGIN_EVENT, attrs=attrs)
+    return replace(rules, timing=timing)
+
+
+def _age_from(findings: Findings, rules: ColumnRules) -> str | None:
+    """The source's own column of that name comes first, even if it was not asked for."""
+    known, read_options = findings.log.marks, rules.read_options
+    if AGE in rules.covariates:
+        return None
+    if marks.STATED_AGE in known:
+        return marks.STATED_AGE
+    has_own = marks.AGE in map(fold, findings.evidence.header)
+    dated = rules.timing.kind == DATE and read_options.origin != CALENDAR
+    return marks.BIRTH if marks.BIRTH in known and dated and not has_own else None
+
+
+def _column_of(condition: Condition, columns: list[str], found: Evidence) -> str:
+    column = roles.COVARIATE + condition.name
+    alike = [each for each in columns if each == column] or [
+        each for each in columns if fold(each) == fold(column)
+    ]
+    if not alike:
+        known = [*(each.removeprefix(roles.COVARIATE) for each in columns), *found.header]
+        error = unknown_name("column", condition.name, filter(None, dict.fromkeys(known)))
+        raise InputError(f"{flag('where', condition.text)}: {error}")
+    return alike[0]

@@ -1,0 +1,109 @@
+"""The study in words: how it was defined, whom each step left out, and what to beware of."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from xmed._cohort.definition import counted, subjects_kept
+from xmed._errors import InputError
+from xmed._io import chunks as roles
+from xmed._io.ingest.convert import Tally
+from xmed._io.options import CALENDAR, flag
+from xmed._io.study import marks, subjects
+from xmed._io.study.rules import Step, Study
+from xmed._io.study.subjects import FLAGGED, FLAGGED_LATER, KEPT, LEFT_OUT, READ
+
+
+def definition(study: Study, tally: Tally) -> list[str]:
+    """Nothing for a plain table that was read as it stands."""
+    read_options = study.columns.read_options
+    if not (read_options.preset or read_options.where or study.patterns or tally[subjects.AGED]):
+        return []
+    lines = [*_steps(study, tally), *_derived(study, tally)]
+    return [" ".join(line.split()) for line in lines]
+
+
+def require_subjects(study: Study, tally: Tally) -> None:
+    if not tally[KEPT]:
+        raise InputError(" ".join(["No subject is left.", *_steps(study, tally)]))
+
+
+def _steps(study: Study, tally: Tally) -> Iterator[str]:
+    left = tally[READ]
+    yield f"Read {study.description}: {counted(left, 'subject')}."
+    for name in study.exclusions:
+        left -= tally[LEFT_OUT, name]
+        yield (
+            f"Left out {name}: {tally[subjects.EXCLUDED, name]:,}, of whom "
+            f"{tally[LEFT_OUT, name]:,} had readings, leaving {left:,}."
+        )
+    for step in study.row_steps:
+        left -= tally[LEFT_OUT, step.name]
+        yield _row_step(step, tally[LEFT_OUT, step.name], left)
+    if patterns := study.patterns.get(marks.ORIGIN_EVENT):
+        out = tally[LEFT_OUT, marks.ORIGIN_EVENT]
+        left -= out
+        yield (
+            f"Time starts at each subject's first event that matches {patterns}: left out "
+            f"{counted(out, 'subject')} with none, leaving {left:,}."
+        )
+    elif origin := study.columns.timing.attrs.get("origin"):
+        yield f"Time is measured from {origin}."
+    for step in study.subject_steps:
+        yield subjects_kept(step.name, left, left - tally[LEFT_OUT, step.name])
+        left -= tally[LEFT_OUT, step.name]
+
+
+def _row_step(step: Step, out: int, left: int) -> str:
+    rows, seen = step.rows or (0, 0)
+    what = f"Kept rows where {step.name}: left out" if step.condition else "Left out"
+    kind = "" if step.condition else f" as {step.name}"
+    whom = f", and {counted(out, 'subject')}, leaving {left:,}" if out else ""
+    return f"{what} {rows:,} of {counted(seen, 'row')}{kind}{whom}."
+
+
+def _derived(study: Study, tally: Tally) -> Iterator[str]:
+    read_options = study.columns.read_options
+    when = "at or before the origin" if read_options.flags_up_to_origin else "at any time"
+    for name in read_options.flags:
+        yield (
+            f"{name!r} is true for the {tally[FLAGGED, name]:,} of {tally[KEPT]:,} subjects with "
+            f"an event, {when}, that matches {study.patterns[marks.FLAGGED + name]}."
+        )
+    if count := tally[subjects.AGED]:
+        how = "at the origin" if study.age_from == marks.BIRTH else "as recorded"
+        missing = f", and is missing for {tally[KEPT] - count:,}" if count < tally[KEPT] else ""
+        yield f"'age' is in years, {how}{missing}."
+    if study.baseline_flag:
+        yield "A subject's baseline is the reading that the baseline flag marks."
+
+
+def warnings_of(study: Study, tally: Tally) -> Iterator[str]:
+    read_options = study.columns.read_options
+    if not read_options.flags_up_to_origin and read_options.origin != CALENDAR:
+        for name in read_options.flags:
+            later, flagged = tally[FLAGGED_LATER, name], tally[FLAGGED, name]
+            if 2 * later > flagged:
+                yield (
+                    f"For {later:,} of the {flagged:,} subjects flagged {name!r}, the first such "
+                    "event comes after the origin. They had to survive and stay in care until "
+                    "then, which can make the groups differ by itself (immortal time). To count "
+                    f"only earlier events, give {flag('flags_up_to_origin')}."
+                )
+    for name in read_options.flags:
+        if tally[FLAGGED, name] in (0, tally[KEPT]):
+            share = "every" if tally[FLAGGED, name] else "no"
+            yield f"The flag {name!r} is true for {share} subject of the cohort."
+    for column in subjects.kept_covariates(study, tally):
+        if count := tally[subjects.MIXED, column]:
+            yield (
+                f"{column.removeprefix(roles.COVARIATE)!r} has more than one value for "
+                f"{counted(count, 'subject')}, and is missing there."
+            )
+    if count := tally[subjects.UNREADABLE_BIRTH]:
+        yield (
+            f"The date of birth cannot be read for {counted(count, 'subject')}, so 'age' is "
+            f"missing there. Write it as 1950-01-31, or give {flag('date_order')}."
+        )
+    if count := tally[subjects.UNBORN]:
+        yield f"Birth is over a year after the origin for {counted(count, 'subject')}. Check it."

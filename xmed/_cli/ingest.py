@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from xmed._cli.cluster import cluster_options
+from xmed._cli.destinations import require_safe_outputs
 from xmed._cli.info import describe, render
 from xmed._cli.inputs import column_options, input_options
 from xmed._io.ingest.to_store import ingest as ingest_files
@@ -28,6 +29,7 @@ def ingest(
     read_options: Mapping[str, Any],
 ) -> None:
     """Write a cohort STORE from files, globs, folders or URLs of any size and row order."""
+    require_safe_outputs(sources, read_options, store=store)
     cohort = ingest_files(
         list(sources),
         store,

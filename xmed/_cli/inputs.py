@@ -23,7 +23,8 @@ from xmed._io.ingest.to_store import ingest_source
 from xmed._io.options import CHOICES, checked_read_options, dashed
 from xmed._io.source import open_source
 from xmed._io.store.cohorts import open_cohort
-from xmed._io.store.pending import place_of, read_root
+from xmed._io.store.manifest import read_root
+from xmed._io.store.pending import place_of
 from xmed._io.study.marks import BASELINE
 from xmed._jobs.runner import Runner
 from xmed._jobs.scratch import scratch_folder
@@ -67,7 +68,7 @@ _OPTIONS = {
     "same_units": ("SPELLING=UNIT", "Pool two spellings of a unit: ml/min=mL/min. Repeatable."),
     "preset": (None, "The standard that the source follows, which names the columns."),
     "covariate_table": ("FILE", "A second table of covariates, keyed by subject."),
-    "covariate_key": ("COLUMN", "Its column of ids, if that has another name."),
+    "covariate_key": ("COLUMN", "The covariate table's column of ids, if that has another name."),
 }
 _SWITCHES = ("wide", "flags_up_to_origin")
 _REPEATED = {
@@ -132,7 +133,11 @@ def input_paths(source: str | Sequence[str], read_options: Mapping[str, Any]) ->
     """The absolute path or URL of every file or store that a command would read."""
     names = [source] if isinstance(source, str) else list(source)
     if len(names) == 1 and is_store(names[0]):
-        return [place_of(names[0], None).url]
+        table = read_options.get("covariate_table")
+        return [
+            place_of(names[0], None).url,
+            *(f.url for f in (find_files(table, {}) if table else [])),
+        ]
     found = open_source(names, checked_read_options(**read_options))
     files = [*find_files(names, {}), *found.files]
     return list(dict.fromkeys([*(file.url for file in files), *found.arrangement.other_inputs]))

@@ -138,7 +138,7 @@ class _Person(Lookup):
     def wanted(self) -> Wanted:
         traits = [f"{t}_{end}" for t in self._KINDS for end in ("concept_id", "source_value")]
         births = (*self._BIRTH_PARTS, "birth_datetime")
-        return self._wanted(self._named("subject"), False, *traits, *births)
+        return self._wanted(self._named("subject"), False, *traits, *births, marks.AGE)
 
     def subject_marks(self, chunk: Chunk) -> Iterator[Chunk]:
         yield marks.marked(self.ids(chunk), marks.BIRTH, self._birth(self._cleaned(chunk)))
@@ -147,7 +147,7 @@ class _Person(Lookup):
         for chunk in map(self._cleaned, chunks):
             derived = {trait: _trait(chunk, trait) for trait in self._KINDS}
             derived[_BIRTH] = self._birth(chunk)
-            usual = (*derived, "gender_concept_id", "year_of_birth")
+            usual = (*derived, "gender_concept_id", "year_of_birth", marks.AGE)
             asked = asked_of_subjects(self.read_options, usual)
             columns = {name: chunk[name] for name in chunk.table.column_names}
             for name in (*asked, self.read_options.origin_column or ""):

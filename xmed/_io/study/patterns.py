@@ -17,6 +17,7 @@ from xmed._io.study.log import StudyLog
 from xmed._io.study.marks import Occurrences
 
 _PIECE = re.compile(r"\[!?[^\]]+\]|.", re.DOTALL)
+_MOST_LISTED = 3
 _WILDCARD = re.compile(r"[*?]|\[[^\]]+\]")
 
 
@@ -100,8 +101,10 @@ def checked_matches(read_options: ReadOptions, log: StudyLog, notes: list[str]) 
                 )
             codes |= {code for _, code in found}
         words[mark] = " or ".join(map(repr, patterns))
-        if codes != set(patterns):
-            words[mark] += f" ({listed(sorted(codes), 3)})"
+        if len(codes) > _MOST_LISTED:
+            words[mark] += f" ({len(codes):,} codes)"
+        elif codes != set(patterns):
+            words[mark] += f" ({listed(sorted(codes))})"
     return words
 
 

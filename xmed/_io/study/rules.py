@@ -76,7 +76,7 @@ def settle_study(findings: Findings, source: Source) -> Study:
     columns += [AGE] * bool(age_from)
     if marks.AGE in read_options.covariates and AGE not in columns:
         raise InputError(
-            f"There is no covariate 'age'. To derive it, xmed needs dates for times, an origin "
+            "There is no covariate 'age'. To derive it, xmed needs dates for times, an origin "
             f"other than the calendar, and a column such as {listed(marks.BIRTH_NAMES[:2])}."
         )
     return Study(
@@ -183,6 +183,10 @@ def _age_from(findings: Findings, rules: ColumnRules) -> str | None:
         return marks.STATED_AGE
     has_own = marks.AGE in map(fold, findings.evidence.header)
     dated = rules.timing.kind == DATE and read_options.origin != CALENDAR
+    if marks.BIRTH in known and dated and has_own and AGE not in map(fold, rules.covariates):
+        rules.remarks.append(
+            f"The source has its own 'age', so none was derived. Keep it with {flag('covariates')}."
+        )
     return marks.BIRTH if marks.BIRTH in known and dated and not has_own else None
 
 

@@ -18,13 +18,14 @@ from xmed._io.ingest.convert import COVARIATE_TYPES, Tally
 from xmed._io.ingest.rows import Rows, to_numpy
 from xmed._io.options import FIRST
 from xmed._io.study import marks
-from xmed._io.study.rules import AGE, Step, Study
+from xmed._io.study.rules import AGE, Study
 from xmed._io.study.timeless import ABSENT
 
 # Counts of subjects. The second group are kinds, which go with a step, a column or a flag.
 READ, KEPT = ("subjects read", ""), ("subjects kept", "")
 AGED, UNREADABLE_BIRTH, UNBORN = ("aged", ""), ("unreadable birth", ""), ("unborn", "")
 LEFT_OUT, EXCLUDED, MIXED = "left out", "excluded", "mixed"
+MET = "met by "  # followed by a condition, for each of its operands that some subject has
 FLAGGED, FLAGGED_LATER = "flagged", "flagged after the origin"
 
 
@@ -145,22 +146,20 @@ def _kept(rows: Rows, study: Study, subjects: Subjects, tally: Tally) -> np.ndar
         leave_out(name, rows.among(marks.EXCLUDED + name))
     for at, step in enumerate(study.row_steps):
         out = lost[at] & ~np.any([members, *lost[at + 1 :]], axis=0)  # its last rows went here
-        if step.covariate:  # rows on which it is blank were spared
+        if step.condition and step.covariate:  # rows on which it is blank were spared
             blank = ~present(subjects.covariates[step.covariate])
-            out |= members & blank & (lost[at] | ~_meets(step, subjects))
+            out |= members & blank & (lost[at] | (not step.condition.holds_for_blank))
         leave_out(step.name, out)
     if study.columns.timing.origin == marks.ORIGIN_EVENT:
         leave_out(marks.ORIGIN_EVENT, np.isnan(subjects.origin))
     for step in study.subject_steps:
-        leave_out(step.name, ~_meets(step, subjects))
+        assert step.condition and step.covariate
+        values = to_numpy(subjects.covariates[step.covariate])
+        leave_out(step.name, ~step.condition.holds(values))
+        if step.condition.order is None:
+            met = {*step.condition.operands} - {*step.condition.absent_from(values)}
+            tally.update((MET + step.name, operand.text) for operand in met)
     return kept
-
-
-def _meets(step: Step, subjects: Subjects) -> np.ndarray:
-    assert step.condition and step.covariate
-    if step.rows:  # then only blanks are still to be judged
-        return np.full(len(subjects.kept), step.condition.holds_for_blank)
-    return step.condition.holds(to_numpy(subjects.covariates[step.covariate]))
 
 
 def kept_covariates(study: Study, tally: Tally) -> list[str]:

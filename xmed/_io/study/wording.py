@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from xmed._cohort.definition import counted, subjects_kept
-from xmed._errors import InputError
+from xmed._errors import InputError, listed
 from xmed._io import chunks as roles
 from xmed._io.ingest.convert import Tally
 from xmed._io.options import CALENDAR, flag
@@ -94,6 +94,11 @@ def warnings_of(study: Study, tally: Tally) -> Iterator[str]:
         if tally[FLAGGED, name] in (0, tally[KEPT]):
             share = "every" if tally[FLAGGED, name] else "no"
             yield f"The flag {name!r} is true for {share} subject of the cohort."
+    for condition in (step.condition for step in study.subject_steps):
+        if condition and condition.order is None:
+            met = subjects.MET + condition.text
+            if absent := [each.text for each in condition.operands if not tally[met, each.text]]:
+                yield f"No subject has {listed(absent)} as {condition.name!r}."
     for column in subjects.kept_covariates(study, tally):
         if count := tally[subjects.MIXED, column]:
             yield (

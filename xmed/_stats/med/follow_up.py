@@ -8,7 +8,7 @@ from xmed._compiled.splitmix import random_words
 from xmed._readings.sample import SAMPLED_SUBJECTS, Sample
 from xmed._stats.med.defaults import default_bandwidth, default_domain
 
-LOPSIDED = 0.45  # below this evenness, the plain mean over time is mostly noise
+LOPSIDED = 0.5  # below this evenness, the plain mean over time is mostly noise
 _CELLS = 400
 
 

@@ -53,7 +53,8 @@ def values_of(variable: xr.Variable) -> Values:
         marks += [_DEFAULT_FILLS[kind.str[1:]]] if kind.str[1:] in _DEFAULT_FILLS else []
     for mark in _numbers(marks, kind):
         missing |= stored == mark
-    if str(attrs.get("_Unsigned")).lower() == "true" and array.dtype.kind == "i":
+    unsigned = str((variable.encoding | attrs).get("_Unsigned")).lower() == "true"
+    if unsigned and array.dtype.kind == "i":
         array = stored = array.view(f"u{array.itemsize}")
     if "scale_factor" in attrs or "add_offset" in attrs:
         scale, offset = (np.ravel(attrs.get(*each))[0] for each in _PACKING)
@@ -61,7 +62,7 @@ def values_of(variable: xr.Variable) -> Values:
         given = (np.asarray(attrs[key]).dtype for key, _ in _PACKING if key in attrs)
         exact = np.result_type(np.float32, array.dtype, *given)
         array = array.astype(exact) * exact.type(scale) + exact.type(offset)
-    invalid = _outside_range(stored, array, kind, attrs) & ~missing
+    invalid = _outside_range(stored, array, kind, attrs, unsigned) & ~missing
     return Values(array, missing | invalid, int(invalid.sum()))
 
 
@@ -83,15 +84,15 @@ def _numbers(attribute: Any, kind: np.dtype) -> list[Any]:
 
 
 def _outside_range(
-    stored: np.ndarray, unpacked: np.ndarray, kind: np.dtype, attrs: dict[Any, Any]
+    stored: np.ndarray, unpacked: np.ndarray, kind: np.dtype, attrs: dict[Any, Any], unsigned: bool
 ) -> np.ndarray:
     outside = np.zeros(stored.shape, bool)
     both = np.ravel(attrs.get("valid_range", ()))
     limits = both if len(both) == 2 else (attrs.get("valid_min", ()), attrs.get("valid_max", ()))
     for limit, beyond in zip(limits, (np.less, np.greater), strict=True):
         for number in _numbers(np.ravel(limit), kind):
-            if stored.dtype.kind == "u" and number.dtype.kind == "i" and "_Unsigned" in attrs:
-                number = number.astype(stored.dtype)
+            if unsigned and number.dtype.kind == "i":
+                number = number.astype(f"u{number.itemsize}")
             # Limits are in packed numbers, but floats beside packed integers cannot be meant so.
             in_floats = number.dtype.kind == "f" and kind.kind != "f"
             outside |= beyond(unpacked if in_floats else stored, number)

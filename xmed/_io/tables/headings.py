@@ -43,12 +43,14 @@ class Headings:
     outcomes: dict[str, list[Column]]
     unit: str | None
     remarks: list[str]
+    series: str = ""  # the start of numbered headings that do not have the outcome's name
 
 
 def read_headings(headings: Sequence[str], read_options: ReadOptions, source: str) -> Headings:
     names, given = read_options.values or ("value",), given_visits(read_options.visit_times)
     folded = {heading: fold(heading) for heading in headings}
     outcomes = {name: _columns(_beside(name, folded), given, name) for name in names}
+    series = ""
     if len(names) == 1:
         (name,) = names
         if outcomes[name]:  # the user may give a time to a column of any name
@@ -56,7 +58,7 @@ def read_headings(headings: Sequence[str], read_options: ReadOptions, source: st
             others = {h: text for h, text in folded.items() if text in given and h not in own}
             outcomes[name] += _columns(others, given, name)
         else:
-            outcomes[name] = _unnamed(folded, given)
+            outcomes[name], series = _unnamed(folded, given)
     for name, columns in outcomes.items():
         if not columns:
             raise InputError(
@@ -65,7 +67,18 @@ def read_headings(headings: Sequence[str], read_options: ReadOptions, source: st
                 f"with {flag('visit_times')}. Found: {listed(headings, 20)}."
             )
     outcomes = {name: _one_baseline(columns) for name, columns in outcomes.items()}
-    return _on_one_scale(outcomes, read_options.time_unit)
+    _refuse_uncoded(outcomes, given)
+    return replace(_on_one_scale(outcomes, read_options.time_unit), series=series)
+
+
+def _refuse_uncoded(outcomes: dict[str, list[Column]], given: dict[str, float | Visit]) -> None:
+    """If some numbers are codes of visits, the others are unlikely to be times."""
+    plain = [c.heading for each in outcomes.values() for c in each if isinstance(c.time, str)]
+    if plain and any(kind_of(label) == NUMBER for label in given):
+        raise InputError(
+            f"The numbers in {listed(plain)} were given no times, unlike others. Add them to "
+            f"{flag('visit_times')}."
+        )
 
 
 def _beside(name: str, headings: dict[str, str]) -> dict[str, str]:
@@ -84,8 +97,8 @@ def _beside(name: str, headings: dict[str, str]) -> dict[str, str]:
     return found
 
 
-def _unnamed(headings: dict[str, str], given: dict[str, float | Visit]) -> list[Column]:
-    """Headings that are times by themselves, or else one series such as t1, t2, t3."""
+def _unnamed(headings: dict[str, str], given: dict[str, float | Visit]) -> tuple[list[Column], str]:
+    """Headings that are times by themselves, or else one series such as t1, t2 and its start."""
     timed = _columns(headings, given, "")
     labelled = {
         column.heading: column.time
@@ -97,16 +110,16 @@ def _unnamed(headings: dict[str, str], given: dict[str, float | Visit]) -> list[
     if any(isinstance(column.time, str) for column in timed):
         # Beside bare numbers, "baseline" or "d1" may be any other measure of the subject.
         doubtful = {*codes, *baselines}
-        return [column for column in timed if column.heading not in doubtful]
+        return [column for column in timed if column.heading not in doubtful], ""
     if len(timed) > len(codes) + len(baselines) or _are_visits(list(codes.values()), baselines):
-        return timed
+        return timed, ""
     series: dict[str, dict[str, str]] = {}
     for heading, text in headings.items():
         if found := _NUMBERED.fullmatch(text):
             stem, minus = found[1].removesuffix("-"), "-" * found[1].endswith("-")
             series.setdefault(stem, {})[heading] = minus + found[2]
-    long = [each for each in series.values() if len(each) > 1]
-    return _columns(long[0], given, "") if len(long) == 1 else []
+    long = [stem for stem, each in series.items() if len(each) > 1]
+    return (_columns(series[long[0]], given, ""), long[0]) if len(long) == 1 else ([], "")
 
 
 def _are_visits(codes: list[Visit], baselines: set[str]) -> bool:

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from xmed._errors import listed
 from xmed._io import chunks as roles
-from xmed._io.cells.dates import NUMBER, count_kinds, kind_of
+from xmed._io.cells.dates import NUMBER, count_kinds
 from xmed._io.cells.labels import as_text, is_text, map_distinct, markless
 from xmed._io.cells.numbers import is_numeric
 from xmed._io.chunks import Chunk, Wanted, fold
@@ -43,23 +43,21 @@ class Wide(Long):
     def _notes(self, chunk: Chunk, headings: Headings) -> list[str]:
         """A column headed "screening" or "bili_end" may hold readings, but names no time."""
         used = dict.fromkeys(c.heading for each in headings.outcomes.values() for c in each)
-        names, first, notes = [fold(name) for name in headings.outcomes], next(iter(used)), []
-        stems = {re.split(r"\d", fold(heading))[0] for heading in used}
-        if not any(fold(first).startswith(name) or fold(first).endswith(name) for name in names):
-            if self.read_options.values and not kind_of(first) and max(map(len, stems)) > 1:
-                named = listed(headings.outcomes)
-                notes.append(f"No heading names {named}, so read {listed(used)} as it.")
-            stems = {""}  # nothing tells the outcome's columns from the others
-        unused = [heading for heading in self._unclaimed(chunk) if heading not in used]
-        left_out = [
-            heading
-            for heading in unused
-            if any(_is_word(name, fold(heading)) for name in names)
-            or (
-                fold(heading).startswith((*stems, *names, "baseline"))
-                and count_kinds(chunk[heading])[NUMBER]
-            )
-        ]
+        names, notes = [fold(name) for name in headings.outcomes], []
+        is_named = any(name in fold(heading) for heading in used for name in names)
+        if not is_named and self.read_options.values and len(headings.series) > 1:
+            asked = listed(headings.outcomes)
+            notes.append(f"No heading names {asked}, so read {listed(used)} as it.")
+        word, start = _patterns(names)
+        left_out = []
+        for heading in self._unclaimed(chunk):
+            text = fold(heading)
+            # With no name in the headings, nothing tells the outcome's columns from the others.
+            suspect = not is_named or start.match(text)
+            if heading not in used and (
+                word.search(text) or (suspect and count_kinds(chunk[heading])[NUMBER])
+            ):
+                left_out.append(heading)
         note = (
             f"Left out columns whose headings are not times: {listed(left_out, 20)}. If they hold "
             f"readings, give their times with {flag('visit_times')}."
@@ -67,9 +65,10 @@ class Wide(Long):
         return notes + [note] * bool(left_out)
 
 
-def _is_word(name: str, heading: str) -> bool:
-    """Whether the heading has the name, and not just as a part of a longer one."""
-    return name in heading and bool(re.search(rf"(?<![a-z]){re.escape(name)}(?![a-z])", heading))
+def _patterns(names: list[str]) -> tuple[re.Pattern[str], re.Pattern[str]]:
+    """For a heading that has one of the names as a word, and for one that starts with any."""
+    name = "(?:" + "|".join(map(re.escape, names)) + r")(?!(?<=\d)\d)"  # IL12 is not IL1
+    return re.compile(rf"(?<![a-z\d]){name}(?![a-z])"), re.compile(f"{name}|baseline")
 
 
 def _stacked(chunk: Chunk, subjects: Chunk, headings: Headings) -> Chunk:

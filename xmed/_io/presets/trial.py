@@ -93,7 +93,7 @@ class _Findings(StandardEvents):
         return Occurrences(codes, labels=self._text(chunk, self.columns.label))
 
     def subject_marks(self, chunk: Chunk) -> Iterator[Chunk]:
-        if "AGE" in self.usual:
+        if "AGE" in self.usual or marks.AGE in chunk:
             yield from _subject_marks(self._cleaned(chunk), self.ids(chunk))
 
     def ids_and_times(self, chunk: Chunk) -> Chunk:
@@ -112,13 +112,13 @@ class _Findings(StandardEvents):
                 f"follows day -1. Correct it, or use dates with {flag('time')} and "
                 f"{flag('origin')}."
             )
-        seconds = (days - (days > 0)) * SECONDS["day"]
-        return pa.array(seconds / SECONDS[read_options.time_unit or "day"], from_pandas=True)
+        seconds = np.round((days - (days > 0)) * SECONDS["day"])
+        return pa.array(seconds.astype("timedelta64[s]"), from_pandas=True)
 
     def shape(self, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
         names = self.columns
         for chunk in map(self._cleaned, chunks):
-            shaped, columns = self._event_columns(chunk)
+            shaped, columns = self._event_columns(_without_capital_age(chunk))
             # A derived baseline, such as a mean, stays for adjusting. Untimed, it is no reading.
             columns[roles.WHEN] = pc.if_else(self._derived(chunk), None, self._times(shaped))
             unit = columns.get(roles.UNIT, chunk.text(names.unit))
@@ -159,10 +159,15 @@ class Subjects(Lookup):
             usual = self.usual if self.table_name else self._unclaimed(chunk)
             asked = asked_of_subjects(self.read_options, usual)
             own: dict[str, Any] = {roles.COVARIATE + name: name for name in asked}
-            if marks.AGE not in chunk.header:  # AGE may be in months; age is in years
-                own[roles.COVARIATE + marks.AGE] = None
-            shaped = replace(self._with_roles(chunk, own), lookup=True)
-            yield from _with_sites_as_text(shaped)
+            shaped = self._with_roles(_without_capital_age(chunk), own)
+            yield from _with_sites_as_text(replace(shaped, lookup=True))
+
+
+def _without_capital_age(chunk: Chunk) -> Chunk:
+    """Asking for age finds the column AGE, which may be in months. The derived one is in years."""
+    if marks.AGE in chunk and "AGE" in chunk.header and marks.AGE not in chunk.header:
+        return replace(chunk, table=chunk.table.drop_columns(marks.AGE))
+    return chunk
 
 
 def _with_sites_as_text(chunk: Chunk) -> Iterator[Chunk]:

@@ -28,6 +28,6 @@ def convert_chunk(chunk: Chunk, study: Study, tally: Tally) -> list[pa.Table]:
         if rules.timing.kind != DATE:
             return []
         # An age that nobody asked for must not stop the ingest: unreadable dates are counted.
-        order = rules.date_orders.get(roles.WHEN) or rules.read_options.date_order
+        order = rules.timing.date_orders.get(roles.WHEN) or rules.read_options.date_order
         cells = pa.array(read_dates(cells, order)[0], INSTANT, from_pandas=True)
     return [pa.table({marks.MARKED_ID: typed_ids(chunk[roles.ID], rules.text_ids), mark: cells})]

@@ -162,8 +162,6 @@ def _column_rules(found: Evidence, source: Source, covariates: tuple[str, ...]) 
     read_options = replace(read_options, covariates=covariates)
     if read_options.origin_event:  # which is like each subject's first reading in all but its time
         read_options = replace(read_options, origin=FIRST)
-    if zero:
-        read_options = replace(read_options, time_unit=read_options.time_unit or "day")
     rules = settle(found, replace(source, read_options=read_options))
     timing = rules.timing
     if zero:

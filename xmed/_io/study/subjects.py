@@ -13,9 +13,9 @@ from xmed._errors import InputError
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import DATE, INSTANT
 from xmed._io.cells.labels import present
-from xmed._io.ingest.column_rules import Timing
 from xmed._io.ingest.convert import COVARIATE_TYPES, Tally
 from xmed._io.ingest.rows import Rows, to_numpy
+from xmed._io.ingest.time_rules import Timing
 from xmed._io.options import FIRST
 from xmed._io.study import marks
 from xmed._io.study.rules import AGE, Study

@@ -9,8 +9,9 @@ import click
 from xmed._api.screen import screen as screen_cohort
 from xmed._cli.cluster import cluster_options
 from xmed._cli.comparing import comparison_options
+from xmed._cli.destinations import require_safe_outputs
 from xmed._cli.inputs import input_options, loaded_cohort
-from xmed._cli.outputs import print_json, require_writable, write_outputs
+from xmed._cli.outputs import print_json, write_outputs
 from xmed._results import saving
 from xmed._results.format import stored_list
 from xmed._results.screen import text as screen_summary
@@ -48,9 +49,7 @@ def screen(
     **options: Any,
 ) -> None:
     """Test many outcomes or all codes, and rank them with adjusted p-values."""
-    require_writable(source, save, report, output)
-    if output:
-        saving.require_table_name(output)
+    require_safe_outputs(source, read_options, save=save, report=report, table=output)
     covariates = list(dict.fromkeys([group, *options["strata"]]))
     with loaded_cohort(source, read_options, values, covariates) as cohort:
         result = screen_cohort(cohort, values or None, group, **options)

@@ -11,8 +11,9 @@ from xmed._api.result import Result
 from xmed._choices import EngineName
 from xmed._cli.cluster import cluster_options
 from xmed._cli.comparing import comparison_options
+from xmed._cli.destinations import require_safe_outputs
 from xmed._cli.inputs import input_options, loaded_cohort
-from xmed._cli.outputs import print_json, require_writable, write_outputs
+from xmed._cli.outputs import print_json, write_outputs
 from xmed._options import get_option, set_options
 from xmed._results.format import stored_list
 from xmed._results.med.text import as_text
@@ -83,7 +84,8 @@ def test(
     **options: Any,
 ) -> None:
     """Test whether an outcome's distribution differs between groups at any time."""
-    require_writable(source, save, report)
+    checkpoint = options["checkpoint"]
+    require_safe_outputs(source, read_options, save=save, report=report, checkpoint=checkpoint)
     covariates = list(dict.fromkeys([group, *options["strata"]]))
     with (
         set_options(pairs_limit=get_option("pairs_limit") if pairs_limit is None else pairs_limit),

@@ -43,7 +43,8 @@ class Codes:
 def count_codes(owner: np.ndarray, code: np.ndarray, value: np.ndarray, count: int) -> np.ndarray:
     """Two rows: for each code, its readings that are not missing, and the subjects with one."""
     measured = ~np.isnan(value)
-    pairs = np.unique(owner[measured] * count + code[measured])
+    pairs = np.sort(owner[measured] * count + code[measured])
+    pairs = pairs[np.diff(pairs, prepend=-1) > 0]  # np.unique hashes, which is far slower here
     return np.stack([np.bincount(at, minlength=count) for at in (code[measured], pairs % count)])
 
 
@@ -114,12 +115,12 @@ def _names_by_unit(
 ) -> dict[str, str]:
     """The outcome's name for each unit of a code. Also enters them in `outcomes`."""
     parts = [found.unit_texts.get(unit, unit).split(QUALIFIER) for unit in units]
-    differing = [at for at in range(len(parts[0])) if len({own[at] for own in parts}) > 1]
+    differing = [at for at, own in enumerate(zip(*parts, strict=False)) if len(set(own)) > 1]
     shown = [", ".join(filter(None, (own[at] for at in differing or [0]))) for own in parts]
     blank = "no unit" if differing in ([], [0]) else "unspecified"
     names = {}
     for unit, text, own in zip(units, shown, parts, strict=True):
-        if shown.count(text) > 1 and unit in found.unit_texts:
+        if shown.count(text) > 1 and found.unit_texts.get(unit, unit) != unit:
             text = own[0] = f"{text}, {unit}"
         name = code if len(units) == 1 else f"{code} [{text or blank}]"
         while name in outcomes:

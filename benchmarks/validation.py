@@ -1,6 +1,6 @@
 """Size, power and accuracy by simulation. Run k of every study uses seed k for its data.
 
-python benchmarks/validation.py [STUDY ...] [--runs N] [--meds FOLDER]
+python benchmarks/validation.py [STUDY ...] [--runs N] [--workers N] [--meds FOLDER]
 """
 
 import argparse
@@ -8,99 +8,40 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
-from pathlib import Path
+from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
+from cohorts import NULL, POWER, between
+from designs import (
+    confounding_site,
+    early_dropout,
+    example,
+    lognormal_lab,
+    mistyped,
+    shifted,
+    shuffled_pbc,
+    skewed_and_earlier,
+    three_groups,
+    three_on_a_trend,
+    unequal_dependence,
+    unequal_visits,
+    unevenly_ordered_lab,
+)
 
 import xmed
+from xmed._run.med.nulls import bootstrap as bootstrap_null
 
-PBC = Path(__file__).parent.parent / "examples" / "data" / "pbcseq.csv"
 LEVEL, BANDWIDTH, SHUFFLES = 0.05, 0.2, 20
 
 
 def test(cohort: xr.Dataset, seed: int, **options: Any) -> xmed.Result:
     settings = {"bandwidth": BANDWIDTH, "domain": (0, 1), **options}
     return xmed.med_test(cohort, "value", "group", rng=seed, **settings)
-
-
-def by_reading(cohort: xr.Dataset, per_subject: np.ndarray) -> np.ndarray:
-    return np.repeat(per_subject, cohort["rowsize"].values)
-
-
-def in_y(cohort: xr.Dataset) -> np.ndarray:
-    return by_reading(cohort, cohort["group"].values == "y")
-
-
-# Designs: each turns a seed into a cohort.
-
-
-def example(seed: int, number: int = 1, sizes: tuple = (100, 70), **options: Any) -> xr.Dataset:
-    return xmed.simulate(*sizes, example=number, rng=seed, **options)
-
-
-def unequal_visits(seed: int) -> xr.Dataset:
-    rng = np.random.default_rng(seed)
-    few = xmed.simulate(60, 1, visits=(1, 3), rng=rng).xmed.sel(group="x")
-    many = xmed.simulate(1, 140, visits=(6, 12), rng=rng).xmed.sel(group="y")
-    joined = {
-        name: (few[name].dims, np.concatenate([few[name], many[name]])) for name in few.data_vars
-    }
-    return xr.Dataset(joined)
-
-
-def unequal_dependence(seed: int) -> xr.Dataset:
-    rng = np.random.default_rng(seed)
-    cohort = xmed.simulate(50, 150, rng=rng)
-    constant, noise = by_reading(cohort, rng.normal(size=200)), rng.normal(size=cohort.sizes["obs"])
-    return cohort.assign(value=("obs", np.where(in_y(cohort), noise, constant)))
-
-
-def confounding_site(seed: int) -> xr.Dataset:
-    """Site 1 adds 1 to the values, and has a quarter of x and three quarters of y."""
-    rng = np.random.default_rng(seed)
-    cohort = xmed.simulate(100, 100, rng=rng)
-    site = rng.random(200) < np.repeat([0.25, 0.75], 100)
-    return cohort.assign(site=("subject", site), value=cohort["value"] + by_reading(cohort, site))
-
-
-def shifted(seed: int, size: float, during: tuple = (0, 1)) -> xr.Dataset:
-    cohort = example(seed)
-    inside = (cohort["time"] >= during[0]) & (cohort["time"] <= during[1])
-    return cohort.assign(value=cohort["value"] + size * (inside & in_y(cohort)))
-
-
-def three_groups(seed: int, shift: float) -> xr.Dataset:
-    """Groups a and b are alike, and c is shifted."""
-    cohort = example(seed, sizes=(80, 70))
-    group = np.repeat(["a", "b", "c"], [60, 40, 50])
-    moved = cohort["value"] + shift * by_reading(cohort, group == "c")
-    return cohort.assign(group=("subject", group), value=moved)
-
-
-@cache
-def _pbc() -> xr.Dataset:
-    columns = {"subject": "id", "time": "day", "values": "value", "covariates": "trt"}
-    return xmed.from_dataframe(pd.read_csv(PBC).rename(columns={"protime": "value"}), **columns)
-
-
-def shuffled_pbc(seed: int, shift: float) -> xr.Dataset:
-    cohort = _pbc()
-    group = np.random.default_rng(seed).permutation(cohort["trt"].values)
-    moved = cohort["value"] + shift * by_reading(cohort, group)
-    return cohort.assign(group=("subject", group), value=moved)
-
-
-def unevenly_ordered_lab(seed: int) -> xr.Dataset:
-    """5% of one group of 300 and 95% of the other have the lab."""
-    rng = np.random.default_rng(seed)
-    cohort = xmed.simulate(300, 300, rng=rng)
-    has_it = by_reading(cohort, rng.random(600) < np.repeat([0.05, 0.95], 300))
-    return cohort.assign(value=cohort["value"].where(has_it))
 
 
 # Measures: each turns a design and a seed into named outcomes of one run.
@@ -129,6 +70,51 @@ def with_and_without(options: dict, design: Callable, seed: int) -> dict[str, bo
 def with_defaults(design: Callable, seed: int) -> dict[str, bool]:
     result = xmed.med_test(design(seed), "value", "group", rng=seed)
     return {"rejects": result.pvalue <= LEVEL}
+
+
+def followed(design: Callable, seed: int) -> dict[str, bool]:
+    cohort, found = design(seed), {}
+    for method in ("bootstrap", "permutation"):
+        result = xmed.med_test(cohort, "value", "group", method=method, rng=seed)
+        found[f"{method} rejects"] = result.pvalue <= LEVEL
+        found[f"{method} flags an interval"] = bool(result.intervals)
+        found[f"{method} warns"] = bool(result.warnings)
+        if len(result.pairwise):
+            found[f"{method} flags a pair"] = (result.pairwise["pvalue_holm"] <= LEVEL).any()
+    # A given domain, here the pooled one, turns the allowances off.
+    pooled = np.quantile(cohort["time"][cohort["value"].notnull()], [0, 1])
+    plain = xmed.med_test(cohort, "value", "group", method="bootstrap", domain=pooled, rng=seed)
+    return {**found, "bootstrap on all visits rejects": plain.pvalue <= LEVEL}
+
+
+def weighted(design: Callable, seed: int) -> dict[str, bool]:
+    cohort = design(seed)
+    default = xmed.med_test(cohort, "value", "group", rng=seed)
+    by_time = xmed.med_test(cohort, "value", "group", weighting="time", rng=seed)
+    return {
+        "rejects": default.pvalue <= LEVEL,
+        "weighs by subjects": default.to_dataset().attrs["weighting"] == "subjects",
+        "rejects with weighting='time'": by_time.pvalue <= LEVEL,
+    }
+
+
+def outlier_warning(design: Callable, seed: int) -> dict[str, bool]:
+    result = xmed.med_test(design(seed), "value", "group", n_resamples=1, rng=seed)
+    return {"warns of dominant readings": any("dominate" in each for each in result.warnings)}
+
+
+def bootstrapped(design: Callable, seed: int) -> dict[str, bool]:
+    result = xmed.med_test(design(seed), "value", "group", method="bootstrap", rng=seed)
+    return {"rejects": result.pvalue <= LEVEL, "flags an interval": bool(result.intervals)}
+
+
+def widened(design: Callable, seed: int) -> dict[str, bool]:
+    cohort, found = design(seed), {}
+    for constant in (0, 2.5, 5, 10):
+        with patch.object(bootstrap_null, "WIDENING", constant):
+            result = test(cohort, seed, method="bootstrap")
+        found[f"flags an interval with 1 + {constant}/n"] = bool(result.intervals)
+    return found
 
 
 def augmented(design: Callable, seed: int) -> dict[str, bool]:
@@ -164,6 +150,15 @@ def noise_error(sigma: float, seed: int) -> dict[str, float]:
     return {"RMSE": (float(estimate) - sigma**2) ** 2}
 
 
+FOLLOW_UP = {
+    "trend, short follow-up": NULL["trend, short follow-up"],
+    "trend, early visits": NULL["trend, early visits"],
+    "trend, late enrolment": partial(NULL["plain"], trend=3, schedule=between(0.4, 1)),
+    "trend, early dropout": early_dropout,
+    "trend, skewed, shorter follow-up": skewed_and_earlier,
+}
+SHIFTED_EARLY = POWER["trend, early visits, shift"]
+
 STUDIES: dict[str, dict[str, Callable]] = {
     "pbc": {
         "PBC shuffled": partial(with_defaults, partial(shuffled_pbc, shift=0)),
@@ -174,6 +169,42 @@ STUDIES: dict[str, dict[str, Callable]] = {
         "1-3 against 6-12 visits": partial(both_methods, unequal_visits),
         "constant curves against white noise": partial(both_methods, unequal_dependence),
         "Example 2": partial(both_methods, partial(example, number=2)),
+    },
+    "follow-up": {
+        **{name: partial(followed, design) for name, design in FOLLOW_UP.items()},
+        "trend, three groups, one short": partial(followed, three_on_a_trend),
+        "trend, early visits, shift": partial(followed, SHIFTED_EARLY),
+    },
+    "follow-up-large": {
+        **{
+            f"{name}, 4,000": partial(followed, partial(design, n=4000))
+            for name, design in FOLLOW_UP.items()
+        },
+        "trend, early visits, shift 0.06, 10,000": partial(
+            followed, partial(SHIFTED_EARLY, n=10_000, shift=0.06)
+        ),
+    },
+    "lopsided": {
+        "ehr": partial(weighted, NULL["ehr"]),
+        "ehr shift": partial(weighted, POWER["ehr shift"]),
+    },
+    "lopsided-large": {"ehr shift, 4000": partial(weighted, POWER["ehr shift, 4000"])},
+    "outliers": {
+        "999 among values near 1": partial(outlier_warning, mistyped),
+        **{
+            f"lognormal, sigma {sigma}": partial(
+                outlier_warning, partial(lognormal_lab, sigma=sigma)
+            )
+            for sigma in (1, 1.5, 2)
+        },
+    },
+    "small": {
+        f"bootstrap, {sizes}": partial(bootstrapped, partial(example, sizes=sizes))
+        for sizes in ((5, 100), (10, 10), (15, 15), (20, 20), (30, 30))
+    },
+    "widening": {
+        "Example 1": partial(widened, example),
+        "1-3 against 6-12 visits": partial(widened, unequal_visits),
     },
     "strata": {
         "a confounding site": partial(with_and_without, {"strata": "site"}, confounding_site)
@@ -227,13 +258,15 @@ def show_study(name: str, outcomes: pd.DataFrame) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"of {', '.join(STUDIES)}; default: all")
-    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--runs", type=int, default=1000, help="a fifth for large cohorts")
+    parser.add_argument("--workers", type=int, help="default: one for each core")
     parser.add_argument("--meds", help="a MEDS folder to screen with sex shuffled")
     given = parser.parse_args()
-    with ProcessPoolExecutor(initializer=one_thread_each) as pool:
+    with ProcessPoolExecutor(given.workers, initializer=one_thread_each) as pool:
         for study in given.studies or STUDIES:
+            seeds = range(given.runs // 5 if study.endswith("-large") else given.runs)
             for name, run in STUDIES[study].items():
-                show_study(name, pd.DataFrame(pool.map(run, range(given.runs), chunksize=25)))
+                show_study(name, pd.DataFrame(pool.map(run, seeds, chunksize=10)))
         if given.meds:
             with tempfile.TemporaryDirectory() as folder:
                 store = f"{folder}/events.zarr"

@@ -1,9 +1,10 @@
 """Files of each format version open whole. They are never written again."""
 
+import json
 import shutil
 
 import pytest
-from helpers import ROOT, assert_same_test
+from helpers import ROOT, assert_same_test, quietly
 
 import xmed
 
@@ -30,3 +31,41 @@ def test_the_stored_checkpoint_extends(tmp_path):
     resumed = test("value", "group", n_resamples=59, checkpoint=folder)
     assert {path.name for path in folder.glob("*.npz")} == {"test-0-40.npz", "test-40-60.npz"}
     assert_same_test(test("value", "group", n_resamples=59, rng=0), resumed)
+
+
+@pytest.mark.parametrize("case", ["follow-up", "noise", "joint"])
+def test_format_1_checkpoints_keep_their_result_where_the_defaults_differ(
+    pbc_table, tmp_path, case
+):
+    stored = json.loads((STORED / "checkpoints-v1-pbc" / "results.json").read_text())[case]
+    folder = shutil.copytree(STORED / "checkpoints-v1-pbc" / case, tmp_path / case)
+    columns = {"values": ["protime", "albumin"], "covariates": ["trt", "status"]}
+    cohort = xmed.from_dataframe(pbc_table, subject="id", time="day", **columns)
+    resumed = quietly(xmed.med_test, cohort, **stored["options"], n_resamples=29, checkpoint=folder)
+    found = [resumed.statistic, resumed.pvalue, resumed.null_distribution[-1]]
+    assert found == pytest.approx([stored[key] for key in ("statistic", "pvalue", "last_resample")])
+    assert resumed.pairwise["statistic"].tolist() == pytest.approx(stored["pairs"])
+    call = resumed.to_dataset().attrs["call"]
+    assert_same_test(resumed, quietly(eval, call, {"xmed": xmed, "cohort": cohort}))
+
+
+def test_format_2(pbc_table, tmp_path):
+    cohort = xmed.from_dataframe(
+        pbc_table, subject="id", time="day", values="albumin", covariates="status"
+    )
+    folder = shutil.copytree(STORED / "checkpoint-v2", tmp_path / "checkpoint")
+    resumed = quietly(cohort.xmed.test, "albumin", "status", n_resamples=19, checkpoint=folder)
+    assert {path.name for path in folder.glob("test*")} == {"test-0-10.npz", "test-10-20.npz"}
+    result, screen = (xmed.open_result(STORED / name) for name in ("result-v2.nc", "screen-v2.nc"))
+    assert_same_test(result, resumed)
+    assert "taken out" in repr(result)
+    assert screen["statistic"].item() == pytest.approx(result.statistic)
+    screen.xmed.report(tmp_path / "report.html")
+
+
+@pytest.mark.parametrize("kind", ["result", "screen"])
+def test_format_1_is_upgraded_to_all_that_format_2_holds(kind):
+    old, new = (xmed.open_result(STORED / f"{kind}-v{version}.nc") for version in (1, 2))
+    old, new = (each if kind == "screen" else each.to_dataset() for each in (old, new))
+    assert set(old.attrs) >= set(new.attrs)
+    assert set(old.variables) == set(new.drop_dims("pair", errors="ignore").variables)

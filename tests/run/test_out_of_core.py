@@ -12,6 +12,7 @@ import xarray as xr
 from helpers import assert_same_test, cohort_of, quietly, run, table_of
 
 import xmed
+from xmed._jobs.runner import Runner
 from xmed._jobs.scratch import ScratchArray
 from xmed._run.med import resampler
 
@@ -114,6 +115,7 @@ def test_a_checkpoint_keeps_pairwise_and_exact_resamples_apart(tmp_path):
         (TABLE, {"bandwidth": 0.3}, "bandwidth"),
         (TABLE, {"kernel": "uniform"}, "kernel"),
         (TABLE, {"method": "bootstrap"}, "method"),
+        (TABLE, {"detrend": True}, "detrend"),
         (TABLE, {"noise": (0, 1)}, "noise"),
     ],
 )
@@ -131,3 +133,28 @@ def test_foreign_folders_and_newer_checkpoints_are_refused(tmp_path):
     (tmp_path / "checkpoint.json").write_text(json.dumps({"xmed_checkpoint_version": 99}))
     with pytest.raises(xmed.InputError, match="Upgrade"):
         run(TABLE, checkpoint=tmp_path)
+
+
+def test_a_joint_checkpoint_takes_the_same_data_in_other_blocks(tmp_path, computed):
+    options = {"value": ["z", "w"], "engine": "pairs", "checkpoint": tmp_path}
+    first = run(TABLE, **options)
+    computed.clear()
+    for block_size in (23, 50, 111):
+        with xmed.set_options(block_size=block_size):
+            assert_same_test(first, run(TABLE, **options))
+    assert computed == []
+
+
+@pytest.mark.parametrize("method", ["permutation", "bootstrap"])
+def test_pairs_and_a_screens_later_jobs_read_and_sort_nothing_again(monkeypatch, method):
+    calls, run_jobs = [], Runner.run
+    monkeypatch.setattr(
+        Runner, "run", lambda self, label, jobs: calls.append(label) or run_jobs(self, label, jobs)
+    )
+    run(literal.random_table(0, (30, 30, 30, 30), (3, 7)), method=method)
+    assert (calls.count("read"), calls.count("sort")) == (1, 1)
+    calls.clear()
+    cohort = cohort_of(TABLE.assign(z=TABLE["z"] + 3 * TABLE["g"]))
+    screen = quietly(xmed.screen, cohort, "z", "g", n_resamples=4999, method=method, rng=0)
+    assert screen["n_resamples"].item() == 4999
+    assert (calls.count("read"), calls.count("sort")) == (1, 1)

@@ -8,7 +8,7 @@ import literal
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_same_test, drawn_members, drawn_signs, quietly, run
+from helpers import PBC, ROOT, assert_same_test, drawn_members, drawn_signs, quietly, run
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -38,11 +38,22 @@ def sizes_of(table):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.parametrize("case", range(6))
-def test_reference_curves(shared, case, engine):
+@pytest.mark.parametrize("case", range(3))
+def test_reference_curves_of_pbc(case, engine):
+    case = json.loads((ROOT / "tests" / "stats" / "pbc_curves.json").read_text())[case]
+    assert_reference_curves(PBC, case, engine)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("case", range(3, 6))
+def test_reference_curves_of_other_public_data(shared, case, engine):
     case = json.loads((shared / "reference" / "curves.json").read_text())[case]
+    assert_reference_curves(shared / "data" / case["file"], case, engine)
+
+
+def assert_reference_curves(path, case, engine):
     cohort = xmed.from_dataframe(
-        pd.read_csv(shared / "data" / case["file"]),
+        pd.read_csv(path),
         subject=case["subject"],
         time=case["time"],
         values=[case["value"]],

@@ -62,7 +62,7 @@ def med_test(
         grid: A number of evenly spaced times, or the times themselves; at most 5,000.
             Default: five for each bandwidth.
         detrend: Subtract the trend that all groups share. Default: where the groups' visit
-            times differ and no domain or grid is given, unless values are often equal.
+            times differ and no domain or grid is given.
         weighting: "time" weighs all times alike, as the paper does, and "subjects" by the square
             of the weight of subjects seen then. Default: "subjects" where follow-up is lopsided
             and no domain or grid is given.

@@ -72,14 +72,12 @@ def _of_follow_up(found: Findings) -> Iterator[str]:
     if approach.trend_left:
         yield (
             "The outcome changes over time and the groups' visit times differ, which can hide a "
-            "difference or create one. "
-            + ("Use xmed.score_test (--method score)." if approach.tied else USE_DETREND)
+            f"difference or create one. {USE_DETREND}"
         )
-    if approach.tied and approach.trend is not None:
+    if approach.ties_on_trend:
         yield (
-            "Many values are equal, and taking out the trend splits them by time. As the groups' "
-            f"visit times differ, that can create a difference. Use detrend=False (--no-detrend), "
-            f"{OR_SCORE_TEST}."
+            "Many values are equal, their shares change over time, and the groups' visit times "
+            "differ. That can hide a difference. Use xmed.score_test (--method score)."
         )
     if approach.lopsided_left:
         yield (

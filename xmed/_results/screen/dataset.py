@@ -77,8 +77,8 @@ def _cautions(found: Screened) -> Iterator[str]:
         + cautions.USE_COMMON_DOMAIN: lambda row: row.dangers.past_follow_up,
         "there is a trend and the groups' visit times differ, which can hide a difference or "
         f"create one. {cautions.USE_DETREND}": lambda row: row.dangers.trend,
-        "many values are equal and the groups' visit times differ, which can hide a difference "
-        "or create one. Use method='score' (--method score).": lambda row: row.dangers.ties,
+        "many values are equal and the groups' visit times differ, which can hide a "
+        "difference. Use method='score' (--method score).": lambda row: row.dangers.ties,
         "follow-up is lopsided, so the mean over time is mostly noise. "
         + cautions.USE_SUBJECT_WEIGHTS: lambda row: row.dangers.lopsided,
         f"a group has under {null.fewest_subjects} subjects, too few for the {settings.method}. "

@@ -25,7 +25,7 @@ COMMON_FOLLOW_UP = "the groups' common follow-up"
 _MOST_NULL_VALUES = 50_000_000  # resamples x grid times, all of which are kept
 _PAST_FOLLOW_UP = 0.25  # bandwidths
 _STRONG_TREND = 0.3
-_MOST_TIED = 0.1  # detrending splits ties by time, which makes unequal visit times a difference
+_MOST_TIED = 0.1  # a trend moves tied values' shares, not the values, so it cannot be subtracted
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,10 @@ class Approach:
     detrend_rule: str = ""  # why it is or is not; empty where the question does not arise
     weighting_rule: str = ""
     follow_ups: np.ndarray | None = None  # [group, start and stop], if the domain keeps to them
-    tied: bool = False  # values are often equal, where that matters
     # The dangers that the settings leave in place.
     trend_left: bool = False
     lopsided_left: bool = False
+    ties_on_trend: bool = False  # which no setting removes
 
     @property
     def weighting(self) -> str:
@@ -66,9 +66,9 @@ def choose_approach(
             follow_up.group_follow_up([part[index] for part in parts], size)
             for index, size in enumerate(sizes)
         ]
-        spans_in_domain = np.clip(spans, plan.grid[0], plan.grid[-1])
-        approach = replace(approach, follow_ups=spans_in_domain)
-        approach = replace(approach, plan=_narrowed(plan, spans_in_domain, sample, sizes, settings))
+        within = np.clip(spans, plan.grid[0], plan.grid[-1])
+        plan = _narrowed(plan, within, sample, sizes, settings)
+        approach = replace(approach, plan=plan, follow_ups=within)
     approach = _with_trend(approach, sample, settings.detrend, free)
     return _with_weighting(approach, readings, sample, settings.weighting, free, runner)
 
@@ -130,14 +130,13 @@ def _with_trend(approach: Approach, sample: Sample, asked: bool | None, free: bo
     differ = approach.design.times_differ
     if not asked and not differ:
         return approach
-    trend, tied = fit_trend(sample, approach.plan), differ and tied_share(sample) > _MOST_TIED
-    approach = replace(approach, tied=tied)
-    if asked:
-        return replace(approach, trend=trend, detrend_rule="as asked")
-    if free and asked is None and not tied:
-        return replace(approach, trend=trend, detrend_rule="the groups' visit times differ")
-    rule = "the values are too often equal" if tied else "not asked for"
-    return replace(approach, detrend_rule=rule, trend_left=trend.strength > _STRONG_TREND)
+    trend = fit_trend(sample, approach.plan)
+    biased = differ and trend.strength > _STRONG_TREND
+    approach = replace(approach, ties_on_trend=biased and tied_share(sample) > _MOST_TIED)
+    if asked or (free and asked is None):
+        rule = "as asked" if asked else "the groups' visit times differ"
+        return replace(approach, trend=trend, detrend_rule=rule)
+    return replace(approach, detrend_rule="not asked for", trend_left=biased)
 
 
 def _with_weighting(

@@ -166,7 +166,7 @@ def _hits(resampler: Resampler, resamples: range, threshold: float) -> list[int]
 def _row(
     comparison: Comparison, approach: Approach, null: NullCurves, outliers: list[Outliers]
 ) -> Row:
-    readings, plan, detrended = comparison.readings, approach.plan, approach.trend is not None
+    readings, plan = comparison.readings, approach.plan
     return Row(
         readings.groups.subjects,
         len(readings),
@@ -180,14 +180,14 @@ def _row(
         thin_share=null.thin_share,
         n_strata_one_group=readings.strata.n_unmixed,
         domain_rule=plan.domain_rule,
-        detrend=detrended,
+        detrend=approach.trend is not None,
         weighting=approach.weighting,
         outlier_value=outliers[0].value if outliers else np.nan,
         outlier_time=outliers[0].time if outliers else np.nan,
         dangers=Dangers(
             approach.reaches_past_a_group(readings.groups),
-            approach.trend_left and not approach.tied,
-            approach.tied and (approach.trend_left or detrended),
+            approach.trend_left,
+            approach.ties_on_trend,
             approach.lopsided_left,
         ),
     )

@@ -1,0 +1,119 @@
+"""What a release made public stays, and shows itself to `help` and to warnings."""
+
+import inspect
+import json
+import pickle
+
+import literal
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import ROOT, assert_same_test, cohort_of
+
+import xmed
+from xmed._api.accessor import Accessor
+from xmed._cli.main import main
+from xmed._run.med.settings import Settings
+
+RELEASED = json.loads((ROOT / "tests" / "stored" / "interface.json").read_text())
+COHORT = xmed.simulate(40, 40, rng=0)
+
+
+def assert_still_takes(function, released):
+    parameters = inspect.signature(function).parameters
+    positional = [
+        name for name, each in parameters.items() if each.kind == each.POSITIONAL_OR_KEYWORD
+    ]
+    assert positional[: len(released["positional"])] == released["positional"]
+    assert set(released["keywords"]) <= set(parameters)
+    assert {name: repr(parameters[name].default) for name in released["defaults"]} == released[
+        "defaults"
+    ]
+    named = [each for each in parameters.values() if each.kind != each.VAR_KEYWORD]
+    required = {each.name for each in named if each.default is each.empty}
+    assert required <= {*released["positional"], *released["keywords"]}
+
+
+def test_released_names_remain():
+    assert set(RELEASED["names"]) <= set(xmed.__all__)
+
+
+@pytest.mark.parametrize("name", RELEASED["functions"])
+def test_released_parameters_remain(name):
+    assert_still_takes(getattr(xmed, name), RELEASED["functions"][name])
+
+
+def test_released_methods_remain():
+    instances = {"Result": COHORT.xmed.test("value", "group"), "Accessor": Accessor(COHORT)}
+    for kind, members in RELEASED["classes"].items():
+        for name, released in members.items():
+            member = getattr(instances[kind], name)
+            if released:
+                assert_still_takes(member, released)
+
+
+@pytest.mark.parametrize("command", RELEASED["flags"])
+def test_released_flags_remain(command):
+    flags = {flag for each in main.commands[command].params for flag in each.opts}
+    assert set(RELEASED["flags"][command]) <= flags
+
+
+@pytest.mark.parametrize("name", sorted(set(xmed.__all__) - {"__version__"}))
+def test_public_functions_have_typed_keywords_and_an_example(name):
+    function = getattr(xmed, name)
+    if inspect.isfunction(function):
+        assert ">>>" in function.__doc__
+        for each in inspect.signature(function).parameters.values():
+            assert each.kind != each.VAR_KEYWORD
+            assert each.annotation not in (each.empty, "Any")
+    else:
+        assert function.__doc__
+
+
+def test_every_option_of_med_test_is_a_setting():
+    names = set(inspect.signature(xmed.med_test).parameters)
+    settings = Settings.checked(COHORT, {"rng": 0})
+    assert names - {"cohort", "value", "group", "groups", "where", "rng"} <= set(vars(settings))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda cohort: xmed.med_test(cohort, "z", "g", method="bootstrap"),
+        lambda cohort: cohort.xmed.test("z", "g", method="bootstrap"),
+        lambda cohort: xmed.screen(cohort, group="g", method="bootstrap"),
+    ],
+)
+def test_warnings_point_at_the_callers_line(call):
+    with pytest.warns(xmed.XmedWarning) as caught:
+        call(cohort_of(literal.random_table(0)))
+    places = {(each.filename, each.lineno) for each in caught}
+    assert places == {(__file__, call.__code__.co_firstlineno)}
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, xr.DataArray, lambda x: xr.DataArray(x).chunk()])
+def test_wrapped_scalars_are_numbers(wrap):
+    def results(number):
+        cohort = xmed.simulate(
+            number(30), number(30), sigma=number(0.1), visits=(number(3), 6), rng=number(1)
+        )
+        options = {"bandwidth": number(0.3), "n_resamples": number(19), "rng": number(4)}
+        with xmed.set_options(block_size=number(100)):
+            yield cohort.xmed.test(
+                "value", "group", domain=(0, number(0.9)), grid=number(7), **options
+            )
+        cohort = cohort.xmed.sel(subject=slice(number(2), number(55)))
+        grid, noise = [number(0.2), number(0.6)], {"x": number(0.0), "y": number(0.1)}
+        yield cohort.xmed.test("value", "group", grid=grid, noise=noise, **options)
+        screen = xmed.screen(cohort, group="group", min_subjects=number(5), **options)
+        assert screen.attrs["min_subjects"] == 5
+
+    for expected, found in zip(results(lambda number: number), results(wrap), strict=True):
+        assert_same_test(expected, found)
+
+
+def test_a_result_pickled_in_format_1_loads():
+    old = xmed.Result.__new__(xmed.Result)
+    old._dataset = xr.load_dataset(ROOT / "tests" / "stored" / "result-v1.nc")
+    loaded = pickle.loads(pickle.dumps(old))
+    assert repr(loaded) == repr(xmed.open_result(ROOT / "tests" / "stored" / "result-v1.nc"))

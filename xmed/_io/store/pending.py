@@ -21,7 +21,7 @@ from xmed._io.store.folders import (
     replacing_folder,
 )
 from xmed._io.store.manifest import MANIFEST, as_json, read_root, write_root
-from xmed._jobs.runner import Job, Runner
+from xmed._jobs.runner import Runner
 from xmed._jobs.scratch import absolute_url, require_visible
 
 
@@ -103,10 +103,6 @@ def pending_store(place: Place, overwrite: bool, runner: Runner) -> Iterator[Pen
             yield pending
     except OSError as error:
         raise _unwritable(place, error) from error
-
-
-def run_writes(runner: Runner, jobs: list[Job]) -> None:
-    runner.run("write", jobs)
 
 
 def _replaceable(place: Place, overwrite: bool) -> tuple[set[str], set[str]]:

@@ -115,11 +115,12 @@ def test_code_modifiers_keep_readings_apart(write, read, tmp_path):
     rows = "1,2100-01-01,GLU,90,mg/dL\n1,2100-01-02,GLU,5,mmol/L\n2,2100-01-01,GLU,100,mg/dL\n"
     shard = write(f"subject_id,time,code,numeric_value,how\n{rows}", "m/data/train/0.csv")
     described = write(json.dumps({"code_modifier_columns": ["how"]}), "m/metadata/dataset.json")
+    labels = write("subject_id,prediction_time\n1,2100-01-01\n", "m/labels/0.csv")
     for source in (tmp_path / "m", shard):
         cohort = read(source, **MEDS)
         assert cohort.code_name.values.tolist() == ["GLU [mg/dL]", "GLU [mmol/L]"]
         assert cohort.code.values.tolist() == [0, 1, 0]
-        assert input_paths(str(source), MEDS) == [str(shard), str(described)]
+        assert {*input_paths(str(source), MEDS)} - {str(labels)} == {str(shard), str(described)}
     described.write_text("[")
     with pytest.raises(xmed.InputError, match=r"dataset\.json"):
         read(shard, **MEDS)

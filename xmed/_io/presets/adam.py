@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from xmed._io.presets.record import Preset
-from xmed._io.presets.trial import SUBJECT, USUAL, Columns, Standard, Subjects
+from xmed._io.presets.trial_folder import Standard
+from xmed._io.presets.trial_tables import SUBJECT, USUAL, Columns, SubjectTable
 
 _COLUMNS = Columns(
     day="ADY",
@@ -19,7 +20,7 @@ _COLUMNS = Columns(
 )
 
 
-class _Adsl(Subjects):
+class _Adsl(SubjectTable):
     usual = ("TRT01P", "TRT01A", *USUAL, "AGEGR1", "SAFFL", "ITTFL", "FASFL", "PPROTFL", "EFFFL")
 
 

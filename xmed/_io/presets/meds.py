@@ -102,11 +102,13 @@ class _Shard(StandardEvents):
 def _arrange(pieces: list[Any], read_options: ReadOptions) -> Arrangement:
     files = [data for data in pieces if isinstance(data, File)]
     metadata = [file for file in files if posixpath.dirname(file.url).endswith("/metadata")]
-    if metadata:  # a whole dataset, which may also hold labels for prediction tasks
-        folders = tuple(file.url.rsplit("/", 2)[0] + "/data/" for file in metadata)
-        pieces = files = [file for file in files if file.url.startswith(folders)]
     roots = sorted({file.url.rpartition("/data/")[0] for file in files} - {""})
     described = _descriptions(roots, read_options)
+    # A whole dataset may also hold labels for prediction tasks.
+    whole = tuple({url.rsplit("/", 2)[0] + "/" for url in (*described, *(f.url for f in metadata))})
+    if whole:
+        shards = tuple(root + "data/" for root in whole)
+        pieces = [f for f in files if f.url.startswith(shards) or not f.url.startswith(whole)]
     taken = (read_options.code_unit or _UNIT, read_options.code)
     modifiers = {name for names in described.values() for name in names if name not in taken}
     return Arrangement(

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from xmed._io.presets.record import Preset
-from xmed._io.presets.trial import SUBJECT, Columns, Standard, Subjects
+from xmed._io.presets.trial_folder import Standard
+from xmed._io.presets.trial_tables import SUBJECT, Columns, SubjectTable
 
 
 def _columns_in(header: Sequence[str]) -> Columns | None:
@@ -24,5 +25,7 @@ def _columns_in(header: Sequence[str]) -> Columns | None:
     return None
 
 
-_STANDARD = Standard("SDTM", "columns such as LBTESTCD and LBSTRESN", _columns_in, "dm", Subjects)
-SDTM = Preset({"subject": SUBJECT}, _STANDARD.arrange, covariate_table=Subjects)
+_STANDARD = Standard(
+    "SDTM", "columns such as LBTESTCD and LBSTRESN", _columns_in, "dm", SubjectTable
+)
+SDTM = Preset({"subject": SUBJECT}, _STANDARD.arrange, covariate_table=SubjectTable)

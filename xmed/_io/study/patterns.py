@@ -110,6 +110,8 @@ def checked_matches(read_options: ReadOptions, log: StudyLog, notes: list[str]) 
 
 def _no_match(pattern: str, read_options: ReadOptions, codes: Iterable[str]) -> InputError:
     known = pa.array(sorted(codes), pa.string())
+    if not len(known):
+        return InputError(f"The source has no table of events in which to look for {pattern!r}.")
     among = " among the rows that the conditions keep" if read_options.where else ""
     return InputError(
         f"No event{among} has a code that matches {pattern!r}. A pattern is for the whole code, "

@@ -143,7 +143,7 @@ def _choose_covariates(
 ) -> tuple[str, ...]:
     """The source's own covariates to keep. Any others are taken out of the evidence."""
     found, read_options = findings.evidence, source.read_options
-    own = [c.removeprefix(roles.COVARIATE) for c in found.kinds if c.startswith(roles.COVARIATE)]
+    own = {c.removeprefix(roles.COVARIATE) for c in found.kinds if c.startswith(roles.COVARIATE)}
     if taken := [name for name in read_options.flags if name in own or name == marks.AGE]:
         raise InputError(f"{listed(taken)} is a covariate already. Give the flag another name.")
     if not read_options.covariates:
@@ -151,8 +151,8 @@ def _choose_covariates(
     derived = (marks.AGE, *source.if_present, *read_options.flags)
     asked = [name for name in read_options.covariates if name in own or name not in derived]
     named = {fold(condition.name) for condition in conditions} - set(map(fold, asked))
-    asked += [name for name in own if fold(name) in named]
-    for name in set(own).difference(asked):
+    asked += [name for name in sorted(own) if fold(name) in named]
+    for name in own.difference(asked):
         del found.kinds[roles.COVARIATE + name]
     return tuple(asked)
 

@@ -84,7 +84,7 @@ class Long:
             optional += marks.BIRTH_NAMES
         derived = (marks.AGE, marks.BASELINE, *read_options.flags)
         own = () if self.joined else [n for n in read_options.covariates if n not in derived]
-        others = [name for name in read_options.covariates if name not in own]
+        others = [name for name in read_options.covariates if self.joined or name in derived]
         return Wanted((*required, *own), tuple(dict.fromkeys((*others, *optional))), rest)
 
     def _cleaned(self, chunk: Chunk) -> Chunk:

@@ -20,7 +20,7 @@ from xmed._cohort.layout import (
 )
 from xmed._errors import InputError
 from xmed._io.store.arrays import Place, StoredArray, damaged
-from xmed._io.store.manifest import MANIFEST, finished_root
+from xmed._io.store.manifest import MANIFEST, finished_root, read_root
 from xmed._io.store.pending import pending_store, place_of
 from xmed._jobs.runner import Job, Runner
 
@@ -63,6 +63,15 @@ def open_cohort(
     cohort.encoding = {"source": place.url, "storage_options": place.options}
     whole_rowsize(cohort)
     return remembering_order(cohort)
+
+
+def require_undamaged(url: str, storage_options: Mapping[str, Any] | None) -> None:
+    """If this is a cohort's store, read it through: plain xarray takes a lost chunk for zeros."""
+    if read_root(place_of(url, storage_options)) is None:
+        return
+    for variable in open_cohort(url, storage_options).variables.values():
+        for block in variable.data.blocks.ravel() if variable.chunks else ():
+            block.compute(scheduler="synchronous")
 
 
 def _open_variable(place: Place, write_id: str, name: str, entry: dict[str, Any]) -> xr.Variable:

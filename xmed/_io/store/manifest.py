@@ -43,7 +43,10 @@ def read_root(place: Place) -> dict[str, Any] | None:
     except ValueError:
         if "://" in place.url and not fs.isdir(path):  # a web server may answer any address
             return None
-        raise damaged(place, f"its {METADATA} is not JSON") from None
+        raise InputError(
+            f"The store {place.url} is damaged: its {METADATA} is not JSON. Delete it, then copy "
+            "or ingest it again."
+        ) from None
 
 
 def finished_root(place: Place) -> dict[str, Any]:

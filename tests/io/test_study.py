@@ -131,6 +131,12 @@ def test_death_can_be_the_origin_and_conditions_can_name_derived_covariates():
     )
 
 
+def test_a_condition_on_results_spares_the_events_that_flags_need():
+    table, options = meds_events(5), {"preset": "meds", "origin_event": "ADMIT*", "flags": FLAGS}
+    cohort = xmed.from_dataframe(table, **options, where="numeric_value < 0.5")
+    assert cohort.equals(xmed.from_dataframe(table[~(table.numeric_value >= 0.5)], **options))
+
+
 @pytest.fixture
 def omop(tmp_path):
     rng, people = np.random.default_rng(3), np.arange(1, 26)

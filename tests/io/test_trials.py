@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import ROOT
 
 import xmed
 from xmed._cli.inputs import input_paths
-from xmed._cohort.definition import with_flagged_baseline
+from xmed._cohort.definition import definition_of, with_flagged_baseline
 
 pytestmark = pytest.mark.filterwarnings("ignore::xmed.XmedWarning")
 LB = """USUBJID,LBTESTCD,LBTEST,LBSPEC,LBSTRESC,LBSTRESN,LBSTRESU,LBBLFL,LBDRVFL,LBDY
@@ -119,3 +120,9 @@ def test_the_pilot_study_matches_pandas(shared, tmp_path):
     np.testing.assert_array_equal(cohort.age, dm.AGE)
     flagged = lb[lb.LBBLFL == "Y"].set_index(["USUBJID", "LBTESTCD"]).LBSTRESN.dropna()
     assert baselines(cohort) == pytest.approx(flagged.to_dict())
+
+
+def test_the_stored_trial_keeps_its_baseline_flag_and_definition():
+    cohort = xmed.open_cohort(ROOT / "tests" / "stored" / "cohort-v1-trial")
+    assert baselines(cohort) == {("a", "NA [SERUM]"): 140, ("b", "NA [SERUM]"): 150}
+    assert "screen failures: 2" in definition_of(cohort)[1]

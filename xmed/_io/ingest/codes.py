@@ -20,6 +20,7 @@ from xmed._io.ingest.evidence import Evidence, event_labels
 from xmed._io.options import flag
 from xmed._io.presets.record import QUALIFIER
 from xmed._io.source import Source
+from xmed._io.study.patterns import patterns_by_mark
 
 # Positions for rows that are not kept as readings.
 UNCHOSEN = -1  # another outcome: it still counts as a subject's first reading
@@ -81,7 +82,10 @@ def settle_codes(found: Evidence, source: Source, notes: list[str]) -> Codes:
     if not chosen:
         raise InputError("No code in the source has any numbers.")
     if not read_options.values and (bare := sorted(set(numbers) - {code for code, _ in named})):
-        notes.append(f"Left out {len(bare):,} codes that never have a number: {listed(bare, 3)}.")
+        use = " They serve only flags and the origin." if patterns_by_mark(read_options) else ""
+        notes.append(
+            f"Left out {len(bare):,} codes that never have a number: {listed(bare, 3)}.{use}"
+        )
     labels = read_labels(source, [outcomes[name][0] for name in chosen])
     order = {name: position for position, name in enumerate(chosen)}
     keys = list(found.event_rows)

@@ -46,8 +46,9 @@ class _Shard(StandardEvents):
         required = (*self._named("subject", "time", "code"), *filter(None, given))
         return self._wanted(required, False, _NUMBER, _TEXT, _UNIT, *self.modifiers)
 
-    def describes_subject(self, chunk: Chunk) -> np.ndarray:
-        return ~present(self._cells(chunk, str(self.read_options.time))) | self._born(chunk)
+    def spared_rows(self, chunk: Chunk, column: str) -> np.ndarray:
+        untimed = ~present(self._cells(chunk, str(self.read_options.time)))
+        return untimed | self._born(chunk) | super().spared_rows(chunk, column)
 
     def _born(self, chunk: Chunk) -> np.ndarray:
         codes = chunk.text(str(self.read_options.code))

@@ -131,4 +131,5 @@ def _nearest(pattern: str, known: pa.Array) -> list[str]:
         code = code.lower()
         return sum(t in code for t in triples), sum(map(str.__eq__, plain, code))
 
-    return sorted(known.to_pylist(), key=likeness, reverse=True)[:5]
+    ranked = sorted(known.to_pylist(), key=likeness, reverse=True)[:5]
+    return [code for code in ranked if 2 * likeness(code)[0] >= likeness(ranked[0])[0]]

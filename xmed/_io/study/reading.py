@@ -87,7 +87,7 @@ def _meets(chunk: Chunk, condition: Condition, shape: Long) -> np.ndarray:
     if fold(name) in map(fold, read_options.covariates):
         keep |= ~known  # a covariate may be written on only one of a subject's rows
     elif name != read_options.subject:
-        keep |= shape.describes_subject(chunk)
+        keep |= shape.spared_rows(chunk, name)
     return keep
 
 

@@ -65,6 +65,9 @@ def settle_study(findings: Findings, source: Source) -> Study:
     found, log, read_options = findings.evidence, findings.log, source.read_options
     notes = list(source.arrangement.notes)
     row_steps = _row_steps(log, source, notes)
+    has_readings = any(found.event_numbers.values()) if read_options.is_events else found.rows
+    if not has_readings and (names := [s.name for s in row_steps if s.rows and s.rows[0]]):
+        raise InputError(f"No reading is left after {listed(names)}. {' '.join(notes)}".strip())
     patterns = checked_matches(read_options, log, notes) if found.rows else {}
     on_rows = {step.condition for step in row_steps}
     on_subjects = [each for each in read_options.where if each not in on_rows]
@@ -102,10 +105,6 @@ def _row_steps(log: StudyLog, source: Source, notes: list[str]) -> list[Step]:
         condition, rows = conditions.get(name), (log.rows_left_out[name], log.rows_seen[name])
         if condition:
             _check_condition(condition, log, notes)
-        if rows[0] == rows[1] > 0:
-            raise InputError(
-                f"No row is left where {name}." if condition else f"Every row is {name}."
-            )
         by_subject = condition is not None and condition.name in read_options.covariates
         column = roles.COVARIATE + condition.name if condition and by_subject else None
         steps.append(Step(name, condition, rows, column))

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from xmed._errors import InputError, listed
 from xmed._io import chunks as roles
-from xmed._io.cells.labels import is_text, without_missing
+from xmed._io.cells.labels import is_text, present, without_missing
 from xmed._io.chunks import Chunk, Wanted, fold
 from xmed._io.options import ReadOptions, flag
 from xmed._io.study import marks
@@ -57,8 +57,8 @@ class Long:
         """At most one kind of row that the table's standard says is no reading, and which are."""
         return []
 
-    def describes_subject(self, chunk: Chunk) -> np.ndarray | bool:
-        """Which rows are about the subject, so that a condition on readings spares them."""
+    def spared_rows(self, chunk: Chunk, column: str) -> np.ndarray | bool:
+        """The rows that a condition on this column is not meant for, as they are no readings."""
         return False
 
     def subject_marks(self, chunk: Chunk) -> Iterator[Chunk]:
@@ -147,6 +147,15 @@ class Events(Long):
 
     def occurrences(self, chunk: Chunk) -> Occurrences | None:
         return Occurrences({"code": chunk.text(str(self.read_options.code))})
+
+    def spared_rows(self, chunk: Chunk, column: str) -> np.ndarray | bool:
+        """To drop results over 500 is not to drop the diagnoses that flags need."""
+        read_options = self.read_options
+        number = next((name for name in self._value_candidates() if name in chunk), None)
+        on_results = fold(column) in map(fold, (number or "", read_options.code_unit or "unit"))
+        if on_results and (read_options.flags or read_options.origin_event):
+            return ~present(self._cells(chunk, number)) if number else True
+        return False
 
     def _value_candidates(self) -> tuple[str, ...]:
         read_options = self.read_options

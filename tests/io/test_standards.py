@@ -1,13 +1,17 @@
 """MEDS and OMOP as their specifications have them, and event tables in awkward files."""
 
 import json
+import ntpath
+import types
 
+import fsspec
 import numpy as np
 import pandas as pd
 import pytest
 
 import xmed
-from xmed._cli.inputs import input_paths
+from xmed._cli.inputs import input_paths, loaded_cohort
+from xmed._io import files
 
 pytestmark = pytest.mark.filterwarnings("ignore::xmed.XmedWarning")
 MEDS = {"preset": "meds", "origin": "first"}
@@ -124,6 +128,21 @@ def test_code_modifiers_keep_readings_apart(write, read, tmp_path):
     described.write_text("[")
     with pytest.raises(xmed.InputError, match=r"dataset\.json"):
         read(shard, **MEDS)
+
+
+@pytest.mark.parametrize("name", [r"C:\_work\m", r"C:\_work\m\data\0.csv"])
+def test_meds_under_windows_paths(name, monkeypatch):
+    class Drive(type(fsspec.filesystem("memory"))):
+        cachable, root_marker, store, pseudo_dirs = False, "", {}, [""]
+        _strip_protocol = staticmethod(lambda path: path.rstrip("/"))
+
+    rows = b"subject_id,time,code,numeric_value,how\n1,2100-01-01,G,9,a\n1,2100-01-02,G,5,b\n"
+    Drive().pipe("C:/_work/m/data/0.csv", rows)
+    Drive().pipe("C:/_work/m/metadata/dataset.json", b'{"code_modifier_columns": ["how"]}')
+    monkeypatch.setattr(fsspec, "filesystem", lambda protocol: Drive())
+    monkeypatch.setattr(files, "os", types.SimpleNamespace(path=ntpath, PathLike=str, fspath=str))
+    with loaded_cohort(name, MEDS, (), ()) as cohort:
+        assert cohort.code_name.values.tolist() == ["G [a]", "G [b]"]
 
 
 @pytest.fixture

@@ -46,7 +46,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 @click.group(
     "xmed",
     cls=_Commands,
-    commands=[*map(with_headings, (test, screen, ingest, info)), simulate],
+    commands=[with_headings(each) for each in (test, screen, ingest, info, simulate)],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="xmed")

@@ -3,6 +3,8 @@
 from xmed._api import accessor as _accessor  # noqa: F401 - registers Dataset.xmed
 from xmed._api.med import energy_test, med_test, noise_variance
 from xmed._api.result import Result, open_result
+from xmed._api.score import score_test
+from xmed._api.score_result import ScoreResult
 from xmed._api.screen import screen
 from xmed._cohort.simulate import simulate
 from xmed._errors import InputError, XmedWarning
@@ -15,6 +17,7 @@ from xmed._version import __version__
 __all__ = [
     "InputError",
     "Result",
+    "ScoreResult",
     "XmedWarning",
     "__version__",
     "energy_test",
@@ -25,6 +28,7 @@ __all__ = [
     "noise_variance",
     "open_cohort",
     "open_result",
+    "score_test",
     "screen",
     "set_options",
     "simulate",

@@ -7,6 +7,7 @@ Kernel = Literal[
 ]
 KernelAlias = Literal["quartic", "rectangular"]
 NullName = Literal["permutation", "bootstrap"]
+Method = Literal[NullName, "score"]
 EngineName = Literal["sweep", "pairs"]
 NoiseRule = Literal["equal", "augment"]
 TimeWeighting = Literal["time", "subjects"]

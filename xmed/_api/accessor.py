@@ -4,36 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
 from functools import wraps
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Concatenate, Literal, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xmed._api.med import med_test
+from xmed._api.score import score_test
 from xmed._api.types import Path
 from xmed._cohort.layout import checked_rowsize, find_covariate
 from xmed._cohort.select import select_subjects, subject_positions
 from xmed._errors import InputError, listed
 from xmed._results import saving
-from xmed._results.format import upgraded
+from xmed._results.format import is_score, upgraded
 from xmed._scalars import Whole, plain
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-_SCREEN_ESSENTIALS = (
-    "label",
-    "n_subjects",
-    "n_subjects_in_group",
-    "effect_size",
-    "n_resamples",
-    "pvalue",
-    "pvalue_bh",
-    "pvalue_holm",
-    "design",
-    "reason",
+_ESSENTIALS = "label n_subjects n_subjects_in_group pvalue pvalue_bh pvalue_holm reason"
+_RESAMPLED_ESSENTIALS = "effect_size n_resamples design detrend domain_rule weighting"
+_SCORE_ESSENTIALS = (
+    "effect effect_low effect_high log10_pvalue pvalue_level pvalue_course pvalue_shape caution"
 )
 
 
@@ -67,6 +61,7 @@ class Accessor:
         self._dataset = dataset
 
     test = _method(med_test)
+    score_test = _method(score_test)
 
     def sel(self, subject: Any = None, **covariates: Any) -> xr.Dataset:
         """The cohort of the subjects with these ids and these values of covariates.
@@ -107,12 +102,15 @@ class Accessor:
         group: Hashable = None,
         *,
         most: Whole | None = None,
+        kind: Literal["ranking", "forest", "qq"] | None = None,
         ax: Axes | None = None,
     ) -> list[Artist]:
         """Draw a cohort's trajectories of `value` by `group`, or a screen's ranking.
 
         Args:
             most: The most subjects in each group (default 100), or outcomes (default 25).
+            kind: For a screen: "ranking" of the top p-values; "forest" of their effects, which
+                only the score test has and is its default; or "qq" of all the p-values.
             ax: The matplotlib axes to draw on.
 
         Returns:
@@ -124,7 +122,9 @@ class Accessor:
         if saving.is_screen(self._dataset):
             from xmed._results.screen.plots import plot_screen
 
-            return plot_screen(self._screen("plot"), ax, int(limit or 25))
+            return plot_screen(self._screen("plot"), ax, int(limit or 25), kind)
+        if kind is not None:
+            raise InputError("kind is for the Dataset that xmed.screen returns, not for a cohort.")
         from xmed._results.cohort_plot import plot_trajectories
 
         return plot_trajectories(self._dataset, value, group, ax, int(limit or 100))
@@ -142,13 +142,14 @@ class Accessor:
     def _screen(self, method: str) -> xr.Dataset:
         if not saving.is_screen(self._dataset):
             raise InputError(f".xmed.{method} is for the Dataset that xmed.screen returns.")
-        screen = self._dataset
-        if "outcome" not in screen.dims or not all(name in screen for name in _SCREEN_ESSENTIALS):
+        screen = upgraded(self._dataset) if "outcome" in self._dataset.dims else self._dataset
+        own = _SCORE_ESSENTIALS if is_score(screen) else _RESAMPLED_ESSENTIALS
+        if "outcome" not in screen.dims or not set(f"{_ESSENTIALS} {own}".split()) <= set(screen):
             raise InputError(
                 f".xmed.{method} needs the screen's variables and its outcome dimension. Keep "
                 "them all, and select rows with a list, as in .isel(outcome=[0])."
             )
-        return upgraded(screen)
+        return screen
 
 
 def _matches(covariate: xr.DataArray, wanted: Any) -> np.ndarray:

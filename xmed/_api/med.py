@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import xarray as xr
 
+from xmed._api.refusals import refusing_other_options
 from xmed._api.result import Result
 from xmed._api.types import Duration, Label, Name, Names, Noise, Path, Time, Times
 from xmed._choices import EngineName, Kernel, KernelAlias, NullName, TimeWeighting
@@ -16,6 +17,7 @@ from xmed._results.provenance import finished, time_attributes
 from xmed._scalars import Seed, Whole
 
 
+@refusing_other_options(score=False)
 def med_test(
     cohort: xr.Dataset,
     value: Names,
@@ -98,6 +100,7 @@ def med_test(
     return Result(finished(result, cohort, "med_test", {**arguments_of(found), "where": where}))
 
 
+@refusing_other_options(score=False)
 def energy_test(
     cohort: xr.Dataset,
     value: Name,

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from numbers import Integral
+from typing import Any
 
 import xarray as xr
 
+from xmed._api.refusals import refuse_other_options
 from xmed._api.types import Duration, Label, Name, Names, Time, Times
-from xmed._choices import Kernel, KernelAlias, NullName, TimeWeighting
+from xmed._choices import Kernel, KernelAlias, Method, TimeWeighting
 from xmed._cohort.select import select_where
 from xmed._errors import InputError
 from xmed._results.provenance import finished
@@ -31,13 +33,15 @@ def screen(
     weighting: TimeWeighting | None = None,
     n_resamples: Whole | None = None,
     rng: Seed | None = None,
-    method: NullName = "permutation",
+    method: Method = "permutation",
     strata: Names | None = None,
+    adjust: Names | None = None,
+    cluster: Name | None = None,
 ) -> xr.Dataset:
-    """Run `med_test` on many outcomes, and adjust for their number.
+    """Run `med_test` or `score_test` on many outcomes, and adjust for their number.
 
-    Each outcome is resampled among the subjects who have it, and stops early once it is plain
-    that its p-value is not small. Arguments that are not listed here are those of `med_test`.
+    Each outcome is tested among the subjects who have it. Resampling stops early once it is plain
+    that a p-value is not small. Arguments that are not listed here are those of the test.
 
     Args:
         values: The outcomes or event codes. Default: all of them.
@@ -45,6 +49,8 @@ def screen(
         min_subjects: Outcomes that fewer subjects have are listed but not tested.
         n_resamples: The most resamples for one outcome. Default: 40 for each outcome, and at
             least 999.
+        method: "permutation" or "bootstrap" for `med_test`, or "score" for `score_test`, which
+            alone takes `adjust` and `cluster`.
 
     Returns:
         A Dataset over `outcome`, in order of p-value. An outcome that could not be tested has a
@@ -58,19 +64,52 @@ def screen(
         ['raised', 'value']
     """
     arguments = dict(locals())
-    from xmed._results.screen.dataset import as_dataset
-    from xmed._run.med.checks import as_names
-    from xmed._run.med.screen import run_screen
-    from xmed._run.med.settings import Settings
+    from xmed._run.med import checks
 
     if group is None:
         raise InputError("Name the covariate to compare by, as in screen(cohort, group='sex').")
     fewest = plain(min_subjects)
     if not isinstance(fewest, Integral) or fewest < 0:
         raise InputError(f"min_subjects must be a whole number >= 0, not {fewest!r}.")
-    names, choose_cap = None if values is None else as_names(values), n_resamples is None
-    settings = Settings.checked(cohort, arguments | {"n_resamples": 1} if choose_cap else arguments)
+    score = checks.one_of("method", Method)(method, {}) == "score"
+    usual = {"kernel": "epanechnikov", "method": method}
+    refuse_other_options(
+        (name for name, given in arguments.items() if _is_set(given, usual.get(name))), score
+    )
+    names = None if values is None else checks.as_names(values)
     cohort = select_where(cohort, where)
-    found = run_screen(cohort, names, group, groups, int(fewest), settings, choose_cap)
+    result, options = (_by_score if score else _by_resampling)(
+        cohort, names, int(fewest), arguments
+    )
     own = {"values": names and list(map(str, names)), "where": where, "min_subjects": int(fewest)}
-    return finished(as_dataset(found), cohort, "screen", own | found.settings.as_arguments())
+    return finished(result, cohort, "screen", own | options)
+
+
+def _is_set(given: object, usual: object) -> bool:
+    return given is not None and not (isinstance(given, str) and given == usual)
+
+
+def _by_resampling(
+    cohort: xr.Dataset, names: list[Hashable] | None, fewest: int, given: dict[str, Any]
+) -> tuple[xr.Dataset, dict[str, Any]]:
+    from xmed._results.screen.dataset import as_dataset
+    from xmed._run.med.screen import run_screen
+    from xmed._run.med.settings import Settings
+
+    choose_cap = given["n_resamples"] is None
+    settings = Settings.checked(cohort, given | {"n_resamples": 1} if choose_cap else given)
+    found = run_screen(cohort, names, given["group"], given["groups"], fewest, settings, choose_cap)
+    return as_dataset(found), found.settings.as_arguments()
+
+
+def _by_score(
+    cohort: xr.Dataset, names: list[Hashable] | None, fewest: int, given: dict[str, Any]
+) -> tuple[xr.Dataset, dict[str, Any]]:
+    from xmed._results.score.screen import as_dataset
+    from xmed._run.score.screen import run_screen
+    from xmed._run.score.settings import Settings
+
+    options = (given[name] for name in ("group", "adjust", "cluster", "domain"))
+    settings = Settings.checked(cohort, *options)
+    found = run_screen(cohort, names, given["group"], given["groups"], fewest, settings)
+    return as_dataset(found), {"method": "score", **settings.as_arguments()}

@@ -6,8 +6,10 @@ from collections.abc import Callable
 from typing import Any, get_args
 
 import click
+from click.core import ParameterSource
 
-from xmed._choices import NullName, TimeWeighting
+from xmed._api.refusals import refuse_other_options
+from xmed._choices import Method, TimeWeighting
 from xmed._cli.cluster import with_options
 
 
@@ -56,10 +58,23 @@ _OPTIONS = [
     ),
     click.option(
         "--method",
-        type=click.Choice(get_args(NullName)),
+        type=click.Choice(get_args(Method)),
         default="permutation",
         show_default=True,
-        help="Use the bootstrap where the groups' visit patterns differ.",
+        help="The paper's test, by permutation or, where the groups' visit patterns differ, by "
+        "bootstrap. Or the score test, which adjusts for covariates and estimates an effect.",
+    ),
+    click.option(
+        "--adjust",
+        multiple=True,
+        metavar="COVARIATE",
+        help="For the score test: a covariate, or baseline for each subject's last reading up to "
+        "time zero. Repeatable.",
+    ),
+    click.option(
+        "--cluster",
+        metavar="COVARIATE",
+        help="For the score test: what names wards, families or matched pairs.",
     ),
     click.option("--strata", multiple=True, help="Permute within this covariate. Repeatable."),
     click.option("--seed", "rng", type=click.IntRange(min=0), help="Default: drawn, and reported."),
@@ -71,3 +86,17 @@ _OPTIONS = [
 
 def comparison_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return with_options(_OPTIONS, command)
+
+
+def own_options(group: str, options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """The options of the chosen test, and the covariates that it reads. The other's are refused."""
+    context, score = click.get_current_context(), options["method"] == "score"
+    given = [
+        n for n in context.params if context.get_parameter_source(n) != ParameterSource.DEFAULT
+    ]
+    refuse_other_options((name for name in given if name != "method"), score)
+    named = [group, *options["strata"], *options["adjust"], options["cluster"]]
+    own = {name: value for name, value in options.items() if name not in ("adjust", "cluster")}
+    if score:
+        own = {name: options[name] for name in ("groups", "adjust", "cluster", "domain")}
+    return own, [name for name in dict.fromkeys(named) if name is not None]

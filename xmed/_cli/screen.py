@@ -8,12 +8,12 @@ import click
 
 from xmed._api.screen import screen as screen_cohort
 from xmed._cli.cluster import cluster_options
-from xmed._cli.comparing import comparison_options
+from xmed._cli.comparing import comparison_options, own_options
+from xmed._cli.contents import screen_content
 from xmed._cli.destinations import require_safe_outputs
 from xmed._cli.inputs import input_options, loaded_cohort
 from xmed._cli.outputs import print_json, write_outputs
 from xmed._results import saving
-from xmed._results.format import stored_list
 from xmed._results.screen import text as screen_summary
 
 
@@ -50,18 +50,12 @@ def screen(
 ) -> None:
     """Test many outcomes or all codes, and rank them with adjusted p-values."""
     require_safe_outputs(source, read_options, save=save, report=report, table=output)
-    covariates = list(dict.fromkeys([group, *options["strata"]]))
+    own, covariates = own_options(group, options)
+    own |= {name: options[name] for name in ("method", "min_subjects")}
     with loaded_cohort(source, read_options, values, covariates) as cohort:
-        result = screen_cohort(cohort, values or None, group, **options)
+        result = screen_cohort(cohort, values or None, group, **own)
     if as_json:
-        content = {
-            "seed": int(result.attrs["seed"]),
-            "n_resamples": result.attrs["n_resamples"],
-            "definition": stored_list(result, "definition"),
-            "warnings": stored_list(result, "warnings"),
-            "outcomes": saving.screen_table(result).to_dict("records"),
-        }
-        print_json(content)
+        print_json(screen_content(result))
     else:
         click.echo(screen_summary.as_text(result, top))
     if output:

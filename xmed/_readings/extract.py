@@ -9,7 +9,6 @@ from itertools import pairwise
 import numpy as np
 
 from xmed._cohort.layout import CODE
-from xmed._compiled.splitmix import random_words
 from xmed._errors import InputError, NotTestableError, listed
 from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._readings.blocks import Readings
@@ -17,7 +16,7 @@ from xmed._readings.columns import CohortColumns
 from xmed._readings.groups import Groups
 from xmed._readings.outcomes import Outcome
 from xmed._readings.records import record_type, sorted_within_subjects
-from xmed._readings.sample import SAMPLED_SUBJECTS, Sample
+from xmed._readings.sample import Sample, sampled
 from xmed._readings.subjects import Subjects
 
 _LARGEST = 1e60  # fourth powers and sums of anything smaller stay finite
@@ -68,9 +67,9 @@ def extract(
 
     used = table["count"] > 0
     table["subject"], strata = subjects.numbered(used)
-    sampled = _sampled(subjects.by_id(used))
-    table["sampled"][sampled] = True
-    arguments = code, len(sampled), scratch
+    picked = sampled(subjects.by_id(used))
+    table["sampled"][picked] = True
+    arguments = code, len(picked), scratch
     copies = source.map("read", _copy, scratch.put(table), *arguments)
     counts = [table["count"][start:stop] for start, stop in pairwise(source.cuts)]
     kept = [index for index, copy in enumerate(copies) if len(copy[0])]
@@ -82,7 +81,7 @@ def extract(
         used,
         scales,
     )
-    share = len(sampled) / groups.subjects.sum()
+    share = len(picked) / groups.subjects.sum()
     return readings, Sample.joined([sample for _, sample in copies], share)
 
 
@@ -169,14 +168,6 @@ def _pooled_scales(censuses: list[_Census], outcomes: Sequence[Outcome]) -> np.n
     scales = np.sqrt((squares + counts * (means - mean) ** 2).sum(axis=0) / counts.sum(axis=0))
     # A constant outcome adds nothing to any distance, whatever it is divided by.
     return np.where(scales > 0, scales, 1.0)
-
-
-def _sampled(rows: np.ndarray) -> np.ndarray:
-    """One from each run of neighbours, so that no pattern in the ids is followed."""
-    if len(rows) <= SAMPLED_SUBJECTS:
-        return rows
-    edges = np.linspace(0, len(rows), SAMPLED_SUBJECTS + 1).astype(np.uint64)
-    return rows[edges[:-1] + random_words(np.zeros(1, np.uint64), edges[:-1]) % np.diff(edges)]
 
 
 def _copy(

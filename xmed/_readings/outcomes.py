@@ -66,3 +66,13 @@ def find_outcomes(cohort: xr.Dataset, names: Sequence[Hashable]) -> list[Outcome
 
 def is_numeric(cohort: xr.Dataset, outcome: Outcome) -> bool:
     return cohort.variables[outcome.variable].dtype.kind in "biuf"
+
+
+def outcomes_to_screen(cohort: xr.Dataset, values: Sequence[Hashable] | None) -> list[Outcome]:
+    if values is None:
+        outcomes = [each for each in all_outcomes(cohort).values() if is_numeric(cohort, each)]
+    else:
+        outcomes = find_outcomes(cohort, values)
+    if not outcomes:
+        raise InputError("The cohort has no numeric outcome to screen.")
+    return outcomes

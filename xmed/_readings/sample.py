@@ -8,11 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
+from xmed._compiled.splitmix import random_words
 from xmed._readings.records import reading_weights
 from xmed._readings.strata import inverse
 
 SAMPLED_SUBJECTS = 5000
-_SAMPLED_READINGS = 200_000
+SAMPLED_READINGS = 200_000
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Sample:
     @classmethod
     def of(cls, records: np.ndarray, n_sampled: int) -> Sample:
         """Of some of `n_sampled` subjects, with evenly picked readings of those that have many."""
-        most = max(_SAMPLED_READINGS // n_sampled, 32)
+        most = max(SAMPLED_READINGS // n_sampled, 32)
         times, subjects, counts = records["time"], records["subject"], records["count"]
         kept = np.ones(len(records), bool)
         if counts.max(initial=0) > most:
@@ -50,3 +51,11 @@ class Sample:
 def weighted_quantiles(numbers: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
     # A little less, so that rounding cannot decide between two numbers that split the weight.
     return np.quantile(numbers, levels * (1 - 1e-9), weights=weights, method="inverted_cdf")
+
+
+def sampled(rows: np.ndarray) -> np.ndarray:
+    """One from each run of neighbours, so that no pattern in the ids is followed."""
+    if len(rows) <= SAMPLED_SUBJECTS:
+        return rows
+    edges = np.linspace(0, len(rows), SAMPLED_SUBJECTS + 1).astype(np.uint64)
+    return rows[edges[:-1] + random_words(np.zeros(1, np.uint64), edges[:-1]) % np.diff(edges)]

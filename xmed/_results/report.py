@@ -9,14 +9,16 @@ import os
 import warnings
 from collections.abc import Callable
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import jinja2
 import xarray as xr
 
 from xmed._results import saving
-from xmed._results.format import stored_list
+from xmed._results.format import is_score, stored_list
 from xmed._results.med import text as med_text
+from xmed._results.score import text as score_text
 from xmed._results.screen import text as screen_text
 from xmed._results.text import printable
 
@@ -34,14 +36,6 @@ _TEMPLATES = jinja2.Environment(
     trim_blocks=True,
 )
 _MOST_ROWS, _MOST_DRAWN = 200, 25
-_CAPTIONS = {
-    "quantiles": "Each group's values over time, as kernel-weighted quantiles.",
-    "energy": "The energy distance is zero where the distributions are the same. With no "
-    "difference, the curve rises above the band somewhere in 5% of studies.",
-    "g": "The mean distance between two subjects' values. The energy is 2 G1 - G2 - G3.",
-    "subjects": "How many subjects the estimate at each time rests on.",
-    "null": "The statistic in each resample. The p-value is the share that reach the observed one.",
-}
 
 
 def notebook_html(result: xr.Dataset) -> str:
@@ -56,6 +50,8 @@ def write_report(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     versions = json.loads(result.attrs["versions"])
     page = _TEMPLATES.get_template("report.html").render(
         content,
+        method=_wording(result).METHOD,
+        stacked=saving.is_screen(result),
         source_notes=stored_list(result, "source_notes"),
         definition=stored_list(result, "definition"),
         call=result.attrs["call"],
@@ -66,15 +62,19 @@ def write_report(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
         draft.write_text(page, encoding="utf-8")
 
 
+def _wording(result: xr.Dataset) -> ModuleType:
+    return score_text if is_score(result) else med_text
+
+
 def _test_content(result: xr.Dataset) -> dict[str, Any]:
-    headings = "Groups", "Pairs of groups"
+    wording = _wording(result)
     return {
-        "title": med_text.title(result),
-        "finding": med_text.finding(result),
+        "title": wording.title(result),
+        "finding": wording.finding(result),
         "warnings": stored_list(result, "warnings"),
-        "answers": med_text.answers(result),
-        "tables": dict(zip(headings, med_text.tables(result), strict=False)),
-        "settings": med_text.settings(result),
+        "answers": wording.answers(result),
+        "tables": wording.tables(result),
+        "settings": wording.settings(result),
     }
 
 
@@ -95,23 +95,30 @@ def _screen_content(screen: xr.Dataset) -> dict[str, Any]:
 
 
 def _test_figures(result: xr.Dataset) -> list[tuple[str, str]]:
-    from xmed._results.med.plots import panels_of
+    from xmed._results.med import plots as med_plots
+    from xmed._results.score import plots as score_plots
 
-    size = 5.8, 4.0 + 0.1 * result.sizes["group"]
+    plots = score_plots if is_score(result) else med_plots
+    size = 5.8, 4.0 + 0.1 * max(result.sizes["group"], result.sizes.get("covariate", 0))
     return [
-        (_image(partial(draw, result), size), _CAPTIONS[name])
-        for name, draw in panels_of(result).items()
+        (_image(partial(draw, result), size), plots.CAPTIONS[name])
+        for name, draw in plots.panels_of(result).items()
     ]
 
 
 def _screen_figures(screen: xr.Dataset) -> list[tuple[str, str]]:
-    from xmed._results.screen.plots import figure_size, plot_screen
+    from xmed._results.screen.plots import CAPTIONS, figure_size, plot_screen
 
     if not screen["pvalue"].count():
         return []
-    draw = partial(plot_screen, screen, most=_MOST_DRAWN)
-    caption = "The smallest p-values, marked by the adjustments that they survive."
-    return [(_image(draw, figure_size(screen, _MOST_DRAWN)), caption)]
+    kinds = (
+        ["forest"] * bool(screen["effect"].count()) + ["qq"] if is_score(screen) else ["ranking"]
+    )
+    figures = []
+    for kind in kinds:
+        draw = partial(plot_screen, screen, most=_MOST_DRAWN, kind=kind)
+        figures.append((_image(draw, figure_size(screen, _MOST_DRAWN, kind)), CAPTIONS[kind]))
+    return figures
 
 
 def _image(draw: Callable[[Any], Any], size: tuple[float, float]) -> str:

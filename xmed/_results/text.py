@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,16 @@ from xmed._cohort.durations import unit_name
 from xmed._results.format import stored_list
 
 WIDTH = 96
+_GROUP_COLUMNS = {
+    "n_subjects": "subjects",
+    "n_observations": "readings",
+    "n_subjects_left_out": "subjects left out",
+    "n_observations_left_out": "readings left out",
+    "visits_per_subject": "visits each",
+    "mean_visit_time": "mean time",
+    "noise_variance": "noise variance",
+    "noise_added": "noise added",
+}
 
 
 def number(value: Any) -> str:
@@ -61,6 +71,29 @@ def resampling(result: xr.Dataset) -> str:
     return f"{kind} within {joined(strata)}" if strata else kind
 
 
+def stretches(times: xr.DataArray, marked: xr.DataArray) -> list[tuple[float, float]]:
+    """The first and the last time of each run of marked times."""
+    changes = np.flatnonzero(np.diff(marked.values, prepend=False, append=False))
+    listing = times.values.tolist()
+    return [(listing[start], listing[stop - 1]) for start, stop in changes.reshape(-1, 2)]
+
+
+def spans(times: xr.DataArray, marked: xr.DataArray) -> str:
+    """Those runs in words; empty if there is none."""
+    return joined(
+        [
+            number(start) if start == stop else f"{number(start)} to {number(stop)}"
+            for start, stop in stretches(times, marked)
+        ]
+        or [""]
+    )
+
+
+def group_table(result: xr.Dataset) -> pd.DataFrame:
+    columns = {head: result[name].values for name, head in _GROUP_COLUMNS.items() if name in result}
+    return pd.DataFrame({"group": [str(each) for each in result["group"].values], **columns})
+
+
 def as_cells(table: pd.DataFrame) -> pd.DataFrame:
     return table.astype(object).map(lambda cell: cell if isinstance(cell, str) else number(cell))
 
@@ -75,16 +108,20 @@ def paragraph(text: str, first: str = "") -> str:
     return textwrap.fill(text, WIDTH, initial_indent=first, subsequent_indent=indent)
 
 
-def text_table(table: pd.DataFrame, widest: int = 100) -> str:
-    """Columns two spaces apart, so that headings of several words stay distinct."""
+def text_table(table: pd.DataFrame, widest: int = 100, left: Collection[str] = ()) -> str:
+    """Columns two spaces apart, so that headings of several words stay distinct.
+
+    The columns named in `left` are aligned as words are, and the others as numbers.
+    """
     columns = []
     for head, cells in table.items():
         texts = [
             text if len(text) <= widest else f"{text[: widest - 3]}..."
             for text in (str(head), *cells)
         ]
-        columns.append([text.rjust(max(map(len, texts)) + 2) for text in texts])
-    return "\n".join(map("".join, zip(*columns, strict=True)))
+        align = f"{'<' if head in left else '>'}{max(map(len, texts))}"
+        columns.append([f"  {text:{align}}" for text in texts])
+    return "\n".join("".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
 def named_rows(named: dict[str, str]) -> str:
@@ -95,3 +132,26 @@ def definition(result: xr.Dataset) -> str:
     """How the cohort was defined, for the terminal; empty if there is nothing to say."""
     lines = [paragraph(line, "  - ") for line in stored_list(result, "definition")]
     return "\n".join(["How the cohort was defined", *lines]) if lines else ""
+
+
+def laid_out(
+    result: xr.Dataset,
+    title: str,
+    answers: dict[str, str],
+    tables: Iterable[pd.DataFrame],
+    settings: dict[str, str],
+    finding: str,
+    with_warnings: bool,
+) -> str:
+    """A test's result for the terminal."""
+    warnings = stored_list(result, "warnings") if with_warnings else []
+    blocks = [
+        title,
+        named_rows(answers),
+        *map(text_table, tables),
+        named_rows(settings),
+        definition(result),
+        paragraph(finding),
+        *(paragraph(warning, "Warning: ") for warning in warnings),
+    ]
+    return printable("\n\n".join(filter(None, blocks)))

@@ -6,33 +6,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmed._results.format import stored_list
 from xmed._results.text import (
     as_cells,
-    definition,
+    group_table,
     joined,
-    named_rows,
+    laid_out,
     number,
     outcome_name,
-    paragraph,
-    printable,
     resampling,
-    text_table,
+    spans,
+    stretches,
     time_name,
 )
 from xmed._stats.multiplicity import LEVEL
 
+METHOD = (
+    "C. Zhu and J.-L. Wang (2023), Testing homogeneity: the trouble with sparse functional data, "
+    "Journal of the Royal Statistical Society, Series B 85(3)."
+)
 _PAIR_COLUMNS = ("first", "second", "statistic", "effect_size", "pvalue", "pvalue_holm", "reason")
-_GROUP_COLUMNS = {
-    "n_subjects": "subjects",
-    "n_observations": "readings",
-    "n_subjects_left_out": "subjects left out",
-    "n_observations_left_out": "readings left out",
-    "visits_per_subject": "visits each",
-    "mean_visit_time": "mean time",
-    "noise_variance": "noise variance",
-    "noise_added": "noise added",
-}
 
 
 def title(result: xr.Dataset) -> str:
@@ -41,18 +33,11 @@ def title(result: xr.Dataset) -> str:
 
 
 def intervals(result: xr.Dataset) -> list[tuple[float, float]]:
-    if "differs" not in result:
-        return []
-    changes = np.flatnonzero(np.diff(result["differs"].values, prepend=False, append=False))
-    times = result["time"].values.tolist()
-    return [(times[start], times[stop - 1]) for start, stop in changes.reshape(-1, 2)]
+    return stretches(result["time"], result["differs"]) if "differs" in result else []
 
 
 def _spans(result: xr.Dataset) -> str:
-    return joined(
-        number(start) if start == stop else f"{number(start)} to {number(stop)}"
-        for start, stop in intervals(result)
-    )
+    return spans(result["time"], result["differs"])
 
 
 def finding(result: xr.Dataset) -> str:
@@ -134,18 +119,13 @@ def left_out(result: xr.Dataset) -> str:
     return "; ".join(parts) or "nothing"
 
 
-def group_table(result: xr.Dataset) -> pd.DataFrame:
-    columns = {head: result[name].values for name, head in _GROUP_COLUMNS.items() if name in result}
-    return pd.DataFrame({"group": [str(each) for each in result["group"].values], **columns})
-
-
 def pair_table(result: xr.Dataset) -> pd.DataFrame:
     if "pair" not in result.dims:
         return pd.DataFrame(columns=_PAIR_COLUMNS)
     return pd.DataFrame({name: result[f"pair_{name}"].values.tolist() for name in _PAIR_COLUMNS})
 
 
-def tables(result: xr.Dataset) -> list[pd.DataFrame]:
+def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
     """The groups, and the pairs of groups if there are more than two."""
     pairs = pair_table(result).astype({"first": str, "second": str})
     if not pairs["reason"].any():
@@ -158,19 +138,10 @@ def tables(result: xr.Dataset) -> list[pd.DataFrame]:
         if len(set(domains) - {""}) > 1:
             pairs["domain"] = domains
     heads = {"effect_size": "effect size", "pvalue": "p", "pvalue_holm": "p (Holm)"}
-    found = [group_table(result), pairs.rename(columns=heads)]
-    return [as_cells(table) for table in found if len(table)]
+    found = {"Groups": group_table(result), "Pairs of groups": pairs.rename(columns=heads)}
+    return {heading: as_cells(table) for heading, table in found.items() if len(table)}
 
 
 def as_text(result: xr.Dataset, with_warnings: bool = True) -> str:
-    warnings = stored_list(result, "warnings") if with_warnings else []
-    blocks = [
-        title(result),
-        named_rows(answers(result)),
-        *map(text_table, tables(result)),
-        named_rows(settings(result)),
-        definition(result),
-        paragraph(finding(result)),
-        *(paragraph(warning, "Warning: ") for warning in warnings),
-    ]
-    return printable("\n\n".join(filter(None, blocks)))
+    content = answers(result), tables(result).values(), settings(result), finding(result)
+    return laid_out(result, title(result), *content, with_warnings)

@@ -1,4 +1,4 @@
-"""A screen by resampling as a Dataset over outcomes, and the warnings that it calls for."""
+"""A screen as a Dataset over outcomes; and for one by resampling, its warnings."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xmed._errors import listed
+from xmed._readings.outcomes import Outcome
 from xmed._results.format import SCREEN_STAMP, SCREEN_VERSION, labels_array
 from xmed._results.med import cautions
 from xmed._results.med.dataset import settings_attributes
@@ -20,39 +21,46 @@ from xmed._run.med.sequential import Row
 from xmed._stats.multiplicity import LEVEL, benjamini_hochberg, holm
 
 _COLUMNS = [field.name for field in fields(Row) if field.name not in ("subjects", "dangers")]
+NOTHING_TESTED = "No outcome could be tested; each row gives its reason."
 
 
-def as_dataset(found: Screened) -> xr.Dataset:
+def ranking_table(
+    outcomes: Sequence[Outcome], rows: list[dict[str, Any]], by_group: np.ndarray, labels: list[Any]
+) -> xr.Dataset:
+    """What every screen has: the rows' cells, with names, counts and adjusted p-values."""
+
     def column(items: Sequence[Any]) -> tuple[str, np.ndarray]:
         return "outcome", np.array(items, object if isinstance(items[0], str) else None)
 
-    outcomes, rows = found.outcomes, found.rows
-    columns = {name: column([getattr(row, name) for row in rows]) for name in _COLUMNS}
-    pvalues, by_group = columns["pvalue"][1], np.array([row.subjects for row in rows])
-    result = xr.Dataset(
+    names = list(rows[0])
+    columns = {name: column([row[name] for row in rows]) for name in names}
+    pvalues = columns["pvalue"][1]
+    return xr.Dataset(
         {
             "label": column([outcome.label for outcome in outcomes]),
             "units": column([outcome.units for outcome in outcomes]),
             "n_subjects": ("outcome", by_group.sum(axis=1)),
-            **{name: columns.pop(name) for name in _COLUMNS[: _COLUMNS.index("pvalue") + 1]},
+            **{name: columns.pop(name) for name in names[: names.index("pvalue") + 1]},
             "pvalue_bh": ("outcome", benjamini_hochberg(pvalues)),
             "pvalue_holm": ("outcome", holm(pvalues)),
             **columns,
             "n_subjects_in_group": (("outcome", "group"), by_group),
         },
-        coords={
-            "outcome": column([outcome.name for outcome in outcomes]),
-            "group": labels_array(found.subjects.labels),
-        },
-        attrs={
-            SCREEN_STAMP: SCREEN_VERSION,
-            "test": "med",
-            **settings_attributes(found.subjects, found.settings),
-            "min_subjects": found.min_subjects,
-            "warnings": json.dumps(list(_cautions(found))),
-        },
+        coords={"outcome": column([each.name for each in outcomes]), "group": labels_array(labels)},
+        attrs={SCREEN_STAMP: SCREEN_VERSION},
     )
-    return result.isel(outcome=np.lexsort((-result["effect_size"].values, pvalues)))
+
+
+def as_dataset(found: Screened) -> xr.Dataset:
+    cells = [{name: getattr(row, name) for name in _COLUMNS} for row in found.rows]
+    by_group = np.array([row.subjects for row in found.rows])
+    result = ranking_table(found.outcomes, cells, by_group, found.subjects.labels).assign_attrs(
+        test="med",
+        **settings_attributes(found.subjects, found.settings),
+        min_subjects=found.min_subjects,
+        warnings=json.dumps(list(_cautions(found))),
+    )
+    return result.isel(outcome=np.lexsort((-result["effect_size"].values, result["pvalue"].values)))
 
 
 def _cautions(found: Screened) -> Iterator[str]:
@@ -60,7 +68,7 @@ def _cautions(found: Screened) -> Iterator[str]:
     pairs = zip(found.outcomes, found.rows, strict=True)
     tested = {outcome.name: row for outcome, row in pairs if not np.isnan(row.pvalue)}
     if not tested:
-        yield "No outcome could be tested; each row gives its reason."
+        yield NOTHING_TESTED
     if len(tested) / (settings.n_resamples + 1) > LEVEL:
         yield (
             f"With at most {settings.n_resamples:,} resamples and {len(tested):,} outcomes, the "

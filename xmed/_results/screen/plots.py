@@ -1,4 +1,4 @@
-"""The top of a screen's ranking."""
+"""Figures of a screen: its top rows by p-value or with their effects, and all its p-values."""
 
 from __future__ import annotations
 
@@ -8,61 +8,117 @@ import numpy as np
 import xarray as xr
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from xmed._errors import InputError
-from xmed._results.style import BLUE, GREY, VERMILION, axes_or_new, label, legend_below, literal
+from xmed._errors import InputError, unknown_name
+from xmed._results.format import is_score
+from xmed._results.panels import name_rows
+from xmed._results.score.words import pvalue_text
+from xmed._results.style import BLUE, GREY, INK, VERMILION, axes_or_new, label, legend_below
+from xmed._results.text import labelled
 from xmed._stats.multiplicity import LEVEL
 
+CAPTIONS = {
+    "ranking": "The smallest p-values, marked by the adjustments that they survive.",
+    "forest": "The effects of the outcomes with the smallest p-values. Intervals are not adjusted "
+    "for the number of outcomes, and picking the top ones overstates their effects. A small "
+    "p-value with no effect points to a difference in course or shape, or in another group.",
+    "qq": "All the p-values against what chance alone gives. A rise at the right end marks "
+    "findings. A rise all along marks a difference that most outcomes share, such as confounding.",
+}
+_HIGHEST_IN_QQ = 20  # powers of ten, so that one finding cannot flatten the rest
 
-def figure_size(screen: xr.Dataset, most: int) -> tuple[float, float]:
-    return 9.5, 2.0 + 0.3 * min(most, int(screen["pvalue"].count()))
+
+def figure_size(screen: xr.Dataset, most: int, kind: str) -> tuple[float, float]:
+    return (
+        (6.4, 5.2) if kind == "qq" else (9.5, 2.0 + 0.3 * min(most, int(screen["pvalue"].count())))
+    )
 
 
-def plot_screen(screen: xr.Dataset, ax: Any, most: int) -> list[Any]:
+def plot_screen(screen: xr.Dataset, ax: Any, most: int, kind: str | None = None) -> list[Any]:
+    kinds = {"forest": _forest} if is_score(screen) else {}
+    kinds |= {"ranking": _ranking, "qq": _qq}
+    kind = next(iter(kinds)) if kind is None else kind
+    if kind not in kinds:
+        raise unknown_name("plot of this screen called", kind, kinds)
     tested = screen.dropna("outcome", subset=["pvalue"])
-    top = tested.isel(outcome=np.argsort(tested["pvalue"].values, kind="stable")[:most])
-    if not top.sizes["outcome"]:
+    if not tested.sizes["outcome"]:
         raise InputError("No outcome of this screen could be tested, so there is nothing to draw.")
-    ax = axes_or_new(ax, figure_size(screen, most))
-    ranks, pvalues = np.arange(top.sizes["outcome"]), top["pvalue"].values
-    by_holm, by_bh = (top[name].values <= LEVEL for name in ("pvalue_holm", "pvalue_bh"))
+    if "log10_pvalue" not in tested:
+        tested = tested.assign(log10_pvalue=np.log10(tested["pvalue"]))
+    ranked = tested.isel(outcome=np.argsort(tested["log10_pvalue"].values, kind="stable"))
+    return kinds[kind](ranked, axes_or_new(ax, figure_size(screen, most, kind)), most)
+
+
+def _points(ax: Any, screen: xr.Dataset, x: np.ndarray, y: np.ndarray, **size: Any) -> list[Any]:
+    """Legend entries of points that are marked by the adjustments that they survive."""
+    by_holm, by_bh = (screen[name].values <= LEVEL for name in ("pvalue_holm", "pvalue_bh"))
+    hollow = {"facecolor": "white", "edgecolor": "dimgrey"}
     kinds = [
         (by_holm, f"Holm p ≤ {LEVEL}", {"marker": "D", "color": VERMILION}),
         (by_bh & ~by_holm, f"Benjamini-Hochberg p ≤ {LEVEL}", {"color": BLUE}),
-        (
-            ~by_bh,
-            "not significant after adjustment",
-            {"facecolor": "white", "edgecolor": "dimgrey"},
-        ),
+        (~by_bh, "not significant after adjustment", hollow),
     ]
-    entries = [
-        (ax.scatter(pvalues[chosen], ranks[chosen], zorder=3, **style), text)
+    return [
+        (ax.scatter(x[chosen], y[chosen], zorder=3, **style, **size), text)
         for chosen, text, style in kinds
         if chosen.any()
     ]
+
+
+def _frame(ax: Any, screen: xr.Dataset, x: str, side: str, beside: list[str]) -> None:
+    """Name the top outcomes on the left, with the column `beside` on the right."""
+    pairs = zip(screen["outcome"].values, screen["label"].values, strict=True)
+    name_rows(ax, [labelled(*pair) for pair in pairs][: len(beside)], 56)
+    right = ax.secondary_yaxis("right")
+    right.set_ticks(range(len(beside)), beside, fontsize="small")
+    right.set_ylabel(side)
+    heading = f"Top {len(beside):,} of {screen.sizes['outcome']:,} outcomes"
+    label(ax, f"{heading} by {screen.attrs['group_name']}", x, "outcome")
+
+
+def _ranking(screen: xr.Dataset, ax: Any, most: int) -> list[Any]:
+    top = screen.isel(outcome=slice(most))
+    pvalues, effect = top["pvalue"].values, "effect" if is_score(screen) else "effect_size"
+    entries = _points(ax, top, pvalues, np.arange(len(pvalues)))
     entries.append((ax.axvline(LEVEL, color=GREY, linestyle="--"), f"raw p = {LEVEL}"))
-    pairs = zip(top["outcome"].values, top["label"].values, strict=True)
-    ax.set_yticks(ranks, [_tick(name, text) for name, text in pairs], fontsize="small")
-    ax.set_ylim(len(ranks) - 0.4, -0.6)
-    ax.grid(axis="y", color="#e8e8e8")
-    effects = ax.secondary_yaxis("right")
-    effects.set_ticks(
-        ranks, [f"{each:.3f}" for each in top["effect_size"].values], fontsize="small"
-    )
-    effects.set_ylabel("effect size")
-    heading = f"Top {len(ranks):,} of {tested.sizes['outcome']:,} outcomes"
-    label(ax, f"{heading} by {screen.attrs['group_name']}", "raw p-value", "outcome")
+    effects = [f"{each:.3f}" for each in top[effect].values]
+    _frame(ax, screen, "raw p-value", effect.replace("_", " "), effects)
     ax.set_xscale("log")
     ax.set_xlim(1.3, min(pvalues.min(), 0.01) / 2)
     ax.xaxis.set_major_locator(LogLocator())
-    ax.xaxis.set_major_formatter(
-        FuncFormatter(lambda p, _: np.format_float_positional(p, trim="-"))
-    )
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda p, _: f"{p:g}"))
     ax.xaxis.set_minor_formatter(NullFormatter())
     legend_below(ax, entries)
     return [artist for artist, _ in entries]
 
 
-def _tick(name: str, description: str) -> str:
-    if not description or description == name:
-        return literal(name, 56)
-    return literal(f"{description} [{name}]", 56)
+def _forest(screen: xr.Dataset, ax: Any, most: int) -> list[Any]:
+    top = screen.isel(outcome=slice(most))
+    rows, (first, second) = np.arange(top.sizes["outcome"]), screen["group"].values[:2]
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    entries = _points(ax, top, top["effect"].values, rows)
+    bars = ax.hlines(rows, top["effect_low"], top["effect_high"], color=INK, linewidth=1.2)
+    entries.append((bars, "95% interval"))
+    pvalues = [pvalue_text(each) for each in top["log10_pvalue"].values]
+    _frame(ax, screen, f"mean centile (0 to 1) of {first} less {second}", "raw p-value", pvalues)
+    legend_below(ax, entries)
+    return [artist for artist, _ in entries]
+
+
+def _qq(screen: xr.Dataset, ax: Any, most: int) -> list[Any]:
+    """Of all the outcomes, whatever `most` is."""
+    from scipy.special import betaincinv
+
+    observed, n = -screen["log10_pvalue"].values, screen.sizes["outcome"]
+    ranks = np.arange(1, n + 1)
+    high, expected, low = (
+        -np.log10(betaincinv(ranks, n + 1 - ranks, share)) for share in (0.025, 0.5, 0.975)
+    )
+    band = ax.fill_between(expected, low, high, color=GREY, alpha=0.3, linewidth=0)
+    ax.plot(expected, expected, color=GREY, linewidth=1)
+    entries = _points(ax, screen, expected, observed.clip(max=_HIGHEST_IN_QQ), s=18)
+    entries.append((band, "95% of independent null outcomes"))
+    held = f", drawn at {_HIGHEST_IN_QQ} if higher" * bool(observed[0] > _HIGHEST_IN_QQ)
+    heading = f"All {n:,} p-values by {screen.attrs['group_name']}"
+    label(ax, heading, "-log10 p expected by chance", f"-log10 p observed{held}")
+    legend_below(ax, entries)
+    return [artist for artist, _ in entries]

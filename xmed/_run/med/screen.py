@@ -18,7 +18,7 @@ from xmed._readings.by_outcome import (
     split_by_outcome,
 )
 from xmed._readings.columns import CohortColumns
-from xmed._readings.outcomes import Outcome, all_outcomes, find_outcomes, is_numeric
+from xmed._readings.outcomes import Outcome, outcomes_to_screen
 from xmed._readings.subjects import Subjects
 from xmed._run.med.nulls.base import even_parts
 from xmed._run.med.sequential import Candidate, Row, later_hits
@@ -50,12 +50,7 @@ def run_screen(
     settings: Settings,
     choose_cap: bool,
 ) -> Screened:
-    if values is None:
-        outcomes = [each for each in all_outcomes(cohort).values() if is_numeric(cohort, each)]
-    else:
-        outcomes = find_outcomes(cohort, values)
-    if not outcomes:
-        raise InputError("The cohort has no numeric outcome to screen.")
+    outcomes = outcomes_to_screen(cohort, values)
     if len(settings.bandwidth or ()) > 1:
         raise InputError("A screen takes one bandwidth for all groups, or chooses its own.")
     subjects = Subjects.of(cohort, group, groups, settings.strata)

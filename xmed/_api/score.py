@@ -1,0 +1,67 @@
+"""The score test as users call it. It imports its machinery when it is first called."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import xarray as xr
+
+from xmed._api.refusals import refusing_other_options
+from xmed._api.score_result import ScoreResult
+from xmed._api.types import Label, Name, Names, Time
+from xmed._cohort.select import select_where
+from xmed._results.provenance import finished, time_attributes
+
+
+@refusing_other_options(score=True)
+def score_test(
+    cohort: xr.Dataset,
+    value: Name,
+    group: Name,
+    groups: Sequence[Label] | None = None,
+    adjust: Names | None = None,
+    cluster: Name | None = None,
+    domain: Sequence[Time] | None = None,
+    *,
+    where: str | Sequence[str] | None = None,
+) -> ScoreResult:
+    """Test whether groups have the same distribution at every time, given covariates.
+
+    It works on ranks, needs no resampling, and gives the size of a difference with its interval.
+    It is not in Zhu and Wang's paper. For a few dozen subjects, use `med_test`.
+
+    Work runs on the active `distributed.Client`, or else on Dask's threads.
+
+    Args:
+        cohort: A cohort, in memory or lazy.
+        value: The outcome or event code.
+        group: The covariate that gives each subject's group.
+        groups: The groups to compare. Default: all, in sorted order. Three or more give an
+            omnibus test and pairwise comparisons.
+        adjust: One or more covariates: numbers, text, booleans or dates. Subjects who lack one
+            are left out and counted. Unless a covariate has that name, "baseline" is the last
+            reading at or before time zero, and only later readings are then tested.
+        cluster: The covariate that names sets of dependent subjects, such as wards, families
+            or matched pairs.
+        domain: `(start, stop)` of the readings to test, ends included. Default: all.
+        where: Conditions on covariates that subjects must meet, such as "age >= 65".
+
+    Raises:
+        InputError: If the data or the settings cannot be used. It is a `ValueError`.
+
+    Examples:
+        >>> cohort = xmed.simulate(300, 300, example=2, rng=0)
+        >>> result = xmed.score_test(cohort, "value", "group")
+        >>> [part for part, pvalue in result.parts.items() if pvalue < 0.05]
+        ['shape']
+    """
+    from xmed._results.score.dataset import as_dataset
+    from xmed._run.score.settings import Settings
+    from xmed._run.score.test import run_score_test
+
+    settings = Settings.checked(cohort, group, adjust, cluster, domain)
+    cohort = select_where(cohort, where)
+    found = run_score_test(cohort, value, group, groups, settings)
+    result = as_dataset(found, time_attributes(cohort))
+    arguments = {"value": found.outcome.name, **settings.as_arguments(), "where": where}
+    return ScoreResult(finished(result, cohort, "score_test", arguments))

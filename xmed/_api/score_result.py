@@ -1,0 +1,123 @@
+"""The result of a score test."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Literal, overload
+
+import pandas as pd
+import xarray as xr
+
+from xmed._api.base_result import BaseResult
+from xmed._results.score import text, words
+from xmed._results.text import stretches
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Panel = Literal["quantiles", "effect", "balance", "subjects"]
+
+
+class ScoreResult(BaseResult):
+    """What `score_test` returns. It holds no subject's id or readings.
+
+    A centile is a reading's rank among those of its time, from 0 to 1. Effects are the first
+    group's mean centile less the second's; `pairwise` has those of other groups.
+
+    Examples:
+        >>> result = xmed.score_test(xmed.simulate(50, 50, rng=0), "value", "group")
+        >>> low, high = result.effect_interval
+        >>> low < 0 < high
+        True
+    """
+
+    _tests = ("score",)
+
+    @property
+    def statistic(self) -> float:
+        """The evidence on the scale of a z-score: the one with the same two-sided p-value."""
+        return float(self._dataset["statistic"])
+
+    @property
+    def log10_pvalue(self) -> float:
+        """The p-value's logarithm to base 10. It goes on where `pvalue` stops, at 1e-300."""
+        return float(self._dataset["log10_pvalue"])
+
+    @property
+    def parts(self) -> dict[str, float]:
+        """The p-values of "level", "course" and "shape", adjusted for being three.
+
+        A part that the readings cannot show, such as the shape of a binary outcome, has 1.
+        """
+        return dict(zip(text.PARTS, self._dataset["part_pvalue"].values.tolist(), strict=True))
+
+    @property
+    def effect(self) -> float:
+        """The difference in mean centile. Without covariates it estimates P(X > Y) - 1/2."""
+        return words.first_effect(self._dataset)[0]
+
+    @property
+    def effect_error(self) -> float:
+        """The effect's standard error."""
+        return float(self._dataset["pair_effect_error"][0])
+
+    @property
+    def effect_interval(self) -> tuple[float, float]:
+        """The effect's 95% confidence interval."""
+        return words.first_effect(self._dataset)[1:]
+
+    @property
+    def curves(self) -> xr.Dataset:
+        """Over time: `effect`, `effect_error`, the simultaneous band `effect_low` to
+        `effect_high`, `differs`, `quantiles` and `subjects_in_window`.
+
+        With three or more groups, the effects also run along `pair`, as the rows of `pairwise`.
+        """
+        over_time = [name for name, each in self._dataset.items() if "time" in each.dims]
+        curves = self._dataset[over_time].drop_attrs(deep=False).copy(deep=True)
+        return curves.squeeze("pair") if curves.sizes["pair"] == 1 else curves
+
+    @property
+    def intervals(self) -> list[tuple[float, float]]:
+        """The stretches of time where the effect's band leaves out zero."""
+        return stretches(self._dataset["time"], self._dataset["differs"][0])
+
+    @property
+    def pairwise(self) -> pd.DataFrame:
+        """A row for each pair of three or more groups, with Holm-adjusted p-values."""
+        return text.pair_table(self._dataset)
+
+    @property
+    def balance(self) -> pd.DataFrame:
+        """A row for each covariate: the widest gap between groups, in standard deviations,
+        `before` and `after` overlap weighting, and each group's mean.
+
+        For text, the means are shares at the `level` that differed most. Dates are days since 1970.
+        """
+        return text.balance_table(self._dataset)
+
+    @overload
+    def plot(self, kind: Literal["overview"] = "overview", ax: Axes | None = None) -> Figure: ...
+
+    @overload
+    def plot(self, kind: Panel, ax: Axes | None = None) -> list[Artist]: ...
+
+    def plot(
+        self, kind: Literal["overview"] | Panel = "overview", ax: Axes | None = None
+    ) -> Figure | list[Artist]:
+        """Draw the result with matplotlib.
+
+        Args:
+            kind: "quantiles", "effect", "balance", "subjects", or "overview" for them all.
+            ax: The axes to draw on. The overview takes their place in the figure.
+
+        Returns:
+            The list of artists, or the figure for the overview.
+        """
+        from xmed._results.score.plots import plot_result
+
+        return plot_result(self._dataset, kind, ax)
+
+    def __repr__(self) -> str:
+        return text.as_text(self._dataset)

@@ -1,0 +1,1 @@
+"""The results of the score test and its screen."""

@@ -1,0 +1,159 @@
+"""A score test's result as a plain Dataset, which holds no subject's id or readings."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri_exp
+
+from xmed._readings.groups import plain_label
+from xmed._results.format import RESULT_STAMP, RESULT_VERSION, labels_array
+from xmed._run.score.adjustment import Adjustment, Covariate
+from xmed._run.score.comparison import Comparison, Pictures
+from xmed._run.score.test import Answer
+from xmed._stats.multiplicity import holm
+from xmed._stats.quantiles import LEVELS
+from xmed._stats.score.parts import PARTS
+
+SMALLEST_PVALUE = 1e-300  # as a plain number; its logarithm goes further
+EFFECT_COLUMNS = ("effect", "effect_error", "effect_low", "effect_high")
+
+
+def pvalue_of(logarithm: Any) -> Any:
+    return np.maximum(np.exp(logarithm), SMALLEST_PVALUE)
+
+
+def summary(overall: Comparison | None, pair: Comparison | None) -> dict[str, float]:
+    """The numbers of one row in a table of outcomes or of pairs; NaN if it was not tested."""
+    log_pvalue = overall.evidence.overall if overall else np.nan
+    parts = overall.evidence.adjusted if overall else np.full(len(PARTS), np.nan)
+    effects = np.full(4, np.nan) if pair is None or pair.effects is None else pair.effects[:, 0]
+    return {
+        **dict(zip(EFFECT_COLUMNS, effects, strict=True)),
+        "statistic": abs(ndtri_exp(log_pvalue - np.log(2))),
+        "pvalue": pvalue_of(log_pvalue),
+        "log10_pvalue": log_pvalue / np.log(10),
+        **{f"pvalue_{name}": p for name, p in zip(PARTS, pvalue_of(parts), strict=True)},
+    }
+
+
+def adjustment_attributes(adjustment: Adjustment) -> dict[str, Any]:
+    return {
+        "test": "score",
+        "method": "score",
+        "adjust": json.dumps([each.name for each in adjustment.covariates]),
+        "baseline_derived": int(adjustment.has_baseline),
+        "cluster": adjustment.cluster.name if adjustment.cluster else "",
+    }
+
+
+def as_dataset(found: Answer, time: dict[str, str]) -> xr.Dataset:
+    overall, groups, pictures = found.overall, found.overall.groups, found.overall.pictures
+    assert pictures is not None
+    numbers, evidence = summary(overall, None), overall.evidence
+    variables = {
+        **{name: numbers[name] for name in ("statistic", "pvalue", "log10_pvalue")},
+        "part_pvalue": ("part", pvalue_of(evidence.adjusted)),
+        "part_log10_pvalue": ("part", evidence.adjusted / np.log(10)),
+        "part_log10_pvalue_raw": ("part", evidence.raw / np.log(10)),
+        "part_tested": ("part", evidence.tested),
+        "n_subjects": ("group", groups.subjects),
+        "n_observations": ("group", groups.readings),
+        "n_subjects_left_out": ("group", groups.subjects_left_out + overall.n_incomplete),
+        "n_subjects_incomplete": ("group", overall.n_incomplete),
+        "n_observations_left_out": ("group", groups.readings_left_out),
+        "n_observations_outside": ("group", overall.n_outside),
+        "visits_per_subject": ("group", groups.readings / groups.subjects),
+        "quantiles": (("group", "quantile", "time"), pictures.quantiles),
+        "subjects_in_window": (("group", "time"), pictures.subjects),
+        **_pairs(found, len(pictures.times)),
+        **_balance(found.adjustment.covariates, pictures),
+    }
+    coords = {
+        "part": labels_array(PARTS),
+        "group": labels_array(groups.labels),
+        "time": ("time", pictures.times, time),
+        "quantile": LEVELS,
+    }
+    attrs = {
+        RESULT_STAMP: RESULT_VERSION,
+        **adjustment_attributes(found.adjustment),
+        "outcomes": json.dumps([found.outcome.name]),
+        "outcome_label": found.outcome.label,
+        "outcome_units": found.outcome.units,
+        "group_name": groups.name,
+        "domain_start": float(groups.first_time.min()),
+        "domain_stop": float(groups.last_time.max()),
+        "n_periods": overall.n_periods,
+        "n_terms": overall.n_terms,
+        "n_clusters": overall.n_clusters,
+        "n_subjects_unlabelled": found.n_unlabelled,
+        "n_subjects_lacking": json.dumps(overall.lacking),
+        "warnings": json.dumps(list(_cautions(found))),
+    }
+    return xr.Dataset(variables, coords, attrs)
+
+
+def _pairs(found: Answer, n_times: int) -> dict[str, Any]:
+    labels = labels_array(found.overall.groups.labels)
+    tested = [None if isinstance(each, str) else each for each in found.pairs.values()]
+    rows = [summary(each, each) for each in tested]
+    first, second = np.array(list(found.pairs)).T
+    columns = {"first": labels[first], "second": labels[second]}
+    columns |= {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    columns["pvalue_holm"] = holm(columns["pvalue"])
+    reasons = [each if isinstance(each, str) else "" for each in found.pairs.values()]
+    columns["reason"] = np.array(reasons, object)
+    curves = np.full((len(tested), 4, n_times), np.nan)
+    for curve, each in zip(curves, tested, strict=True):
+        if each is not None and each.effects is not None:
+            curve[:] = each.effects[:, 1:]
+    over_time = dict(zip(EFFECT_COLUMNS, curves.swapaxes(0, 1), strict=True))
+    over_time["differs"] = (over_time["effect_low"] > 1e-9) | (over_time["effect_high"] < -1e-9)
+    return {
+        **{f"pair_{name}": ("pair", column) for name, column in columns.items()},
+        **{name: (("pair", "time"), curve) for name, curve in over_time.items()},
+    }
+
+
+def _balance(covariates: list[Covariate], pictures: Pictures) -> dict[str, Any]:
+    if not covariates:
+        return {}
+    levels = [
+        _level_name(covariate, each.code)
+        for covariate, each in zip(covariates, pictures.balance, strict=True)
+    ]
+    variables: dict[str, Any] = {
+        "covariate": labels_array([each.name for each in covariates]),
+        "balance_kind": ("covariate", np.array([each.kind for each in covariates], object)),
+        "balance_level": ("covariate", np.array(levels, object)),
+    }
+    for at, stage in enumerate(("before", "after")):
+        means = [each.means[at] for each in pictures.balance]
+        differences = [each.differences[at] for each in pictures.balance]
+        variables[f"balance_mean_{stage}"] = (("covariate", "group"), means)
+        variables[f"balance_{stage}"] = ("covariate", differences)
+    return variables
+
+
+def _level_name(covariate: Covariate, code: int | None) -> str:
+    if code is None or covariate.levels is None:
+        return ""
+    return "(rare levels)" if code < 0 else str(plain_label(covariate.levels[code]))
+
+
+def _cautions(found: Answer) -> Iterator[str]:
+    overall, labels = found.overall, found.overall.groups.labels
+    yield from overall.cautions.values()
+    said = set(overall.cautions)
+    for (first, second), pair in found.pairs.items():
+        for kind, words in ({} if isinstance(pair, str) else pair.cautions).items():
+            if kind not in said:
+                said.add(kind)
+                yield f"For {labels[first]!r} against {labels[second]!r}: {words}"
+    if failed := sum(isinstance(pair, str) for pair in found.pairs.values()):
+        yield f"{failed} pairs of groups could not be compared; see result.pairwise."

@@ -1,0 +1,130 @@
+"""Figures of a score test's result."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmed._results import panels
+from xmed._results.score import text
+from xmed._results.score.words import first_effect, pvalue_text
+from xmed._results.style import BLUE, GREY, INK, group_style, label, legend_below, literal
+from xmed._results.text import number, time_name
+
+CAPTIONS = {
+    "quantiles": "Each group's values over time. With covariates, subjects are weighted so that "
+    "the groups are alike in them (overlap weights).",
+    "effect": "How much higher the first group's centiles are, on a scale of 0 to 1. In 95% of "
+    "studies the band holds the true curve at all these times at once.",
+    "balance": "The widest gap between two groups' means of each covariate, in standard "
+    "deviations. Under 0.1 is usually taken as balanced.",
+    "subjects": "How many subjects the estimate at each time rests on.",
+}
+_MOST_PAIRS_OVER_TIME = 3
+_LOPSIDED = 8  # the widest step between the curve's times, against the middle one
+
+
+def plot_result(result: xr.Dataset, kind: str, ax: Any) -> Any:
+    own = panels_of(result)
+    names = list(own)
+    heading = f"{text.title(result)}: p = {pvalue_text(float(result['log10_pvalue']))}"
+    layout = [names[:2], names[2:]] if len(names) > 3 else [names]
+    size = (12, 8.6) if len(names) > 3 else (15, 4.8)
+    return panels.plot_panels(result, own, kind, ax, panels.Overview(layout, heading, size))
+
+
+def panels_of(result: xr.Dataset) -> dict[str, panels.Panel]:
+    balance = {"balance": _balance} if "covariate" in result.dims else {}
+    return {"quantiles": _quantiles, "effect": _effect, **balance, "subjects": _subjects}
+
+
+def _quantiles(result: xr.Dataset, ax: Any) -> list[Any]:
+    artists = panels.quantiles(result, ax)
+    if "covariate" in result.dims:
+        ax.set_title(f"{ax.get_title('left')}, adjusted", loc="left", size="medium", weight="bold")
+    _spread_times(result, ax)
+    return artists
+
+
+def _subjects(result: xr.Dataset, ax: Any) -> list[Any]:
+    artists = panels.subjects(result, ax)
+    _spread_times(result, ax)
+    return artists
+
+
+def _spread_times(result: xr.Dataset, ax: Any) -> None:
+    """Where most readings are in a small part of the follow-up, space the times evenly."""
+    times = result["time"].values
+    steps = np.diff(times)
+    if len(steps) < 3 or steps.max() < _LOPSIDED * np.quantile(steps, 0.4):
+        return
+    places = np.arange(-1, len(times) + 1.0)
+    ends = np.concatenate([[times[0] - steps[0]], times, [times[-1] + steps[-1]]])
+    scale = (lambda t: np.interp(t, ends, places), lambda place: np.interp(place, places, ends))
+    ax.set_xscale("function", functions=scale)
+    ax.set_xlim(scale[1](np.array([-0.2, len(times) - 0.8])))
+    ticks = times[:: -(-len(times) // 7)]
+    digits = next(n for n in range(2, 18) if len({f"{t:.{n}g}" for t in ticks}) == len(ticks))
+    ax.set_xticks(ticks, [number(float(f"{tick:.{digits}g}")) for tick in ticks])
+    ax.set_xlabel(literal(f"{time_name(result)}, spaced by readings", 56))
+
+
+def _effect(result: xr.Dataset, ax: Any) -> list[Any]:
+    if result.sizes["pair"] > _MOST_PAIRS_OVER_TIME:
+        return _pair_effects(result, ax)
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    artists, entries, alone = [], [], result.sizes["pair"] == 1
+    for pair, name in enumerate(_pair_names(result)):
+        own = result.isel(pair=pair)
+        colour = INK if alone else group_style(3 + pair)["color"]
+        edges = own["effect_low"].values, own["effect_high"].values
+        band = panels.band(ax, result, *edges, color=colour, alpha=0.16)
+        line = panels.line(ax, result, own["effect"].values, color=colour, linewidth=2)
+        artists += [line, band]
+        entries.append((line, name))
+    entries.append((artists[1], "95% simultaneous band"))
+    if alone:
+        artists.append(ax.axhline(first_effect(result)[0], color=BLUE, linestyle="--"))
+        entries.append((artists[-1], "overall"))
+    label(ax, "Effect over time", time_name(result), "difference in mean centile (0 to 1)")
+    _spread_times(result, ax)
+    legend_below(ax, entries)
+    return artists
+
+
+def _pair_names(result: xr.Dataset) -> list[str]:
+    pairs = zip(result["pair_first"].values, result["pair_second"].values, strict=True)
+    return [f"{first} less {second}" for first, second in pairs]
+
+
+def _pair_effects(result: xr.Dataset, ax: Any, most: int = 15) -> list[Any]:
+    """Too many pairs to follow over time: the overall effects of those that differ most."""
+    top = result.isel(pair=np.argsort(result["pair_log10_pvalue"].values, kind="stable")[:most])
+    rows = np.arange(top.sizes["pair"])
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    bars = ax.hlines(rows, top["pair_effect_low"], top["pair_effect_high"], color=INK)
+    points = ax.scatter(top["pair_effect"], rows, color=INK, zorder=3)
+    panels.name_rows(ax, _pair_names(top), 30)
+    heading = "Effects" if len(rows) == result.sizes["pair"] else f"Effects of the top {most} pairs"
+    label(ax, heading, "difference in mean centile (0 to 1)", "pair")
+    legend_below(ax, [(points, "effect"), (bars, "95% interval")])
+    return [points, bars]
+
+
+def _balance(result: xr.Dataset, ax: Any) -> list[Any]:
+    rows = np.arange(result.sizes["covariate"])
+    before, after = (result[f"balance_{stage}"].values.clip(max=5) for stage in ("before", "after"))
+    ax.hlines(rows, before, after, color=GREY, linewidth=0.8)
+    style = {"zorder": 3, "clip_on": False}
+    entries = [
+        (ax.scatter(before, rows, facecolor="white", edgecolor=INK, **style), "before"),
+        (ax.scatter(after, rows, color=BLUE, **style), "after weighting"),
+        (ax.axvline(0.1, color=GREY, linestyle="--"), "0.1"),
+    ]
+    panels.name_rows(ax, text.balance_names(result), 26)
+    ax.set_xlim(0, max(0.2, 1.08 * before.max(), 1.08 * after.max()))
+    label(ax, "Balance on the covariates", "gap between groups (standard deviations)", "covariate")
+    legend_below(ax, entries)
+    return [artist for artist, _ in entries]

@@ -1,0 +1,66 @@
+"""A screen by the score test as a Dataset over outcomes, and the warnings that it calls for."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from xmed._errors import listed
+from xmed._results.score.dataset import adjustment_attributes, summary
+from xmed._results.screen.dataset import NOTHING_TESTED, ranking_table
+from xmed._run.score import cautions
+from xmed._run.score.screen import Row, Screened
+
+_ROUGH = "so their p-values are rough. The permutation test (--method permutation) is exact"
+_TROUBLES = {
+    cautions.FEW_SUBJECTS: f"a group has few subjects, {_ROUGH}; or raise min_subjects.",
+    cautions.FEW_CLUSTERS: f"there are few clusters, {_ROUGH} within strata.",
+    cautions.RARE_LEVELS: "many subjects are at rare levels of a covariate, which count as one.",
+    cautions.MANY_TERMS: "the covariates take many terms for the subjects. Adjust for fewer.",
+    cautions.POOR_OVERLAP: "the covariates or the times all but decide the group, so few like "
+    "subjects are left to compare.",
+}
+
+
+def as_dataset(found: Screened) -> xr.Dataset:
+    cells = [
+        {
+            "n_observations": row.n_observations,
+            **summary(row.overall, row.first_pair),
+            "n_subjects_incomplete": row.n_incomplete,
+            "caution": ", ".join(_kinds(row)),
+            "reason": row.reason,
+        }
+        for row in found.rows
+    ]
+    by_group = np.array([row.subjects for row in found.rows])
+    result = ranking_table(found.outcomes, cells, by_group, found.subjects.labels).assign_attrs(
+        adjustment_attributes(found.adjustment),
+        group_name=found.subjects.group_name,
+        n_subjects_unlabelled=found.subjects.n_unlabelled,
+        domain=json.dumps(found.settings.domain),
+        min_subjects=found.min_subjects,
+        warnings=json.dumps(list(_cautions(found))),
+    )
+    return result.isel(outcome=np.argsort(result["log10_pvalue"].values, kind="stable"))
+
+
+def _kinds(row: Row) -> list[str]:
+    own = [each.cautions for each in (row.overall, row.first_pair) if each]
+    return [kind for kind in _TROUBLES if any(kind in each for each in own)]
+
+
+def _cautions(found: Screened) -> Iterator[str]:
+    pairs = zip(found.outcomes, found.rows, strict=True)
+    tested = {outcome.name: _kinds(row) for outcome, row in pairs if row.overall}
+    if not tested:
+        yield NOTHING_TESTED
+    for kind, words in _TROUBLES.items():
+        if names := [name for name, kinds in tested.items() if kind in kinds]:
+            yield (
+                f"For {len(names):,} of {len(tested):,} outcomes ({listed(names, 3)}) {words} See "
+                "the caution column."
+            )

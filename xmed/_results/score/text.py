@@ -1,0 +1,175 @@
+"""A score test's result as named rows and small tables, for the terminal, notebooks and reports."""
+
+from __future__ import annotations
+
+import json
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmed._cohort.definition import counted
+from xmed._results.format import stored_list
+from xmed._results.score.words import (
+    adjusted_text,
+    effect_text,
+    finding,
+    first_effect,
+    pvalue_text,
+)
+from xmed._results.text import (
+    as_cells,
+    group_table,
+    joined,
+    laid_out,
+    number,
+    outcome_name,
+    spans,
+    time_name,
+)
+from xmed._stats.multiplicity import LEVEL
+
+PARTS = ("level", "course", "shape")
+METHOD = (
+    "xmed's score test: a weighted generalised covariance measure on ranks. It is not in Zhu and "
+    "Wang's paper; xmed's manual gives its formulas and sources."
+)
+_NOT_TESTED = {
+    "level": "the values do not vary",
+    "course": "the readings show no change over time",
+    "shape": "there are too few distinct values",
+}
+
+
+def title(result: xr.Dataset) -> str:
+    return f"Score test of {outcome_name(result)} by {result.attrs['group_name']}"
+
+
+def answers(result: xr.Dataset) -> dict[str, str]:
+    rows = {"p-value": pvalue_text(float(result["log10_pvalue"]))}
+    columns = result["part_tested"].values, result["part_log10_pvalue"].values
+    for part, tested, logarithm in zip(PARTS, *columns, strict=True):
+        rows[part] = (
+            f"p = {pvalue_text(logarithm)}" if tested else f"not tested: {_NOT_TESTED[part]}"
+        )
+    if result.sizes["pair"] == 1:
+        effect = effect_text(*first_effect(result), "95% interval ")
+        rows["effect"] = f"{effect}: {contrast(result)}"
+        rows["differs at"] = spans(result["time"], result["differs"][0]) or "no time stands out"
+    return rows
+
+
+def contrast(result: xr.Dataset) -> str:
+    first, second = result["group"].values[:2]
+    return f"mean centile of {first} less that of {second}"
+
+
+def adjustment_rows(result: xr.Dataset) -> dict[str, str]:
+    """The settings that a test and a screen have in common."""
+    rows = {"time": time_name(result)}
+    rows["adjusted for"] = joined(stored_list(result, "adjust") or ["time alone"])
+    if result.attrs["baseline_derived"]:
+        rows["baseline"] = "the last reading up to time zero; only later readings were tested"
+    if result.attrs["cluster"]:
+        count = result.attrs.get("n_clusters")
+        rows["clusters"] = result.attrs["cluster"] + (f" ({count:,})" if count else "")
+    return rows
+
+
+def settings(result: xr.Dataset) -> dict[str, str]:
+    attrs = result.attrs
+    ends = f"{number(attrs['domain_start'])} to {number(attrs['domain_stop'])}"
+    lacking = json.loads(attrs["n_subjects_lacking"])
+    counts = {
+        "subjects with no group": attrs["n_subjects_unlabelled"],
+        "subjects with no reading to test": (
+            result["n_subjects_left_out"] - result["n_subjects_incomplete"]
+        ).sum(),
+        **{f"subjects with no {name}": count for name, count in lacking.items()},
+        "missing readings": result["n_observations_left_out"].sum(),
+        "readings outside the times tested": result["n_observations_outside"].sum(),
+    }
+    left_out = [f"{what}: {int(count):,}" for what, count in counts.items() if count]
+    return {
+        **adjustment_rows(result),
+        "domain": f"{ends}, ranked in {counted(attrs['n_periods'], 'period')}",
+        "left out": "; ".join(left_out) or "nothing",
+    }
+
+
+def pair_table(result: xr.Dataset) -> pd.DataFrame:
+    """Empty for two groups, whose one pair is the test itself."""
+    names = [str(name) for name, each in result.items() if each.dims == ("pair",)]
+    table = pd.DataFrame({name[len("pair_") :]: result[name].values.tolist() for name in names})
+    return table if len(table) > 1 else table[:0]
+
+
+def balance_table(result: xr.Dataset) -> pd.DataFrame:
+    index = pd.Index(stored_list(result, "adjust"), name="covariate")
+    if index.empty:
+        return pd.DataFrame(columns=["level", "before", "after"], index=index)
+    columns = {name: result[f"balance_{name}"].values for name in ("level", "before", "after")}
+    for stage in ("before", "after"):
+        by_group = zip(result["group"].values, result[f"balance_mean_{stage}"].T, strict=True)
+        columns |= {f"mean_{stage}_{label}": means.values for label, means in by_group}
+    return pd.DataFrame(columns, index)
+
+
+def parts_that_differ(table: pd.DataFrame, adjusted: str) -> list[str]:
+    """Only for the rows that are findings by their column of `adjusted` p-values."""
+    found = table[[f"pvalue_{part}" for part in PARTS]].to_numpy(float) <= LEVEL
+    found &= table[[adjusted]].to_numpy(float) <= LEVEL
+    return [", ".join(np.array(PARTS)[row]) for row in found]
+
+
+def evidence_columns(table: pd.DataFrame) -> dict[str, list[str]]:
+    """Of a table of pairs or of outcomes."""
+    effects = table[["effect", "effect_low", "effect_high"]].to_numpy(float)
+    return {
+        "effect (95% interval)": [effect_text(*row) for row in effects],
+        "p": [pvalue_text(each) for each in table["log10_pvalue"]],
+    }
+
+
+def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
+    found = {"Groups": group_table(result)}
+    if len(pairs := pair_table(result)):
+        found["Pairs of groups"] = (
+            pairs[["first", "second"]]
+            .astype(str)
+            .assign(
+                **evidence_columns(pairs),
+                **{"p (Holm)": [adjusted_text(each) for each in pairs["pvalue_holm"]]},
+                **{"differs in": parts_that_differ(pairs, "pvalue_holm")},
+                **({"reason": pairs["reason"]} if pairs["reason"].any() else {}),
+            )
+        )
+    if "covariate" in result.dims:
+        found["Balance on the covariates"] = _balance_cells(result)
+    return {heading: as_cells(table) for heading, table in found.items()}
+
+
+def balance_names(result: xr.Dataset) -> list[str]:
+    pairs = zip(stored_list(result, "adjust"), result["balance_level"].values, strict=True)
+    return [f"{name} = {level}" if level else name for name, level in pairs]
+
+
+def _balance_cells(result: xr.Dataset) -> pd.DataFrame:
+    columns, kinds = {"covariate": balance_names(result)}, result["balance_kind"].values
+    for label, means in zip(result["group"].values, result["balance_mean_before"].T, strict=True):
+        columns[f"mean in {label}"] = list(map(_mean_text, kinds, means.values))
+    for stage in ("before", "after"):
+        gaps = result[f"balance_{stage}"].values
+        columns[f"gap {stage} (SDs)"] = [f"{gap:.2f}" if gap < 100 else ">100" for gap in gaps]
+    return pd.DataFrame(columns)
+
+
+def _mean_text(kind: str, mean: float) -> str:
+    if kind == "date":
+        return str(np.datetime64(round(mean), "D"))
+    return f"{mean:.1%}" if kind == "level" else number(mean)
+
+
+def as_text(result: xr.Dataset, with_warnings: bool = True) -> str:
+    content = answers(result), tables(result).values(), settings(result), finding(result)
+    return laid_out(result, title(result), *content, with_warnings)

@@ -1,0 +1,1 @@
+"""Carrying out the score test, on blocks of subjects."""

@@ -1,0 +1,118 @@
+"""The covariates and clusters that a score test allows for, as columns of numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmed._cohort import layout
+from xmed._errors import InputError
+from xmed._jobs.scratch import Scratch, ScratchArray
+from xmed._readings.groups import level_codes
+
+BASELINE = "baseline"
+_LARGEST = 1e60  # squares of anything smaller stay finite
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """`values` has a float for each subject: a number, a day since 1970 or a code; else NaN."""
+
+    name: str
+    kind: Literal["number", "date", "level"]
+    values: ScratchArray | None  # None for the baseline, which comes from the readings
+    n_levels: int = 0
+    levels: pd.Index | None = None
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    covariates: list[Covariate]
+    cluster: Covariate | None
+
+    @classmethod
+    def of(
+        cls, cohort: xr.Dataset, adjust: Sequence[Hashable], cluster: Hashable, scratch: Scratch
+    ) -> Adjustment:
+        covariates = [
+            Covariate(BASELINE, "number", None)
+            if is_derived_baseline(cohort, name)
+            else _covariate(cohort, name, scratch)
+            for name in adjust
+        ]
+        if cluster is None:
+            return cls(covariates, None)
+        clusters = _categorical(layout.find_covariate(cohort, cluster), str(cluster), scratch)
+        return cls(covariates, replace(clusters, levels=None))
+
+    @property
+    def columns(self) -> list[Covariate]:
+        return self.covariates + ([self.cluster] if self.cluster else [])
+
+    @property
+    def has_baseline(self) -> bool:
+        return any(each.values is None for each in self.covariates)
+
+    def for_jobs(self) -> Adjustment:
+        """Without the levels' names, which may be many."""
+        return replace(self, covariates=[replace(each, levels=None) for each in self.covariates])
+
+
+def is_derived_baseline(cohort: xr.Dataset, name: Hashable) -> bool:
+    return name == BASELINE and BASELINE not in layout.covariates(cohort)
+
+
+def too_many_levels(name: str, levels: int, subjects: int) -> str:
+    return (
+        f"{name!r} has {levels:,} levels for {subjects:,} subjects, too many to adjust for. If it "
+        "names matched sets, families or wards, give it as cluster (--cluster). If it holds "
+        "numbers or dates, convert it. Otherwise merge its rare levels."
+    )
+
+
+def _covariate(cohort: xr.Dataset, name: Hashable, scratch: Scratch) -> Covariate:
+    variable = layout.find_covariate(cohort, name)
+    kind = variable.dtype.kind
+    if kind == "O":  # as pandas leaves numbers or dates that have gaps
+        first = variable.variable[:10_000].values
+        inferred = pd.api.types.infer_dtype(first[pd.notna(first)])
+        kind = "f" if inferred in _NUMBERS else "M" if inferred in ("date", "datetime") else kind
+    if kind not in "iufmM":
+        covariate = _categorical(variable, str(name), scratch)
+        if covariate.n_levels > max(variable.size / 2, 1):
+            raise InputError(too_many_levels(str(name), covariate.n_levels, variable.size))
+        return covariate
+    values = _as_numbers(variable.values, kind, name)
+    if (wild := np.abs(values) > _LARGEST).any():
+        subject = cohort[layout.SUBJECT][wild.argmax()].item()
+        raise InputError(
+            f"{name!r} is infinite or too large for subject {subject!r}. Correct it, or set it to "
+            "NaN to leave that subject out."
+        )
+    return Covariate(str(name), "date" if kind == "M" else "number", scratch.put(values))
+
+
+def _as_numbers(values: np.ndarray, kind: str, name: Hashable) -> np.ndarray:
+    try:
+        if values.dtype.kind == "O":
+            given = pd.Series(values)
+            if kind == "f":
+                return pd.to_numeric(given).to_numpy(float, na_value=np.nan)
+            values = pd.to_datetime(given, utc=True).dt.tz_localize(None).to_numpy()
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name!r} mixes kinds of values ({error}). Convert it to one.") from None
+    if kind == "M":
+        values = values - np.datetime64(0, "s")
+    return values / np.timedelta64(1, "D") if kind in "mM" else np.asarray(values, np.float64)
+
+
+def _categorical(variable: xr.DataArray, name: str, scratch: Scratch) -> Covariate:
+    codes, levels = level_codes(variable)
+    values = scratch.put(np.where(codes < 0, np.nan, codes))
+    return Covariate(name, "level", values, len(levels), levels)

@@ -1,0 +1,66 @@
+"""A few thousand subjects, picked by their ids alone, from which cut points and knots come."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xmed._jobs.runner import Runner
+from xmed._readings.sample import SAMPLED_READINGS, sampled
+from xmed._run.score.adjustment import Adjustment
+from xmed._run.score.selection import Block, Selection
+from xmed._stats.score.terms import Coding, Levels, Numbers
+
+
+@dataclass(frozen=True)
+class Sample:
+    times: np.ndarray
+    values: np.ndarray
+    visits: np.ndarray
+    group: np.ndarray
+    covariates: np.ndarray  # [covariate, subject]
+    codings: list[Coding]
+    level_sizes: list[np.ndarray]  # in the whole cohort; empty for a numeric covariate
+
+
+def draw_sample(selection: Selection, adjustment: Adjustment, runner: Runner) -> Sample:
+    ranks = sampled(np.sort(selection.ranks))
+    most = SAMPLED_READINGS // len(ranks)
+    n_levels = [each.n_levels for each in adjustment.covariates]
+    parts = runner.map("sample", _sample, selection.blocks, ranks, most, n_levels)
+    times, values, subjects = (np.concatenate([part[at] for part in parts]) for at in range(3))
+    covariates = np.ascontiguousarray(subjects["columns"].T[: len(n_levels)])
+    codings: list[Coding] = []
+    level_sizes = []
+    for at, column in enumerate(covariates):
+        found, counts = (np.concatenate([part[3][at][k] for part in parts]) for k in range(2))
+        sizes = np.bincount(found.astype(int), counts, n_levels[at]) if n_levels[at] else found[:0]
+        level_sizes.append(sizes.astype(np.int64))
+        codings.append(
+            Levels.of(level_sizes[-1])
+            if len(sizes)
+            else Numbers.of(column, found.min(), found.max())
+        )
+    group = subjects["group"].copy()
+    return Sample(times, values, subjects["count"].copy(), group, covariates, codings, level_sizes)
+
+
+def _sample(block: Block, ranks: np.ndarray, most: int, n_levels: list[int]) -> tuple:
+    """The sampled readings and subjects; and of all, each covariate's levels or range."""
+    everyone = block.subjects.load()
+    picked = np.isin(everyone["rank"], ranks)
+    subjects, rows = everyone[picked], np.repeat(picked, everyone["count"])
+    times, values, visits = block.times.load()[rows], block.values.load()[rows], subjects["count"]
+    if visits.max(initial=0) > most:  # keep evenly spaced ones, in order of time
+        owner = np.repeat(np.arange(len(visits)), visits)
+        place = np.arange(len(owner)) - (np.cumsum(visits) - visits)[owner]
+        step = -(-visits // most)
+        kept = np.lexsort((values, times, owner))[place % step[owner] == step[owner] // 2]
+        times, values = times[kept], values[kept]
+        subjects["count"] = np.bincount(owner[kept], minlength=len(visits))
+    summaries = [
+        np.unique(column if size else [column.min(), column.max()], return_counts=True)
+        for column, size in zip(everyone["columns"].T, n_levels, strict=False)
+    ]
+    return times, values, subjects, summaries

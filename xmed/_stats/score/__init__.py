@@ -1,0 +1,1 @@
+"""The score test's mathematics. docs/score-test.md gives the formulas."""

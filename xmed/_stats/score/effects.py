@@ -1,0 +1,59 @@
+"""How much higher one group's centiles are than another's, overall and over time."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtrit
+
+from xmed._stats.multiplicity import LEVEL
+from xmed._stats.score.parts import SKEW_SHARE, skewness
+from xmed._stats.score.scores import ScoreSums, Skew
+
+_CENTILE = 12**-0.5  # for each unit of the first value term
+_FEWEST_UNITS = 3  # effective subjects or clusters behind a point of the curve
+_DRAWS = 20_000
+
+
+def estimate_effects(sums: ScoreSums, skew: Skew) -> np.ndarray:
+    """[estimate, standard error, low, high; overall and then each time of the curve].
+
+    The curve's intervals hold together. It is NaN where too few subjects of both groups were seen.
+    """
+    scores, information = np.split(sums.effects, 2)
+    units = information**2 / sums.information_squares.clip(min=1e-300)
+    known = (units >= _FEWEST_UNITS) & (information > 1e-9 * information[0])
+    known[0] = True
+    information, units = np.where(known, information, np.nan), units.clip(min=2)
+    slopes = scores / information
+    contrast = np.hstack([np.eye(len(slopes)), -np.diag(slopes)]) / information[:, None]
+    covariance = contrast @ sums.effect_covariance @ contrast.T
+    errors = np.sqrt(covariance.diagonal().clip(min=0) * units / (units - 1))
+
+    quantiles = np.full(len(slopes), 1 - LEVEL / 2)
+    if len(curve := 1 + np.flatnonzero(known[1:])):
+        quantiles[1:] = ndtr(simultaneous_bound(covariance[np.ix_(curve, curve)]))
+    bound = stdtrit(units - 1, quantiles)
+    # As in Wilson's interval, the variance is that at the interval's end, not at the estimate.
+    drift = SKEW_SHARE * skewness(skew)[0] * skew.surprise[1] / skew.surprise[0]
+    shift = bound**2 * drift * units[0] / (2 * units * information[0])
+    reach = np.hypot(shift, bound * errors)
+    found = _CENTILE * np.array([slopes, errors, slopes + shift - reach, slopes + shift + reach])
+    found[2] = np.maximum(found[2], np.minimum(found[0], -0.5))
+    found[3] = np.minimum(found[3], np.maximum(found[0], 0.5))
+    return found
+
+
+def simultaneous_bound(covariance: np.ndarray) -> float:
+    """What the largest of these normal variables, standardised, passes with chance `LEVEL`."""
+    scale = np.sqrt(covariance.diagonal().clip(min=1e-24))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    root = (vectors * np.sqrt(np.where(values > 1e-10, values, 0))) @ vectors.T
+    largest = np.abs(root @ _fixed_draws(len(scale))).max(axis=0)
+    return float(max(np.quantile(largest, 1 - LEVEL), ndtri(1 - LEVEL / 2)))
+
+
+@cache
+def _fixed_draws(size: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((size, _DRAWS))

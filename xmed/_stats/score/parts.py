@@ -1,0 +1,86 @@
+"""From the summed scores to p-values: for the level, the course, the shape, and all three."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from xmed._stats.score.loops import COURSE_TERMS, PLAIN_TERMS, SCORES, SHAPE_START
+from xmed._stats.score.ranks import VALUE_TERMS
+from xmed._stats.score.scores import ScoreSums, Skew
+from xmed._stats.score.tails import log_cauchy_combination, log_chi_square_mixture
+
+PARTS = ("level", "course", "shape")
+SHARES = np.array([0.6, 0.15, 0.25])
+SKEW_SHARE = 2 / 3  # of the variance's drift that is undone; it cancels the leading skew term
+_NO_VARIANCE = 1e-13  # relative to the information
+_MOST_ALONE = 0.5  # past this, the allowance for light tails is no small correction
+
+_PART_OF_SCORE = np.repeat([0, 1, 2], [1, COURSE_TERMS, SCORES - SHAPE_START])
+_COURSE_WEIGHTS = np.arange(1, COURSE_TERMS + 1) ** -1.2
+_SHAPE_WEIGHTS = np.outer(1 / np.arange(1, VALUE_TERMS), 1 / np.arange(1, PLAIN_TERMS + 1) ** 2)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Natural logarithms of p-values. A part that these readings cannot show has a p of 1."""
+
+    overall: float
+    raw: np.ndarray  # [part]
+    adjusted: np.ndarray
+    tested: np.ndarray
+
+
+def skewness(skew: Skew) -> np.ndarray:
+    """[score]: the slope of a label-free score's square on the score itself."""
+    return skew.blind[1] / skew.blind[0].clip(min=1e-300)
+
+
+def weigh_evidence(sums: ScoreSums, skew: Skew, information: np.ndarray) -> Evidence:
+    variance = sums.covariance.diagonal().reshape(-1, SCORES)
+    varies = variance > _NO_VARIANCE * information[:, None]
+    variance = np.where(varies, variance, np.inf)
+    # A small group that happens to hold no extreme subject has a low mean and a low variance.
+    steadied = (1 - SKEW_SHARE * skewness(skew) * skew.signed / variance).clip(min=0.5)
+    scores = sums.scores / np.sqrt(steadied).ravel()
+    shape_variance = np.where(varies, variance, 0)[:, SHAPE_START:] @ _SHAPE_WEIGHTS.ravel()
+    weights = np.column_stack(
+        [
+            1 / variance[:, 0],
+            _COURSE_WEIGHTS / variance[:, 1:SHAPE_START],
+            _SHAPE_WEIGHTS.ravel() / shape_variance.clip(min=1e-100)[:, None],
+        ]
+    )
+    raw, tested = np.zeros(len(PARTS)), np.zeros(len(PARTS), bool)
+    for part in range(len(PARTS)):
+        own = np.flatnonzero(varies & (part == _PART_OF_SCORE))
+        if len(own):
+            raw[part], tested[part] = _log_pvalue(scores, sums, own, weights.ravel()[own]), True
+    return _combined(raw, tested)
+
+
+def _log_pvalue(scores: np.ndarray, sums: ScoreSums, own: np.ndarray, weights: np.ndarray) -> float:
+    """Of the weighted sum of the `own` scores' squares."""
+    square = np.ix_(own, own)
+    spectrum = np.linalg.eigvalsh(sums.covariance[square] * np.sqrt(np.outer(weights, weights)))
+    statistic, mean = weights @ scores[own] ** 2, spectrum.sum()
+    # A subject's product with itself is in the statistic and in its estimated variance alike, so
+    # the tails are lighter than a chi-square's: as they would be under random signs.
+    alone = min(weights @ sums.fourth[square] @ weights / (spectrum @ spectrum), _MOST_ALONE)
+    if len(own) == 1:
+        statistic *= 1 + min(alone * (statistic / mean - 3) / 6, _MOST_ALONE)
+    else:
+        statistic = mean + (statistic - mean) / np.sqrt(1 - alone)
+    return log_chi_square_mixture(statistic, spectrum)
+
+
+def _combined(raw: np.ndarray, tested: np.ndarray) -> Evidence:
+    """A part's adjusted p-value is the largest of the combinations that hold it: a closed test."""
+    parts, adjusted, overall = np.flatnonzero(tested), raw.copy(), 0.0
+    for size in range(1, len(parts) + 1):
+        for chosen in map(list, combinations(parts, size)):
+            overall = log_cauchy_combination(raw[chosen], SHARES[chosen])
+            adjusted[chosen] = np.maximum(adjusted[chosen], overall)
+    return Evidence(overall, raw, adjusted, tested)

@@ -1,0 +1,129 @@
+"""What the adjustment does: the groups' quantiles and covariates under overlap weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xmed._compiled.jit import compiled_in_place
+from xmed._stats.quantiles import LEVELS
+from xmed._stats.score.ranks import Counts, Cuts, bins_of, midranks
+from xmed._stats.score.regression import Batch
+from xmed._stats.score.terms import Coding, Levels, Numbers
+
+QUANTILE_CUTS = 2048
+_MOST_TIMES = 24
+_MOST_SCHEDULED = 12
+
+
+class CurveSums(NamedTuple):
+    histogram: np.ndarray  # [group, time, bin of value]
+    subjects: np.ndarray  # [group, time]
+
+
+@dataclass(frozen=True)
+class CurveTimes:
+    """A reading counts towards the two nearest times, in proportion to its nearness in rank."""
+
+    times: np.ndarray
+    place: np.ndarray  # [slot]: a fractional position among the times
+
+    @classmethod
+    def of(cls, cuts: Cuts, counts: Counts, times: np.ndarray | None = None) -> CurveTimes:
+        """By default at every scheduled time, or else at times with equal weights of readings."""
+        tau = midranks(counts.slots)
+        if times is None:
+            size = int(np.clip(round(1.2 * round(counts.slots.sum()) ** (1 / 3)), 3, _MOST_TIMES))
+            times = cuts.times
+            if len(times) > max(size, _MOST_SCHEDULED):
+                reached = (np.cumsum(counts.slots) / counts.slots.sum())[1::2]
+                picks = np.searchsorted(reached, (np.arange(size) + 0.5) / size - 1e-9)
+                times = np.unique(times[picks.clip(max=len(times) - 1)])
+        return cls(times, np.interp(tau, tau[bins_of(cuts.times, times)], np.arange(len(times))))
+
+    def sums(
+        self, batch: Batch, values: np.ndarray, weights: np.ndarray, cuts: np.ndarray, n_groups: int
+    ) -> CurveSums:
+        shape = n_groups, len(self.times)
+        sums = CurveSums(np.zeros((*shape, 2 * len(cuts) + 1)), np.zeros(shape, np.int64))
+        place = self.place[batch.bins["slot"]]
+        bins, last_seen = bins_of(cuts, values), np.full(len(self.times), -1)
+        _fill_histogram(place, bins, batch.bounds, batch.group, weights, *sums, last_seen)
+        return sums
+
+
+@compiled_in_place
+def _fill_histogram(
+    place: np.ndarray,
+    bins: np.ndarray,
+    bounds: np.ndarray,
+    group: np.ndarray,
+    weights: np.ndarray,
+    histogram: np.ndarray,
+    subjects: np.ndarray,
+    last_seen: np.ndarray,
+) -> None:
+    for i in range(len(group)):
+        weight = weights[i] / (bounds[i + 1] - bounds[i])
+        for j in range(bounds[i], bounds[i + 1]):
+            below = int(place[j])
+            for at in range(below, below + 2):
+                share = 1 - abs(place[j] - at)
+                if share > 1e-9:
+                    histogram[group[i], at, bins[j]] += share * weight
+                    subjects[group[i], at] += last_seen[at] != i
+                    last_seen[at] = i
+
+
+def quantile_curves(sums: CurveSums, cuts: np.ndarray) -> np.ndarray:
+    """[group, level, time]; NaN where a group has fewer than two subjects."""
+    values = np.interp((np.arange(2 * len(cuts) + 1) - 1) / 2, np.arange(len(cuts)), cuts)
+    running = np.cumsum(sums.histogram, axis=2)
+    # A little less, so that rounding cannot decide between two readings that halve the weight.
+    bins = [(running < level * (1 - 1e-9) * running[..., -1:]).sum(axis=2) for level in LEVELS]
+    return np.where(sums.subjects[:, None] >= 2, values[np.stack(bins, axis=1)], np.nan)
+
+
+def balance_sums(
+    coding: Coding, column: np.ndarray, group: np.ndarray, weights: np.ndarray, n_groups: int
+) -> np.ndarray:
+    """[before or after, group, power from 0 to 2, the number or each level]."""
+    sums = []
+    for weight in (np.ones(len(group)), weights):
+        if isinstance(coding, Levels):
+            size = coding.term.max() + 2
+            index = group * size + coding.term[column.astype(np.int64)] + 1
+            mass = np.bincount(index, weight, n_groups * size).reshape(n_groups, size)
+            powers = [np.broadcast_to(mass.sum(axis=1, keepdims=True), mass.shape), mass, mass]
+        else:
+            centred = column - coding.centre
+            terms = weight, weight * centred, weight * centred**2
+            powers = [np.bincount(group, term, n_groups)[:, None] for term in terms]
+        sums.append(np.stack(powers, axis=1))
+    return np.array(sums)
+
+
+@dataclass(frozen=True)
+class Balance:
+    """Of one covariate, before and after weighting."""
+
+    means: np.ndarray  # [before or after, group]; of a categorical one, the share at `code`
+    differences: np.ndarray  # [before or after]: the widest between two groups, in SDs
+    code: int | None  # the level that differed most; -1 for the rare ones together
+
+    @classmethod
+    def of(cls, coding: Coding, sums: np.ndarray) -> Balance:
+        means, squares = (sums[:, :, power] / sums[:, :, 0] for power in (1, 2))
+        deviation = np.sqrt((squares[0] - means[0] ** 2).clip(min=0).mean(axis=0))
+        gaps = np.ptp(means, axis=1)
+        if isinstance(coding, Numbers) and len(coding.knots) == 1:  # a constant, but for rounding
+            gaps[:] = 0
+        differences = gaps / deviation.clip(min=1e-6 * gaps[0] + 1e-300)
+        worst = int(np.round(differences[0], 9).argmax())
+        if not isinstance(coding, Levels):
+            return cls(means[..., worst] + coding.centre, differences[:, 0], None)
+        codes = np.flatnonzero((coding.term == worst - 1) & ~coding.rare)
+        pooled = (coding.rare & (coding.term == worst - 1)).any()
+        return cls(means[..., worst], differences.max(axis=1), -1 if pooled else int(codes[0]))

@@ -1,0 +1,106 @@
+"""Subjects' scores, and their sums over independent subjects or clusters."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xmed._stats.score import loops
+from xmed._stats.score.regression import Batch, Fit, Model
+
+_MOST_LEVERAGE = 0.8
+
+
+class Skew(NamedTuple):
+    """Sums over subjects that show how far the scores' variance moves with their mean."""
+
+    blind: np.ndarray  # [square or cube, score]: of the scores without labels
+    surprise: np.ndarray  # [square or cube]: of the first contrast's surprise
+    signed: np.ndarray  # [contrast, score]: the scores times the surprise
+
+
+class Rows(NamedTuple):
+    """A row for each subject. A cluster's row is the sum of its subjects'."""
+
+    scores: np.ndarray  # contrast by contrast
+    effects: np.ndarray  # scores and then information, each overall and at the curve's times
+    members: np.ndarray  # of each group
+    leverage: np.ndarray  # see `_leverage`
+
+
+class ScoreSums(NamedTuple):
+    scores: np.ndarray
+    covariance: np.ndarray
+    fourth: np.ndarray  # the outer products of the squared scores
+    effects: np.ndarray
+    effect_covariance: np.ndarray
+    information_squares: np.ndarray
+    units: np.ndarray  # [group]: subjects or clusters that hold some of it
+    unit_sizes: np.ndarray  # their number, and the sums of their sizes and squared sizes
+
+
+def subject_rows(
+    batch: Batch, model: Model, fit: Fit, place: np.ndarray, n_places: int, few_clusters: bool
+) -> tuple[Rows, Skew, np.ndarray]:
+    """The rows, their skew, and the subjects' chances of each group."""
+    design, chance = model.design(batch)
+    surprise, n = design.surprise, len(batch.group)
+    scores, blind = np.zeros((*surprise.shape, loops.SCORES)), np.zeros((n, loops.SCORES))
+    effects, room = np.zeros((n, 2, 1 + n_places)), np.empty(fit.lines.shape[1])
+    fits = fit.own_fit(design.terms, design.widths), fit.lines
+    loops.add_scores(design, model.tables, *fits, place, room, scores, blind, effects)
+    # A steady difference must not pass for a course where the groups' visit times differ.
+    level = scores[..., 0] + loops.NORMAL_MIX * scores[..., loops.SHAPE_START + loops.PLAIN_TERMS]
+    scores[..., 1 : loops.SHAPE_START] -= level[..., None] * fit.course_on_level
+    squares = blind**2
+    skew = Skew(
+        np.array([squares.sum(axis=0), np.einsum("ik,ik->k", squares, blind)]),
+        surprise[:, 0] ** 2 @ np.column_stack([np.ones(n), surprise[:, 0]]),
+        np.einsum("ic,ick->ck", surprise, scores),
+    )
+    members, leverage = (
+        np.eye(len(chance))[batch.group],
+        _leverage(design, model, fit, few_clusters),
+    )
+    return Rows(scores.reshape(n, -1), effects.reshape(n, -1), members, leverage), skew, chance
+
+
+def _leverage(design: loops.Design, model: Model, fit: Fit, few_clusters: bool) -> np.ndarray:
+    """Terms whose sums give a cluster's leverage, in the direction of its subjects' surprises.
+
+    Subjects add their own leverage. Where clusters are few, each two in one also add the product
+    of their whitened covariates and constants.
+    """
+    n, tables = len(design.terms), model.tables
+    own, rows = np.zeros(n), np.zeros((n, len(fit.whitening)))
+    loops.add_mean_rows(design, tables, fit.on_lines, np.zeros(len(fit.lines)), own, rows)
+    whitened = rows @ fit.whitening
+    weight = design.surprise[:, 0] if design.surprise.shape[1] == 1 else np.ones(n)
+    if not few_clusters:
+        own += np.einsum("ik,ik->i", whitened, whitened)
+        return np.column_stack([weight**2, weight**2 * own])
+    first_slots = np.unique(tables.period, return_index=True)[1]
+    constant = 1 / (tables.line[first_slots, 0] ** -2).sum()  # one over the number of subjects
+    shared = weight[:, None] * np.column_stack([np.full(n, np.sqrt(constant)), whitened])
+    return np.column_stack([weight**2, weight**2 * (own - constant), shared])
+
+
+def summed(rows: Rows) -> ScoreSums:
+    """Residuals are smaller than errors, so each row is inflated for its leverage."""
+    weight, alone, shared = rows.leverage[:, 0], rows.leverage[:, 1], rows.leverage[:, 2:]
+    leverage = (alone + np.einsum("ik,ik->i", shared, shared)) / weight.clip(min=1e-300)
+    inflation = (1 - leverage.clip(0, _MOST_LEVERAGE))[:, None] ** -0.5
+    scores, effects = rows.scores * inflation, rows.effects * inflation
+    squares, sizes = scores**2, rows.members.sum(axis=1)
+    information = rows.effects[:, effects.shape[1] // 2 :]
+    return ScoreSums(
+        rows.scores.sum(axis=0),
+        scores.T @ scores,
+        squares.T @ squares,
+        rows.effects.sum(axis=0),
+        effects.T @ effects,
+        np.einsum("ik,ik->k", information, information),
+        np.count_nonzero(rows.members, axis=0),
+        np.array([len(sizes), sizes.sum(), sizes @ sizes]),
+    )

@@ -36,6 +36,13 @@ assert_type(xmed.energy_test(cohort, "hb", "arm", rng=np.random.default_rng(0)),
 assert_type(xmed.noise_variance(cohort, "hb", "arm"), xr.DataArray)
 assert_type(xmed.screen(cohort, group="arm", strata=["site"]), xr.Dataset)
 
+scored = xmed.score_test(cohort, "hb", "arm", adjust=["age", "baseline"], cluster="site")
+assert_type(scored, xmed.ScoreResult)
+assert_type(scored.pvalue, float)
+assert_type(scored.parts["level"], float)
+assert_type(scored.effect_interval, tuple[float, float])
+assert_type(xmed.screen(cohort, group="arm", method="score", adjust="age"), xr.Dataset)
+
 xmed.from_dataframe(table, subjet="id")  # type: ignore[call-arg]
 xmed.from_xarray(cohort, orign="first")  # type: ignore[call-arg]
 xmed.ingest("labs.csv", "labs.zarr", time_units="day")  # type: ignore[call-arg]
@@ -44,6 +51,7 @@ xmed.simulate(100, 70, exampel=2)  # type: ignore[call-arg]
 xmed.set_options(blocksize=100_000)  # type: ignore[call-arg]
 xmed.med_test(cohort, "hb", "arm", bandwith=30)  # type: ignore[call-arg]
 xmed.med_test(cohort, "hb", "arm", method="boostrap")  # type: ignore[arg-type]
+xmed.score_test(cohort, "hb", "arm", ajust="age")  # type: ignore[call-arg]
 xmed.energy_test(cohort, "hb", "arm", resamples=99)  # type: ignore[call-arg]
 xmed.noise_variance(cohort, "hb", "arm", grups=[0, 1])  # type: ignore[call-arg]
 xmed.screen(cohort, group="arm", min_subject=10)  # type: ignore[call-arg]

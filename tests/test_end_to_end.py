@@ -67,3 +67,10 @@ def test_a_screen_and_its_table(cohort, tmp_path):
     ranking.xmed.to_table(tmp_path / "ranking.parquet")
     table = pd.read_parquet(tmp_path / "ranking.parquet").set_index("outcome")
     assert table.loc["albumin", "statistic"] == pytest.approx(run(cohort).statistic)
+
+
+def test_the_score_test_and_its_screen(cohort, tmp_path):
+    result = xmed.score_test(cohort, "albumin", "sex", adjust="baseline")
+    result.report(tmp_path / "score.html")
+    ranking = xmed.screen(cohort, group="sex", method="score", adjust="baseline")
+    assert ranking["pvalue"].sel(outcome="albumin").item() == pytest.approx(result.pvalue)

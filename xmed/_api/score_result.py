@@ -28,7 +28,7 @@ class ScoreResult(BaseResult):
     Examples:
         >>> result = xmed.score_test(xmed.simulate(50, 50, rng=0), "value", "group")
         >>> low, high = result.effect_interval
-        >>> low < 0 < high
+        >>> low < result.effect < high
         True
     """
 

@@ -166,3 +166,12 @@ def test_the_stored_files_with_checksums_open():
     saved = [xmed.open_result(stored / name) for name in ("result-v1.nc", "result-v1-checksums")]
     assert repr(saved[0]) == repr(saved[1])
     xr.testing.assert_equal(*(each.to_dataset() for each in saved))
+
+
+@pytest.mark.parametrize("content", [None, b"torn"])
+def test_a_store_read_as_a_source(store, content):
+    with (
+        damaged(store / "value" / "c" / "1", content),
+        pytest.raises(xmed.InputError, match="damaged: 'value'"),
+    ):
+        xmed.from_xarray(store)

@@ -15,7 +15,7 @@ import pyarrow as pa
 from xmed._errors import InputError, listed, unknown_name
 from xmed._io.cells.labels import as_text, is_text
 
-# A chunk's columns are named for their roles. The last three are followed by the user's name.
+# A chunk's columns are named for their roles. The last two are followed by the user's name.
 ID = "id"
 WHEN = "when"
 ORIGIN = "origin"
@@ -27,7 +27,6 @@ HEADING = "heading"  # the column of a wide table that a cell came from
 BASELINE = "baseline flag"  # marks the readings that a trial calls its baseline
 OUTCOME = "outcome:"
 COVARIATE = "covariate:"
-FLAG = "flag:"  # a covariate that is "absent" for subjects with no row
 RESULT = f"{OUTCOME}value"  # the one outcome of an event table
 
 _MOST_ROWS = 1_000_000
@@ -78,7 +77,10 @@ class Chunk:
     def keep(self, mask: np.ndarray) -> Chunk:
         if mask.all():
             return self
-        return replace(self, table=self.table.filter(mask), rows=np.asarray(self.rows)[mask])
+        return replace(self, table=self.table.filter(mask), rows=self.rows_at(np.flatnonzero(mask)))
+
+    def rows_at(self, positions: np.ndarray) -> np.ndarray:
+        return positions + self.rows.start if isinstance(self.rows, range) else self.rows[positions]
 
     def with_columns(self, columns: dict[str, pa.Array]) -> Chunk:
         return replace(self, table=pa.table(columns))

@@ -8,7 +8,7 @@ import posixpath
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,7 +24,7 @@ from xmed._io.formats import delta
 from xmed._io.formats.arrow import read_arrow
 from xmed._io.formats.delimited import read_delimited
 from xmed._io.formats.lines import binary_file
-from xmed._io.formats.parquet import read_parquet
+from xmed._io.formats.parquet import count_cells, read_parquet
 from xmed._io.formats.r_data import read_r_data
 from xmed._io.formats.statistics import PROGRAMS, read_statistics
 from xmed._io.formats.workbooks import OLE_START, read_workbook
@@ -57,6 +57,7 @@ _PACKED_BY_START = {rb"\x1f\x8b": "gzip", rb"BZh[1-9](1AY&SY|\x17rE8P)": "bz2", 
 _ZSTD = b"\x28\xb5\x2f\xfd"
 _DAMAGE = (OSError, EOFError, pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 _EXPANSION = 5
+_BYTES_PER_CELL = 32
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,19 @@ class File:
         """A rough size in memory."""
         plain = _READERS.get(self.suffix) is read_delimited and self.url.endswith(self.suffix)
         return self.size * (1 if plain else _EXPANSION)
+
+
+def fit_in_memory(files: Sequence[File], limit: int, storage_options: Mapping[str, Any]) -> bool:
+    """Whether the files take about `limit` bytes or less when read."""
+    if sum(file.size for file in files) > limit:
+        return False
+    total = sum(file.weight for file in files)
+    # Thousands of short columns hardly pack, and are slow to pass through a store.
+    for file in files:
+        if total > limit and _READERS.get(file.suffix) is read_parquet:
+            with opened(file, storage_options) as stream:
+                total += _BYTES_PER_CELL * count_cells(stream) - file.weight
+    return total <= limit
 
 
 def _suffix(path: str) -> str:

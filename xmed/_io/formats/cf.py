@@ -20,6 +20,7 @@ from xmed._io.formats.cf_ragged import Ragged, aligned, find_ragged, lines_up, o
 from xmed._io.formats.cf_variables import ID_NAMES, View
 from xmed._io.formats.local import local_copy
 from xmed._io.options import ReadOptions
+from xmed._io.store.cohorts import require_undamaged
 
 _SUBJECT_DIMS = (*ID_NAMES, "patient", "station", "trajectory", "traj", "profile")
 _SAMPLE_DIMS = ("obs", "time", "visit")
@@ -32,6 +33,7 @@ def read_dataset_file(
         options: dict[str, Any] = {"engine": "netcdf4"}
         if file.is_zarr:
             storage = dict(read_options.storage_options) if "://" in file.url else None
+            require_undamaged(file.url, storage)
             path = file.url
             options = {"engine": "zarr", "consolidated": False, "storage_options": storage or None}
         else:

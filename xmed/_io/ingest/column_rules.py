@@ -90,8 +90,7 @@ def _outcomes(found: Evidence, read_options: ReadOptions) -> list[str]:
 
 
 def _covariates(found: Evidence, read_options: ReadOptions, notes: list[str]) -> dict[str, str]:
-    prefixes = (roles.COVARIATE, roles.FLAG)
-    columns = {c.partition(":")[2]: c for c in found.kinds if c.startswith(prefixes)}
+    columns = {c.partition(":")[2]: c for c in found.kinds if c.startswith(roles.COVARIATE)}
     for name in read_options.covariates:
         if name not in columns:
             raise unknown_name("covariate", name, filter(None, found.header))

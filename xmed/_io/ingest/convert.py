@@ -29,7 +29,7 @@ from xmed._io.ingest.evidence import BOOLEAN, INTEGER, TEXT
 from xmed._io.options import flag
 
 LOOKUP_ID = "lookup id"  # in place of ID, for rows that add no subject to the cohort
-LIMITS, WORDS, ERRORS = "limits", "words", "error cells"
+LIMITS, WORDS = "limits", "words"
 _GIVE_ITS_TIME = (
     "give its time with --visit-time (visit_times=). To leave such readings out, name it with "
     "--missing (missing=)."

@@ -106,7 +106,7 @@ def gather_evidence(chunk: Chunk) -> Evidence:
             kinds, clues = _time_evidence(cells, found if column == roles.WHEN else Evidence())
         elif column.startswith(roles.OUTCOME):
             kinds = _outcome_kinds(cells)
-        elif column.startswith((roles.COVARIATE, roles.FLAG)):
+        elif column.startswith(roles.COVARIATE):
             kinds = Counter(_covariate_kinds(cells, chunk.typed))
             clues = dict.fromkeys(kinds, int(present(cells).argmax()))
             if dates.NUMBER in kinds:
@@ -182,6 +182,8 @@ def _time_evidence(cells: pa.Array, found: Evidence) -> tuple[Counter[str], dict
 def _outcome_kinds(cells: pa.Array) -> Counter[str]:
     if not is_text(cells):
         return Counter({dates.NUMBER if is_numeric(cells) else TEXT: int(present(cells).sum())})
+    if matches(cells, r"^-?\d+(\.\d+)?$").sum() == len(cells) - cells.null_count:  # most do
+        return Counter({dates.NUMBER: len(cells) - cells.null_count})
     numbers = matches(cells, NUMBER_LIKE) & ~matches(cells, r"^\d\d?\.\d\d?\.\d{4}$")
     words = dates.is_written(cells.filter(~numbers))
     return Counter({dates.NUMBER: int(numbers.sum()), TEXT: int(words.sum())})

@@ -91,7 +91,7 @@ def _stacked(chunk: Chunk, subjects: Chunk, headings: Headings) -> Chunk:
     return replace(
         subjects,
         table=pa.table(table),
-        rows=np.asarray(chunk.rows)[row],
+        rows=chunk.rows_at(row),
         names={**subjects.names, roles.WHEN: "time"},
         units={**subjects.units, roles.WHEN: headings.unit or ""},
         gaps=True,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from helpers import assert_same_test, cohort_of, quietly, run
+from helpers import assert_same_test, cohort_of, quietly, run, table_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -75,6 +75,14 @@ def test_a_little_less_follow_up_is_noticed_in_a_large_cohort():
     result = run(on_a_trend(schedule=lambda t: 0.95 * t, sizes=(1000, 1000)))
     assert attrs(result)["domain_rule"] == COMMON
     assert result.domain[1] == pytest.approx(0.95, abs=0.005)
+
+
+def test_a_chance_difference_in_visit_times_changes_nothing_without_a_trend():
+    table = table_of(xmed.simulate(100, 70, sigma=(0.05, 0.25), rng=100))  # a false alarm
+    result = run(table)
+    assert attrs(result)["design"] == "visit times differ"
+    assert_same_test(run(table, grid=result.curves.sizes["time"]), result)
+    assert attrs(run(table.assign(z=table["z"] + 3 * table["t"])))["detrend"]
 
 
 def test_a_group_too_small_for_the_pooled_sample_keeps_its_follow_up():

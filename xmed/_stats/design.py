@@ -27,6 +27,7 @@ class Design:
     mean_time: np.ndarray  # [group]
     visits_differ: bool = False
     times_differ: bool = False
+    times_clearly_differ: bool = False
 
     @property
     def verdict(self) -> str:
@@ -105,17 +106,20 @@ def check_design(blocks: Sequence[Visits], sizes: np.ndarray) -> Design:
 
     groups = _Groups(whole("group"), sizes, whole("stratum"))
     sparsity = whole("sparsity")
-    visits_differ = groups.differ(sparsity, _SPARSITY_DIFFERENCE * sparsity.mean(), _CHANCE)
+    visits_differ = groups.chance(sparsity, _SPARSITY_DIFFERENCE * sparsity.mean()) < _CHANCE
     del sparsity
-    times_differ = (
-        groups.differ(whole("mean"), _TIME_DIFFERENCE, _CHANCE)
-        or groups.differ(whole("spread"), _SPREAD_DIFFERENCE, _CHANCE)
-        or groups.differ(whole("mean_rank"), _TIME_DIFFERENCE, _RARE_CHANCE)
+    chance = min(
+        groups.chance(whole("mean"), _TIME_DIFFERENCE),
+        groups.chance(whole("spread"), _SPREAD_DIFFERENCE),
+    )
+    clearly = (
+        chance < _RARE_CHANCE
+        or groups.chance(whole("mean_rank"), _TIME_DIFFERENCE) < _RARE_CHANCE
         or groups.one_is_scarce(whole("steps_before"))
         or groups.one_is_scarce(whole("steps_after"))
     )
     time_sums = np.sum([block.time_sums for block in blocks], axis=0)
-    return Design(time_sums / sizes, visits_differ, times_differ)
+    return Design(time_sums / sizes, visits_differ, clearly or chance < _CHANCE, clearly)
 
 
 @dataclass(frozen=True)
@@ -124,19 +128,19 @@ class _Groups:
     sizes: np.ndarray
     stratum: np.ndarray  # empty if there is one
 
-    def differ(self, feature: np.ndarray, limit: float, chance: float) -> bool:
-        """Whether the groups' means differ within strata, by an analysis of variance."""
+    def chance(self, feature: np.ndarray, limit: float) -> float:
+        """The p-value of an analysis of variance within strata; 1 for means within `limit`."""
         residual = feature.astype(np.float64)
         residual -= self._stratum_means(residual)
         sums = [residual[self.group == index].sum() for index in range(len(self.sizes))]
         means = np.array(sums) / self.sizes
         if np.ptp(means) <= limit:
-            return False
+            return 1.0
         from scipy.special import chdtrc
 
         n_strata = self.stratum.max(initial=0) + 1
         variance = np.einsum("i,i", residual, residual) / (len(residual) - n_strata)
-        return bool(chdtrc(len(self.sizes) - 1, self.sizes @ means**2 / variance) < chance)
+        return float(chdtrc(len(self.sizes) - 1, self.sizes @ means**2 / variance))
 
     def one_is_scarce(self, steps: np.ndarray) -> bool:
         """Whether a group all but lacks among the subjects seen within some steps of an end."""

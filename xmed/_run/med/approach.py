@@ -60,7 +60,8 @@ def choose_approach(
     require_testable(readings, plan, settings)
     approach = Approach(plan, design_of(readings, sample, plan, runner))
     free = settings.adapts and settings.domain is None and settings.grid is None
-    if free and approach.design.times_differ:
+    unequal = free and _calls_for_allowance(approach, sample)
+    if unequal:
         parts = readings.map(runner, "follow-up", follow_up.sample_each_group, sizes)
         spans = [
             follow_up.group_follow_up([part[index] for part in parts], size)
@@ -69,7 +70,7 @@ def choose_approach(
         within = np.clip(spans, plan.grid[0], plan.grid[-1])
         plan = _narrowed(plan, within, sample, sizes, settings)
         approach = replace(approach, plan=plan, follow_ups=within)
-    approach = _with_trend(approach, sample, settings.detrend, free)
+    approach = _with_trend(approach, sample, settings.detrend, unequal)
     return _with_weighting(approach, readings, sample, settings.weighting, free, runner)
 
 
@@ -116,6 +117,14 @@ def require_testable(readings: Readings, plan: Plan, settings: Settings) -> None
         )
 
 
+def _calls_for_allowance(approach: Approach, sample: Sample) -> bool:
+    """Without a trend, a difference in visit times that may be chance is best left alone."""
+    design = approach.design
+    return design.times_clearly_differ or (
+        design.times_differ and fit_trend(sample, approach.plan).strength > _STRONG_TREND
+    )
+
+
 def _narrowed(
     plan: Plan, follow_ups: np.ndarray, sample: Sample, sizes: np.ndarray, settings: Settings
 ) -> Plan:
@@ -126,14 +135,14 @@ def _narrowed(
     return replace(narrowed, domain_rule=COMMON_FOLLOW_UP)
 
 
-def _with_trend(approach: Approach, sample: Sample, asked: bool | None, free: bool) -> Approach:
+def _with_trend(approach: Approach, sample: Sample, asked: bool | None, unequal: bool) -> Approach:
     differ = approach.design.times_differ
     if not asked and not differ:
         return approach
     trend = fit_trend(sample, approach.plan)
     biased = differ and trend.strength > _STRONG_TREND
     approach = replace(approach, ties_on_trend=biased and tied_share(sample) > _MOST_TIED)
-    if asked or (free and asked is None):
+    if asked or (unequal and asked is None):
         rule = "as asked" if asked else "the groups' visit times differ"
         return replace(approach, trend=trend, detrend_rule=rule)
     return replace(approach, detrend_rule="not asked for", trend_left=biased)

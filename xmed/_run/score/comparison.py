@@ -64,7 +64,7 @@ def compare(
     n = int(sizes.sum())
     with single_threaded_blas():
         sample = draw_sample(selection, adjustment, runner)
-        terms = Terms.of(sample.codings, sample.covariates, sample.group, sizes)
+        terms = Terms.of(sample.codings, sample.covariates, sample.group, sample.cluster, sizes)
         found = cautions.check_terms(sample, terms, adjustment, n)
         weights = np.repeat(1 / sample.visits, sample.visits)
         cuts = Cuts.of(sample.times, sample.values, weights, n)

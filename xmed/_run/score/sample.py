@@ -19,6 +19,7 @@ class Sample:
     values: np.ndarray
     visits: np.ndarray
     group: np.ndarray
+    cluster: np.ndarray | None
     covariates: np.ndarray  # [covariate, subject]
     codings: list[Coding]
     level_sizes: list[np.ndarray]  # in the whole cohort; empty for a numeric covariate
@@ -42,8 +43,9 @@ def draw_sample(selection: Selection, adjustment: Adjustment, runner: Runner) ->
             if len(sizes)
             else Numbers.of(column, found.min(), found.max())
         )
-    group = subjects["group"].copy()
-    return Sample(times, values, subjects["count"].copy(), group, covariates, codings, level_sizes)
+    visits, group = subjects["count"].copy(), subjects["group"].copy()
+    cluster = subjects["columns"][:, -1] if adjustment.cluster else None
+    return Sample(times, values, visits, group, cluster, covariates, codings, level_sizes)
 
 
 def _sample(block: Block, ranks: np.ndarray, most: int, n_levels: list[int]) -> tuple:

@@ -6,6 +6,7 @@ its rank is the mid-rank of that bin. Where every distinct number is a cut, the 
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ _MOST_PERIODS = 128
 _MOST_TIME_CUTS = 2048
 _MOST_VALUE_CUTS = 8192  # over all periods
 _LEAST_NEW_VARIANCE = 0.01  # of a time term that is kept, beyond the earlier ones
+_SEARCHES = 256
 _NUDGE = 1e-9  # so that rounding cannot decide at a boundary
 
 
@@ -64,7 +66,9 @@ class Cuts:
 
     def binned(self, times: np.ndarray, values: np.ndarray) -> np.ndarray:
         bins = np.empty(len(times), BINNED)
-        _bin_readings(times, values, self.times, self.period, self.values, self.starts, bins)
+        bins["slot"] = slots = bins_of(self.times, times)
+        period = self.period.astype(np.uint8)[slots]
+        bins["cell"] = _bins_in_runs(self.values, self.starts, period, values) + period
         return bins
 
     def counts(self, bins: np.ndarray, visits: np.ndarray) -> Counts:
@@ -175,42 +179,43 @@ def _product(terms: np.ndarray, weight: np.ndarray, start: int, stop: int, a: in
     return total
 
 
-@inlined
-def _bin(cuts: np.ndarray, start: int, stop: int, number: float) -> int:
-    """2k + 1 at cut k, and 2k just below it. Written so that no branch depends on the number."""
-    low, size = start, stop - start
-    while size > 1:
-        half = size >> 1
-        low += half * (cuts[np.uint64(low + half)] <= number)
-        size -= half
-    cut = cuts[np.uint64(low)]
-    return 2 * low + (number >= cut) + (number > cut)
-
-
 def bins_of(cuts: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    bins = np.empty(len(numbers), np.int64)
-    _bin_numbers(cuts, numbers, bins)
+    """2k + 1 for a number at cut k, and 2k for one just below it."""
+    return _bins_in_runs(cuts, np.array([0, len(cuts)]), np.zeros(len(numbers), np.uint8), numbers)
+
+
+def _bins_in_runs(
+    cuts: np.ndarray, starts: np.ndarray, run: np.ndarray, numbers: np.ndarray
+) -> np.ndarray:
+    """Each number's bin among its own run of the cuts."""
+    bins, longest = np.empty(len(numbers), np.int64), int(np.diff(starts).max())
+    _search(cuts, starts, run, numbers, 1 << longest.bit_length() >> 1, bins)
     return bins
 
 
 @compiled_in_place
-def _bin_numbers(cuts: np.ndarray, numbers: np.ndarray, bins: np.ndarray) -> None:
-    for row in range(len(numbers)):
-        bins[row] = _bin(cuts, 0, len(cuts), numbers[row])
-
-
-@compiled_in_place
-def _bin_readings(
-    times: np.ndarray,
-    values: np.ndarray,
-    time_cuts: np.ndarray,
-    period: np.ndarray,
+def _search(
     cuts: np.ndarray,
     starts: np.ndarray,
+    run: np.ndarray,
+    numbers: np.ndarray,
+    first_step: int,
     bins: np.ndarray,
 ) -> None:
-    for row in range(len(times)):
-        bins[row]["slot"] = _bin(time_cuts, 0, len(time_cuts), times[row])
-    for row in range(len(times)):
-        own = period[bins[row]["slot"]]
-        bins[row]["cell"] = own + _bin(cuts, starts[own], starts[own + 1], values[row])
+    """Binary searches in step with each other, so that none waits for its own last load."""
+    for begin in range(0, len(numbers), _SEARCHES):
+        tile = slice(begin, begin + _SEARCHES)
+        low, own, sought = bins[tile], run[tile], numbers[tile]
+        for row in range(len(low)):
+            low[row] = starts[own[row]]
+        step = first_step
+        while step:
+            for row in range(len(low)):
+                probe = min(low[row] + step, starts[own[row] + np.uint64(1)] - 1)
+                # By the sign bit, since a comparison would compile to a branch that often fails.
+                above = 0.5 + math.copysign(0.5, sought[row] - cuts[np.uint64(probe)] + 0.0)
+                low[row] += (probe - low[row]) * int(above)
+            step >>= 1
+        for row in range(len(low)):
+            cut = cuts[low[row]]
+            low[row] = 2 * low[row] + (sought[row] >= cut) + (sought[row] > cut)

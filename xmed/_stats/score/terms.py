@@ -10,11 +10,11 @@ from scipy.special import ndtr, ndtri
 
 from xmed._stats.score.ranks import midranks
 
-FEWEST_IN_LEVEL = 3
-MOST_LEVELS = 200
+_FEWEST_IN_LEVEL = 3
+_MOST_LEVELS = 200
 _FEW_LEVELS = 6  # a covariate with more has no products, and is constant in time
 _SUBJECTS_FOR_EACH_TERM = 20
-_MOST_PRODUCTS = 60
+_MOST_FOR_NUMBERS, _MOST_PRODUCTS = 10, 60
 _KNOTS = ndtr(np.linspace(-3.5, 3.5, 29))
 _FURTHEST = 50  # standard deviations, past which a mistyped number is held
 
@@ -71,7 +71,7 @@ class Levels:
     def of(cls, subjects: np.ndarray) -> Levels:
         """From the number of subjects at each level."""
         order = np.argsort(-subjects, kind="stable")[: np.count_nonzero(subjects)]
-        fewest = max(FEWEST_IN_LEVEL, subjects[order[MOST_LEVELS:]].max(initial=0) + 1)
+        fewest = max(_FEWEST_IN_LEVEL, subjects[order[_MOST_LEVELS:]].max(initial=0) + 1)
         own = order[subjects[order] >= fewest]
         term = np.full(len(subjects), len(own) - 1)
         term[own] = np.arange(len(own)) - 1
@@ -100,33 +100,45 @@ class Terms:
 
     @classmethod
     def of(
-        cls, codings: list[Coding], sample: np.ndarray, group: np.ndarray, sizes: np.ndarray
+        cls,
+        codings: list[Coding],
+        sample: np.ndarray,
+        group: np.ndarray,
+        cluster: np.ndarray | None,
+        sizes: np.ndarray,
     ) -> Terms:
-        """`sample` is [covariate, subject], with `group`; `sizes` are the whole groups'."""
+        """`sample` is [covariate, subject], with their `group` and `cluster`.
+
+        `sizes` are the whole groups'. A small one limits what can be learnt of who is in it.
+        """
         if len(group) == sizes.sum():
             codings = _without_repeats(codings, sample)
-        mains = [coding.main(column) for coding, column in zip(codings, sample, strict=True)]
-        owner = [at for at, own in enumerate(mains) for _ in own]
-        pairs = [(a, b) for a, b in combinations(range(len(owner)), 2) if owner[a] != owner[b]]
-        # A small group limits what can be learnt of who is in it.
         n = min(int(sizes.sum()), 2 * len(sizes) * int(sizes.min()))
         room = n // _SUBJECTS_FOR_EACH_TERM
+        limits = [_most_for_clusters(column, cluster) for column in sample]
+        codings = list(map(_limited, codings, limits))
 
         def count(most: int) -> int:
-            return sum(coding.size for coding in _limited(codings, most))
+            return sum(_limited(coding, most).size for coding in codings)
 
-        n_products = max(min(len(pairs), _MOST_PRODUCTS, room - count(3)), 0)
-        richest = min(round(2 + 0.7 * np.log2(max(n / 50, 1))), 10)
-        most = max(
-            size for size in range(richest + 1) if size <= 2 or count(size) + n_products <= room
-        )
-        if n_products < len(pairs):
+        mains = [coding.main(column) for coding, column in zip(codings, sample, strict=True)]
+        owner = [at for at, own in enumerate(mains) for _ in own]
+        pairs = [
+            (a, b)
+            for a, b in combinations(range(len(owner)), 2)
+            if owner[a] != owner[b] and max(limits[owner[a]], limits[owner[b]]) > 3
+        ]
+        if len(pairs) > (affordable := max(min(_MOST_PRODUCTS, room - count(3)), 0)):
             link = [_link(term, group) for own in mains for term in own]
-            pairs = sorted(pairs, key=lambda pair: -link[pair[0]] * link[pair[1]])[:n_products]
-        terms = cls(_limited(codings, most), pairs, ())
-        width = terms.columns(sample[:, :0]).shape[0]
-        steady = sum(each.size for each in codings if _is_large_factor(each))
-        widths = [width, width - steady if width - steady <= room else len(owner)]
+            pairs = sorted(pairs, key=lambda pair: -link[pair[0]] * link[pair[1]])[:affordable]
+        most = min(round(2 + 0.7 * np.log2(max(n / 50, 1))), _MOST_FOR_NUMBERS)
+        while most > 2 and count(most) + len(pairs) > room:
+            most -= 1
+
+        terms = cls([_limited(coding, most) for coding in codings], pairs, ())
+        width = len(terms.columns(sample[:, :0]))
+        varying = width - sum(each.size for each in codings if _is_large_factor(each))
+        widths = [width, varying if varying <= room else len(owner)]
         widths += [len(owner)] * (4 if n >= 10_000 else 2 if n >= 1000 else 0)
         return replace(terms, widths=tuple(widths))
 
@@ -158,11 +170,17 @@ def _is_large_factor(coding: Coding) -> bool:
     return isinstance(coding, Levels) and coding.size >= _FEW_LEVELS
 
 
-def _limited(codings: list[Coding], most: int) -> list[Coding]:
-    return [
-        replace(each, size=min(each.size, most)) if isinstance(each, Numbers) else each
-        for each in codings
-    ]
+def _limited(coding: Coding, most: int) -> Coding:
+    return replace(coding, size=min(coding.size, most)) if isinstance(coding, Numbers) else coding
+
+
+def _most_for_clusters(column: np.ndarray, cluster: np.ndarray | None) -> int:
+    """The terms that a covariate may have. A trait of whole clusters has only them to learn from."""
+    if cluster is not None:
+        _, first, which = np.unique(cluster, return_index=True, return_inverse=True)
+        if len(first) < len(cluster) and (column == column[first][which]).all():
+            return max(len(first) // _SUBJECTS_FOR_EACH_TERM, 1)
+    return _MOST_FOR_NUMBERS
 
 
 def _link(term: np.ndarray, group: np.ndarray) -> float:

@@ -77,6 +77,12 @@ def test_a_time_that_was_never_written(stations):
     np.testing.assert_array_equal(xmed.from_xarray(path, origin="first").time[:3], [0, 1, np.nan])
 
 
+@pytest.mark.filterwarnings("ignore::xarray.SerializationWarning")
+def test_dates_past_2262(stations):
+    path = stations(time=([0.0, 1, 2] * 2, {"units": "days since 2300-01-01"}), temp=SIX)
+    assert xmed.from_xarray(path, origin="2300-01-02").time.values.tolist() == [-1, 0, 1] * 2
+
+
 def test_units_alone_make_a_variable_time(stations):
     pressure = (np.arange(120.0, 126), {"units": "mmHg"})
     path = stations(time=None, pressure=pressure, visit_date=([0.0, 1, 2] * 2, DATED))

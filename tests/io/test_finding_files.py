@@ -28,6 +28,13 @@ def test_every_level_of_bzip2(level, load, tmp_path):
     assert load(path, **NAMES).z.item() == 2
 
 
+def test_the_size_of_a_parquet_file_is_judged_by_its_cells(tmp_path):
+    pd.DataFrame(np.ones((2, 500))).add_prefix("z").to_parquet(wide := tmp_path / "wide.parquet")
+    pd.DataFrame({"z": np.ones(100_000)}).to_parquet(long := tmp_path / "long.parquet")
+    for path, fits in ((wide, True), (long, False)):
+        assert files.fit_in_memory(files.find_files(path, {}), 2 * path.stat().st_size, {}) == fits
+
+
 def test_int96_dates_past_2262(load, tmp_path):
     dates = [datetime.datetime(2250, 1, 1), datetime.datetime(2270, 1, 1)]
     table = pa.table({"id": [1, 1], "t": dates, "z": [1, 2]})

@@ -12,6 +12,7 @@ import pytest
 import rdata
 import xarray as xr
 import xlwt
+from pyxlsbwriter import XlsbWriter
 
 import xmed
 
@@ -26,6 +27,13 @@ def to_xls(table, path):
             if not pd.isna(cell):
                 sheet.write(number, at, cell, *[dated] * isinstance(cell, pd.Timestamp))
     book.save(path)
+
+
+def to_xlsb(table, path):
+    rows = table.astype(object).where(table.notna(), None).to_numpy().tolist()
+    with XlsbWriter(str(path)) as book:
+        book.add_sheet("data")
+        book.write_sheet([list(table), *rows])
 
 
 def to_xlsm(table, path):
@@ -69,9 +77,11 @@ WRITERS = {
     "csv.zip": to_zip,
     **dict.fromkeys(("parquet", "pq"), lambda t, path: t.to_parquet(path)),
     **dict.fromkeys(("feather", "arrow"), lambda t, path: t.to_feather(path)),
-    **dict.fromkeys(("xlsx", "ods"), lambda t, path: t.to_excel(path, index=False)),
+    "xlsx": lambda t, path: t.to_excel(path, index=False),
+    "ods": lambda t, path: t.to_excel(path, index=False, engine="odf"),
     "xlsm": to_xlsm,
     "xls": to_xls,
+    "xlsb": to_xlsb,
     "xpt": pyreadstat.write_xport,
     "dta": lambda t, path: t.to_stata(path, version=118, write_index=False),
     "sav": pyreadstat.write_sav,

@@ -54,6 +54,7 @@ SAVED = {
     "table [1].csv.gz": lambda t: gzip.compress(csv_of(t).encode()),
     "table.csv.bz2": lambda t: bz2.compress(csv_of(t).encode()),
     "table.zip": lambda t: zipped(csv_of(t)),
+    "export.xls": lambda t: csv_of(t, sep="\t"),
     "misnamed.csv": lambda t: t.to_parquet(),
 }
 

@@ -39,6 +39,7 @@ def in_source_order(cohort, value="z"):
         ("week-0,week-12,week-24", {"time_unit": "week"}, [0, 12, 24]),
         ("Baseline,week-12", {"time_unit": "week"}, [0, 12]),
         ("Day -7,Day 1,D8", {}, [-7, 1, 8]),
+        ("m30,60m,2h", {"time_unit": "minute"}, [30, 60, 120]),
         ("Baseline,4,8", {}, [0, 4, 8]),
         ("00:30,26:15", {"time_unit": "hour"}, [0.5, 26.25]),
         ("V1,v2,V3", {"visit_times": {"V1": 0, "V2": 14, "V3": 30}}, [0, 14, 30]),
@@ -82,11 +83,12 @@ def test_a_visit_can_be_left_out():
     [
         (["Screening", "Baseline", "Week 2"], {}, "'Screening' in row 0.*--visit-time"),
         (["V1", "V2"], {"visit_times": {"V1": 0}}, "'V2' in row 1.*--visit-time"),
+        (["Screening", "4", "8"], {}, "'Screening' in row 0.*--visit-time"),
         (["Cycle 2 Day 1", "Week 2"], {}, "'Cycle 2 Day 1'"),
         ([1, 2, 3], {"visit_times": {1: 0, 2: 14}}, "has 3 in row 2.*given no time"),
         (["Week 1", "Week 2", "3"], {}, "'3' in row 2"),
         (["30m", "1h"], {}, "months or minutes"),
-        (["m30", "m60"], {"time_unit": "minute"}, "months or minutes"),
+        (["m30", "m60"], {"time_unit": "hour"}, "months or minutes"),
         (["V1"], {"visit_times": {"V1": "soon"}}, "must be a number or a duration"),
         (["2020-01-01"], {"visit_times": {"V1": 0}}, "holds dates"),
     ],
@@ -118,6 +120,9 @@ def test_labels_that_give_no_time_are_refused(labels, options, message):
         ("p93_i0_a0,p93_i0_a1,p93_i2_a0", "p93", {}, [0, 0, 2], None),
         ("z.0.0,z.0.1,z.1.0,z.1.1", "z", {}, [0, 0, 1, 1], None),
         ("z_0.0,z_0.5,z_1.0,z_1.5", "z", {}, [0, 0.5, 1, 1.5], None),
+        ("s100_0.5,s100_1.5", "s100", {}, [0.5, 1.5], None),
+        ("z.week.1,z.week.2", "z", {}, [7, 14], "day"),
+        ("z_v1,z_v2,y_v1,y_v2", "z", {}, [1, 2], None),
         ("z_0.1,z_0.2,z_0.3", "z", {}, [0.1, 0.2, 0.3], None),
         ("f.9.0.0,f.9.0.1,f.9.1.0", "f.9", {"visit_times": {0: 0, 1: 4.5}}, [0, 0, 4.5], None),
         ("z_pre,z_post", "z", {"visit_times": {"pre": 0, "z_post": "2w"}}, [0, 14], "day"),
@@ -137,6 +142,8 @@ def test_a_column_of_the_outcome_with_no_time_is_named(odd):
     with pytest.warns(xmed.XmedWarning, match="not times") as caught:
         assert wide(f"z_0,z_6,{odd},age").sizes["obs"] == 2
     assert f"times: {odd!r}." in str(caught[0].message)
+    with pytest.warns(xmed.XmedWarning, match="not times"):
+        assert wide(f"z_t1,z_t2,{odd}").time.values.tolist() == [1, 2]
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import openpyxl
 import pandas as pd
 import pytest
 import xlwt
+from pyxlsbwriter import XlsbWriter
 
 import xmed
 
@@ -87,33 +88,47 @@ def xls_with_errors(path):
     return path
 
 
-def ods_with_errors(path, table):
-    """Marked as LibreOffice marks them, with a value that is not the cell's."""
-    table.to_excel(plain := path.with_name("plain.ods"), index=False)
-    with zipfile.ZipFile(plain) as source, zipfile.ZipFile(path, "w") as target:
-        for name in source.namelist():
-            part = source.read(name).decode()
-            for error, value in zip(
-                ERRORS,
-                ['string" office:string-value="'] * 2 + ['float" office:value="0'],
-                strict=True,
-            ):
-                usual = f'office:value-type="string" office:string-value="{error}"'
-                assert name != "content.xml" or usual in part
-                part = part.replace(
-                    usual, f'office:value-type="{value}" calcext:value-type="error"'
-                )
-            target.writestr(name, part)
+def patched(path, part, replacements):
+    with zipfile.ZipFile(path) as book:
+        parts = {name: book.read(name) for name in book.namelist()}
+    for old, new in replacements.items():
+        assert old in parts[part]
+        parts[part] = parts[part].replace(old, new)
+    with zipfile.ZipFile(path, "w") as book:
+        for name, content in parts.items():
+            book.writestr(name, content)
     return path
 
 
-@pytest.mark.parametrize("suffix", ["csv", "xlsx", "xls", "ods"])
+def ods_with_errors(path, table):
+    """Marked as LibreOffice marks them, with a value that is not the cell's."""
+    table.to_excel(path, index=False, engine="odf")
+    values = ['"string" office:string-value=""'] * 2 + ['"float" office:value="0"']
+    usual, mark = '"string" office:string-value="{}"', ' calcext:value-type="error"'
+    marked = {
+        usual.format(error).encode(): (value + mark).encode()
+        for error, value in zip(ERRORS, values, strict=True)
+    }
+    return patched(path, "content.xml", marked)
+
+
+def xlsb_with_errors(path):
+    """The record of an error is that of a truth value with another type."""
+    with XlsbWriter(str(path)) as book:
+        book.add_sheet("data")
+        book.write_sheet([["id", "t", "z"], *([1, t, t < 4 or 2.5] for t in range(1, 5))])
+    cell = b"\x09\x02" + bytes(7)
+    return patched(path, "xl/worksheets/sheet1.bin", {b"\4" + cell + b"\1": b"\3" + cell + b"\7"})
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "xls", "xlsb", "ods"])
 def test_error_cells_are_missing_and_counted(suffix, book, write, read, tmp_path):
     table = pd.DataFrame({"id": 1, "t": range(1, 5), "z": [*ERRORS, 2.5]})
     path = {
         "csv": lambda: write(table.to_csv(index=False)),
         "xlsx": lambda: book(**table.to_dict("list")),
         "xls": lambda: xls_with_errors(tmp_path / "book.xls"),
+        "xlsb": lambda: xlsb_with_errors(tmp_path / "book.xlsb"),
         "ods": lambda: ods_with_errors(tmp_path / "book.ods", table),
     }[suffix]()
     with pytest.warns(xmed.XmedWarning, match="Error cells.* missing: 3 in 'z'"):

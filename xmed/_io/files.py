@@ -234,6 +234,8 @@ def read_file(
             raise binary_file(file.label)
         by_start = (each for mark, each in _SUFFIXES_BY_START.items() if start.startswith(mark))
         read = _READERS.get(next(by_start, file.suffix), read_delimited)
+        if read is read_workbook and start and not start.startswith((b"PK", OLE_START)):
+            read = read_delimited  # many systems export text under the name .xls
         for chunk in read(stream, file.label, wanted, read_options, block_size):
             table = chunk.table
             for name in in_path.keys() - table.column_names:

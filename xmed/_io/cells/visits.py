@@ -31,7 +31,7 @@ class Visit(NamedTuple):
     is_code: bool = False  # a letter or two before the number, as in m06
 
     def measured_in(self, unit: str | None) -> float:
-        if self.unit in (None, unit):
+        if self.unit in (None, unit) or (self.written, unit) == ("m", "minute"):
             return self.amount
         return self.amount * SECONDS[str(self.unit)] / SECONDS[str(unit)]
 
@@ -83,12 +83,14 @@ def given_visits(visit_times: Mapping[str, str]) -> dict[str, float | Visit]:
 
 def check_bare_m(visits: Mapping[str, Visit], time_unit: str | None) -> None:
     """m06 is month 6, unless the other times are short enough for it to be minute 6."""
+    if time_unit == "minute":  # which settles it
+        return
     bare = [label for label, visit in visits.items() if visit.written == "m"]
     units = {time_unit, *(visit.unit for visit in visits.values() if visit.written)}
     if bare and any(unit and SECONDS[unit] < SECONDS["day"] for unit in units):
         raise InputError(
-            f"In {min(bare)!r}, 'm' could be months or minutes. Write 'mo' or 'min', or give the "
-            "label's time with --visit-time (visit_times=)."
+            f"In {min(bare)!r}, 'm' could be months or minutes. Write 'mo' or 'min', or give "
+            "--time-unit minute (time_unit='minute')."
         )
 
 

@@ -113,6 +113,8 @@ def as_dates(values: Values, variable: xr.Variable, what: str) -> np.ndarray:
             f"{what} cannot be read as dates in {attrs['units']!r}. Open the file with "
             "xarray.open_dataset(..., decode_times=False) to use its times as numbers."
         ) from None
+    if getattr(known[0], "calendar", None) in ("standard", "proleptic_gregorian"):
+        known = np.array([each.isoformat() for each in known], dates.dtype)  # as after 2262
     refuse_calendars(known, what)
     dates[~values.missing] = known
     return dates

@@ -3,7 +3,6 @@
 import datetime
 import io
 import re
-import zipfile
 from collections.abc import Iterator, Sequence
 from typing import IO, Any
 
@@ -24,13 +23,10 @@ from xmed._io.formats.header import (
     without_error_cells,
     without_titles_and_totals,
 )
+from xmed._io.formats.workbook_errors import restore_xls_errors, with_errors_as_text
 from xmed._io.options import ReadOptions
 
 OLE_START = b"\xd0\xcf\x11\xe0"
-_SHEET_PARTS = re.compile(r"xl/worksheets/[^/]+\.xml|content\.xml")
-_EXCEL_ERROR = re.compile(rb"""(<(?:\w+:)?c\s[^<>]*\bt=["'])e(?=["'])""")
-_ODS_ERROR = re.compile(rb'<table:table-cell\s[^<>]*calcext:value-type="error"[^<>]*>')
-_ODS_VALUE = re.compile(rb'\soffice:(?:[a-z]+-)?value(?:-type)?="[^"]*"')
 _DAY_ZERO = datetime.datetime(1899, 12, 31)
 
 Rows = list[list[Any]]
@@ -68,9 +64,10 @@ def read_workbook(
 
 def _read_sheets(content: bytes, source: str, read_options: ReadOptions) -> dict[str, Rows]:
     calamine = import_extra("python_calamine", "excel", "workbooks")
-    is_xls = content.startswith(OLE_START)
+    if not content:
+        return {}
     try:
-        shown = _with_errors_as_text(content) if content.startswith(b"PK") else content
+        shown = with_errors_as_text(content) if content.startswith(b"PK") else content
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(shown))
         names = named_tables(book.sheet_names, source, read_options.sheet)
         sheets = {name: book.get_sheet_by_name(name) for name in names}
@@ -80,45 +77,13 @@ def _read_sheets(content: bytes, source: str, read_options: ReadOptions) -> dict
             "tables, unpack it."
         ) from None
     cells = {name: sheet.to_python(skip_empty_area=False) for name, sheet in sheets.items()}
-    if is_xls:
-        _restore_xls_errors(content, cells)
+    if content.startswith(OLE_START):
+        restore_xls_errors(content, cells)
     for name, rows in cells.items():
         left = (sheets[name].start or (0, 0))[1]
         for number, row in enumerate(rows, 1):
             row[:] = [""] * (len(row) - left) if number in read_options.skip_rows else row[left:]
     return cells
-
-
-def _with_errors_as_text(content: bytes) -> bytes:
-    """calamine gives an error cell as an empty one, so such cells are retyped in a copy."""
-    with zipfile.ZipFile(io.BytesIO(content)) as book:
-        retyped = {}
-        for name in filter(_SHEET_PARTS.fullmatch, book.namelist()):
-            part = book.read(name)
-            if any(mark in part for mark in (b't="e"', b"t='e'", b'value-type="error"')):
-                retyped[name] = _ODS_ERROR.sub(_ods_text_cell, _EXCEL_ERROR.sub(rb"\1str", part))
-        if not retyped:
-            return content
-        with zipfile.ZipFile(buffer := io.BytesIO(), "w") as copy:
-            for name in book.namelist():
-                copy.writestr(name, retyped.get(name) or book.read(name))
-    return buffer.getvalue()
-
-
-def _ods_text_cell(tag: re.Match[bytes]) -> bytes:
-    return _ODS_VALUE.sub(b"", tag[0]).replace(b"calcext:", b'office:value-type="string" calcext:')
-
-
-def _restore_xls_errors(content: bytes, sheets: dict[str, Rows]) -> None:
-    xlrd = import_extra("xlrd", "excel", ".xls workbooks")
-    book = xlrd.open_workbook(
-        file_contents=content, logfile=io.StringIO(), ignore_workbook_corruption=True
-    )
-    for sheet in book.sheets():
-        for number, row in enumerate(sheets.get(sheet.name, [])[: sheet.nrows]):
-            for at, kind in enumerate(sheet.row_types(number)[: len(row)]):
-                if kind == xlrd.XL_CELL_ERROR:
-                    row[at] = xlrd.error_text_from_code.get(sheet.cell_value(number, at), "#N/A")
 
 
 def _texts(row: Sequence[Any]) -> list[str]:

@@ -21,7 +21,7 @@ from xmed._io.cells.labels import (
     matches,
     without_missing,
 )
-from xmed._io.cells.numbers import Numbers, read_numbers
+from xmed._io.cells.numbers import NUMBER_LIKE, Numbers, read_numbers
 from xmed._io.chunks import Chunk
 from xmed._io.ingest.codes import UNCHOSEN
 from xmed._io.ingest.column_rules import ColumnRules
@@ -185,10 +185,14 @@ def convert_times(chunk: Chunk, column: str, rules: ColumnRules) -> pa.Array:
 
 def _numeric_times(chunk: Chunk, column: str, rules: ColumnRules) -> pa.Array:
     cells, unit = chunk[column], rules.timing.unit
-    if is_text(cells) and not dates.count_kinds(cells):
-        why = "which is not a number, date or duration. Write it as 7, 2020-01-31 or '3 days', or "
-        _refuse(chunk, column, read_numbers(cells, ".").unreadable, why + _GIVE_ITS_TIME)
-    times, own = _plain_numbers(chunk, column, rules), seconds_per(chunk.unit_of(column))
+    times, sides, unreadable = _numbers(chunk, column, rules)
+    if unreadable.any() and is_text(cells):
+        labels = unreadable & ~matches(cells, NUMBER_LIKE)
+        if dates.kind_of(cells[int(labels.argmax())].as_py() or "") is None:
+            why = "which is not a number, date or duration. Write it as 7, 2020-01-31 or '3 days'"
+            _refuse(chunk, column, labels, f"{why}, or {_GIVE_ITS_TIME}")
+    _refuse(chunk, column, unreadable | (sides != 0), _not_a_number(rules, column) + ".")
+    own = seconds_per(chunk.unit_of(column))
     if unit and own and own != SECONDS[unit]:
         times = times * own / SECONDS[unit]
     return pa.array(times, from_pandas=True)

@@ -25,7 +25,7 @@ from xmed._io.options import ReadOptions, flag
 
 _NUMBERED = re.compile(r"(\D*?)[ _.]*(\d[\d.,]*)")
 _SHORT_WORD = re.compile(r"(?:(?<=[a-z])[a-z]|(?<=[A-Z])[A-Z])[ _.-]*\d")
-_BIOBANK_FIELD = re.compile(r"(?:[fnsp][._]?|x|.*_f)?\d+")
+_BIOBANK_FIELD = re.compile(r"(?:[fns][._]|[fx]|.*_f)?\d+")
 _VISIT_AND_REPEAT = re.compile(r"-?i?(\d+)(?:[._]a?(\d+))?")
 
 
@@ -49,7 +49,7 @@ class Headings:
 def read_headings(headings: Sequence[str], read_options: ReadOptions, source: str) -> Headings:
     names, given = read_options.values or ("value",), given_visits(read_options.visit_times)
     folded = {heading: fold(heading) for heading in headings}
-    outcomes = {name: _columns(_beside(name, folded), given, name) for name in names}
+    outcomes = {name: _named(_beside(name, folded), given, name) for name in names}
     series = ""
     if len(names) == 1:
         (name,) = names
@@ -59,6 +59,7 @@ def read_headings(headings: Sequence[str], read_options: ReadOptions, source: st
             outcomes[name] += _columns(others, given, name)
         else:
             outcomes[name], series = _unnamed(folded, given)
+            outcomes[name] = _one_baseline(outcomes[name])
     for name, columns in outcomes.items():
         if not columns:
             raise InputError(
@@ -66,7 +67,6 @@ def read_headings(headings: Sequence[str], read_options: ReadOptions, source: st
                 f"or with the value's name and a time ({name}_0, {name}_6), or give their times "
                 f"with {flag('visit_times')}. Found: {listed(headings, 20)}."
             )
-    outcomes = {name: _one_baseline(columns) for name, columns in outcomes.items()}
     _refuse_uncoded(outcomes, given)
     return replace(_on_one_scale(outcomes, read_options.time_unit), series=series)
 
@@ -97,6 +97,11 @@ def _beside(name: str, headings: dict[str, str]) -> dict[str, str]:
     return found
 
 
+def _named(texts: dict[str, str], given: dict[str, float | Visit], name: str) -> list[Column]:
+    """Those of an outcome's columns that name times, or else are numbered as hb_v1, hb_v2 are."""
+    return _one_baseline(_columns(texts, given, name)) or _series(texts, given)[0]
+
+
 def _unnamed(headings: dict[str, str], given: dict[str, float | Visit]) -> tuple[list[Column], str]:
     """Headings that are times by themselves, or else one series such as t1, t2 and its start."""
     timed = _columns(headings, given, "")
@@ -113,8 +118,13 @@ def _unnamed(headings: dict[str, str], given: dict[str, float | Visit]) -> tuple
         return [column for column in timed if column.heading not in doubtful], ""
     if len(timed) > len(codes) + len(baselines) or _are_visits(list(codes.values()), baselines):
         return timed, ""
+    return _series(headings, given)
+
+
+def _series(texts: dict[str, str], given: dict[str, float | Visit]) -> tuple[list[Column], str]:
+    """The one numbered series, if there is just one, and how its headings start."""
     series: dict[str, dict[str, str]] = {}
-    for heading, text in headings.items():
+    for heading, text in texts.items():
         if found := _NUMBERED.fullmatch(text):
             stem, minus = found[1].removesuffix("-"), "-" * found[1].endswith("-")
             series.setdefault(stem, {})[heading] = minus + found[2]
@@ -158,7 +168,7 @@ def _visits_with_repeats(texts: dict[str, str], name: str) -> list[Column]:
     marked = any("i" in each[0] for each in found.values())
     if not name or not (marked or (found and all(each[2] for each in found.values()))):
         return []
-    if not _BIOBANK_FIELD.fullmatch(fold(name)):
+    if not marked and not _BIOBANK_FIELD.fullmatch(fold(name)):
         # Under any other name they are decimals, unless each visit has the same few repeats.
         visits, repeats = ({pair[at] for pair in pairs.values()} for at in (0, 1))
         counted = min(repeats) <= 1 and max(repeats) - min(repeats) + 1 == len(repeats)
@@ -213,11 +223,11 @@ def _on_one_scale(outcomes: dict[str, list[Column]], time_unit: str | None) -> H
         return Headings(_distinct(outcomes), None, [])
     unitless = {h: text for h, text in texts.items() if dated or (unit and _number(text) != 0)}
     if unitless and (dated or not time_unit):
+        other = next(column.heading for column in columns if column.heading not in texts)
+        advice = "Rename them" if dated else f"Name their unit with {flag('time_unit')}"
         raise InputError(
-            f"The headings {listed(unitless)} are not on the same scale of time as the others, "
-            f"such as {next(c.heading for c in columns if c.heading not in texts)!r}. Name the "
-            "unit of plain numbers with "
-            f"{flag('time_unit')}, or give their times with {flag('visit_times')}."
+            f"The headings {listed(unitless)} are not on the same scale of time as {other!r}. "
+            f"{advice}, or give their times with {flag('visit_times')}."
         )
 
     def number(time: str | float | Visit) -> float:

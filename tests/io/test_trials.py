@@ -126,3 +126,44 @@ def test_the_stored_trial_keeps_its_baseline_flag_and_definition():
     cohort = xmed.open_cohort(ROOT / "tests" / "stored" / "cohort-v1-trial")
     assert baselines(cohort) == {("a", "NA [SERUM]"): 140, ("b", "NA [SERUM]"): 150}
     assert "screen failures: 2" in definition_of(cohort)[1]
+
+
+def check_baseline_against_pandas(cohort, table, baseline, code, group):
+    """`table` has the columns id, t and y, and `baseline` is indexed by id."""
+    arms = pd.Series(cohort[group].values, cohort.subject.values)
+    later = table[table.t > 0].assign(g=table.id.map(arms), before=table.id.map(baseline))
+    plain = xmed.from_dataframe(
+        later, subject="id", time="t", values="y", covariates=["g", "before"]
+    )
+    expected = xmed.score_test(plain, "y", "g", adjust="before")
+    found = xmed.score_test(cohort, code, group, adjust="baseline")
+    assert (found.pvalue, found.effect) == pytest.approx((expected.pvalue, expected.effect))
+    screen = xmed.screen(cohort, [code], group, method="score", adjust="baseline")
+    assert screen.pvalue.item() == pytest.approx(expected.pvalue)
+
+
+@pytest.mark.parametrize("flagged", [True, False])
+def test_adjusting_for_baseline_is_adjusting_for_a_column_made_in_pandas(tmp_path, flagged):
+    rng = np.random.default_rng(0)
+    ids, days = np.repeat(np.arange(80), 6), np.tile([-14, -7, 1, 8, 15, 29], 80)
+    lb = pd.DataFrame({"USUBJID": ids, "LBDY": days, "LBTESTCD": "ALT", "ARM": ids % 2})
+    lb["LBSTRESN"] = rng.normal(size=80)[ids] + rng.normal(size=len(ids))
+    lb["LBBLFL"] = np.where(flagged & (days == -7), "Y", "")
+    lb = lb.sample(frac=0.85, random_state=0)
+    for at, part in lb.groupby(rng.integers(3, size=len(lb))):
+        part.to_csv(tmp_path / f"lb{at}.csv", index=False)
+    with xmed.set_options(block_size=150):
+        cohort = xmed.ingest(tmp_path / "*.csv", tmp_path / "store", preset="sdtm")
+    table = pd.DataFrame({"id": lb.USUBJID, "t": lb.LBDY - (lb.LBDY > 0), "y": lb.LBSTRESN})
+    before = table[lb.LBBLFL == "Y"] if flagged else table[table.t <= 0]
+    baseline = before.sort_values("t").groupby("id").y.last()
+    check_baseline_against_pandas(cohort, table, baseline, "ALT", "ARM")
+
+
+def test_the_pilot_studys_baseline_follows_its_flag(shared, tmp_path):
+    folder = shared / "data" / "cdisc_pilot"
+    cohort = xmed.ingest(folder, tmp_path / "store", preset="sdtm")
+    lb = pd.read_csv(folder / "lb.csv.gz").query("LBTESTCD == 'ALT'")
+    table = pd.DataFrame({"id": lb.USUBJID, "t": lb.LBDY - (lb.LBDY > 0), "y": lb.LBSTRESN})
+    baseline = table[lb.LBBLFL == "Y"].set_index("id").y
+    check_baseline_against_pandas(cohort, table, baseline, "ALT", "ARM")

@@ -17,7 +17,7 @@ from xmed._cohort.durations import unit_name
 from xmed._cohort.select import select_where
 from xmed._errors import InputError
 from xmed._io.chunks import fold
-from xmed._io.files import find_files
+from xmed._io.files import find_files, fit_in_memory
 from xmed._io.ingest.in_memory import in_memory
 from xmed._io.ingest.to_store import ingest_source
 from xmed._io.options import CHOICES, checked_read_options, dashed
@@ -53,10 +53,10 @@ _OPTIONS = {
     "date_order": (None, "Order in dates such as 03/04/2020."),
     "separator": ("CHAR", "Between cells of a text file. Default: found from the header."),
     "decimal": (None, "Decimal mark. Default: found from the numbers."),
-    "encoding": ("NAME", "Encoding of a text file, such as cp1251."),
+    "encoding": ("NAME", "Encoding of a text, SAS, SPSS or R file, such as cp1251."),
     "stray_quotes": (None, "For a quote that opens a cell and would swallow the rows below."),
     "skip_rows": ("N", "Line or sheet row to leave out, from 1. Repeatable."),
-    "sheet": ("NAME", "Sheet of a workbook. Default: the one with the named columns."),
+    "sheet": ("NAME", "Sheet of a workbook, or table of an .rda file. Default: by its columns."),
     "missing": ("TEXT", "Another mark of a missing cell, such as -999. Repeatable."),
     "not_missing": ("TEXT", "A usual mark of missing, such as NA, to keep as text. Repeatable."),
     "bounds": (None, "What to do with results such as <0.1."),
@@ -157,7 +157,7 @@ def loaded_cohort(
         source, checked_read_options(**read_options, values=values, covariates=covariates)
     )
     found = replace(found, if_present=(BASELINE,))  # a test can derive it
-    if sum(file.weight for file in found.files) <= _IN_MEMORY_BYTES:
+    if fit_in_memory(found.files, _IN_MEMORY_BYTES, found.read_options.storage_options):
         yield in_memory(found)
         return
     with scratch_folder(Runner()) as scratch:

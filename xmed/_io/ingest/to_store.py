@@ -118,21 +118,23 @@ def ingest(
         text_values: What to do with other text among the values.
         decimal: The decimal mark. Default: found from the numbers.
         separator: Between cells of a text file. Default: found from the header.
-        encoding: Of a text file. Default: by byte-order mark, else UTF-8, else cp1252.
+        encoding: Of a text, SAS, SPSS or R file. Default: as it declares, else UTF-8 or cp1252.
         stray_quotes: What a quote is that opens a cell and would swallow the rows below.
         skip_rows: Lines of a text file or rows of a sheet to leave out, from 1.
-        sheet: The sheet of a workbook. Default: the one with the named columns.
+        sheet: The sheet of a workbook, or data frame of an .rda file. Default: by its columns.
         storage_options: Passed to the fsspec file systems of the source and the store.
 
     Examples:
         >>> import pandas as pd
         >>> codes, results = ["admitted", "E11.9", "glucose"], [None, None, 9.5]
         >>> events = pd.DataFrame({"id": 1, "day": [3, 3, 5], "code": codes, "value": results})
+        >>> events.loc[3] = 2, 0, "admitted", None
         >>> cohort = xmed.ingest(
-        ...     events, "labs.zarr", subject="id", time="day", code="code", values="glucose"
+        ...     events, "labs.zarr", subject="id", time="day", code="code", values="glucose",
+        ...     origin_event="admitted", flags={"diabetes": "E11*"},
         ... )
-        >>> cohort.time.values.tolist()
-        [5.0]
+        >>> cohort.time.values.tolist(), cohort.diabetes.values.tolist()
+        ([2.0], [True, False])
     """
     read_options = read_options_among(locals())
     place = place_of(store, read_options.storage_options)

@@ -8,8 +8,27 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba import extending
+from numba.core import event
+
+from xmed._compiled.watchers import tell_watchers
+
+# Numba's own annotations do not know that callers leave out the first argument.
+intrinsic: Any = extending.intrinsic
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+class _Listener(event.Listener):
+    def on_start(self, started: Any) -> None:
+        if str(started.data["dispatcher"].py_func.__module__).startswith("xmed."):
+            tell_watchers()
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Listener())
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -31,7 +50,22 @@ def compiled_any_order(function: Callable[..., Any]) -> Any:
     return compiled(function, fastmath={"reassoc", "contract"})
 
 
+def subroutine(function: Callable[..., Any], **options: Any) -> Any:
+    """A helper for compiled loops alone. It may make no arrays."""
+    options = {"no_cpython_wrapper": True, "_nrt": False, **_OPTIONS, **options}
+    return numba.njit(**options)(function)
+
+
 def inlined(function: Callable[..., Any]) -> Any:
-    """A helper that is compiled into the loops that call it. It may make no arrays."""
-    options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
-    return numba.njit(**_OPTIONS, **options)(function)
+    """A subroutine that is compiled into the loops that call it."""
+    return subroutine(function, forceinline=True)
+
+
+@intrinsic
+def keep_apart(_: Any) -> Any:
+    """Never inline the subroutine that calls this, so that it has all the registers to itself."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.function.attributes.add("noinline")
+
+    return numba.types.void(), build

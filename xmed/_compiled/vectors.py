@@ -8,11 +8,10 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-# Numba's own annotations do not know that callers leave out the first argument.
-intrinsic: Any = extending.intrinsic
+from xmed._compiled.jit import intrinsic
 
 _INDEX = ir.IntType(32)
 

@@ -12,10 +12,10 @@ from xmed._compiled.buffers import aligned_zeros
 from xmed._compiled.jit import inlined
 from xmed._compiled.vectors import load_four, store
 
-BITS = 5
+BITS = 6
 # A resample's sums stay in registers while it visits this many tables. Those of the sweep take
 # 24 kB, and must fit the first-level cache.
-TABLES = 8
+TABLES = 4
 ENTRIES_IN_PASS = BITS * TABLES
 
 _LOWEST_BIT = 2  # so that a pattern is its row's offset, in a table of four numbers to a row

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from xmed._compiled.jit import compiled_in_place
+from xmed._compiled.jit import compiled_in_place, keep_apart, subroutine
 from xmed._compiled.vectors import load_eight, store
 from xmed._engines.patterns import BITS, ENTRIES_IN_PASS, TABLES, find_patterns, pattern
 from xmed._engines.windows import kernel_at
@@ -123,10 +123,14 @@ def spread_moments(
     grid: np.ndarray,
     kernel: int,
     sums: np.ndarray,
+    places: np.ndarray,
     offset: int,
     out: np.ndarray,
 ) -> None:
-    """Write a, b, c for each window from out[row, offset] on. `sums` is zeros, three a window."""
+    """Write a, b, c for each window from out[places[row], offset] on.
+
+    `sums` is zeros, three for each window.
+    """
     for subject in range(len(bounds) - 1):
         begin, end = bounds[subject], bounds[subject + 1]
         share, scale = shares[subject], 1 / widths[subject]
@@ -138,8 +142,9 @@ def spread_moments(
                 sums[at + 1] += k * u
                 sums[at + 2] += k * u * u
         for row in range(begin, end):
+            place = np.uint64(places[row])
             for at in range(3 * (stop[row] - first[row])):
-                out[row, np.uint64(offset + at)] = sums[np.uint64(3 * first[row] + at)]
+                out[place, np.uint64(offset + at)] = sums[np.uint64(3 * first[row] + at)]
         for row in range(begin, end):
             for at in range(3 * first[row], 3 * stop[row]):
                 sums[np.uint64(at)] = 0.0
@@ -159,7 +164,6 @@ def accumulate(
     totals: np.ndarray,
 ) -> None:
     """Add each entry's eight terms to sums[window, resample] and to totals[window]."""
-    n_resamples = sums.shape[1]
     for w in range(len(totals)):
         stop = bounds[w + 1]
         for first in range(bounds[w], stop, ENTRIES_IN_PASS):
@@ -179,10 +183,14 @@ def accumulate(
                     change = load_eight(terms, 8 * entry) * (1 - unset)
                     for row in range(table * _TABLE, table * _TABLE + size, 8):
                         store(tables, row + size, load_eight(tables, row) + change)
-            for resample in range(n_resamples):
-                at = 8 * (w * n_resamples + resample)
-                added = load_eight(sums, at)
-                for table in range(TABLES):
-                    row = table * _TABLE + 2 * pattern(patterns, table, resample)
-                    added += load_eight(tables, row)
-                store(sums, at, added)
+            _look_up(tables, patterns, sums[w])
+
+
+@subroutine
+def _look_up(tables: np.ndarray, patterns: np.ndarray, sums: np.ndarray) -> None:
+    keep_apart()
+    for resample in range(len(sums)):
+        added = load_eight(sums, 8 * resample)
+        for table in range(TABLES):
+            added += load_eight(tables, table * _TABLE + 2 * pattern(patterns, table, resample))
+        store(sums, 8 * resample, added)

@@ -18,9 +18,11 @@ from xmed._readings.records import (
     column,
     first_values,
     reading_weights,
+    reordered,
     subject_bounds,
     subject_cuts,
 )
+from xmed._readings.strata import inverse
 
 # With a = sum k, b = sum k u, c = sum k u^2 over a subject's readings, and the two forms
 # sum k k' |z - z'| and sum k u k' |z - z'| over its pairs of readings.
@@ -77,17 +79,16 @@ def moments_type(record: np.dtype, plan: Plan) -> np.dtype:
     return np.dtype([*record.descr, ("moments", "f8", (most_windows(plan), 3))])
 
 
-def with_moments(records: np.ndarray, plan: Plan) -> np.ndarray:
-    """Records that carry their subject's a, b, c in each of their windows, first to last.
+def with_moments(records: np.ndarray, order: np.ndarray, plan: Plan) -> np.ndarray:
+    """`records[order]`, each with its subject's a, b, c in each of its windows, first to last.
 
     A slab has only some of a subject's readings, yet the bootstrap weighs each by these.
     """
     annotated = np.zeros(len(records), moments_type(records.dtype, plan))
-    for name in records.dtype.names or ():
-        annotated[name] = records[name]
-    numbers = annotated.view(np.float64).reshape(len(records), -1)
+    words, offset = annotated.view(np.uint64).reshape(len(records), -1), records.itemsize // 8
+    words[:, :offset] = reordered(records, order).view(np.uint64).reshape(-1, offset)
     visits, sums = _Visits.of(records, plan, plan.bandwidths), np.zeros(3 * len(plan.grid))
-    subject_loops.spread_moments(*visits, sums, records.dtype.itemsize // 8, numbers)
+    subject_loops.spread_moments(*visits, sums, inverse(order), offset, words.view(float))
     return annotated
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from xmed._compiled.buffers import named_floats
-from xmed._compiled.jit import compiled_in_place
+from xmed._compiled.jit import compiled_in_place, keep_apart, subroutine
 from xmed._compiled.vectors import four, load_four, store, swap_neighbours
 from xmed._engines.patterns import BITS, ENTRIES_IN_PASS, TABLES, find_patterns, pattern
 
@@ -18,6 +18,7 @@ MOVING = named_floats(
 FIXED = named_floats("origin", "z", "F", "G", "FZ", "GZ", "f_below", "g_below", "ff", "fg", "gg")
 
 # A table is the first vector of all its rows, then the second, then the third.
+_SLOTS = 12
 _PART = 4 << BITS
 TABLES_SIZE = TABLES * 3 * _PART
 
@@ -40,7 +41,6 @@ def advance(
     fixed: np.ndarray,
 ) -> None:
     """Carry moving[window, resample] and fixed[window] across a tile of ascending values."""
-    n_resamples = moving.shape[1] // 12
     for w in range(len(fixed)):
         start, stop, run = bounds[w], bounds[w + 1], fixed[w]
         if stop > start and run.origin != run.origin:  # near the values, so that little cancels
@@ -89,18 +89,25 @@ def advance(
                             break
                         target, p_e, q_e = 0, unset * p_a, unset * q_a
 
-            for resample in range(n_resamples):
-                at = 12 * (w * n_resamples + resample)
-                weights, moments = load_four(moving, at), load_four(moving, at + 4)
-                products, across = load_four(moving, at + 8), four(0, 0, 0, 0)
-                for table in range(TABLES):
-                    row = table * 3 * _PART + pattern(patterns, table, resample)
-                    higher = load_four(tables, row + _PART)
-                    across += weights * higher
-                    weights += load_four(tables, row)
-                    moments += higher
-                    products += load_four(tables, row + 2 * _PART)
-                products += across * four(1, 0, 1, 0)
-                store(moving, at, weights)
-                store(moving, at + 4, moments)
-                store(moving, at + 8, products + swap_neighbours(across) * four(1, 0, 0, 0))
+            _look_up(tables, patterns, moving[w])
+
+
+@subroutine
+def _look_up(tables: np.ndarray, patterns: np.ndarray, moving: np.ndarray) -> None:
+    """Join the rows that each resample takes from the tables to its sums so far."""
+    keep_apart()
+    for resample in range(len(moving) // _SLOTS):
+        at = _SLOTS * resample
+        weights, moments = load_four(moving, at), load_four(moving, at + 4)
+        products, across = load_four(moving, at + 8), four(0, 0, 0, 0)
+        for table in range(TABLES):
+            row = table * 3 * _PART + pattern(patterns, table, resample)
+            higher = load_four(tables, row + _PART)
+            across += weights * higher
+            weights += load_four(tables, row)
+            moments += higher
+            products += load_four(tables, row + 2 * _PART)
+        products += across * four(1, 0, 1, 0)
+        store(moving, at, weights)
+        store(moving, at + 4, moments)
+        store(moving, at + 8, products + swap_neighbours(across) * four(1, 0, 0, 0))

@@ -10,14 +10,17 @@ import numpy as np
 
 from xmed._jobs.runner import Runner
 from xmed._jobs.scratch import Scratch, ScratchArray
-from xmed._readings.records import first_values, joined, reordered
+from xmed._readings.records import first_values, reordered
+from xmed._readings.strata import inverse
 
 _SAMPLE_FOR_EACH_SLAB = 1024
+
+Arrange = Callable[[np.ndarray, np.ndarray], np.ndarray]  # like `reordered`
 
 
 @dataclass(frozen=True)
 class Slabs:
-    """Records in ascending order of value, within and across the parcels."""
+    """Records in ascending order of value, within and across the arrays."""
 
     arrays: list[ScratchArray]
     centre: float  # a typical value
@@ -28,9 +31,9 @@ def sort_into_slabs(
     size: int,
     runner: Runner,
     scratch: Scratch,
-    annotate: Callable[[np.ndarray], np.ndarray] | None = None,
+    arrange: Arrange = reordered,
 ) -> Slabs:
-    """`annotate` may add fields to a block's records while its subjects are still together."""
+    """`arrange` may add fields to a block's records, whose subjects are still together."""
     total = sum(map(len, blocks))
     n_slabs = -(-total // size)
     starts = list(accumulate(map(len, blocks), initial=0))
@@ -38,13 +41,13 @@ def sort_into_slabs(
     share = min(_SAMPLE_FOR_EACH_SLAB * n_slabs / total, 1.0)
     sample = np.sort(np.concatenate(runner.map("sample", _sample, placed, share)))
     cuts = sample[np.arange(1, n_slabs) * len(sample) // n_slabs]
-    dealt = runner.map("partition", _deal, placed, cuts, annotate, scratch)
+    dealt = runner.map("partition", _deal, placed, cuts, arrange, scratch)
     pieces = [
-        [parcel.part(*bounds[i : i + 2]) for parcel, bounds in dealt if bounds[i + 1] > bounds[i]]
+        [array.part(*bounds[i : i + 2]) for array, bounds in dealt if bounds[i + 1] > bounds[i]]
         for i in range(n_slabs)
     ]
     slabs = runner.map("sort", _sort, filter(None, pieces), scratch)
-    scratch.discard([parcel for parcel, _ in dealt])
+    scratch.discard([array for array, _ in dealt])
     return Slabs(slabs, float(sample[len(sample) // 2].real))
 
 
@@ -58,22 +61,24 @@ def _sample(placed: tuple[ScratchArray, int], share: float) -> np.ndarray:
 def _deal(
     placed: tuple[ScratchArray, int],
     cuts: np.ndarray,
-    annotate: Callable[[np.ndarray], np.ndarray] | None,
+    arrange: Arrange,
     scratch: Scratch,
 ) -> tuple[ScratchArray, np.ndarray]:
     block, start = placed
-    records = block.load() if annotate is None else annotate(block.load())
-    if not len(cuts):
-        return scratch.put(records), np.array([0, len(records)])
+    records = block.load()
     values = first_values(records)
     slab = np.searchsorted(cuts.real, values)
     tied = np.flatnonzero(np.append(cuts.real, np.inf)[slab] == values)
     slab[tied] = np.searchsorted(cuts, values[tied] + 1j * (start + tied))
     order = np.argsort(slab.astype(np.min_scalar_type(len(cuts))), kind="stable")
     bounds = np.append(0, np.cumsum(np.bincount(slab, minlength=len(cuts) + 1)))
-    return scratch.put(reordered(records, order)), bounds
+    return scratch.put(arrange(records, order)), bounds
 
 
 def _sort(pieces: list[ScratchArray], scratch: Scratch) -> ScratchArray:
-    records = joined([piece.load() for piece in pieces])
-    return scratch.put(reordered(records, np.argsort(first_values(records))))
+    parts = [piece.load() for piece in pieces]
+    places = inverse(np.argsort(np.concatenate([first_values(part) for part in parts])))
+    slab, ends = np.empty(len(places), parts[0].dtype), list(accumulate(map(len, parts)))
+    for part, own_places in zip(parts, np.split(places, ends[:-1]), strict=True):
+        slab.put(own_places, part)
+    return scratch.put(slab)

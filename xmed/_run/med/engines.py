@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
@@ -22,6 +21,7 @@ from xmed._jobs.runner import Job, reduce_in_order
 from xmed._jobs.scratch import ScratchArray
 from xmed._options import get_option
 from xmed._readings.blocks import Readings, block_size
+from xmed._readings.records import reordered
 from xmed._readings.slabs import Slabs, sort_into_slabs
 from xmed._run.workspace import Workspace
 
@@ -48,7 +48,7 @@ def make_slabs(readings: Readings, plan: Plan, work: Workspace, moments: bool) -
         size,
         work.runner,
         work.scratch(len(readings), record.itemsize),
-        partial(with_moments, plan=plan) if moments else None,
+        partial(with_moments, plan=plan) if moments else reordered,
     )
 
 
@@ -85,12 +85,12 @@ class PairsEngine:
             get_option("block_size") or max(_PAIR_BLOCK_ENTRIES // most_windows(plan), 1),
             min(max(n_subjects // 16, fewest), most),
         )
-        self.annotate = partial(with_moments, plan=plan) if moments else None
+        self.moments = moments
         self.n_jobs = math.comb(len(self.blocks) + 1, 2)
 
     def forms(self, scheme: Weighting, draw: Job) -> Job:
         jobs = [
-            Job("pairs", _pairs, left, right, self.annotate, scheme, needs=[draw])
+            Job("pairs", _pairs, left, right, self.moments, scheme, needs=[draw])
             for index, left in enumerate(self.blocks)
             for right in (None, *self.blocks[index + 1 :])
         ]
@@ -101,11 +101,12 @@ def _pairs(
     draw: Draw,
     left: ScratchArray,
     right: ScratchArray | None,
-    annotate: Callable[[np.ndarray], np.ndarray] | None,
+    moments: bool,
     scheme: Weighting,
 ) -> Forms:
     def load(block: ScratchArray) -> np.ndarray:
-        return block.load() if annotate is None else annotate(block.load())
+        records = block.load()
+        return with_moments(records, np.arange(len(records)), scheme.plan) if moments else records
 
     with single_threaded_blas():
         return pair_blocks(load(left), None if right is None else load(right), scheme, draw)

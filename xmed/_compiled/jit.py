@@ -4,6 +4,7 @@ Every first run waits for the compiler. It is quickest on loops that allocate no
 NumPy function, so their callers hand them the arrays to fill.
 """
 
+import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -16,16 +17,34 @@ from xmed._compiled.watchers import tell_watchers
 # Numba's own annotations do not know that callers leave out the first argument.
 intrinsic: Any = extending.intrinsic
 
+# Readings. For fewer, a job that one NumPy call can do is not worth a first run's wait.
+FEWEST_TO_COMPILE_FOR = 2048
+
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 class _Listener(event.Listener):
+    """Tells the watchers, and pauses the collector, which would take a tenth of the time.
+
+    Numba compiles in one thread at a time, and a loop's subroutines within it.
+    """
+
+    def __init__(self) -> None:
+        self.was_collecting: list[bool] = []
+
     def on_start(self, started: Any) -> None:
-        if str(started.data["dispatcher"].py_func.__module__).startswith("xmed."):
+        if _is_ours(started):
             tell_watchers()
+            self.was_collecting.append(gc.isenabled())
+            gc.disable()
 
     def on_end(self, ended: Any) -> None:
-        pass
+        if _is_ours(ended) and self.was_collecting and self.was_collecting.pop():
+            gc.enable()
+
+
+def _is_ours(compiling: Any) -> bool:
+    return str(compiling.data["dispatcher"].py_func.__module__).startswith("xmed.")
 
 
 event.register("numba:compile", _Listener())

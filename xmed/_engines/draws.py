@@ -8,6 +8,7 @@ Resample 0 is the observed labelling.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -21,6 +22,7 @@ from xmed._readings.strata import Strata, by_size, multinomial
 PADDING = 16  # batches are padded to whole bytes of bits
 # Up to this size a subject's rank is counted afresh, so matched sets need no table of limits.
 _SMALL = 16
+_MOST_BYTES_KEPT = 2**24
 
 
 class Draw(Protocol):
@@ -29,6 +31,18 @@ class Draw(Protocol):
 
     def bits(self, records: np.ndarray) -> np.ndarray:
         """For each record, a bit for each resample: [record, byte], lowest bit first."""
+
+
+def bits_by_subject(draw: Draw, records: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """`draw.bits` for parts of `records`, drawing once for each subject if there are few enough."""
+    subjects = records["subject"]
+    n_numbers = int(subjects.max(initial=0)) + 1
+    if n_numbers * (padded(draw.resamples) // 8 + 16) > _MOST_BYTES_KEPT:  # with two indices each
+        return draw.bits
+    one_row = np.full(n_numbers, -1)
+    one_row[subjects] = np.arange(len(records))
+    bits, place = draw.bits(records.take(one_row[one_row >= 0])), np.cumsum(one_row >= 0) - 1
+    return lambda part: bits.take(place[part["subject"]], axis=0)
 
 
 def padded(resamples: range) -> int:

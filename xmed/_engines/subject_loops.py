@@ -4,33 +4,13 @@ import math
 
 import numpy as np
 
-from xmed._compiled.jit import compiled_in_place, keep_apart, subroutine
+from xmed._compiled.jit import compiled_in_place
 from xmed._compiled.vectors import load_eight, store
 from xmed._engines.patterns import BITS, ENTRIES_IN_PASS, TABLES, find_patterns, pattern
 from xmed._engines.windows import kernel_at
 
 _TABLE = 8 << BITS
 TABLES_SIZE = TABLES * _TABLE
-
-
-def count_entries(
-    bounds: np.ndarray, first: np.ndarray, stop: np.ndarray, n_windows: int
-) -> np.ndarray:
-    """Where each window's entries start, with one for each subject that reaches it."""
-    counts, seen = np.zeros(n_windows, np.int32), np.full(n_windows, -1, np.int32)
-    _count_subjects(bounds, first, stop, seen, counts)
-    return np.append(0, np.cumsum(counts, dtype=np.int64))
-
-
-@compiled_in_place
-def _count_subjects(
-    bounds: np.ndarray, first: np.ndarray, stop: np.ndarray, seen: np.ndarray, counts: np.ndarray
-) -> None:
-    for subject in range(len(bounds) - 1):
-        for row in range(bounds[subject], bounds[subject + 1]):
-            for w in range(first[row], stop[row]):
-                counts[w] += seen[w] != subject
-                seen[w] = subject
 
 
 @compiled_in_place
@@ -51,23 +31,23 @@ def fill_terms(
 ) -> None:
     """Fill zeroed `terms`. `ends` begins as the windows' starts, and `seen` as -1."""
     for subject in range(len(bounds) - 1):
-        begin, share, scale = bounds[subject], shares[subject], 1 / widths[subject]
-        for row in range(begin, bounds[subject + 1]):
-            z, time = values[row] - values[begin], times[row]
+        share, scale = shares[subject], 1 / widths[subject]
+        for row in range(bounds[subject], bounds[subject + 1]):
+            z, time = values[row], times[row]
             for w in range(first[row], stop[row]):
                 end = ends[w] + (seen[w] != subject)
                 ends[w], seen[w], entry = end, subject, np.uint64(end - 1)
                 subjects[entry], own = subject, terms[entry]
                 u = (time - grid[w]) * scale
                 k = kernel_at(u, kernel) * share
-                # Values ascend, so the distance to all earlier readings needs only their totals.
-                # Until the end, aa holds sum k z and ab holds sum k u z.
-                ku, to_k, to_ku = k * u, z * own.a - own.aa, z * own.b - own.ab
+                # Values ascend, so the distances to all earlier readings grow alike. Until the end,
+                # aa and ab hold their sums with weights k and k u, and ac_plus_bb the last value.
+                ku, rise = k * u, z - own.ac_plus_bb
+                to_k, to_ku = own.aa + own.a * rise, own.ab + own.b * rise
+                own.aa, own.ab, own.ac_plus_bb = to_k, to_ku, z
                 own.a += k
                 own.b += ku
                 own.c += ku * u
-                own.aa += k * z
-                own.ab += ku * z
                 own.own00 += 2 * k * to_k
                 own.own10 += ku * to_k + k * to_ku
     for done in range(len(terms)):
@@ -155,7 +135,6 @@ def accumulate(
     bounds: np.ndarray,
     subjects: np.ndarray,
     terms: np.ndarray,
-    unset: float,
     words: np.ndarray,
     pattern_words: np.ndarray,
     patterns: np.ndarray,
@@ -163,34 +142,26 @@ def accumulate(
     sums: np.ndarray,
     totals: np.ndarray,
 ) -> None:
-    """Add each entry's eight terms to sums[window, resample] and to totals[window]."""
+    """Add each entry's eight terms to totals[window], and by its bits to sums[window, resample].
+
+    The first row of each table must be zeros.
+    """
+    n_resamples = sums.shape[1]
     for w in range(len(totals)):
         stop = bounds[w + 1]
         for first in range(bounds[w], stop, ENTRIES_IN_PASS):
             last = first + ENTRIES_IN_PASS if first + ENTRIES_IN_PASS < stop else stop
             find_patterns(words, subjects, first, last, pattern_words)
-            whole = load_eight(terms, 8 * first)
-            for entry in range(first + 1, last):
-                whole += load_eight(terms, 8 * entry)
-            store(totals, 8 * w, load_eight(totals, 8 * w) + whole)
-            # The first table starts from every bit unset; the others' first rows stay zero.
-            store(tables, 0, whole * unset)
-            for table in range(TABLES):
-                for bit in range(BITS):
-                    entry, size = first + table * BITS + bit, 8 << bit
-                    if entry >= last:
-                        break
-                    change = load_eight(terms, 8 * entry) * (1 - unset)
-                    for row in range(table * _TABLE, table * _TABLE + size, 8):
-                        store(tables, row + size, load_eight(tables, row) + change)
-            _look_up(tables, patterns, sums[w])
-
-
-@subroutine
-def _look_up(tables: np.ndarray, patterns: np.ndarray, sums: np.ndarray) -> None:
-    keep_apart()
-    for resample in range(len(sums)):
-        added = load_eight(sums, 8 * resample)
-        for table in range(TABLES):
-            added += load_eight(tables, table * _TABLE + 2 * pattern(patterns, table, resample))
-        store(sums, 8 * resample, added)
+            for place in range(last - first):
+                at, size = place // BITS * _TABLE, 8 << place % BITS
+                own = load_eight(terms, 8 * (first + place))
+                store(totals, 8 * w, load_eight(totals, 8 * w) + own)
+                for row in range(at, at + size, 8):
+                    store(tables, row + size, load_eight(tables, row) + own)
+            for resample in range(n_resamples):
+                at = 8 * (w * n_resamples + resample)
+                added = load_eight(sums, at)
+                for table in range(TABLES):
+                    row = table * _TABLE + 2 * pattern(patterns, table, resample)
+                    added += load_eight(tables, row)
+                store(sums, at, added)

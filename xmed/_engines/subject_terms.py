@@ -13,7 +13,7 @@ from xmed._compiled.buffers import aligned_zeros, named_floats, work_array
 from xmed._engines import subject_loops
 from xmed._engines.patterns import Labels
 from xmed._engines.plan import Plan
-from xmed._engines.windows import grid_and_kernel, most_windows, window_ranges
+from xmed._engines.windows import grid_and_kernel, most_windows, subjects_in_windows, window_ranges
 from xmed._readings.records import (
     column,
     first_values,
@@ -44,7 +44,8 @@ class SubjectTerms:
     def of(cls, records: np.ndarray, plan: Plan, bandwidths: np.ndarray) -> SubjectTerms:
         """The TERMS of whole subjects, with a bandwidth for each group."""
         visits, n_windows = _Visits.of(records, plan, bandwidths), len(plan.grid)
-        starts = subject_loops.count_entries(visits.bounds, visits.first, visits.stop, n_windows)
+        counts = subjects_in_windows(visits.bounds, visits.first, visits.stop, n_windows)
+        starts = np.append(0, np.cumsum(counts))
         subjects, numbers = work_array(starts[-1], np.uint32), work_array(starts[-1] * N_TERMS)
         numbers.fill(0)
         terms, joint = numbers.view(TERMS), records["value"].shape[1] > 1
@@ -58,13 +59,11 @@ class SubjectTerms:
             subject_loops.add_vector_pairs(vectors, *visits, starts.copy(), subjects, terms)
         return cls(starts, subjects, terms)
 
-    def accumulate(
-        self, labels: Labels, unset: float, sums: np.ndarray, totals: np.ndarray
-    ) -> None:
-        """Add to sums[window, resample, term] with multipliers, and to totals without."""
+    def accumulate(self, labels: Labels, sums: np.ndarray, totals: np.ndarray) -> None:
+        """Add to sums[window, resample, term] where the bit is set, and always to totals."""
         entries = self.bounds, self.subjects, self.terms.view(np.float64)
         tables = aligned_zeros((subject_loops.TABLES_SIZE,))
-        subject_loops.accumulate(*entries, unset, *labels, tables, sums, totals)
+        subject_loops.accumulate(*entries, *labels, tables, sums, totals)
 
 
 def tiles(records: np.ndarray, plan: Plan) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -85,11 +84,18 @@ def with_moments(records: np.ndarray, order: np.ndarray, plan: Plan) -> np.ndarr
     A slab has only some of a subject's readings, yet the bootstrap weighs each by these.
     """
     annotated = np.zeros(len(records), moments_type(records.dtype, plan))
-    words, offset = annotated.view(np.uint64).reshape(len(records), -1), records.itemsize // 8
-    words[:, :offset] = reordered(records, order).view(np.uint64).reshape(-1, offset)
+    plain = reordered(records, order).view(np.uint64).reshape(len(records), -1)
+    numbers, offset = moments_in(annotated)
+    numbers.view(np.uint64)[:, :offset] = plain
     visits, sums = _Visits.of(records, plan, plan.bandwidths), np.zeros(3 * len(plan.grid))
-    subject_loops.spread_moments(*visits, sums, inverse(order), offset, words.view(float))
+    subject_loops.spread_moments(*visits, sums, inverse(order), offset, numbers)
     return annotated
+
+
+def moments_in(annotated: np.ndarray) -> tuple[np.ndarray, int]:
+    """The records as rows of numbers, and the column at which their moments start."""
+    numbers = np.require(annotated, None, ["C", "W"]).view(float).reshape(len(annotated), -1)
+    return numbers, numbers.shape[1] - annotated.dtype["moments"].itemsize // 8
 
 
 class _Visits(NamedTuple):

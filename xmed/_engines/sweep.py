@@ -16,7 +16,7 @@ from functools import reduce
 import numpy as np
 
 from xmed._compiled.buffers import aligned_zeros
-from xmed._engines.draws import Draw
+from xmed._engines.draws import Draw, bits_by_subject
 from xmed._engines.forms import FORMS, Forms, Weighting
 from xmed._engines.patterns import labels_of
 from xmed._engines.sweep_loops import FIXED, MOVING, TABLES_SIZE, advance
@@ -43,9 +43,10 @@ def sweep_slab(records: np.ndarray, centre: float, scheme: Weighting, draw: Draw
     fixed, tables = np.zeros(shape, FIXED), aligned_zeros((TABLES_SIZE,))
     fixed["origin"] = np.nan
     rows = max(_TILE_ENTRIES // most_windows(scheme.plan), _FEWEST_TILE_ROWS)
+    bits_of = bits_by_subject(draw, records)
     for start in range(0, len(records), rows):
         tile = records[start : start + rows]
-        values, labels = first_values(tile) - centre, labels_of(draw.bits(tile))
+        values, labels = first_values(tile) - centre, labels_of(bits_of(tile))
         windows, sets = scheme.weigh(tile)
         for index, weights in enumerate(sets):
             entries = windows.bounds, windows.rows, values, *weights

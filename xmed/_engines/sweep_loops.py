@@ -70,14 +70,17 @@ def advance(
                     run.gg += 2 * g_a * g_below
 
                     # The rows so far give those with this bit set, and then those without.
-                    size, target, p_e, q_e = 4 << bit, 4 << bit, p_a, q_a
+                    low, high, target, p_e, q_e = at, at + (4 << bit), 4 << bit, p_a, q_a
+                    if moving.shape[1] == _SLOTS:  # a lone resample needs only its own row
+                        low += pattern(patterns, table, np.int64(0)) & (target - 1)
+                        high = low + 4
                     while True:
                         pz, qz = p_e * z, q_e * z
                         weights = four(q_e, p_e, p_e, p_e * f_below)
                         moments = four(pz, qz, pz, p_e * g_below)
                         products = four(pz * q_e, q_e * f_below, pz * p_e / 2, q_e * g_below)
                         by_pz, by_qz = four(pz, 0, pz, 0), four(qz, 0, 0, 0)
-                        for row in range(at, at + size, 4):
+                        for row in range(low, high, 4):
                             lower, to = load_four(tables, row), row + target
                             across = products + lower * by_pz + swap_neighbours(lower) * by_qz
                             store(tables, to, lower + weights)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from xmed._compiled.buffers import work_array
-from xmed._compiled.jit import compiled_in_place, inlined
+from xmed._compiled.jit import FEWEST_TO_COMPILE_FOR, compiled_in_place, inlined
 from xmed._engines.plan import KERNELS, Plan
 from xmed._readings.records import column, reading_weights
 
@@ -57,17 +57,34 @@ def grid_and_kernel(plan: Plan) -> tuple[np.ndarray, int]:
 def window_ranges(times: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
     """For each reading, its first window and the one after its last."""
     reach = plan.bandwidths.max() * (1 + _EDGE if plan.kernel == "uniform" else 1 - _EDGE)
-    grid, (first, stop) = plan.grid.copy(), np.empty((2, len(times)), np.uint32)
-    density = (len(grid) - 1) / (grid[-1] - grid[0]) if len(grid) > 1 else 0.0
-    _count_below(grid, density, times - reach, first)
     # Those equal count too: a reach too small to change the time must still find its grid time.
-    _count_below(np.nextafter(grid, -np.inf), density, times + reach, stop)
-    return first, stop
+    lower = np.nextafter(plan.grid, -np.inf)
+    return _count_below(plan.grid.copy(), times - reach), _count_below(lower, times + reach)
+
+
+def _count_below(grid: np.ndarray, times: np.ndarray) -> np.ndarray:
+    if len(times) < FEWEST_TO_COMPILE_FOR:
+        return np.searchsorted(grid, times).astype(np.uint32)
+    density = (len(grid) - 1) / (grid[-1] - grid[0]) if len(grid) > 1 else 0.0
+    counts = np.empty(len(times), np.uint32)
+    _search(grid, density, times, counts)
+    return counts
 
 
 def entries_in_windows(first: np.ndarray, stop: np.ndarray, n_windows: int) -> np.ndarray:
     opened, closed = (np.bincount(each, minlength=n_windows + 1) for each in (first, stop))
     return np.cumsum(opened - closed)[:-1]
+
+
+def subjects_in_windows(
+    bounds: np.ndarray, first: np.ndarray, stop: np.ndarray, n_windows: int
+) -> np.ndarray:
+    """How many subjects have a reading in each window. `bounds` are theirs among the readings."""
+    # With each subject on a stretch of its own, a reading adds only windows past the one before.
+    stretch = np.repeat(np.arange(len(bounds) - 1) * (n_windows + 1), np.diff(bounds))
+    opens, closes = np.sort(stretch + first), np.sort(stretch + stop)
+    opens[1:] = np.maximum(opens[1:], closes[:-1])
+    return entries_in_windows(opens - stretch, closes - stretch, n_windows)
 
 
 def most_windows(plan: Plan) -> int:
@@ -99,7 +116,7 @@ def kernel_at(u: float, kernel: int) -> float:
 
 
 @compiled_in_place
-def _count_below(grid: np.ndarray, density: float, times: np.ndarray, counts: np.ndarray) -> None:
+def _search(grid: np.ndarray, density: float, times: np.ndarray, counts: np.ndarray) -> None:
     """`np.searchsorted(grid, times)`, from a guess that is right on an even grid."""
     size = len(grid)
     for row in range(len(times)):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xmed._compiled.jit import compiled_in_place
+from xmed._compiled.jit import FEWEST_TO_COMPILE_FOR, compiled_in_place
 
 
 def record_type(n_outcomes: int) -> np.dtype:
@@ -74,6 +74,8 @@ def reordered(records: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 def order_within(bounds: np.ndarray, major: np.ndarray, minor: np.ndarray) -> np.ndarray:
     """The order that sorts each run between `bounds` by `major` and then `minor`."""
+    if len(major) < FEWEST_TO_COMPILE_FOR:
+        return np.lexsort((minor, major, np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))))
     longest_by_insertion = 256
     order = np.empty(len(major), np.int64)
     _insertion_order(bounds, major, minor, longest_by_insertion, order)

@@ -18,9 +18,8 @@ from xmed._compiled.buffers import named_floats, work_array
 from xmed._compiled.jit import compiled_in_place, inlined
 from xmed._engines.forms import Forms, Weights
 from xmed._engines.plan import Plan
-from xmed._engines.subject_terms import SubjectTerms
+from xmed._engines.subject_terms import SubjectTerms, moments_in
 from xmed._engines.windows import Windows
-from xmed._readings.records import column
 from xmed._stats.med.estimator import Side, ratio
 from xmed._stats.med.scheme import SubjectSums
 
@@ -61,8 +60,7 @@ class Bootstrap:
         windows = Windows.of(records, self.plan, self.plan.bandwidths)
         weights = Weights(*(work_array(len(windows.rows)) for _ in Weights._fields))
         entries = windows.bounds, windows.rows, windows.k, windows.ku, windows.first
-        moments = column(records, "moments")
-        _weigh(*entries, moments, *self._sides(records), self.centring, *weights)
+        _weigh(*entries, *moments_in(records), *self._sides(records), self.centring, *weights)
         return windows, [weights]
 
     def subject_terms(self, records: np.ndarray, subjects: np.ndarray) -> list[SubjectTerms]:
@@ -108,7 +106,8 @@ def _weigh(
     k: np.ndarray,
     ku: np.ndarray,
     first: np.ndarray,
-    moments: np.ndarray,
+    numbers: np.ndarray,
+    offset: int,
     in_y: np.ndarray,
     coefficients: np.ndarray,
     centring: bool,
@@ -121,8 +120,9 @@ def _weigh(
     for w in range(len(bounds) - 1):
         for entry in range(np.uint64(bounds[w]), np.uint64(bounds[w + 1])):
             row = rows[entry]
-            y, at, fit = 1.0 * in_y[row], np.uint64(w - first[row]), coefficients[in_y[row], w]
-            a, b, c = moments[row, at, 0], moments[row, at, 1], moments[row, at, 2]
+            y, fit = 1.0 * in_y[row], coefficients[in_y[row], w]
+            at = offset + 3 * (w - first[row])
+            a, b, c = numbers[row, at], numbers[row, at + 1], numbers[row, at + 2]
             inflation, p_total, q_total = _subject(a, b, c, fit)
             p, q = fit.p_k * k[entry], fit.q_k * k[entry] + fit.q_ku * ku[entry]
             if centring:

@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xmed._engines.plan import Plan
-from xmed._engines.subject_loops import count_entries
 from xmed._engines.subject_terms import tiles
-from xmed._engines.windows import Windows, entries_in_windows, window_ranges
+from xmed._engines.windows import Windows, entries_in_windows, subjects_in_windows, window_ranges
 from xmed._readings.records import column, subject_bounds
 
 _NEAR = 0.1  # of a bandwidth, which is half a step of the default grid
@@ -33,7 +32,7 @@ class Coverage:
             own = times[np.repeat(group == index, counts)]
             first, stop = window_ranges(own, replace(plan, bandwidths=np.array([bandwidth])))
             own_bounds = np.append(0, np.cumsum(counts[group == index]))
-            subjects.append(np.diff(count_entries(own_bounds, first, stop, n_windows)))
+            subjects.append(subjects_in_windows(own_bounds, first, stop, n_windows))
             entries += entries_in_windows(first, stop, n_windows)
             outside.append(np.count_nonzero(first == stop))
             ordered = np.concatenate([[-np.inf], np.sort(own), [np.inf]])

@@ -41,7 +41,10 @@ def sum_subjects(records: np.ndarray, scheme: Scheme, draw: Draw) -> list[Subjec
                 kind = own.terms.dtype
                 resampled = aligned_zeros((n_windows, len(draw.resamples), N_TERMS))
                 sets.append((kind, resampled, np.zeros((n_windows, 1, N_TERMS))))
-            own.accumulate(labels, scheme.unset, *sets[index][1:])
+            own.accumulate(labels, *sets[index][1:])
+    if scheme.unset:
+        for _, sums, totals in sets:
+            sums += scheme.unset * (totals - sums)
     return [
         SubjectSums(_by_name(kind, sums), _by_name(kind, totals)) for kind, sums, totals in sets
     ]

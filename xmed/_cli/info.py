@@ -99,17 +99,20 @@ def describe(cohort: xr.Dataset, *, read: bool) -> dict[str, Any]:
     }
     summary["time"] |= {key: time.attrs.get(key) for key in ("units", "origin")}
     if read and time.size:
-        lazy = {f"count {name}": cohort[key].count() for name, key in outcomes.items()}
-        lazy |= {"start": time.fillna(np.inf).min(), "stop": time.fillna(-np.inf).max()}
-        totals = xr.Dataset({**lazy, "timed": time.count()}).compute()
+        lazy = {f"count {name}": cohort.variables[key].count() for name, key in outcomes.items()}
+        times = time.variable
+        lazy |= {"start": times.fillna(np.inf).min(), "stop": times.fillna(-np.inf).max()}
+        totals = xr.Dataset({**lazy, "timed": times.count()}).compute().variables
         summary["time"]["missing"] = time.size - int(totals["timed"])
         if totals["timed"]:
             summary["time"] |= {end: float(totals[end]) for end in ("start", "stop")}
         for entry in summary["outcomes"]:
             count = int(totals[f"count {entry['name']}"])
             entry |= {"readings": count, "missing": time.size - count}
-        for entry in summary["covariates"]:
-            entry |= _levels(layout.find_covariate(cohort, entry["name"]))
+        for entry, key in zip(
+            summary["covariates"], layout.covariates(cohort).values(), strict=True
+        ):
+            entry |= _levels(cohort.variables[key])
     return summary
 
 
@@ -133,7 +136,7 @@ def _codes(cohort: xr.Dataset) -> list[dict[str, Any]]:
     return table.sort_values("subjects", ascending=False, kind="stable").to_dict("records")
 
 
-def _levels(covariate: xr.DataArray) -> dict[str, Any]:
+def _levels(covariate: xr.Variable) -> dict[str, Any]:
     values = covariate.values
     counts = pd.Series(values).value_counts().drop("", errors="ignore").sort_index()
     found: dict[str, Any] = {"missing": len(values) - int(counts.sum()), "distinct": len(counts)}

@@ -99,9 +99,11 @@ def select_subjects(cohort: xr.Dataset, positions_or_mask: Any) -> xr.Dataset:
     chosen = chosen.isel({SUBJECT: np.flatnonzero(keep)})
     # A reading is kept when an odd number of these flips are at or before it.
     flips = edges[np.flatnonzero(np.diff(keep, prepend=False, append=False))]
-    for name, variable in on_obs.items():
-        data = _kept(variable.data, variable.dims.index(OBS), flips)
-        chosen[name] = xr.Variable(variable.dims, data, variable.attrs)
+    kept = {
+        name: xr.Variable(each.dims, _kept(each.data, each.dims.index(OBS), flips), each.attrs)
+        for name, each in on_obs.items()
+    }
+    chosen = chosen.assign(kept)  # at once, since each assignment copies the whole Dataset
     chosen = chosen.set_coords([name for name in on_obs if name in cohort.coords])
     chosen.encoding = dict(cohort.encoding)
     if DEFINITION in cohort.attrs and not keep.all():

@@ -39,7 +39,11 @@ def timings(columns: int, folder: Path) -> dict[str, tuple[float, float]]:
     table.to_csv(text := folder / "panel.csv", index=False)
     table.to_parquet(parquet := folder / "panel.parquet")
     named = list(table.columns[2:])
+    outcomes = named[: columns // 2]
+    visits = [f"{name}_{visit}" for name in outcomes for visit in ("bl", "m06")]
+    wide = pd.DataFrame(values, columns=visits)
     return {
+        "Wide, two visits": seconds(lambda: xmed.from_dataframe(wide, wide=True, values=outcomes)),
         "DataFrame": seconds(lambda: xmed.from_dataframe(table, **NAMES)),
         "DataFrame, each named": seconds(lambda: xmed.from_dataframe(table, values=named, **NAMES)),
         "CSV": seconds(lambda: in_memory(text)),

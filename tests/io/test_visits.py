@@ -71,6 +71,8 @@ def test_the_notes_show_each_label_in_info_and_reports(write, read, tmp_path):
 def test_a_hyphen_in_some_labels_is_a_minus_sign():
     with pytest.warns(xmed.XmedWarning, match="'Day-1' was read as a minus sign"):
         assert in_source_order(long(["Day-1", "Day 1"])) == [-1, 1]
+    with pytest.warns(xmed.XmedWarning, match="minus sign"):
+        assert in_source_order(long(["Day-1", "12h"])) == [-1, 0.5]
 
 
 def test_a_visit_can_be_left_out():

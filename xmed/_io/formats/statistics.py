@@ -9,13 +9,14 @@ from types import ModuleType
 from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from xmed._errors import InputError
 from xmed._io.cells.labels import number_label
 from xmed._io.cells.typed import to_arrow, whole_as_integers
 from xmed._io.chunks import Chunk, Wanted, import_extra, rows_per_chunk
-from xmed._io.formats.display_formats import SAS, SPSS, STATA, Families, Periods, family_of
+from xmed._io.formats.display_formats import SAS, SPSS, STATA, Families, Periods, Ticks, family_of
 from xmed._io.formats.local import local_copy
 from xmed._io.options import FIRST, ReadOptions, flag
 
@@ -70,7 +71,8 @@ def read_statistics(
     function, families = PROGRAMS[suffix]
     with local_copy(file) as path:
         parser = _Parser(library, function, path, source, _iconv_name(read_options.encoding))
-        header = parser.read(metadataonly=True)[1].column_names
+        metadata = parser.read(metadataonly=True)[1]
+        header, total = metadata.column_names, metadata.number_rows  # which some files do not state
         columns = {name: header[at] for name, at in wanted.match(header, source).items()}
         used = list(dict.fromkeys(columns.values()))
         # pyreadstat looks for every column in the list that it is given.
@@ -83,14 +85,7 @@ def read_statistics(
                 family = family_of(metadata.original_variable_types.get(own), families)
                 if isinstance(family, Periods) and not _needs_dates(name, family, read_options):
                     units[name], family = family.unit, None
-                if frame[own].dtype.kind not in "iuf" and frame[own].notna().any():
-                    cells[name] = to_arrow(frame[own].infer_objects())
-                if name not in cells or not pa.types.is_string(cells[name].type):
-                    numbers = frame[own].to_numpy(np.float64, na_value=np.nan)
-                    what = f"Column {name!r} of {source}"
-                    cells[name] = (
-                        family.read(numbers, what) if family else whole_as_integers(numbers)
-                    )
+                cells[name] = _cells(frame[own], family, f"Column {name!r} of {source}")
                 if named := metadata.variable_value_labels.get(own):
                     labels[name] = {_code(code): text.strip() for code, text in named.items()}
             yield Chunk(
@@ -103,8 +98,15 @@ def read_statistics(
                 value_labels=labels,
             )
             start += step
-            if len(frame) < step or start == metadata.number_rows != step:
+            if len(frame) < step or start == total:
                 return
+
+
+def _cells(column: pd.Series, family: Ticks | Periods | None, what: str) -> pa.Array:
+    if pd.api.types.infer_dtype(column) == "string":
+        return to_arrow(column)
+    numbers = column.to_numpy(np.float64, na_value=np.nan)
+    return family.read(numbers, what) if family else whole_as_integers(numbers)
 
 
 def _needs_dates(name: str, periods: Periods, read_options: ReadOptions) -> bool:

@@ -50,9 +50,9 @@ def settle_visits(
 
 def _hyphens_separate(visits: dict[str, Visit], notes: list[str]) -> bool:
     """week-0, week-12 count up, but Day-1 beside Day 1 comes before it."""
-    worded = {label: visit for label, visit in visits.items() if label[0].isalpha() and visit.unit}
-    hyphenated = [label for label in worded if HYPHEN.search(label)]
-    if len(hyphenated) == len(worded) or any(worded[label].amount == 0 for label in hyphenated):
+    timed = {label: visit for label, visit in visits.items() if visit.unit}
+    hyphenated = [label for label in timed if HYPHEN.search(label)]
+    if len(hyphenated) == len(timed) or any(timed[label].amount == 0 for label in hyphenated):
         return True
     if hyphenated:
         notes.append(

@@ -6,50 +6,34 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from xmed._errors import InputError, listed
 from xmed._io.cells.dates import DATE, NUMBER, kind_of
-from xmed._io.cells.numbers import read_cell
 from xmed._io.cells.visits import (
     HYPHEN,
     Visit,
-    check_bare_m,
     given_visits,
     label_key,
     read_visit,
-    times_in_words,
 )
 from xmed._io.chunks import fold
 from xmed._io.options import ReadOptions, flag
+from xmed._io.tables.heading_times import Column, Headings, number_in, on_one_scale
 
 _NUMBERED = re.compile(r"(\D*?)[ _.]*(\d[\d.,]*)")
+# After a name that ends in a digit, the time needs a separator: IL12.0 is not IL1 at 2.0.
+_AFTER_NAME = re.compile(r"(?!(?<=\d)\d)(?:[ _.]*-(?=\D|\d{4}-)|[ _.]*)(.+)")
 _SHORT_WORD = re.compile(r"(?:(?<=[a-z])[a-z]|(?<=[A-Z])[A-Z])[ _.-]*\d")
 _BIOBANK_FIELD = re.compile(r"(?:[fns][._]|[fx]|.*_f)?\d+")
 _VISIT_AND_REPEAT = re.compile(r"-?i?(\d+)(?:[._]a?(\d+))?")
 
 
-@dataclass(frozen=True)
-class Column:
-    heading: str
-    time: str | float | Visit  # text is a number or date, to be read as a cell would be
-    repeat: int = 0  # tells apart readings at one time
-
-
-@dataclass(frozen=True)
-class Headings:
-    """Each outcome's columns. Their times are all text, or else all numbers in `unit`."""
-
-    outcomes: dict[str, list[Column]]
-    unit: str | None
-    remarks: list[str]
-    series: str = ""  # the start of numbered headings that do not have the outcome's name
-
-
 def read_headings(headings: Sequence[str], read_options: ReadOptions, source: str) -> Headings:
     names, given = read_options.values or ("value",), given_visits(read_options.visit_times)
     folded = {heading: fold(heading) for heading in headings}
-    outcomes = {name: _named(_beside(name, folded), given, name) for name in names}
+    having = _by_name(folded, names)
+    outcomes = {name: _named(_beside(name, having[fold(name)]), given, name) for name in names}
     series = ""
     if len(names) == 1:
         (name,) = names
@@ -68,7 +52,7 @@ def read_headings(headings: Sequence[str], read_options: ReadOptions, source: st
                 f"with {flag('visit_times')}. Found: {listed(headings, 20)}."
             )
     _refuse_uncoded(outcomes, given)
-    return replace(_on_one_scale(outcomes, read_options.time_unit), series=series)
+    return replace(on_one_scale(outcomes, read_options.time_unit), series=series)
 
 
 def _refuse_uncoded(outcomes: dict[str, list[Column]], given: dict[str, float | Visit]) -> None:
@@ -81,14 +65,22 @@ def _refuse_uncoded(outcomes: dict[str, list[Column]], given: dict[str, float | 
         )
 
 
+def _by_name(headings: dict[str, str], names: Sequence[str]) -> dict[str, dict[str, str]]:
+    """The headings that start or end with each name, in one pass even for thousands of names."""
+    found: dict[str, dict[str, str]] = {fold(name): {} for name in names}
+    lengths = set(map(len, found))
+    for heading, text in headings.items():
+        for end in found.keys() & {each for n in lengths for each in (text[:n], text[-n:])}:
+            found[end][heading] = text
+    return found
+
+
 def _beside(name: str, headings: dict[str, str]) -> dict[str, str]:
     """The rest of each heading that starts or ends with the name."""
     name = fold(name)
-    # After a name that ends in a digit, the time needs a separator: IL12.0 is not IL1 at 2.0.
-    after = re.compile(r"(?!(?<=\d)\d)(?:[ _.]*-(?=\D|\d{4}-)|[ _.]*)(.+)")
     found = {}
     for heading, text in headings.items():
-        if text.startswith(name) and (rest := after.fullmatch(text, len(name))):
+        if text.startswith(name) and (rest := _AFTER_NAME.fullmatch(text, len(name))):
             # A letter that runs on makes another name: hbd1 is not hb on day 1, though hbD1 is.
             if not _SHORT_WORD.match(heading.strip(), len(name)):
                 found[heading] = rest[1]
@@ -194,7 +186,7 @@ def _without_hyphens(texts: dict[str, str]) -> dict[str, str]:
         if bare == text:
             return texts
         unsigned[heading] = bare
-        sizes.append(visit.measured_in("day") if visit else _number(bare))
+        sizes.append(visit.measured_in("day") if visit else number_in(bare))
     counts_down = len(sizes) > 1 and all(a > b for a, b in itertools.pairwise(sizes))
     return texts if counts_down else texts | unsigned
 
@@ -203,65 +195,6 @@ def _one_baseline(columns: list[Column]) -> list[Column]:
     """Beside a column at time 0, one called baseline is a copy of it or is at some other time."""
     others = [column for column in columns if column.time != Visit(0, None)]
     times = (column.time for column in others if not column.repeat)
-    if any((t.amount if isinstance(t, Visit) else _number(str(t))) == 0 for t in times):
+    if any((t.amount if isinstance(t, Visit) else number_in(str(t))) == 0 for t in times):
         return others
     return columns if others else []
-
-
-def _number(text: str) -> float:
-    return read_cell(text, "," if "," in text and "." not in text else ".")[0]
-
-
-def _on_one_scale(outcomes: dict[str, list[Column]], time_unit: str | None) -> Headings:
-    columns = [column for each in outcomes.values() for column in each]
-    visits = {c.heading: c.time for c in columns if isinstance(c.time, Visit)}
-    texts = {c.heading: c.time for c in columns if isinstance(c.time, str)}
-    check_bare_m(visits, time_unit)
-    unit = _unit(visits, time_unit)
-    dated = any(kind_of(text) == DATE for text in texts.values())
-    if dated and len(texts) == len(columns):
-        return Headings(_distinct(outcomes), None, [])
-    unitless = {h: text for h, text in texts.items() if dated or (unit and _number(text) != 0)}
-    if unitless and (dated or not time_unit):
-        other = next(column.heading for column in columns if column.heading not in texts)
-        advice = "Rename them" if dated else f"Name their unit with {flag('time_unit')}"
-        raise InputError(
-            f"The headings {listed(unitless)} are not on the same scale of time as {other!r}. "
-            f"{advice}, or give their times with {flag('visit_times')}."
-        )
-
-    def number(time: str | float | Visit) -> float:
-        if isinstance(time, Visit):
-            return time.measured_in(unit)
-        return _number(time) if isinstance(time, str) else time
-
-    if len(texts) < len(columns):
-        outcomes = {n: [replace(c, time=number(c.time)) for c in cs] for n, cs in outcomes.items()}
-    outcomes = _distinct(outcomes)
-    times = [(c.heading, number(c.time)) for each in outcomes.values() for c in each]
-    remark = f"Headings were read as times: {times_in_words(times, unit)}."
-    plain = all(texts.get(column.heading) == column.heading for column in columns)
-    return Headings(outcomes, unit, [] if plain else [remark])
-
-
-def _unit(visits: dict[str, Visit], time_unit: str | None) -> str | None:
-    """Durations are measured in days, but codes such as m03, m06 keep their own numbers."""
-    timed = [visit for visit in visits.values() if visit.unit]
-    if not timed or time_unit:
-        return time_unit if timed else None
-    if any(not visit.is_code for visit in timed):
-        return "day"
-    return Counter(visit.unit for visit in timed).most_common(1)[0][0]
-
-
-def _distinct(outcomes: dict[str, list[Column]]) -> dict[str, list[Column]]:
-    for columns in outcomes.values():
-        seen: dict[tuple[object, int], str] = {}
-        for column in columns:
-            first = seen.setdefault((column.time, column.repeat), column.heading)
-            if first != column.heading:
-                raise InputError(
-                    f"Columns {first!r} and {column.heading!r} are the same time. Give their "
-                    f"times with {flag('visit_times')}, which may be the same."
-                )
-    return outcomes

@@ -16,7 +16,8 @@ from xmed._io.cells.labels import as_text, is_text, map_distinct, markless
 from xmed._io.cells.numbers import is_numeric
 from xmed._io.chunks import Chunk, Wanted, fold
 from xmed._io.options import flag
-from xmed._io.tables.headings import Headings, read_headings
+from xmed._io.tables.heading_times import Headings
+from xmed._io.tables.headings import read_headings
 from xmed._io.tables.long import Long
 
 
@@ -50,13 +51,11 @@ class Wide(Long):
             notes.append(f"No heading names {asked}, so read {listed(used)} as it.")
         word, start = _patterns(names)
         left_out = []
-        for heading in self._unclaimed(chunk):
+        for heading in (each for each in self._unclaimed(chunk) if each not in used):
             text = fold(heading)
             # With no name in the headings, nothing tells the outcome's columns from the others.
             suspect = not is_named or start.match(text)
-            if heading not in used and (
-                word.search(text) or (suspect and count_kinds(chunk[heading])[NUMBER])
-            ):
+            if word.search(text) or (suspect and count_kinds(chunk[heading])[NUMBER]):
                 left_out.append(heading)
         note = (
             f"Left out columns whose headings are not times: {listed(left_out, 20)}. If they hold "

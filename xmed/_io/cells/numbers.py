@@ -17,6 +17,7 @@ _MISSING = re.compile(
 _LIMITS = {"<=": -1, "\u2264": -1, "<": -1, ">=": 1, "\u2265": 1, ">": 1, "=": 0}
 _START = r"^(?:[<>=\x{2264}\x{2265}]+ *)?[+\x{2212}-]?"
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
+_FIRST_CELLS = 1_000
 _OTHER = {".": ",", ",": "."}
 _NUMBER = {
     mark: re.compile(
@@ -41,6 +42,10 @@ def is_numeric(cells: pa.Array) -> bool:
 
 def decimal_clues(text: pa.Array) -> dict[str, int]:
     """Where a cell proves a decimal mark ("." or ","), or allows both readings (".?" or ",?")."""
+    if len(text) > _FIRST_CELLS and not pc.any(pc.match_substring(text, ",")).as_py():
+        early = decimal_clues(text[:_FIRST_CELLS])
+        if "." in early:  # no later cell can change that
+            return early
     clues = {}
     for mark, other in _OTHER.items():
         if not pc.any(pc.match_substring(text, mark)).as_py():

@@ -31,6 +31,7 @@ class Windows:
     k: np.ndarray  # K(u) / N
     ku: np.ndarray
     first: np.ndarray  # each reading's first window
+    stop: np.ndarray  # the one after its last
 
     @classmethod
     def of(cls, records: np.ndarray, plan: Plan, bandwidths: np.ndarray) -> Windows:
@@ -44,7 +45,7 @@ class Windows:
         _fill(
             times, shares, widths, first, stop, grid, kernel, bounds.astype(np.uint64), rows, k, ku
         )
-        return cls(bounds, rows, k, ku, first)
+        return cls(bounds, rows, k, ku, first, stop)
 
     def window_of_entries(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))

@@ -59,7 +59,13 @@ class Bootstrap:
     def weigh(self, records: np.ndarray) -> tuple[Windows, list[Weights]]:
         windows = Windows.of(records, self.plan, self.plan.bandwidths)
         weights = Weights(*(work_array(len(windows.rows)) for _ in Weights._fields))
-        entries = windows.bounds, windows.rows, windows.k, windows.ku, windows.first
+        entries = (
+            windows.bounds.astype(np.uint64),
+            windows.first,
+            windows.stop,
+            windows.k,
+            windows.ku,
+        )
         _weigh(*entries, *moments_in(records), *self._sides(records), self.centring, *weights)
         return windows, [weights]
 
@@ -101,11 +107,11 @@ def _subject(a: float, b: float, c: float, fit: Any) -> tuple[float, float, floa
 
 @compiled_in_place
 def _weigh(
-    bounds: np.ndarray,
-    rows: np.ndarray,
+    following: np.ndarray,
+    first: np.ndarray,
+    stop: np.ndarray,
     k: np.ndarray,
     ku: np.ndarray,
-    first: np.ndarray,
     numbers: np.ndarray,
     offset: int,
     in_y: np.ndarray,
@@ -116,12 +122,15 @@ def _weigh(
     engine_f: np.ndarray,
     engine_g: np.ndarray,
 ) -> None:
-    """The engine's f and g are the local constant weights of X and Y."""
-    for w in range(len(bounds) - 1):
-        for entry in range(np.uint64(bounds[w]), np.uint64(bounds[w + 1])):
-            row = rows[entry]
-            y, fit = 1.0 * in_y[row], coefficients[in_y[row], w]
-            at = offset + 3 * (w - first[row])
+    """The engine's f and g are the local constant weights of X and Y.
+
+    `following` is each window's next entry. Going by readings, the moments are read in order.
+    """
+    for row in range(len(first)):
+        y, at = 1.0 * in_y[row], offset - 3
+        for w in range(first[row], stop[row]):
+            entry, fit, at = following[w], coefficients[in_y[row], w], at + 3
+            following[w] = entry + np.uint64(1)
             a, b, c = numbers[row, at], numbers[row, at + 1], numbers[row, at + 2]
             inflation, p_total, q_total = _subject(a, b, c, fit)
             p, q = fit.p_k * k[entry], fit.q_k * k[entry] + fit.q_ku * ku[entry]

@@ -46,7 +46,7 @@ def adjustment_attributes(adjustment: Adjustment) -> dict[str, Any]:
         "test": "score",
         "method": "score",
         "adjust": json.dumps([each.name for each in adjustment.covariates]),
-        "baseline_derived": int(adjustment.has_baseline),
+        "baseline_rule": adjustment.baseline_rule,
         "cluster": adjustment.cluster.name if adjustment.cluster else "",
     }
 
@@ -156,4 +156,5 @@ def _cautions(found: Answer) -> Iterator[str]:
                 said.add(kind)
                 yield f"For {labels[first]!r} against {labels[second]!r}: {words}"
     if failed := sum(isinstance(pair, str) for pair in found.pairs.values()):
-        yield f"{failed} pairs of groups could not be compared; see result.pairwise."
+        count = f"{failed} of the {len(found.pairs)} pairs of groups"
+        yield f"{count} could not be compared; see result.pairwise."

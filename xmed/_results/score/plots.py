@@ -96,7 +96,8 @@ def _effect(result: xr.Dataset, ax: Any) -> list[Any]:
 
 def _pair_names(result: xr.Dataset) -> list[str]:
     pairs = zip(result["pair_first"].values, result["pair_second"].values, strict=True)
-    return [f"{first} less {second}" for first, second in pairs]
+    name = f"{result.attrs['group_name']} = " * (result.sizes["pair"] == 1)
+    return [f"{name}{first} less {name}{second}" for first, second in pairs]
 
 
 def _pair_effects(result: xr.Dataset, ax: Any, most: int = 15) -> list[Any]:

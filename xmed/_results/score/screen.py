@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -57,7 +58,8 @@ def _cautions(found: Screened) -> Iterator[str]:
     pairs = zip(found.outcomes, found.rows, strict=True)
     tested = {outcome.name: _kinds(row) for outcome, row in pairs if row.overall}
     if not tested:
-        yield NOTHING_TESTED
+        commonest = Counter(row.reason for row in found.rows).most_common(1)[0][0]
+        yield f"{NOTHING_TESTED} The commonest: {commonest}"
     for kind, words in _TROUBLES.items():
         if names := [name for name, kinds in tested.items() if kind in kinds]:
             yield (

@@ -68,8 +68,10 @@ def adjustment_rows(result: xr.Dataset) -> dict[str, str]:
     """The settings that a test and a screen have in common."""
     rows = {"time": time_name(result)}
     rows["adjusted for"] = joined(stored_list(result, "adjust") or ["time alone"])
-    if result.attrs["baseline_derived"]:
-        rows["baseline"] = "the last reading up to time zero; only later readings were tested"
+    if result.attrs["baseline_rule"]:
+        rows["baseline"] = (
+            f"{result.attrs['baseline_rule']}; only readings after time zero were tested"
+        )
     if result.attrs["cluster"]:
         count = result.attrs.get("n_clusters")
         rows["clusters"] = result.attrs["cluster"] + (f" ({count:,})" if count else "")

@@ -96,13 +96,12 @@ def _ruled_out(result: xr.Dataset) -> str:
             f"{100 * float(widest):.2g} centile points (of 100). {caveat}"
         )
     (_, low, high), (first, second) = first_effect(result), _named(result, 0)
-    limits = [
-        f"{side} by more than {_points(result, end)}" if end > 0 else f"{side} at all"
-        for side, end in (("higher", high), ("lower", -low))
-    ]
+    if low > 0 or high < 0:
+        return f"{_level(result, 0)} That is not clear once course and shape are also counted."
     return (
-        f"The 95% interval rules out that {first} is on average {limits[0]}, or {limits[1]}, "
-        f"against {second}, in centile points (of 100). {caveat}"
+        f"In level, the 95% interval rules out that {first} is more than {_points(result, high)} "
+        f"centile points (of 100) higher than {second}, or more than {_points(result, -low)} "
+        f"lower. {caveat}"
     )
 
 
@@ -146,7 +145,7 @@ def _in_other_words(result: xr.Dataset) -> str:
     gaps = np.sign(effect) * (medians[0] - medians[1])
     if np.isfinite(gaps).any() and (gap := np.nanmean(gaps)):
         size = f"{number(float(f'{abs(gap):.2g}'))} {result.attrs['outcome_units']}".strip()
-        words += f" Its median is about {size} {'higher' if gap > 0 else 'lower'}."
+        words += f" Its median value is about {size} {'higher' if gap > 0 else 'lower'}."
     return words
 
 

@@ -52,8 +52,9 @@ def _count(screen: xr.Dataset) -> str:
             "difference: one may be too small to detect in these data."
         )
     return (
-        f"{by_bh:,} of the {tested:,} outcomes tested show evidence of a difference between "
-        f"{groups} at a false discovery rate of {LEVEL:.0%}, and {by_holm:,} after Holm's stricter "
+        f"{by_bh:,} of the {tested:,} outcomes tested show{'s' * (by_bh == 1)} evidence of a "
+        f"difference between {groups} "
+        f"at a false discovery rate of {LEVEL:.0%}, and {by_holm:,} after Holm's stricter "
         "adjustment. The others may differ too, by less than these data can show."
     )
 

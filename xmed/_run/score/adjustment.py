@@ -11,11 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from xmed._cohort import layout
+from xmed._cohort.definition import IS_BASELINE, with_flagged_baseline
 from xmed._errors import InputError
 from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._readings.groups import level_codes
 
 BASELINE = "baseline"
+_LAST, _FLAGGED = "the last reading up to time zero", "the reading that the baseline flag marks"
 _LARGEST = 1e60  # squares of anything smaller stay finite
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
@@ -35,6 +37,7 @@ class Covariate:
 class Adjustment:
     covariates: list[Covariate]
     cluster: Covariate | None
+    baseline_rule: str  # in words; empty if no baseline comes from the readings
 
     @classmethod
     def of(
@@ -42,14 +45,17 @@ class Adjustment:
     ) -> Adjustment:
         covariates = [
             Covariate(BASELINE, "number", None)
-            if is_derived_baseline(cohort, name)
+            if name == BASELINE and BASELINE not in layout.covariates(cohort)
             else _covariate(cohort, name, scratch)
             for name in adjust
         ]
+        rule = ""
+        if any(each.values is None for each in covariates):
+            rule = _FLAGGED if layout.is_events(cohort) and IS_BASELINE in cohort else _LAST
         if cluster is None:
-            return cls(covariates, None)
+            return cls(covariates, None, rule)
         clusters = _categorical(layout.find_covariate(cohort, cluster), str(cluster), scratch)
-        return cls(covariates, replace(clusters, levels=None))
+        return cls(covariates, replace(clusters, levels=None), rule)
 
     @property
     def columns(self) -> list[Covariate]:
@@ -57,15 +63,15 @@ class Adjustment:
 
     @property
     def has_baseline(self) -> bool:
-        return any(each.values is None for each in self.covariates)
+        return bool(self.baseline_rule)
+
+    def readings_of(self, cohort: xr.Dataset) -> xr.Dataset:
+        """The cohort in which a baseline, if one is wanted, is the last reading up to time zero."""
+        return with_flagged_baseline(cohort) if self.has_baseline else cohort
 
     def for_jobs(self) -> Adjustment:
         """Without the levels' names, which may be many."""
         return replace(self, covariates=[replace(each, levels=None) for each in self.covariates])
-
-
-def is_derived_baseline(cohort: xr.Dataset, name: Hashable) -> bool:
-    return name == BASELINE and BASELINE not in layout.covariates(cohort)
 
 
 def too_many_levels(name: str, levels: int, subjects: int) -> str:

@@ -21,20 +21,17 @@ _RARE_TO_WARN, _RARE_TO_REFUSE = 0.1, 0.5  # the share of subjects at rare level
 _TERMS_TO_WARN, _TERMS_TO_REFUSE = 0.2, 0.5  # for each subject
 
 
-def require_readings(selection: Selection, outcome: str) -> None:
+def require_readings(selection: Selection, outcome: str, adjustment: Adjustment) -> None:
     groups = selection.groups
-    if groups.subjects.min() < 2 and (selection.lacking or selection.n_outside.any()):
-        label = groups.labels[groups.subjects.argmin()]
-        causes = [
-            f"{count:,} subjects have no {name!r}" for name, count in selection.lacking.items()
-        ]
-        if outside := selection.n_outside.sum():
-            causes.append(f"{outside:,} readings are outside the times tested")
+    causes = [f"have no {name!r}" for name in selection.lacking]
+    if selection.n_outside.any():
+        late = "after time zero, to compare with a baseline" * adjustment.has_baseline
+        causes.append(f"have no reading {late or 'in the domain'}")
+    if groups.subjects.min() < 2 and causes:
         raise NotTestableError(
-            f"Group {label!r} of {groups.name!r} is left with fewer than two subjects who have a "
-            f"reading of {outcome!r}: {'; '.join(causes)}. Adjust for less, or widen the domain."
-            + " A baseline is a reading at or before time zero, and needs a later one to test."
-            * ("baseline" in selection.lacking or not selection.lacking)
+            f"Group {groups.labels[groups.subjects.argmin()]!r} of {groups.name!r} has fewer than "
+            f"two subjects, after leaving out those who {' or '.join(causes)}. Adjust for less, "
+            "or check the origin and the domain."
         )
     groups.require_two_subjects(repr(outcome))
     groups.require_overlap()

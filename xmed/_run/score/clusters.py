@@ -8,9 +8,17 @@ import numpy as np
 
 from xmed._compiled.jit import compiled_in_place
 from xmed._jobs.scratch import Scratch, ScratchArray
+from xmed._stats.score.loops import SCORES
+from xmed._stats.score.propensity import n_contrasts
 from xmed._stats.score.scores import Rows, ScoreSums, summed
 
 _FEW = 2000  # with more, what a cluster's subjects share adds next to nothing to its leverage
+_BYTES_IN_JOB = 2**26
+
+
+def most_subjects(n_groups: int) -> int:
+    """For one job, which holds all their rows at once. A row has its scores and about 60 more."""
+    return _BYTES_IN_JOB // (8 * (n_contrasts(n_groups) * SCORES + 60))
 
 
 @dataclass(frozen=True)

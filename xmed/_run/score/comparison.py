@@ -13,7 +13,7 @@ from xmed._jobs.scratch import Scratch
 from xmed._readings.groups import Groups
 from xmed._run.score import cautions, passes
 from xmed._run.score.adjustment import Adjustment
-from xmed._run.score.clusters import Clusters, sum_clusters
+from xmed._run.score.clusters import Clusters, most_subjects, sum_clusters
 from xmed._run.score.passes import BinnedBlock, Scored, Scoring, total
 from xmed._run.score.sample import Sample, draw_sample
 from xmed._run.score.selection import Selection
@@ -59,7 +59,7 @@ def compare(
     times: np.ndarray | None = None,
 ) -> Comparison:
     """With `pictures` or `times`, the effect is also followed over time."""
-    cautions.require_readings(selection, outcome)
+    cautions.require_readings(selection, outcome, adjustment)
     sizes = selection.groups.subjects
     n = int(sizes.sum())
     with single_threaded_blas():
@@ -68,7 +68,10 @@ def compare(
         found = cautions.check_terms(sample, terms, adjustment, n)
         weights = np.repeat(1 / sample.visits, sample.visits)
         cuts = Cuts.of(sample.times, sample.values, weights, n)
-        blocks, counts = total(runner, "rank", passes.bin_block, selection.blocks, cuts, scratch)
+        most = most_subjects(len(sizes)) if adjustment.cluster else None
+        blocks, counts = total(
+            runner, "rank", passes.bin_block, selection.blocks, cuts, most, scratch
+        )
         tables = cuts.tables(counts)
         ranks = tables.phi[cuts.binned(sample.times, sample.values)["cell"], 0]
         coefficients = _propensity(blocks, sample, terms, sizes, runner)

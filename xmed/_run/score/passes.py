@@ -13,6 +13,7 @@ import numpy as np
 from xmed._jobs.blas import single_threaded_blas
 from xmed._jobs.runner import Job, Runner, reduce_in_order
 from xmed._jobs.scratch import Scratch, ScratchArray
+from xmed._readings.records import subject_cuts
 from xmed._run.score.clusters import ClusterPiece, Clusters
 from xmed._run.score.selection import Block
 from xmed._stats.score import propensity
@@ -89,10 +90,17 @@ def _batch_cuts(n_subjects: int) -> Iterator[tuple[int, int]]:
     return pairwise([*range(0, n_subjects, _BATCH_SUBJECTS), n_subjects])
 
 
-def bin_block(block: Block, cuts: Cuts, scratch: Scratch) -> tuple[list[BinnedBlock], Counts]:
+def bin_block(
+    block: Block, cuts: Cuts, most_subjects: int | None, scratch: Scratch
+) -> tuple[list[BinnedBlock], Counts]:
     bins = cuts.binned(block.times.load(), block.values.load())
-    counts = cuts.counts(bins, block.subjects.load()["count"])
-    return [BinnedBlock(scratch.put(bins), block.values, block.subjects)], counts
+    visits, stored = block.subjects.load()["count"], scratch.put(bins)
+    subjects, readings = map(pairwise, subject_cuts(visits, len(bins), most_subjects))
+    parts = [
+        BinnedBlock(stored.part(*own), block.values.part(*own), block.subjects.part(*owners))
+        for owners, own in zip(subjects, readings, strict=True)
+    ]
+    return parts, cuts.counts(bins, visits)
 
 
 def likelihood(block: BinnedBlock, terms: Terms, coefficients: np.ndarray) -> propensity.Likelihood:

@@ -52,7 +52,6 @@ def run_screen(
     min_subjects: int,
     settings: Settings,
 ) -> Screened:
-    cohort = settings.prepared(cohort)
     outcomes, subjects = outcomes_to_screen(cohort, values), Subjects.of(cohort, group, groups)
     variables = by_outcome.screen_variables(outcomes)
     size = 16 * cohort.sizes[OBS] * len(variables)
@@ -60,7 +59,7 @@ def run_screen(
     with workspace(cohort, variables) as work:
         scratch = work.scratch(size, 1)
         adjustment = Adjustment.of(cohort, settings.adjust, settings.cluster, scratch).for_jobs()
-        source = CohortColumns.of(cohort, variables, work.runner, scratch)
+        source = CohortColumns.of(adjustment.readings_of(cohort), variables, work.runner, scratch)
         pieces = by_outcome.split_by_outcome(source, outcomes, subjects, scratch)
         shared = by_outcome.names_only(subjects), adjustment, settings, min_subjects, scratch
         rows = work.runner.map("screen", _test, zip(outcomes, pieces, strict=True), *shared)

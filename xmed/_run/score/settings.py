@@ -9,10 +9,8 @@ from typing import Any
 import xarray as xr
 
 from xmed._cohort import layout
-from xmed._cohort.definition import with_flagged_baseline
 from xmed._errors import InputError
 from xmed._run.med import checks
-from xmed._run.score.adjustment import is_derived_baseline
 from xmed._scalars import plain
 
 
@@ -40,11 +38,6 @@ class Settings:
         time = cohort.variables[layout.TIME].attrs
         span = None if domain is None else checks.domain(plain(domain), time)
         return cls(list(dict.fromkeys(names)), cluster, span)
-
-    def prepared(self, cohort: xr.Dataset) -> xr.Dataset:
-        """The cohort in which a baseline, if one is wanted, is the last reading up to time zero."""
-        wanted = any(is_derived_baseline(cohort, name) for name in self.adjust)
-        return with_flagged_baseline(cohort) if wanted else cohort
 
     def scratch_bytes(self, n_readings: int, n_subjects: int) -> int:
         """Readings and their bins; covariates twice; and scores, if clusters must gather them."""

@@ -73,7 +73,6 @@ def run_score_test(
     settings: Settings,
     pictures: bool = True,
 ) -> Answer:
-    cohort = settings.prepared(cohort)
     outcome, *others = find_outcomes(cohort, as_names(value))
     if others:
         raise InputError(
@@ -84,7 +83,7 @@ def run_score_test(
     with workspace(cohort, variables) as work:
         scratch = work.scratch(settings.scratch_bytes(cohort.sizes[OBS], cohort.sizes[SUBJECT]), 1)
         adjustment = Adjustment.of(cohort, settings.adjust, settings.cluster, scratch)
-        source = CohortColumns.of(cohort, variables, work.runner, scratch)
+        source = CohortColumns.of(adjustment.readings_of(cohort), variables, work.runner, scratch)
         question = Question(
             source, outcome, subjects, None, adjustment, settings.domain, work.runner, scratch
         )

@@ -48,15 +48,15 @@ class Model:
         """For each time term, the leading columns of `design` that it multiplies."""
         if not self.terms.size:
             return np.zeros(1, np.int64)
-        return np.array(self.terms.widths) + len(self.propensity)
+        return np.array(self.terms.widths) + max(len(self.propensity), 2)
 
     def design(self, batch: Batch) -> tuple[loops.Design, np.ndarray]:
         """The batch with its surprises and its terms, led by the chances; and all the chances."""
         terms, contrasts = self.terms.columns(batch.covariates), len(self.propensity)
         chance = chances(self.propensity, terms)
         surprise = (batch.group == np.arange(contrasts)[:, None]) - chance[:contrasts]
-        if self.terms.size:
-            terms = np.vstack([chance[:contrasts], terms])
+        if self.terms.size:  # the chances add up to a constant, so no origin or order matters
+            terms = np.vstack([chance, terms])
         by_subject = np.ascontiguousarray(surprise.T), np.ascontiguousarray(terms.T)
         room = np.empty(loops.COURSE_TERMS), np.empty(loops.CONTRAST_TARGETS)
         settled = self.widths, self.correlation

@@ -6,32 +6,40 @@ from scipy.special import log_ndtr, logsumexp
 
 _LARGEST_PVALUE = 0.95  # one of 1 would outvote any evidence in a Cauchy combination
 
+# Half of a hyperbola that bends towards the side where the integrand dies away.
+_ANGLES = 0.1 * (np.arange(160) + 0.5)
+_PATH = (np.cosh(_ANGLES) - 1) / 2 + 1j * np.sinh(_ANGLES)
+_PATH_STEPS = 0.1 * (np.sinh(_ANGLES) / 2 + 1j * np.cosh(_ANGLES))
+
 
 def log_chi_square_mixture(statistic: float, weights: np.ndarray) -> float:
-    """log P(sum of weight x chi-square(1) >= statistic), by Kuonen's saddlepoint."""
+    """log P(sum of weight x chi-square(1) >= statistic), by inverting its Laplace transform.
+
+    The path of integration leaves the real axis at the integrand's saddlepoint, so nothing cancels
+    and the relative error stays small however far out the tail is.
+    """
     largest = weights.max()
     q, weights = statistic / largest, weights[weights > 1e-10 * largest] / largest
     if q < 1e-12:
         return 0.0
     if len(weights) == 1:
         return float(np.log(2) + log_ndtr(-np.sqrt(q)))
-    mean = weights.sum()
-    if abs(q / mean - 1) < 1e-3:  # the formula is 0/0 at the mean, and smooth around it
-        ends = mean * np.array([1 - 1e-3, 1 + 1e-3])
-        return float(np.interp(q, ends, [_saddlepoint(end, weights) for end in ends]))
-    return _saddlepoint(q, weights)
 
+    # The unknown is 1 - 2s, which stays precise as the saddlepoint s nears the pole at 1/2.
+    def slope(gap: float) -> float:
+        return (weights / (1 - weights + gap * weights)).sum() - q - 2 / (1 - gap)
 
-def _saddlepoint(q: float, weights: np.ndarray) -> float:
-    # The unknown is 1 - 2s, which stays precise as the saddlepoint s nears its pole at 1/2.
-    def scaled(gap: float) -> np.ndarray:
-        return weights / (1 - weights + gap * weights)
-
-    gap = brentq(lambda gap: scaled(gap).sum() - q, 0.5 / q, 1 + len(weights) / q, xtol=1e-300)
-    s = (1 - gap) / 2
-    w = np.sign(s) * np.sqrt(2 * s * q + np.log(weights / scaled(gap)).sum())
-    v = s * np.sqrt(2 * (scaled(gap) ** 2).sum())
-    return float(log_ndtr(-(w + np.log(v / w) / w)))
+    # Below the mean, a saddlepoint left of zero gives the other tail, with its sign turned.
+    upper, size = q > weights.sum(), len(weights)
+    ends = (0.5 / (q + 4), 1 - 0.1 / size) if upper else (1 + 1 / q, 1 + (size + 3) / q)
+    gap = brentq(slope, *ends, xtol=1e-300, rtol=1e-6)
+    s, factors = (1 - gap) / 2, 1 - weights + gap * weights
+    width = (2 * ((weights / factors) ** 2).sum() + s**-2) ** -0.5
+    path = width * _PATH
+    logs = -np.log1p(-2 * np.outer(path, weights / factors)).sum(axis=1) / 2 - path * q
+    integral = (np.exp(logs) / (s + path) * width * _PATH_STEPS).imag.sum() / np.pi
+    scale = -np.log(factors).sum() / 2 - s * q
+    return float(scale + np.log(integral) if upper else np.log1p(np.exp(scale) * integral))
 
 
 def log_cauchy_combination(log_pvalues: np.ndarray, shares: np.ndarray) -> float:

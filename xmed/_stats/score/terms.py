@@ -175,7 +175,7 @@ def _limited(coding: Coding, most: int) -> Coding:
 
 
 def _most_for_clusters(column: np.ndarray, cluster: np.ndarray | None) -> int:
-    """The terms that a covariate may have. A trait of whole clusters has only them to learn from."""
+    """The terms that a covariate may have: few if it is a trait of few whole clusters."""
     if cluster is not None:
         _, first, which = np.unique(cluster, return_index=True, return_inverse=True)
         if len(first) < len(cluster) and (column == column[first][which]).all():

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import dask
 import numpy as np
 import statsmodels.api as sm
 import xarray as xr
@@ -75,6 +76,7 @@ def power(test: Callable[[xr.Dataset], float], cohorts: list[xr.Dataset]) -> str
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xmed.XmedWarning)
+    dask.config.set(scheduler="sync")
     runs = int(sys.argv[1]) if sys.argv[1:] else 500
     tests = dict(zip(PEERS, (mann_whitney, random_intercept, med_test), strict=True))
     tests["`score_test`"] = score_test

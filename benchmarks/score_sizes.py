@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import dask
 import numpy as np
 from cohorts import NULL
 from scipy.special import ndtr
@@ -103,5 +104,6 @@ if __name__ == "__main__":
     parser.add_argument("--share", type=float, default=1, help="of the usual number of runs")
     parser.add_argument("--seed", type=int, default=0)
     OPTIONS = parser.parse_args()
+    dask.config.set(scheduler="sync")
     for chosen in OPTIONS.tables:
         TABLES[chosen]()

@@ -2,11 +2,13 @@
 
 import os
 import platform
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from llvmlite import binding
 from threadpoolctl import threadpool_info
 
 import xmed
@@ -32,9 +34,35 @@ def standard_test(cohort: Any, **options: Any) -> xmed.Result:
     return xmed.med_test(cohort, "value", "group", **settings)
 
 
+def use_instructions(name: str) -> None:
+    """Start this script again, with Numba, NumPy and OpenBLAS held to "avx2" or left "native"."""
+    if os.environ.get("XMED_BENCHMARK_INSTRUCTIONS") == name:
+        return
+    overrides = ("NUMBA_CPU_", "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "NPY_DISABLE_CPU_FEATURES")
+    environment = {key: text for key, text in os.environ.items() if not key.startswith(overrides)}
+    if name == "avx2":
+        if "+avx2" not in binding.get_host_cpu_features().flatten():
+            sys.exit("This processor has no AVX2.")
+        found = np.show_config(mode="dicts")["SIMD Extensions"]["found"]
+        environment |= {
+            "NUMBA_CPU_NAME": "x86-64-v3",
+            "NUMBA_CPU_FEATURES": "+avx2,+fma",
+            "OPENBLAS_CORETYPE": "Haswell",
+            "NPY_DISABLE_CPU_FEATURES": " ".join(n for n in found if "512" in n or "V4" in n),
+        }
+    environment["XMED_BENCHMARK_INSTRUCTIONS"] = name
+    os.execve(sys.executable, sys.orig_argv, environment)
+
+
 def show_machine() -> None:
+    features = os.environ.get("NUMBA_CPU_FEATURES") or binding.get_host_cpu_features().flatten()
+    known = {"+avx512f": "AVX-512", "+avx2": "AVX2", "+neon": "NEON"}
+    loops = next((known[each] for each in known if each in features.split(",")), "the baseline")
     blas = {each.get("architecture") for each in threadpool_info()} - {None}
-    print(f"{platform.machine()}, {os.cpu_count()} cores, BLAS kernel {', '.join(blas)}\n")
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores, loops compiled for {loops}, "
+        f"BLAS for {', '.join(blas) or 'an unknown target'}\n"
+    )
 
 
 def show(what: str, figure: str, target: str = "") -> None:

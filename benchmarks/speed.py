@@ -1,19 +1,28 @@
 """The speed of `med_test` in memory, against yardsticks timed in the same run.
 
-python benchmarks/speed.py
+python benchmarks/speed.py [--instructions avx2|native] [PART ...]
 """
 
+import argparse
+import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import dcor
 import numpy as np
-from measuring import best_time, example, show, show_machine, standard_test
+from measuring import best_time, example, show, show_machine, standard_test, use_instructions
 from plain_pairs import plain_pair_sums
 
 PBC = Path(__file__).parent.parent / "examples" / "data" / "pbcseq.csv"
 FLOPS_FOR_EACH_TERM = 9
+
+
+def small_cohort() -> None:
+    cohort = example(200)
+    seconds = best_time(lambda: standard_test(cohort, bandwidth=None, grid=None), 50)
+    show("200 subjects, with the default bandwidth and grid", f"{seconds:.3f} s")
 
 
 def against_dcor() -> None:
@@ -39,17 +48,24 @@ def against_arithmetic() -> None:
     seconds = best_time(lambda: standard_test(cohort), 5)
     show("100,000 subjects", f"{seconds:.2f} s")
     show(f"  arithmetic floor, at {rate / 1e9:.0f} GFLOP/s", f"{floor:.2f} s")
-    show("  times the floor", f"{seconds / floor:.2f}", "target: at most 5")
+    show("  times the floor", f"{seconds / floor:.2f}", "target: at most 3.5; aim: 1.5")
 
     bootstrap = best_time(lambda: standard_test(cohort, method="bootstrap"))
     show(
-        "  bootstrap, times the permutation test", f"{bootstrap / seconds:.2f}", "target: at most 3"
+        "  bootstrap, times the permutation test", f"{bootstrap / seconds:.2f}", "target: at most 2"
     )
     unequal = best_time(lambda: standard_test(cohort, bandwidth=(0.19, 0.2)), 2)
     show("  unequal bandwidths, times equal ones", f"{unequal / seconds:.2f}")
     defaults = best_time(lambda: standard_test(cohort, bandwidth=None, grid=None))
     show("  with the default bandwidth and grid", f"{defaults:.2f} s")
+    tied = cohort.assign(value=(cohort["value"] / cohort["value"].std() * 10).round())
+    distinct, rounded = len(np.unique(tied["value"])), best_time(lambda: standard_test(tied))
+    show(f"  rounded to {distinct} distinct values, times unrounded", f"{rounded / seconds:.2f}")
 
+
+def at_a_million() -> None:
+    cohort = example(100_000)
+    standard_test(cohort)
     # Ten small runs against one large, in turn, so that a busy host slows both alike.
     large, pairs = example(1_000_000), []
     for _ in range(3):
@@ -71,12 +87,18 @@ def pairs_against_numpy() -> None:
 
 
 def start_up() -> None:
-    def run(*arguments: str) -> None:
-        subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+    def run(*arguments: str, **settings: str) -> None:
+        line = [sys.executable, *arguments]
+        subprocess.run(line, check=True, capture_output=True, env=os.environ | settings)
+
+    def first_run() -> None:
+        with tempfile.TemporaryDirectory() as empty:
+            run("-m", "xmed", "test", str(PBC), *columns, NUMBA_CACHE_DIR=empty)
 
     columns = ["--subject", "id", "--time", "day", "--value", "protime", "--group", "trt"]
     command = best_time(lambda: run("-m", "xmed", "test", str(PBC), *columns), 6)
     imports = best_time(lambda: run("-c", "import xarray, dask.array, numba"), 6)
+    show("xmed test on PBC, first run, which compiles", f"{best_time(first_run):.2f} s")
     show("xmed test on PBC, second run", f"{command:.2f} s")
     show(
         "  times importing xarray, dask.array, numba",
@@ -85,9 +107,23 @@ def start_up() -> None:
     )
 
 
+PARTS = {
+    "small": small_cohort,
+    "dcor": against_dcor,
+    "floor": against_arithmetic,
+    "million": at_a_million,
+    "pairs": pairs_against_numpy,
+    "start": start_up,
+}
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: all")
+    parser.add_argument("--instructions", choices=["avx2", "native"], default="native")
+    given = parser.parse_args()
+    if unknown := set(given.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()!r}")
+    use_instructions(given.instructions)
     show_machine()
-    against_dcor()
-    against_arithmetic()
-    pairs_against_numpy()
-    start_up()
+    for name in given.parts or PARTS:
+        PARTS[name]()

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import integrate, special, stats
 
-SHARES = np.array([0.6, 0.15, 0.25])
+SHARES = np.array([0.55, 0.2, 0.25])
 
 
 def mixture_tail(q, weights):
@@ -148,7 +148,7 @@ def parts(total, units, drift):
     with np.errstate(divide="ignore"):
         weights = [
             1 / variance[:, :1],
-            np.arange(1, 11) ** -1.2 / variance[:, 1:11],
+            1 / np.arange(1, 11) / variance[:, 1:11],
             shape / np.nansum(shape * variance[:, 11:], axis=1, keepdims=True),
         ]
     found = []

@@ -13,13 +13,13 @@ from xmed._stats.score.scores import ScoreSums, Skew
 from xmed._stats.score.tails import log_cauchy_combination, log_chi_square_mixture
 
 PARTS = ("level", "course", "shape")
-SHARES = np.array([0.6, 0.15, 0.25])
+SHARES = np.array([0.55, 0.2, 0.25])
 SKEW_SHARE = 2 / 3  # of the variance's drift that is undone; it cancels the leading skew term
 _NO_VARIANCE = 1e-13  # relative to the information
 _MOST_ALONE = 0.5  # past this, the allowance for light tails is no small correction
 
 _PART_OF_SCORE = np.repeat([0, 1, 2], [1, COURSE_TERMS, SCORES - SHAPE_START])
-_COURSE_WEIGHTS = np.arange(1, COURSE_TERMS + 1) ** -1.2
+_COURSE_WEIGHTS = 1 / np.arange(1, COURSE_TERMS + 1)
 _SHAPE_WEIGHTS = np.outer(1 / np.arange(1, VALUE_TERMS), 1 / np.arange(1, PLAIN_TERMS + 1) ** 2)
 
 

@@ -17,7 +17,7 @@ from xmed._compiled.watchers import tell_watchers
 # Numba's own annotations do not know that callers leave out the first argument.
 intrinsic: Any = extending.intrinsic
 
-# Readings. For fewer, a job that one NumPy call can do is not worth a first run's wait.
+# Readings. For fewer, a job that NumPy can do is not worth a first run's wait.
 FEWEST_TO_COMPILE_FOR = 2048
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}

@@ -23,6 +23,7 @@ PADDING = 16  # batches are padded to whole bytes of bits
 # Up to this size a subject's rank is counted afresh, so matched sets need no table of limits.
 _SMALL = 16
 _MOST_BYTES_KEPT = 2**24
+_FEWEST_WORTH_KEEPING = 256  # fewer bits are as quick to draw again as to fetch
 
 
 class Draw(Protocol):
@@ -35,6 +36,8 @@ class Draw(Protocol):
 
 def bits_by_subject(draw: Draw, records: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """`draw.bits` for parts of `records`, drawing once for each subject if there are few enough."""
+    if len(draw.resamples) < _FEWEST_WORTH_KEEPING:
+        return draw.bits
     subjects = records["subject"]
     n_numbers = int(subjects.max(initial=0)) + 1
     if n_numbers * (padded(draw.resamples) // 8 + 16) > _MOST_BYTES_KEPT:  # with two indices each
@@ -130,9 +133,12 @@ class RandomLabels:
     def bits(self, records: np.ndarray) -> np.ndarray:
         kinds, subjects = self.kinds, column(records, "subject")
         keys, limits = (np.require(each, None, ["C", "W"]) for each in (self.keys, self.limits))
+        bits = np.zeros((len(records), len(keys) // 8), np.uint8)
+        if len(kinds.size) == len(limits) == 1:  # no strata
+            draw_loops.bits_by_limits(subjects, np.zeros_like(subjects), keys, limits, bits)
+            return _with_observed(bits, self.resamples, records["group"] == self.group)
         kind = np.searchsorted(kinds.start, subjects, side="right") - 1
         stratum = (subjects - kinds.start[kind]) // kinds.size[kind]
-        bits = np.zeros((len(records), len(keys) // 8), np.uint8)
         bits[(kinds.high - kinds.low == kinds.size)[kind]] = 0xFF
         if len(limits):
             rows = np.where(kinds.by_limits[kind], kinds.first_limit[kind] + stratum, -1)

@@ -1,8 +1,9 @@
 """What an engine is asked for, and what it returns.
 
-A scheme gives each entry four weights p, q, f and g. A resample multiplies p and q by a number
-for the entry's subject; f and g stay fixed. An engine returns, for each window and resample,
-the form  sum_ab p_a q_b |z_a - z_b|  over all pairs of entries, and its like for each of FORMS.
+An entry is a reading in one window. A scheme gives each entry four weights p, q, f and g.
+A resample multiplies p and q by a number for the entry's subject; f and g stay fixed. An engine
+returns, for each window and resample, the form  sum_ab p_a q_b |z_a - z_b|  over all pairs of
+entries, and its like for each of FORMS.
 """
 
 from __future__ import annotations

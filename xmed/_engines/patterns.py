@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmed._compiled.buffers import aligned_zeros
+from xmed._compiled.buffers import aligned_zeros, work_array
 from xmed._compiled.jit import inlined
 from xmed._compiled.vectors import load_four, store
 
@@ -33,8 +33,10 @@ class Labels(NamedTuple):
 
 def labels_of(bits: np.ndarray) -> Labels:
     width = -(-8 * bits.shape[1] // _RESAMPLES) * _WORDS
-    words = aligned_zeros((len(bits), width), np.uint64)
-    words.view(np.uint8)[:, : bits.shape[1]] = bits
+    words = work_array(len(bits) * width, np.uint64).reshape(-1, width)
+    # Copied as one item for each record, which is quicker. No resample reads the rest.
+    row = np.dtype((np.void, bits.shape[1]))
+    words.view(np.uint8)[:, : bits.shape[1]].view(row)[:] = bits.view(row)
     room = aligned_zeros((width * 8 * TABLES,), np.uint64)
     return Labels(words, room, room.view(np.uint8))
 

@@ -24,7 +24,7 @@ from xmed._engines.windows import most_windows
 from xmed._readings.records import first_values
 
 # A tile's weights and labels should stay in the processor's cache.
-_TILE_ENTRIES = 100_000
+_TILE_ENTRIES = 150_000
 _FEWEST_TILE_ROWS = 256
 
 

@@ -82,12 +82,11 @@ def advance(
                         by_pz, by_qz = four(pz, 0, pz, 0), four(qz, 0, 0, 0)
                         for row in range(low, high, 4):
                             lower, to = load_four(tables, row), row + target
-                            across = products + lower * by_pz + swap_neighbours(lower) * by_qz
+                            joined = load_four(tables, row + 2 * _PART) + products + lower * by_pz
+                            joined += swap_neighbours(lower) * by_qz
                             store(tables, to, lower + weights)
                             store(tables, to + _PART, load_four(tables, row + _PART) + moments)
-                            store(
-                                tables, to + 2 * _PART, load_four(tables, row + 2 * _PART) + across
-                            )
+                            store(tables, to + 2 * _PART, joined)
                         if target == 0 or unset == 0:
                             break
                         target, p_e, q_e = 0, unset * p_a, unset * q_a

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -58,18 +58,20 @@ def grid_and_kernel(plan: Plan) -> tuple[np.ndarray, int]:
 def window_ranges(times: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
     """For each reading, its first window and the one after its last."""
     reach = plan.bandwidths.max() * (1 + _EDGE if plan.kernel == "uniform" else 1 - _EDGE)
-    # Those equal count too: a reach too small to change the time must still find its grid time.
-    lower = np.nextafter(plan.grid, -np.inf)
-    return _count_below(plan.grid.copy(), times - reach), _count_below(lower, times + reach)
+    # A reach too small to change the time must still find a grid time equal to it.
+    grid = plan.grid.copy()
+    return _search(grid, times, -reach, "left"), _search(grid, times, reach, "right")
 
 
-def _count_below(grid: np.ndarray, times: np.ndarray) -> np.ndarray:
+def _search(
+    grid: np.ndarray, times: np.ndarray, shift: float, side: Literal["left", "right"]
+) -> np.ndarray:
     if len(times) < FEWEST_TO_COMPILE_FOR:
-        return np.searchsorted(grid, times).astype(np.uint32)
+        return np.searchsorted(grid, times + shift, side).astype(np.uint32)
     density = (len(grid) - 1) / (grid[-1] - grid[0]) if len(grid) > 1 else 0.0
-    counts = np.empty(len(times), np.uint32)
-    _search(grid, density, times, counts)
-    return counts
+    places = np.empty(len(times), np.uint32)
+    _search_from_guess(grid, density, times, float(shift), side == "right", places)
+    return places
 
 
 def entries_in_windows(first: np.ndarray, stop: np.ndarray, n_windows: int) -> np.ndarray:
@@ -81,6 +83,10 @@ def subjects_in_windows(
     bounds: np.ndarray, first: np.ndarray, stop: np.ndarray, n_windows: int
 ) -> np.ndarray:
     """How many subjects have a reading in each window. `bounds` are theirs among the readings."""
+    if len(first) >= FEWEST_TO_COMPILE_FOR:
+        counts = np.zeros(n_windows, np.int32)
+        _count_subjects(bounds, first, stop, np.full(n_windows, -1, np.int32), counts)
+        return counts.astype(np.int64)
     # With each subject on a stretch of its own, a reading adds only windows past the one before.
     stretch = np.repeat(np.arange(len(bounds) - 1) * (n_windows + 1), np.diff(bounds))
     opens, closes = np.sort(stretch + first), np.sort(stretch + stop)
@@ -117,11 +123,13 @@ def kernel_at(u: float, kernel: int) -> float:
 
 
 @compiled_in_place
-def _search(grid: np.ndarray, density: float, times: np.ndarray, counts: np.ndarray) -> None:
-    """`np.searchsorted(grid, times)`, from a guess that is right on an even grid."""
+def _search_from_guess(
+    grid: np.ndarray, density: float, times: np.ndarray, shift: float, right: bool, out: np.ndarray
+) -> None:
+    """The guess is right on an even grid; any other falls back on bisection."""
     size = len(grid)
     for row in range(len(times)):
-        time = times[row]
+        time = times[row] + shift
         place = (time - grid[0]) * density + 1
         low: Any = np.int64(size if place > size else place if place > 0 else 0)
         if (low > 0 and grid[low - 1] >= time) or (low < size and grid[low] < time):
@@ -132,7 +140,18 @@ def _search(grid: np.ndarray, density: float, times: np.ndarray, counts: np.ndar
                     low = middle + 1
                 else:
                     high = middle
-        counts[row] = low
+        out[row] = low + (right and low < size and grid[low] == time)
+
+
+@compiled_in_place
+def _count_subjects(
+    bounds: np.ndarray, first: np.ndarray, stop: np.ndarray, seen: np.ndarray, counts: np.ndarray
+) -> None:
+    for subject in range(len(bounds) - 1):
+        for row in range(bounds[subject], bounds[subject + 1]):
+            for w in range(first[row], stop[row]):
+                counts[w] += seen[w] != subject
+                seen[w] = subject
 
 
 @compiled_in_place

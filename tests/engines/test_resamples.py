@@ -16,7 +16,7 @@ from xmed._readings.strata import Strata
 
 
 def dealt(kind, strata, n_resamples, *seed):
-    """[resample, unit]: the group of each unit."""
+    """[resample, subject]: the group of each subject."""
     members = [
         unpacked(kind.of(range(1, n_resamples + 1), group, strata, *seed), strata.starts[-1])
         for group in range(strata.members.shape[1])

@@ -49,10 +49,8 @@ class SubjectTerms:
         subjects, numbers = work_array(starts[-1], np.uint32), work_array(starts[-1] * N_TERMS)
         numbers.fill(0)
         terms, joint = numbers.view(TERMS), records["value"].shape[1] > 1
-        values, seen = (
-            np.zeros(len(records)) if joint else first_values(records),
-            np.full(n_windows, -1),
-        )
+        values = np.zeros(len(records)) if joint else first_values(records)
+        seen = np.full(n_windows, -1)
         subject_loops.fill_terms(values, *visits, seen, starts.copy(), subjects, terms)
         if joint:
             vectors = column(records, "value")

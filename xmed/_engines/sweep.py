@@ -23,7 +23,7 @@ from xmed._engines.sweep_loops import FIXED, MOVING, TABLES_SIZE, advance
 from xmed._engines.windows import most_windows
 from xmed._readings.records import first_values
 
-# A tile's weights and labels should stay in the processor's cache.
+# A tile is a run of records whose weights and labels stay in the processor's cache.
 _TILE_ENTRIES = 150_000
 _FEWEST_TILE_ROWS = 256
 
@@ -50,9 +50,8 @@ def sweep_slab(records: np.ndarray, centre: float, scheme: Weighting, draw: Draw
         windows, sets = scheme.weigh(tile)
         for index, weights in enumerate(sets):
             entries = windows.bounds, windows.rows, values, *weights
-            advance(
-                *entries, scheme.unset, *labels, tables, moving[index].view(float), fixed[index]
-            )
+            state = moving[index].view(float), fixed[index]
+            advance(*entries, scheme.unset, *labels, tables, *state)
     return _finish(moving, fixed[..., None])
 
 

@@ -35,9 +35,8 @@ def progress(label: str, total: int) -> Iterator[Advance]:
 
 @cache  # once for each process
 def _say_compiling() -> None:
-    from tqdm import tqdm
-
-    tqdm.write("Compiling for this processor. Only a first run waits for this.", file=sys.stderr)
+    wipe_any_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
+    _say(f"{wipe_any_bar}Compiling for this processor. Only a first run waits for this.")
 
 
 def _say(line: str) -> None:

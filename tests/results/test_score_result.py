@@ -65,6 +65,15 @@ def test_the_words_place_a_changing_gap():
     assert [5 < start < 7 for start, _ in result.intervals] == [True]
 
 
+def test_the_words_do_not_dwell_on_what_a_plain_shift_brings_with_it():
+    cohort = xmed.simulate(10_000, 10_000, rng=0)
+    in_x = (cohort["group"] == "x").values.repeat(cohort["rowsize"])
+    result = xmed.score_test(cohort.assign(value=cohort["value"] + 0.3 * in_x), "value", "group")
+    assert result.parts["shape"] < 0.001
+    assert "only slightly beside the level" in words(result)
+    assert "as in its spread" not in words(result)
+
+
 def test_a_part_that_cannot_be_tested_says_so():
     result = scored(study(visits=(1, 2)).assign(t=0, z=lambda table: 1.0 * (table["z"] > 0)))
     assert result.parts == {"level": result.pvalue, "course": 1, "shape": 1}

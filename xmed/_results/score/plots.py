@@ -16,8 +16,8 @@ from xmed._results.text import number, time_name
 CAPTIONS = {
     "quantiles": "Each group's values over time. With covariates, subjects are weighted so that "
     "the groups are alike in them (overlap weights).",
-    "effect": "How much higher the first group's centiles are, on a scale of 0 to 1. In 95% of "
-    "studies the band holds the true curve at all these times at once.",
+    "effect": "How much higher the first group's centiles are. A centile is a reading's rank among "
+    "those of its time, from 0 to 1. In 95% of studies the band holds the whole true curve.",
     "balance": "The widest gap between two groups' means of each covariate, in standard "
     "deviations. Under 0.1 is usually taken as balanced.",
     "subjects": "How many subjects the estimate at each time rests on.",

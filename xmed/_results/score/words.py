@@ -11,6 +11,7 @@ from xmed._results.format import stored_list
 from xmed._results.text import joined, number, outcome_name, spans, time_name
 from xmed._stats.multiplicity import LEVEL
 
+_SLIGHT = 0.1  # of the level's -log p
 _PART_WORDS = {
     "course": "The course differs: the gap between the groups changes over time.",
     "shape": "The shape of the distribution differs, as in its spread or its tails.",
@@ -110,16 +111,26 @@ def _what_differs(result: xr.Dataset) -> list[str]:
     sentences = ["The level differs."] if differs["level"] else []
     if result.sizes["pair"] == 1:
         sentences.append(_level(result, 0) + _in_other_words(result) * bool(differs["level"]))
-    sentences += [words for part, words in _PART_WORDS.items() if differs[part]]
+    # On the centile scale a shift also bends the course and the shape a little, which shows in a
+    # large cohort.
+    evidence = -result["part_log10_pvalue_raw"].to_series()
+    others = [part for part in _PART_WORDS if differs[part]]
+    slight = [part for part in others if evidence[part] < _SLIGHT * evidence["level"]]
+    for part in (part for part in others if part not in slight):
+        sentences.append(_PART_WORDS[part])
+        when = spans(result["time"], result["differs"][0])
+        if part == "course" and when and result.sizes["pair"] == 1:
+            sentences.append(f"The gap is clear at {time_name(result)} {when}.")
+    if slight:
+        sentences.append(
+            f"The {joined(slight)} differ{'s' * (len(slight) == 1)} too, but only slightly beside "
+            "the level: a plain shift can do as much."
+        )
     if not differs.any():
         sentences.append(
-            "The evidence is spread over level, course and shape, with none clear alone."
+            "The evidence is spread over level, course and shape; none is clear alone."
         )
-    if result.sizes["pair"] > 1:
-        return [*sentences, *_pairs(result)]
-    if differs["course"] and (when := spans(result["time"], result["differs"][0])):
-        sentences.append(f"The gap is clear at {time_name(result)} {when}.")
-    return sentences
+    return sentences + (_pairs(result) if result.sizes["pair"] > 1 else [])
 
 
 def _level(result: xr.Dataset, pair: int) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -38,17 +38,19 @@ class ClusterPiece:
 @dataclass(frozen=True)
 class Clusters:
     n_codes: int
+    few: bool
     n_jobs: int
     scratch: Scratch
 
-    @property
-    def few(self) -> bool:
-        return self.n_codes <= _FEW
+    @classmethod
+    def of(cls, n_codes: int, sampled: np.ndarray, n_jobs: int, scratch: Scratch) -> Clusters:
+        """`sampled` are the codes of the sample's subjects."""
+        return cls(n_codes, len(np.unique(sampled)) <= _FEW, n_jobs, scratch)
 
     def stored(self, pieces: list[ClusterPiece]) -> ClusterPiece:
         records = _by_cluster([piece.records.load() for piece in pieces])
         cuts = np.searchsorted(records["code"], np.linspace(0, self.n_codes, self.n_jobs + 1))
-        return replace(pieces[0], records=self.scratch.put(records), cuts=cuts)
+        return ClusterPiece(self.scratch.put(records), cuts)
 
     def shares(self, pieces: list[ClusterPiece]) -> list[list[ScratchArray]]:
         """For each job, all that the blocks hold of its clusters."""

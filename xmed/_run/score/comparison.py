@@ -23,6 +23,7 @@ from xmed._stats.score.parts import Evidence, weigh_evidence
 from xmed._stats.score.pictures import QUANTILE_CUTS, Balance, CurveTimes, quantile_curves
 from xmed._stats.score.ranks import Cuts, value_cuts
 from xmed._stats.score.regression import Fit, Model, within_correlation
+from xmed._stats.score.scores import ScoreSums
 from xmed._stats.score.terms import Terms
 
 
@@ -66,13 +67,12 @@ def compare(
         sample = draw_sample(selection, adjustment, runner)
         terms = Terms.of(sample.codings, sample.covariates, sample.group, sample.cluster, sizes)
         found = cautions.check_terms(sample, terms, adjustment, n)
-        weights = np.repeat(1 / sample.visits, sample.visits)
-        cuts = Cuts.of(sample.times, sample.values, weights, n)
-        most = most_subjects(len(sizes)) if adjustment.cluster else None
-        blocks, counts = total(
-            runner, "rank", passes.bin_block, selection.blocks, cuts, most, scratch
-        )
+
+        cuts = Cuts.of(sample.times, sample.values, np.repeat(1 / sample.visits, sample.visits), n)
+        binning = cuts, most_subjects(len(sizes)) if adjustment.cluster else None, scratch
+        blocks, counts = total(runner, "rank", passes.bin_block, selection.blocks, *binning)
         tables = cuts.tables(counts)
+
         ranks = tables.phi[cuts.binned(sample.times, sample.values)["cell"], 0]
         coefficients = _propensity(blocks, sample, terms, sizes, runner)
         model = Model(tables, terms, coefficients, within_correlation(ranks, sample.visits))
@@ -81,17 +81,17 @@ def compare(
 
         curve = CurveTimes.of(cuts, counts, times) if pictures or times is not None else None
         quantile_cuts = value_cuts(sample.values, QUANTILE_CUTS) if pictures else None
-        cluster = adjustment.cluster
-        clusters = Clusters(cluster.n_levels, len(blocks), scratch) if cluster else None
+        clusters = None
+        if adjustment.cluster and sample.cluster is not None:
+            clusters = Clusters.of(
+                adjustment.cluster.n_levels, sample.cluster, len(blocks), scratch
+            )
         scoring = Scoring(model, fit, clusters, curve, quantile_cuts)
-        scored = total(runner, "score", passes.score_block, blocks, scoring)
-        sums = scored.sums
-        if clusters:
-            sums = total(runner, "clusters", sum_clusters, clusters.shares(scored.clusters))
+        scored, sums = _score(blocks, scoring, runner)
         found |= cautions.check_units(sums, selection, adjustment)
-        spent = [array for block in selection.blocks for array in vars(block).values()]
-        spent += [block.bins for block in blocks] + [piece.records for piece in scored.clusters]
-        scratch.discard(spent)
+
+        selected = [array for block in selection.blocks for array in vars(block).values()]
+        scratch.discard(selected + [block.bins for block in blocks])
         return Comparison(
             selection.groups,
             selection.lacking,
@@ -105,6 +105,15 @@ def compare(
             _pictures(scored, scoring),
             found,
         )
+
+
+def _score(blocks: list[BinnedBlock], scoring: Scoring, runner: Runner) -> tuple[Scored, ScoreSums]:
+    scored = total(runner, "score", passes.score_block, blocks, scoring)
+    if scoring.clusters is None:
+        return scored, scored.sums
+    sums = total(runner, "clusters", sum_clusters, scoring.clusters.shares(scored.clusters))
+    scoring.clusters.scratch.discard([piece.records for piece in scored.clusters])
+    return scored, sums
 
 
 def _propensity(

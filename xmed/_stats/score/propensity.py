@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
+from xmed._stats.score import room
+
 _RIDGE = 0.01  # keeps the fit finite where a term decides the group
 _MOST_STEPS = 40
 _LEAST_CHANCE = 1e-12
@@ -34,11 +36,12 @@ def without_terms(sizes: np.ndarray, n_terms: int) -> np.ndarray:
 
 def likelihood(coefficients: np.ndarray, terms: np.ndarray, group: np.ndarray) -> Likelihood:
     """`terms` is [term, subject]."""
-    design = np.vstack([np.ones(len(group)), terms])
+    design = room.empty(1 + len(terms), len(group))
+    design[0], design[1:] = 1, terms
     member = group == np.arange(len(coefficients))[:, None]
     odds = coefficients @ design
     chance = expit(odds)
-    weighted = (design * np.sqrt(own * (1 - own)) for own in chance)
+    weighted = (room.times(design, np.sqrt(own * (1 - own))) for own in chance)
     return Likelihood(
         -np.logaddexp(0, np.where(member, -odds, odds)).sum(axis=1),
         (member - chance) @ design.T,

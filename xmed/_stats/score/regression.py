@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from xmed._stats.score import loops
+from xmed._stats.score import loops, room
 from xmed._stats.score.propensity import chances
 from xmed._stats.score.ranks import VALUE_TERMS, Tables
 from xmed._stats.score.terms import Terms
@@ -55,12 +55,13 @@ class Model:
         terms, contrasts = self.terms.columns(batch.covariates), len(self.propensity)
         chance = chances(self.propensity, terms)
         surprise = (batch.group == np.arange(contrasts)[:, None]) - chance[:contrasts]
+        columns = room.empty(len(batch.group), self.widths[0])
         if self.terms.size:  # the chances add up to a constant, so no origin or order matters
-            terms = np.vstack([chance, terms])
-        by_subject = np.ascontiguousarray(surprise.T), np.ascontiguousarray(terms.T)
-        room = np.empty(loops.COURSE_TERMS), np.empty(loops.CONTRAST_TARGETS)
+            columns[:, : len(chance)], columns[:, len(chance) :] = chance.T, terms.T
+        by_subject = np.ascontiguousarray(surprise.T), columns
+        spare = np.empty(loops.COURSE_TERMS), np.empty(loops.CONTRAST_TARGETS)
         settled = self.widths, self.correlation
-        return loops.Design(batch.bins, batch.bounds, *by_subject, *settled, *room), chance
+        return loops.Design(batch.bins, batch.bounds, *by_subject, *settled, *spare), chance
 
     def sums(self, batch: Batch) -> RegressionSums:
         design, _ = self.design(batch)
@@ -69,7 +70,7 @@ class Model:
         n_targets = VALUE_TERMS + surprise.shape[1] * loops.CONTRAST_TARGETS
         lines = np.zeros((2 * (self.tables.period[-1] + 1), n_targets + starts[-1]))
         with_targets, with_times = (
-            np.zeros((len(terms), len(widths), size)) for size in (n_targets, len(widths))
+            room.zeros(len(terms), len(widths), size) for size in (n_targets, len(widths))
         )
         row = np.empty(lines.shape[1])
         loops.add_regression_sums(design, self.tables, row, lines, with_targets, with_times)
@@ -78,7 +79,7 @@ class Model:
             rows, own = covariates[starts[t] : starts[t + 1]], terms[:, :width].T
             rows[:, :n_targets] = own @ with_targets[:, t]
             for s in range(t, len(widths)):
-                other = terms[:, : widths[s]] * with_times[:, t, s, None]
+                other = room.times(terms[:, : widths[s]], with_times[:, t, s, None])
                 rows[:, n_targets + starts[s] : n_targets + starts[s + 1]] = own @ other
         by_contrast = with_targets[:, 0, VALUE_TERMS:].reshape(*surprise.shape, -1)
         return RegressionSums(lines, covariates, np.einsum("ic,ick->ck", surprise, by_contrast))
@@ -116,7 +117,7 @@ class Fit:
     def own_fit(self, terms: np.ndarray, widths: np.ndarray) -> np.ndarray:
         """[time term, subject, target]: the multiple of each time term that covariates explain."""
         parts = np.split(self.covariates, np.cumsum(widths)[:-1])
-        fit = np.empty((np.count_nonzero(widths), len(terms), self.lines.shape[1]))
+        fit = room.empty(int(np.count_nonzero(widths)), len(terms), self.lines.shape[1])
         for part, out in zip(parts, fit, strict=False):
             np.matmul(terms[:, : len(part)], part, out=out)
         return fit

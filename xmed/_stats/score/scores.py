@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmed._stats.score import loops
+from xmed._stats.score import loops, room
 from xmed._stats.score.regression import Batch, Fit, Model
 
 _MOST_LEVERAGE = 0.8
@@ -46,23 +46,21 @@ def subject_rows(
     """The rows, their skew, and the subjects' chances of each group."""
     design, chance = model.design(batch)
     surprise, n = design.surprise, len(batch.group)
-    scores, blind = np.zeros((*surprise.shape, loops.SCORES)), np.zeros((n, loops.SCORES))
-    effects, room = np.zeros((n, 2, 1 + n_places)), np.empty(fit.lines.shape[1])
+    scores, blind = room.zeros(*surprise.shape, loops.SCORES), room.zeros(n, loops.SCORES)
+    effects, left = room.zeros(n, 2, 1 + n_places), np.empty(fit.lines.shape[1])
     fits = fit.own_fit(design.terms, design.widths), fit.lines
-    loops.add_scores(design, model.tables, *fits, place, room, scores, blind, effects)
+    loops.add_scores(design, model.tables, *fits, place, left, scores, blind, effects)
     # A steady difference must not pass for a course where the groups' visit times differ.
     level = scores[..., 0] + loops.NORMAL_MIX * scores[..., loops.SHAPE_START + loops.PLAIN_TERMS]
     scores[..., 1 : loops.SHAPE_START] -= level[..., None] * fit.course_on_level
-    squares = blind**2
+    squares = room.times(blind, blind)
     skew = Skew(
         np.array([squares.sum(axis=0), np.einsum("ik,ik->k", squares, blind)]),
         surprise[:, 0] ** 2 @ np.column_stack([np.ones(n), surprise[:, 0]]),
         np.einsum("ic,ick->ck", surprise, scores),
     )
-    members, leverage = (
-        np.eye(len(chance))[batch.group],
-        _leverage(design, model, fit, few_clusters),
-    )
+    members = np.eye(len(chance))[batch.group]
+    leverage = _leverage(design, model, fit, few_clusters)
     return Rows(scores.reshape(n, -1), effects.reshape(n, -1), members, leverage), skew, chance
 
 
@@ -73,9 +71,9 @@ def _leverage(design: loops.Design, model: Model, fit: Fit, few_clusters: bool) 
     of their whitened covariates and constants.
     """
     n, tables = len(design.terms), model.tables
-    own, rows = np.zeros(n), np.zeros((n, len(fit.whitening)))
+    own, rows = np.zeros(n), room.zeros(n, len(fit.whitening))
     loops.add_mean_rows(design, tables, fit.on_lines, np.zeros(len(fit.lines)), own, rows)
-    whitened = rows @ fit.whitening
+    whitened = np.matmul(rows, fit.whitening, out=room.empty(*rows.shape))
     weight = design.surprise[:, 0] if design.surprise.shape[1] == 1 else np.ones(n)
     if not few_clusters:
         own += np.einsum("ik,ik->i", whitened, whitened)
@@ -91,8 +89,8 @@ def summed(rows: Rows) -> ScoreSums:
     weight, alone, shared = rows.leverage[:, 0], rows.leverage[:, 1], rows.leverage[:, 2:]
     leverage = (alone + np.einsum("ik,ik->i", shared, shared)) / weight.clip(min=1e-300)
     inflation = (1 - leverage.clip(0, _MOST_LEVERAGE))[:, None] ** -0.5
-    scores, effects = rows.scores * inflation, rows.effects * inflation
-    squares, sizes = scores**2, rows.members.sum(axis=1)
+    scores, effects = room.times(rows.scores, inflation), room.times(rows.effects, inflation)
+    squares, sizes = room.times(scores, scores), rows.members.sum(axis=1)
     information = rows.effects[:, effects.shape[1] // 2 :]
     return ScoreSums(
         rows.scores.sum(axis=0),

@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from xmed._stats.score import room
 from xmed._stats.score.ranks import midranks
 
 _FEWEST_IN_LEVEL = 3
@@ -114,7 +115,7 @@ class Terms:
         if len(group) == sizes.sum():
             codings = _without_repeats(codings, sample)
         n = min(int(sizes.sum()), 2 * len(sizes) * int(sizes.min()))
-        room = n // _SUBJECTS_FOR_EACH_TERM
+        budget = n // _SUBJECTS_FOR_EACH_TERM
         limits = [_most_for_clusters(column, cluster) for column in sample]
         codings = list(map(_limited, codings, limits))
 
@@ -128,17 +129,17 @@ class Terms:
             for a, b in combinations(range(len(owner)), 2)
             if owner[a] != owner[b] and max(limits[owner[a]], limits[owner[b]]) > 3
         ]
-        if len(pairs) > (affordable := max(min(_MOST_PRODUCTS, room - count(3)), 0)):
+        if len(pairs) > (affordable := max(min(_MOST_PRODUCTS, budget - count(3)), 0)):
             link = [_link(term, group) for own in mains for term in own]
             pairs = sorted(pairs, key=lambda pair: -link[pair[0]] * link[pair[1]])[:affordable]
         most = min(round(2 + 0.7 * np.log2(max(n / 50, 1))), _MOST_FOR_NUMBERS)
-        while most > 2 and count(most) + len(pairs) > room:
+        while most > 2 and count(most) + len(pairs) > budget:
             most -= 1
 
         terms = cls([_limited(coding, most) for coding in codings], pairs, ())
         width = len(terms.columns(sample[:, :0]))
         varying = width - sum(each.size for each in codings if _is_large_factor(each))
-        widths = [width, varying if varying <= room else len(owner)]
+        widths = [width, varying if varying <= budget else len(owner)]
         widths += [len(owner)] * (4 if n >= 10_000 else 2 if n >= 1000 else 0)
         return replace(terms, widths=tuple(widths))
 
@@ -156,7 +157,8 @@ class Terms:
             mains += own
             (last if _is_large_factor(coding) else further).extend(coding.further(column, own))
         terms = [*mains, *further, *(mains[a] * mains[b] for a, b in self.products), *last]
-        return np.array(terms, float).reshape(len(terms), covariates.shape[1])
+        columns = room.empty(len(terms), covariates.shape[1])
+        return np.stack(terms, out=columns) if terms else columns
 
 
 def explained_share(coding: Coding, column: np.ndarray, group: np.ndarray) -> float:

@@ -28,7 +28,9 @@ nav:
       - files.md
       - data.md
       - ehr.md
+      - trials.md
       - choosing.md
+      - score-test.md
       - results.md
       - scaling.md
   - Evidence:

@@ -16,7 +16,7 @@ from xmed._io.ingest.column_rules import ColumnRules
 from xmed._io.ingest.convert import LOOKUP_ID, Tally
 from xmed._io.ingest.rows import Rows, to_numpy
 from xmed._io.study.rules import Study
-from xmed._io.study.subjects import Subjects, settle_subjects, time_type
+from xmed._io.study.subjects import Members, settle_subjects, time_type
 
 ROWSIZE = "rowsize"
 NO_ORIGIN, NOT_LISTED = ("no origin", ""), ("not listed", "")
@@ -24,7 +24,7 @@ READINGS, REPEATS = ("readings", ""), ("repeats", "")
 
 
 @dataclass
-class Block:
+class CohortPart:
     """A run of subjects: their arrays by role, and for each code its readings and subjects."""
 
     arrays: dict[str, Any]
@@ -32,7 +32,7 @@ class Block:
     tally: Tally
 
 
-def assemble(tables: list[pa.Table], study: Study) -> Block:
+def assemble(tables: list[pa.Table], study: Study) -> CohortPart:
     """`tables` must hold every row of their subjects."""
     rows, rules, tally = Rows([table for table in tables if len(table)]), study.columns, Tally()
     subjects = settle_subjects(rows, study, tally)
@@ -44,11 +44,11 @@ def assemble(tables: list[pa.Table], study: Study) -> Block:
     arrays[roles.ID] = to_numpy(rows.ids.filter(kept))
     arrays[ROWSIZE] = np.bincount(owner, minlength=len(kept))[kept]
     arrays |= {name: to_numpy(cells.filter(kept)) for name, cells in subjects.covariates.items()}
-    return Block(arrays, counts, tally)
+    return CohortPart(arrays, counts, tally)
 
 
 def _readings(
-    rows: Rows, subjects: Subjects, study: Study, tally: Tally
+    rows: Rows, subjects: Members, study: Study, tally: Tally
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     rules, timing = study.columns, study.columns.timing
     owner, when = rows.owners(rules.outcomes[0]), rows.cells(roles.WHEN, beside=rules.outcomes[0])

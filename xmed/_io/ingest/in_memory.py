@@ -29,7 +29,7 @@ from xmed._io.options import (
 )
 from xmed._io.source import Source, Tables, open_source
 from xmed._io.study.converting import convert_chunk
-from xmed._io.study.rules import Findings, settle_study
+from xmed._io.study.rules import SourceEvidence, settle_study
 from xmed._io.study.wording import require_subjects
 
 
@@ -161,9 +161,9 @@ def from_xarray(
 
 
 def in_memory(source: Source) -> xr.Dataset:
-    findings, tally = Findings(), Tally()
-    chunks = [chunk for part in source.parts for chunk in findings.read(part.computed(), None)]
-    study = settle_study(findings, source)
+    seen, tally = SourceEvidence(), Tally()
+    chunks = [chunk for part in source.parts for chunk in seen.read(part.computed(), None)]
+    study = settle_study(seen, source)
     block = assemble([t for chunk in chunks for t in convert_chunk(chunk, study, tally)], study)
     tally += block.tally
     require_subjects(study, tally)

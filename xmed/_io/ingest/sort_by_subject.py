@@ -12,12 +12,12 @@ from xmed._io import chunks as roles
 from xmed._io.cells.labels import as_text, is_text
 from xmed._io.chunks import Chunk, rows_per_chunk
 from xmed._io.files import File
-from xmed._io.ingest.assemble import Block, assemble
+from xmed._io.ingest.assemble import CohortPart, assemble
 from xmed._io.ingest.convert import Tally, typed_ids
 from xmed._io.ingest.spill import Spilled, load_chunks, load_tables, put_chunks, put_tables
 from xmed._io.source import Source, SourcePart
 from xmed._io.study.converting import convert_chunk
-from xmed._io.study.rules import Findings, Study, settle_study
+from xmed._io.study.rules import SourceEvidence, Study, settle_study
 from xmed._jobs.runner import Job, Runner, reduce_in_order, runs_that_fit
 from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._options import get_option
@@ -37,13 +37,13 @@ class _Batch:
 
 @dataclass
 class _Read:
-    found: Findings = field(default_factory=Findings)
+    found: SourceEvidence = field(default_factory=SourceEvidence)
     batches: list[_Batch] = field(default_factory=list)
 
 
 def sorted_blocks(
     source: Source, runner: Runner, scratch: Scratch
-) -> tuple[Study, list[Block], Tally]:
+) -> tuple[Study, list[CohortPart], Tally]:
     """Blocks of Spilled arrays, in the order of their subjects."""
     block_size = get_option("block_size")
     read = _read_all(source, runner, scratch, block_size)
@@ -74,7 +74,7 @@ def _read_all(source: Source, runner: Runner, scratch: Scratch, block_size: int 
         elif not isinstance(part.data, File):  # held here, and too large to send in a graph
             reads.append(_read([part], scratch, block_size))
     if jobs:
-        reads += runner.run("read", [reduce_in_order("merge-findings", _merge, jobs)])
+        reads += runner.run("read", [reduce_in_order("merge-seen", _merge, jobs)])
     return _merge(*reads)
 
 
@@ -169,7 +169,7 @@ def _indexes(
     return [stored.part(start, start + count) for start, count in zip(starts, counts, strict=True)]
 
 
-def _gather(index: ScratchArray, study: Study, scratch: Scratch) -> Block:
+def _gather(index: ScratchArray, study: Study, scratch: Scratch) -> CohortPart:
     stored = [
         ScratchArray(np.dtype(np.uint8), start, stop, url.decode())
         for url, start, stop in index.load().tolist()

@@ -24,7 +24,7 @@ AGE = roles.COVARIATE + marks.AGE
 
 
 @dataclass
-class Findings:
+class SourceEvidence:
     evidence: Evidence = field(default_factory=Evidence)
     log: StudyLog = field(default_factory=StudyLog)
 
@@ -33,7 +33,7 @@ class Findings:
             self.evidence.absorb(gather_evidence(chunk))
             yield chunk
 
-    def absorb(self, later: Findings) -> None:
+    def absorb(self, later: SourceEvidence) -> None:
         self.evidence.absorb(later.evidence)
         self.log.absorb(later.log)
 
@@ -61,8 +61,8 @@ class Study:
     timeless: dict[str, Timeless]  # by column
 
 
-def settle_study(findings: Findings, source: Source) -> Study:
-    found, log, read_options = findings.evidence, findings.log, source.read_options
+def settle_study(seen: SourceEvidence, source: Source) -> Study:
+    found, log, read_options = seen.evidence, seen.log, source.read_options
     notes = list(source.arrangement.notes)
     row_steps = _row_steps(log, source, notes)
     has_readings = any(found.event_numbers.values()) if read_options.is_events else found.rows
@@ -71,10 +71,10 @@ def settle_study(findings: Findings, source: Source) -> Study:
     patterns = checked_matches(read_options, log, notes) if found.rows else {}
     on_rows = {step.condition for step in row_steps}
     on_subjects = [each for each in read_options.where if each not in on_rows]
-    timeless = _add_timeless(findings, source, on_subjects, notes)
-    asked = _choose_covariates(findings, source, on_subjects)
+    timeless = _add_timeless(seen, source, on_subjects, notes)
+    asked = _choose_covariates(seen, source, on_subjects)
     rules = _column_rules(found, replace(source, labels=log.labels), asked)
-    age_from = _age_from(findings, rules)
+    age_from = _age_from(seen, rules)
     columns = [*rules.covariates, *(roles.COVARIATE + name for name in read_options.flags)]
     columns += [AGE] * bool(age_from)
     if marks.AGE in read_options.covariates and AGE not in columns:
@@ -126,10 +126,10 @@ def _check_condition(condition: Condition, log: StudyLog, notes: list[str]) -> N
 
 
 def _add_timeless(
-    findings: Findings, source: Source, conditions: list[Condition], notes: list[str]
+    seen: SourceEvidence, source: Source, conditions: list[Condition], notes: list[str]
 ) -> dict[str, Timeless]:
-    found, named = findings.evidence, [condition.name for condition in conditions]
-    chosen, possible = settle_timeless(findings.log, source.read_options.covariates, named, notes)
+    found, named = seen.evidence, [condition.name for condition in conditions]
+    chosen, possible = settle_timeless(seen.log, source.read_options.covariates, named, notes)
     found.header |= dict.fromkeys(possible)
     timeless = {roles.COVARIATE + name: each for name, each in chosen.items()}
     for column, each in timeless.items():
@@ -138,10 +138,10 @@ def _add_timeless(
 
 
 def _choose_covariates(
-    findings: Findings, source: Source, conditions: list[Condition]
+    seen: SourceEvidence, source: Source, conditions: list[Condition]
 ) -> tuple[str, ...]:
     """The source's own covariates to keep. Any others are taken out of the evidence."""
-    found, read_options = findings.evidence, source.read_options
+    found, read_options = seen.evidence, source.read_options
     own = {c.removeprefix(roles.COVARIATE) for c in found.kinds if c.startswith(roles.COVARIATE)}
     if taken := [name for name in read_options.flags if name in own or name == marks.AGE]:
         raise InputError(f"{listed(taken)} is a covariate already. Give the flag another name.")
@@ -171,14 +171,14 @@ def _column_rules(found: Evidence, source: Source, covariates: tuple[str, ...]) 
     return replace(rules, timing=timing)
 
 
-def _age_from(findings: Findings, rules: ColumnRules) -> str | None:
+def _age_from(seen: SourceEvidence, rules: ColumnRules) -> str | None:
     """The source's own column of that name comes first, even if it was not asked for."""
-    known, read_options = findings.log.marks, rules.read_options
+    known, read_options = seen.log.marks, rules.read_options
     if AGE in rules.covariates:
         return None
     if marks.STATED_AGE in known:
         return marks.STATED_AGE
-    has_own = marks.AGE in map(fold, findings.evidence.header)
+    has_own = marks.AGE in map(fold, seen.evidence.header)
     dated = rules.timing.kind == DATE and read_options.origin != CALENDAR
     if marks.BIRTH in known and dated and has_own and AGE not in map(fold, rules.covariates):
         rules.remarks.append(

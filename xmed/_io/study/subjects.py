@@ -30,7 +30,7 @@ FLAGGED, FLAGGED_LATER = "flagged", "flagged after the origin"
 
 
 @dataclass(frozen=True)
-class Subjects:
+class Members:
     """Arrays along `Rows.ids`."""
 
     kept: np.ndarray
@@ -42,7 +42,7 @@ def time_type(timing: Timing) -> pa.DataType:
     return INSTANT if timing.kind == DATE else pa.float64()
 
 
-def settle_subjects(rows: Rows, study: Study, tally: Tally) -> Subjects:
+def settle_subjects(rows: Rows, study: Study, tally: Tally) -> Members:
     members, origin = rows.among(roles.ID), _origins(rows, study)
     covariates, mixed = _own_covariates(rows, study, members)
     later = {}
@@ -51,7 +51,7 @@ def settle_subjects(rows: Rows, study: Study, tally: Tally) -> Subjects:
         covariates[roles.COVARIATE + name] = pa.array(flagged)
     if study.age_from:
         covariates[AGE] = pa.array(_ages(rows, study.age_from, origin))
-    kept = _kept(rows, study, Subjects(members, origin, covariates), tally)
+    kept = _kept(rows, study, Members(members, origin, covariates), tally)
 
     counted = {KEPT: kept, **{(MIXED, column): each for column, each in mixed.items()}}
     for name in later:
@@ -63,7 +63,7 @@ def settle_subjects(rows: Rows, study: Study, tally: Tally) -> Subjects:
     if study.age_from == marks.BIRTH:
         counted[UNREADABLE_BIRTH] = rows.among(marks.BIRTH) & np.isnan(ages) & ~np.isnan(origin)
     tally.update({key: int((kept & each).sum()) for key, each in counted.items()})
-    return Subjects(kept, origin, covariates)
+    return Members(kept, origin, covariates)
 
 
 def _origins(rows: Rows, study: Study) -> np.ndarray:
@@ -130,7 +130,7 @@ def _ages(rows: Rows, mark: str, origin: np.ndarray) -> np.ndarray:
     return (origin - rows.least(mark, INSTANT)) / np.timedelta64(round(SECONDS["year"]), "s")
 
 
-def _kept(rows: Rows, study: Study, subjects: Subjects, tally: Tally) -> np.ndarray:
+def _kept(rows: Rows, study: Study, subjects: Members, tally: Tally) -> np.ndarray:
     """Take each step in turn, and count whom it leaves out."""
     members = subjects.kept
     lost = [rows.among(marks.LOST_ROW + step.name) for step in study.row_steps]

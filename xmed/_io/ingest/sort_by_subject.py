@@ -74,7 +74,7 @@ def _read_all(source: Source, runner: Runner, scratch: Scratch, block_size: int 
         elif not isinstance(part.data, File):  # held here, and too large to send in a graph
             reads.append(_read([part], scratch, block_size))
     if jobs:
-        reads += runner.run("read", [reduce_in_order("merge-seen", _merge, jobs)])
+        reads += runner.run("read", [reduce_in_order("merge-evidence", _merge, jobs)])
     return _merge(*reads)
 
 

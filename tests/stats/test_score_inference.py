@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
-from score_helpers import assert_same_answer, assert_same_curves, scored, study
+from score_helpers import as_cohort, assert_same_answer, assert_same_curves, scored, study
 
 import xmed
 
@@ -128,6 +128,13 @@ def test_a_covariate_counts_the_same_in_any_type(kind):
     cohort = xmed.from_dataframe(table, subject="id", time="t", values="z", covariates=["g", name])
     retyped = cohort.assign(other=("subject", column.groupby(table["id"]).first().to_numpy()))
     assert_same_answer(scored(cohort, adjust=name), scored(retyped, adjust="other"))
+
+
+def test_numbers_that_are_marked_as_categories_are_levels():
+    cohort = as_cohort(study(n=300))
+    sites = cohort["ward"].values % 9
+    cohort = cohort.assign(a=("subject", pd.Categorical(sites)), b=("subject", sites.astype(str)))
+    assert_same_answer(scored(cohort, adjust="b"), scored(cohort, adjust="a"))
 
 
 def test_constant_repeated_and_collinear_covariates_do_no_harm():

@@ -86,6 +86,8 @@ def screen(
 
 
 def _is_set(given: object, usual: object) -> bool:
+    if isinstance(given, list | tuple):
+        return len(given) > 0
     return given is not None and not (isinstance(given, str) and given == usual)
 
 

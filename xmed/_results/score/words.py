@@ -68,7 +68,7 @@ def finding(result: xr.Dataset) -> str:
         f"p = {pvalue_text(float(result['log10_pvalue']))}."
     )
     if not result["part_tested"].any():
-        return f"{name} never varies among like subjects at one time, so the groups cannot differ."
+        return f"{name} never varies among like subjects at one time, so there is nothing to test."
     if result["pvalue"] > LEVEL:
         sentences = [f"The test found no clear evidence that {claim}", _ruled_out(result)]
     else:
@@ -93,8 +93,8 @@ def _ruled_out(result: xr.Dataset) -> str:
         if widest.isnull():
             return ""
         return (
-            "Each pair's 95% interval rules out a difference in level of more than "
-            f"{100 * float(widest):.2g} centile points (of 100). {caveat}"
+            "Each tested pair's 95% interval rules out a difference in level of more than "
+            f"{100 * float(widest):.3g} centile points (of 100). {caveat}"
         )
     (_, low, high), (first, second) = first_effect(result), _named(result, 0)
     if low > 0 or high < 0:

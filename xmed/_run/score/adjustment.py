@@ -85,7 +85,7 @@ def too_many_levels(name: str, levels: int, subjects: int) -> str:
 def _covariate(cohort: xr.Dataset, name: Hashable, scratch: Scratch) -> Covariate:
     variable = layout.find_covariate(cohort, name)
     kind = variable.dtype.kind
-    if kind == "O":  # as pandas leaves numbers or dates that have gaps
+    if variable.dtype == object:  # as pandas leaves numbers or dates that have gaps
         first = variable.variable[:10_000].values
         inferred = pd.api.types.infer_dtype(first[pd.notna(first)])
         kind = "f" if inferred in _NUMBERS else "M" if inferred in ("date", "datetime") else kind

@@ -2,7 +2,7 @@
 
 OPENBLAS_NUM_THREADS=1 python benchmarks/score_power.py [RUNS]
 
-With the default 500 runs it takes about six minutes on one core.
+With the default 500 runs it takes about two minutes on one core.
 """
 
 import sys

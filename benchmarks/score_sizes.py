@@ -2,7 +2,7 @@
 
 OPENBLAS_NUM_THREADS=1 python benchmarks/score_sizes.py [TABLE ...] [--share 0.1] [--seed 0]
 
-The tables are sizes, harder, tail and coverage. All of them take about twenty minutes on one core.
+The tables are sizes, harder, tail and coverage. All of them take about fifteen minutes on one core.
 """
 
 import argparse
@@ -45,7 +45,7 @@ def runs(
         given = design.get("adjust"), design.get("cluster"), None
         settings = Settings.checked(cohort, "group", *given)
         answer = run_score_test(cohort, "value", "group", None, settings, pictures=curves)
-        yield np.exp(answer.overall.evidence.overall), answer.pairs[0, 1]
+        yield np.exp(answer.overall.pvalues.overall), answer.pairs[0, 1]
 
 
 def holds(pair: Comparison | str, truth: float) -> tuple[bool, bool]:

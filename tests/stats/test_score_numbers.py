@@ -146,6 +146,18 @@ def test_the_standard_error_is_statsmodels_robust_one(cluster):
     assert result.effect_error == pytest.approx(fit.bse[name], rel=0.005)
 
 
+def test_the_band_rests_on_each_times_own_robust_error():
+    table = scheduled(900, 4)
+    curves = scored(table).curves
+    for t, own in table.groupby("t"):
+        own = own.assign(centile=(own["z"].rank() - 0.5) / len(own))
+        expected = smf.ols("centile ~ g", own).fit(cov_type="HC1").bse["g"]
+        assert curves["effect_error"].sel(time=t) == pytest.approx(expected, rel=0.005)
+    bounds = (curves["effect_high"] - curves["effect_low"]) / (2 * curves["effect_error"])
+    pointwise, bonferroni = stats.norm.isf([0.025, 0.025 / 4])
+    assert ((pointwise + 0.3 < bounds) & (bounds < bonferroni)).all()
+
+
 def test_quantiles_and_balance_follow_overlap_weights():
     table = study(4, n=260).assign(t=lambda table: table["t"] // 4)
     people = people_of(table)

@@ -58,8 +58,8 @@ def write_report(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
         command=result.attrs.get("command"),
         versions=", ".join(f"{name} {version}" for name, version in versions.items()),
     )
-    with saving.replacing(path) as draft:
-        draft.write_text(page, encoding="utf-8")
+    with saving.replacing(path) as pending:
+        pending.write_text(page, encoding="utf-8")
 
 
 def _wording(result: xr.Dataset) -> ModuleType:

@@ -29,8 +29,8 @@ def pvalue_of(logarithm: Any) -> Any:
 
 def summary(overall: Comparison | None, pair: Comparison | None) -> dict[str, float]:
     """The numbers of one row in a table of outcomes or of pairs; NaN if it was not tested."""
-    log_pvalue = overall.evidence.overall if overall else np.nan
-    parts = overall.evidence.adjusted if overall else np.full(len(PARTS), np.nan)
+    log_pvalue = overall.pvalues.overall if overall else np.nan
+    parts = overall.pvalues.adjusted if overall else np.full(len(PARTS), np.nan)
     effects = np.full(4, np.nan) if pair is None or pair.effects is None else pair.effects[:, 0]
     return {
         **dict(zip(EFFECT_COLUMNS, effects, strict=True)),
@@ -54,13 +54,13 @@ def adjustment_attributes(adjustment: Adjustment) -> dict[str, Any]:
 def as_dataset(found: Answer, time: dict[str, str]) -> xr.Dataset:
     overall, groups, pictures = found.overall, found.overall.groups, found.overall.pictures
     assert pictures is not None
-    numbers, evidence = summary(overall, None), overall.evidence
+    numbers, logs = summary(overall, None), overall.pvalues
     variables = {
         **{name: numbers[name] for name in ("statistic", "pvalue", "log10_pvalue")},
-        "part_pvalue": ("part", pvalue_of(evidence.adjusted)),
-        "part_log10_pvalue": ("part", evidence.adjusted / np.log(10)),
-        "part_log10_pvalue_raw": ("part", evidence.raw / np.log(10)),
-        "part_tested": ("part", evidence.tested),
+        "part_pvalue": ("part", pvalue_of(logs.adjusted)),
+        "part_log10_pvalue": ("part", logs.adjusted / np.log(10)),
+        "part_log10_pvalue_raw": ("part", logs.raw / np.log(10)),
+        "part_tested": ("part", logs.tested),
         "n_subjects": ("group", groups.subjects),
         "n_observations": ("group", groups.readings),
         "n_subjects_left_out": ("group", groups.subjects_left_out + overall.n_incomplete),

@@ -6,10 +6,10 @@ import numpy as np
 
 from xmed._errors import NotTestableError, listed
 from xmed._run.score.adjustment import Adjustment, too_many_levels
-from xmed._run.score.sample import Sample
+from xmed._run.score.sample import SampledSubjects
 from xmed._run.score.selection import Selection
 from xmed._stats.score.scores import ScoreSums
-from xmed._stats.score.terms import Levels, Terms, explained_share
+from xmed._stats.score.terms import LevelCoding, Terms, explained_share
 
 FEW_SUBJECTS, FEW_CLUSTERS = "few subjects", "few clusters"
 RARE_LEVELS, MANY_TERMS, POOR_OVERLAP = "rare levels", "many terms", "poor overlap"
@@ -37,11 +37,13 @@ def require_readings(selection: Selection, outcome: str, adjustment: Adjustment)
     groups.require_overlap()
 
 
-def check_terms(sample: Sample, terms: Terms, adjustment: Adjustment, n: int) -> dict[str, str]:
+def check_terms(
+    sample: SampledSubjects, terms: Terms, adjustment: Adjustment, n: int
+) -> dict[str, str]:
     found = {}
     described = zip(adjustment.covariates, sample.codings, sample.level_sizes, strict=True)
     for covariate, coding, sizes in described:
-        rare = int(sizes[coding.rare].sum()) if isinstance(coding, Levels) else 0
+        rare = int(sizes[coding.rare].sum()) if isinstance(coding, LevelCoding) else 0
         if rare > _RARE_TO_REFUSE * n and np.count_nonzero(sizes) > 2:
             raise NotTestableError(too_many_levels(covariate.name, int((sizes > 0).sum()), n))
         if rare > _RARE_TO_WARN * n:
@@ -59,7 +61,7 @@ def check_terms(sample: Sample, terms: Terms, adjustment: Adjustment, n: int) ->
 
 
 def check_overlap(
-    information: np.ndarray, selection: Selection, sample: Sample, adjustment: Adjustment
+    information: np.ndarray, selection: Selection, sample: SampledSubjects, adjustment: Adjustment
 ) -> dict[str, str]:
     groups = selection.groups
     sizes = groups.subjects[: len(information)]
@@ -86,9 +88,9 @@ def check_overlap(
     }
 
 
-def check_units(sums: ScoreSums, selection: Selection, adjustment: Adjustment) -> dict[str, str]:
-    groups, fewest = selection.groups, int(sums.units.min())
-    smallest = f"group {groups.labels[sums.units.argmin()]!r} of {groups.name!r}"
+def check_counts(sums: ScoreSums, selection: Selection, adjustment: Adjustment) -> dict[str, str]:
+    groups, fewest = selection.groups, int(sums.holding.min())
+    smallest = f"group {groups.labels[sums.holding.argmin()]!r} of {groups.name!r}"
     if adjustment.cluster is None:
         if fewest >= _FEWEST_IN_GROUP:
             return {}
@@ -97,7 +99,7 @@ def check_units(sums: ScoreSums, selection: Selection, adjustment: Adjustment) -
             "and interval are rough. The permutation test, med_test (--method permutation), is "
             "exact at any size."
         }
-    name, (count, total, squares) = adjustment.cluster.name, sums.unit_sizes
+    name, (count, total, squares) = adjustment.cluster.name, sums.cluster_sizes
     advice = (
         "Use the permutation test, med_test (--method permutation): with strata="
         f"{name!r} if the "

@@ -10,7 +10,7 @@ from xmed._compiled.jit import compiled_in_place
 from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._stats.score.loops import SCORES
 from xmed._stats.score.propensity import n_contrasts
-from xmed._stats.score.scores import Rows, ScoreSums, summed
+from xmed._stats.score.scores import ScoreRows, ScoreSums, summed
 
 _FEW = 2000  # with more, what a cluster's subjects share adds next to nothing to its leverage
 _BYTES_IN_JOB = 2**26
@@ -29,7 +29,7 @@ class ClusterPiece:
     cuts: np.ndarray  # where each job's share of the codes starts
 
     @classmethod
-    def of(cls, rows: Rows, codes: np.ndarray) -> ClusterPiece:
+    def of(cls, rows: ScoreRows, codes: np.ndarray) -> ClusterPiece:
         fields = [(name, "f8", part.shape[1:]) for name, part in rows._asdict().items()]
         records = np.column_stack([codes, *rows]).view([("code", "f8"), *fields])[:, 0]
         return cls(Scratch().put(_by_cluster([records])), np.empty(0))
@@ -63,7 +63,7 @@ class Clusters:
 
 def sum_clusters(share: list[ScratchArray]) -> ScoreSums:
     records = _by_cluster([part.load() for part in share])
-    return summed(Rows(*(records[name] for name in Rows._fields)))
+    return summed(ScoreRows(*(records[name] for name in ScoreRows._fields)))
 
 
 def _by_cluster(parts: list[np.ndarray]) -> np.ndarray:

@@ -11,15 +11,16 @@ from xmed._jobs.blas import single_threaded_blas
 from xmed._jobs.runner import Runner
 from xmed._jobs.scratch import Scratch
 from xmed._readings.groups import Groups
+from xmed._readings.records import reading_weights
 from xmed._run.score import cautions, passes
 from xmed._run.score.adjustment import Adjustment
 from xmed._run.score.clusters import Clusters, most_subjects, sum_clusters
 from xmed._run.score.passes import BinnedBlock, Scored, Scoring, total
-from xmed._run.score.sample import Sample, draw_sample
+from xmed._run.score.sample import SampledSubjects, draw_sample
 from xmed._run.score.selection import Selection
 from xmed._stats.score import propensity
 from xmed._stats.score.effects import estimate_effects
-from xmed._stats.score.parts import Evidence, weigh_evidence
+from xmed._stats.score.parts import PValues, pvalues_of
 from xmed._stats.score.pictures import QUANTILE_CUTS, Balance, CurveTimes, quantile_curves
 from xmed._stats.score.ranks import Cuts, value_cuts
 from xmed._stats.score.regression import Fit, Model, within_correlation
@@ -44,7 +45,7 @@ class Comparison:
     n_periods: int
     n_terms: int
     n_clusters: int  # 0 if subjects are independent
-    evidence: Evidence
+    pvalues: PValues
     effects: np.ndarray | None  # for two groups; see `estimate_effects`
     pictures: Pictures | None
     cautions: dict[str, str]  # warnings, by their kind
@@ -68,7 +69,8 @@ def compare(
         terms = Terms.of(sample.codings, sample.covariates, sample.group, sample.cluster, sizes)
         found = cautions.check_terms(sample, terms, adjustment, n)
 
-        cuts = Cuts.of(sample.times, sample.values, np.repeat(1 / sample.visits, sample.visits), n)
+        weights = reading_weights(sample.visits).repeat(sample.visits)
+        cuts = Cuts.of(sample.times, sample.values, weights, n)
         binning = cuts, most_subjects(len(sizes)) if adjustment.cluster else None, scratch
         blocks, counts = total(runner, "rank", passes.bin_block, selection.blocks, *binning)
         tables = cuts.tables(counts)
@@ -88,7 +90,7 @@ def compare(
             )
         scoring = Scoring(model, fit, clusters, curve, quantile_cuts)
         scored, sums = _score(blocks, scoring, runner)
-        found |= cautions.check_units(sums, selection, adjustment)
+        found |= cautions.check_counts(sums, selection, adjustment)
 
         selected = [array for block in selection.blocks for array in vars(block).values()]
         scratch.discard(selected + [block.bins for block in blocks])
@@ -99,8 +101,8 @@ def compare(
             selection.n_outside,
             cuts.n_periods,
             terms.size,
-            int(sums.unit_sizes[0]) if clusters else 0,
-            weigh_evidence(sums, scored.skew, fit.information),
+            int(sums.cluster_sizes[0]) if clusters else 0,
+            pvalues_of(sums, scored.skew, fit.information),
             estimate_effects(sums, scored.skew) if len(sizes) == 2 else None,
             _pictures(scored, scoring),
             found,
@@ -117,7 +119,11 @@ def _score(blocks: list[BinnedBlock], scoring: Scoring, runner: Runner) -> tuple
 
 
 def _propensity(
-    blocks: list[BinnedBlock], sample: Sample, terms: Terms, sizes: np.ndarray, runner: Runner
+    blocks: list[BinnedBlock],
+    sample: SampledSubjects,
+    terms: Terms,
+    sizes: np.ndarray,
+    runner: Runner,
 ) -> np.ndarray:
     """Fitted to the sample, and from there to everyone, which takes two or three passes."""
     coefficients = propensity.without_terms(sizes, terms.size)

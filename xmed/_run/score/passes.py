@@ -19,11 +19,11 @@ from xmed._run.score.selection import Block
 from xmed._stats.score import propensity
 from xmed._stats.score.pictures import CurveSums, CurveTimes, balance_sums
 from xmed._stats.score.ranks import Counts, Cuts
-from xmed._stats.score.regression import Batch, Fit, Model, RegressionSums
+from xmed._stats.score.regression import Fit, Model, RegressionSums, Tile
 from xmed._stats.score.scores import ScoreSums, Skew, subject_rows, summed
 from xmed._stats.score.terms import Terms
 
-_BATCH_SUBJECTS = 2048  # whose arrays stay in the processor's cache
+_TILE_SUBJECTS = 2048  # whose arrays stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -32,15 +32,15 @@ class BinnedBlock:
     values: ScratchArray
     subjects: ScratchArray
 
-    def batches(self, n_covariates: int) -> Iterator[tuple[Batch, slice, np.ndarray]]:
+    def tiles(self, n_covariates: int) -> Iterator[tuple[Tile, slice, np.ndarray]]:
         """Each with the block's readings that it holds, and its subjects' records."""
         bins, subjects = self.bins.load(), self.subjects.load()
         bounds = np.append(0, np.cumsum(subjects["count"]))
-        for start, stop in _batch_cuts(len(subjects)):
+        for start, stop in _tile_cuts(len(subjects)):
             own, readings = subjects[start:stop], slice(bounds[start], bounds[stop])
             own_bounds = bounds[start : stop + 1] - bounds[start]
             covariates = own["columns"].T[:n_covariates]
-            yield Batch(bins[readings], own_bounds, own["group"].copy(), covariates), readings, own
+            yield Tile(bins[readings], own_bounds, own["group"].copy(), covariates), readings, own
 
 
 @dataclass(frozen=True)
@@ -86,8 +86,8 @@ def _on_one_core(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
-def _batch_cuts(n_subjects: int) -> Iterator[tuple[int, int]]:
-    return pairwise([*range(0, n_subjects, _BATCH_SUBJECTS), n_subjects])
+def _tile_cuts(n_subjects: int) -> Iterator[tuple[int, int]]:
+    return pairwise([*range(0, n_subjects, _TILE_SUBJECTS), n_subjects])
 
 
 def bin_block(
@@ -108,21 +108,21 @@ def likelihood(block: BinnedBlock, terms: Terms, coefficients: np.ndarray) -> pr
     covariates, group = subjects["columns"].T[: len(terms.codings)], subjects["group"]
     parts = (
         propensity.likelihood(coefficients, terms.columns(covariates[:, a:b]), group[a:b])
-        for a, b in _batch_cuts(len(subjects))
+        for a, b in _tile_cuts(len(subjects))
     )
     return reduce(added, parts)
 
 
 def regression_sums(block: BinnedBlock, model: Model) -> RegressionSums:
-    batches = block.batches(len(model.terms.codings))
-    return reduce(added, (model.sums(batch) for batch, _, _ in batches))
+    tiles = block.tiles(len(model.terms.codings))
+    return reduce(added, (model.sums(tile) for tile, _, _ in tiles))
 
 
 def score_block(block: BinnedBlock, scoring: Scoring) -> Scored:
     values = None if scoring.quantile_cuts is None else block.values.load()
     parts = (
-        _score_batch(batch, None if values is None else values[readings], subjects, scoring)
-        for batch, readings, subjects in block.batches(len(scoring.model.terms.codings))
+        _score_tile(tile, None if values is None else values[readings], subjects, scoring)
+        for tile, readings, subjects in block.tiles(len(scoring.model.terms.codings))
     )
     found = reduce(added, parts)
     if scoring.clusters is None:
@@ -130,19 +130,19 @@ def score_block(block: BinnedBlock, scoring: Scoring) -> Scored:
     return found._replace(clusters=[scoring.clusters.stored(found.clusters)])
 
 
-def _score_batch(
-    batch: Batch, values: np.ndarray | None, subjects: np.ndarray, scoring: Scoring
+def _score_tile(
+    tile: Tile, values: np.ndarray | None, subjects: np.ndarray, scoring: Scoring
 ) -> Scored:
     model, clusters, curve = scoring.model, scoring.clusters, scoring.curve
     place, n_places = (curve.place, len(curve.times)) if curve else (np.empty(0), 0)
     few = bool(clusters and clusters.few)
-    rows, skew, chance = subject_rows(batch, model, scoring.fit, place, n_places, few)
+    rows, skew, chance = subject_rows(tile, model, scoring.fit, place, n_places, few)
     curves, balance = None, []
     if curve and values is not None and scoring.quantile_cuts is not None:
-        weights = propensity.overlap_weights(chance, batch.group)
-        curves = curve.sums(batch, values, weights, scoring.quantile_cuts, len(chance))
-        for coding, column in zip(model.terms.codings, batch.covariates, strict=True):
-            balance.append(balance_sums(coding, column, batch.group, weights, len(chance)))
+        weights = propensity.overlap_weights(chance, tile.group)
+        curves = curve.sums(tile, values, weights, scoring.quantile_cuts, len(chance))
+        for coding, column in zip(model.terms.codings, tile.covariates, strict=True):
+            balance.append(balance_sums(coding, column, tile.group, weights, len(chance)))
     if clusters is None:
         return Scored(summed(rows), [], skew, curves, tuple(balance))
     piece = ClusterPiece.of(rows, subjects["columns"][:, -1])

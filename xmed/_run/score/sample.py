@@ -10,11 +10,11 @@ from xmed._jobs.runner import Runner
 from xmed._readings.sample import SAMPLED_READINGS, sampled
 from xmed._run.score.adjustment import Adjustment
 from xmed._run.score.selection import Block, Selection
-from xmed._stats.score.terms import Coding, Levels, Numbers
+from xmed._stats.score.terms import Coding, LevelCoding, NumberCoding
 
 
 @dataclass(frozen=True)
-class Sample:
+class SampledSubjects:
     times: np.ndarray
     values: np.ndarray
     visits: np.ndarray
@@ -25,7 +25,7 @@ class Sample:
     level_sizes: list[np.ndarray]  # in the whole cohort; empty for a numeric covariate
 
 
-def draw_sample(selection: Selection, adjustment: Adjustment, runner: Runner) -> Sample:
+def draw_sample(selection: Selection, adjustment: Adjustment, runner: Runner) -> SampledSubjects:
     ranks = sampled(np.sort(selection.ranks))
     most = SAMPLED_READINGS // len(ranks)
     n_levels = [each.n_levels for each in adjustment.covariates]
@@ -39,13 +39,13 @@ def draw_sample(selection: Selection, adjustment: Adjustment, runner: Runner) ->
         sizes = np.bincount(found.astype(int), counts, n_levels[at]) if n_levels[at] else found[:0]
         level_sizes.append(sizes.astype(np.int64))
         codings.append(
-            Levels.of(level_sizes[-1])
+            LevelCoding.of(level_sizes[-1])
             if len(sizes)
-            else Numbers.of(column, found.min(), found.max())
+            else NumberCoding.of(column, found.min(), found.max())
         )
     visits, group = subjects["count"].copy(), subjects["group"].copy()
     cluster = subjects["columns"][:, -1] if adjustment.cluster else None
-    return Sample(times, values, visits, group, cluster, covariates, codings, level_sizes)
+    return SampledSubjects(times, values, visits, group, cluster, covariates, codings, level_sizes)
 
 
 def _sample(block: Block, ranks: np.ndarray, most: int, n_levels: list[int]) -> tuple:

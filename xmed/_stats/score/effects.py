@@ -12,7 +12,7 @@ from xmed._stats.score.parts import SKEW_SHARE, skewness
 from xmed._stats.score.scores import ScoreSums, Skew
 
 _CENTILE = 12**-0.5  # for each unit of the first value term
-_FEWEST_UNITS = 3  # effective subjects or clusters behind a point of the curve
+_FEWEST_AT_A_TIME = 3  # effective subjects or clusters behind a point of the curve
 _DRAWS = 20_000
 
 
@@ -22,22 +22,25 @@ def estimate_effects(sums: ScoreSums, skew: Skew) -> np.ndarray:
     The curve's intervals hold together. It is NaN where too few subjects of both groups were seen.
     """
     scores, information = np.split(sums.effects, 2)
-    units = information**2 / sums.information_squares.clip(min=1e-300)
-    known = (units >= _FEWEST_UNITS) & (information > 1e-9 * information[0])
+    second, fourth = sums.information_powers.clip(min=1e-150)
+    effective = information**2 / second
+    known = (effective >= _FEWEST_AT_A_TIME) & (information > 1e-9 * information[0])
     known[0] = True
-    information, units = np.where(known, information, np.nan), units.clip(min=2)
+    information, effective = np.where(known, information, np.nan), effective.clip(min=2)
     slopes = scores / information
     contrast = np.hstack([np.eye(len(slopes)), -np.diag(slopes)]) / information[:, None]
     covariance = contrast @ sums.effect_covariance @ contrast.T
-    errors = np.sqrt(covariance.diagonal().clip(min=0) * units / (units - 1))
+    # Subjects give one time very unequal shares, so its variance rests on fewer than its mean does.
+    counts = np.append(effective[0], (second**2 / fourth)[1:].clip(min=_FEWEST_AT_A_TIME))
+    errors = np.sqrt(covariance.diagonal().clip(min=0) * counts / (counts - 1))
 
     quantiles = np.full(len(slopes), 1 - LEVEL / 2)
     if len(curve := 1 + np.flatnonzero(known[1:])):
         quantiles[1:] = ndtr(simultaneous_bound(covariance[np.ix_(curve, curve)]))
-    bound = stdtrit(units - 1, quantiles)
+    bound = stdtrit(counts - 1, quantiles)
     # As in Wilson's interval, the variance is that at the interval's end, not at the estimate.
     drift = SKEW_SHARE * skewness(skew)[0] * skew.surprise[1] / skew.surprise[0]
-    shift = bound**2 * drift * units[0] / (2 * units * information[0])
+    shift = bound**2 * drift * effective[0] / (2 * effective * information[0])
     reach = np.hypot(shift, bound * errors)
     found = _CENTILE * np.array([slopes, errors, slopes + shift - reach, slopes + shift + reach])
     found[2] = np.maximum(found[2], np.minimum(found[0], -0.5))

@@ -23,8 +23,8 @@ NORMAL_MIX = 0.187
 _MOST_USEFUL_VISITS = 10.0  # close readings repeat each other, so a subject's weight levels off
 
 
-class Design(NamedTuple):
-    """A batch of subjects as the loops take it."""
+class TileArrays(NamedTuple):
+    """A tile of subjects as the loops take it."""
 
     bins: np.ndarray
     bounds: np.ndarray
@@ -37,34 +37,34 @@ class Design(NamedTuple):
 
 
 @inlined
-def _begin_subject(design: Design, psi: np.ndarray, i: int) -> float:
+def _begin_subject(arrays: TileArrays, psi: np.ndarray, i: int) -> float:
     """Fill in what is taken from a subject's course terms, and give their multiplier."""
-    visits = design.bounds[i + 1] - design.bounds[i]
-    pull = design.correlation / (1 + (visits - 1) * design.correlation)
+    visits = arrays.bounds[i + 1] - arrays.bounds[i]
+    pull = arrays.correlation / (1 + (visits - 1) * arrays.correlation)
     for k in range(COURSE_TERMS):
-        design.centre[k] = 0.0
-    for j in range(design.bounds[i], design.bounds[i + 1]):
-        own = psi[design.bins[j]["slot"]]
+        arrays.centre[k] = 0.0
+    for j in range(arrays.bounds[i], arrays.bounds[i + 1]):
+        own = psi[arrays.bins[j]["slot"]]
         for k in range(COURSE_TERMS):
-            design.centre[k] += pull * own[1 + k]
+            arrays.centre[k] += pull * own[1 + k]
     return visits / (1 + (visits - 1) / _MOST_USEFUL_VISITS)
 
 
 @inlined
 def _fill_targets(
-    design: Design, tables: Tables, i: int, j: int, gain: float, targets: np.ndarray
+    arrays: TileArrays, tables: Tables, i: int, j: int, gain: float, targets: np.ndarray
 ) -> None:
-    times, psi = design.times, tables.psi[design.bins[j]["slot"]]
+    times, psi = arrays.times, tables.psi[arrays.bins[j]["slot"]]
     for k in range(PLAIN_TERMS):
         times[k] = psi[k]
     for k in range(COURSE_TERMS):
-        times[PLAIN_TERMS + k] = gain * (psi[1 + k] - design.centre[k])
-    phi = tables.phi[design.bins[j]["cell"]]
+        times[PLAIN_TERMS + k] = gain * (psi[1 + k] - arrays.centre[k])
+    phi = tables.phi[arrays.bins[j]["cell"]]
     for m in range(VALUE_TERMS):
         targets[m] = phi[m]
-    for contrast in range(design.surprise.shape[1]):
+    for contrast in range(arrays.surprise.shape[1]):
         own = targets[VALUE_TERMS + contrast * CONTRAST_TARGETS :]
-        _set(own, design.surprise[i, contrast], times, CONTRAST_TARGETS)
+        _set(own, arrays.surprise[i, contrast], times, CONTRAST_TARGETS)
 
 
 @inlined
@@ -81,7 +81,7 @@ def _add(total: np.ndarray, factor: float, terms: np.ndarray, size: int) -> None
 
 @compiled_in_place
 def add_regression_sums(
-    design: Design,
+    arrays: TileArrays,
     tables: Tables,
     row: np.ndarray,
     lines: np.ndarray,
@@ -92,17 +92,17 @@ def add_regression_sums(
 
     To the others, each subject's means of a time term times each target, and times each time term.
     """
-    times, widths, n_targets = design.times, design.widths, with_targets.shape[2]
-    for i in range(len(design.terms)):
-        gain = _begin_subject(design, tables.psi, i)
-        weight = 1 / (design.bounds[i + 1] - design.bounds[i])
-        for j in range(design.bounds[i], design.bounds[i + 1]):
-            _fill_targets(design, tables, i, j, gain, row)
-            first, slot = n_targets, design.bins[j]["slot"]
+    times, widths, n_targets = arrays.times, arrays.widths, with_targets.shape[2]
+    for i in range(len(arrays.terms)):
+        gain = _begin_subject(arrays, tables.psi, i)
+        weight = 1 / (arrays.bounds[i + 1] - arrays.bounds[i])
+        for j in range(arrays.bounds[i], arrays.bounds[i + 1]):
+            _fill_targets(arrays, tables, i, j, gain, row)
+            first, slot = n_targets, arrays.bins[j]["slot"]
             for t in range(len(widths)):
                 _add(with_targets[i, t], weight * times[t], row, n_targets)
                 _add(with_times[i, t], weight * times[t], times, len(widths))
-                _set(row[first:], times[t], design.terms[i], widths[t])
+                _set(row[first:], times[t], arrays.terms[i], widths[t])
                 first += widths[t]
             for side in range(2):
                 own = lines[2 * tables.period[slot] + side]
@@ -120,7 +120,7 @@ def _add_scores(scores: np.ndarray, times: np.ndarray, values: np.ndarray, weigh
 
 @compiled_in_place
 def add_scores(
-    design: Design,
+    arrays: TileArrays,
     tables: Tables,
     own_fit: np.ndarray,
     line_fit: np.ndarray,
@@ -136,13 +136,13 @@ def add_scores(
     residuals. `effects` is [subject, score or information, overall and then each time of the
     curve], and `place` gives each slot's position among those times.
     """
-    times, n_places = design.times, effects.shape[2] - 1
-    for i in range(len(design.terms)):
-        gain = _begin_subject(design, tables.psi, i)
-        weight = 1 / (design.bounds[i + 1] - design.bounds[i])
-        for j in range(design.bounds[i], design.bounds[i + 1]):
-            _fill_targets(design, tables, i, j, gain, left)
-            slot = design.bins[j]["slot"]
+    times, n_places = arrays.times, effects.shape[2] - 1
+    for i in range(len(arrays.terms)):
+        gain = _begin_subject(arrays, tables.psi, i)
+        weight = 1 / (arrays.bounds[i + 1] - arrays.bounds[i])
+        for j in range(arrays.bounds[i], arrays.bounds[i + 1]):
+            _fill_targets(arrays, tables, i, j, gain, left)
+            slot = arrays.bins[j]["slot"]
             for side in range(2):
                 own = line_fit[2 * tables.period[slot] + side]
                 _add(left, -tables.line[slot, side], own, len(left))
@@ -164,7 +164,7 @@ def add_scores(
 
 @compiled_in_place
 def add_mean_rows(
-    design: Design,
+    arrays: TileArrays,
     tables: Tables,
     on_lines: np.ndarray,
     lines: np.ndarray,
@@ -173,22 +173,22 @@ def add_mean_rows(
 ) -> None:
     """Of each subject's mean row of the regression: the leverage of its lines, and its covariates'
     columns less `on_lines`, their fit on the lines. `lines` is room, and starts as zeros."""
-    times, widths = design.times, design.widths
-    for i in range(len(design.terms)):
-        weight = 1 / (design.bounds[i + 1] - design.bounds[i])
+    times, widths = arrays.times, arrays.widths
+    for i in range(len(arrays.terms)):
+        weight = 1 / (arrays.bounds[i + 1] - arrays.bounds[i])
         for t in range(len(widths)):
             times[t] = 0.0
-        for j in range(design.bounds[i], design.bounds[i + 1]):
-            slot = design.bins[j]["slot"]
+        for j in range(arrays.bounds[i], arrays.bounds[i + 1]):
+            slot = arrays.bins[j]["slot"]
             _add(lines[2 * tables.period[slot] :], weight, tables.line[slot], 2)
             _add(times, weight, tables.psi[slot], len(widths))
-        for j in range(design.bounds[i], design.bounds[i + 1]):
-            first = 2 * tables.period[design.bins[j]["slot"]]
+        for j in range(arrays.bounds[i], arrays.bounds[i + 1]):
+            first = 2 * tables.period[arrays.bins[j]["slot"]]
             for at in range(first, first + 2):
                 leverage[i] += lines[at] ** 2
                 _add(rows[i], -lines[at], on_lines[at], rows.shape[1])
                 lines[at] = 0.0
         first = 0
         for t in range(len(widths)):
-            _add(rows[i, first:], times[t], design.terms[i], widths[t])
+            _add(rows[i, first:], times[t], arrays.terms[i], widths[t])
             first += widths[t]

@@ -24,7 +24,7 @@ _SHAPE_WEIGHTS = np.outer(1 / np.arange(1, VALUE_TERMS), 1 / np.arange(1, PLAIN_
 
 
 @dataclass(frozen=True)
-class Evidence:
+class PValues:
     """Natural logarithms of p-values. A part that these readings cannot show has a p of 1."""
 
     overall: float
@@ -38,7 +38,7 @@ def skewness(skew: Skew) -> np.ndarray:
     return skew.blind[1] / skew.blind[0].clip(min=1e-300)
 
 
-def weigh_evidence(sums: ScoreSums, skew: Skew, information: np.ndarray) -> Evidence:
+def pvalues_of(sums: ScoreSums, skew: Skew, information: np.ndarray) -> PValues:
     variance = sums.covariance.diagonal().reshape(-1, SCORES)
     varies = variance > _NO_VARIANCE * information[:, None]
     variance = np.where(varies, variance, np.inf)
@@ -76,11 +76,11 @@ def _log_pvalue(scores: np.ndarray, sums: ScoreSums, own: np.ndarray, weights: n
     return log_chi_square_mixture(statistic, spectrum)
 
 
-def _combined(raw: np.ndarray, tested: np.ndarray) -> Evidence:
+def _combined(raw: np.ndarray, tested: np.ndarray) -> PValues:
     """A part's adjusted p-value is the largest of the combinations that hold it: a closed test."""
     parts, adjusted, overall = np.flatnonzero(tested), raw.copy(), 0.0
     for size in range(1, len(parts) + 1):
         for chosen in map(list, combinations(parts, size)):
             overall = log_cauchy_combination(raw[chosen], SHARES[chosen])
             adjusted[chosen] = np.maximum(adjusted[chosen], overall)
-    return Evidence(overall, raw, adjusted, tested)
+    return PValues(overall, raw, adjusted, tested)

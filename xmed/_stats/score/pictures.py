@@ -10,8 +10,8 @@ import numpy as np
 from xmed._compiled.jit import compiled_in_place
 from xmed._stats.quantiles import LEVELS
 from xmed._stats.score.ranks import Counts, Cuts, bins_of, midranks
-from xmed._stats.score.regression import Batch
-from xmed._stats.score.terms import Coding, Levels, Numbers
+from xmed._stats.score.regression import Tile
+from xmed._stats.score.terms import Coding, LevelCoding, NumberCoding
 
 QUANTILE_CUTS = 2048
 _MOST_TIMES = 24
@@ -44,13 +44,13 @@ class CurveTimes:
         return cls(times, np.interp(tau, tau[bins_of(cuts.times, times)], np.arange(len(times))))
 
     def sums(
-        self, batch: Batch, values: np.ndarray, weights: np.ndarray, cuts: np.ndarray, n_groups: int
+        self, tile: Tile, values: np.ndarray, weights: np.ndarray, cuts: np.ndarray, n_groups: int
     ) -> CurveSums:
         shape = n_groups, len(self.times)
         sums = CurveSums(np.zeros((*shape, 2 * len(cuts) + 1)), np.zeros(shape, np.int64))
-        place = self.place[batch.bins["slot"]]
+        place = self.place[tile.bins["slot"]]
         bins, last_seen = bins_of(cuts, values), np.full(len(self.times), -1)
-        _fill_histogram(place, bins, batch.bounds, batch.group, weights, *sums, last_seen)
+        _fill_histogram(place, bins, tile.bounds, tile.group, weights, *sums, last_seen)
         return sums
 
 
@@ -92,7 +92,7 @@ def balance_sums(
     """[before or after, group, power from 0 to 2, the number or each level]."""
     sums = []
     for weight in (np.ones(len(group)), weights):
-        if isinstance(coding, Levels):
+        if isinstance(coding, LevelCoding):
             size = coding.term.max() + 2
             index = group * size + coding.term[column.astype(np.int64)] + 1
             mass = np.bincount(index, weight, n_groups * size).reshape(n_groups, size)
@@ -118,11 +118,13 @@ class Balance:
         means, squares = (sums[:, :, power] / sums[:, :, 0] for power in (1, 2))
         deviation = np.sqrt((squares[0] - means[0] ** 2).clip(min=0).mean(axis=0))
         gaps = np.ptp(means, axis=1)
-        if isinstance(coding, Numbers) and len(coding.knots) == 1:  # a constant, but for rounding
+        if (
+            isinstance(coding, NumberCoding) and len(coding.knots) == 1
+        ):  # a constant, but for rounding
             gaps[:] = 0
         differences = gaps / deviation.clip(min=1e-6 * gaps[0] + 1e-300)
         worst = int(np.round(differences[0], 9).argmax())
-        if not isinstance(coding, Levels):
+        if not isinstance(coding, LevelCoding):
             return cls(means[..., worst] + coding.centre, differences[:, 0], None)
         codes = np.flatnonzero((coding.term == worst - 1) & ~coding.rare)
         pooled = (coding.rare & (coding.term == worst - 1)).any()

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from xmed._compiled.jit import compiled_in_place, inlined
+from xmed._readings.records import reading_weights
 
 VALUE_TERMS = 4
 TIME_TERMS = 11  # the constant among them
@@ -73,7 +74,7 @@ class Cuts:
 
     def counts(self, bins: np.ndarray, visits: np.ndarray) -> Counts:
         return Counts(
-            np.bincount(bins["slot"], np.repeat(1 / visits, visits), len(self.period)),
+            np.bincount(bins["slot"], reading_weights(visits).repeat(visits), len(self.period)),
             np.bincount(bins["cell"], minlength=2 * len(self.values) + self.n_periods),
         )
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from xmed._readings.records import reading_weights
 from xmed._stats.score import loops, room
 from xmed._stats.score.propensity import chances
 from xmed._stats.score.ranks import VALUE_TERMS, Tables
@@ -17,7 +18,7 @@ _RIDGE = 1e-9  # relative; it makes collinear columns harmless, and moves nothin
 _MOST_CORRELATION = 0.95
 
 
-class Batch(NamedTuple):
+class Tile(NamedTuple):
     """A few thousand subjects."""
 
     bins: np.ndarray  # of their readings, one subject's after another's
@@ -45,27 +46,27 @@ class Model:
 
     @property
     def widths(self) -> np.ndarray:
-        """For each time term, the leading columns of `design` that it multiplies."""
+        """For each time term, the leading columns of `arrays` that it multiplies."""
         if not self.terms.size:
             return np.zeros(1, np.int64)
         return np.array(self.terms.widths) + max(len(self.propensity), 2)
 
-    def design(self, batch: Batch) -> tuple[loops.Design, np.ndarray]:
-        """The batch with its surprises and its terms, led by the chances; and all the chances."""
-        terms, contrasts = self.terms.columns(batch.covariates), len(self.propensity)
+    def arrays(self, tile: Tile) -> tuple[loops.TileArrays, np.ndarray]:
+        """The tile with its surprises and its terms, led by the chances; and all the chances."""
+        terms, contrasts = self.terms.columns(tile.covariates), len(self.propensity)
         chance = chances(self.propensity, terms)
-        surprise = (batch.group == np.arange(contrasts)[:, None]) - chance[:contrasts]
-        columns = room.empty(len(batch.group), self.widths[0])
+        surprise = (tile.group == np.arange(contrasts)[:, None]) - chance[:contrasts]
+        columns = room.empty(len(tile.group), self.widths[0])
         if self.terms.size:  # the chances add up to a constant, so no origin or order matters
             columns[:, : len(chance)], columns[:, len(chance) :] = chance.T, terms.T
         by_subject = np.ascontiguousarray(surprise.T), columns
         spare = np.empty(loops.COURSE_TERMS), np.empty(loops.CONTRAST_TARGETS)
         settled = self.widths, self.correlation
-        return loops.Design(batch.bins, batch.bounds, *by_subject, *settled, *spare), chance
+        return loops.TileArrays(tile.bins, tile.bounds, *by_subject, *settled, *spare), chance
 
-    def sums(self, batch: Batch) -> RegressionSums:
-        design, _ = self.design(batch)
-        surprise, terms, widths = design.surprise, design.terms, design.widths
+    def sums(self, tile: Tile) -> RegressionSums:
+        arrays, _ = self.arrays(tile)
+        surprise, terms, widths = arrays.surprise, arrays.terms, arrays.widths
         starts = np.append(0, np.cumsum(widths))
         n_targets = VALUE_TERMS + surprise.shape[1] * loops.CONTRAST_TARGETS
         lines = np.zeros((2 * (self.tables.period[-1] + 1), n_targets + starts[-1]))
@@ -73,7 +74,7 @@ class Model:
             room.zeros(len(terms), len(widths), size) for size in (n_targets, len(widths))
         )
         row = np.empty(lines.shape[1])
-        loops.add_regression_sums(design, self.tables, row, lines, with_targets, with_times)
+        loops.add_regression_sums(arrays, self.tables, row, lines, with_targets, with_times)
         covariates = np.zeros((starts[-1], lines.shape[1]))
         for t, width in enumerate(widths):
             rows, own = covariates[starts[t] : starts[t + 1]], terms[:, :width].T
@@ -127,7 +128,7 @@ def within_correlation(ranks: np.ndarray, visits: np.ndarray) -> float:
     """How alike one subject's centred ranks are, from 0 to nearly 1."""
     starts = np.cumsum(visits) - visits
     means, squares = (np.add.reduceat(each, starts) / visits for each in (ranks, ranks**2))
-    expected = squares @ (1 - 1 / visits)
+    expected = squares @ (1 - reading_weights(visits))
     if expected < 1e-12:
         return 0.0
     return float(np.clip(1 - (squares - means**2).sum() / expected, 0, _MOST_CORRELATION))

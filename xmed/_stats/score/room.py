@@ -1,4 +1,4 @@
-"""A batch's larger arrays, in memory that is used again. On Dask's workers that halves the time."""
+"""A tile's larger arrays, in memory that is used again. On Dask's workers that halves the time."""
 
 import math
 

@@ -21,7 +21,7 @@ _FURTHEST = 50  # standard deviations, past which a mistyped number is held
 
 
 @dataclass(frozen=True)
-class Numbers:
+class NumberCoding:
     """A numeric covariate. Its main term is its normal score, which no outlier can upset."""
 
     knots: np.ndarray
@@ -31,7 +31,7 @@ class Numbers:
     size: int  # the terms that it gives
 
     @classmethod
-    def of(cls, sample: np.ndarray, low: float, high: float) -> Numbers:
+    def of(cls, sample: np.ndarray, low: float, high: float) -> NumberCoding:
         """`low` and `high` are the whole cohort's, whose rare values the sample may lack."""
         unseen = [end for end in (low, high) if end not in sample]
         distinct, counts = np.unique(np.append(sample, unseen), return_counts=True)
@@ -61,7 +61,7 @@ class Numbers:
 
 
 @dataclass(frozen=True)
-class Levels:
+class LevelCoding:
     """A categorical covariate, given as codes. Rare levels share a term."""
 
     term: np.ndarray  # [code]; -1 for the commonest level
@@ -69,7 +69,7 @@ class Levels:
     rare: np.ndarray  # [code]: whether it has subjects, but too few for a term of its own
 
     @classmethod
-    def of(cls, subjects: np.ndarray) -> Levels:
+    def of(cls, subjects: np.ndarray) -> LevelCoding:
         """From the number of subjects at each level."""
         order = np.argsort(-subjects, kind="stable")[: np.count_nonzero(subjects)]
         fewest = max(_FEWEST_IN_LEVEL, subjects[order[_MOST_LEVELS:]].max(initial=0) + 1)
@@ -88,7 +88,7 @@ class Levels:
         return list(self.term[column.astype(np.int64)] == np.arange(self.size)[:, None])
 
 
-Coding = Numbers | Levels
+Coding = NumberCoding | LevelCoding
 
 
 @dataclass(frozen=True)
@@ -169,11 +169,13 @@ def explained_share(coding: Coding, column: np.ndarray, group: np.ndarray) -> fl
 
 
 def _is_large_factor(coding: Coding) -> bool:
-    return isinstance(coding, Levels) and coding.size >= _FEW_LEVELS
+    return isinstance(coding, LevelCoding) and coding.size >= _FEW_LEVELS
 
 
 def _limited(coding: Coding, most: int) -> Coding:
-    return replace(coding, size=min(coding.size, most)) if isinstance(coding, Numbers) else coding
+    return (
+        replace(coding, size=min(coding.size, most)) if isinstance(coding, NumberCoding) else coding
+    )
 
 
 def _most_for_clusters(column: np.ndarray, cluster: np.ndarray | None) -> int:

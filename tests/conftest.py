@@ -1,3 +1,4 @@
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +11,16 @@ settings.register_profile(
     "xmed", derandomize=True, deadline=None, max_examples=40, suppress_health_check=HealthCheck
 )
 settings.load_profile("xmed")
+
+
+@pytest.fixture(autouse=True)
+def no_option_is_left_set():
+    def chosen():
+        return {name: value for name, value in dask.config.get("xmed", {}).items() if value}
+
+    before = chosen()
+    yield
+    assert chosen() == before
 
 
 @pytest.fixture(scope="session")

@@ -108,7 +108,7 @@ def test_wrapped_scalars_are_numbers(wrap):
         screen = xmed.screen(cohort, group="group", min_subjects=number(5), **options)
         assert screen.attrs["min_subjects"] == 5
 
-    for expected, found in zip(results(lambda number: number), results(wrap), strict=True):
+    for expected, found in zip([*results(lambda x: x)], [*results(wrap)], strict=True):
         assert_same_test(expected, found)
 
 

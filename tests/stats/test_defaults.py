@@ -25,7 +25,8 @@ import xmed
 def test_public_data(shared, file, columns, rejects):
     subject, time, value, group = columns.split()
     table = pd.read_csv(shared / "data" / f"{file}.csv")
-    cohort = xmed.from_dataframe(table, subject=subject, time=time, values=value, covariates=group)
+    columns = {"subject": subject, "time": time, "values": value, "covariates": group}
+    cohort = quietly(xmed.from_dataframe, table, **columns)  # MACS has repeated rows
     result = xmed.med_test(cohort, value, group, rng=0)
     assert np.isfinite([result.statistic, *result.null_distribution]).all()
     assert result.curves["energy"].notnull().all()

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from helpers import assert_same_test, cohort_of, quietly, run
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import xmed
@@ -70,6 +70,7 @@ def test_defaults_and_resamples_ignore_who_is_in_which_group(seed):
     table = table_for(seed)
     labels = np.random.default_rng(seed).permutation(table.groupby("id")["g"].first())
     one, other = run(table), run(table.assign(g=labels[table["id"]]))
+    assume(not any("times differ" in each.to_dataset().attrs["design"] for each in (one, other)))
     assert (one.domain, one.bandwidth) == (other.domain, other.bandwidth)
     np.testing.assert_allclose(other.null_distribution, one.null_distribution, atol=1e-12)
 

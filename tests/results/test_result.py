@@ -8,6 +8,7 @@ import literal
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from helpers import assert_same_test, cohort_of, quietly, run
@@ -157,3 +158,17 @@ def test_selection(pbc, pbc_table):
 def test_groups_go_by_their_plain_names(pbc, levels, labels):
     cohort = pbc.assign(arm=("subject", levels[pbc["trt"].values]))
     assert cohort.xmed.test("bili", "arm", groups=labels, n_resamples=1).groups == labels
+
+
+def test_notes_on_reading_name_no_subject_in_a_report(tmp_path):
+    table = literal.random_table(0)
+    dates = (pd.Timestamp("2020") + pd.to_timedelta(table["t"] * 300, "D")).dt.strftime("%Y-%m-%d")
+    table = table.assign(t=dates.mask(table.index == 3, "2020-03"), id=table["id"] + 7654000)
+    with pytest.warns(xmed.XmedWarning, match="subject 7654"):
+        cohort = xmed.from_dataframe(
+            table, subject="id", time="t", values="z", covariates="g", origin="calendar"
+        )
+    quietly(cohort.xmed.test, "z", "g", rng=0).report(tmp_path / "a.html")
+    page = (tmp_path / "a.html").read_text()
+    assert "a date with no day" in page
+    assert "subject 7654" not in page

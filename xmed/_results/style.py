@@ -52,20 +52,31 @@ def label(ax: Any, title: str, x: str, y: str) -> None:
 
 def legend_below(ax: Any, entries: Sequence[tuple[Any, str]]) -> None:
     """Under the axes, where it can cover no data."""
-    from matplotlib.transforms import offset_copy
-
     texts = [literal(text, 48) for _, text in entries]
     longest = max(len(line) for text in texts for line in text.split("\n"))
-    below = -36 - 12 * ax.get_xlabel().count("\n")
     ax.legend(
         [handle for handle, _ in entries],
         texts,
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
-        bbox_transform=offset_copy(ax.transAxes, ax.figure, y=below, units="points"),
+        bbox_transform=_below_label(ax),
         ncols=max(1, min(len(entries), 66 // (longest + 7))),
         frameon=False,
         fontsize="small",
         borderaxespad=0,
         columnspacing=1.2,
     )
+
+
+def relabel_x(ax: Any, text: str) -> None:
+    """Replace the label, and move any legend clear of it."""
+    ax.set_xlabel(literal(text, 56))
+    if legend := ax.get_legend():
+        legend.set_bbox_to_anchor((0.5, 0), _below_label(ax))
+
+
+def _below_label(ax: Any) -> Any:
+    from matplotlib.transforms import offset_copy
+
+    below = -36 - 12 * ax.get_xlabel().count("\n")
+    return offset_copy(ax.transAxes, ax.figure, y=below, units="points")

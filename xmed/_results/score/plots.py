@@ -10,7 +10,15 @@ import xarray as xr
 from xmed._results import panels
 from xmed._results.score import text
 from xmed._results.score.words import first_effect, pvalue_text
-from xmed._results.style import BLUE, GREY, INK, group_style, label, legend_below, literal
+from xmed._results.style import (
+    BLUE,
+    GREY,
+    INK,
+    group_style,
+    label,
+    legend_below,
+    relabel_x,
+)
 from xmed._results.text import number, time_name
 
 CAPTIONS = {
@@ -68,7 +76,7 @@ def _spread_times(result: xr.Dataset, ax: Any) -> None:
     ticks = times[:: -(-len(times) // 7)]
     digits = next(n for n in range(2, 18) if len({f"{t:.{n}g}" for t in ticks}) == len(ticks))
     ax.set_xticks(ticks, [number(float(f"{tick:.{digits}g}")) for tick in ticks])
-    ax.set_xlabel(literal(f"{time_name(result)}, spaced by readings", 56))
+    relabel_x(ax, f"{time_name(result)}, spaced by readings")
 
 
 def _effect(result: xr.Dataset, ax: Any) -> list[Any]:

@@ -18,7 +18,7 @@ from zarr.codecs import Crc32cCodec
 import xmed
 
 COLUMNS: dict[str, Any] = {"subject": "id", "time": "time", "covariates": "group"}
-ROUNDS = 10
+ROUNDS = 30
 
 
 def without_checksums() -> Any:

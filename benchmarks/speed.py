@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import dcor
@@ -45,12 +46,13 @@ def against_arithmetic() -> None:
     times = cohort["time"].values
     terms = sum(np.count_nonzero(abs(times - t) < 0.2) for t in np.linspace(0, 1, 51)) * 999
     floor = FLOPS_FOR_EACH_TERM * terms / rate
-    seconds = best_time(lambda: standard_test(cohort), 5)
+    # In turn, so that a busy host slows both alike.
+    calls = [partial(standard_test, cohort, method=name) for name in ("permutation", "bootstrap")]
+    seconds, bootstrap = np.min([[best_time(call, 1) for call in calls] for _ in range(8)], axis=0)
     show("100,000 subjects", f"{seconds:.2f} s")
     show(f"  arithmetic floor, at {rate / 1e9:.0f} GFLOP/s", f"{floor:.2f} s")
     show("  times the floor", f"{seconds / floor:.2f}", "target: at most 3.5; aim: 1.5")
 
-    bootstrap = best_time(lambda: standard_test(cohort, method="bootstrap"))
     show(
         "  bootstrap, times the permutation test", f"{bootstrap / seconds:.2f}", "target: at most 2"
     )

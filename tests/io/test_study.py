@@ -194,6 +194,33 @@ def test_omop_tables_match_pandas(omop, read, up_to_origin):
     assert readings(cohort) == sorted(expected)
 
 
+def test_omop_baselines_match_pandas(tmp_path):
+    rng, people = np.random.default_rng(0), pd.Series(range(60))
+    admitted = pd.Timestamp("2020-01-01") + (people * 7 % 30) * DAY
+    labs = pd.DataFrame({"id": rng.integers(60, size=400), "t": rng.integers(-4, 9, 400)})
+    labs["y"] = rng.normal(size=60)[labs.id] + rng.normal(size=400)
+    dates = labs.id.map(admitted) + labs.t * DAY
+    tables = {
+        "measurement": {"person_id": labs.id, "measurement_date": dates, "value_as_number": labs.y}
+        | {"measurement_concept_id": 30},
+        "visit_occurrence": {"person_id": people, "visit_start_date": admitted}
+        | {"visit_concept_id": 9201},
+        "person": {"person_id": people, "year_of_birth": 1950 + people % 2},
+    }
+    for name, columns in tables.items():
+        scatter(pd.DataFrame(columns), tmp_path / "cdm", 0, name)
+    cohort = xmed.ingest(tmp_path / "cdm", tmp_path / "store", preset="omop", origin_event="9201")
+    found = xmed.score_test(cohort, "30", "year_of_birth", adjust="baseline")
+
+    baseline = labs[labs.t <= 0].groupby(["id", "t"]).y.mean().groupby("id").last()
+    later = labs[labs.t > 0].assign(g=labs.id % 2, before=labs.id.map(baseline))
+    plain = xmed.from_dataframe(
+        later, subject="id", time="t", values="y", covariates=["g", "before"]
+    )
+    expected = xmed.score_test(plain, "y", "g", adjust="before")
+    assert (found.pvalue, found.effect) == pytest.approx((expected.pvalue, expected.effect))
+
+
 def test_an_omop_glob_that_spans_vocabularies_is_warned_of(omop, read):
     with pytest.warns(xmed.XmedWarning, match="source value 250.00', 'drug concept 2501'"):
         read(omop[0], preset="omop", origin="first", flags={"dm": "250*"}, block_size=None)

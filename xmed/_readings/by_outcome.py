@@ -95,6 +95,13 @@ def subjects_in_groups(pieces: list[Piece], n_groups: int) -> np.ndarray:
     return sum(counts, np.zeros(n_groups, np.int64))
 
 
+def reason_to_skip(pieces: list[Piece], n_subjects: int, min_subjects: int) -> str:
+    """Why a screen does not test an outcome; empty if it does."""
+    if not pieces:
+        return "It has no numeric readings."
+    return f"Fewer than {min_subjects} subjects have it." if n_subjects < min_subjects else ""
+
+
 def outcome_source(
     pieces: list[Piece], subjects: Subjects, scratch: Scratch
 ) -> tuple[CohortColumns, Subjects]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from xmed._errors import NotTestableError
 from xmed._jobs.scratch import Scratch
-from xmed._readings.by_outcome import Piece, outcome_source, subjects_in_groups
+from xmed._readings.by_outcome import Piece, outcome_source, reason_to_skip, subjects_in_groups
 from xmed._readings.extract import extract
 from xmed._readings.outcomes import Outcome
 from xmed._readings.subjects import Subjects
@@ -120,10 +120,8 @@ class Candidate:
     def begin(self, min_subjects: int) -> Begun:
         """Prepare the outcome and draw the first resamples, which settle most outcomes."""
         row = Row(subjects_in_groups(self.pieces, len(self.names.labels)), self.n_readings)
-        if not self.pieces:
-            return Begun(replace(row, reason="It has no numeric readings."))
-        if row.subjects.sum() < min_subjects:
-            return Begun(replace(row, reason=f"Fewer than {min_subjects} subjects have it."))
+        if reason := reason_to_skip(self.pieces, row.subjects.sum(), min_subjects):
+            return Begun(replace(row, reason=reason))
         try:
             with serial_workspace(self.folder) as work:
                 return self._begin(work)

@@ -77,9 +77,8 @@ def _test(
     outcome, pieces = dealt
     n_readings = sum(len(readings) for readings, _ in pieces)
     row = Row(by_outcome.subjects_in_groups(pieces, len(names.labels)), n_readings)
-    too_few = f"Fewer than {min_subjects} subjects have it"
-    if not pieces or row.subjects.sum() < min_subjects:
-        return replace(row, reason=f"{too_few}." if pieces else "It has no numeric readings.")
+    if reason := by_outcome.reason_to_skip(pieces, row.subjects.sum(), min_subjects):
+        return replace(row, reason=reason)
     with serial_workspace(folder) as work:
         scratch = work.scratch(settings.scratch_bytes(2 * n_readings, row.subjects.sum()), 1)
         source, subjects = by_outcome.outcome_source(pieces, names, scratch)
@@ -91,6 +90,7 @@ def _test(
             groups = selection.groups
             row = Row(groups.subjects, groups.readings.sum(), selection.n_incomplete.sum())
             if groups.subjects.sum() < min_subjects:
+                too_few = f"Fewer than {min_subjects} subjects have it"
                 return replace(row, reason=f"{too_few} at the times tested, with every covariate.")
             overall = question.compare(selection)
         except NotTestableError as error:

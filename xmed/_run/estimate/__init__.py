@@ -1,0 +1,1 @@
+"""Carrying out an estimate: its settings, its passes over the blocks, and its findings."""

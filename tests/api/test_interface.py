@@ -13,7 +13,7 @@ from helpers import ROOT, assert_same_test, cohort_of
 import xmed
 from xmed._api.accessor import Accessor
 from xmed._cli.main import main
-from xmed._run.med.settings import Settings
+from xmed._run.med.settings import MedSettings
 
 RELEASED = json.loads((ROOT / "tests" / "stored" / "interface.json").read_text())
 COHORT = xmed.simulate(40, 40, rng=0)
@@ -72,7 +72,7 @@ def test_public_functions_have_typed_keywords_and_an_example(name):
 
 def test_every_option_of_med_test_is_a_setting():
     names = set(inspect.signature(xmed.med_test).parameters)
-    settings = Settings.checked(COHORT, {"rng": 0})
+    settings = MedSettings.checked(COHORT, {"rng": 0})
     assert names - {"cohort", "value", "group", "groups", "where", "rng"} <= set(vars(settings))
 
 

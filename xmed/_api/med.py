@@ -90,11 +90,11 @@ def med_test(
     """
     arguments = dict(locals())
     from xmed._results.med.dataset import arguments_of, as_dataset
-    from xmed._run.med.checks import as_names
-    from xmed._run.med.settings import Settings
+    from xmed._run.checks import as_names
+    from xmed._run.med.settings import MedSettings
     from xmed._run.med.test import run_med_test
 
-    settings, cohort = Settings.checked(cohort, arguments), select_where(cohort, where)
+    settings, cohort = MedSettings.checked(cohort, arguments), select_where(cohort, where)
     found = run_med_test(cohort, as_names(value), group, groups, settings)
     result = as_dataset(found, time_attributes(cohort))
     return Result(finished(result, cohort, "med_test", {**arguments_of(found), "where": where}))
@@ -131,10 +131,10 @@ def energy_test(
     """
     arguments = dict(locals())
     from xmed._results.med.dataset import arguments_of, as_dataset
-    from xmed._run.med.settings import Settings
+    from xmed._run.med.settings import MedSettings
     from xmed._run.med.whole_curves import run_energy_test
 
-    settings, cohort = Settings.checked(cohort, arguments), select_where(cohort, where)
+    settings, cohort = MedSettings.checked(cohort, arguments), select_where(cohort, where)
     found = run_energy_test(cohort, value, group, groups, settings)
     result = as_dataset(found, time_attributes(cohort))
     return Result(finished(result, cohort, "energy_test", {**arguments_of(found), "where": where}))

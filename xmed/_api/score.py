@@ -56,10 +56,10 @@ def score_test(
         ['shape']
     """
     from xmed._results.score.dataset import as_dataset
-    from xmed._run.score.settings import Settings
+    from xmed._run.score.settings import ScoreSettings
     from xmed._run.score.test import run_score_test
 
-    settings = Settings.checked(cohort, group, adjust, cluster, domain)
+    settings = ScoreSettings.checked(cohort, group, adjust, cluster, domain)
     cohort = select_where(cohort, where)
     found = run_score_test(cohort, value, group, groups, settings)
     result = as_dataset(found, time_attributes(cohort))

@@ -64,7 +64,7 @@ def screen(
         ['raised', 'value']
     """
     arguments = dict(locals())
-    from xmed._run.med import checks
+    from xmed._run import checks
 
     if group is None:
         raise InputError("Name the covariate to compare by, as in screen(cohort, group='sex').")
@@ -96,10 +96,10 @@ def _by_resampling(
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     from xmed._results.screen.dataset import as_dataset
     from xmed._run.med.screen import run_screen
-    from xmed._run.med.settings import Settings
+    from xmed._run.med.settings import MedSettings
 
     choose_cap = given["n_resamples"] is None
-    settings = Settings.checked(cohort, given | {"n_resamples": 1} if choose_cap else given)
+    settings = MedSettings.checked(cohort, given | {"n_resamples": 1} if choose_cap else given)
     found = run_screen(cohort, names, given["group"], given["groups"], fewest, settings, choose_cap)
     return as_dataset(found), found.settings.as_arguments()
 
@@ -109,9 +109,9 @@ def _by_score(
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     from xmed._results.score.screen import as_dataset
     from xmed._run.score.screen import run_screen
-    from xmed._run.score.settings import Settings
+    from xmed._run.score.settings import ScoreSettings
 
     options = (given[name] for name in ("group", "adjust", "cluster", "domain"))
-    settings = Settings.checked(cohort, *options)
+    settings = ScoreSettings.checked(cohort, *options)
     found = run_screen(cohort, names, given["group"], given["groups"], fewest, settings)
     return as_dataset(found), {"method": "score", **settings.as_arguments()}

@@ -13,7 +13,7 @@ from xmed._readings.subjects import Subjects
 from xmed._results.format import RESULT_STAMP, RESULT_VERSION, labels_array
 from xmed._results.med.cautions import cautions
 from xmed._run.med.findings import Findings
-from xmed._run.med.settings import Settings
+from xmed._run.med.settings import MedSettings
 from xmed._stats.med.augment import variances_to_add
 from xmed._stats.med.coverage import Coverage
 from xmed._stats.med.estimator import ratio
@@ -64,7 +64,7 @@ def arguments_of(found: Findings) -> dict[str, Any]:
     return {"value": names if len(names) > 1 else names[0], **settings.as_arguments()}
 
 
-def settings_attributes(subjects: Subjects, settings: Settings) -> dict[str, Any]:
+def settings_attributes(subjects: Subjects, settings: MedSettings) -> dict[str, Any]:
     return {
         "group_name": subjects.group_name,
         "method": settings.method,

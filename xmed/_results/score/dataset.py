@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri_exp
 
+from xmed._readings.adjustment import Adjustment, Covariate
 from xmed._readings.groups import plain_label
 from xmed._results.format import RESULT_STAMP, RESULT_VERSION, labels_array
-from xmed._run.score.adjustment import Adjustment, Covariate
 from xmed._run.score.comparison import Comparison, Pictures
 from xmed._run.score.test import Answer
 from xmed._stats.multiplicity import holm

@@ -12,7 +12,7 @@ from xmed._jobs.runner import Runner
 from xmed._readings.blocks import Readings
 from xmed._readings.groups import Groups
 from xmed._readings.sample import Sample
-from xmed._run.med.settings import Settings
+from xmed._run.med.settings import MedSettings
 from xmed._stats.design import Design, TimeScale, check_design, describe_visits
 from xmed._stats.med import follow_up
 from xmed._stats.med.coverage import pooled_mass
@@ -53,7 +53,7 @@ class Approach:
 
 
 def choose_approach(
-    readings: Readings, sample: Sample, settings: Settings, runner: Runner
+    readings: Readings, sample: Sample, settings: MedSettings, runner: Runner
 ) -> Approach:
     sizes = readings.groups.subjects
     plan = make_plan(settings.smoothing, sample, sizes)
@@ -79,7 +79,7 @@ def plan_of_pair(
     chosen: list[int],
     everyone: Readings,
     sample: Sample,
-    settings: Settings,
+    settings: MedSettings,
     runner: Runner,
 ) -> Plan:
     """The plan of all groups, but that a third group's short follow-up does not cut the domain."""
@@ -103,7 +103,7 @@ def outliers_of(readings: Readings, sample: Sample, plan: Plan, runner: Runner) 
     return dominant_readings(readings.map(runner, "outliers", find_extremes, plan, medians))
 
 
-def require_testable(readings: Readings, plan: Plan, settings: Settings) -> None:
+def require_testable(readings: Readings, plan: Plan, settings: MedSettings) -> None:
     readings.groups.require_overlap()
     if not readings.strata.mixed.any():
         raise NotTestableError(
@@ -126,7 +126,7 @@ def _calls_for_allowance(approach: Approach, sample: Sample) -> bool:
 
 
 def _narrowed(
-    plan: Plan, follow_ups: np.ndarray, sample: Sample, sizes: np.ndarray, settings: Settings
+    plan: Plan, follow_ups: np.ndarray, sample: Sample, sizes: np.ndarray, settings: MedSettings
 ) -> Plan:
     common = follow_up.common_follow_up(follow_ups)
     if common is None or common == (plan.grid[0], plan.grid[-1]):

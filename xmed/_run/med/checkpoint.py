@@ -24,7 +24,7 @@ from xmed._jobs.runner import Runner
 from xmed._readings.blocks import Readings
 from xmed._run.med.approach import Approach
 from xmed._run.med.nulls.base import Batch
-from xmed._run.med.settings import Settings
+from xmed._run.med.settings import MedSettings
 
 FORMAT_VERSION = 2
 _MANIFEST = "checkpoint.json"
@@ -43,7 +43,7 @@ class Checkpoint:
             self.manifest = {"xmed_checkpoint_version": FORMAT_VERSION, "run": run}
             self._write(_MANIFEST, json.dumps(self.manifest).encode())
         # An option that came after the checkpoint was written was at its default then.
-        stored = {**Settings().identity(), **self.manifest["run"]}
+        stored = {**MedSettings().identity(), **self.manifest["run"]}
         differing = [key for key in run if not _same(run[key], stored.get(key))]
         if differing:
             raise InputError(
@@ -101,7 +101,7 @@ class Checkpoint:
             raise InputError(f"Cannot write the checkpoint {self.location}: {error}.") from None
 
 
-def open_checkpoint(settings: Settings) -> tuple[Checkpoint | None, Settings]:
+def open_checkpoint(settings: MedSettings) -> tuple[Checkpoint | None, MedSettings]:
     """The run's checkpoint, if any. A run that was given no seed goes on with the one it drew."""
     if not settings.checkpoint:
         return None, settings
@@ -114,7 +114,7 @@ def open_checkpoint(settings: Settings) -> tuple[Checkpoint | None, Settings]:
 
 
 def describe_run(
-    readings: Readings, approach: Approach, settings: Settings, runner: Runner
+    readings: Readings, approach: Approach, settings: MedSettings, runner: Runner
 ) -> dict[str, Any]:
     """All that decides a resample's curve, with the choices that were left to xmed filled in."""
     strata, plan = readings.strata, approach.plan

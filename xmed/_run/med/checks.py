@@ -1,46 +1,24 @@
-"""A check for each option. It takes what the user gave and the attributes of the cohort's time."""
+"""Checks of the options that only the resampled tests have."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Mapping
 from numbers import Integral
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xmed._choices import NoiseRule
-from xmed._cohort.durations import to_time_point
-from xmed._cohort.layout import OBS, SUBJECT
 from xmed._engines.plan import KERNELS
 from xmed._engines.seeds import seed_from
 from xmed._errors import InputError, unknown_name
+from xmed._run.checks import Time, as_times, one_of
 from xmed._stats.med.plan import MOST_TIMES
-
-Time = Mapping[Any, Any]
-Check = Callable[[Any, Time], Any]
 
 _MOST_RESAMPLES = 1_000_000
 _OTHER_KERNEL_NAMES = {"quartic": "biweight", "rectangular": "uniform"}
-
-
-def as_names(given: Any, _: Time | None = None) -> list[Hashable]:
-    """One name or several, as a list."""
-    one = isinstance(given, str) or not np.iterable(given)
-    # A column of the cohort is one mistaken name, not a list of them.
-    return [given] if one or getattr(given, "dims", ()) in ((OBS,), (SUBJECT,)) else list(given)
-
-
-def one_of(kind: str, choices: Any) -> Check:
-    """A check for one of the Literal `choices`."""
-
-    def check(given: Any, _: Time) -> str:
-        if not isinstance(given, str) or given not in get_args(choices):
-            raise unknown_name(kind, given, get_args(choices))
-        return str(given)
-
-    return check
 
 
 def kernel(given: Any, _: Time) -> str:
@@ -51,20 +29,13 @@ def kernel(given: Any, _: Time) -> str:
 
 
 def bandwidth(given: Any, time: Time) -> tuple[float, ...]:
-    widths = _times(given, {"units": time.get("units")}, "bandwidth")
+    widths = as_times(given, {"units": time.get("units")}, "bandwidth")
     if len(widths) not in (1, 2) or min(widths) <= 0:
         raise InputError(
             "The bandwidth must be a positive number in the data's time unit, or one for each of "
             f"two groups, not {given!r}."
         )
     return tuple(widths)
-
-
-def domain(given: Any, time: Time) -> tuple[float, float]:
-    ends = _times(given, time, "domain")
-    if len(ends) != 2 or ends[0] >= ends[1]:
-        raise InputError(f"The domain must be (start, stop) with start < stop, not {given!r}.")
-    return ends[0], ends[1]
 
 
 def grid(given: Any, time: Time) -> int | np.ndarray:
@@ -76,20 +47,11 @@ def grid(given: Any, time: Time) -> int | np.ndarray:
             f"The grid must be a number of times from 2 to {MOST_TIMES:,}, or the times "
             f"themselves, not {given!r}."
         )
-    times = np.array(_times(given, time, "grid"))
+    times = np.array(as_times(given, time, "grid"))
     if not 1 <= len(times) <= MOST_TIMES:
         raise InputError(f"The grid must have 1 to {MOST_TIMES:,} times, not {len(times):,}.")
     if (np.diff(times) <= 0).any():
         raise InputError("The grid's times must increase. Sort them and remove repeats.")
-    return times
-
-
-def _times(given: Any, time: Time, what: str) -> list[float]:
-    several = np.iterable(given) and not isinstance(given, str)
-    items = np.asarray(given) if hasattr(given, "__array__") and several else given
-    times = [to_time_point(item, time, what) for item in (items if several else [given])]
-    if not np.isfinite(times).all():
-        raise InputError(f"The {what} must be finite, not {given!r}.")
     return times
 
 

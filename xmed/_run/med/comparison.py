@@ -23,7 +23,7 @@ from xmed._run.med.engines import (
 )
 from xmed._run.med.nulls.base import Batch
 from xmed._run.med.resampler import Resampler, contrasts
-from xmed._run.med.settings import Settings
+from xmed._run.med.settings import MedSettings
 from xmed._run.workspace import Workspace
 from xmed._stats import quantiles
 from xmed._stats.med.coverage import Coverage
@@ -32,12 +32,12 @@ from xmed._stats.med.permutation import Permutation
 
 
 @dataclass(frozen=True)
-class Comparison:
+class PreparedTest:
     """Readings that are ready to be resampled."""
 
     readings: Readings
     plan: Plan
-    settings: Settings
+    settings: MedSettings
     coverage: Coverage
     slabs: Slabs | None  # None for a joint outcome, whose values have no order
     runner: Runner
@@ -47,10 +47,10 @@ class Comparison:
         cls,
         readings: Readings,
         plan: Plan,
-        settings: Settings,
+        settings: MedSettings,
         work: Workspace,
         slabs: Slabs | None = None,
-    ) -> Comparison:
+    ) -> PreparedTest:
         coverage = Coverage.merged(readings.map(work.runner, "windows", Coverage.of, plan))
         _require_filled_window(coverage, plan, readings.groups.name)
         if settings.engine != "sweep":
@@ -66,7 +66,7 @@ class Comparison:
         """The scratch data that it works on."""
         return self.readings.blocks + (self.slabs.arrays if self.slabs else [])
 
-    def kept_in(self, scratch: Scratch) -> Comparison:
+    def kept_in(self, scratch: Scratch) -> PreparedTest:
         """The same, with its data where later jobs can reach it."""
 
         def copied(arrays: list[ScratchArray]) -> list[ScratchArray]:
@@ -122,7 +122,7 @@ class Comparison:
         return np.where(self.coverage.subjects[..., None] >= 2, found, np.nan).swapaxes(1, 2)
 
 
-def _slabs_carry_moments(settings: Settings) -> bool:
+def _slabs_carry_moments(settings: MedSettings) -> bool:
     return settings.null.needs_moments and settings.engine == "sweep"
 
 

@@ -14,7 +14,7 @@ from xmed._readings.blocks import Readings
 from xmed._readings.outcomes import Outcome
 from xmed._readings.subjects import Subjects
 from xmed._run.med.approach import Approach
-from xmed._run.med.settings import Settings
+from xmed._run.med.settings import MedSettings
 from xmed._stats.med.coverage import Coverage
 from xmed._stats.med.noise import Noise
 from xmed._stats.med.null_curves import NullCurves
@@ -38,7 +38,7 @@ class Findings:
     outcomes: Sequence[Outcome]
     subjects: Subjects
     readings: Readings
-    settings: Settings
+    settings: MedSettings
     approach: Approach
     null: NullCurves
     pairs: list[PairFindings]

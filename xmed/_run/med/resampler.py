@@ -21,7 +21,7 @@ from xmed._readings.strata import by_size
 from xmed._run.med.engines import Engine
 from xmed._run.med.nulls import NULLS
 from xmed._run.med.nulls.base import Batch, even_parts
-from xmed._run.med.settings import Settings
+from xmed._run.med.settings import MedSettings
 from xmed._stats.med.permutation import Permutation
 from xmed._stats.med.scheme import Scheme, SubjectSums, add_subject_sums, sum_subjects
 
@@ -49,7 +49,7 @@ def contrasts(sizes: np.ndarray) -> dict[int, float]:
 
 class Resampler:
     def __init__(
-        self, readings: Readings, plan: Plan, engine: Engine, settings: Settings, runner: Runner
+        self, readings: Readings, plan: Plan, engine: Engine, settings: MedSettings, runner: Runner
     ) -> None:
         self.readings, self.plan, self.engine, self.runner = readings, plan, engine, runner
         self.settings = settings

@@ -22,7 +22,7 @@ from xmed._readings.outcomes import Outcome, outcomes_to_screen
 from xmed._readings.subjects import Subjects
 from xmed._run.med.nulls.base import even_parts
 from xmed._run.med.sequential import Candidate, Row, later_hits
-from xmed._run.med.settings import Settings
+from xmed._run.med.settings import MedSettings
 from xmed._run.workspace import workspace
 from xmed._stats.multiplicity import LEVEL
 
@@ -37,7 +37,7 @@ class Screened:
     outcomes: list[Outcome]
     rows: list[Row]
     subjects: Subjects
-    settings: Settings
+    settings: MedSettings
     min_subjects: int
 
 
@@ -47,7 +47,7 @@ def run_screen(
     group: Hashable,
     groups: Sequence[Any] | None,
     min_subjects: int,
-    settings: Settings,
+    settings: MedSettings,
     choose_cap: bool,
 ) -> Screened:
     outcomes = outcomes_to_screen(cohort, values)

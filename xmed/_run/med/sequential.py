@@ -18,9 +18,9 @@ from xmed._readings.extract import extract
 from xmed._readings.outcomes import Outcome
 from xmed._readings.subjects import Subjects
 from xmed._run.med.approach import Approach, choose_approach, outliers_of
-from xmed._run.med.comparison import Comparison
+from xmed._run.med.comparison import PreparedTest
 from xmed._run.med.resampler import Resampler
-from xmed._run.med.settings import Settings
+from xmed._run.med.settings import MedSettings
 from xmed._run.med.values import Changes
 from xmed._run.workspace import Workspace, serial_workspace
 from xmed._stats.med.null_curves import NullCurves, pvalue_of
@@ -99,7 +99,7 @@ class Row:
 class Begun(NamedTuple):
     row: Row  # but for its p-value
     tally: Tally | None = None
-    comparison: Comparison | None = None  # if more resamples are wanted
+    comparison: PreparedTest | None = None  # if more resamples are wanted
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class Candidate:
     outcome: Outcome
     pieces: list[Piece]
     names: Subjects
-    settings: Settings
+    settings: MedSettings
     folder: Scratch
     keep: Scratch  # for sorted readings that later jobs need
 
@@ -135,7 +135,7 @@ class Candidate:
         approach = choose_approach(readings, sample, self.settings, runner)
         outliers = outliers_of(readings, sample, approach.plan, runner)
         compared = Changes(runner, scratch).standardised(readings, approach.trend)
-        comparison = Comparison.of(compared, approach.plan, self.settings, work)
+        comparison = PreparedTest.of(compared, approach.plan, self.settings, work)
 
         resampler = comparison.resampler()
         total = 1 + resampler.n_resamples
@@ -149,7 +149,7 @@ class Candidate:
         return Begun(_row(comparison, approach, null, outliers), tally, kept)
 
 
-def later_hits(comparison: Comparison, resamples: range, threshold: float) -> list[int]:
+def later_hits(comparison: PreparedTest, resamples: range, threshold: float) -> list[int]:
     return _hits(comparison.resampler(), resamples, threshold)
 
 
@@ -162,7 +162,7 @@ def _hits(resampler: Resampler, resamples: range, threshold: float) -> list[int]
 
 
 def _row(
-    comparison: Comparison, approach: Approach, null: NullCurves, outliers: list[Outliers]
+    comparison: PreparedTest, approach: Approach, null: NullCurves, outliers: list[Outliers]
 ) -> Row:
     readings, plan = comparison.readings, approach.plan
     return Row(

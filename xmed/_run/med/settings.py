@@ -12,6 +12,7 @@ import xarray as xr
 from xmed._choices import EngineName, NullName, TimeWeighting
 from xmed._cohort.layout import TIME, checked_rowsize
 from xmed._errors import InputError
+from xmed._run.checks import Check, as_names, checked_domain, one_of
 from xmed._run.med import checks
 from xmed._run.med.nulls import NULLS, Null
 from xmed._scalars import plain
@@ -19,7 +20,7 @@ from xmed._stats.med.plan import Smoothing
 
 
 def _option(
-    check: checks.Check,
+    check: Check,
     default: Any = None,
     *,
     keyword: str | None = None,
@@ -32,21 +33,21 @@ def _option(
 
 
 @dataclass(frozen=True)
-class Settings:
+class MedSettings:
     """None leaves a choice to xmed. Times are in the cohort's unit."""
 
     bandwidth: tuple[float, ...] | None = _option(checks.bandwidth)
     kernel: str = _option(checks.kernel, "epanechnikov")
-    domain: tuple[float, float] | None = _option(checks.domain)
+    domain: tuple[float, float] | None = _option(checked_domain)
     grid: int | np.ndarray | None = _option(checks.grid)  # noqa: RUF009
     detrend: bool | None = _option(checks.detrend)
     # A checkpoint holds curves, which are weighted only afterwards.
-    weighting: str | None = _option(checks.one_of("weighting", TimeWeighting), in_checkpoint=False)
-    method: str = _option(checks.one_of("method", NullName), "permutation")
+    weighting: str | None = _option(one_of("weighting", TimeWeighting), in_checkpoint=False)
+    method: str = _option(one_of("method", NullName), "permutation")
     # A checkpoint knows the strata by their members, whatever their columns are called.
-    strata: Sequence[Hashable] = _option(checks.as_names, (), in_checkpoint=False)
+    strata: Sequence[Hashable] = _option(as_names, (), in_checkpoint=False)
     noise: str | tuple[float, ...] | dict[Any, float] = _option(checks.noise, "equal")  # noqa: RUF009
-    engine: str = _option(checks.one_of("engine", EngineName), "sweep", in_checkpoint=False)
+    engine: str = _option(one_of("engine", EngineName), "sweep", in_checkpoint=False)
     n_resamples: int = _option(checks.n_resamples, 999, in_checkpoint=False)
     seed: int = _option(checks.seed, keyword="rng")
     checkpoint: str | None = _option(checks.checkpoint, in_checkpoint=False, in_call=False)
@@ -57,7 +58,7 @@ class Settings:
     adapts: bool = True
 
     @classmethod
-    def checked(cls, cohort: xr.Dataset, arguments: Mapping[str, Any]) -> Settings:
+    def checked(cls, cohort: xr.Dataset, arguments: Mapping[str, Any]) -> MedSettings:
         """From a public function's arguments, of which those that are no option are ignored."""
         checked_rowsize(cohort)
         time, options = cohort.variables[TIME].attrs, {}
@@ -99,7 +100,7 @@ class Settings:
 
 _OPTIONS = {
     option.metadata["keyword"] or option.name: option
-    for option in fields(Settings)
+    for option in fields(MedSettings)
     if option.metadata
 }
 

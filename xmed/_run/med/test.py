@@ -22,9 +22,9 @@ from xmed._readings.sample import Sample
 from xmed._readings.subjects import Subjects
 from xmed._run.med.approach import choose_approach, outliers_of, plan_of_pair, require_testable
 from xmed._run.med.checkpoint import describe_run, open_checkpoint
-from xmed._run.med.comparison import Comparison
+from xmed._run.med.comparison import PreparedTest
 from xmed._run.med.findings import Findings, compare_pairs
-from xmed._run.med.settings import Settings
+from xmed._run.med.settings import MedSettings
 from xmed._run.med.values import Changes, estimate_noise
 from xmed._run.workspace import opened
 from xmed._stats.med.augment import variances_to_add
@@ -37,7 +37,7 @@ def run_med_test(
     values: Sequence[Hashable],
     group: Hashable,
     groups: Sequence[Any] | None,
-    settings: Settings,
+    settings: MedSettings,
 ) -> Findings:
     outcomes = find_outcomes(cohort, values)
     if len(outcomes) > 1:
@@ -58,7 +58,7 @@ def run_med_test(
         added = np.zeros(1) if noise is None else variances_to_add(noise)
         shown = changes.augmented(readings, added, settings.seed)
         compared = changes.standardised(shown, approach.trend)
-        comparison = Comparison.of(compared, approach.plan, settings, work)
+        comparison = PreparedTest.of(compared, approach.plan, settings, work)
         null = comparison.null_curves(checkpoint)
 
         def compare_pair(chosen: list[int], part: str) -> tuple[NullCurves, Plan]:
@@ -75,7 +75,7 @@ def run_med_test(
                 own, copies = changes.standardised(noisy, approach.trend), raw.blocks + noisy.blocks
             require_testable(own, plan, settings)
             slabs = comparison.slabs_of(pair, plan) if noise is None else None
-            between = Comparison.of(own, plan, settings, work, slabs)
+            between = PreparedTest.of(own, plan, settings, work, slabs)
             null = between.null_curves(checkpoint, part)
             scratch.discard([*copies, *between.arrays, pair.numbers])
             return null, plan
@@ -95,7 +95,7 @@ def run_med_test(
         )
 
 
-def _require_joint_settings(settings: Settings) -> None:
+def _require_joint_settings(settings: MedSettings) -> None:
     if settings.engine != "pairs":
         raise InputError(
             "Several outcomes at once need engine='pairs' (--engine pairs), whose time grows "
@@ -105,7 +105,9 @@ def _require_joint_settings(settings: Settings) -> None:
         raise InputError("Noise can be evened out for one outcome only. Test them one by one.")
 
 
-def _with_listed_noise(settings: Settings, labels: list[Any], variable: xr.DataArray) -> Settings:
+def _with_listed_noise(
+    settings: MedSettings, labels: list[Any], variable: xr.DataArray
+) -> MedSettings:
     """Known variances, in the order of the groups."""
     noise = settings.noise
     if isinstance(noise, dict):
@@ -118,7 +120,7 @@ def _with_listed_noise(settings: Settings, labels: list[Any], variable: xr.DataA
 
 
 def _noise_of(
-    readings: Readings, sample: Sample, settings: Settings, runner: Runner
+    readings: Readings, sample: Sample, settings: MedSettings, runner: Runner
 ) -> list[Noise] | None:
     if settings.noise == "augment":
         return estimate_noise(readings, sample, runner, with_spread=settings.adapts)

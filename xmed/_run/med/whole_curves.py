@@ -18,9 +18,9 @@ from xmed._readings.sample import Sample
 from xmed._readings.subjects import Subjects
 from xmed._run.med.approach import Approach, design_of, require_testable
 from xmed._run.med.checkpoint import describe_run, open_checkpoint
-from xmed._run.med.comparison import Comparison
+from xmed._run.med.comparison import PreparedTest
 from xmed._run.med.findings import Findings, compare_pairs
-from xmed._run.med.settings import Settings
+from xmed._run.med.settings import MedSettings
 from xmed._run.workspace import Workspace, opened
 from xmed._stats.med.null_curves import NullCurves
 from xmed._stats.med.plan import make_plan
@@ -32,7 +32,7 @@ def run_energy_test(
     value: Hashable,
     group: Hashable,
     groups: Sequence[Any] | None,
-    settings: Settings,
+    settings: MedSettings,
 ) -> Findings:
     outcomes = find_outcomes(cohort, [value])
     subjects = Subjects.of(cohort, group, groups, settings.strata)
@@ -54,7 +54,7 @@ def run_energy_test(
             if checkpoint and part == "test":
                 run = describe_run(readings, approach, settings, runner)
                 checkpoint.claim({**run, "method": "whole curves", "presmoothing": smooth})
-            return Comparison.of(curves, one_time, settings, work).null_curves(checkpoint, part)
+            return PreparedTest.of(curves, one_time, settings, work).null_curves(checkpoint, part)
 
         def compare_pair(chosen: list[int], part: str) -> tuple[NullCurves, Plan]:
             own = Pair.of(curves, subjects, chosen, runner, scratch).readings(curves)
@@ -67,7 +67,7 @@ def run_energy_test(
         return Findings(outcomes, subjects, readings, settings, approach, null, pairs)
 
 
-def _plan(readings: Readings, sample: Sample, settings: Settings, work: Workspace) -> Plan:
+def _plan(readings: Readings, sample: Sample, settings: MedSettings, work: Workspace) -> Plan:
     """The curves' own times if they share them, and else a grid to smooth them onto."""
     first = readings.blocks[0].part(0, readings.counts[0][0])
     times = times_of_first_subject(first.load())

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from xmed._errors import NotTestableError, listed
-from xmed._run.score.adjustment import Adjustment, too_many_levels
+from xmed._readings.adjustment import Adjustment, too_many_levels
+from xmed._readings.selection import Selection
 from xmed._run.score.sample import SampledSubjects
-from xmed._run.score.selection import Selection
 from xmed._stats.score.scores import ScoreSums
 from xmed._stats.score.terms import LevelCoding, Terms, explained_share
 

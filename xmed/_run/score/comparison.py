@@ -10,14 +10,14 @@ import numpy as np
 from xmed._jobs.blas import single_threaded_blas
 from xmed._jobs.runner import Runner
 from xmed._jobs.scratch import Scratch
+from xmed._readings.adjustment import Adjustment
 from xmed._readings.groups import Groups
 from xmed._readings.records import reading_weights
+from xmed._readings.selection import Selection
 from xmed._run.score import cautions, passes
-from xmed._run.score.adjustment import Adjustment
 from xmed._run.score.clusters import Clusters, most_subjects, sum_clusters
 from xmed._run.score.passes import BinnedBlock, Scored, Scoring, total
 from xmed._run.score.sample import SampledSubjects, draw_sample
-from xmed._run.score.selection import Selection
 from xmed._stats.score import propensity
 from xmed._stats.score.effects import estimate_effects
 from xmed._stats.score.parts import PValues, pvalues_of

@@ -14,8 +14,8 @@ from xmed._jobs.blas import single_threaded_blas
 from xmed._jobs.runner import Job, Runner, reduce_in_order
 from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._readings.records import subject_cuts
+from xmed._readings.selection import Block
 from xmed._run.score.clusters import ClusterPiece, Clusters
-from xmed._run.score.selection import Block
 from xmed._stats.score import propensity
 from xmed._stats.score.pictures import CurveSums, CurveTimes, balance_sums
 from xmed._stats.score.ranks import Counts, Cuts

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from xmed._jobs.runner import Runner
+from xmed._readings.adjustment import Adjustment
 from xmed._readings.sample import SAMPLED_READINGS, sampled
-from xmed._run.score.adjustment import Adjustment
-from xmed._run.score.selection import Block, Selection
+from xmed._readings.selection import Block, Selection
 from xmed._stats.score.terms import Coding, LevelCoding, NumberCoding
 
 

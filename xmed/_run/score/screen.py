@@ -13,13 +13,13 @@ from xmed._cohort.layout import OBS, SUBJECT
 from xmed._errors import NotTestableError
 from xmed._jobs.scratch import Scratch
 from xmed._readings import by_outcome
+from xmed._readings.adjustment import Adjustment
 from xmed._readings.by_outcome import Piece
 from xmed._readings.columns import CohortColumns
 from xmed._readings.outcomes import Outcome, outcomes_to_screen
 from xmed._readings.subjects import Subjects
-from xmed._run.score.adjustment import Adjustment
 from xmed._run.score.comparison import Comparison
-from xmed._run.score.settings import Settings
+from xmed._run.score.settings import ScoreSettings
 from xmed._run.score.test import Question
 from xmed._run.workspace import serial_workspace, workspace
 
@@ -40,7 +40,7 @@ class Screened:
     rows: list[Row]
     subjects: Subjects
     adjustment: Adjustment
-    settings: Settings
+    settings: ScoreSettings
     min_subjects: int
 
 
@@ -50,7 +50,7 @@ def run_screen(
     group: Hashable,
     groups: Sequence[Any] | None,
     min_subjects: int,
-    settings: Settings,
+    settings: ScoreSettings,
 ) -> Screened:
     outcomes, subjects = outcomes_to_screen(cohort, values), Subjects.of(cohort, group, groups)
     variables = by_outcome.screen_variables(outcomes)
@@ -70,7 +70,7 @@ def _test(
     dealt: tuple[Outcome, list[Piece]],
     names: Subjects,
     adjustment: Adjustment,
-    settings: Settings,
+    settings: ScoreSettings,
     min_subjects: int,
     folder: Scratch,
 ) -> Row:

@@ -10,12 +10,12 @@ import xarray as xr
 
 from xmed._cohort import layout
 from xmed._errors import InputError
-from xmed._run.med import checks
+from xmed._run import checks
 from xmed._scalars import plain
 
 
 @dataclass(frozen=True)
-class Settings:
+class ScoreSettings:
     adjust: list[Hashable]
     cluster: Hashable
     domain: tuple[float, float] | None
@@ -23,7 +23,7 @@ class Settings:
     @classmethod
     def checked(
         cls, cohort: xr.Dataset, group: Hashable, adjust: Any, cluster: Any, domain: Any
-    ) -> Settings:
+    ) -> ScoreSettings:
         layout.checked_rowsize(cohort)
         names = [] if adjust is None else checks.as_names(adjust)
         for name in (group, *names):
@@ -36,7 +36,7 @@ class Settings:
             if str(group) in [str(name) for name in given if name is not None]:
                 raise InputError(f"{group!r} gives the groups, so it cannot also be in {option}.")
         time = cohort.variables[layout.TIME].attrs
-        span = None if domain is None else checks.domain(plain(domain), time)
+        span = None if domain is None else checks.checked_domain(plain(domain), time)
         return cls(list(dict.fromkeys(names)), cluster, span)
 
     def scratch_bytes(self, n_readings: int, n_subjects: int) -> int:

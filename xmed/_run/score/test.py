@@ -14,15 +14,15 @@ from xmed._cohort.layout import OBS, SUBJECT
 from xmed._errors import InputError, NotTestableError
 from xmed._jobs.runner import Runner
 from xmed._jobs.scratch import Scratch
+from xmed._readings.adjustment import Adjustment
 from xmed._readings.columns import CohortColumns
 from xmed._readings.extract import variables_to_read
 from xmed._readings.outcomes import Outcome, find_outcomes
+from xmed._readings.selection import Selection, select
 from xmed._readings.subjects import Subjects
-from xmed._run.med.checks import as_names
-from xmed._run.score.adjustment import Adjustment
+from xmed._run.checks import as_names
 from xmed._run.score.comparison import Comparison, compare
-from xmed._run.score.selection import Selection, select
-from xmed._run.score.settings import Settings
+from xmed._run.score.settings import ScoreSettings
 from xmed._run.workspace import workspace
 
 
@@ -70,7 +70,7 @@ def run_score_test(
     value: Hashable,
     group: Hashable,
     groups: Sequence[Any] | None,
-    settings: Settings,
+    settings: ScoreSettings,
     pictures: bool = True,
 ) -> Answer:
     outcome, *others = find_outcomes(cohort, as_names(value))

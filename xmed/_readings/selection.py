@@ -10,11 +10,11 @@ import numpy as np
 from xmed._compiled.jit import compiled_in_place
 from xmed._errors import NotTestableError
 from xmed._jobs.scratch import Scratch, ScratchArray
+from xmed._readings.adjustment import Adjustment
 from xmed._readings.columns import CohortColumns
 from xmed._readings.groups import Groups
 from xmed._readings.outcomes import Outcome
 from xmed._readings.subjects import Subjects
-from xmed._run.score.adjustment import Adjustment
 
 # `row` is the subject's position in the cohort, and `rank` that among the sorted ids.
 _TABLE_TYPE = np.dtype([("row", "i4"), ("rank", "i4"), ("group", "i4")])

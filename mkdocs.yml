@@ -23,23 +23,23 @@ plugins:
             docstring_section_style: list
 nav:
   - index.md
-  - tutorial.md
   - Guides:
-      - files.md
-      - data.md
-      - ehr.md
-      - trials.md
-      - choosing.md
-      - score-test.md
-      - results.md
-      - scaling.md
-  - Evidence:
-      - method.md
-      - validation.md
-      - paper.md
-      - performance.md
+      - guides/first-analysis.md
+      - guides/cluster.md
+  - Methods and validation:
+      - methods/med.md
+      - methods/score-test.md
+      - methods/validation.md
+      - methods/paper.md
+      - methods/performance.md
   - Reference:
-      - api.md
-      - command.md
-      - from-r.md
-      - contributing.md
+      - reference/files.md
+      - reference/data.md
+      - reference/ehr.md
+      - reference/trials.md
+      - reference/settings.md
+      - reference/results.md
+      - reference/api.md
+      - reference/command.md
+      - reference/from-r.md
+  - contributing.md

@@ -73,12 +73,12 @@ def test_every_package_says_its_job():
 def test_every_public_name_is_in_the_reference():
     public = {name for name in vars(xmed) if not name.startswith("_")}
     assert public == set(xmed.__all__) - {"__version__"}
-    reference = (ROOT / "docs" / "api.md").read_text()
+    reference = (ROOT / "docs" / "reference" / "api.md").read_text()
     assert [name for name in public if f"::: xmed.{name}\n" not in reference] == []
 
 
 def test_the_manual_links_formulas_to_functions_that_exist():
-    pages = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    pages = "".join(page.read_text() for page in (ROOT / "docs").rglob("*.md"))
     links = re.findall(r"`(?:xmed/)?(_\w+/[\w/]+\.py):([\w.]+)`", pages)
     assert len(links) > 10
     for path, name in links:

@@ -18,7 +18,7 @@ from xmed._stats.med.estimator import Curves
 from xmed._stats.med.permutation import Permutation
 from xmed._stats.med.scheme import SubjectSums
 
-WIDENING = 5  # `benchmarks/validation.py widening` compares it with other values
+WIDENING = 5  # `python -m benchmarks med_validity widening` tries other values
 
 
 class BootstrapNull(Null):

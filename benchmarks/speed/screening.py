@@ -1,6 +1,6 @@
 """A screen of 200 codes over 100,000 subjects from a store, against 200 separate tests.
 
-python benchmarks/screening.py
+python -m benchmarks screening
 
 Each code is held by 5% to 55% of the subjects, with 2 to 10 readings each. Four codes are shifted.
 """
@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measuring import show, show_machine
-from scale import in_own_process, peak_memory, workers
 
 import xmed
+from benchmarks.common.measuring import show, show_machine
+from benchmarks.speed.med_scale import in_own_process, peak_memory, workers
 
 SUBJECTS, CODES, SHIFTED = 100_000, 200, 4
 

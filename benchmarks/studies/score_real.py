@@ -1,6 +1,6 @@
 """Score screens of public data, with the true groups and with shuffled ones.
 
-python benchmarks/score_real.py MIMIC_DEMO_MEDS_FOLDER CDISC_PILOT_SDTM_FOLDER [SHUFFLES]
+python -m benchmarks score_real MIMIC_DEMO_MEDS_FOLDER CDISC_PILOT_SDTM_FOLDER [SHUFFLES]
 """
 
 import sys
@@ -9,9 +9,9 @@ import warnings
 from typing import Any
 
 import numpy as np
-from measuring import show
 
 import xmed
+from benchmarks.common.measuring import show
 
 
 def check(folder: str, reading: dict[str, Any], group: str, shuffles: int, **options: Any) -> None:

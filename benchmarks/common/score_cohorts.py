@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from cohorts import as_cohort, design_of, early, observational
 from scipy.special import expit
 
 import xmed
+from benchmarks.cohorts import as_cohort, design_of, early, observational
 
 Study = tuple[xr.Dataset, dict[str, Any]]
 

@@ -1,6 +1,6 @@
 """Ingesting and testing out of core, on local worker processes of 2 GB each.
 
-python benchmarks/scale.py [FOLDER]
+python -m benchmarks med_scale [FOLDER]
 
 It needs about 8 GB of disk. Each size is run by a client of its own, so that its peak memory
 can be read.
@@ -21,10 +21,10 @@ from typing import Any
 
 import psutil
 from distributed import Client, LocalCluster
-from ingest_data import write_shuffled_parquet
-from measuring import best_time, example, show, show_machine, standard_test
 
 import xmed
+from benchmarks.common.ingest_data import write_shuffled_parquet
+from benchmarks.common.measuring import best_time, example, show, show_machine, standard_test
 
 
 @contextmanager

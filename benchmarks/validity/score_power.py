@@ -1,6 +1,6 @@
 """The power of the score test and its peers, at level 0.05.
 
-OPENBLAS_NUM_THREADS=1 python benchmarks/score_power.py [RUNS]
+OPENBLAS_NUM_THREADS=1 python -m benchmarks score_power [RUNS]
 
 With the default 500 runs it takes about two minutes on one core.
 """
@@ -14,11 +14,11 @@ import dask
 import numpy as np
 import statsmodels.api as sm
 import xarray as xr
-from cohorts import POWER, design_of
 from scipy import stats
 from scipy.interpolate import BSpline
 
 import xmed
+from benchmarks.cohorts import POWER, design_of
 
 SPLINE_TERMS = 6
 PEERS = ("Mann-Whitney on subjects' means", "Random intercept, spline by group", "`med_test`")

@@ -1,6 +1,6 @@
 """How the time to read a table grows with its columns, and how soon an endless line is refused.
 
-python benchmarks/many_columns.py [FEW MANY]
+python -m benchmarks many_columns [FEW MANY]
 """
 
 import sys

@@ -1,6 +1,6 @@
 """The speed of `med_test` in memory, against yardsticks timed in the same run.
 
-python benchmarks/speed.py [--instructions avx2|native] [PART ...]
+python -m benchmarks med_speed [--instructions avx2|native] [PART ...]
 """
 
 import argparse
@@ -13,10 +13,18 @@ from pathlib import Path
 
 import dcor
 import numpy as np
-from measuring import best_time, example, show, show_machine, standard_test, use_instructions
-from plain_pairs import plain_pair_sums
 
-PBC = Path(__file__).parent.parent / "examples" / "data" / "pbcseq.csv"
+from benchmarks.common.measuring import (
+    best_time,
+    example,
+    show,
+    show_machine,
+    standard_test,
+    use_instructions,
+)
+from benchmarks.common.plain_pairs import plain_pair_sums
+
+PBC = Path(__file__).parents[2] / "examples" / "data" / "pbcseq.csv"
 FLOPS_FOR_EACH_TERM = 9
 
 

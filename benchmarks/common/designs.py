@@ -4,14 +4,14 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import cohorts
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 import xmed
+from benchmarks import cohorts
 
-PBC = Path(__file__).parent.parent / "examples" / "data" / "pbcseq.csv"
+PBC = Path(__file__).parents[2] / "examples" / "data" / "pbcseq.csv"
 
 
 def by_reading(cohort: xr.Dataset, per_subject: np.ndarray) -> np.ndarray:

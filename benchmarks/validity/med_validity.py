@@ -1,6 +1,6 @@
 """Size, power and accuracy by simulation. Run k of every study uses seed k for its data.
 
-python benchmarks/validation.py [STUDY ...] [--runs N] [--workers N] [--meds FOLDER]
+python -m benchmarks med_validity [STUDY ...] [--runs N] [--workers N] [--meds FOLDER]
 """
 
 import argparse
@@ -16,8 +16,10 @@ import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
-from cohorts import NULL, POWER, between
-from designs import (
+
+import xmed
+from benchmarks.cohorts import NULL, POWER, between
+from benchmarks.common.designs import (
     confounding_site,
     early_dropout,
     example,
@@ -32,8 +34,6 @@ from designs import (
     unequal_visits,
     unevenly_ordered_lab,
 )
-
-import xmed
 from xmed._run.med.nulls import bootstrap as bootstrap_null
 
 LEVEL, BANDWIDTH, SHUFFLES = 0.05, 0.2, 20

@@ -1,6 +1,6 @@
 """The score test's speed: in memory, from a store on two 2 GB workers, and as a screen.
 
-python benchmarks/score_speed.py [memory] [store] [screen] [--share 0.1]
+python -m benchmarks score_speed [memory] [store] [screen] [--share 0.1]
 
 `store` needs about 5 GB of disk. With `--share`, `store` and `screen` take that share of their
 subjects and codes. Times in brackets are CPU time, summed over the cores.
@@ -17,14 +17,14 @@ from typing import Any
 
 import numpy as np
 import psutil
-import screening
 import statsmodels.api as sm
 import xarray as xr
-from measuring import example, show, show_machine
-from scale import in_own_process, peak_memory, process_id, workers
-from score_power import spline_by_group
 
 import xmed
+from benchmarks.common.measuring import example, show, show_machine
+from benchmarks.speed import screening
+from benchmarks.speed.med_scale import in_own_process, peak_memory, process_id, workers
+from benchmarks.validity.score_power import spline_by_group
 
 FIVE = ["age", "bmi", "income", "visits", "sex"]
 

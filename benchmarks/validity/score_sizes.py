@@ -1,6 +1,6 @@
 """How often the score test rejects a true null, and how often its intervals hold the truth.
 
-OPENBLAS_NUM_THREADS=1 python benchmarks/score_sizes.py [TABLE ...] [--share 0.1] [--seed 0]
+OPENBLAS_NUM_THREADS=1 python -m benchmarks score_sizes [TABLE ...] [--share 0.1] [--seed 0]
 
 The tables are sizes, harder, tail and coverage. All of them take about fifteen minutes on one core.
 """
@@ -13,10 +13,10 @@ from typing import Any
 
 import dask
 import numpy as np
-from cohorts import NULL
 from scipy.special import ndtr
-from score_cohorts import HARDER, Study, designed
 
+from benchmarks.cohorts import NULL
+from benchmarks.common.score_cohorts import HARDER, Study, designed
 from xmed._run.score.comparison import Comparison
 from xmed._run.score.settings import Settings
 from xmed._run.score.test import run_score_test

@@ -1,6 +1,6 @@
 """Time the ingest of a MEDS extract, plain and with two flags and an origin event.
 
-    python benchmarks/study_ingest.py --events 50e6
+    python -m benchmarks study_ingest --events 50e6
 
 Every subject's events are scattered over all the shards. With --workers 0 the work stays in this
 process, and CPU seconds are printed too.
@@ -16,9 +16,9 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from scale import peak_memory
 
 import xmed
+from benchmarks.speed.med_scale import peak_memory
 
 EVENTS_PER_SUBJECT, EVENTS_PER_SHARD = 100, 1_000_000
 LABS = [f"LAB//{number}" for number in range(500)]

@@ -1,4 +1,7 @@
-"""What checksums cost ingest and a test of a store: python benchmarks/checksums.py [SUBJECTS]"""
+"""What checksums cost ingest and a test of a store.
+
+python -m benchmarks checksums [SUBJECTS]
+"""
 
 import statistics
 import sys
@@ -11,11 +14,11 @@ from typing import Any
 from unittest import mock
 
 import zarr
-from ingest_data import write_shuffled_parquet
-from measuring import show, show_machine
 from zarr.codecs import Crc32cCodec
 
 import xmed
+from benchmarks.common.ingest_data import write_shuffled_parquet
+from benchmarks.common.measuring import show, show_machine
 
 COLUMNS: dict[str, Any] = {"subject": "id", "time": "time", "covariates": "group"}
 ROUNDS = 30

@@ -6,13 +6,16 @@ NumPy function, so their callers hand them the arrays to fill.
 
 import gc
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
+from typing import Any, NoReturn
 
 import numba
 from numba import extending
 from numba.core import event
 
+from xmed._compiled.cache import LoopCache
 from xmed._compiled.watchers import tell_watchers
+from xmed._errors import InputError
 
 # Numba's own annotations do not know that callers leave out the first argument.
 intrinsic: Any = extending.intrinsic
@@ -52,11 +55,19 @@ event.register("numba:compile", _Listener())
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, release the GIL, and keep the machine code on disk if possible."""
-    options = {"nogil": True, **_OPTIONS, **options}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder to cache in, as in a read-only container
-        return numba.njit(**options)(function)
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return _refuse_to_interpret
+    loop: Any = numba.njit(**{"nogil": True, **_OPTIONS, **options})(function)
+    with suppress(RuntimeError):  # no folder to cache in, as in a read-only container
+        loop._cache = LoopCache(loop)
+    return loop
+
+
+def _refuse_to_interpret(*_: Any) -> NoReturn:
+    raise InputError(
+        "NUMBA_DISABLE_JIT is set, but xmed's loops use vector instructions and run only when "
+        "compiled. Unset it, or set it to 0."
+    )
 
 
 def compiled_in_place(function: Callable[..., Any]) -> Any:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xmed._cohort import order
@@ -36,6 +37,14 @@ NOTES = "notes"
 
 # The attribute that keeps a column's own name where the layout needed that name.
 SOURCE_NAME = "source_name"
+
+# The attribute of a variable on `obs` that is a covariate, and not an outcome.
+ROLE, COVARIATE = "role", "covariate"
+
+# The attribute of the times of a table that had none. Each subject has one reading, at time zero.
+UNTIMED = "untimed"
+
+_READINGS_AT_ONCE = 2**20
 
 
 def checked_rowsize(cohort: xr.Dataset, *, before_reading: bool = False) -> np.ndarray:
@@ -122,8 +131,26 @@ def user_name(cohort: xr.Dataset, name: Hashable) -> str:
 
 
 def outcomes(cohort: xr.Dataset) -> dict[str, Hashable]:
-    """The variables on `obs` other than the layout's own, by their users' names."""
-    return _named(cohort, OBS, {TIME, OBS, CODE, VALUE} if is_events(cohort) else {TIME, OBS})
+    """The variables on `obs` other than covariates and the layout's own, by their users' names."""
+    return _along_readings(cohort, are_covariates=False)
+
+
+def changing_covariates(cohort: xr.Dataset) -> dict[str, Hashable]:
+    """The covariates that have a value for each reading, by their users' names."""
+    return _along_readings(cohort, are_covariates=True)
+
+
+def _along_readings(cohort: xr.Dataset, *, are_covariates: bool) -> dict[str, Hashable]:
+    own = {TIME, OBS, CODE, VALUE} if is_events(cohort) else {TIME, OBS}
+    return {
+        name: key
+        for name, key in _named(cohort, OBS, own).items()
+        if (cohort.variables[key].attrs.get(ROLE) == COVARIATE) == are_covariates
+    }
+
+
+def has_times(cohort: xr.Dataset) -> bool:
+    return UNTIMED not in cohort.variables[TIME].attrs
 
 
 def covariates(cohort: xr.Dataset) -> dict[str, Hashable]:
@@ -137,18 +164,48 @@ def require_name(name: object, what: str) -> None:
 
 
 def find_covariate(cohort: xr.Dataset, name: Hashable) -> xr.DataArray:
-    require_name(name, "covariate")
-    known = covariates(cohort)
-    if str(name) in known:
-        return cohort[known[str(name)]]
-    if name in known.values():
-        return cohort[name]
-    if str(name) in outcomes(cohort):
+    """A variable with one value for each subject."""
+    found = find_any_covariate(cohort, name)
+    if found.dims == (SUBJECT,):
+        return found
+    if found.attrs.get(ROLE) != COVARIATE:
         raise InputError(
             f"{name!r} has a value for each reading, but one for each subject is needed. "
-            "List it under covariates when you build the cohort."
+            "List it under covariates when you build the cohort. If it changes within subjects, "
+            "use xmed estimate (xmed.estimate)."
         )
+    raise InputError(
+        f"{name!r} changes within subjects{_first_change(cohort, found)}, but one value for each "
+        "subject is needed here. xmed estimate (xmed.estimate) takes groups and covariates that "
+        "change, as in a crossover. If it should not change, correct it."
+    )
+
+
+def find_any_covariate(cohort: xr.Dataset, name: Hashable) -> xr.DataArray:
+    """A variable on `subject` or on `obs`. An outcome's column may serve as a covariate too."""
+    require_name(name, "covariate")
+    known = changing_covariates(cohort) | covariates(cohort)
+    usable = outcomes(cohort) | known
+    if str(name) in usable:
+        return cohort[usable[str(name)]]
+    if name in usable.values():
+        return cohort[name]
     raise unknown_name("covariate", name, known)
+
+
+def _first_change(cohort: xr.Dataset, covariate: xr.DataArray) -> str:
+    """A subject with two values, in words, for whoever has to find a slip in the data."""
+    ends = np.cumsum(whole_rowsize(cohort))
+    for start in range(0, covariate.size, _READINGS_AT_ONCE):
+        values = covariate.variable[start : start + _READINGS_AT_ONCE].values
+        rows = np.flatnonzero(pd.notna(values) & (values != "" if values.dtype == object else True))
+        values, owners = values[rows], np.searchsorted(ends, start + rows, "right")
+        changes = np.flatnonzero((owners[1:] == owners[:-1]) & (values[1:] != values[:-1]))
+        if len(changes):
+            first, second = pd.Series(values[changes[0] : changes[0] + 2]).tolist()
+            subject = cohort[SUBJECT][owners[changes[0]]].values
+            return f" (subject {subject} has both {first!r} and {second!r})"
+    return ""
 
 
 def _named(cohort: xr.Dataset, dim: str, own: set[str]) -> dict[str, Hashable]:

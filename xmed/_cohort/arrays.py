@@ -1,0 +1,151 @@
+"""Outcomes with dimensions of their own, such as npx(obs, protein). Each position is a cell."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmed._cohort import layout
+from xmed._errors import InputError, listed, unknown_name
+
+
+def array_outcomes(cohort: xr.Dataset) -> dict[str, Hashable]:
+    """The variables on `obs` and further dimensions, by their users' names."""
+    return {
+        layout.user_name(cohort, name) if str(name).endswith("_") else str(name): name
+        for name, each in cohort.variables.items()
+        if layout.OBS in each.dims and each.ndim > 1 and name not in cohort.coords
+    }
+
+
+def own_sizes(cohort: xr.Dataset, variable: Hashable) -> dict[Hashable, int]:
+    """The dimensions other than `obs`, in the variable's order. Empty for a plain column."""
+    return {dim: n for dim, n in cohort.variables[variable].sizes.items() if dim != layout.OBS}
+
+
+def own_coordinates(dataset: xr.Dataset, dims: Sequence[Hashable]) -> dict[Hashable, xr.Variable]:
+    """The coordinates that lie along these dimensions and no others."""
+    coordinates = dataset.coords.variables.items()
+    return {name: each for name, each in coordinates if each.dims and set(each.dims) <= set(dims)}
+
+
+def naming_coordinates(dataset: xr.Dataset, dims: Sequence[Hashable]) -> list[Hashable]:
+    """What tells a reader which cell is meant: each dimension, or a latitude and a longitude."""
+    unlabelled = {dim for dim in dims if dim not in dataset.variables}
+    placing = [
+        name
+        for name, each in own_coordinates(dataset, dims).items()
+        if set(each.dims) <= unlabelled and (compass_axis(name, each) or _has_names(each))
+    ]
+    return [*dims, *placing]
+
+
+def compass_axis(name: Hashable, variable: xr.Variable) -> str | None:
+    """Whether a coordinate is a "latitude" or a "longitude" (CF 4.1, 4.2)."""
+    units = str(variable.attrs.get("units", "")).lower().replace("degrees", "degree")
+    names = {str(name).lower(), variable.attrs.get("standard_name")}
+    for axis, side in (("latitude", "north"), ("longitude", "east")):
+        if names & {axis, axis[:3]} or units in (f"degree_{side}", f"degree_{side[0]}"):
+            return axis
+    return None
+
+
+def _has_names(variable: xr.Variable) -> bool:
+    is_text = variable.ndim == 1 and variable.dtype.kind in "OUST"
+    return is_text and pd.Index(variable.values.astype(object)).is_unique
+
+
+def cell_names(
+    dataset: xr.Dataset, sizes: Mapping[Hashable, int], cells: np.ndarray | None = None
+) -> list[str]:
+    """Such as "lat=10, lon=20", for all cells in C order or for those at these flat positions."""
+    shape = tuple(sizes.values())
+    cells = np.arange(np.prod(shape, dtype=int)) if cells is None else cells
+    at = dict(zip(sizes, np.unravel_index(cells, shape), strict=True))
+    parts = []
+    for name in naming_coordinates(dataset, list(sizes)):
+        variable = dataset[name].variable
+        values = variable.values[tuple(at[dim] for dim in variable.dims)]
+        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+        texts = [f"{name}={as_label(each)}" for each in distinct]
+        parts.append([texts[code] for code in codes])
+    return [", ".join(each) for each in zip(*parts, strict=True)]
+
+
+def as_label(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return f"{value:g}"
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, unit="auto"))
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def has_dimensions(cohort: xr.Dataset, name: str, variable: Hashable) -> InputError:
+    """The error for one test of many cells."""
+    sizes = own_sizes(cohort, variable)
+    first = {dim: cohort[dim].values[:1].tolist()[0] if size else 0 for dim, size in sizes.items()}
+    keywords = ", ".join(f"{dim}={value!r}" for dim, value in first.items())
+    flags = " ".join(f"--select '{dim}={as_label(value)}'" for dim, value in first.items())
+    return InputError(
+        f"{name!r} has {np.prod(list(sizes.values())):,} cells along {listed(sizes)}. Select one, "
+        f"as with cohort.sel({keywords}) or {flags}, or test them all with xmed.screen "
+        "(xmed screen)."
+    )
+
+
+def select_cells(cohort: xr.Dataset, choices: Sequence[str]) -> xr.Dataset:
+    """Select by texts such as "protein=IL6", "protein=IL6,TNF" and "lat=-5:5"."""
+    for choice in choices:
+        name, equals, wanted = (part.strip() for part in choice.partition("="))
+        if not equals or not wanted:
+            raise InputError(f"--select takes COORDINATE=VALUE, not {choice!r}.")
+        dims = [dim for each in array_outcomes(cohort).values() for dim in own_sizes(cohort, each)]
+        if not dims:
+            raise InputError(
+                f"--select {choice!r} is for an outcome with dimensions of its own, and the "
+                "cohort has none left. Choose outcomes with --value and subjects with --where."
+            )
+        along = [n for n, each in own_coordinates(cohort, dims).items() if each.ndim == 1]
+        known = {str(each): each for each in (*dims, *along)}
+        if name not in known:
+            raise unknown_name("one-dimensional coordinate", name, known)
+        coordinate = cohort[known[name]]
+        cohort = cohort.isel({coordinate.dims[0]: _positions(coordinate, wanted)})
+    return cohort
+
+
+def _positions(coordinate: xr.DataArray, wanted: str) -> int | np.ndarray:
+    """One position for one value that occurs once, so that its dimension goes."""
+    values = coordinate.values
+    labels = np.array([as_label(each) for each in values], object)
+
+    def matching(text: str) -> np.ndarray:
+        if values.dtype.kind in "iuf" and (number := _number(text)) is not None:
+            exact = values == (values.dtype.type(number) if values.dtype.kind == "f" else number)
+            return np.flatnonzero(exact if exact.any() else labels == as_label(number))
+        return np.flatnonzero(labels == text)
+
+    if len(found := matching(wanted)):
+        return int(found[0]) if len(found) == 1 else found
+    ends = [_number(end) for end in wanted.split(":")]
+    if values.dtype.kind in "iuf" and len(ends) == 2 and None not in ends:
+        low, high = np.sort(np.array(ends, values.dtype if values.dtype.kind == "f" else float))
+        if not len(found := np.flatnonzero((values >= low) & (values <= high))):
+            raise InputError(f"No {coordinate.name!r} lies from {low:g} to {high:g}.")
+        return found
+    texts = [text.strip() for text in wanted.split(",")]
+    for text in texts:
+        if not len(matching(text)):
+            raise unknown_name(str(coordinate.name), text, labels)
+    return pd.unique(np.concatenate([matching(text) for text in texts]))
+
+
+def _number(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None

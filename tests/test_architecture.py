@@ -2,12 +2,14 @@
 
 import ast
 import re
+from collections import Counter
 from functools import cache
 
 import pytest
 from helpers import ROOT
 
 import xmed
+from xmed._results.methods import METHODS
 
 PAGE = (ROOT / "docs" / "contributing.md").read_text()
 # The first column of the page's table, from top to bottom.
@@ -85,3 +87,28 @@ def test_the_manual_links_formulas_to_functions_that_exist():
         source = (ROOT / "xmed" / path).read_text()
         for piece in name.split("."):
             assert re.search(rf"(def|class) {piece}\b", source), f"{path}:{name}"
+
+
+def method_owning(module):
+    """The method whose own code this is; None for shared code."""
+    pieces = module.split(".")
+    own = len(pieces) > 2 and pieces[1] in ("_stats", "_run", "_results")
+    return pieces[2] if own and pieces[2] in (each.package for each in METHODS) else None
+
+
+def test_neither_shared_code_nor_a_method_imports_from_another_method():
+    for module in MODULES:
+        if not module.startswith(("xmed._api", "xmed._cli")):
+            foreign = set(map(method_owning, imported_by(module))) - {None, method_owning(module)}
+            assert not foreign, module
+
+
+def test_no_class_name_has_two_meanings_among_the_methods():
+    names = Counter(
+        node.name
+        for part in ("_readings", "_stats", "_run", "_results")
+        for module in modules_of(part)
+        for node in ast.parse(MODULES[module].read_text()).body
+        if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
+    )
+    assert [name for name, count in names.items() if count > 1] == []

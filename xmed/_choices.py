@@ -7,7 +7,9 @@ Kernel = Literal[
 ]
 KernelAlias = Literal["quartic", "rectangular"]
 NullName = Literal["permutation", "bootstrap"]
-Method = Literal[NullName, "score"]
+MethodName = Literal[NullName, "score"]
 EngineName = Literal["sweep", "pairs"]
 NoiseRule = Literal["equal", "augment"]
 TimeWeighting = Literal["time", "subjects"]
+
+PARTS = ("level", "course", "shape")  # of the score test

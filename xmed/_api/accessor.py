@@ -17,7 +17,8 @@ from xmed._cohort.layout import checked_rowsize, find_covariate
 from xmed._cohort.select import select_subjects, subject_positions
 from xmed._errors import InputError, listed
 from xmed._results import saving
-from xmed._results.format import is_score, upgraded
+from xmed._results.format import upgraded
+from xmed._results.methods import method_of
 from xmed._scalars import Whole, plain
 
 if TYPE_CHECKING:
@@ -25,10 +26,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ESSENTIALS = "label n_subjects n_subjects_in_group pvalue pvalue_bh pvalue_holm reason"
-_RESAMPLED_ESSENTIALS = "effect_size n_resamples design detrend domain_rule weighting"
-_SCORE_ESSENTIALS = (
-    "effect effect_low effect_high log10_pvalue pvalue_level pvalue_course pvalue_shape caution"
-)
 
 
 _Arguments = ParamSpec("_Arguments")
@@ -143,8 +140,8 @@ class Accessor:
         if not saving.is_screen(self._dataset):
             raise InputError(f".xmed.{method} is for the Dataset that xmed.screen returns.")
         screen = upgraded(self._dataset) if "outcome" in self._dataset.dims else self._dataset
-        own = _SCORE_ESSENTIALS if is_score(screen) else _RESAMPLED_ESSENTIALS
-        if "outcome" not in screen.dims or not set(f"{_ESSENTIALS} {own}".split()) <= set(screen):
+        needed = {*_ESSENTIALS.split(), *method_of(screen).screen_columns}
+        if "outcome" not in screen.dims or not needed <= set(screen):
             raise InputError(
                 f".xmed.{method} needs the screen's variables and its outcome dimension. Keep "
                 "them all, and select rows with a list, as in .isel(outcome=[0])."

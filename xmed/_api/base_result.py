@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import xarray as xr
 
@@ -10,14 +10,15 @@ from xmed._api.types import Label, Path
 from xmed._errors import InputError
 from xmed._results import saving
 from xmed._results.format import RESULT_STAMP, RESULT_VERSION, require_stamp, stored_list, upgraded
+from xmed._results.methods import Method, method_of
 
 
 class BaseResult:
-    _tests: ClassVar[tuple[str, ...]]  # whose results the class holds
+    _method: ClassVar[Method]  # whose results the class holds
 
     def __init__(self, dataset: xr.Dataset) -> None:
         require_stamp(dataset, RESULT_STAMP, RESULT_VERSION, "the result of an xmed test")
-        if dataset.attrs["test"] not in self._tests:
+        if method_of(dataset) is not self._method:
             raise InputError(
                 f"This is the result of the {dataset.attrs['test']} test, which "
                 f"{type(self).__name__} does not hold. Open it with xmed.open_result."
@@ -60,6 +61,13 @@ class BaseResult:
         from xmed._results.report import write_report
 
         write_report(self._dataset, path)
+
+    def _json_fields(self) -> dict[str, Any]:
+        """What `--json` prints for this method only."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._method.text.as_text(self._dataset)
 
     def _repr_html_(self) -> str:
         from xmed._results.report import notebook_html

@@ -13,11 +13,12 @@ from xmed._choices import EngineName, Kernel, KernelAlias, NullName, TimeWeighti
 from xmed._cohort.layout import checked_rowsize
 from xmed._cohort.select import select_where
 from xmed._results.format import labels_array
+from xmed._results.methods import MED
 from xmed._results.provenance import finished, time_attributes
 from xmed._scalars import Seed, Whole
 
 
-@refusing_other_options(score=False)
+@refusing_other_options(MED)
 def med_test(
     cohort: xr.Dataset,
     value: Names,
@@ -100,7 +101,7 @@ def med_test(
     return Result(finished(result, cohort, "med_test", {**arguments_of(found), "where": where}))
 
 
-@refusing_other_options(score=False)
+@refusing_other_options(MED)
 def energy_test(
     cohort: xr.Dataset,
     value: Name,
@@ -158,17 +159,16 @@ def noise_variance(
         >>> xmed.noise_variance(cohort, "value", "group").values.round(1)
         array([0.1, 1. ])
     """
-    from xmed._readings.extract import extract
     from xmed._readings.outcomes import find_outcomes
     from xmed._readings.subjects import Subjects
-    from xmed._run.med.values import estimate_noise
-    from xmed._run.workspace import opened
+    from xmed._run.med.values import ALL_READINGS, estimate_noise, records_of
+    from xmed._run.question import asked
 
     checked_rowsize(cohort)
     outcomes = find_outcomes(cohort, [value])
     subjects = Subjects.of(cohort, group, groups, fewest_groups=1)
-    with opened(cohort, outcomes) as (columns, work, scratch):
-        found = estimate_noise(*extract(columns, outcomes, subjects, scratch), work.runner)
+    with asked(cohort, outcomes, subjects, ALL_READINGS) as question:
+        found = estimate_noise(*records_of(question, question.select()), question.runner)
     estimators = labels_array([each.estimator for each in found])
     coords = {"group": labels_array(subjects.labels), "estimator": ("group", estimators)}
     return xr.DataArray([each.variance for each in found], coords, "group", "noise_variance")

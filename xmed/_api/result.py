@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 import numpy.typing as npt
@@ -13,8 +13,9 @@ from xmed._api.base_result import BaseResult
 from xmed._api.score_result import ScoreResult
 from xmed._api.types import Path
 from xmed._results import saving
-from xmed._results.format import is_score, upgraded
+from xmed._results.format import stored_list, upgraded
 from xmed._results.med import text
+from xmed._results.methods import MED, method_of
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -23,6 +24,18 @@ if TYPE_CHECKING:
 
 Panel = Literal["quantiles", "energy", "g", "subjects", "null"]
 _CURVES_WITHOUT_TIME = ["g1", "g2", "g3", "energy"]
+_JSON_SETTINGS = (
+    "engine",
+    "kernel",
+    "noise",
+    "domain_rule",
+    "bandwidth_rule",
+    "n_times",
+    "detrend_rule",
+    "weighting",
+    "weighting_rule",
+    "design",
+)
 
 
 class Result(BaseResult):
@@ -34,7 +47,7 @@ class Result(BaseResult):
         (('x', 'y'), (999,))
     """
 
-    _tests = ("med", "energy")
+    _method = MED
 
     @property
     def statistic(self) -> float:
@@ -110,8 +123,23 @@ class Result(BaseResult):
 
         return plot_result(self._dataset, kind, ax)
 
-    def __repr__(self) -> str:
-        return text.as_text(self._dataset)
+    def _json_fields(self) -> dict[str, Any]:
+        dataset = self._dataset
+        return {
+            "pvalue_error": self.pvalue_error,
+            "effect_size": self.effect_size,
+            "n_resamples": dataset.sizes["resample"],
+            "exact": bool(dataset.attrs["exact"]),
+            "seed": self.seed,
+            "bandwidth": self.bandwidth,
+            "thin_share": float(dataset["thin_share"]),
+            "strata": stored_list(dataset, "strata"),
+            "detrend": bool(dataset.attrs["detrend"]),
+            **{name: dataset.attrs[name] for name in _JSON_SETTINGS},
+        }
+
+
+_CLASSES: dict[str, type[Result | ScoreResult]] = {"med": Result, "score": ScoreResult}
 
 
 def open_result(source: Path | xr.Dataset) -> Result | ScoreResult | xr.Dataset:
@@ -129,4 +157,4 @@ def open_result(source: Path | xr.Dataset) -> Result | ScoreResult | xr.Dataset:
     dataset = source.compute() if isinstance(source, xr.Dataset) else saving.load_dataset(source)
     if saving.is_screen(dataset):
         return upgraded(dataset)
-    return ScoreResult(dataset) if is_score(dataset) else Result(dataset)
+    return _CLASSES[method_of(dataset).package](dataset)

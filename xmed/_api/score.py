@@ -10,10 +10,11 @@ from xmed._api.refusals import refusing_other_options
 from xmed._api.score_result import ScoreResult
 from xmed._api.types import Label, Name, Names, Time
 from xmed._cohort.select import select_where
+from xmed._results.methods import SCORE
 from xmed._results.provenance import finished, time_attributes
 
 
-@refusing_other_options(score=True)
+@refusing_other_options(SCORE)
 def score_test(
     cohort: xr.Dataset,
     value: Name,

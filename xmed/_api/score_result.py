@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal, overload
+import json
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import pandas as pd
 import xarray as xr
 
 from xmed._api.base_result import BaseResult
+from xmed._choices import PARTS
+from xmed._results.methods import SCORE
 from xmed._results.score import text, words
+from xmed._results.score.screen_text import json_fields
 from xmed._results.text import stretches
 
 if TYPE_CHECKING:
@@ -32,7 +36,7 @@ class ScoreResult(BaseResult):
         True
     """
 
-    _tests = ("score",)
+    _method = SCORE
 
     @property
     def statistic(self) -> float:
@@ -50,7 +54,7 @@ class ScoreResult(BaseResult):
 
         A part that the readings cannot show, such as the shape of a binary outcome, has 1.
         """
-        return dict(zip(text.PARTS, self._dataset["part_pvalue"].values.tolist(), strict=True))
+        return dict(zip(PARTS, self._dataset["part_pvalue"].values.tolist(), strict=True))
 
     @property
     def effect(self) -> float:
@@ -119,5 +123,18 @@ class ScoreResult(BaseResult):
 
         return plot_result(self._dataset, kind, ax)
 
-    def __repr__(self) -> str:
-        return text.as_text(self._dataset)
+    def _json_fields(self) -> dict[str, Any]:
+        dataset = self._dataset
+        curve = dataset[["effect", "effect_low", "effect_high"]].isel(pair=0)
+        return {
+            "log10_pvalue": self.log10_pvalue,
+            "parts": self.parts,
+            "effect": self.effect,
+            "effect_error": self.effect_error,
+            "effect_interval": self.effect_interval,
+            "effect_over_time": curve.to_dataframe().reset_index().to_dict("records"),
+            **json_fields(dataset),
+            "n_clusters": dataset.attrs["n_clusters"] or None,
+            "n_subjects_lacking": json.loads(dataset.attrs["n_subjects_lacking"]),
+            "balance": self.balance.reset_index().to_dict("records"),
+        }

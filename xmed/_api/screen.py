@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
 
 import xarray as xr
 
 from xmed._api.refusals import refuse_other_options
 from xmed._api.types import Duration, Label, Name, Names, Time, Times
-from xmed._choices import Kernel, KernelAlias, Method, TimeWeighting
+from xmed._choices import Kernel, KernelAlias, MethodName, TimeWeighting
 from xmed._cohort.select import select_where
 from xmed._errors import InputError
+from xmed._results.methods import method_called
 from xmed._results.provenance import finished
 from xmed._scalars import Seed, Whole, plain
 
@@ -33,7 +33,7 @@ def screen(
     weighting: TimeWeighting | None = None,
     n_resamples: Whole | None = None,
     rng: Seed | None = None,
-    method: Method = "permutation",
+    method: MethodName = "permutation",
     strata: Names | None = None,
     adjust: Names | None = None,
     cluster: Name | None = None,
@@ -71,47 +71,20 @@ def screen(
     fewest = plain(min_subjects)
     if not isinstance(fewest, Integral) or fewest < 0:
         raise InputError(f"min_subjects must be a whole number >= 0, not {fewest!r}.")
-    score = checks.one_of("method", Method)(method, {}) == "score"
+    chosen = method_called(checks.one_of("method", MethodName)(method, {}))
     usual = {"kernel": "epanechnikov", "method": method}
     refuse_other_options(
-        (name for name, given in arguments.items() if _is_set(given, usual.get(name))), score
+        (name for name, given in arguments.items() if _is_set(given, usual.get(name))), chosen
     )
     names = None if values is None else checks.as_names(values)
     cohort = select_where(cohort, where)
-    result, options = (_by_score if score else _by_resampling)(
-        cohort, names, int(fewest), arguments
-    )
+    found = chosen.screen_run.run_screen(cohort, names, int(fewest), arguments)
     own = {"values": names and list(map(str, names)), "where": where, "min_subjects": int(fewest)}
-    return finished(result, cohort, "screen", own | options)
+    own |= {"method": method, **found.settings.as_arguments()}
+    return finished(chosen.screen_dataset.as_dataset(found), cohort, "screen", own)
 
 
 def _is_set(given: object, usual: object) -> bool:
     if isinstance(given, list | tuple):
         return len(given) > 0
     return given is not None and not (isinstance(given, str) and given == usual)
-
-
-def _by_resampling(
-    cohort: xr.Dataset, names: list[Hashable] | None, fewest: int, given: dict[str, Any]
-) -> tuple[xr.Dataset, dict[str, Any]]:
-    from xmed._results.screen.dataset import as_dataset
-    from xmed._run.med.screen import run_screen
-    from xmed._run.med.settings import MedSettings
-
-    choose_cap = given["n_resamples"] is None
-    settings = MedSettings.checked(cohort, given | {"n_resamples": 1} if choose_cap else given)
-    found = run_screen(cohort, names, given["group"], given["groups"], fewest, settings, choose_cap)
-    return as_dataset(found), found.settings.as_arguments()
-
-
-def _by_score(
-    cohort: xr.Dataset, names: list[Hashable] | None, fewest: int, given: dict[str, Any]
-) -> tuple[xr.Dataset, dict[str, Any]]:
-    from xmed._results.score.screen import as_dataset
-    from xmed._run.score.screen import run_screen
-    from xmed._run.score.settings import ScoreSettings
-
-    options = (given[name] for name in ("group", "adjust", "cluster", "domain"))
-    settings = ScoreSettings.checked(cohort, *options)
-    found = run_screen(cohort, names, given["group"], given["groups"], fewest, settings)
-    return as_dataset(found), {"method": "score", **settings.as_arguments()}

@@ -9,8 +9,9 @@ import click
 from click.core import ParameterSource
 
 from xmed._api.refusals import refuse_other_options
-from xmed._choices import Method, TimeWeighting
+from xmed._choices import MethodName, TimeWeighting
 from xmed._cli.cluster import with_options
+from xmed._results.methods import foreign_options, method_called
 
 
 def comma_list(_: Any, __: Any, text: str | None) -> Any:
@@ -58,7 +59,7 @@ _OPTIONS = [
     ),
     click.option(
         "--method",
-        type=click.Choice(get_args(Method)),
+        type=click.Choice(get_args(MethodName)),
         default="permutation",
         show_default=True,
         help="The paper's test, by permutation or, where the groups' visit patterns differ, by "
@@ -89,14 +90,12 @@ def comparison_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def own_options(group: str, options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """The options of the chosen test, and the covariates that it reads. The other's are refused."""
-    context, score = click.get_current_context(), options["method"] == "score"
+    """The options of the chosen test, and the covariates that it reads. Others' are refused."""
+    context, method = click.get_current_context(), method_called(options["method"])
     given = [
         n for n in context.params if context.get_parameter_source(n) != ParameterSource.DEFAULT
     ]
-    refuse_other_options((name for name in given if name != "method"), score)
+    refuse_other_options((name for name in given if name != "method"), method)
     named = [group, *options["strata"], *options["adjust"], options["cluster"]]
-    own = {name: value for name, value in options.items() if name not in ("adjust", "cluster")}
-    if score:
-        own = {name: options[name] for name in ("groups", "adjust", "cluster", "domain")}
+    own = {name: options[name] for name in options.keys() - foreign_options(method)}
     return own, [name for name in dict.fromkeys(named) if name is not None]

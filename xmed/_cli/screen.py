@@ -51,7 +51,7 @@ def screen(
     """Test many outcomes or all codes, and rank them with adjusted p-values."""
     require_safe_outputs(source, read_options, save=save, report=report, table=output)
     own, covariates = own_options(group, options)
-    own |= {name: options[name] for name in ("method", "min_subjects")}
+    own["method"] = options["method"]
     with loaded_cohort(source, read_options, values, covariates) as cohort:
         result = screen_cohort(cohort, values or None, group, **own)
     if as_json:

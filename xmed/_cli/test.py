@@ -16,8 +16,9 @@ from xmed._cli.destinations import require_safe_outputs
 from xmed._cli.inputs import input_options, loaded_cohort
 from xmed._cli.outputs import print_json, write_outputs
 from xmed._options import get_option, set_options
-from xmed._results.med import text as med_text
-from xmed._results.score import text as score_text
+from xmed._results.methods import method_called
+
+_FUNCTIONS: dict[str, Any] = {"med": med_test, "score": score_test}
 
 
 def _noise(_: Any, __: Any, text: str) -> Any:
@@ -73,16 +74,14 @@ def test(
     checkpoint = options["checkpoint"]
     require_safe_outputs(source, read_options, save=save, report=report, checkpoint=checkpoint)
     own, covariates = own_options(group, options)
-    run, wording = (
-        (score_test, score_text) if options["method"] == "score" else (med_test, med_text)
-    )
+    method = method_called(options["method"])
     with (
         set_options(pairs_limit=get_option("pairs_limit") if pairs_limit is None else pairs_limit),
         loaded_cohort(source, read_options, values, covariates) as cohort,
     ):
-        result = run(cohort, values, group, **own)
+        result = _FUNCTIONS[method.package](cohort, values, group, **own)
     if as_json:
         print_json(result_content(result))
     else:  # its warnings have gone to standard error
-        click.echo(wording.as_text(result.to_dataset(), with_warnings=False))
+        click.echo(method.text.as_text(result.to_dataset(), with_warnings=False))
     write_outputs(result.to_dataset(), save, report)

@@ -2,32 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from xmed._cohort.layout import CODE, VALUE
 from xmed._jobs.runner import Runner, runs_that_fit
 from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._readings.blocks import block_size
 from xmed._readings.columns import CohortColumns
 from xmed._readings.outcomes import Outcome
 from xmed._readings.records import joined
-from xmed._readings.subjects import Subjects
+from xmed._readings.subjects import SUBJECT_FIELDS, Subjects
 
-# `row` is the subject's position in the cohort, and `rank` that among the sorted ids.
-_SUBJECT_FIELDS = [("row", "i4"), ("rank", "i4"), ("stratum", "i4"), ("group", "i4")]
 _READING_TYPE = np.dtype([("time", "f8"), ("value", "f8")])
-_HOLDER_TYPE = np.dtype([*_SUBJECT_FIELDS, ("count", "i4")])
+_HOLDER_TYPE = np.dtype([*SUBJECT_FIELDS, ("stratum", "i4"), ("count", "i4")])
 
 # One block's readings of an outcome, and the subjects that they belong to.
 Piece = tuple[ScratchArray, ScratchArray]
-
-
-def screen_variables(outcomes: Sequence[Outcome]) -> list[Hashable]:
-    """A cohort's outcomes are all codes or all columns."""
-    return [outcome.variable for outcome in outcomes] if outcomes[0].code is None else [VALUE, CODE]
 
 
 def split_by_outcome(
@@ -35,8 +27,7 @@ def split_by_outcome(
 ) -> list[list[Piece]]:
     """Each outcome's pieces, without its missing values and the subjects not compared."""
     table = np.zeros(len(subjects.group), _HOLDER_TYPE)
-    table["row"], table["group"] = np.arange(len(table)), subjects.group
-    table["rank"] = table["row"] if subjects.id_rank is None else subjects.id_rank
+    table[["row", "rank", "group"]] = replace(subjects, strata=None).table()
     table["stratum"] = 0 if subjects.strata is None else subjects.strata.codes
     codes = [outcome.code for outcome in outcomes if outcome.code is not None]
     dealt = source.map("split", _deal, scratch.put(table), codes, scratch)
@@ -95,13 +86,6 @@ def subjects_in_groups(pieces: list[Piece], n_groups: int) -> np.ndarray:
     return sum(counts, np.zeros(n_groups, np.int64))
 
 
-def reason_to_skip(pieces: list[Piece], n_subjects: int, min_subjects: int) -> str:
-    """Why a screen does not test an outcome; empty if it does."""
-    if not pieces:
-        return "It has no numeric readings."
-    return f"Fewer than {min_subjects} subjects have it." if n_subjects < min_subjects else ""
-
-
 def outcome_source(
     pieces: list[Piece], subjects: Subjects, scratch: Scratch
 ) -> tuple[CohortColumns, Subjects]:
@@ -123,7 +107,8 @@ def outcome_source(
     )
     strata = subjects.strata and subjects.strata.unnamed(holders["stratum"].copy())
     group = holders["group"].astype(np.int8)
-    return source, replace(subjects, group=group, strata=strata, id_rank=holders["rank"].copy())
+    ranks, rows = holders["rank"].copy(), holders["row"].copy()
+    return source, replace(subjects, group=group, strata=strata, id_rank=ranks, rows=rows)
 
 
 def names_only(subjects: Subjects) -> Subjects:

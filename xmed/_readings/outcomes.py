@@ -64,6 +64,13 @@ def find_outcomes(cohort: xr.Dataset, names: Sequence[Hashable]) -> list[Outcome
     return found
 
 
+def variables_of(outcomes: Sequence[Outcome]) -> list[Hashable]:
+    """The variables that hold them. A cohort's outcomes are all codes or all columns."""
+    if outcomes[0].code is None:
+        return [outcome.variable for outcome in outcomes]
+    return [layout.VALUE, layout.CODE]
+
+
 def is_numeric(cohort: xr.Dataset, outcome: Outcome) -> bool:
     return cohort.variables[outcome.variable].dtype.kind in "biuf"
 

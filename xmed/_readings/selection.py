@@ -1,7 +1,8 @@
-"""One pass that keeps the readings to test, with their subjects' groups and covariates."""
+"""One pass that keeps the readings to use, with their subjects' groups and covariates."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,10 +17,9 @@ from xmed._readings.groups import Groups
 from xmed._readings.outcomes import Outcome
 from xmed._readings.subjects import Subjects
 
-# `row` is the subject's position in the cohort, and `rank` that among the sorted ids.
-_TABLE_TYPE = np.dtype([("row", "i4"), ("rank", "i4"), ("group", "i4")])
+LARGEST_FLOAT = float(np.finfo(np.float64).max)
 _SEEN_TYPE = np.dtype(
-    [(name, "i8") for name in ("count", "missing", "outside", "infinite", "tied")]
+    [(name, "i8") for name in ("count", "missing", "outside", "tied")]
     + [(name, "f8") for name in ("first", "last", "latest", "baseline")]
 )
 
@@ -31,6 +31,11 @@ class Block:
     times: ScratchArray
     values: ScratchArray
     subjects: ScratchArray  # count, rank, group, and `columns` of the adjustment
+    carried: tuple[ScratchArray, ...] = ()  # the source's further columns, at the same readings
+
+    @property
+    def arrays(self) -> list[ScratchArray]:
+        return [self.times, self.values, self.subjects, *self.carried]
 
 
 @dataclass(frozen=True)
@@ -38,52 +43,72 @@ class Selection:
     blocks: list[Block]
     groups: Groups
     ranks: np.ndarray  # of the subjects in the blocks
+    counts: np.ndarray  # [subject of the source]: its readings in the blocks
     lacking: dict[str, int]  # subjects with readings who have no value of each covariate
     n_incomplete: np.ndarray  # [group]: those who lack any
     n_outside: np.ndarray  # [group]: readings outside the domain, or up to time zero
 
 
 class _Tally(NamedTuple):
-    counts: np.ndarray  # [group]: subjects, readings, unused, missing, incomplete, outside
+    """What one job found among its subjects."""
+
+    totals: np.ndarray  # [group]: subjects, readings, unused, missing, incomplete, outside
     span: np.ndarray  # [group]: the first and the last time
-    lacking: np.ndarray
-    ranks: np.ndarray
-    infinite: int | None  # the first such subject's position in the block
+    lacking: np.ndarray  # [covariate]
+    counts: np.ndarray  # [subject]
+    too_large: tuple[int, int] | None  # the column and the subject of such a number
+
+
+class _Rules(NamedTuple):
+    """Which readings to keep."""
+
+    code: int | None
+    n_groups: int
+    adjustment: Adjustment
+    span: tuple[float, float]
+    largest: float
 
 
 def select(
     source: CohortColumns,
-    outcome: Outcome,
+    outcomes: Sequence[Outcome],
     subjects: Subjects,
-    rows: np.ndarray | None,
     adjustment: Adjustment,
     domain: tuple[float, float] | None,
+    largest: float,
     scratch: Scratch,
 ) -> Selection:
-    """`rows` are the subjects' positions in the cohort, if `source` holds only some."""
-    table = np.empty(len(subjects.group), _TABLE_TYPE)
-    table["row"], table["group"] = np.arange(len(table)) if rows is None else rows, subjects.group
-    table["rank"] = table["row"] if subjects.id_rank is None else subjects.id_rank
+    """The readings in the domain that have a time, a group, and every column and covariate.
+
+    `source` has the time, a column for each outcome, and last any codes. A time or a value beyond
+    `largest` is refused.
+    """
     low, high = domain or (-np.inf, np.inf)
     if adjustment.has_baseline:
         low = max(low, np.nextafter(0, 1))
-    settings = outcome.code, len(subjects.labels), adjustment.for_jobs(), (low, high), scratch
-    blocks, tallies = zip(*source.map("read", _select, scratch.put(table), *settings), strict=True)
+    table, n_groups = subjects.table(), len(subjects.labels)
+    rules = _Rules(outcomes[0].code, n_groups, adjustment.for_jobs(), (low, high), largest)
+    parts = source.map("read", _select, scratch.put(table), rules, scratch)
+    blocks, tallies = zip(*parts, strict=True)
     for tally, start in zip(tallies, source.cuts, strict=False):
-        if tally.infinite is not None:
+        if tally.too_large is not None:
+            column, row = tally.too_large
+            name = repr(outcomes[column - 1].name) if column else "The time"
+            problem = "infinite" if largest == LARGEST_FLOAT else "infinite or too large"
             raise NotTestableError(
-                f"{outcome.name!r} or its time is infinite for "
-                f"{source.name_subject(start + tally.infinite)}. Correct the reading, or set it "
-                "to NaN to leave it out."
+                f"{name} is {problem} for {source.name_subject(start + row)}. Correct the "
+                "reading, or set it to NaN to leave it out."
             )
-    used, readings, unused, missing, incomplete, outside = np.sum([t.counts for t in tallies], 0)
+    used, readings, unused, missing, incomplete, outside = np.sum([t.totals for t in tallies], 0)
     first, last = np.stack([each.span for each in tallies], axis=1)
-    counts = used, readings, unused, missing, first.min(axis=0), last.max(axis=0)
+    totals = used, readings, unused, missing, first.min(axis=0), last.max(axis=0)
     lacking = np.sum([each.lacking for each in tallies], axis=0).tolist()
+    counts = np.concatenate([each.counts for each in tallies])
     return Selection(
         [block for block in blocks if len(block.subjects)],
-        Groups(subjects.group_name, subjects.labels, *counts),
-        np.concatenate([each.ranks for each in tallies]),
+        Groups(subjects.group_name, subjects.labels, *totals),
+        table["rank"][counts > 0],
+        counts,
         {each.name: n for each, n in zip(adjustment.columns, lacking, strict=True) if n},
         incomplete,
         outside,
@@ -94,19 +119,22 @@ def _select(
     columns: list[np.ndarray],
     rowsize: np.ndarray,
     table: np.ndarray,
-    code: int | None,
-    n_groups: int,
-    adjustment: Adjustment,
-    span: tuple[float, float],
+    rules: _Rules,
     scratch: Scratch,
 ) -> tuple[Block, _Tally]:
-    if code is not None:
-        own = np.flatnonzero(columns[2] == code)
+    adjustment, n_groups = rules.adjustment, rules.n_groups
+    group, compared = table["group"], table["group"] >= 0
+    if rules.code is not None:
+        own = np.flatnonzero(columns[-1] == rules.code)
         rowsize = np.diff(np.searchsorted(own, np.cumsum(rowsize)), prepend=0)
-        columns = [column[own] for column in columns[:2]]
-    times, values = (np.require(column, np.float64, ["C", "W"]) for column in columns)
+        columns = [column[own] for column in columns[:-1]]
+    columns = [np.require(column, np.float64, ["C", "W"]) for column in columns]
+    too_large = _first_too_large(columns, rowsize, compared, rules.largest)
+    times, values, *carried = columns
+    for column in carried:
+        values = np.where(np.isnan(column), np.nan, values)
     seen, usable = np.zeros(len(table), _SEEN_TYPE), np.zeros(len(times), bool)
-    _look_over(times, values, np.append(0, np.cumsum(rowsize)), *span, seen, usable)
+    _look_over(times, values, np.append(0, np.cumsum(rowsize)), *rules.span, seen, usable)
     if adjustment.has_baseline and (seen["tied"] > 1).any():
         _average_tied_baselines(times, values, rowsize, seen)
 
@@ -117,7 +145,6 @@ def _select(
             column[:] = seen["baseline"]
         else:
             column[:] = covariate.values.part(first, stop).load()[table["row"] - first]
-    group, compared = table["group"], table["group"] >= 0
     lacks = np.isnan(covariates) & compared & (seen["count"] > 0)
     incomplete = lacks.any(axis=0)
     used = compared & (seen["count"] > 0) & ~incomplete
@@ -128,22 +155,29 @@ def _select(
     subjects["rank"], subjects["group"] = table["rank"][used], group[used]
     if subjects["count"].sum() < len(times):
         usable &= np.repeat(used, rowsize)
-        times, values = times[usable], values[usable]
+        columns = [column[usable] for column in columns]
 
-    unused = seen["count"] == 0
-    counted = used, seen["count"] * used, unused, seen["missing"], incomplete, seen["outside"]
+    counts, unused = (seen["count"] * used).astype(np.int32), seen["count"] == 0
+    counted = used, counts, unused, seen["missing"], incomplete, seen["outside"]
     place = np.where(compared, group, n_groups)
     ends = np.full((2, n_groups), [[np.inf], [-np.inf]])
     np.minimum.at(ends[0], subjects["group"], seen["first"][used])
     np.maximum.at(ends[1], subjects["group"], seen["last"][used])
-    infinite = np.flatnonzero(compared & (seen["infinite"] > 0))
-    return Block(*map(scratch.put, (times, values, subjects))), _Tally(
-        np.array([np.bincount(place, each, n_groups + 1)[:-1] for each in counted], np.int64),
-        ends,
-        lacks.sum(axis=1),
-        subjects["rank"].copy(),
-        int(infinite[0]) if len(infinite) else None,
-    )
+    totals = np.array([np.bincount(place, each, n_groups + 1)[:-1] for each in counted], np.int64)
+    stored = [scratch.put(column) for column in columns]
+    block = Block(stored[0], stored[1], scratch.put(subjects), tuple(stored[2:]))
+    return block, _Tally(totals, ends, lacks.sum(axis=1), counts, too_large)
+
+
+def _first_too_large(
+    columns: list[np.ndarray], rowsize: np.ndarray, compared: np.ndarray, largest: float
+) -> tuple[int, int] | None:
+    for index, column in enumerate(columns):
+        if len(rows := np.flatnonzero(np.abs(column) > largest)):
+            owners = np.searchsorted(np.cumsum(rowsize), rows, side="right")
+            if compared[owners].any():
+                return index, int(owners[compared[owners]][0])
+    return None
 
 
 @compiled_in_place
@@ -163,7 +197,6 @@ def _look_over(
         own["latest"], own["baseline"] = -np.inf, np.nan
         for j in range(bounds[i], bounds[i + 1]):
             time, value = times[j], values[j]
-            own["infinite"] += np.isinf(time) or np.isinf(value)
             if np.isnan(time) or np.isnan(value):
                 own["missing"] += 1
                 continue

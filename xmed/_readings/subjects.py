@@ -17,6 +17,8 @@ from xmed._readings.strata import Strata, inverse
 from xmed._readings.stratum_labels import StratumLabels, number_by_stratum
 
 _SLICE = 1_000_000
+# `row` is a subject's position in the cohort, and `rank` that among the sorted ids.
+SUBJECT_FIELDS = [("row", "i4"), ("rank", "i4"), ("group", "i4")]
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Subjects:
     group: np.ndarray  # position among the labels; negative if not compared
     strata: StratumLabels | None
     id_rank: np.ndarray | None  # None where the ids are in sorted order already
+    rows: np.ndarray | None = None  # the positions in the cohort, if these are not all of it
 
     @classmethod
     def of(
@@ -42,6 +45,16 @@ class Subjects:
         variables = [find_covariate(cohort, name) for name in strata]
         stratum_labels = StratumLabels.of(variables) if variables else None
         return cls(str(group), labels, codes, stratum_labels, _id_rank(cohort))
+
+    def table(self) -> np.ndarray:
+        """A record for each subject. One with no stratum has no group here."""
+        table = np.empty(len(self.group), SUBJECT_FIELDS)
+        table["row"] = np.arange(len(table)) if self.rows is None else self.rows
+        table["rank"] = table["row"] if self.id_rank is None else self.id_rank
+        table["group"] = self.group
+        if self.strata is not None:
+            table["group"][self.strata.codes < 0] = -1
+        return table
 
     def only(self, first: int, second: int) -> Subjects:
         """The same subjects, with only these two of the groups compared."""

@@ -25,11 +25,6 @@ def stored_list(result: xr.Dataset, name: str) -> list[str]:
     return list(json.loads(result.attrs[name]))
 
 
-def is_score(result: xr.Dataset) -> bool:
-    """Whether a result or a screen is the score test's."""
-    return result.attrs.get("test") == "score"
-
-
 def require_stamp(result: Any, stamp: str, version: int, what: str) -> None:
     if not isinstance(result, xr.Dataset) or stamp not in result.attrs:
         raise InputError(f"This is not {what}: it has no attribute {stamp}.")

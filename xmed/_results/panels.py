@@ -72,8 +72,8 @@ def group_names(result: xr.Dataset) -> list[str]:
 def line(ax: Any, result: xr.Dataset, values: Any, **style: Any) -> Any:
     # A point between two gaps has no line to show it.
     known = np.pad(np.isfinite(np.asarray(values, float)), 1)
-    alone = known[1:-1] & ~known[:-2] & ~known[2:]
-    marks = {"marker": "o", "markersize": 4, "markevery": alone} if alone.any() else {}
+    isolated = known[1:-1] & ~known[:-2] & ~known[2:]
+    marks = {"marker": "o", "markersize": 4, "markevery": isolated} if isolated.any() else {}
     return ax.plot(result["time"].values, values, **marks, **style)[0]
 
 

@@ -9,16 +9,14 @@ import os
 import warnings
 from collections.abc import Callable
 from functools import partial
-from types import ModuleType
 from typing import Any
 
 import jinja2
 import xarray as xr
 
 from xmed._results import saving
-from xmed._results.format import is_score, stored_list
-from xmed._results.med import text as med_text
-from xmed._results.score import text as score_text
+from xmed._results.format import stored_list
+from xmed._results.methods import method_of
 from xmed._results.screen import text as screen_text
 from xmed._results.text import printable
 
@@ -50,7 +48,7 @@ def write_report(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     versions = json.loads(result.attrs["versions"])
     page = _TEMPLATES.get_template("report.html").render(
         content,
-        method=_wording(result).METHOD,
+        method=method_of(result).text.METHOD,
         stacked=saving.is_screen(result),
         source_notes=stored_list(result, "source_notes"),
         definition=stored_list(result, "definition"),
@@ -62,12 +60,8 @@ def write_report(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
         pending.write_text(page, encoding="utf-8")
 
 
-def _wording(result: xr.Dataset) -> ModuleType:
-    return score_text if is_score(result) else med_text
-
-
 def _test_content(result: xr.Dataset) -> dict[str, Any]:
-    wording = _wording(result)
+    wording = method_of(result).text
     return {
         "title": wording.title(result),
         "finding": wording.finding(result),
@@ -95,10 +89,7 @@ def _screen_content(screen: xr.Dataset) -> dict[str, Any]:
 
 
 def _test_figures(result: xr.Dataset) -> list[tuple[str, str]]:
-    from xmed._results.med import plots as med_plots
-    from xmed._results.score import plots as score_plots
-
-    plots = score_plots if is_score(result) else med_plots
+    plots = method_of(result).plots
     size = 5.8, 4.0 + 0.1 * max(result.sizes["group"], result.sizes.get("covariate", 0))
     return [
         (_image(partial(draw, result), size), plots.CAPTIONS[name])
@@ -111,11 +102,11 @@ def _screen_figures(screen: xr.Dataset) -> list[tuple[str, str]]:
 
     if not screen["pvalue"].count():
         return []
-    kinds = (
-        ["forest"] * bool(screen["effect"].count()) + ["qq"] if is_score(screen) else ["ranking"]
-    )
+    method = method_of(screen)
     figures = []
-    for kind in kinds:
+    for kind in method.report_plots:
+        if kind == "forest" and not screen[method.screen_columns[0]].count():
+            continue
         draw = partial(plot_screen, screen, most=_MOST_DRAWN, kind=kind)
         figures.append((_image(draw, figure_size(screen, _MOST_DRAWN, kind)), CAPTIONS[kind]))
     return figures

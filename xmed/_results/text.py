@@ -35,6 +35,21 @@ def number(value: Any) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}"
 
 
+def pvalue_text(log10_pvalue: float) -> str:
+    """From the logarithm, so that it never shows as 0."""
+    if math.isnan(log10_pvalue):
+        return ""
+    if log10_pvalue > -300:
+        return f"{10**log10_pvalue:.3g}"
+    exponent = math.floor(log10_pvalue + 1e-3)
+    return f"{10 ** (log10_pvalue - exponent):.2f}e{exponent}"
+
+
+def adjusted_text(pvalue: float) -> str:
+    """Of a p-value that is kept without its logarithm."""
+    return "<1e-290" if pvalue < 1e-290 else pvalue_text(math.log10(pvalue))
+
+
 def joined(items: Iterable[Any]) -> str:
     *rest, last = map(str, items)
     return f"{', '.join(rest)} and {last}" if rest else last

@@ -91,11 +91,11 @@ class DamagedResultError(InputError):
     """What was saved as a result is no longer whole."""
 
 
-def _damaged(place: Place, name: str, how: str) -> InputError:
+def _damaged(place: Place, name: str, damage: str) -> InputError:
     array, _, file = name.partition("/")
     what = f"the file {file} of {array!r}" if file else f"its {name}"
     return DamagedResultError(
-        f"The result {place.url} is damaged: {what} {how}. Copy it again, or delete it and run "
+        f"The result {place.url} is damaged: {what} {damage}. Copy it again, or delete it and run "
         "the test again."
     )
 

@@ -8,13 +8,10 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from xmed._cohort.layout import OBS
 from xmed._jobs.runner import Runner
 from xmed._jobs.scratch import Scratch, scratch_folder
 from xmed._options import get_option
-from xmed._readings.columns import CohortColumns, is_lazy
-from xmed._readings.extract import variables_to_read
-from xmed._readings.outcomes import Outcome
+from xmed._readings.columns import is_lazy
 
 _RECORD_BYTES = 32
 _BYTES_IN_GRAPH = 2**20  # on a cluster, so that small data needs no shared file system
@@ -58,14 +55,3 @@ def serial_workspace(folder: Scratch) -> Iterator[Workspace]:
     with ExitStack() as cleanup:
         limit = _BYTES_FROM_MEMORY if folder.url is None else _BYTES_IN_JOB
         yield Workspace(Runner(serial=True), limit, cleanup, folder.url)
-
-
-@contextmanager
-def opened(
-    cohort: xr.Dataset, outcomes: Sequence[Outcome]
-) -> Iterator[tuple[CohortColumns, Workspace, Scratch]]:
-    """The source of the outcomes' readings, and where to work on them."""
-    variables = variables_to_read(outcomes)
-    with workspace(cohort, variables) as work:
-        scratch = work.scratch(cohort.sizes[OBS])
-        yield CohortColumns.of(cohort, variables, work.runner, scratch), work, scratch

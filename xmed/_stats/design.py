@@ -23,7 +23,7 @@ _STEPS = 100  # of the domain, at which follow-up is compared
 
 
 @dataclass(frozen=True)
-class Design:
+class DesignCheck:
     mean_time: np.ndarray  # [group]
     visits_differ: bool = False
     times_differ: bool = False
@@ -100,7 +100,7 @@ def describe_visits(records: np.ndarray, scale: TimeScale, strata: Strata) -> Vi
     )
 
 
-def check_design(blocks: Sequence[Visits], sizes: np.ndarray) -> Design:
+def check_design(blocks: Sequence[Visits], sizes: np.ndarray) -> DesignCheck:
     def whole(name: str) -> np.ndarray:  # one at a time, as there may be millions of subjects
         return np.concatenate([getattr(block, name) for block in blocks])
 
@@ -119,7 +119,7 @@ def check_design(blocks: Sequence[Visits], sizes: np.ndarray) -> Design:
         or groups.one_is_scarce(whole("steps_after"))
     )
     time_sums = np.sum([block.time_sums for block in blocks], axis=0)
-    return Design(time_sums / sizes, visits_differ, clearly or chance < _CHANCE, clearly)
+    return DesignCheck(time_sums / sizes, visits_differ, clearly or chance < _CHANCE, clearly)
 
 
 @dataclass(frozen=True)

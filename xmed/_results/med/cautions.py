@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from xmed._errors import listed
-from xmed._run.med.findings import Findings
+from xmed._run.med.findings import MedFindings
 from xmed._stats.med.augment import variances_to_add
 from xmed._stats.med.noise import Noise
 from xmed._stats.med.outliers import Outliers
@@ -19,7 +19,7 @@ USE_COMMON_DOMAIN = "Narrow the domain (--domain), or leave it and the grid at t
 _THIN_SHARE_TO_WARN = 0.25
 
 
-def cautions(found: Findings) -> Iterator[str]:
+def cautions(found: MedFindings) -> Iterator[str]:
     if found.coverage is not None:
         yield from _of_follow_up(found)
     for each in found.outliers:
@@ -55,7 +55,7 @@ def outlier_words(outliers: Outliers, name: str) -> str:
     return f"{outliers.number} readings of {name!r}, such as {farthest}, dominate the result"
 
 
-def _of_follow_up(found: Findings) -> Iterator[str]:
+def _of_follow_up(found: MedFindings) -> Iterator[str]:
     approach, groups, null = found.approach, found.readings.groups, found.settings.null
     if approach.design.differs and null.assumes_exchangeable:
         visits = " and ".join(f"{each:.3g}" for each in groups.readings / groups.subjects)
@@ -92,7 +92,7 @@ def _of_follow_up(found: Findings) -> Iterator[str]:
         )
 
 
-def _follow_ups(found: Findings) -> str:
+def _follow_ups(found: MedFindings) -> str:
     groups = found.readings.groups
     shortest = dict.fromkeys([groups.first_time.argmax(), groups.last_time.argmin()])
     return "; ".join(

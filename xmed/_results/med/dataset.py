@@ -12,7 +12,7 @@ import xarray as xr
 from xmed._readings.subjects import Subjects
 from xmed._results.format import RESULT_STAMP, RESULT_VERSION, labels_array
 from xmed._results.med.cautions import cautions
-from xmed._run.med.findings import Findings
+from xmed._run.med.findings import MedFindings
 from xmed._run.med.settings import MedSettings
 from xmed._stats.med.augment import variances_to_add
 from xmed._stats.med.coverage import Coverage
@@ -24,7 +24,7 @@ from xmed._stats.quantiles import LEVELS
 _PAIR_NUMBERS = "statistic", "effect_size", "pvalue", "domain_start", "domain_stop"
 
 
-def as_dataset(found: Findings, time: dict[str, str]) -> xr.Dataset:
+def as_dataset(found: MedFindings, time: dict[str, str]) -> xr.Dataset:
     """`time` is the attributes of the time coordinate."""
     plan, variables = found.approach.plan, _overall(found)
     curves = _g_curves(found.null)
@@ -44,7 +44,7 @@ def as_dataset(found: Findings, time: dict[str, str]) -> xr.Dataset:
     return xr.Dataset(variables, attrs=_attributes(found))
 
 
-def arguments_of(found: Findings) -> dict[str, Any]:
+def arguments_of(found: MedFindings) -> dict[str, Any]:
     """The keywords that give these findings again, with the allowances made for follow-up."""
     names, approach, settings = (
         [each.name for each in found.outcomes],
@@ -77,7 +77,7 @@ def settings_attributes(subjects: Subjects, settings: MedSettings) -> dict[str, 
     }
 
 
-def _overall(found: Findings) -> dict[str, Any]:
+def _overall(found: MedFindings) -> dict[str, Any]:
     groups, null = found.readings.groups, found.null
     pvalue, error = null.pvalue()
     return {
@@ -102,7 +102,7 @@ def _g_curves(null: NullCurves) -> dict[str, np.ndarray]:
     return {"g1": g1, "g2": g2, "g3": g3, "energy": energy}
 
 
-def _over_time(found: Findings, coverage: Coverage, known: np.ndarray) -> dict[str, Any]:
+def _over_time(found: MedFindings, coverage: Coverage, known: np.ndarray) -> dict[str, Any]:
     null = found.null
     adjusted, lower, upper = null.pointwise(found.settings.null.widening(coverage.subjects))
     effect = ratio(null.energy[0], 2 * null.g[0], null.g[0] > null.tolerance)
@@ -123,7 +123,7 @@ def _over_time(found: Findings, coverage: Coverage, known: np.ndarray) -> dict[s
     return variables
 
 
-def _pairwise(found: Findings) -> dict[str, Any]:
+def _pairwise(found: MedFindings) -> dict[str, Any]:
     labels, pairs = found.subjects.labels, found.pairs
     columns = {
         "first": labels_array([labels[pair.first] for pair in pairs]),
@@ -135,7 +135,7 @@ def _pairwise(found: Findings) -> dict[str, Any]:
     return {f"pair_{name}": ("pair", column) for name, column in columns.items()}
 
 
-def _attributes(found: Findings) -> dict[str, Any]:
+def _attributes(found: MedFindings) -> dict[str, Any]:
     outcomes, settings, approach = found.outcomes, found.settings, found.approach
     plan, strata = approach.plan, found.readings.strata
     attrs = {

@@ -73,10 +73,10 @@ def finding(result: xr.Dataset) -> str:
 def answers(result: xr.Dataset) -> dict[str, str]:
     count = f"{result.sizes['resample']:,} {resampling(result)}"
     error = f"Monte Carlo error {float(result['pvalue_error']):.2g}"
-    how = f"exact, from all {count}" if result.attrs["exact"] else f"{error}; {count}"
+    basis = f"exact, from all {count}" if result.attrs["exact"] else f"{error}; {count}"
     rows = {
         "statistic": f"{float(result['statistic']):.6g}",
-        "p-value": f"{float(result['pvalue']):.4g} ({how})",
+        "p-value": f"{float(result['pvalue']):.4g} ({basis})",
         "effect size": f"{float(result['effect_size']):.3g}",
     }
     if "differs" in result:

@@ -10,14 +10,14 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri_exp
 
+from xmed._choices import PARTS
 from xmed._readings.adjustment import Adjustment, Covariate
 from xmed._readings.groups import plain_label
 from xmed._results.format import RESULT_STAMP, RESULT_VERSION, labels_array
 from xmed._run.score.comparison import Comparison, Pictures
-from xmed._run.score.test import Answer
+from xmed._run.score.test import ScoreFindings
 from xmed._stats.multiplicity import holm
 from xmed._stats.quantiles import LEVELS
-from xmed._stats.score.parts import PARTS
 
 SMALLEST_PVALUE = 1e-300  # as a plain number; its logarithm goes further
 EFFECT_COLUMNS = ("effect", "effect_error", "effect_low", "effect_high")
@@ -51,7 +51,7 @@ def adjustment_attributes(adjustment: Adjustment) -> dict[str, Any]:
     }
 
 
-def as_dataset(found: Answer, time: dict[str, str]) -> xr.Dataset:
+def as_dataset(found: ScoreFindings, time: dict[str, str]) -> xr.Dataset:
     overall, groups, pictures = found.overall, found.overall.groups, found.overall.pictures
     assert pictures is not None
     numbers, logs = summary(overall, None), overall.pvalues
@@ -98,16 +98,16 @@ def as_dataset(found: Answer, time: dict[str, str]) -> xr.Dataset:
     return xr.Dataset(variables, coords, attrs)
 
 
-def _pairs(found: Answer, n_times: int) -> dict[str, Any]:
+def _pairs(found: ScoreFindings, n_times: int) -> dict[str, Any]:
     labels = labels_array(found.overall.groups.labels)
-    tested = [None if isinstance(each, str) else each for each in found.pairs.values()]
+    pairs = sorted([*found.pairs, *found.failures])
+    tested = [found.pairs.get(pair) for pair in pairs]
     rows = [summary(each, each) for each in tested]
-    first, second = np.array(list(found.pairs)).T
+    first, second = np.array(pairs).T
     columns = {"first": labels[first], "second": labels[second]}
     columns |= {name: np.array([row[name] for row in rows]) for name in rows[0]}
     columns["pvalue_holm"] = holm(columns["pvalue"])
-    reasons = [each if isinstance(each, str) else "" for each in found.pairs.values()]
-    columns["reason"] = np.array(reasons, object)
+    columns["reason"] = np.array([found.failures.get(pair, "") for pair in pairs], object)
     curves = np.full((len(tested), 4, n_times), np.nan)
     for curve, each in zip(curves, tested, strict=True):
         if each is not None and each.effects is not None:
@@ -146,15 +146,15 @@ def _level_name(covariate: Covariate, code: int | None) -> str:
     return "(rare levels)" if code < 0 else str(plain_label(covariate.levels[code]))
 
 
-def _cautions(found: Answer) -> Iterator[str]:
+def _cautions(found: ScoreFindings) -> Iterator[str]:
     overall, labels = found.overall, found.overall.groups.labels
     yield from overall.cautions.values()
     said = set(overall.cautions)
     for (first, second), pair in found.pairs.items():
-        for kind, words in ({} if isinstance(pair, str) else pair.cautions).items():
+        for kind, words in pair.cautions.items():
             if kind not in said:
                 said.add(kind)
                 yield f"For {labels[first]!r} against {labels[second]!r}: {words}"
-    if failed := sum(isinstance(pair, str) for pair in found.pairs.values()):
-        count = f"{failed} of the {len(found.pairs)} pairs of groups"
+    if failed := len(found.failures):
+        count = f"{failed} of the {failed + len(found.pairs)} pairs of groups"
         yield f"{count} could not be compared; see result.pairwise."

@@ -83,17 +83,17 @@ def _effect(result: xr.Dataset, ax: Any) -> list[Any]:
     if result.sizes["pair"] > _MOST_PAIRS_OVER_TIME:
         return _pair_effects(result, ax)
     ax.axhline(0, color=GREY, linewidth=0.8)
-    artists, entries, alone = [], [], result.sizes["pair"] == 1
+    artists, entries, one_pair = [], [], result.sizes["pair"] == 1
     for pair, name in enumerate(_pair_names(result)):
         own = result.isel(pair=pair)
-        colour = INK if alone else group_style(3 + pair)["color"]
+        colour = INK if one_pair else group_style(3 + pair)["color"]
         edges = own["effect_low"].values, own["effect_high"].values
         band = panels.band(ax, result, *edges, color=colour, alpha=0.16)
         line = panels.line(ax, result, own["effect"].values, color=colour, linewidth=2)
         artists += [line, band]
         entries.append((line, name))
     entries.append((artists[1], "95% simultaneous band"))
-    if alone:
+    if one_pair:
         artists.append(ax.axhline(first_effect(result)[0], color=BLUE, linestyle="--"))
         entries.append((artists[-1], "overall"))
     label(ax, "Effect over time", time_name(result), "difference in mean centile (0 to 1)")

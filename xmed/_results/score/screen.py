@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,7 +14,8 @@ from xmed._errors import listed
 from xmed._results.score.dataset import adjustment_attributes, summary
 from xmed._results.screen.dataset import NOTHING_TESTED, ranking_table
 from xmed._run.score import cautions
-from xmed._run.score.screen import Row, Screened
+from xmed._run.score.screen import ScoredOutcome
+from xmed._run.screen import Screened, ScreenRow
 
 _ROUGH = "so their p-values are rough. The permutation test (--method permutation) is exact"
 _TROUBLES = {
@@ -26,37 +28,33 @@ _TROUBLES = {
 }
 
 
-def as_dataset(found: Screened) -> xr.Dataset:
-    cells = [
-        {
-            "n_observations": row.n_observations,
-            **summary(row.overall, row.first_pair),
-            "n_subjects_incomplete": row.n_incomplete,
-            "caution": ", ".join(_kinds(row)),
-            "reason": row.reason,
-        }
-        for row in found.rows
-    ]
-    by_group = np.array([row.subjects for row in found.rows])
-    result = ranking_table(found.outcomes, cells, by_group, found.subjects.labels).assign_attrs(
+def as_dataset(found: Screened[ScoredOutcome]) -> xr.Dataset:
+    result = ranking_table(found, [_cells(row) for row in found.rows]).assign_attrs(
         adjustment_attributes(found.adjustment),
-        group_name=found.subjects.group_name,
-        n_subjects_unlabelled=found.subjects.n_unlabelled,
         domain=json.dumps(found.settings.domain),
-        min_subjects=found.min_subjects,
         warnings=json.dumps(list(_cautions(found))),
     )
     return result.isel(outcome=np.argsort(result["log10_pvalue"].values, kind="stable"))
 
 
-def _kinds(row: Row) -> list[str]:
-    own = [each.cautions for each in (row.overall, row.first_pair) if each]
+def _cells(row: ScreenRow[ScoredOutcome]) -> dict[str, Any]:
+    overall, first_pair, reason = row.found or (None, None, row.reason)
+    return {
+        **summary(overall, first_pair),
+        "n_subjects_incomplete": row.n_incomplete,
+        "caution": ", ".join(_kinds(row.found)) if row.found else "",
+        "reason": reason,
+    }
+
+
+def _kinds(scored: ScoredOutcome) -> list[str]:
+    own = [each.cautions for each in (scored.overall, scored.first_pair) if each]
     return [kind for kind in _TROUBLES if any(kind in each for each in own)]
 
 
-def _cautions(found: Screened) -> Iterator[str]:
+def _cautions(found: Screened[ScoredOutcome]) -> Iterator[str]:
     pairs = zip(found.outcomes, found.rows, strict=True)
-    tested = {outcome.name: _kinds(row) for outcome, row in pairs if row.overall}
+    tested = {outcome.name: _kinds(row.found) for outcome, row in pairs if row.found}
     if not tested:
         commonest = Counter(row.reason for row in found.rows).most_common(1)[0][0]
         yield f"{NOTHING_TESTED} The commonest: {commonest}"

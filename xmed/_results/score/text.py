@@ -8,28 +8,28 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xmed._choices import PARTS
 from xmed._cohort.definition import counted
 from xmed._results.format import stored_list
 from xmed._results.score.words import (
-    adjusted_text,
     effect_text,
     finding,
     first_effect,
-    pvalue_text,
 )
 from xmed._results.text import (
+    adjusted_text,
     as_cells,
     group_table,
     joined,
     laid_out,
     number,
     outcome_name,
+    pvalue_text,
     spans,
     time_name,
 )
 from xmed._stats.multiplicity import LEVEL
 
-PARTS = ("level", "course", "shape")
 METHOD = (
     "xmed's score test: a weighted generalised covariance measure on ranks. It is not in Zhu and "
     "Wang's paper; xmed's manual gives its formulas and sources."

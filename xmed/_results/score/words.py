@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xmed._results.format import stored_list
-from xmed._results.text import joined, number, outcome_name, spans, time_name
+from xmed._results.text import joined, number, outcome_name, pvalue_text, spans, time_name
 from xmed._stats.multiplicity import LEVEL
 
 _SLIGHT = 0.1  # of the level's -log p
@@ -16,21 +16,6 @@ _PART_WORDS = {
     "course": "The course differs: the gap between the groups changes over time.",
     "shape": "The shape of the distribution differs, as in its spread or its tails.",
 }
-
-
-def pvalue_text(log10_pvalue: float) -> str:
-    """From the logarithm, so that it never shows as 0."""
-    if math.isnan(log10_pvalue):
-        return ""
-    if log10_pvalue > -300:
-        return f"{10**log10_pvalue:.3g}"
-    exponent = math.floor(log10_pvalue + 1e-3)
-    return f"{10 ** (log10_pvalue - exponent):.2f}e{exponent}"
-
-
-def adjusted_text(pvalue: float) -> str:
-    """Of a p-value that is kept without its logarithm."""
-    return "<1e-290" if pvalue < 1e-290 else pvalue_text(math.log10(pvalue))
 
 
 def effect_text(effect: float, low: float, high: float, inside: str = "") -> str:

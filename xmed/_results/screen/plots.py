@@ -9,11 +9,10 @@ import xarray as xr
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from xmed._errors import InputError, unknown_name
-from xmed._results.format import is_score
+from xmed._results.methods import method_of
 from xmed._results.panels import name_rows
-from xmed._results.score.words import pvalue_text
 from xmed._results.style import BLUE, GREY, INK, VERMILION, axes_or_new, label, legend_below
-from xmed._results.text import labelled
+from xmed._results.text import labelled, pvalue_text
 from xmed._stats.multiplicity import LEVEL
 
 CAPTIONS = {
@@ -34,9 +33,8 @@ def figure_size(screen: xr.Dataset, most: int, kind: str) -> tuple[float, float]
 
 
 def plot_screen(screen: xr.Dataset, ax: Any, most: int, kind: str | None = None) -> list[Any]:
-    kinds = {"forest": _forest} if is_score(screen) else {}
-    kinds |= {"ranking": _ranking, "qq": _qq}
-    kind = next(iter(kinds)) if kind is None else kind
+    kinds = method_of(screen).screen_plots
+    kind = kinds[0] if kind is None else kind
     if kind not in kinds:
         raise unknown_name("plot of this screen called", kind, kinds)
     tested = screen.dropna("outcome", subset=["pvalue"])
@@ -45,7 +43,8 @@ def plot_screen(screen: xr.Dataset, ax: Any, most: int, kind: str | None = None)
     if "log10_pvalue" not in tested:
         tested = tested.assign(log10_pvalue=np.log10(tested["pvalue"]))
     ranked = tested.isel(outcome=np.argsort(tested["log10_pvalue"].values, kind="stable"))
-    return kinds[kind](ranked, axes_or_new(ax, figure_size(screen, most, kind)), most)
+    draw = {"forest": _forest, "ranking": _ranking, "qq": _qq}[kind]
+    return draw(ranked, axes_or_new(ax, figure_size(screen, most, kind)), most)
 
 
 def _points(ax: Any, screen: xr.Dataset, x: np.ndarray, y: np.ndarray, **size: Any) -> list[Any]:
@@ -77,7 +76,7 @@ def _frame(ax: Any, screen: xr.Dataset, x: str, side: str, beside: list[str]) ->
 
 def _ranking(screen: xr.Dataset, ax: Any, most: int) -> list[Any]:
     top = screen.isel(outcome=slice(most))
-    pvalues, effect = top["pvalue"].values, "effect" if is_score(screen) else "effect_size"
+    pvalues, effect = top["pvalue"].values, method_of(screen).screen_columns[0]
     entries = _points(ax, top, pvalues, np.arange(len(pvalues)))
     entries.append((ax.axvline(LEVEL, color=GREY, linestyle="--"), f"raw p = {LEVEL}"))
     effects = [f"{each:.3f}" for each in top[effect].values]
@@ -93,13 +92,13 @@ def _ranking(screen: xr.Dataset, ax: Any, most: int) -> list[Any]:
 
 def _forest(screen: xr.Dataset, ax: Any, most: int) -> list[Any]:
     top = screen.isel(outcome=slice(most))
-    rows, (first, second) = np.arange(top.sizes["outcome"]), screen["group"].values[:2]
+    rows = np.arange(top.sizes["outcome"])
     ax.axvline(0, color=GREY, linewidth=0.8)
     entries = _points(ax, top, top["effect"].values, rows)
     bars = ax.hlines(rows, top["effect_low"], top["effect_high"], color=INK, linewidth=1.2)
     entries.append((bars, "95% interval"))
     pvalues = [pvalue_text(each) for each in top["log10_pvalue"].values]
-    _frame(ax, screen, f"mean centile (0 to 1) of {first} less {second}", "raw p-value", pvalues)
+    _frame(ax, screen, method_of(screen).screen_text.contrast(screen), "raw p-value", pvalues)
     legend_below(ax, entries)
     return [artist for artist, _ in entries]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import textwrap
 
 import numpy as np
@@ -10,20 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from xmed._results import text as summary
-from xmed._results.format import is_score
+from xmed._results.methods import method_of
 from xmed._results.saving import screen_table
-from xmed._results.score import text as score_text
-from xmed._results.score import words as score_words
 from xmed._stats.multiplicity import LEVEL
 
-_RESAMPLED_COLUMNS = {
-    "effect_size": "effect size",
-    "n_resamples": "resamples",
-    "pvalue": "p",
-    "pvalue_bh": "p (BH)",
-    "pvalue_holm": "p (Holm)",
-    "design": "design check",
-}
 _WIDEST_LABEL = 48
 _WORD_COLUMNS = ("outcome", "label", "differs in", "caution", "design check")
 
@@ -33,8 +22,8 @@ def title(screen: xr.Dataset) -> str:
 
 
 def finding(screen: xr.Dataset) -> str:
-    adjusted = is_score(screen) and screen["pvalue"].count()
-    return f"{_count(screen)} {score_words.adjustment(screen)}" if adjusted else _count(screen)
+    caveat = method_of(screen).screen_text.caveat(screen) if screen["pvalue"].count() else ""
+    return f"{_count(screen)} {caveat}".strip()
 
 
 def _count(screen: xr.Dataset) -> str:
@@ -60,59 +49,21 @@ def _count(screen: xr.Dataset) -> str:
 
 
 def settings(screen: xr.Dataset) -> dict[str, str]:
-    rows = _score_settings(screen) if is_score(screen) else _resampled_settings(screen)
-    lacking = "group" if is_score(screen) else "group or stratum"
+    lacking = "group or stratum" if "strata" in screen.attrs else "group"
     counts = {
         f"subjects with no {lacking}": screen.attrs["n_subjects_unlabelled"],
         "subjects who lack a covariate, at most": np.max(screen.get("n_subjects_incomplete", 0)),
     }
     left_out = [f"outcomes not tested: {int(screen['pvalue'].isnull().sum()):,}"]
     left_out += [f"{what}: {int(count):,}" for what, count in counts.items() if count]
-    rows["left out"] = "; ".join(left_out)
-    return rows if is_score(screen) else {**rows, "seed": screen.attrs["seed"]}
-
-
-def _score_settings(screen: xr.Dataset) -> dict[str, str]:
-    rows = {"effect": f"{score_text.contrast(screen)}, on a scale of 0 to 1"}
-    if screen.sizes["group"] > 2:
-        rows["p-values"] = f"of all {screen.sizes['group']} groups together"
-    rows |= score_text.adjustment_rows(screen)
-    if domain := json.loads(screen.attrs["domain"]):
-        rows["domain"] = " to ".join(map(summary.number, domain))
-    return rows
-
-
-def _resampled_settings(screen: xr.Dataset) -> dict[str, str]:
-    attrs = screen.attrs
-    rows = {
-        "resampling": f"at most {attrs['n_resamples']:,} {summary.resampling(screen)} for each",
-        "time": summary.time_name(screen),
-        "kernel": attrs["kernel"],
-    }
-    measures = {
-        "domain kept to the common follow-up": (
-            screen["domain_rule"] == "the groups' common follow-up"
-        ),
-        "trend taken out": screen["detrend"],
-        "times weighted by their subjects": screen["weighting"] == "subjects",
-    }
-    counts = [f"{what}: {int(own.sum()):,}" for what, own in measures.items() if own.any()]
-    if counts:
-        rows["follow-up"] = f"outcomes with the {'; '.join(counts)}"
-    return rows
+    return method_of(screen).screen_text.settings(screen, "; ".join(left_out))
 
 
 def ranked_table(screen: xr.Dataset, most: int) -> pd.DataFrame:
     table = screen_table(screen).dropna(subset="pvalue").head(most)
     labels = table["label"].where(table["label"] != table["outcome"], "")
     columns = {"outcome": table["outcome"], "label": labels, "subjects": table["n_subjects"]}
-    if is_score(screen):
-        columns |= score_text.evidence_columns(table)
-        columns["p (BH)"] = table["pvalue_bh"].map(score_words.adjusted_text)
-        columns["differs in"] = score_text.parts_that_differ(table, "pvalue_bh")
-        columns["caution"] = table["caution"]
-    else:
-        columns |= {head: table[name] for name, head in _RESAMPLED_COLUMNS.items()}
+    columns |= method_of(screen).screen_text.columns(table)
     cells = summary.as_cells(pd.DataFrame(columns))
     return cells.drop(
         columns=[

@@ -13,7 +13,7 @@ from xmed._readings.blocks import Readings
 from xmed._readings.groups import Groups
 from xmed._readings.sample import Sample
 from xmed._run.med.settings import MedSettings
-from xmed._stats.design import Design, TimeScale, check_design, describe_visits
+from xmed._stats.design import DesignCheck, TimeScale, check_design, describe_visits
 from xmed._stats.med import follow_up
 from xmed._stats.med.coverage import pooled_mass
 from xmed._stats.med.outliers import Outliers, dominant_readings, find_extremes
@@ -31,7 +31,7 @@ _MOST_TIED = 0.1  # a trend moves tied values' shares, not the values, so it can
 @dataclass(frozen=True)
 class Approach:
     plan: Plan
-    design: Design
+    design: DesignCheck
     trend: Trend | None = None  # to be taken out
     detrend_rule: str = ""  # why it is or is not; empty where the question does not arise
     weighting_rule: str = ""
@@ -92,7 +92,7 @@ def plan_of_pair(
     return replace(plan, bandwidths=plan.bandwidths[chosen])
 
 
-def design_of(readings: Readings, sample: Sample, plan: Plan, runner: Runner) -> Design:
+def design_of(readings: Readings, sample: Sample, plan: Plan, runner: Runner) -> DesignCheck:
     scale = TimeScale.of(plan, sample)
     blocks = readings.map(runner, "design", describe_visits, scale, readings.strata)
     return check_design(blocks, readings.groups.subjects)

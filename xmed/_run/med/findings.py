@@ -34,7 +34,7 @@ class PairFindings:
 
 
 @dataclass(frozen=True)
-class Findings:
+class MedFindings:
     outcomes: Sequence[Outcome]
     subjects: Subjects
     readings: Readings

@@ -11,18 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmed._errors import NotTestableError
 from xmed._jobs.scratch import Scratch
-from xmed._readings.by_outcome import Piece, outcome_source, reason_to_skip, subjects_in_groups
-from xmed._readings.extract import extract
-from xmed._readings.outcomes import Outcome
-from xmed._readings.subjects import Subjects
+from xmed._readings.selection import Selection
 from xmed._run.med.approach import Approach, choose_approach, outliers_of
 from xmed._run.med.comparison import PreparedTest
 from xmed._run.med.resampler import Resampler
 from xmed._run.med.settings import MedSettings
-from xmed._run.med.values import Changes
-from xmed._run.workspace import Workspace, serial_workspace
+from xmed._run.med.values import Changes, records_of
+from xmed._run.question import Question
 from xmed._stats.med.null_curves import NullCurves, pvalue_of
 from xmed._stats.med.outliers import Outliers
 
@@ -70,12 +66,11 @@ class Dangers(NamedTuple):
     trend: bool = False
     ties: bool = False
     lopsided: bool = False
+    few_subjects: bool = False
 
 
 @dataclass(frozen=True)
-class Row:
-    subjects: np.ndarray  # in each group
-    n_observations: int
+class ResampledOutcome:
     statistic: float = np.nan
     effect_size: float = np.nan
     n_resamples: int = 0
@@ -97,56 +92,33 @@ class Row:
 
 
 class Begun(NamedTuple):
-    row: Row  # but for its p-value
-    tally: Tally | None = None
-    comparison: PreparedTest | None = None  # if more resamples are wanted
+    row: ResampledOutcome  # but for its p-value
+    tally: Tally
+    comparison: PreparedTest | None  # if more resamples are wanted
 
 
-@dataclass(frozen=True)
-class Candidate:
-    """All that a job needs to test one outcome on its own."""
+def begin(settings: MedSettings, keep: Scratch, question: Question, selection: Selection) -> Begun:
+    """Prepare the outcome and draw the first resamples, which settle most outcomes.
 
-    outcome: Outcome
-    pieces: list[Piece]
-    names: Subjects
-    settings: MedSettings
-    folder: Scratch
-    keep: Scratch  # for sorted readings that later jobs need
+    `keep` is for the sorted readings that later jobs need.
+    """
+    runner = question.runner
+    readings, sample = records_of(question, selection)
+    approach = choose_approach(readings, sample, settings, runner)
+    outliers = outliers_of(readings, sample, approach.plan, runner)
+    compared = Changes(runner, question.scratch).standardised(readings, approach.trend)
+    comparison = PreparedTest.of(compared, approach.plan, settings, question.work)
 
-    @property
-    def n_readings(self) -> int:
-        return sum(len(readings) for readings, _ in self.pieces)
-
-    def begin(self, min_subjects: int) -> Begun:
-        """Prepare the outcome and draw the first resamples, which settle most outcomes."""
-        row = Row(subjects_in_groups(self.pieces, len(self.names.labels)), self.n_readings)
-        if reason := reason_to_skip(self.pieces, row.subjects.sum(), min_subjects):
-            return Begun(replace(row, reason=reason))
-        try:
-            with serial_workspace(self.folder) as work:
-                return self._begin(work)
-        except NotTestableError as error:
-            return Begun(replace(row, reason=str(error)))
-
-    def _begin(self, work: Workspace) -> Begun:
-        scratch, runner = work.scratch(self.n_readings), work.runner
-        columns, subjects = outcome_source(self.pieces, self.names, scratch)
-        readings, sample = extract(columns, [replace(self.outcome, code=None)], subjects, scratch)
-        approach = choose_approach(readings, sample, self.settings, runner)
-        outliers = outliers_of(readings, sample, approach.plan, runner)
-        compared = Changes(runner, scratch).standardised(readings, approach.trend)
-        comparison = PreparedTest.of(compared, approach.plan, self.settings, work)
-
-        resampler = comparison.resampler()
-        total = 1 + resampler.n_resamples
-        first = range(min(_FIRST_BATCH, total))
-        null = comparison.assemble(list(resampler.run([first])), len(first), resampler.exact)
-        tally = Tally(null.threshold, total, resampler.exact)
-        tally = tally.after(first, (1 + np.flatnonzero(null.reaches_observed())).tolist())
-        while (wanted := tally.wanted) and wanted.stop <= _MOST_IN_FIRST_JOB:
-            tally = tally.after(wanted, _hits(resampler, wanted, tally.threshold))
-        kept = comparison.kept_in(self.keep) if tally.wanted else None
-        return Begun(_row(comparison, approach, null, outliers), tally, kept)
+    resampler = comparison.resampler()
+    total = 1 + resampler.n_resamples
+    first = range(min(_FIRST_BATCH, total))
+    null = comparison.assemble(list(resampler.run([first])), len(first), resampler.exact)
+    tally = Tally(null.threshold, total, resampler.exact)
+    tally = tally.after(first, (1 + np.flatnonzero(null.reaches_observed())).tolist())
+    while (wanted := tally.wanted) and wanted.stop <= _MOST_IN_FIRST_JOB:
+        tally = tally.after(wanted, _hits(resampler, wanted, tally.threshold))
+    kept = comparison.kept_in(keep) if tally.wanted else None
+    return Begun(_row(comparison, approach, null, outliers), tally, kept)
 
 
 def later_hits(comparison: PreparedTest, resamples: range, threshold: float) -> list[int]:
@@ -163,11 +135,9 @@ def _hits(resampler: Resampler, resamples: range, threshold: float) -> list[int]
 
 def _row(
     comparison: PreparedTest, approach: Approach, null: NullCurves, outliers: list[Outliers]
-) -> Row:
+) -> ResampledOutcome:
     readings, plan = comparison.readings, approach.plan
-    return Row(
-        readings.groups.subjects,
-        len(readings),
+    return ResampledOutcome(
         statistic=float(null.statistics[0]),
         effect_size=null.effect_size,
         design=approach.design.verdict,
@@ -187,5 +157,6 @@ def _row(
             approach.trend_left,
             approach.ties_on_trend,
             approach.lopsided_left,
+            readings.groups.subjects.min() < comparison.settings.null.fewest_subjects,
         ),
     )

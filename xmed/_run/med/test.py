@@ -14,7 +14,6 @@ from xmed._engines.plan import Plan
 from xmed._errors import InputError, listed
 from xmed._jobs.runner import Runner
 from xmed._readings.blocks import Readings
-from xmed._readings.extract import extract
 from xmed._readings.groups import with_value_labels
 from xmed._readings.outcomes import find_outcomes
 from xmed._readings.pairs import Pair
@@ -23,10 +22,10 @@ from xmed._readings.subjects import Subjects
 from xmed._run.med.approach import choose_approach, outliers_of, plan_of_pair, require_testable
 from xmed._run.med.checkpoint import describe_run, open_checkpoint
 from xmed._run.med.comparison import PreparedTest
-from xmed._run.med.findings import Findings, compare_pairs
+from xmed._run.med.findings import MedFindings, compare_pairs
 from xmed._run.med.settings import MedSettings
-from xmed._run.med.values import Changes, estimate_noise
-from xmed._run.workspace import opened
+from xmed._run.med.values import ALL_READINGS, Changes, estimate_noise, records_of
+from xmed._run.question import asked
 from xmed._stats.med.augment import variances_to_add
 from xmed._stats.med.noise import Noise
 from xmed._stats.med.null_curves import NullCurves
@@ -38,7 +37,7 @@ def run_med_test(
     group: Hashable,
     groups: Sequence[Any] | None,
     settings: MedSettings,
-) -> Findings:
+) -> MedFindings:
     outcomes = find_outcomes(cohort, values)
     if len(outcomes) > 1:
         _require_joint_settings(settings)
@@ -46,9 +45,10 @@ def run_med_test(
     settings = _with_listed_noise(settings, subjects.labels, find_covariate(cohort, group))
     checkpoint, settings = open_checkpoint(settings)
 
-    with opened(cohort, outcomes) as (columns, work, scratch):
-        runner, changes = work.runner, Changes(work.runner, scratch)
-        readings, sample = extract(columns, outcomes, subjects, scratch)
+    with asked(cohort, outcomes, subjects, ALL_READINGS) as question:
+        work, runner, scratch = question.work, question.runner, question.scratch
+        changes = Changes(runner, scratch)
+        readings, sample = records_of(question, question.select())
         approach = choose_approach(readings, sample, settings, runner)
         noise = _noise_of(readings, sample, settings, runner)
         if checkpoint:
@@ -80,7 +80,7 @@ def run_med_test(
             scratch.discard([*copies, *between.arrays, pair.numbers])
             return null, plan
 
-        return Findings(
+        return MedFindings(
             outcomes,
             subjects,
             readings,

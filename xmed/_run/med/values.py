@@ -6,15 +6,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xmed._errors import listed
 from xmed._jobs.runner import Runner
 from xmed._jobs.scratch import Scratch
 from xmed._readings.blocks import Readings
+from xmed._readings.extract import extract
 from xmed._readings.records import sorted_within_subjects
 from xmed._readings.sample import Sample
+from xmed._readings.selection import Selection
+from xmed._run.question import Question
+from xmed._run.settings import AdjustedSettings
 from xmed._stats.med import noise
 from xmed._stats.med.augment import with_noise
 from xmed._stats.med.defaults import default_domain
 from xmed._stats.med.trend import Trend
+
+# A window reaches past the domain, so all readings are taken. Fourth powers must stay finite.
+ALL_READINGS = AdjustedSettings(largest=1e60)
+
+
+def records_of(question: Question, selection: Selection) -> tuple[Readings, Sample]:
+    selection.groups.require_two_subjects(listed(each.name for each in question.outcomes))
+    return extract(selection, question.subjects, question.runner, question.scratch)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ import xarray as xr
 
 from xmed._engines.plan import Plan
 from xmed._readings.blocks import Readings
-from xmed._readings.extract import extract
 from xmed._readings.outcomes import find_outcomes
 from xmed._readings.pairs import Pair
 from xmed._readings.sample import Sample
@@ -19,9 +18,11 @@ from xmed._readings.subjects import Subjects
 from xmed._run.med.approach import Approach, design_of, require_testable
 from xmed._run.med.checkpoint import describe_run, open_checkpoint
 from xmed._run.med.comparison import PreparedTest
-from xmed._run.med.findings import Findings, compare_pairs
+from xmed._run.med.findings import MedFindings, compare_pairs
 from xmed._run.med.settings import MedSettings
-from xmed._run.workspace import Workspace, opened
+from xmed._run.med.values import ALL_READINGS, records_of
+from xmed._run.question import asked
+from xmed._run.workspace import Workspace
 from xmed._stats.med.null_curves import NullCurves
 from xmed._stats.med.plan import make_plan
 from xmed._stats.med.whole_curves import on_common_times, times_of_first_subject, whole_curves
@@ -33,15 +34,15 @@ def run_energy_test(
     group: Hashable,
     groups: Sequence[Any] | None,
     settings: MedSettings,
-) -> Findings:
+) -> MedFindings:
     outcomes = find_outcomes(cohort, [value])
     subjects = Subjects.of(cohort, group, groups, settings.strata)
     checkpoint, settings = open_checkpoint(replace(settings, engine="pairs"))
     smooth = settings.bandwidth is not None
 
-    with opened(cohort, outcomes) as (columns, work, scratch):
-        runner = work.runner
-        readings, sample = extract(columns, outcomes, subjects, scratch)
+    with asked(cohort, outcomes, subjects, ALL_READINGS) as question:
+        work, runner, scratch = question.work, question.runner, question.scratch
+        readings, sample = records_of(question, question.select())
         plan = _plan(readings, sample, settings, work)
         approach = Approach(plan, design_of(readings, sample, plan, runner))
         curves = readings.changed(runner, scratch, "curves", whole_curves, plan, smooth)
@@ -64,7 +65,7 @@ def run_energy_test(
 
         null = compare(curves, "test")
         pairs = compare_pairs(len(subjects.labels), compare_pair)
-        return Findings(outcomes, subjects, readings, settings, approach, null, pairs)
+        return MedFindings(outcomes, subjects, readings, settings, approach, null, pairs)
 
 
 def _plan(readings: Readings, sample: Sample, settings: MedSettings, work: Workspace) -> Plan:

@@ -92,7 +92,7 @@ def compare(
         scored, sums = _score(blocks, scoring, runner)
         found |= cautions.check_counts(sums, selection, adjustment)
 
-        selected = [array for block in selection.blocks for array in vars(block).values()]
+        selected = [array for block in selection.blocks for array in block.arrays]
         scratch.discard(selected + [block.bins for block in blocks])
         return Comparison(
             selection.groups,

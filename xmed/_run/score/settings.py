@@ -1,53 +1,10 @@
-"""A score test's settings, checked once on entry."""
+"""A score test's settings."""
 
-from __future__ import annotations
-
-from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
-import xarray as xr
-
-from xmed._cohort import layout
-from xmed._errors import InputError
-from xmed._run import checks
-from xmed._scalars import plain
+from xmed._run.settings import AdjustedSettings
 
 
 @dataclass(frozen=True)
-class ScoreSettings:
-    adjust: list[Hashable]
-    cluster: Hashable
-    domain: tuple[float, float] | None
-
-    @classmethod
-    def checked(
-        cls, cohort: xr.Dataset, group: Hashable, adjust: Any, cluster: Any, domain: Any
-    ) -> ScoreSettings:
-        layout.checked_rowsize(cohort)
-        names = [] if adjust is None else checks.as_names(adjust)
-        for name in (group, *names):
-            layout.require_name(name, "covariate")
-        if not isinstance(cluster, Hashable):
-            raise InputError(
-                "cluster takes the name of one covariate. Of nested clusters, give the outermost."
-            )
-        for option, given in (("adjust", names), ("cluster", [cluster])):
-            if str(group) in [str(name) for name in given if name is not None]:
-                raise InputError(f"{group!r} gives the groups, so it cannot also be in {option}.")
-        time = cohort.variables[layout.TIME].attrs
-        span = None if domain is None else checks.checked_domain(plain(domain), time)
-        return cls(list(dict.fromkeys(names)), cluster, span)
-
-    def scratch_bytes(self, n_readings: int, n_subjects: int) -> int:
-        """Readings and their bins; covariates twice; and scores, if clusters must gather them."""
-        each = 32 + 16 * len(self.adjust) + 700 * (self.cluster is not None)
-        return 24 * n_readings + each * n_subjects
-
-    def as_arguments(self) -> dict[str, Any]:
-        """The keywords that give these settings again."""
-        return {
-            "adjust": [str(name) for name in self.adjust] or None,
-            "cluster": None if self.cluster is None else str(self.cluster),
-            "domain": self.domain,
-        }
+class ScoreSettings(AdjustedSettings):
+    """The score test has no options beyond those that choose its readings and covariates."""

@@ -60,7 +60,7 @@ class Side:
 
 
 @dataclass(frozen=True)
-class Curves:
+class GCurves:
     """The G curves of one contrast, zero where either side is thin: [window, resample]."""
 
     g1: np.ndarray
@@ -69,7 +69,7 @@ class Curves:
     filled: np.ndarray
 
     @classmethod
-    def fit(cls, x: Side, y: Side, r00: np.ndarray, r10: np.ndarray, r01: np.ndarray) -> Curves:
+    def fit(cls, x: Side, y: Side, r00: np.ndarray, r10: np.ndarray, r01: np.ndarray) -> GCurves:
         filled = x.filled & y.filled
         level, moment_x, moment_y = (ratio(r, x.mass * y.mass, filled) for r in (r00, r10, r01))
         between = (

@@ -15,7 +15,7 @@ from xmed._engines.forms import Forms, Weights
 from xmed._engines.plan import Plan
 from xmed._engines.subject_terms import SubjectTerms
 from xmed._engines.windows import Windows
-from xmed._stats.med.estimator import Curves, Side
+from xmed._stats.med.estimator import GCurves, Side
 from xmed._stats.med.scheme import SubjectSums
 
 
@@ -60,7 +60,7 @@ class Permutation:
     def subject_terms(self, records: np.ndarray, subjects: np.ndarray) -> list[SubjectTerms]:
         return [SubjectTerms.of(records, self.plan, widths) for widths in self._widths]
 
-    def fit(self, forms: Forms, sums: list[SubjectSums]) -> tuple[Curves, Side, Side]:
+    def fit(self, forms: Forms, sums: list[SubjectSums]) -> tuple[GCurves, Side, Side]:
         unequal = self.n_sets > 1
         at_x, at_y = (
             {name: form[index] for name, form in forms.items()}
@@ -81,4 +81,4 @@ class Permutation:
             pq = forms["pq"]
             own00, own10, own01 = pq[_SETS.mixed00], pq[_SETS.mixed10], pq[_SETS.mixed01]
         r00, r10, r01 = at_x["pf"] - own00, at_x["qf"] - own10, at_x["pg"] - own01
-        return Curves.fit(x, y, r00, r10, r01), x, y
+        return GCurves.fit(x, y, r00, r10, r01), x, y

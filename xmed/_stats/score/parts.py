@@ -7,12 +7,12 @@ from itertools import combinations
 
 import numpy as np
 
+from xmed._choices import PARTS
 from xmed._stats.score.loops import COURSE_TERMS, PLAIN_TERMS, SCORES, SHAPE_START
 from xmed._stats.score.ranks import VALUE_TERMS
 from xmed._stats.score.scores import ScoreSums, Skew
 from xmed._stats.score.tails import log_cauchy_combination, log_chi_square_mixture
 
-PARTS = ("level", "course", "shape")
 SHARES = np.array([0.55, 0.2, 0.25])
 SKEW_SHARE = 2 / 3  # of the variance's drift that is undone; it cancels the leading skew term
 _NO_VARIANCE = 1e-13  # relative to the information

@@ -13,7 +13,7 @@ from xmed._engines.draws import PADDING
 from xmed._engines.plan import Plan
 from xmed._jobs.runner import Job, Runner
 from xmed._readings.blocks import Readings
-from xmed._stats.med.estimator import Curves
+from xmed._stats.med.estimator import GCurves
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Batch:
 
     @classmethod
     def of(
-        cls, energy: np.ndarray, curves: Curves, plan: Plan, group: int, weight: float, start: int
+        cls, energy: np.ndarray, curves: GCurves, plan: Plan, group: int, weight: float, start: int
     ) -> Batch:
         """The part that comparing `group` with the rest contributes."""
         within = [curves.g2, curves.g3]

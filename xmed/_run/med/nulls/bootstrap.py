@@ -14,7 +14,7 @@ from xmed._errors import InputError
 from xmed._jobs.runner import Job
 from xmed._run.med.nulls.base import Batch, Null
 from xmed._stats.med.bootstrap import Bootstrap
-from xmed._stats.med.estimator import Curves
+from xmed._stats.med.estimator import GCurves
 from xmed._stats.med.permutation import Permutation
 from xmed._stats.med.scheme import SubjectSums
 
@@ -45,7 +45,7 @@ class BootstrapNull(Null):
         return self.fit(_batch, signs, *self._around_observed[group], weight, resamples.start)
 
     @cached_property
-    def _around_observed(self) -> dict[int, tuple[Bootstrap, np.ndarray, Curves]]:
+    def _around_observed(self) -> dict[int, tuple[Bootstrap, np.ndarray, GCurves]]:
         """The bootstrap's weights come from the observed fit, and its centre from those."""
         jobs = [
             self.fit(_observed_fit, Job("draw", Observed, group), Permutation(self.plan, group))
@@ -60,7 +60,7 @@ class BootstrapNull(Null):
 
 def _observed_fit(
     forms: Forms, sums: list[SubjectSums], scheme: Permutation
-) -> tuple[Bootstrap, Curves]:
+) -> tuple[Bootstrap, GCurves]:
     curves, x, y = scheme.fit(forms, sums)
     return Bootstrap.around(scheme.plan, scheme.group, x, y), curves
 
@@ -74,7 +74,7 @@ def _batch(
     sums: list[SubjectSums],
     scheme: Bootstrap,
     expectation: np.ndarray,
-    observed: Curves,
+    observed: GCurves,
     weight: float,
     start: int,
 ) -> Batch:

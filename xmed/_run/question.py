@@ -1,0 +1,64 @@
+"""What every method starts from: an outcome's readings, the groups, and what to allow for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import xarray as xr
+
+from xmed._cohort.layout import OBS, SUBJECT
+from xmed._errors import InputError
+from xmed._jobs.runner import Runner
+from xmed._jobs.scratch import Scratch
+from xmed._readings.adjustment import Adjustment
+from xmed._readings.columns import CohortColumns
+from xmed._readings.outcomes import Outcome, variables_of
+from xmed._readings.selection import Selection, select
+from xmed._readings.subjects import Subjects
+from xmed._run.settings import AdjustedSettings
+from xmed._run.workspace import Workspace, workspace
+
+
+@dataclass(frozen=True)
+class Question:
+    source: CohortColumns
+    outcomes: Sequence[Outcome]  # several only in a joint test
+    subjects: Subjects
+    adjustment: Adjustment
+    settings: AdjustedSettings
+    work: Workspace
+    scratch: Scratch
+
+    @property
+    def outcome(self) -> Outcome:
+        return self.outcomes[0]
+
+    @property
+    def runner(self) -> Runner:
+        return self.work.runner
+
+    def select(self, pair: tuple[int, int] | None = None) -> Selection:
+        """The readings of all the groups, or of these two."""
+        subjects = self.subjects if pair is None else self.subjects.only(*pair)
+        limits = self.settings.domain, self.settings.largest
+        return select(self.source, self.outcomes, subjects, self.adjustment, *limits, self.scratch)
+
+
+@contextmanager
+def asked(
+    cohort: xr.Dataset, outcomes: Sequence[Outcome], subjects: Subjects, settings: AdjustedSettings
+) -> Iterator[Question]:
+    """The question of a single test. Its scratch data lasts as long as the context."""
+    if len(outcomes) > 1 and outcomes[0].code is not None:
+        raise InputError(
+            "Codes of an event table cannot be tested jointly, because their readings are "
+            "separate rows. Pivot them to columns first, or test each with xmed.screen."
+        )
+    variables = variables_of(outcomes)
+    with workspace(cohort, variables) as work:
+        scratch = work.scratch(settings.scratch_bytes(cohort.sizes[OBS], cohort.sizes[SUBJECT]), 1)
+        adjustment = Adjustment.of(cohort, settings.adjust, settings.cluster, scratch)
+        source = CohortColumns.of(adjustment.readings_of(cohort), variables, work.runner, scratch)
+        yield Question(source, outcomes, subjects, adjustment, settings, work, scratch)

@@ -22,13 +22,20 @@ class NotTestableError(InputError):
 class XmedWarning(UserWarning):
     """The work went on, but there is something that you should know about the answer."""
 
+    _has_detail = False
 
-def warn(message: str) -> None:
-    """Give an XmedWarning that points at the line which called xmed."""
+
+def warn(message: str, *, has_detail: bool = False) -> None:
+    """Give an XmedWarning that points at the line which called xmed.
+
+    With `has_detail`, the command adds that `xmed info` says more.
+    """
+    warning = XmedWarning(message)
+    warning._has_detail = has_detail
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("xmed", "contextlib"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, XmedWarning, stacklevel=level)
+    warnings.warn(warning, stacklevel=level)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[Hashable]) -> InputError:

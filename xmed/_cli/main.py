@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import functools
 import gc
 import warnings
 from typing import Any
@@ -32,15 +33,24 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("always", XmedWarning)
-            warnings.showwarning = _show_warning
+            warnings.showwarning = functools.partial(_show_warning, ctx, set())
             try:
                 return super().invoke(ctx)
             except InputError as error:
                 raise _BadInput(printable(str(error))) from None
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(
+    context: click.Context, shown: set[str], message: Warning | str, *_: Any, **__: Any
+) -> None:
+    if str(message) in shown:  # reading a covariate and adjusting for it may raise one doubt
+        return
+    shown.add(str(message))
     click.echo(f"Warning: {printable(str(message))}", err=True)
+    if getattr(message, "_has_detail", False) and context.invoked_subcommand != "info":
+        click.echo(
+            "For details, run xmed info on the store, or on the files as read here.", err=True
+        )
 
 
 @click.group(

@@ -71,6 +71,13 @@ class Condition:
     def holds_for_blank(self) -> bool:
         return self.negated == bool(self.operands)
 
+    @property
+    def without_ids(self) -> str:
+        """How results show the condition if its column holds the subjects' ids."""
+        if not self.operands:
+            return self.text
+        return f"{self.name} {self.order or ('not in' if self.negated else 'in')} (ids not shown)"
+
     def holds(self, values: np.ndarray) -> np.ndarray:
         """For numbers, booleans, dates or text. A blank equals nothing and has no order."""
         if values.dtype.kind in "OUST":

@@ -1,8 +1,11 @@
 """What a cohort records of its study: its definition in words, and a trial's baseline flag."""
 
+from collections.abc import Sequence
+
 import xarray as xr
 
 from xmed._cohort import layout
+from xmed._cohort.notes import WITHOUT_IDS, as_attributes
 
 DEFINITION = "definition"  # an attribute, with a sentence on each line
 IS_BASELINE = "is_baseline"  # a variable on `obs`, in an event cohort from a trial
@@ -11,6 +14,19 @@ IS_BASELINE = "is_baseline"  # a variable on `obs`, in an event cohort from a tr
 def definition_of(cohort: xr.Dataset) -> list[str]:
     """How the cohort was defined, with the subjects left out at each step."""
     return str(cohort.attrs.get(DEFINITION, "")).splitlines()
+
+
+def definition_without_ids(cohort: xr.Dataset) -> list[str]:
+    """The definition as results repeat it: a condition on the subjects' ids names none."""
+    if DEFINITION + WITHOUT_IDS in cohort.attrs:
+        return str(cohort.attrs[DEFINITION + WITHOUT_IDS]).splitlines()
+    return definition_of(cohort)
+
+
+def with_steps(cohort: xr.Dataset, steps: Sequence[str], without_ids: Sequence[str]) -> xr.Dataset:
+    """The cohort with more lines in its definition."""
+    lines = [*definition_of(cohort), *steps], [*definition_without_ids(cohort), *without_ids]
+    return cohort.assign_attrs(as_attributes(DEFINITION, *lines))
 
 
 def counted(count: int, noun: str) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xmed._cohort.conditions import Condition, parse_conditions
-from xmed._cohort.definition import DEFINITION, definition_of, subjects_kept
+from xmed._cohort.definition import DEFINITION, subjects_kept, with_steps
 from xmed._cohort.layout import (
     CODE_READINGS,
     CODE_SUBJECTS,
@@ -47,7 +47,7 @@ def select_where(cohort: xr.Dataset, where: str | Sequence[str] | None) -> xr.Da
     conditions = parse_conditions(where)
     if not conditions:
         return cohort
-    keep, steps = np.ones(len(checked_rowsize(cohort)), bool), definition_of(cohort)
+    keep, counts = np.ones(len(checked_rowsize(cohort)), bool), []
     for condition in conditions:
         values, before = _covariate_of(condition, cohort), int(keep.sum())
         keep &= condition.holds(values)
@@ -57,16 +57,36 @@ def select_where(cohort: xr.Dataset, where: str | Sequence[str] | None) -> xr.Da
                 f"No subject is left where {condition.text}. {condition.name!r} has {known}."
             )
         _warn_of_absent_values(condition, values)
-        steps.append(subjects_kept(condition.text, before, int(keep.sum())))
+        counts.append((before, int(keep.sum())))
     chosen = cohort if keep.all() else select_subjects(cohort, keep)
-    return chosen.assign_attrs({DEFINITION: "\n".join(steps)})
+    chosen = chosen.copy()
+    chosen.attrs = dict(cohort.attrs)  # the conditions' steps replace that of the selection
+    steps, without_ids = (
+        [subjects_kept(text, *count) for text, count in zip(texts, counts, strict=True)]
+        for texts in ([each.text for each in conditions], where_without_ids(cohort, where))
+    )
+    return with_steps(chosen, steps, without_ids)
+
+
+def where_without_ids(cohort: xr.Dataset, where: str | Sequence[str] | None) -> list[str]:
+    """The conditions as a result may repeat them."""
+    return [
+        each.without_ids if _is_on_ids(each, cohort) else each.text
+        for each in parse_conditions(where)
+    ]
+
+
+def _is_on_ids(condition: Condition, cohort: xr.Dataset) -> bool:
+    ids = cohort.variables.get(SUBJECT)
+    names = () if ids is None else (SUBJECT, str(ids.attrs.get("long_name", "")).casefold())
+    return condition.name.casefold() in names and condition.name not in covariates(cohort)
 
 
 def _covariate_of(condition: Condition, cohort: xr.Dataset) -> np.ndarray:
     name, known = condition.name, covariates(cohort)
+    if _is_on_ids(condition, cohort):
+        return cohort[SUBJECT].values
     if name not in known:
-        if name in (SUBJECT, cohort[SUBJECT].attrs.get("long_name")):
-            return cohort[SUBJECT].values
         alike = [each for each in known if each.casefold() == name.casefold()]
         name = alike[0] if len(alike) == 1 else name
     try:
@@ -108,7 +128,7 @@ def select_subjects(cohort: xr.Dataset, positions_or_mask: Any) -> xr.Dataset:
     chosen.encoding = dict(cohort.encoding)
     if DEFINITION in cohort.attrs and not keep.all():
         step = f"Selected {keep.sum():,} of those {len(keep):,} subjects."
-        chosen = chosen.assign_attrs({DEFINITION: "\n".join([*definition_of(cohort), step])})
+        chosen = with_steps(chosen, [step], [step])
     return remembering_order(chosen, selected_from=cohort)
 
 

@@ -34,7 +34,7 @@ CHOICES = {
     "preset": get_args(PresetName),
 }
 FIRST, CALENDAR = "first", "calendar"
-_LISTS = ("values", "covariates", "missing", "not_missing", "origin_event")
+_LISTS = ("values", "covariates", "categorical", "missing", "not_missing", "origin_event")
 _NAMES = ("subject", "time", "origin", "code", "code_value", "code_unit", "covariate_key", "sheet")
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SINGULAR = {"skip_rows", "visit_times", "same_units", "flags", "values", "covariates"}
@@ -46,6 +46,7 @@ class ReadOptions:
     time: str | None = None
     values: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
     covariate_table: Any = None
     covariate_key: str | None = None
     origin: str | None = None

@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 import json
-import re
 import sys
 from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
 
-from xmed._cohort.definition import definition_of
-from xmed._cohort.layout import NOTES, TIME, user_name
+from xmed._cohort.definition import definition_without_ids
+from xmed._cohort.layout import TIME, user_name
+from xmed._cohort.notes import notes_without_ids
 from xmed._errors import warn
 from xmed._results.format import stored_list
 from xmed._version import __version__
-
-# A note about a cell says whose it is, and a result holds no ids.
-_NAMED_SUBJECT = re.compile(r" \(subject .*?\)(?=[,.:; ]|$)", re.MULTILINE)
 
 
 def time_attributes(cohort: xr.Dataset) -> dict[str, str]:
@@ -54,10 +51,8 @@ def finished(
     versions = {name: sys.modules[name].__version__ for name in libraries}
     result.attrs.update(
         time_names(cohort),
-        source_notes=json.dumps(
-            _NAMED_SUBJECT.sub("", str(cohort.attrs.get(NOTES, ""))).splitlines()
-        ),
-        definition=json.dumps(definition_of(cohort)),
+        source_notes=json.dumps(notes_without_ids(cohort)),
+        definition=json.dumps(definition_without_ids(cohort)),
         versions=json.dumps({"xmed": __version__, "python": sys.version.split()[0], **versions}),
         call=f"xmed.{function}(\n    cohort,\n{''.join(lines)})",
     )

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 import xarray as xr
 
 from xmed._cohort import layout
+from xmed._cohort.notes import Note
 from xmed._errors import InputError, listed, unknown_name
 from xmed._io import chunks as roles
 from xmed._io.chunks import Chunk, fold
@@ -83,9 +84,8 @@ def settle_codes(found: Evidence, source: Source, notes: list[str]) -> Codes:
         raise InputError("No code in the source has any numbers.")
     if not read_options.values and (bare := sorted(set(numbers) - {code for code, _ in named})):
         use = " They serve only flags and the origin." if patterns_by_mark(read_options) else ""
-        notes.append(
-            f"Left out {len(bare):,} codes that never have a number: {listed(bare, 3)}.{use}"
-        )
+        said = f"Left out {len(bare):,} codes that never have a number."
+        notes.append(Note(said, f"They are {listed(bare, 10)}.{use}"))
     labels = read_labels(source, [outcomes[name][0] for name in chosen])
     order = {name: position for position, name in enumerate(chosen)}
     keys = list(found.event_rows)
@@ -157,7 +157,10 @@ def _note_mixed_units(
     split = [name for name in chosen if name != outcomes[name][0]]
     if split:
         notes.append(
-            "Codes with readings in more than one unit, or of more than one kind, are kept apart, "
-            f"one outcome for each: {listed(split, 6)}. Pool two spellings of one unit with "
-            f"{flag('same_units')}, and convert other units in the source."
+            Note(
+                "Codes with readings in more than one unit, or of more than one kind, are kept "
+                "apart.",
+                f"There is one outcome for each: {listed(split, 6)}. Pool two spellings of one "
+                f"unit with {flag('same_units')}, and convert other units in the source.",
+            )
         )

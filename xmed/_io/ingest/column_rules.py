@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 
+from xmed._cohort.notes import Note
 from xmed._errors import InputError, unknown_name
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import NUMBER
@@ -102,7 +103,7 @@ def _covariates(found: Evidence, read_options: ReadOptions, notes: list[str]) ->
         except InputError as error:
             if read_options.covariates:
                 raise
-            notes.append(f"Left out the covariate {name!r}. {error}")
+            notes.append(Note(f"Left out the covariate {name!r}.", place=str(error)))
         else:
             kinds[column] = _covariate_kind(set(found.kinds[column]))
     return kinds

@@ -8,7 +8,7 @@ import numpy as np
 
 from xmed._cohort import layout
 from xmed._cohort.definition import DEFINITION, IS_BASELINE
-from xmed._errors import warn
+from xmed._cohort.notes import Note, as_attributes, note_attributes, warn_of
 from xmed._io import chunks as roles
 from xmed._io.ingest.assemble import NO_ORIGIN, NOT_LISTED, READINGS, REPEATS, ROWSIZE
 from xmed._io.ingest.column_rules import ColumnRules
@@ -16,7 +16,7 @@ from xmed._io.ingest.convert import LIMITS, WORDS, Tally, bounds_choice
 from xmed._io.options import flag
 from xmed._io.study import wording
 from xmed._io.study.rules import Study
-from xmed._io.study.subjects import kept_covariates
+from xmed._io.study.subjects import covariate_attributes, kept_covariates
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,7 @@ def name_variables(study: Study, tally: Tally) -> dict[str, Named]:
             name += "_"
         reserved.add(name)
         attrs = {layout.SOURCE_NAME: own} if name != own else {}
+        attrs |= covariate_attributes(study, column)
         attrs |= {"units": rules.units[column]} if column in rules.units else {}
         if labels := rules.value_labels.get(column):
             attrs["value_labels"] = json.dumps(labels, ensure_ascii=False)
@@ -82,17 +83,19 @@ def report(study: Study, tally: Tally) -> dict[str, str]:
         "half": "read as half the limit if below it and as the limit if above",
         "missing": "treated as missing",
     }
-    if limits := _counted(tally, LIMITS):
-        offer = "" if rules.read_options.bounds else f" Choose otherwise with {flag('bounds')}."
-        how = fate[bounds_choice(rules)]
-        notes.append(f"Results that are only bounds, such as <0.1, were {how}: {limits}.{offer}")
-    if words := _counted(tally, WORDS):
-        notes.append(f"Results that are text were treated as missing: {words}.")
+    if any(kind == LIMITS for kind, _ in tally):
+        offer = "" if rules.read_options.bounds else f"Choose otherwise with {flag('bounds')}."
+        said = f"Results that are only bounds, such as <0.1, were {fate[bounds_choice(rules)]}"
+        notes.append(_counted(said, tally, LIMITS, offer))
+    if any(kind == WORDS for kind, _ in tally):
+        notes.append(_counted("Results that are text were treated as missing", tally, WORDS))
     if count := tally[REPEATS]:
         notes.append(
-            f"{count:,} of {tally[READINGS]:,} rows repeat another's subject, time and value, and "
-            "each counts as a reading. If they are copies or were carried forward, leave them out, "
-            f"as with {flag('where', 'derived is blank')}."
+            Note(
+                f"{count:,} of {tally[READINGS]:,} rows repeat another's subject, time and value.",
+                "Each counts as a reading. If they are copies or were carried forward, leave them "
+                f"out, as with {flag('where', 'derived is blank')}.",
+            )
         )
     if count := tally[NOT_LISTED]:
         notes.append(f"The table of covariates has no row for {count:,} of the subjects.")
@@ -101,16 +104,17 @@ def report(study: Study, tally: Tally) -> dict[str, str]:
         notes.append(
             f"{origin!r} is missing for {count:,} of the subjects, so their times are too."
         )
-    for note in notes[:10]:
-        warn(note)
-    if len(notes) > 10:
-        warn(f"There are {len(notes) - 10:,} more warnings in the cohort's 'notes' attribute.")
-    notes += rules.remarks
-    lines = {layout.NOTES: notes, DEFINITION: wording.definition(study, tally)}
-    return {name: "\n".join(own) for name, own in lines.items() if own}
+    warn_of(notes)
+    definitions = (wording.definition(study, tally, with_ids) for with_ids in (True, False))
+    return note_attributes([*notes, *rules.remarks]) | as_attributes(DEFINITION, *definitions)
 
 
-def _counted(tally: Tally, kind: str) -> str:
+def _counted(said: str, tally: Tally, kind: str, advice: str = "") -> Note:
     ranked = sorted((-count, name) for (each, name), count in tally.items() if each == kind)
+    counts = [f"{-count:,} in {name!r}" for count, name in ranked]
+    if len(ranked) == 1:
+        return Note(f"{said}: {counts[0]}.", advice)
     more = f" and others in {len(ranked) - 5:,} more" if len(ranked) > 5 else ""
-    return ", ".join(f"{-count:,} in {name!r}" for count, name in ranked[:5]) + more
+    total = -sum(count for count, _ in ranked)
+    detail = f"There are {', '.join(counts[:5])}{more}. {advice}"
+    return Note(f"{said}: {total:,} in all.", detail.strip())

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from xmed._cohort.durations import SECONDS
+from xmed._cohort.notes import Note
 from xmed._errors import InputError, unknown_name
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import DATE, NUMBER, read_dates, to_utc
@@ -38,7 +39,8 @@ def _date_order(
 ) -> str | None:
     clues = {clue: cell for (each, clue), cell in found.clues.items() if each == column}
     if "short year" in clues:
-        notes.append(f"{clues['short year']}. Two-digit years are read as 1969 to 2068.")
+        said = f"Two-digit years are read as 1969 to 2068 in {found.names.get(column)!r}."
+        notes.append(Note(said, place=f"{clues['short year']}."))
     if read_options.date_order or "unordered" not in clues:
         return read_options.date_order
     if "dmy" in clues and "mdy" in clues:
@@ -143,9 +145,12 @@ def _needs_day(
             if column == roles.WHEN and (column, "day") in clues:
                 needs_day = True
                 notes.append(
-                    f"{cell}, a date with no day, where others have one. Such dates "
-                    f"({found.dates_without_day:,} in all) were treated as missing, so their "
-                    "readings are not used. Complete them to keep those."
+                    Note(
+                        f"Dates with no day ({found.dates_without_day:,} in all) were treated as "
+                        "missing, so their readings are not used.",
+                        "Other dates have a day. Complete these to keep their readings.",
+                        place=f"{cell}.",
+                    )
                 )
             else:
                 alike = (column, "day") not in clues and (

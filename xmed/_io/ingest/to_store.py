@@ -46,6 +46,7 @@ def ingest(
     values: Names = (),
     covariates: Names = (),
     overwrite: bool = False,
+    categorical: Names = (),
     covariate_table: Tables | None = None,
     covariate_key: Hashable = None,
     preset: PresetName | None = None,
@@ -90,6 +91,8 @@ def ingest(
             Default: all that hold numbers.
         covariates: One or more columns with one value for each subject, such as the group.
         overwrite: Replace an existing cohort store. Nothing else is ever replaced.
+        categorical: Covariates that are categories, though written as numbers or dates, such as
+            the numbers of sites.
         covariate_table: A file or dataframe of covariates, keyed by subject.
         covariate_key: Its column of ids, if that has another name.
         preset: The standard that the source follows, which names the columns.
@@ -114,8 +117,8 @@ def ingest(
         same_units: Spellings of one unit to pool, such as {"ml/min": "mL/min"}.
         missing: More marks of a missing cell, such as "-999".
         not_missing: Usual marks of missing, such as "NA", to keep as text.
-        bounds: What to do with results such as <0.1.
-        text_values: What to do with other text among the values.
+        bounds: What to do with results and covariates such as <0.1 or >89.
+        text_values: What to do with other text among their numbers.
         decimal: The decimal mark. Default: found from the numbers.
         separator: Between cells of a text file. Default: found from the header.
         encoding: Of a text, SAS, SPSS or R file. Default: as it declares, else UTF-8 or cp1252.

@@ -7,13 +7,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from xmed._cohort.conditions import Condition
+from xmed._cohort.notes import Note
 from xmed._errors import InputError, listed, unknown_name
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import DATE, NUMBER
 from xmed._io.chunks import Chunk, fold
 from xmed._io.ingest.column_rules import ColumnRules, settle
 from xmed._io.ingest.evidence import TEXT, Evidence, gather_evidence
-from xmed._io.options import CALENDAR, FIRST, flag
+from xmed._io.options import CALENDAR, FIRST, ReadOptions, flag
 from xmed._io.source import Source, SourcePart
 from xmed._io.study import marks
 from xmed._io.study.log import StudyLog
@@ -104,14 +105,21 @@ def _row_steps(log: StudyLog, source: Source, notes: list[str]) -> list[Step]:
             continue
         condition, rows = conditions.get(name), (log.rows_left_out[name], log.rows_seen[name])
         if condition:
-            _check_condition(condition, log, notes)
+            _check_condition(condition, log, read_options, notes)
         by_subject = condition is not None and condition.name in read_options.covariates
         column = roles.COVARIATE + condition.name if condition and by_subject else None
         steps.append(Step(name, condition, rows, column))
     return steps
 
 
-def _check_condition(condition: Condition, log: StudyLog, notes: list[str]) -> None:
+def is_on_ids(condition: Condition, read_options: ReadOptions) -> bool:
+    keys = filter(None, (read_options.subject, read_options.covariate_key))
+    return fold(condition.name) in map(fold, keys)
+
+
+def _check_condition(
+    condition: Condition, log: StudyLog, read_options: ReadOptions, notes: list[str]
+) -> None:
     for (text, table), file in log.lacks_column.items():
         is_mixed = text == condition.text and (text, table) in log.has_column
         if is_mixed and not condition.holds_for_blank:
@@ -122,7 +130,10 @@ def _check_condition(condition: Condition, log: StudyLog, notes: list[str]) -> N
     if condition.order is None:
         texts = [each.text for each in condition.operands]
         if absent := [text for text in texts if (condition.text, text) not in log.values_met]:
-            notes.append(f"No row has {listed(absent)} as {condition.name!r}.")
+            said = f"No row has {listed(absent)} as {condition.name!r}."
+            if is_on_ids(condition, read_options):
+                said = Note("A condition names ids that no row has.", place=said)
+            notes.append(said)
 
 
 def _add_timeless(

@@ -8,11 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from xmed._cohort.covariates import CATEGORY, READ_AS
 from xmed._cohort.durations import SECONDS
 from xmed._errors import InputError
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import DATE, INSTANT
 from xmed._io.cells.labels import present
+from xmed._io.chunks import fold
 from xmed._io.ingest.convert import COVARIATE_TYPES, Tally
 from xmed._io.ingest.rows import Rows, to_numpy
 from xmed._io.ingest.time_rules import Timing
@@ -160,6 +162,12 @@ def _kept(rows: Rows, study: Study, subjects: Members, tally: Tally) -> np.ndarr
             met = {*step.condition.operands} - {*step.condition.absent_from(values)}
             tally.update((MET + step.name, operand.text) for operand in met)
     return kept
+
+
+def covariate_attributes(study: Study, column: str) -> dict[str, str]:
+    """What conditions and adjustments need to know of a covariate, beyond its values."""
+    categorical = map(fold, study.columns.read_options.categorical)
+    return {READ_AS: CATEGORY} if fold(column.partition(":")[2]) in categorical else {}
 
 
 def kept_covariates(study: Study, tally: Tally) -> list[str]:

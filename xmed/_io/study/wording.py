@@ -5,21 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from xmed._cohort.definition import counted, subjects_kept
+from xmed._cohort.notes import Note
 from xmed._errors import InputError, listed
 from xmed._io import chunks as roles
 from xmed._io.ingest.convert import Tally
 from xmed._io.options import CALENDAR, flag
 from xmed._io.study import marks, subjects
-from xmed._io.study.rules import Step, Study
+from xmed._io.study.rules import Step, Study, is_on_ids
 from xmed._io.study.subjects import FLAGGED, FLAGGED_LATER, KEPT, LEFT_OUT, READ
 
 
-def definition(study: Study, tally: Tally) -> list[str]:
+def definition(study: Study, tally: Tally, with_ids: bool = True) -> list[str]:
     """Nothing for a plain table that was read as it stands."""
     read_options = study.columns.read_options
     if not (read_options.preset or read_options.where or study.patterns or tally[subjects.AGED]):
         return []
-    lines = [*_steps(study, tally), *_derived(study, tally)]
+    lines = [*_steps(study, tally, with_ids), *_derived(study, tally)]
     return [" ".join(line.split()) for line in lines]
 
 
@@ -28,7 +29,12 @@ def require_subjects(study: Study, tally: Tally) -> None:
         raise InputError(" ".join(["No subject is left.", *_steps(study, tally)]))
 
 
-def _steps(study: Study, tally: Tally) -> Iterator[str]:
+def _steps(study: Study, tally: Tally, with_ids: bool = True) -> Iterator[str]:
+    def shown(step: Step) -> str:
+        if step.condition and is_on_ids(step.condition, study.columns.read_options):
+            return step.name if with_ids else step.condition.without_ids
+        return step.name
+
     left = tally[READ]
     yield f"Read {study.description}: {counted(left, 'subject')}."
     for name in study.exclusions:
@@ -39,7 +45,7 @@ def _steps(study: Study, tally: Tally) -> Iterator[str]:
         )
     for step in study.row_steps:
         left -= tally[LEFT_OUT, step.name]
-        yield _row_step(step, tally[LEFT_OUT, step.name], left)
+        yield _row_step(step, shown(step), tally[LEFT_OUT, step.name], left)
     if patterns := study.patterns.get(marks.ORIGIN_EVENT):
         out = tally[LEFT_OUT, marks.ORIGIN_EVENT]
         left -= out
@@ -50,13 +56,13 @@ def _steps(study: Study, tally: Tally) -> Iterator[str]:
     elif origin := study.columns.timing.attrs.get("origin"):
         yield f"Time is measured from {origin}."
     for step in study.subject_steps:
-        yield subjects_kept(step.name, left, left - tally[LEFT_OUT, step.name])
+        yield subjects_kept(shown(step), left, left - tally[LEFT_OUT, step.name])
         left -= tally[LEFT_OUT, step.name]
 
 
-def _row_step(step: Step, out: int, left: int) -> str:
+def _row_step(step: Step, name: str, out: int, left: int) -> str:
     rows, seen = step.rows or (0, 0)
-    what = f"Kept rows where {step.name}: left out" if step.condition else "Left out"
+    what = f"Kept rows where {name}: left out" if step.condition else "Left out"
     kind = "" if step.condition else f" as {step.name}"
     whom = f", and {counted(out, 'subject')}, leaving {left:,}" if out else ""
     return f"{what} {rows:,} of {counted(seen, 'row')}{kind}{whom}."
@@ -84,11 +90,12 @@ def warnings_of(study: Study, tally: Tally) -> Iterator[str]:
         for name in read_options.flags:
             later, flagged = tally[FLAGGED_LATER, name], tally[FLAGGED, name]
             if 2 * later > flagged:
-                yield (
-                    f"For {later:,} of the {flagged:,} subjects flagged {name!r}, the first such "
-                    "event comes after the origin. They had to survive and stay in care until "
-                    "then, which can make the groups differ by itself (immortal time). To count "
-                    f"only earlier events, give {flag('flags_up_to_origin')}."
+                yield Note(
+                    f"For {later:,} of the {flagged:,} subjects flagged {name!r}, the event comes "
+                    "after the origin (immortal time).",
+                    "They had to survive and stay in care until the first such event, which can "
+                    "make the groups differ by itself. To count only earlier events, give "
+                    f"{flag('flags_up_to_origin')}.",
                 )
     for name in read_options.flags:
         if tally[FLAGGED, name] in (0, tally[KEPT]):

@@ -97,7 +97,7 @@ def test_a_misspelt_value_is_warned_of():
 def test_carried_forward_rows_are_noticed_and_can_be_left_out(write, read):
     rows = [f"{i},{t},{i + t}," for i in range(12) for t in range(5)]
     path = write("\n".join(["id,t,y,derived", *rows, *(f"{i},4,{i + 4},LOCF" for i in range(12))]))
-    with pytest.warns(xmed.XmedWarning, match="12 of 72 rows repeat.*--where"):
+    with pytest.warns(xmed.XmedWarning, match="12 of 72 rows repeat"):
         read(path, "y", **NAMES)
     for condition in ("derived is blank", "derived != LOCF"):
         cohort = read(path, "y", **NAMES, where=condition)

@@ -23,8 +23,9 @@ def readings(cohort):
 
 
 def test_units_are_not_pooled(write, read):
-    with pytest.warns(xmed.XmedWarning, match=r"'glucose \[mg/dL\]', 'glucose \[mmol/L\]'"):
+    with pytest.warns(xmed.XmedWarning, match="more than one unit"):
         cohort = read(write(EVENTS), block_size=2, **NAMES)
+    assert "'glucose [mg/dL]', 'glucose [mmol/L]'" in cohort.attrs["notes"]
     assert cohort.code_name.values.tolist() == ["NA", "glucose [mg/dL]", "glucose [mmol/L]"]
     assert cohort.code_unit.values.tolist() == ["mmol/L", "mg/dL", "mmol/L"]
     assert cohort.code.values.tolist() == [0, 1, 2, 1, 1]
@@ -64,10 +65,11 @@ def test_meds_timeless_codes_birth_and_bounds():
         rows, columns=["subject_id", "time", "code", "numeric_value", "text_value"]
     )
     table["time"] = pd.to_datetime(table.time)
-    with pytest.warns(xmed.XmedWarning, match=r"missing: 1 in 'LAB//1'.*--bounds"):
+    with pytest.warns(xmed.XmedWarning, match="missing: 1 in 'LAB//1'"):
         cohort = xmed.from_dataframe(table, preset="meds", origin="birth")
     assert cohort.code_name.values.tolist() == ["LAB//1"]
-    assert "never have a number: 'DIAGNOSIS//A'" in cohort.attrs["notes"]
+    assert "never have a number. They are 'DIAGNOSIS//A'" in cohort.attrs["notes"]
+    assert "--bounds" in cohort.attrs["notes"]
     assert cohort.time.values.tolist() == [10, 2]
     assert cohort.GENDER.values.tolist() == ["F", "M"]
     assert cohort.SMOKER.values.tolist() == ["present", "absent"]

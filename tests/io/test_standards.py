@@ -196,8 +196,10 @@ def test_spellings_of_a_unit_are_pooled_only_when_named(write, read):
     rows = "1,0,f,1,mL/min\n1,1,f,2,ml/min\n1,0,h,3,mIU\n1,1,h,4,MIU\n"
     path = write("id,t,lab,value,unit\n" + rows)
     names = {"subject": "id", "time": "t", "code": "lab", "code_unit": "unit"}
-    with pytest.warns(xmed.XmedWarning, match="--same-unit"):
-        assert len(read(path, **names).code_name) == 4
+    with pytest.warns(xmed.XmedWarning, match="more than one unit"):
+        cohort = read(path, **names)
+    assert len(cohort.code_name) == 4
+    assert "--same-unit" in cohort.attrs["notes"]
     cohort = read(path, **names, same_units={"ml/min": "mL/min"})
     assert cohort.code_name.values.tolist() == ["f", "h [MIU]", "h [mIU]"]
     assert (cohort.code_readings[0], cohort.code_unit[0]) == (2, "mL/min")

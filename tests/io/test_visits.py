@@ -164,9 +164,10 @@ def test_headings_that_do_not_fit_together_are_refused(header, options, message)
 
 def test_a_date_with_no_day_is_not_the_origin(write, read):
     path = write("id,t,z\n1,2021-03-25,5\n1,2021-03,6\n1,2021-04-24,7\n")
-    with pytest.warns(xmed.XmedWarning, match=r"'2021-03' in line 3 .* \(1 in all\)"):
+    with pytest.warns(xmed.XmedWarning, match=r"no day \(1 in all\)"):
         cohort = read(path, subject="id", time="t", origin="first", block_size=1)
     np.testing.assert_array_equal(cohort.time, [0, 30, np.nan])
+    assert "'2021-03' in line 3" in cohort.attrs["notes"]
 
 
 def test_other_mixes_of_precision_are_reported():

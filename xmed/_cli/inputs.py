@@ -13,6 +13,7 @@ import xarray as xr
 
 from xmed._cli.help import ReadingOption
 from xmed._cohort import layout
+from xmed._cohort.covariates import with_categories
 from xmed._cohort.durations import unit_name
 from xmed._cohort.select import select_where
 from xmed._errors import InputError
@@ -59,19 +60,21 @@ _OPTIONS = {
     "sheet": ("NAME", "Sheet of a workbook, or table of an .rda file. Default: by its columns."),
     "missing": ("TEXT", "Another mark of a missing cell, such as -999. Repeatable."),
     "not_missing": ("TEXT", "A usual mark of missing, such as NA, to keep as text. Repeatable."),
-    "bounds": (None, "What to do with results such as <0.1."),
-    "text_values": (None, "What to do with other text among the values."),
+    "bounds": (None, "What to do with results and covariates such as <0.1 or >89."),
+    "text_values": (None, "What to do with other text among their numbers."),
     "wide": (None, "The table has a row for each subject and a column for each time."),
     "code": ("COLUMN", "Column of an event table that names each row's outcome."),
     "code_value": ("COLUMN", "Column of an event table that holds the numbers."),
     "code_unit": ("COLUMN", "Column of an event table that holds the units."),
     "same_units": ("SPELLING=UNIT", "Pool two spellings of a unit: ml/min=mL/min. Repeatable."),
     "preset": (None, "The standard that the source follows, which names the columns."),
+    "categorical": ("COLUMN", "A covariate of numbers that is a category, as sites. Repeatable."),
     "covariate_table": ("FILE", "A second table of covariates, keyed by subject."),
     "covariate_key": ("COLUMN", "The covariate table's column of ids, if that has another name."),
 }
 _SWITCHES = ("wide", "flags_up_to_origin")
 _REPEATED = {
+    "categorical",
     "origin_event",
     "flags",
     "where",
@@ -151,6 +154,7 @@ def loaded_cohort(
     if is_store(source):
         cohort = open_cohort(source)
         _check_store_options(cohort, source, read_options)
+        cohort = with_categories(cohort, read_options.get("categorical"))
         yield select_where(cohort, read_options.get("where"))
         return
     found = open_source(
@@ -175,7 +179,7 @@ def _check_store_options(cohort: xr.Dataset, source: str, read_options: Mapping[
         "time_unit": (time.get("units"),),
     }
     for name, value in read_options.items():
-        if name == "where":
+        if name in ("where", "categorical"):
             continue
         known = [each for each in stored.get(name, ()) if each]
         given = unit_name(value) if name == "time_unit" else value

@@ -86,13 +86,17 @@ def describe(cohort: xr.Dataset, *, read: bool) -> dict[str, Any]:
     time, outcomes = cohort[layout.TIME], layout.outcomes(cohort)
     if layout.is_events(cohort):
         outcomes.pop(IS_BASELINE, None)
+    changing = layout.changing_covariates(cohort)
+    covariates = layout.covariates(cohort) | changing
     summary: dict[str, Any] = {
         "n_subjects": len(rowsize),
         "n_observations": cohort.sizes[layout.OBS],
         "readings_per_subject": _spread(rowsize),
         "time": {"name": time.attrs.get("long_name", layout.TIME)},
         "outcomes": [{"name": name} for name in outcomes],
-        "covariates": [{"name": name} for name in layout.covariates(cohort)],
+        "covariates": [
+            {"name": name, **({"changes": True} if name in changing else {})} for name in covariates
+        ],
         "codes": _codes(cohort) if layout.is_events(cohort) else [],
         "definition": definition_of(cohort),
         "notes": cohort.attrs.get(layout.NOTES, "").splitlines(),
@@ -109,10 +113,9 @@ def describe(cohort: xr.Dataset, *, read: bool) -> dict[str, Any]:
         for entry in summary["outcomes"]:
             count = int(totals[f"count {entry['name']}"])
             entry |= {"readings": count, "missing": time.size - count}
-        for entry, key in zip(
-            summary["covariates"], layout.covariates(cohort).values(), strict=True
-        ):
-            entry |= _levels(cohort.variables[key])
+        for entry, key in zip(summary["covariates"], covariates.values(), strict=True):
+            if "changes" not in entry:
+                entry |= _levels(cohort.variables[key])
     return summary
 
 
@@ -177,6 +180,8 @@ def _time_line(time: dict[str, Any]) -> str:
 
 
 def _covariate_line(entry: dict[str, Any]) -> str:
+    if "changes" in entry:
+        return f"{entry['name']}: changes within subjects, and is kept for each reading"
     if "distinct" not in entry:
         return entry["name"]
     levels, labels = [], entry.get("value_labels", {})

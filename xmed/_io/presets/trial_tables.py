@@ -123,6 +123,8 @@ class FindingsTable(StandardEvents):
             self.log.baseline_flags |= int(np.bitwise_or.reduce(baseline))
             self._log_labels(chunk)
             columns |= {roles.RESULT: value, roles.SIDE: sides, roles.BASELINE: baseline}
+            if not self.read_options.covariates:  # a treatment may change from reading to reading
+                columns |= {roles.COVARIATE + n: chunk[n] for n in names.covariates if n in chunk}
             yield shaped.with_columns(columns)
             if self.usual and not self.read_options.covariates:
                 own: dict[str, Any] = {roles.COVARIATE + name: name for name in self.usual}

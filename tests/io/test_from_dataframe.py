@@ -97,13 +97,12 @@ def test_covariates_are_filled_from_other_rows_and_keep_their_types():
         ({"z": pd.to_datetime(["2020-01-01"])}, "not a number"),
         ({"t": [1, 2, "soon"]}, "'t' has 'soon' in row 2"),
         ({"t": [1, -np.inf]}, "infinite"),
-        ({"id": [5, 5], "g": ["a", "b"]}, "'g'.*subject 5 has both 'a' and 'b'"),
         ({"id": []}, "no rows"),
     ],
 )
 def test_bad_cells_are_named(columns, message):
     with pytest.raises(xmed.InputError, match=message):
-        build(["g"] if "g" in columns else [], **columns)
+        build([], **columns)
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,10 @@ _IN_MEMORY_BYTES = 2**27
 # For each of ReadOptions: what it takes, and its help.
 _OPTIONS = {
     "subject": ("COLUMN", "Column of subject ids, or @file or @folder where those name them."),
-    "time": ("COLUMN", "Column of times: numbers, dates or durations."),
+    "time": (
+        "COLUMN",
+        "Column of times: numbers, dates or durations. None if a subject has one row.",
+    ),
     "origin": ("ORIGIN", "Where time starts: first, calendar, a column of dates, or one date."),
     "origin_event": ("PATTERN", "Start time at each subject's first event with such a code."),
     "flags": ("NAME=PATTERN", "A true or false covariate for having such a code. Repeatable."),
@@ -123,7 +126,7 @@ def column_options(command: Callable[..., Any]) -> Callable[..., Any]:
         "covariates",
         metavar="COLUMN",
         multiple=True,
-        help="Column with one value for each subject, such as the group. Repeatable.",
+        help="Column such as the group, which may change within a subject. Repeatable.",
     )
     return values(covariates(command))
 

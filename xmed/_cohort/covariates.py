@@ -19,7 +19,7 @@ def with_categories(cohort: xr.Dataset, names: Hashable | Iterable[Hashable]) ->
     several = isinstance(names, Iterable) and not isinstance(names, str)
     marked = cohort.copy()
     for name in names if several else [names]:
-        marked.variables[layout.find_covariate(cohort, name).name].attrs[READ_AS] = CATEGORY
+        marked.variables[layout.find_any_covariate(cohort, name).name].attrs[READ_AS] = CATEGORY
     return marked
 
 

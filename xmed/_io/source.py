@@ -22,6 +22,7 @@ from xmed._io.study.log import StudyLog
 from xmed._io.study.reading import shaped_and_marked
 from xmed._io.tables.long import Events, Long
 from xmed._io.tables.pieces import FILE, FOLDER, is_dask_frame, read_piece, refuse_copies
+from xmed._io.tables.untimed import Untimed
 from xmed._io.tables.wide import Wide
 
 
@@ -82,7 +83,8 @@ class Source:
 
 
 def _arrange_plain(pieces: list[Any], read_options: ReadOptions) -> Arrangement:
-    kind = Wide if read_options.wide else Events if read_options.code else Long
+    long = Long if read_options.time else Untimed
+    kind = Wide if read_options.wide else Events if read_options.code else long
     return Arrangement([(pieces, kind(read_options))])
 
 

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from xmed._cohort.durations import SECONDS
+from xmed._errors import InputError
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import DATE
 from xmed._io.ingest.codes import count_codes
 from xmed._io.ingest.column_rules import ColumnRules
-from xmed._io.ingest.convert import LOOKUP_ID, Tally
+from xmed._io.ingest.convert import COVARIATE_TYPES, LOOKUP_ID, Tally
 from xmed._io.ingest.rows import Rows, to_numpy
+from xmed._io.options import flag
+from xmed._io.study.changing import changing_columns
 from xmed._io.study.rules import Study
 from xmed._io.study.subjects import Members, settle_subjects, time_type
+from xmed._io.tables.untimed import NO_TIME
 
 ROWSIZE = "rowsize"
 NO_ORIGIN, NOT_LISTED = ("no origin", ""), ("not listed", "")
@@ -32,23 +38,34 @@ class CohortPart:
     tally: Tally
 
 
-def assemble(tables: list[pa.Table], study: Study) -> CohortPart:
-    """`tables` must hold every row of their subjects."""
+def assemble_whole(tables: list[pa.Table], study: Study) -> CohortPart:
+    """From all of a source's rows, which show whether a covariate changes within any subject."""
+    whole = assemble(tables, study)
+    changing = changing_columns(study, whole.tally)
+    return assemble(tables, study, changing) if changing else whole
+
+
+def assemble(tables: list[pa.Table], study: Study, changing: Sequence[str] = ()) -> CohortPart:
+    """`tables` must hold every row of their subjects. `changing` are kept for each reading."""
     rows, rules, tally = Rows([table for table in tables if len(table)]), study.columns, Tally()
     subjects = settle_subjects(rows, study, tally)
     kept = subjects.kept
     if rules.joined:
         tally[NOT_LISTED] = int((kept & ~rows.among(LOOKUP_ID)).sum())
-    arrays, owner = _readings(rows, subjects, study, tally)
+    arrays, owner = _readings(rows, subjects, study, changing, tally)
+    if rules.names[roles.WHEN] == NO_TIME:
+        _require_one_reading_each(rows, owner, rules)
     counts = _code_counts(arrays, owner, rules)
     arrays[roles.ID] = to_numpy(rows.ids.filter(kept))
     arrays[ROWSIZE] = np.bincount(owner, minlength=len(kept))[kept]
-    arrays |= {name: to_numpy(cells.filter(kept)) for name, cells in subjects.covariates.items()}
+    for name, cells in subjects.covariates.items():
+        if name not in changing:
+            arrays[name] = to_numpy(cells.filter(kept))
     return CohortPart(arrays, counts, tally)
 
 
 def _readings(
-    rows: Rows, subjects: Members, study: Study, tally: Tally
+    rows: Rows, subjects: Members, study: Study, changing: Sequence[str], tally: Tally
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     rules, timing = study.columns, study.columns.timing
     owner, when = rows.owners(rules.outcomes[0]), rows.cells(roles.WHEN, beside=rules.outcomes[0])
@@ -66,12 +83,31 @@ def _readings(
     if study.baseline_flag:
         flags = rows.cells(roles.BASELINE, beside=roles.RESULT).cast(pa.int8()).to_numpy()
         arrays[roles.BASELINE] = (flags & study.baseline_flag) > 0
+    levels = {}
+    for column in changing:  # as ranks among their levels, which can be sorted and compared
+        kind = COVARIATE_TYPES[rules.covariates[column]]
+        cells = rows.cells_or_nulls(column, rules.outcomes[0], kind)
+        levels[column] = cells.unique().sort()
+        arrays[column] = pc.index_in(cells, levels[column]).to_numpy()
     if not (kept := subjects.kept[owner]).all():
         arrays, owner = {role: array[kept] for role, array in arrays.items()}, owner[kept]
     order = _order(owner, list(arrays.values()))
     arrays, owner = {role: array[order] for role, array in arrays.items()}, owner[order]
-    tally[READINGS], tally[REPEATS] = len(owner), _count_repeats(owner, arrays, rules)
+    tally[READINGS], tally[REPEATS] = len(owner), _count_repeats(owner, arrays, rules, changing)
+    arrays |= {column: to_numpy(each.take(arrays[column])) for column, each in levels.items()}
     return arrays, owner
+
+
+def _require_one_reading_each(rows: Rows, owner: np.ndarray, rules: ColumnRules) -> None:
+    readings = np.bincount(owner, minlength=1)
+    if readings.max() > 1:
+        subject = int((readings > 1).argmax())
+        ids = "" if rules.read_options.subject else f", and its ids with {flag('subject')}"
+        raise InputError(
+            f"Name the table's time column with {flag('time')}{ids}. Without times a subject can "
+            f"have only one row, but {rules.names[roles.ID]!r} has {rows.ids[subject]} in "
+            f"{readings[subject]:,} rows."
+        )
 
 
 def _order(owner: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:
@@ -89,12 +125,14 @@ def _order(owner: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:
     return order
 
 
-def _count_repeats(owner: np.ndarray, arrays: dict[str, np.ndarray], rules: ColumnRules) -> int:
+def _count_repeats(
+    owner: np.ndarray, arrays: dict[str, np.ndarray], rules: ColumnRules, changing: Sequence[str]
+) -> int:
     """Sorted rows that have a value, and equal the row before them."""
     time = arrays[roles.WHEN]
     rows = np.flatnonzero((owner[1:] == owner[:-1]) & (time[1:] == time[:-1]))
-    if rules.codes is not None:
-        rows = rows[arrays[roles.EVENT][rows] == arrays[roles.EVENT][rows + 1]]
+    for column in changing if rules.codes is None else (roles.EVENT, *changing):
+        rows = rows[arrays[column][rows] == arrays[column][rows + 1]]
     same, measured = np.ones(len(rows), bool), np.zeros(len(rows), bool)
     for column in rules.outcomes:
         this, following = arrays[column][rows], arrays[column][rows + 1]

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xmed._cohort import layout
 from xmed._errors import InputError, suggesting_keywords
-from xmed._io.ingest.assemble import assemble
+from xmed._io.ingest.assemble import assemble_whole
 from xmed._io.ingest.convert import Tally
 from xmed._io.ingest.naming import code_variables, name_variables, report
 from xmed._io.options import (
@@ -78,9 +78,11 @@ def from_dataframe(
     Args:
         df: The table. Named levels of its index count as columns.
         subject: The column of subject ids.
-        time: The column of times: numbers, dates or durations.
+        time: The column of times: numbers, dates or durations. Not needed if each subject has
+            one row, and nor is `subject` then.
         values: One or more outcome columns. Default: every other column of numbers.
-        covariates: One or more columns with one value for each subject, such as the group.
+        covariates: One or more columns such as the group. One that changes within a subject is
+            kept for each reading, for `estimate`.
 
     Examples:
         >>> import pandas as pd
@@ -166,7 +168,8 @@ def in_memory(source: Source) -> xr.Dataset:
     seen, tally = SourceEvidence(), Tally()
     chunks = [chunk for part in source.parts for chunk in seen.read(part.computed(), None)]
     study = settle_study(seen, source)
-    block = assemble([t for chunk in chunks for t in convert_chunk(chunk, study, tally)], study)
+    tables = [table for chunk in chunks for table in convert_chunk(chunk, study, tally)]
+    block = assemble_whole(tables, study)
     tally += block.tally
     require_subjects(study, tally)
     # The fast path keeps text as NumPy objects, where xarray would ask pandas to infer a type.

@@ -15,8 +15,10 @@ from xmed._io.ingest.column_rules import ColumnRules
 from xmed._io.ingest.convert import LIMITS, WORDS, Tally, bounds_choice
 from xmed._io.options import flag
 from xmed._io.study import wording
+from xmed._io.study.changing import changing_columns
 from xmed._io.study.rules import Study
 from xmed._io.study.subjects import covariate_attributes, kept_covariates
+from xmed._io.tables.untimed import NO_TIME
 
 
 @dataclass(frozen=True)
@@ -30,10 +32,12 @@ def name_variables(study: Study, tally: Tally) -> dict[str, Named]:
     """The variable of the cohort that each role becomes."""
     rules, covariates = study.columns, kept_covariates(study, tally)
     subject_attrs = {"long_name": rules.names[roles.ID]} if roles.ID in rules.names else {}
+    timed = rules.names[roles.WHEN] != NO_TIME
+    time_attrs = rules.timing.attrs if timed else {"long_name": layout.TIME, layout.UNTIMED: 1}
     named = {
         roles.ID: Named(layout.SUBJECT, layout.SUBJECT, subject_attrs | layout.SORTED_IDS),
         ROWSIZE: Named(layout.ROWSIZE, layout.SUBJECT, {"sample_dimension": layout.OBS}),
-        roles.WHEN: Named(layout.TIME, layout.OBS, rules.timing.attrs),
+        roles.WHEN: Named(layout.TIME, layout.OBS, time_attrs),
     }
     reserved, columns = set(layout.RESERVED), [*rules.outcomes, *covariates]
     if rules.codes is not None:
@@ -46,7 +50,7 @@ def name_variables(study: Study, tally: Tally) -> dict[str, Named]:
         reserved.add(IS_BASELINE)
         named[roles.BASELINE] = Named(IS_BASELINE, layout.OBS, {})
     asked = {column.partition(":")[2] for column in columns}
-    outcomes = set(rules.outcomes)
+    outcomes, changing = set(rules.outcomes), changing_columns(study, tally)
     for column in columns:
         name = own = column.partition(":")[2]
         while name in reserved or (name != own and name in asked):
@@ -57,7 +61,8 @@ def name_variables(study: Study, tally: Tally) -> dict[str, Named]:
         attrs |= {"units": rules.units[column]} if column in rules.units else {}
         if labels := rules.value_labels.get(column):
             attrs["value_labels"] = json.dumps(labels, ensure_ascii=False)
-        dim = layout.OBS if column in outcomes else layout.SUBJECT
+        attrs |= {layout.ROLE: layout.COVARIATE} if column in changing else {}
+        dim = layout.OBS if column in outcomes or column in changing else layout.SUBJECT
         named[column] = Named(name, dim, attrs)
     return named
 

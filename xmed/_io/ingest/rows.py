@@ -40,6 +40,22 @@ class Rows:
             found[self._owners[at]] = True
         return found
 
+    def with_value(self, name: str, beside: str) -> np.ndarray:
+        """Which subjects have a value in this column, in a table that has the column `beside`."""
+        found = np.zeros(len(self.ids), bool)
+        for at in set(self._having[name]).intersection(self._having[beside]):
+            found[self._owners[at][present(self._tables[at][name].combine_chunks())]] = True
+        return found
+
+    def cells_or_nulls(self, name: str, beside: str, kind: pa.DataType) -> pa.Array:
+        """A column for every row of the tables that have the column `beside`."""
+        tables = (self._tables[at] for at in self._having[beside])
+        parts = [
+            table[name].combine_chunks() if name in table.column_names else pa.nulls(len(table))
+            for table in tables
+        ]
+        return pa.chunked_array([part.cast(kind) for part in parts], kind).combine_chunks()
+
     def least(self, name: str, kind: pa.DataType) -> np.ndarray:
         """Each subject's least number or earliest time, or else NaN or NaT."""
         least = to_numpy(pa.nulls(len(self.ids), kind))

@@ -16,6 +16,7 @@ from xmed._io.ingest.assemble import CohortPart, assemble
 from xmed._io.ingest.convert import Tally, typed_ids
 from xmed._io.ingest.spill import Spilled, load_chunks, load_tables, put_chunks, put_tables
 from xmed._io.source import Source, SourcePart
+from xmed._io.study.changing import changing_columns
 from xmed._io.study.converting import convert_chunk
 from xmed._io.study.rules import SourceEvidence, Study, settle_study
 from xmed._jobs.runner import Job, Runner, reduce_in_order, runs_that_fit
@@ -54,7 +55,11 @@ def sorted_blocks(
     scattered = runner.map("split-by-subject", _scatter, runs, study, cuts, scratch)
     scratch.discard([batch.stored for batch in read.batches])
     indexes = _indexes(scattered, scratch)
-    blocks = runner.map("sort-subjects", _gather, indexes, study, scratch)
+    blocks = runner.map("sort-subjects", _gather, indexes, study, [], scratch)
+    # Only all the subjects together show that a covariate changes. Most sources have none such.
+    if changing := changing_columns(study, sum((block.tally for block in blocks), Tally())):
+        scratch.discard([array.stored for block in blocks for array in block.arrays.values()])
+        blocks = runner.map("sort-subjects", _gather, indexes, study, changing, scratch)
     scratch.discard([stored for stored, _, _ in scattered])
     tallies = [*(tally for _, _, tally in scattered), *(block.tally for block in blocks)]
     return study, blocks, sum(tallies, Tally())
@@ -169,10 +174,10 @@ def _indexes(
     return [stored.part(start, start + count) for start, count in zip(starts, counts, strict=True)]
 
 
-def _gather(index: ScratchArray, study: Study, scratch: Scratch) -> CohortPart:
+def _gather(index: ScratchArray, study: Study, changing: list[str], scratch: Scratch) -> CohortPart:
     stored = [
         ScratchArray(np.dtype(np.uint8), start, stop, url.decode())
         for url, start, stop in index.load().tolist()
     ]
-    block = assemble([table for each in stored for table in load_tables(each)], study)
+    block = assemble([table for each in stored for table in load_tables(each)], study, changing)
     return replace(block, arrays={r: Spilled(scratch, array) for r, array in block.arrays.items()})

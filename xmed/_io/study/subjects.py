@@ -20,6 +20,7 @@ from xmed._io.ingest.rows import Rows, to_numpy
 from xmed._io.ingest.time_rules import Timing
 from xmed._io.options import FIRST
 from xmed._io.study import marks
+from xmed._io.study.changing import CHANGES, KNOWN, may_change
 from xmed._io.study.rules import AGE, Study
 from xmed._io.study.timeless import ABSENT
 
@@ -46,7 +47,7 @@ def time_type(timing: Timing) -> pa.DataType:
 
 def settle_subjects(rows: Rows, study: Study, tally: Tally) -> Members:
     members, origin = rows.among(roles.ID), _origins(rows, study)
-    covariates, mixed = _own_covariates(rows, study, members)
+    covariates, counted = _own_covariates(rows, study, members)
     later = {}
     for name in study.columns.read_options.flags:
         flagged, later[name] = _flagged(rows, marks.FLAGGED + name, origin, study)
@@ -55,7 +56,7 @@ def settle_subjects(rows: Rows, study: Study, tally: Tally) -> Members:
         covariates[AGE] = pa.array(_ages(rows, study.age_from, origin))
     kept = _kept(rows, study, Members(members, origin, covariates), tally)
 
-    counted = {KEPT: kept, **{(MIXED, column): each for column, each in mixed.items()}}
+    counted[KEPT] = kept
     for name in later:
         counted[FLAGGED, name] = to_numpy(covariates[roles.COVARIATE + name])
         counted[FLAGGED_LATER, name] = later[name]
@@ -83,20 +84,26 @@ def _origins(rows: Rows, study: Study) -> np.ndarray:
 
 def _own_covariates(
     rows: Rows, study: Study, members: np.ndarray
-) -> tuple[dict[str, pa.Array], dict[str, np.ndarray]]:
-    """A preset's usual covariates never stop an ingest: one with two values is missing."""
+) -> tuple[dict[str, pa.Array], dict[tuple[str, str], np.ndarray]]:
+    """Each subject's value, which is missing if it has two, and whom to count for each column.
+
+    Two values that belong to no reading are refused, except among a preset's usual covariates.
+    """
     read_options = study.columns.read_options
-    covariates, mixed = {}, {}
+    covariates, counted = {}, {}
     for column, kind in study.columns.covariates.items():
         cells, differs = rows.one_each(column)
         cells = cells.cast(COVARIATE_TYPES[kind])
-        if read_options.preset and not read_options.covariates:
-            cells, mixed[column] = pc.if_else(differs, None, cells), differs
-        else:
-            _refuse_mixed(rows, column, differs & members, study)
+        counted[KNOWN, column] = present(cells)
+        if differs.any():
+            changes = differs & may_change(rows, column, study)
+            if read_options.covariates or not read_options.preset:
+                _refuse_mixed(rows, column, differs & ~changes & members, study)
+            cells = pc.if_else(differs, None, cells)
+            counted |= {(MIXED, column): differs, (CHANGES, column): changes}
         is_presence = column in study.timeless and study.timeless[column].kind == "presence"
         covariates[column] = cells.fill_null(ABSENT) if is_presence else cells
-    return covariates, mixed
+    return covariates, counted
 
 
 def _refuse_mixed(rows: Rows, column: str, mixed: np.ndarray, study: Study) -> None:

@@ -11,6 +11,7 @@ from xmed._io import chunks as roles
 from xmed._io.ingest.convert import Tally
 from xmed._io.options import CALENDAR, flag
 from xmed._io.study import marks, subjects
+from xmed._io.study.changing import changing_columns, warnings_of_changes
 from xmed._io.study.rules import Step, Study, is_on_ids
 from xmed._io.study.subjects import FLAGGED, FLAGGED_LATER, KEPT, LEFT_OUT, READ
 
@@ -106,8 +107,10 @@ def warnings_of(study: Study, tally: Tally) -> Iterator[str]:
             met = subjects.MET + condition.text
             if absent := [each.text for each in condition.operands if not tally[met, each.text]]:
                 yield f"No subject has {listed(absent)} as {condition.name!r}."
+    yield from warnings_of_changes(study, tally)
+    changing = changing_columns(study, tally)
     for column in subjects.kept_covariates(study, tally):
-        if count := tally[subjects.MIXED, column]:
+        if column not in changing and (count := tally[subjects.MIXED, column]):
             yield (
                 f"{column.removeprefix(roles.COVARIATE)!r} has more than one value for "
                 f"{counted(count, 'subject')}, and is missing there."

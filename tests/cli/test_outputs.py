@@ -137,8 +137,8 @@ ON_A_FULL_DISK = """
 import resource, sys, xmed
 result = xmed.open_result("r.nc")
 import netCDF4, zarr
-resource.setrlimit(resource.RLIMIT_FSIZE, (600, 600))
-for name in ("r.nc", "r.zarr"):
+for room, name in ((600, "r.nc"), (600, "r.zarr"), (0, "r.nc")):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
     try:
         result.save(name)
     except xmed.InputError as error:
@@ -153,7 +153,7 @@ def test_a_full_disk_gives_a_message_and_keeps_the_old_result(result, tmp_path):
     line = [sys.executable, "-B", "-c", ON_A_FULL_DISK]
     done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
-    assert done.stdout.count("Cannot write") == 2
+    assert done.stdout.count("Cannot write") == done.stdout.count("File too large") == 3
     assert contents(tmp_path) == before
 
 

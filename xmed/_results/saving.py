@@ -132,7 +132,17 @@ def save_dataset(
             zarr_folder.write_folder(result, place)
             return
         with replacing(place.url) if place.is_local else _uploading(place) as file:
-            result.to_netcdf(file, engine="netcdf4" if find_spec("netCDF4") else "scipy")
+            _write_netcdf(result, file)
+
+
+def _write_netcdf(result: xr.Dataset, file: Path) -> None:
+    try:
+        result.to_netcdf(file, engine="netcdf4" if find_spec("netCDF4") else "scipy")
+    except (OSError, RuntimeError):
+        # netCDF calls any failure to start a file "Permission denied". A plain write says why.
+        with file.open("ab") as plain:
+            plain.write(bytes(2**16))
+        raise
 
 
 @contextmanager

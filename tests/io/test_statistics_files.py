@@ -11,6 +11,7 @@ import rdata
 import xarray as xr
 
 import xmed
+from xmed._io.formats import r_data
 
 NAMES = {"subject": "id", "time": "t"}
 WRITERS = {"xpt": pyreadstat.write_xport, "sav": pyreadstat.write_sav, "dta": pyreadstat.write_dta}
@@ -246,3 +247,31 @@ def test_the_pilot_study_is_the_same_from_r_and_from_text(shared, load):
     from_r, from_text = (load(folder / n, (), "ARM", **options) for n in ("lb.rda", "lb.csv.gz"))
     assert from_r.sizes["obs"] == 59_580
     xr.testing.assert_identical(from_r, from_text)
+
+
+def test_an_r_file_is_parsed_once_and_its_text_keeps_its_encoding(tibble, load, monkeypatch):
+    latin = struct.pack(">ii", 9 | 4 << 12, 2) + "µg".encode("latin-1")
+    missing = struct.pack(">ii", 9, -1)
+    path = tibble(
+        USUBJID=serialized(["123456789", ""]).replace(r_string(""), r_string("é")),
+        PARAMCD=serialized(["NA", "NA"]),
+        AVAL=serialized([1.0, 2.0]),
+        ADY=serialized([1, 2]),
+        TRTP=struct.pack(">ii", 16, 2) + latin + missing,
+    )
+    calls, parse = [], r_data.r_objects
+    monkeypatch.setattr(r_data, "r_objects", lambda *given: calls.append(1) or parse(*given))
+    cohort = load(path, (), "TRTP", preset="adam")
+    assert cohort.subject.values.tolist() == ["123456789", "é"]
+    assert cohort.TRTP.values.tolist() == ["µg", ""]
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize("name", ["sample", "sample_bincompressed"])
+def test_sas_files_plain_and_compressed(name, shared, load):
+    path = shared / "data" / "sas" / f"{name}.sas7bdat"
+    table = pd.read_sas(path, encoding="utf-8").sort_values("mychar")
+    cohort = load(path, "mynum", subject="mychar", time="dtime", origin="2018-01-01")
+    days = (table.dtime.to_numpy() - np.datetime64("2018-01-01")) / np.timedelta64(1, "D")
+    np.testing.assert_array_equal(cohort.mynum, table.mynum)
+    np.testing.assert_allclose(cohort.time, days)

@@ -10,18 +10,25 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import IO, Any
 from urllib.parse import unquote
 
 import pyarrow as pa
 
+from xmed._cohort.notes import Note
 from xmed._errors import InputError, listed
 from xmed._io.cells.labels import as_integers
 from xmed._io.chunks import Chunk, NameIndex, Wanted
 from xmed._io.formats import delta
 from xmed._io.formats.arrow import read_arrow
+from xmed._io.formats.dataset_json import (
+    HEAD_BYTES,
+    JSON_SUFFIXES,
+    is_dataset_json,
+    read_dataset_json,
+)
 from xmed._io.formats.delimited import read_delimited
 from xmed._io.formats.lines import binary_file
 from xmed._io.formats.parquet import count_cells, read_parquet
@@ -36,6 +43,7 @@ _READERS: dict[str, Callable[..., Iterator[Chunk]]] = {
     **dict.fromkeys((".feather", ".arrow"), read_arrow),
     **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), read_workbook),
     **dict.fromkeys((".rds", ".rda", ".rdata"), read_r_data),
+    **dict.fromkeys(JSON_SUFFIXES, read_dataset_json),
     **{suffix: partial(read_statistics, suffix) for suffix in PROGRAMS},
 }
 # A file's first bytes count for more than its name.
@@ -56,6 +64,12 @@ _PACKED = (".gz", ".bz2", ".xz", ".zip", ".zst")
 _PACKED_BY_START = {rb"\x1f\x8b": "gzip", rb"BZh[1-9](1AY&SY|\x17rE8P)": "bz2", rb"\xfd7zXZ": "xz"}
 _ZSTD = b"\x28\xb5\x2f\xfd"
 _DAMAGE = (OSError, EOFError, pa.ArrowException, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+# Files that lie beside data and are none: texts, pictures, programs and settings.
+_PAPERS = re.compile(
+    r"(?i)(^|/)(read.?me|licen[cs]e|copying|notice|notes|changelog|citation|\w*sums)[^/]*$"
+    r"|\.(md|rst|pdf|html?|docx?|rtf|png|jpe?g|svg|xml|xsl|css|json|ya?ml|toml|log|sas7bcat"
+    r"|py|ipynb|r|rmd|qmd|sas|do|sql|sh)$"
+)
 _EXPANSION = 5
 _BYTES_PER_CELL = 32
 
@@ -66,6 +80,14 @@ class File:
     label: str  # as the user would know it
     size: int
     is_zarr: bool = False
+    # Sentences on the files of its folder that are not read.
+    notes: tuple[str, ...] = field(default=(), compare=False)
+    remarks: tuple[str, ...] = field(default=(), compare=False)
+    # What parsing it for its header left for reading its rows.
+    parsed: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"parsed": {}}  # too large to send to a worker
 
     @property
     def suffix(self) -> str:
@@ -154,7 +176,12 @@ def _expand(name: str, storage_options: Mapping[str, Any]) -> list[File]:
         elif any(fs.exists(f"{key}/{root}") for root in ("zarr.json", ".zgroup")):
             files[key] = file(key, fs.du(key), is_zarr=True)
         else:
-            files |= {each: file(each, size) for each, size in _tables_in(fs, key, name)}
+            sizes = _files_in(fs, key, name)
+            tables = _tables_among([file(*each) for each in sizes.items()], name, storage_options)
+            urls = {each.url for each in tables}
+            read = dict.fromkeys(each for each in sizes if file(each, 0).url in urls)
+            said = _on_unread([posixpath.relpath(each, key) for each in sizes if each not in read])
+            files |= {each: replace(file(each, sizes[each]), **said) for each in read}
     # A file that is named by itself is read, wherever it lies.
     live = [path] if path in files else delta.without_removed(fs, list(files))
     if not live:
@@ -162,18 +189,42 @@ def _expand(name: str, storage_options: Mapping[str, Any]) -> list[File]:
     return [files[key] for key in live]
 
 
-def _tables_in(fs: Any, folder: str, name: str) -> list[tuple[str, int]]:
+def _files_in(fs: Any, folder: str, name: str) -> dict[str, int]:
     inside = sorted(fs.find(folder, detail=True).items())
     if any(re.search(r"/\.hoodie/|/metadata/[^/]+\.metadata\.json$", key) for key, _ in inside):
         raise InputError(
             f"The folder {name} holds an Iceberg or Hudi table, which keeps replaced files beside "
             "the live ones. Export it as plain Parquet."
         )
-    sizes = {key: info["size"] for key, info in inside if not _is_hidden(key, folder)}
+    return {key: info["size"] for key, info in inside if not _is_hidden(key, folder)}
+
+
+def _tables_among(files: list[File], name: str, storage_options: Mapping[str, Any]) -> list[File]:
     for suffixes in ((*_READERS, *_DATASETS), (".txt", ".dat", "")):
-        if tables := [(key, size) for key, size in sizes.items() if _suffix(key) in suffixes]:
+        named = (file for file in files if file.suffix in suffixes)
+        if tables := [file for file in named if not _is_other_json(file, storage_options)]:
             return tables
-    raise InputError(f"The folder {name} holds no tables.")
+    others = f" It has {listed(posixpath.basename(file.url) for file in files)}." * bool(files)
+    raise InputError(f"The folder {name} holds no tables.{others}")
+
+
+def _is_other_json(file: File, storage_options: Mapping[str, Any]) -> bool:
+    if file.suffix not in JSON_SUFFIXES:
+        return False
+    with opened(file, storage_options) as stream:
+        return not is_dataset_json(stream.read(HEAD_BYTES))
+
+
+def _on_unread(names: list[str]) -> dict[str, Any]:
+    """A warning of the files that may hold data, and a remark on the others."""
+    papers = [name for name in names if _PAPERS.search(name)]
+    others = [name for name in names if not _PAPERS.search(name)]
+    warning = Note(
+        f"Files of other kinds in the folder were not read: {listed(others, 3)}.",
+        "If they hold tables, name them with a glob, or save them in the others' format.",
+    )
+    remark = f"Not read, as their kinds hold no tables: {listed(papers, 10)}."
+    return {"notes": (warning,) * bool(others), "remarks": (remark,) * bool(papers)}
 
 
 def _is_hidden(path: str, named: str) -> bool:
@@ -224,7 +275,7 @@ def _peek(stream: IO[bytes]) -> bytes:
 def read_file(
     file: File, wanted: Wanted, read_options: ReadOptions, block_size: int | None
 ) -> Iterator[Chunk]:
-    """Chunks whose columns have the names in `wanted`."""
+    """Chunks whose columns have the names in `wanted`. Reading to the end frees `file.parsed`."""
     in_path = _partition_values(file, wanted)
     wanted = replace(wanted, required=tuple(n for n in wanted.required if n not in in_path))
     wanted = replace(wanted, optional=(*wanted.optional, *in_path))
@@ -236,11 +287,15 @@ def read_file(
         read = _READERS.get(next(by_start, file.suffix), read_delimited)
         if read is read_workbook and start and not start.startswith((b"PK", OLE_START)):
             read = read_delimited  # many systems export text under the name .xls
+        if read is read_r_data:
+            read = partial(read_r_data, frames=file.parsed)
         for chunk in read(stream, file.label, wanted, read_options, block_size):
             table = chunk.table
             for name in in_path.keys() - table.column_names:
                 table = table.append_column(name, pa.repeat(in_path[name], len(chunk)))
-            yield replace(chunk, table=table)
+            notes, remarks = [*chunk.notes, *file.notes], [*chunk.remarks, *file.remarks]
+            yield replace(chunk, table=table, notes=notes, remarks=remarks)
+    file.parsed.clear()
 
 
 def _partition_values(file: File, wanted: Wanted) -> dict[str, pa.Scalar]:

@@ -67,7 +67,7 @@ def files_beside(file: File, table: str, read_options: ReadOptions) -> list[File
         names = sorted(map(posixpath.basename, fs.ls(posixpath.dirname(path), detail=False)))
     except OSError:  # some servers give files and no listings
         return []
-    suffixes = (*_WITHOUT_EXTRAS, ".xpt", ".sas7bdat", ".rds", ".rda", file.suffix)
+    suffixes = (*_WITHOUT_EXTRAS, ".xpt", ".sas7bdat", ".rds", ".rda", ".json", file.suffix)
     urls = [
         posixpath.join(posixpath.dirname(file.url), name)
         for name in names

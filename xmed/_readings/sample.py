@@ -21,6 +21,7 @@ class Sample:
     times: np.ndarray
     values: np.ndarray  # [reading, outcome]
     subjects: np.ndarray
+    groups: np.ndarray
     share: float = 1.0  # of all subjects
 
     @classmethod
@@ -34,13 +35,13 @@ class Sample:
             place = inverse(np.lexsort((times, subjects))) - starts
             from_end = np.minimum(place, counts - 1 - place)
             kept = (place % -(-counts // most) == 0) | (from_end < 3)
-        return cls(times[kept], records["value"][kept], subjects[kept])
+        return cls(times[kept], records["value"][kept], subjects[kept], records["group"][kept])
 
     @classmethod
     def joined(cls, parts: Sequence[Sample], share: float) -> Sample:
-        columns = zip(*((part.times, part.values, part.subjects) for part in parts), strict=True)
-        times, values, subjects = map(np.concatenate, columns)
-        return cls(times, values, subjects, share)
+        columns = ((part.times, part.values, part.subjects, part.groups) for part in parts)
+        times, values, subjects, groups = map(np.concatenate, zip(*columns, strict=True))
+        return cls(times, values, subjects, groups, share)
 
     @cached_property
     def weights(self) -> np.ndarray:

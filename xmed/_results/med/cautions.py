@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from xmed._errors import listed
+from xmed._run import biases
 from xmed._run.med.findings import MedFindings
 from xmed._stats.med.augment import variances_to_add
 from xmed._stats.med.noise import Noise
@@ -63,6 +64,8 @@ def _of_follow_up(found: MedFindings) -> Iterator[str]:
             f"The groups' {approach.design.verdict} (readings per subject: {visits}), so subjects "
             f"may not be exchangeable and the permutation p-value may be too small. {USE_BOOTSTRAP}"
         )
+    if approach.informative_visits:
+        yield biases.warning(biases.INFORMATIVE_VISITS)
     if approach.reaches_past_a_group(groups):
         yield (
             f"The domain, {approach.plan.grid[0]:g} to {approach.plan.grid[-1]:g}, reaches past a "

@@ -11,7 +11,8 @@ from xmed._errors import NotTestableError, listed
 from xmed._jobs.runner import Runner
 from xmed._readings.blocks import Readings
 from xmed._readings.groups import Groups
-from xmed._readings.sample import Sample
+from xmed._readings.sample import SAMPLED_SUBJECTS, Sample
+from xmed._run.biases import visits_are_informative
 from xmed._run.med.settings import MedSettings
 from xmed._stats.design import DesignCheck, TimeScale, check_design, describe_visits
 from xmed._stats.med import follow_up
@@ -39,7 +40,9 @@ class Approach:
     # The dangers that the settings leave in place.
     trend_left: bool = False
     lopsided_left: bool = False
-    ties_on_trend: bool = False  # which no setting removes
+    # And those that no setting removes.
+    ties_on_trend: bool = False
+    informative_visits: bool = False
 
     @property
     def weighting(self) -> str:
@@ -70,6 +73,9 @@ def choose_approach(
         within = np.clip(spans, plan.grid[0], plan.grid[-1])
         plan = _narrowed(plan, within, sample, sizes, settings)
         approach = replace(approach, plan=plan, follow_ups=within)
+    readings_seen = sample.times, sample.values.T, sample.subjects, sample.groups
+    informative = visits_are_informative(*readings_seen, plan.grid[-1]).any()
+    approach = replace(approach, informative_visits=bool(informative))
     approach = _with_trend(approach, sample, settings.detrend, unequal)
     return _with_weighting(approach, readings, sample, settings.weighting, free, runner)
 
@@ -90,6 +96,13 @@ def plan_of_pair(
         if not np.array_equal(own.grid, plan.grid):
             plan = own if plan.emphasis is None else _by_subjects(own, everyone, runner)
     return replace(plan, bandwidths=plan.bandwidths[chosen])
+
+
+def trend_of_pair(pair: Readings, plan: Plan, runner: Runner) -> Trend:
+    """From the pair's own readings and domain. Other groups' may be shorter, or run otherwise."""
+    size = int(pair.groups.subjects.sum())
+    parts = pair.map(runner, "trend", follow_up.sample_pooled, size)
+    return fit_trend(Sample.joined(parts, min(SAMPLED_SUBJECTS / size, 1.0)), plan)
 
 
 def design_of(readings: Readings, sample: Sample, plan: Plan, runner: Runner) -> DesignCheck:

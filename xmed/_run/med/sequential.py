@@ -13,6 +13,7 @@ import numpy as np
 
 from xmed._jobs.scratch import Scratch
 from xmed._readings.selection import Selection
+from xmed._run.biases import INFORMATIVE_VISITS
 from xmed._run.med.approach import Approach, choose_approach, outliers_of
 from xmed._run.med.comparison import PreparedTest
 from xmed._run.med.resampler import Resampler
@@ -88,6 +89,7 @@ class ResampledOutcome:
     weighting: str = ""
     outlier_value: float = np.nan  # the farthest, if a few readings dominate
     outlier_time: float = np.nan
+    caution: str = ""
     dangers: Dangers = field(default_factory=Dangers)
 
 
@@ -152,6 +154,7 @@ def _row(
         weighting=approach.weighting,
         outlier_value=outliers[0].value if outliers else np.nan,
         outlier_time=outliers[0].time if outliers else np.nan,
+        caution=INFORMATIVE_VISITS * approach.informative_visits,
         dangers=Dangers(
             approach.reaches_past_a_group(readings.groups),
             approach.trend_left,

@@ -19,7 +19,13 @@ from xmed._readings.outcomes import find_outcomes
 from xmed._readings.pairs import Pair
 from xmed._readings.sample import Sample
 from xmed._readings.subjects import Subjects
-from xmed._run.med.approach import choose_approach, outliers_of, plan_of_pair, require_testable
+from xmed._run.med.approach import (
+    choose_approach,
+    outliers_of,
+    plan_of_pair,
+    require_testable,
+    trend_of_pair,
+)
 from xmed._run.med.checkpoint import describe_run, open_checkpoint
 from xmed._run.med.comparison import PreparedTest
 from xmed._run.med.findings import MedFindings, compare_pairs
@@ -65,16 +71,19 @@ def run_med_test(
             """Among the pair's own subjects, so that other groups' values cannot affect it."""
             pair = Pair.of(readings, subjects, chosen, runner, scratch)
             plan = plan_of_pair(approach, chosen, readings, sample, settings, runner)
-            copies = []
-            if noise is None:
-                own = pair.readings(compared)
-            else:  # a pair is evened out to the noisier of its two
-                raw = pair.readings(readings)
-                variances = variances_to_add([noise[index] for index in chosen])
-                noisy = changes.augmented(raw, variances, settings.seed)
-                own, copies = changes.standardised(noisy, approach.trend), raw.blocks + noisy.blocks
+            copies, slabs = [], None
+            if noise is None and approach.trend is None:
+                own, slabs = pair.readings(compared), comparison.slabs_of(pair, plan)
+            else:
+                raw = noisy = pair.readings(readings)
+                trend = None if approach.trend is None else trend_of_pair(raw, plan, runner)
+                if noise is not None:  # a pair is evened out to the noisier of its two
+                    variances = variances_to_add([noise[index] for index in chosen])
+                    noisy = changes.augmented(raw, variances, settings.seed)
+                own, copies = changes.standardised(noisy, trend), raw.blocks + noisy.blocks
+                # Checkpoints may hold resamples from when pairs shared one trend, which was wrong.
+                part += "-own-trend" * (trend is not None)
             require_testable(own, plan, settings)
-            slabs = comparison.slabs_of(pair, plan) if noise is None else None
             between = PreparedTest.of(own, plan, settings, work, slabs)
             null = between.null_curves(checkpoint, part)
             scratch.discard([*copies, *between.arrays, pair.numbers])

@@ -14,12 +14,21 @@ _CELLS = 400
 
 def sample_each_group(records: np.ndarray, sizes: np.ndarray) -> list[Sample]:
     """A pooled sample may hold too few of a small group to show its follow-up."""
-    chance = random_words(np.zeros(1, np.uint64), records["subject"].astype(np.uint64)) / 2.0**64
-    picked = records[chance * sizes[records["group"]] < SAMPLED_SUBJECTS]
+    picked = _picked(records, sizes[records["group"]])
     return [
         Sample.of(picked[picked["group"] == index], min(size, SAMPLED_SUBJECTS))
         for index, size in enumerate(sizes.tolist())
     ]
+
+
+def sample_pooled(records: np.ndarray, size: int) -> Sample:
+    """These records' part of a sample of `size` subjects, whatever their groups."""
+    return Sample.of(_picked(records, size), min(size, SAMPLED_SUBJECTS))
+
+
+def _picked(records: np.ndarray, sizes: np.ndarray | int) -> np.ndarray:
+    chance = random_words(np.zeros(1, np.uint64), records["subject"].astype(np.uint64)) / 2.0**64
+    return records[chance * sizes < SAMPLED_SUBJECTS]
 
 
 def group_follow_up(parts: list[Sample], size: int) -> tuple[float, float]:

@@ -1,0 +1,56 @@
+"""Two ways in which a test of the readings taken can mislead, and what is said of them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xmed._readings.adjustment import BASELINE, Adjustment
+from xmed._stats import baseline_balance
+from xmed._stats.informative_visits import NextVisits
+
+INFORMATIVE_VISITS, BASELINES_DIFFER = "informative visits", "baselines differ"
+
+# Each follows "For 3 of 80 outcomes" in a screen, and stands alone for one outcome.
+WORDS = {
+    INFORMATIVE_VISITS: "dropout or the time of the next visit depends on earlier values, and the "
+    "groups differ in that. The test compares the readings that were taken, so this can create a "
+    "difference or hide one. Use xmed estimate (xmed.estimate), whose model allows for it.",
+    BASELINES_DIFFER: "the baseline differs between the groups, by more than is usual after "
+    "randomisation. Adjusting for it compares subjects who started at the same value, and they "
+    "drift back towards their own group's mean. So a difference need not mean that either group "
+    "changed. To ask whether the gap changes over time, do not adjust for baseline, and read the "
+    "course.",
+}
+
+
+def warning(kind: str) -> str:
+    return WORDS[kind][0].upper() + WORDS[kind][1:]
+
+
+def visits_are_informative(
+    times: np.ndarray,
+    values: np.ndarray,
+    subject: np.ndarray,
+    group: np.ndarray,
+    stop: float = np.inf,
+) -> np.ndarray:
+    """[outcome] of bool. `values` is [outcome, reading], and the others are [reading]."""
+    following = NextVisits.of(times, subject, group, stop)
+    if following is None:
+        return np.zeros(len(values), bool)
+    return following.differ_in_dependence(values)
+
+
+def baselines_differ(
+    adjustment: Adjustment, covariates: np.ndarray, group: np.ndarray, cluster: np.ndarray | None
+) -> bool:
+    """Whether a baseline is adjusted for, and differs. `covariates` is [covariate, subject]."""
+    rows = [
+        at
+        for at, each in enumerate(adjustment.covariates)
+        if each.name.casefold() == BASELINE and each.kind == "number"
+    ]
+    return bool(rows) and bool(
+        baseline_balance.baseline_pvalues(covariates[rows], group, cluster).min()
+        < baseline_balance.FALSE_ALARMS
+    )

@@ -77,3 +77,7 @@ def block_size(n_readings: int, threads: int, record_bytes: int = 32) -> int:
     threads = min(threads, _MOST_THREADS)
     rounds = max(-(-n_readings // (most * threads)), min(threads, 2))
     return min(most, max(-(-n_readings // (rounds * threads)), _FEWEST_READINGS))
+
+
+def fits_one_job(n_readings: int) -> bool:
+    return n_readings <= (get_option("block_size") or _MOST_READINGS)

@@ -10,7 +10,7 @@ import numpy as np
 from xmed._jobs.runner import Runner, runs_that_fit
 from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._readings.blocks import block_size
-from xmed._readings.columns import CohortColumns
+from xmed._readings.columns import CohortColumns, name_by_position
 from xmed._readings.outcomes import Outcome
 from xmed._readings.records import joined
 from xmed._readings.subjects import SUBJECT_FIELDS, Subjects
@@ -22,15 +22,20 @@ _HOLDER_TYPE = np.dtype([*SUBJECT_FIELDS, ("stratum", "i4"), ("count", "i4")])
 Piece = tuple[ScratchArray, ScratchArray]
 
 
+def holder_table(subjects: Subjects) -> np.ndarray:
+    """A record for each subject, with a count of readings that is yet to be filled in."""
+    table = np.zeros(len(subjects.group), _HOLDER_TYPE)
+    table[["row", "rank", "group"]] = replace(subjects, strata=None).table()
+    table["stratum"] = 0 if subjects.strata is None else subjects.strata.codes
+    return table
+
+
 def split_by_outcome(
     source: CohortColumns, outcomes: Sequence[Outcome], subjects: Subjects, scratch: Scratch
 ) -> list[list[Piece]]:
     """Each outcome's pieces, without its missing values and the subjects not compared."""
-    table = np.zeros(len(subjects.group), _HOLDER_TYPE)
-    table[["row", "rank", "group"]] = replace(subjects, strata=None).table()
-    table["stratum"] = 0 if subjects.strata is None else subjects.strata.codes
     codes = [outcome.code for outcome in outcomes if outcome.code is not None]
-    dealt = source.map("split", _deal, scratch.put(table), codes, scratch)
+    dealt = source.map("split", _deal, scratch.put(holder_table(subjects)), codes, scratch)
     return [
         [
             (readings.part(*cuts[0, i : i + 2]), holders.part(*cuts[1, i : i + 2]))
@@ -103,12 +108,17 @@ def outcome_source(
         rowsizes,
         cuts,
         Runner(serial=True),
-        lambda at: f"the subject at position {holders['row'][at]}",  # a screen holds no ids
+        lambda at: name_by_position(holders["row"][at]),
     )
+    return source, holding_subjects(holders, subjects)
+
+
+def holding_subjects(holders: np.ndarray, subjects: Subjects) -> Subjects:
+    """The subjects of these records. Of `subjects`, only names are used."""
     strata = subjects.strata and subjects.strata.unnamed(holders["stratum"].copy())
     group = holders["group"].astype(np.int8)
     ranks, rows = holders["rank"].copy(), holders["row"].copy()
-    return source, replace(subjects, group=group, strata=strata, id_rank=ranks, rows=rows)
+    return replace(subjects, group=group, strata=strata, id_rank=ranks, rows=rows)
 
 
 def names_only(subjects: Subjects) -> Subjects:

@@ -33,20 +33,11 @@ class CohortColumns:
     def of(
         cls, cohort: xr.Dataset, variables: Sequence[Hashable], runner: Runner, scratch: Scratch
     ) -> CohortColumns:
-        rowsize = layout.checked_rowsize(cohort, before_reading=True)
-        if cohort.variables[layout.TIME].dtype.kind not in "iuf":
-            raise InputError(
-                "The cohort's time is not a number. Build it with xmed.from_dataframe or "
-                "xmed.from_xarray, or open it with xmed.open_cohort."
-            )
-        if not rowsize.any():
-            raise InputError("The cohort has no readings. Check what was selected or read.")
+        rowsize = readable_rowsize(cohort, variables, runner)
         size = block_size(cohort.sizes[layout.OBS], runner.threads, 24 + 8 * len(variables))
         subjects, readings = subject_cuts(rowsize, size)
         arrays = [cohort.variables[name] for name in (layout.TIME, *variables)]
-        if is_lazy(cohort, variables):
-            _require_store_visible(cohort, runner)
-        elif runner.client is not None:
+        if runner.client is not None and not is_lazy(cohort, variables):
             runner = Runner(serial=True)  # so that the data stays out of the graph
         columns = [list(block) for block in zip(*(_cut(a, readings) for a in arrays), strict=True)]
         sizes = scratch.put(rowsize)
@@ -83,6 +74,28 @@ class _BlockCall:
             column.load() if isinstance(column, ScratchArray) else column for column in columns
         ]
         return self.function(columns, self.rowsize.load(), self.by_subject.load(), *self.shared)
+
+
+def readable_rowsize(
+    cohort: xr.Dataset, variables: Sequence[Hashable], runner: Runner
+) -> np.ndarray:
+    """Each subject's number of readings, if jobs can read the time and these variables."""
+    rowsize = layout.checked_rowsize(cohort, before_reading=True)
+    if cohort.variables[layout.TIME].dtype.kind not in "iuf":
+        raise InputError(
+            "The cohort's time is not a number. Build it with xmed.from_dataframe or "
+            "xmed.from_xarray, or open it with xmed.open_cohort."
+        )
+    if not rowsize.any():
+        raise InputError("The cohort has no readings. Check what was selected or read.")
+    if is_lazy(cohort, variables):
+        _require_store_visible(cohort, runner)
+    return rowsize
+
+
+def name_by_position(row: int) -> str:
+    """For a screen, which holds no ids."""
+    return f"the subject at position {row}"
 
 
 def is_lazy(cohort: xr.Dataset, variables: Sequence[Hashable]) -> bool:

@@ -7,19 +7,20 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from xmed._cohort import layout
+from xmed._cohort import arrays, layout
 from xmed._errors import InputError, listed, unknown_name
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """One column of readings: a variable on `obs`, or the rows of it that have one code."""
+    """One column of readings: a variable on `obs`, its rows with one code, or one of its cells."""
 
     name: str
     variable: Hashable
     code: int | None = None
     label: str = ""
     units: str = ""
+    cell: int | None = None  # in C order, of a variable that has dimensions of its own
 
 
 def all_outcomes(cohort: xr.Dataset) -> dict[str, Outcome]:
@@ -36,8 +37,24 @@ def all_outcomes(cohort: xr.Dataset) -> dict[str, Outcome]:
     }
 
 
+def _array_outcomes(cohort: xr.Dataset) -> dict[str, Outcome]:
+    return {
+        name: Outcome(name, variable, units=str(cohort.variables[variable].attrs.get("units", "")))
+        for name, variable in arrays.array_outcomes(cohort).items()
+    }
+
+
 def find_outcomes(cohort: xr.Dataset, names: Sequence[Hashable]) -> list[Outcome]:
-    known = all_outcomes(cohort)
+    """For a single test, which cannot take a variable that has dimensions of its own."""
+    found = _named(cohort, names)
+    for outcome in found:
+        if arrays.own_sizes(cohort, outcome.variable):
+            raise arrays.has_dimensions(cohort, outcome.name, outcome.variable)
+    return found
+
+
+def _named(cohort: xr.Dataset, names: Sequence[Hashable]) -> list[Outcome]:
+    known = all_outcomes(cohort) | _array_outcomes(cohort)
     stored_as = {each.variable: each for each in known.values() if each.code is None}
     found = []
     for name in names:
@@ -65,10 +82,9 @@ def find_outcomes(cohort: xr.Dataset, names: Sequence[Hashable]) -> list[Outcome
 
 
 def variables_of(outcomes: Sequence[Outcome]) -> list[Hashable]:
-    """The variables that hold them. A cohort's outcomes are all codes or all columns."""
-    if outcomes[0].code is None:
-        return [outcome.variable for outcome in outcomes]
-    return [layout.VALUE, layout.CODE]
+    """The variables that hold them, and last that of the codes if they have any."""
+    variables = list(dict.fromkeys(outcome.variable for outcome in outcomes))
+    return variables + [layout.CODE] * any(outcome.code is not None for outcome in outcomes)
 
 
 def is_numeric(cohort: xr.Dataset, outcome: Outcome) -> bool:
@@ -76,10 +92,23 @@ def is_numeric(cohort: xr.Dataset, outcome: Outcome) -> bool:
 
 
 def outcomes_to_screen(cohort: xr.Dataset, values: Sequence[Hashable] | None) -> list[Outcome]:
+    """An outcome for each column, code and cell. Codes come first."""
     if values is None:
-        outcomes = [each for each in all_outcomes(cohort).values() if is_numeric(cohort, each)]
+        known = all_outcomes(cohort) | _array_outcomes(cohort)
+        named = [each for each in known.values() if is_numeric(cohort, each)]
     else:
-        outcomes = find_outcomes(cohort, values)
+        named = _named(cohort, values)
+    named.sort(key=lambda each: each.code is None)
+    outcomes = [cell for each in named for cell in _cells(cohort, each)]
     if not outcomes:
         raise InputError("The cohort has no numeric outcome to screen.")
     return outcomes
+
+
+def _cells(cohort: xr.Dataset, whole: Outcome) -> list[Outcome]:
+    if not (sizes := arrays.own_sizes(cohort, whole.variable)):
+        return [whole]
+    return [
+        Outcome(f"{whole.name}[{name}]", whole.variable, None, whole.label, whole.units, cell)
+        for cell, name in enumerate(arrays.cell_names(cohort, sizes))
+    ]

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
+import numpy as np
 import xarray as xr
 
 from xmed._cohort.layout import OBS, SUBJECT
@@ -20,6 +22,16 @@ from xmed._readings.subjects import Subjects
 from xmed._run.settings import AdjustedSettings
 from xmed._run.workspace import Workspace, workspace
 
+_Made = TypeVar("_Made")
+
+
+@dataclass(frozen=True)
+class SameReadings:
+    """What a screen's outcomes have in common if they were measured on the same readings."""
+
+    source: CohortColumns  # in one block, with each reading's position in place of its value
+    made: dict[Hashable, Any] = field(default_factory=dict)
+
 
 @dataclass(frozen=True)
 class Question:
@@ -30,6 +42,7 @@ class Question:
     settings: AdjustedSettings
     work: Workspace
     scratch: Scratch
+    shared: SameReadings | None = None
 
     @property
     def outcome(self) -> Outcome:
@@ -41,9 +54,29 @@ class Question:
 
     def select(self, pair: tuple[int, int] | None = None) -> Selection:
         """The readings of all the groups, or of these two."""
+        if self.shared is None:
+            return self._select(self.source, pair)
+        source = self.shared.source
+        selection = self.once(("selection", pair), lambda: self._select(source, pair))
+        blocks, values = selection.blocks, self.source.columns[0][1]
+        rows = self.once(("rows", pair), lambda: [b.values.load().astype(np.intp) for b in blocks])
+        filled = [
+            replace(block, values=self.scratch.put(values[own]))
+            for block, own in zip(blocks, rows, strict=True)
+        ]
+        return replace(selection, blocks=filled)
+
+    def once(self, key: Hashable, make: Callable[[], _Made]) -> _Made:
+        """`make()`, or what it gave for another outcome. It must not depend on the values."""
+        made = {} if self.shared is None else self.shared.made
+        if key not in made:
+            made[key] = make()
+        return made[key]
+
+    def _select(self, source: CohortColumns, pair: tuple[int, int] | None) -> Selection:
         subjects = self.subjects if pair is None else self.subjects.only(*pair)
         limits = self.settings.domain, self.settings.largest
-        return select(self.source, self.outcomes, subjects, self.adjustment, *limits, self.scratch)
+        return select(source, self.outcomes, subjects, self.adjustment, *limits, self.scratch)
 
 
 @contextmanager

@@ -10,10 +10,8 @@ from typing import Any
 
 import xarray as xr
 
-from xmed._cohort.layout import OBS
 from xmed._errors import InputError
 from xmed._jobs.runner import Job, Runner
-from xmed._readings.outcomes import variables_of
 from xmed._readings.subjects import Subjects
 from xmed._run.med.nulls.base import even_parts
 from xmed._run.med.sequential import Begun, ResampledOutcome, begin, later_hits
@@ -44,8 +42,7 @@ def run_screen(
             settings = replace(settings, n_resamples=_default_cap(screen.count_eligible()))
         work, keep = screen.work, screen.common.scratch
         if work.runner.client is None:  # small data on a cluster must need no shared folder
-            n_values = cohort.sizes[OBS] * len(variables_of(screen.outcomes))
-            keep = work.scratch(n_values, _KEPT_BYTES[settings.null.needs_moments])
+            keep = work.scratch(screen.n_values, _KEPT_BYTES[settings.null.needs_moments])
         found: Screened[Any] = screen.run(partial(begin, settings, keep), settings)
         return replace(found, rows=_finished(found.rows, work.runner))
 

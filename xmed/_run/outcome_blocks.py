@@ -1,0 +1,135 @@
+"""What one job of a screen gets: a block of outcomes, which it turns into a question for each."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xmed._jobs.scratch import Scratch, ScratchArray
+from xmed._readings import by_outcome
+from xmed._readings.adjustment import Adjustment
+from xmed._readings.by_outcome import Piece
+from xmed._readings.columns import CohortColumns, name_by_position
+from xmed._readings.outcomes import Outcome
+from xmed._readings.subjects import Subjects
+from xmed._readings.wide_blocks import WideBlock
+from xmed._run.question import Question, SameReadings
+from xmed._run.settings import AdjustedSettings
+from xmed._run.workspace import serial_workspace
+
+
+@dataclass(frozen=True)
+class Common:
+    """What the jobs of all the outcomes need."""
+
+    names: Subjects  # without their arrays
+    adjustment: Adjustment
+    settings: AdjustedSettings
+    min_subjects: int
+    scratch: Scratch
+
+
+class Posed(NamedTuple):
+    """One outcome of a block. Its question holds only until the next outcome is taken."""
+
+    position: int  # in the block
+    subjects: np.ndarray  # [group]: those who have it
+    n_readings: int
+    question: Question | None  # None if too few have it
+
+
+@dataclass(frozen=True)
+class DealtOutcomes:
+    """Outcomes whose readings a pass has dealt out, each for itself."""
+
+    outcomes: Sequence[Outcome]
+    pieces: Sequence[list[Piece]]
+
+    @property
+    def n_values(self) -> int:
+        return sum(len(readings) for own in self.pieces for readings, _ in own)
+
+    def sizes(self, chunks: Sequence[np.ndarray]) -> list[int]:
+        """How many subjects have each outcome."""
+        return [sum(len(holders) for _, holders in own) for own in self.pieces]
+
+    def posed(self, chunks: Sequence[np.ndarray], common: Common) -> Iterator[Posed]:
+        for position, (outcome, pieces) in enumerate(zip(self.outcomes, self.pieces, strict=True)):
+            sizes = by_outcome.subjects_in_groups(pieces, len(common.names.labels))
+            n_readings = sum(len(readings) for readings, _ in pieces)
+            if sizes.sum() < max(common.min_subjects, 1):
+                yield Posed(position, sizes, n_readings, None)
+                continue
+            with serial_workspace(common.scratch) as work:
+                adjustment, settings = common.adjustment, common.settings
+                scratch = work.scratch(settings.scratch_bytes(2 * n_readings, sizes.sum()), 1)
+                source, subjects = by_outcome.outcome_source(pieces, common.names, scratch)
+                own = [replace(outcome, code=None)]
+                question = Question(source, own, subjects, adjustment, settings, work, scratch)
+                yield Posed(position, sizes, n_readings, question)
+
+
+@dataclass(frozen=True)
+class WideOutcomes:
+    """Outcomes that the job reads for itself. Those with the same gaps share their work."""
+
+    block: WideBlock
+    times: ScratchArray
+    holders: ScratchArray  # a record for each of the cohort's subjects
+
+    @property
+    def n_values(self) -> int:
+        return len(self.block.outcomes) * len(self.times)
+
+    def sizes(self, chunks: Sequence[np.ndarray]) -> list[int]:
+        """How many subjects have each outcome."""
+        holders = self.holders.load()
+        counts = (_counts(holders, np.isnan(values)) for values in self.block.load(chunks))
+        return [np.count_nonzero(each) for each in counts]
+
+    def posed(self, chunks: Sequence[np.ndarray], common: Common) -> Iterator[Posed]:
+        matrix, times, holders = self.block.load(chunks), self.times.load(), self.holders.load()
+        subjects, scratch = by_outcome.holding_subjects(holders, common.names), Scratch()
+        rowsizes = [scratch.put(holders["count"].astype(np.int64))]
+
+        def source(values: np.ndarray) -> CohortColumns:
+            cuts = [0, len(holders)]
+            return CohortColumns([[times, values]], rowsizes, cuts, work.runner, name_by_position)
+
+        with serial_workspace(common.scratch) as work:
+            for positions in _on_same_readings(matrix, common):
+                missing = np.isnan(matrix[positions[0]])
+                counts, n_groups = _counts(holders, missing), len(subjects.labels)
+                sizes = np.bincount(holders["group"][counts > 0], minlength=n_groups)
+                shared = None
+                if len(positions) > 1:
+                    shared = SameReadings(source(np.where(missing, np.nan, np.arange(len(times)))))
+                for at in positions:
+                    question = None
+                    if sizes.sum() >= max(common.min_subjects, 1):
+                        own = source(matrix[at]), [self.block.outcomes[at]], subjects
+                        question = Question(
+                            *own, common.adjustment, common.settings, work, scratch, shared
+                        )
+                    yield Posed(at, sizes, int(counts.sum()), question)
+
+
+def _counts(holders: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """Each subject's readings that are not missing; none if its group is not compared."""
+    gaps = np.searchsorted(np.flatnonzero(missing), np.cumsum(holders["count"]))
+    return (holders["count"] - np.diff(gaps, prepend=0)) * (holders["group"] >= 0)
+
+
+def _on_same_readings(matrix: np.ndarray, common: Common) -> list[list[int]]:
+    """The positions of the outcomes for which a selection differs in nothing but the values."""
+    if common.adjustment.has_baseline:  # each outcome is then among its own covariates
+        return [[position] for position in range(len(matrix))]
+    sets: dict[bytes | int, list[int]] = defaultdict(list)
+    for position, values in enumerate(matrix):
+        refused = (np.abs(values) > common.settings.largest).any()
+        sets[position if refused else np.packbits(np.isnan(values)).tobytes()].append(position)
+    return list(sets.values())

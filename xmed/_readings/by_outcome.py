@@ -15,7 +15,6 @@ from xmed._readings.outcomes import Outcome
 from xmed._readings.records import joined
 from xmed._readings.subjects import SUBJECT_FIELDS, Subjects
 
-_READING_TYPE = np.dtype([("time", "f8"), ("value", "f8")])
 _HOLDER_TYPE = np.dtype([*SUBJECT_FIELDS, ("stratum", "i4"), ("count", "i4")])
 
 # One block's readings of an outcome, and the subjects that they belong to.
@@ -33,9 +32,13 @@ def holder_table(subjects: Subjects) -> np.ndarray:
 def split_by_outcome(
     source: CohortColumns, outcomes: Sequence[Outcome], subjects: Subjects, scratch: Scratch
 ) -> list[list[Piece]]:
-    """Each outcome's pieces, without its missing values and the subjects not compared."""
+    """Each outcome's pieces, without its missing values and the subjects not compared.
+
+    `source` has the time, the outcomes' variables, any that are carried with them, and any codes.
+    """
     codes = [outcome.code for outcome in outcomes if outcome.code is not None]
-    dealt = source.map("split", _deal, scratch.put(holder_table(subjects)), codes, scratch)
+    table, n_variables = scratch.put(holder_table(subjects)), 1 if codes else len(outcomes)
+    dealt = source.map("split", _deal, table, n_variables, codes, scratch)
     return [
         [
             (readings.part(*cuts[0, i : i + 2]), holders.part(*cuts[1, i : i + 2]))
@@ -50,15 +53,20 @@ def _deal(
     columns: list[np.ndarray],
     rowsize: np.ndarray,
     table: np.ndarray,
+    n_variables: int,
     codes: list[int],
     scratch: Scratch,
 ) -> tuple[ScratchArray, ScratchArray, np.ndarray]:
     subject = np.repeat(np.arange(len(rowsize), dtype=np.int32), rowsize)
     compared = (table["group"] >= 0)[subject]
     readings, holders = [], []
-    for rows, values in _rows_of_outcomes(columns[1:], codes, compared):
-        part = np.empty(len(rows), _READING_TYPE)
-        part["time"], part["value"] = columns[0][rows], values[rows]
+    times, *rest = columns[:-1] if codes else columns
+    variables, carried = rest[:n_variables], rest[n_variables:]
+    reading_type = np.dtype([("columns", "f8", (2 + len(carried),))])  # time, value and carried
+    for rows, values in _rows_of_outcomes(variables, columns[-1], codes, compared):
+        part = np.empty(len(rows), reading_type)
+        for index, column in enumerate((times, values, *carried)):
+            part["columns"][:, index] = column[rows]
         owners = subject[rows]
         firsts = np.flatnonzero(np.diff(owners, prepend=-1))
         own = table.take(owners[firsts])
@@ -70,13 +78,13 @@ def _deal(
 
 
 def _rows_of_outcomes(
-    columns: list[np.ndarray], codes: list[int], compared: np.ndarray
+    variables: list[np.ndarray], found: np.ndarray, codes: list[int], compared: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     if not codes:
-        for values in columns:
+        for values in variables:
             yield np.flatnonzero(compared & ~np.isnan(values)), values
         return
-    values, found = columns
+    [values] = variables
     rows = np.flatnonzero(compared & ~np.isnan(values) & (found >= 0))
     found = found[rows]
     found = found.astype(np.min_scalar_type(found.max(initial=0)))  # sorts in linear time
@@ -100,7 +108,7 @@ def outcome_source(
     columns, rowsizes, cuts = [], [], [0]
     for run in runs_that_fit(pieces, lambda piece: len(piece[0]), size):
         readings = joined([piece[0].load() for piece in run])
-        columns.append([scratch.put(readings[name].copy()) for name in ("time", "value")])
+        columns.append([scratch.put(column.copy()) for column in readings["columns"].T])
         cuts.append(cuts[-1] + sum(len(piece[1]) for piece in run))
         rowsizes.append(Scratch().put(holders["count"][cuts[-2] : cuts[-1]].astype(np.int64)))
     source = CohortColumns(

@@ -81,9 +81,9 @@ def _named(cohort: xr.Dataset, names: Sequence[Hashable]) -> list[Outcome]:
     return found
 
 
-def variables_of(outcomes: Sequence[Outcome]) -> list[Hashable]:
-    """The variables that hold them, and last that of the codes if they have any."""
-    variables = list(dict.fromkeys(outcome.variable for outcome in outcomes))
+def variables_of(outcomes: Sequence[Outcome], carried: Sequence[Hashable] = ()) -> list[Hashable]:
+    """The variables that hold them, then those `carried` with them, and last any codes."""
+    variables = [*dict.fromkeys(outcome.variable for outcome in outcomes), *carried]
     return variables + [layout.CODE] * any(outcome.code is not None for outcome in outcomes)
 
 

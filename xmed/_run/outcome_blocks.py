@@ -78,12 +78,12 @@ class WideOutcomes:
     """Outcomes that the job reads for itself. Those with the same gaps share their work."""
 
     block: WideBlock
-    times: ScratchArray
+    columns: Sequence[ScratchArray]  # the time, and those that are carried
     holders: ScratchArray  # a record for each of the cohort's subjects
 
     @property
     def n_values(self) -> int:
-        return len(self.block.outcomes) * len(self.times)
+        return len(self.block.outcomes) * self.block.n_readings
 
     def sizes(self, chunks: Sequence[np.ndarray]) -> list[int]:
         """How many subjects have each outcome."""
@@ -92,13 +92,14 @@ class WideOutcomes:
         return [np.count_nonzero(each) for each in counts]
 
     def posed(self, chunks: Sequence[np.ndarray], common: Common) -> Iterator[Posed]:
-        matrix, times, holders = self.block.load(chunks), self.times.load(), self.holders.load()
+        matrix, holders = self.block.load(chunks), self.holders.load()
+        times, *carried = (column.load() for column in self.columns)
         subjects, scratch = by_outcome.holding_subjects(holders, common.names), Scratch()
         rowsizes = [scratch.put(holders["count"].astype(np.int64))]
 
         def source(values: np.ndarray) -> CohortColumns:
-            cuts = [0, len(holders)]
-            return CohortColumns([[times, values]], rowsizes, cuts, work.runner, name_by_position)
+            columns, cuts = [times, values, *carried], [0, len(holders)]
+            return CohortColumns([columns], rowsizes, cuts, work.runner, name_by_position)
 
         with serial_workspace(common.scratch) as work:
             for positions in _on_same_readings(matrix, common):

@@ -89,7 +89,7 @@ def asked(
             "Codes of an event table cannot be tested jointly, because their readings are "
             "separate rows. Pivot them to columns first, or test each with xmed.screen."
         )
-    variables = variables_of(outcomes)
+    variables = variables_of(outcomes, settings.carried)
     with workspace(cohort, variables) as work:
         scratch = work.scratch(settings.scratch_bytes(cohort.sizes[OBS], cohort.sizes[SUBJECT]), 1)
         adjustment = Adjustment.of(cohort, settings.adjust, settings.cluster, scratch)

@@ -15,7 +15,6 @@ from xmed._cohort.layout import OBS, SUBJECT, TIME
 from xmed._errors import NotTestableError
 from xmed._jobs.blas import single_threaded_blas
 from xmed._jobs.runner import Job, Runner, runs_that_fit
-from xmed._jobs.scratch import Scratch
 from xmed._readings import by_outcome
 from xmed._readings.adjustment import Adjustment
 from xmed._readings.blocks import fits_one_job
@@ -100,7 +99,7 @@ def screening(
 ) -> Iterator[Screen]:
     """The screen of these outcomes, or of all. Its scratch data lasts as long as the context."""
     outcomes = outcomes_to_screen(cohort, values)
-    variables = variables_of(outcomes)
+    variables = variables_of(outcomes, settings.carried)
     size = 16 * sum(cohort.variables[name].size for name in variables)
     size += 8 * cohort.sizes[SUBJECT] * (len(settings.adjust) + 1)
     with workspace(cohort, variables) as work:
@@ -111,14 +110,14 @@ def screening(
         )
         cohort, runner = adjustment.readings_of(cohort), work.runner
         codes = [each for each in outcomes if each.code is not None]
-        blocks = _dealt(cohort, codes, subjects, runner, scratch) if codes else []
+        blocks = _dealt(cohort, codes, subjects, common, runner) if codes else []
         if columns := outcomes[len(codes) :]:
             n_readings = cohort.sizes[OBS]
             test_bytes = settings.scratch_bytes(n_readings, cohort.sizes[SUBJECT])
             if fits_one_job(n_readings) and test_bytes <= _MOST_BYTES_IN_JOB:
-                blocks += _wide(cohort, columns, subjects, runner, scratch)
+                blocks += _wide(cohort, columns, subjects, common, runner)
             else:
-                blocks += _dealt(*with_cells_as_columns(cohort, columns), subjects, runner, scratch)
+                blocks += _dealt(*with_cells_as_columns(cohort, columns), subjects, common, runner)
         yield Screen(outcomes, blocks, subjects, common, work)
 
 
@@ -126,10 +125,11 @@ def _dealt(
     cohort: xr.Dataset,
     outcomes: list[Outcome],
     subjects: Subjects,
+    common: Common,
     runner: Runner,
-    scratch: Scratch,
 ) -> list[_Block]:
-    source = CohortColumns.of(cohort, variables_of(outcomes), runner, scratch)
+    scratch, carried = common.scratch, common.settings.carried
+    source = CohortColumns.of(cohort, variables_of(outcomes, carried), runner, scratch)
     pieces = by_outcome.split_by_outcome(source, outcomes, subjects, scratch)
     costs = [_START_UP + sum(len(readings) for readings, _ in own) for own in pieces]
     most = sum(costs) // (_JOBS_FOR_EACH_THREAD * runner.threads)
@@ -143,14 +143,16 @@ def _wide(
     cohort: xr.Dataset,
     outcomes: list[Outcome],
     subjects: Subjects,
+    common: Common,
     runner: Runner,
-    scratch: Scratch,
 ) -> list[_Block]:
+    scratch, carried = common.scratch, common.settings.carried
     table = by_outcome.holder_table(subjects)
-    table["count"] = readable_rowsize(cohort, variables_of(outcomes), runner)
-    times, holders = scratch.put(cohort.variables[TIME].values.astype(float)), scratch.put(table)
+    table["count"] = readable_rowsize(cohort, variables_of(outcomes, carried), runner)
+    columns = [scratch.put(cohort.variables[n].values.astype(float)) for n in (TIME, *carried)]
+    holders = scratch.put(table)
     blocks = wide_blocks(cohort, outcomes, runner, scratch)
-    return [(WideOutcomes(block, times, holders), chunks) for block, chunks in blocks]
+    return [(WideOutcomes(block, columns, holders), chunks) for block, chunks in blocks]
 
 
 def _sizes(block: DealtOutcomes | WideOutcomes, *chunks: np.ndarray) -> list[int]:

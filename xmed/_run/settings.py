@@ -21,6 +21,8 @@ class AdjustedSettings:
     cluster: Hashable = None
     domain: tuple[float, float] | None = None
     largest: float = field(default=LARGEST_FLOAT, kw_only=True)  # of the times and values
+    # Variables along `obs` that go with the readings, such as covariates that change.
+    carried: tuple[Hashable, ...] = field(default=(), kw_only=True)
 
     @classmethod
     def checked(

@@ -82,19 +82,25 @@ def too_many_levels(name: str, levels: int, subjects: int) -> str:
     )
 
 
-def _covariate(cohort: xr.Dataset, name: Hashable, scratch: Scratch) -> Covariate:
-    variable = layout.find_covariate(cohort, name)
+def kind_of(variable: xr.DataArray) -> str:
+    """NumPy's letter for its type. Any but those in "iufmM" holds levels."""
     kind = variable.dtype.kind
     if variable.dtype == object:  # as pandas leaves numbers or dates that have gaps
         first = variable.variable[:10_000].values
         inferred = pd.api.types.infer_dtype(first[pd.notna(first)])
         kind = "f" if inferred in _NUMBERS else "M" if inferred in ("date", "datetime") else kind
+    return kind
+
+
+def _covariate(cohort: xr.Dataset, name: Hashable, scratch: Scratch) -> Covariate:
+    variable = layout.find_covariate(cohort, name)
+    kind = kind_of(variable)
     if kind not in "iufmM":
         covariate = _categorical(variable, str(name), scratch)
         if covariate.n_levels > max(variable.size / 2, 1):
             raise InputError(too_many_levels(str(name), covariate.n_levels, variable.size))
         return covariate
-    values = _as_numbers(variable.values, kind, name)
+    values = as_numbers(variable.values, kind, name)
     if (wild := np.abs(values) > _LARGEST).any():
         subject = cohort[layout.SUBJECT][wild.argmax()].item()
         raise InputError(
@@ -104,7 +110,7 @@ def _covariate(cohort: xr.Dataset, name: Hashable, scratch: Scratch) -> Covariat
     return Covariate(str(name), "date" if kind == "M" else "number", scratch.put(values))
 
 
-def _as_numbers(values: np.ndarray, kind: str, name: Hashable) -> np.ndarray:
+def as_numbers(values: np.ndarray, kind: str, name: Hashable) -> np.ndarray:
     try:
         if values.dtype.kind == "O":
             given = pd.Series(values)

@@ -47,6 +47,7 @@ class Selection:
     lacking: dict[str, int]  # subjects with readings who have no value of each covariate
     n_incomplete: np.ndarray  # [group]: those who lack any
     n_outside: np.ndarray  # [group]: readings outside the domain, or up to time zero
+    n_without: np.ndarray  # readings that lack any carried column, and then each
 
 
 class _Tally(NamedTuple):
@@ -55,6 +56,7 @@ class _Tally(NamedTuple):
     totals: np.ndarray  # [group]: subjects, readings, unused, missing, incomplete, outside
     span: np.ndarray  # [group]: the first and the last time
     lacking: np.ndarray  # [covariate]
+    without: np.ndarray
     counts: np.ndarray  # [subject]
     too_large: tuple[int, int] | None  # the column and the subject of such a number
 
@@ -112,6 +114,7 @@ def select(
         {each.name: n for each, n in zip(adjustment.columns, lacking, strict=True) if n},
         incomplete,
         outside,
+        np.sum([each.without for each in tallies], axis=0),
     )
 
 
@@ -131,8 +134,13 @@ def _select(
     columns = [np.require(column, np.float64, ["C", "W"]) for column in columns]
     too_large = _first_too_large(columns, rowsize, compared, rules.largest)
     times, values, *carried = columns
-    for column in carried:
-        values = np.where(np.isnan(column), np.nan, values)
+    without = np.zeros(len(carried) + 1, np.int64)
+    if carried:
+        # A baseline is outside the span, and counts whatever else was recorded with it.
+        wanted = (times >= rules.span[0]) & (times <= rules.span[1]) & ~np.isnan(values)
+        absent = np.isnan(carried) & wanted & np.repeat(compared, rowsize)
+        without[0], without[1:] = absent.any(axis=0).sum(), absent.sum(axis=1)
+        values = np.where(absent.any(axis=0), np.nan, values)
     seen, usable = np.zeros(len(table), _SEEN_TYPE), np.zeros(len(times), bool)
     _look_over(times, values, np.append(0, np.cumsum(rowsize)), *rules.span, seen, usable)
     if adjustment.has_baseline and (seen["tied"] > 1).any():
@@ -166,7 +174,7 @@ def _select(
     totals = np.array([np.bincount(place, each, n_groups + 1)[:-1] for each in counted], np.int64)
     stored = [scratch.put(column) for column in columns]
     block = Block(stored[0], stored[1], scratch.put(subjects), tuple(stored[2:]))
-    return block, _Tally(totals, ends, lacks.sum(axis=1), counts, too_large)
+    return block, _Tally(totals, ends, lacks.sum(axis=1), without, counts, too_large)
 
 
 def _first_too_large(

@@ -46,6 +46,11 @@ class Subjects:
         stratum_labels = StratumLabels.of(variables) if variables else None
         return cls(str(group), labels, codes, stratum_labels, _id_rank(cohort))
 
+    @classmethod
+    def everyone(cls, cohort: xr.Dataset, name: str, label: Any) -> Subjects:
+        """All in one group, where what is compared is an amount or changes within subjects."""
+        return cls(name, [label], np.zeros(cohort.sizes[SUBJECT], np.int8), None, _id_rank(cohort))
+
     def table(self) -> np.ndarray:
         """A record for each subject. One with no stratum has no group here."""
         table = np.empty(len(self.group), SUBJECT_FIELDS)

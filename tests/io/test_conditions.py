@@ -121,8 +121,8 @@ def test_each_step_counts_the_subjects_that_it_leaves_out(write, read):
     assert cohort.subject.values.tolist() == [1, 3, 4]
     assert cohort.attrs["definition"].splitlines() == [
         "Read the table: 5 subjects.",
-        "Kept rows where sex != M: left out 1 of 8 rows, and 1 subject, leaving 4.",
-        "Kept rows where y != 9: left out 2 of 7 rows, and 1 subject, leaving 3.",
+        "Kept rows where y != 9: left out 2 of 8 rows, and 1 subject, leaving 4.",
+        "Kept subjects where sex != M: left out 1 of 4, leaving 3.",
     ]
     assert read(path, "y", "sex", **NAMES, where="sex = F").rowsize.values.tolist() == [2, 2, 1]
 

@@ -167,7 +167,7 @@ def test_covariates_of_two_types_are_reconciled(first, second, levels, two_parts
     ("first", "second"),
     [
         ({"g": True}, {"g": "True"}),
-        ({"g": pd.Timestamp("2020-01-01")}, {"g": "2020-01-01"}),
+        ({"g": pd.Timestamp("2020-01-01")}, {"g": "January"}),
         ({"g": 1.0}, {"g": "1.0"}),
         ({"g": 1, "id": [7]}, {"g": 1, "id": ["007"]}),
     ],

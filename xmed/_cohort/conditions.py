@@ -4,22 +4,27 @@ from __future__ import annotations
 
 import operator
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from xmed._errors import InputError
+from xmed._cohort.covariates import AGE, READ_AS, TIMEZONE, likeness
+from xmed._errors import InputError, listed
 
 _QUOTED = r""""[^"]*"|'[^']*'|`[^`]*`"""
 _NAME = rf"(?P<name>{_QUOTED}|[^=!<>]+?)"
+_BLANK = "(?:blank|missing|null|empty)"
+# "smoker in never, missing" has a list, and "days in hospital > 3" has none.
+_NO_LIST = rf"""(?![^'"`]* in +(?:.*,|{_BLANK}$))"""
+_NO_SIGN = r"""(?![^,'"`(\[=!<>]+ (?:[=!<>]=?|<>) [^,]*$)"""
 _FORMS = [
     re.compile(form, re.IGNORECASE | re.DOTALL)
     for form in (
-        _NAME + r" +(?:is +)?(?P<no>not +)?(?:blank|missing|null|empty)",
-        _NAME + r" +(?P<no>not +)?in(?: +|(?=[(\[]))(?P<list>[^=!<>].*)",
+        _NO_LIST + _NAME + r" +(?:is +)?(?P<no>not +)?" + _BLANK,
+        _NAME + r" +(?P<no>not +)?in(?: +|(?=[(\[]))" + _NO_SIGN + r"(?P<list>[^=!<>].*)",
         _NAME + r" *(?P<sign>==|!=|<>|<=|>=|=|<|>) *(?P<value>.*)",
     )
 ]
@@ -27,7 +32,7 @@ _ITEM = re.compile(rf"\s*({_QUOTED}|[^,]*?)\s*,", re.DOTALL)
 _JOINED = re.compile(r"(?i)(\s(and|or)\s|[&|]).*([=<>]|\s(in|is)\s)")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _PADDED = re.compile(r"[+-]?0\d")  # 007 is a label
-_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_DATE = re.compile(r"\d{4}-\d\d($|-\d\d)|(19|20|21)\d{6}$")
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _TRUTHS = {"true": 1, "yes": 1, "false": 0, "no": 0}
 _LONGEST = 100_000
@@ -49,12 +54,17 @@ class Operand:
         whole = self.text.lstrip("+-").isdigit() and len(self.text) < 20
         return int(self.text) if whole else float(self.text)
 
-    @property
-    def instant(self) -> np.datetime64 | None:
+    def instant(self, timezone: str | None = None) -> np.datetime64 | None:
+        """On the clocks of the zone, and only as precise as it is written: a month, day or time."""
         if not _DATE.match(self.text):
             return None
-        stamp = pd.to_datetime(self.text, format="ISO8601", utc=True, errors="coerce")
-        return None if pd.isna(stamp) else stamp.tz_convert(None).to_datetime64()
+        stamp = pd.to_datetime(self.text, format="ISO8601", errors="coerce")
+        if pd.isna(stamp):
+            return None
+        if stamp.tz:
+            stamp = stamp.tz_convert(timezone or "UTC").tz_localize(None)
+        unit = {7: "M", 8: "D", 10: "D"}.get(len(self.text), "us")
+        return stamp.to_datetime64().astype(f"datetime64[{unit}]")
 
 
 @dataclass(frozen=True)
@@ -78,36 +88,66 @@ class Condition:
             return self.text
         return f"{self.name} {self.order or ('not in' if self.negated else 'in')} (ids not shown)"
 
-    def holds(self, values: np.ndarray) -> np.ndarray:
-        """For numbers, booleans, dates or text. A blank equals nothing and has no order."""
+    def holds(self, values: np.ndarray, attrs: Mapping[Any, Any] | None = None) -> np.ndarray:
+        """For numbers, booleans, dates or text. A blank equals nothing and has no order.
+
+        `attrs` are the covariate's, which may say that it is an age or give its dates' zone.
+        """
         if values.dtype.kind in "OUST":
             at, distinct = pd.factorize(values.astype(object))
             text = pd.Series([*map(str, distinct), ""], dtype=object)
             return self._of_text(text)[at] != self.negated
         if not self.operands:
             return pd.isna(values) != self.negated
-        typed = [self._like(values, each) for each in self.operands]
+        pairs = (self._comparable(values, each, attrs or {}) for each in self.operands)
         if self.order:
-            return _ORDERS[self.order](values, typed[0])
-        return np.isin(values, np.array(typed)) != self.negated
+            return _ORDERS[self.order](*next(pairs))
+        found = np.zeros(len(values), bool)
+        for own, operand in pairs:
+            found |= own == operand
+        return found != self.negated
 
-    def absent_from(self, values: np.ndarray) -> list[Operand]:
+    def absent_from(
+        self, values: np.ndarray, attrs: Mapping[Any, Any] | None = None
+    ) -> list[Operand]:
         """The operands that equal none of the values."""
+        distinct = pd.unique(values)
         alone = {each: Condition(self.text, self.name, (each,)) for each in self.operands}
-        return [each for each, equal in alone.items() if not equal.holds(values).any()]
+        return [each for each, equal in alone.items() if not equal.holds(distinct, attrs).any()]
 
-    def _like(self, values: np.ndarray, operand: Operand) -> Any:
+    def near_misses(self, distinct: np.ndarray) -> set[str]:
+        """The texts that look like an operand, as "m" looks like "M", and equal none."""
+        if self.order or not self.operands or distinct.dtype.kind not in "OUT":
+            return set()
+        wanted = {likeness(each.text) for each in self.operands}
+        others = distinct[self.holds(distinct) == self.negated]
+        return {each for each in others if isinstance(each, str) and likeness(each) in wanted}
+
+    def warning_of(self, near_misses: Iterable[str]) -> str:
+        return (
+            f"The condition {self.text!r} does not take {listed(sorted(near_misses), 8)} as the "
+            "same. List each spelling with 'in'."
+        )
+
+    def _comparable(
+        self, values: np.ndarray, operand: Operand, attrs: Mapping[Any, Any]
+    ) -> tuple[np.ndarray, Any]:
+        """The values and the operand, at the precision that the operand is written in."""
         kind = values.dtype.kind
-        typed = operand.instant if kind == "M" else operand.number
-        if kind in "biuf" and typed is None:
-            typed = _TRUTHS.get(operand.text.lower())
-        if typed is None or kind not in "biufM":
+        if kind == "M" and (instant := operand.instant(attrs.get(TIMEZONE))) is not None:
+            return values.astype(instant.dtype), instant
+        number = _TRUTHS.get(operand.text.lower(), operand.number)
+        if number is None or kind not in "biuf":
             holds = {"M": "dates, such as 2020-01-31", "b": "true or false", "m": "durations"}
             raise InputError(
                 f"The condition {self.text!r} cannot compare {operand.text!r} with "
                 f"{self.name!r}, which holds {holds.get(kind, 'numbers')}."
             )
-        return values.dtype.type(typed) if kind == "f" else typed  # 0.1 as float32 stores it
+        if kind != "f":
+            return values, number
+        if isinstance(number, int):
+            return np.floor(values) if attrs.get(READ_AS) == AGE else values, float(number)
+        return _as_printed(values, number), values.dtype.type(number)
 
     def _of_text(self, text: pd.Series) -> np.ndarray:
         if not self.operands:
@@ -132,9 +172,17 @@ class Condition:
         if len(bad := text[typed.isna() & (text != "")]):
             raise InputError(
                 f"The condition {self.text!r} needs an order, but {self.name!r} has "
-                f"{bad.iloc[0]!r}, which is not a {kind}. List the values to keep with 'in'."
+                f"{bad.iloc[0]!r}, which is not a {kind}. List the values to keep with 'in', or "
+                "read the files with --bounds, --text-values or --date-order."
             )
         return typed.to_numpy()
+
+
+def _as_printed(values: np.ndarray, number: float) -> np.ndarray:
+    """6.1 in 32 bits is 6.0999999 once it is widened, and is still meant as 6.1."""
+    if number.is_integer() or abs(number) > 2**24 or float(str(np.float32(number))) != number:
+        return values
+    return np.where(values == np.float32(number), values.dtype.type(number), values)
 
 
 def parse_conditions(where: str | Iterable[str] | None) -> tuple[Condition, ...]:
@@ -163,7 +211,7 @@ def _parse(text: str) -> Condition:
     operand = _operand(parts.get("value") or "")
     if sign not in _ORDERS:
         return Condition(text, name, (operand,) if operand.text else (), None, negated)
-    if operand.number is None and operand.instant is None:
+    if operand.number is None and operand.instant() is None:
         raise InputError(
             f"In the condition {text!r}, {sign} needs a number or a date such as 2020-01-31."
         )

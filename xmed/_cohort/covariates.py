@@ -10,6 +10,9 @@ from xmed._cohort import layout
 
 READ_AS = "read_as"  # an attribute of a covariate, which is one of these:
 CATEGORY = "category"
+AGE = "age"  # in years since birth, so that it is 65 until the 66th birthday
+TIMEZONE = "timezone"  # an attribute of dates: the zone whose clocks they are on
+_ABBREVIATED = {"m": "male", "f": "female", "y": "yes", "n": "no"}
 
 
 def with_categories(cohort: xr.Dataset, names: Hashable | Iterable[Hashable]) -> xr.Dataset:
@@ -21,6 +24,12 @@ def with_categories(cohort: xr.Dataset, names: Hashable | Iterable[Hashable]) ->
     for name in names if several else [names]:
         marked.variables[layout.find_any_covariate(cohort, name).name].attrs[READ_AS] = CATEGORY
     return marked
+
+
+def likeness(level: str) -> str:
+    """What levels share if they differ only in letter case or spacing, or as M and Male do."""
+    key = "".join(level.casefold().replace("_", " ").split())
+    return _ABBREVIATED.get(key, key)
 
 
 def is_category(covariate: xr.DataArray) -> bool:

@@ -49,8 +49,9 @@ def select_where(cohort: xr.Dataset, where: str | Sequence[str] | None) -> xr.Da
         return cohort
     keep, counts = np.ones(len(checked_rowsize(cohort)), bool), []
     for condition in conditions:
-        values, before = _covariate_of(condition, cohort), int(keep.sum())
-        keep &= condition.holds(values)
+        covariate, before = _covariate_of(condition, cohort), int(keep.sum())
+        values = covariate.values
+        keep &= condition.holds(values, covariate.attrs)
         if not keep.any():
             known = listed(pd.Series(values).dropna().drop_duplicates().sort_values(), 10)
             raise InputError(
@@ -82,15 +83,15 @@ def _is_on_ids(condition: Condition, cohort: xr.Dataset) -> bool:
     return condition.name.casefold() in names and condition.name not in covariates(cohort)
 
 
-def _covariate_of(condition: Condition, cohort: xr.Dataset) -> np.ndarray:
+def _covariate_of(condition: Condition, cohort: xr.Dataset) -> xr.DataArray:
     name, known = condition.name, covariates(cohort)
     if _is_on_ids(condition, cohort):
-        return cohort[SUBJECT].values
+        return cohort[SUBJECT]
     if name not in known:
         alike = [each for each in known if each.casefold() == name.casefold()]
         name = alike[0] if len(alike) == 1 else name
     try:
-        return find_covariate(cohort, name).values
+        return find_covariate(cohort, name)
     except InputError as error:
         raise InputError(
             f"{error} A condition on a cohort chooses subjects; choose rows as the files are read."
@@ -104,6 +105,8 @@ def _warn_of_absent_values(condition: Condition, values: np.ndarray) -> None:
         absent = [each.text for each in condition.absent_from(distinct)]
         if absent:
             warn(f"No subject has {listed(absent)} as {condition.name!r}.")
+        if near_misses := condition.near_misses(distinct):
+            warn(condition.warning_of(near_misses))
 
 
 def select_subjects(cohort: xr.Dataset, positions_or_mask: Any) -> xr.Dataset:

@@ -47,6 +47,7 @@ class Chunk:
     names: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)  # by role, or by name in the source
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)  # by column, then code
+    categories: Sequence[str] = ()  # columns whose type in the source says that they are
     notes: Sequence[str] = ()  # warnings
     remarks: Sequence[str] = ()  # how cells were read, shown but not warned of
     # How many cells were made missing, by why, column and place. With the place in the key, the

@@ -81,6 +81,11 @@ class ReadOptions:
         return bool(self.code or self.preset)
 
     @property
+    def bounds_choice(self) -> str:
+        """Any whole extract has some bounds, so a preset warns where a plain table refuses."""
+        return self.bounds or ("missing" if self.preset else "error")
+
+    @property
     def origin_column(self) -> str | None:
         return None if self.origin in (FIRST, CALENDAR) else self.origin
 
@@ -93,6 +98,11 @@ def read_options_among(arguments: Mapping[str, Any]) -> ReadOptions:
 def checked_read_options(**options: Any) -> ReadOptions:
     """From options as users give them."""
     given = {name: _checked(name, value) for name, value in options.items() if value is not None}
+    if given.get("covariates"):  # to call a column a category is to ask for it
+        asked = {name.casefold() for name in given["covariates"]}
+        given["covariates"] += tuple(
+            n for n in given.get("categorical", ()) if n.casefold() not in asked
+        )
     read_options = ReadOptions(**given)
     if read_options.wide and (read_options.is_events or read_options.time):
         raise InputError(

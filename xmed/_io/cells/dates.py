@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from xmed._cohort.durations import SECONDS
 from xmed._io.cells.labels import as_text, is_text, map_distinct, matches, present, to_mask
 from xmed._io.cells.numbers import is_numeric, read_cell
 from xmed._io.cells.visits import read_visit
@@ -38,6 +39,9 @@ _LAYOUTS = [
         r"(?P<m>[a-z]{3,9})[ ./-]+(?P<d>\d\d?)(?:st|nd|rd|th)?[ ,/-]+(?P<y>\d{4}|\d\d)",
     )
 ]
+_ANY_LAYOUT = "|".join(
+    re.sub(r"\?P<\w+>", "?:", each.pattern) for each in _LAYOUTS[:2] + _LAYOUTS[3:]
+)
 NO_DAY = r"^\d{4}-\d\d($|[^\d./-])"
 _PAST_TWELVE = r"(1[3-9]|2\d|3[01])"
 _DATE_CLUES = {
@@ -74,6 +78,15 @@ def kind_of(cell: str) -> str | None:
         return DATE
     visit = read_visit(cell)
     return DURATION if visit and visit.unit else None  # a baseline suits numbers too
+
+
+def are_dates(text: pa.Array) -> np.ndarray:
+    """Which cells are laid out as dates. 20240131 is left to be a number, and 2010-14 a word."""
+    found = matches(text, f"(?i)^(?:{_ANY_LAYOUT})$") & ~matches(
+        text, r"^\d{4}-(00|1[3-9]|[2-9]\d)$"
+    )
+    months = "|".join(_MONTH_NUMBERS)
+    return found & (matches(text, f"(?i){months}") | ~matches(text, r"^[^:]*\pL{3}"))
 
 
 def are_compact_dates(cells: pa.Array) -> bool:
@@ -120,6 +133,26 @@ def to_utc(local: np.ndarray, timezone: str) -> np.ndarray:
     """NaT for a clock time that a change to or from summer time skips or repeats."""
     zoned = pd.DatetimeIndex(local).tz_localize(timezone, ambiguous="NaT", nonexistent="NaT")
     return zoned.tz_convert(None).to_numpy("datetime64[us]")
+
+
+def to_local(instants: np.ndarray, zoned: np.ndarray | bool, timezone: str | None) -> np.ndarray:
+    """What the zone's clocks show. Instants that are not `zoned` are on those clocks already."""
+    if timezone is None or not np.any(zoned):
+        return instants
+    local = pd.DatetimeIndex(instants, tz="UTC").tz_convert(timezone).tz_localize(None)
+    return np.where(zoned, local.to_numpy("datetime64[us]"), instants)
+
+
+def years_between(birth: np.ndarray, instant: np.ndarray) -> np.ndarray:
+    """Ages in mean years, held so that their whole part is the number of birthdays passed."""
+    days = birth.astype("M8[D]"), instant.astype("M8[D]")
+    first_month = days[0].astype("M8[M]")
+    months = days[1].astype("M8[M]") - first_month
+    years = np.where(np.isnat(months), 0, months.astype(np.int64) // 12)
+    # 29 February falls on 1 March in other years.
+    years -= first_month + (12 * years).astype("m8[M]") + (days[0] - first_month) > days[1]
+    mean_years = (instant - birth) / np.timedelta64(round(SECONDS["year"]), "s")
+    return np.clip(mean_years, years, years + 1 - 1e-9)
 
 
 def is_written(cells: pa.Array) -> np.ndarray:

@@ -76,6 +76,11 @@ def read_numbers(cells: pa.Array, decimal: str, missing: tuple[str, ...] = ()) -
     return numbers
 
 
+def plus_as_bound(text: pa.Array) -> pa.Array:
+    """An age of 90+ is a bound. Among results it is not: 2+ is a grade."""
+    return pc.replace_substring_regex(text, r"^(\d[\d.,]*) *\+$", r">=\1")
+
+
 def _floats(cells: pa.Array) -> np.ndarray:
     return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 

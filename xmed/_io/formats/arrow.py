@@ -31,6 +31,12 @@ class BatchLayout:
         self.header = [*fields.names, *self.ranges]
         self.columns = {n: self.header[at] for n, at in wanted.match(self.header, source).items()}
         self.source = source
+        factors = {each.name for each in fields if pa.types.is_dictionary(each.type)}
+        described = (fields.pandas_metadata or {}).get("columns", ())
+        factors |= {
+            each.get("name") for each in described if each.get("pandas_type") == "categorical"
+        }
+        self.categories = [name for name, own in self.columns.items() if own in factors]
 
     @property
     def stored_columns(self) -> list[str]:
@@ -47,7 +53,9 @@ class BatchLayout:
                 for name, own in self.columns.items()
             }
             rows = range(start + 1, stop + 1)
-            yield Chunk(pa.table(cells), rows, self.source, header=self.header)
+            yield Chunk(
+                pa.table(cells), rows, self.source, header=self.header, categories=self.categories
+            )
 
 
 def _range_indexes(fields: pa.Schema) -> dict[str, range]:

@@ -17,6 +17,8 @@ def read_frame(
     header = [str(name) for name in (*frame.columns, *levels)]
     columns = wanted.match(header, source)
     labelled = not levels and frame.index.dtype.kind in "iu"
+    types = [*frame.dtypes, *(frame.index.get_level_values(name).dtype for name in levels)]
+    categories = [n for n, at in columns.items() if isinstance(types[at], pd.CategoricalDtype)]
     step = rows_per_chunk(len(columns), block_size)
     for start in range(0, len(frame), step):
         part = frame.iloc[start : start + step]
@@ -29,4 +31,4 @@ def read_frame(
             for name, at in columns.items()
         }
         rows = part.index.to_numpy() if labelled else range(start, start + len(part))
-        yield Chunk(pa.table(cells), rows, source, header=header)
+        yield Chunk(pa.table(cells), rows, source, header=header, categories=categories)

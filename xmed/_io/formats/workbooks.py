@@ -28,6 +28,7 @@ from xmed._io.options import ReadOptions
 
 OLE_START = b"\xd0\xcf\x11\xe0"
 _DAY_ZERO = datetime.datetime(1899, 12, 31)
+_DAY_ZERO_ON_MACS = datetime.datetime(1904, 1, 1)  # in the 1904 date system
 
 Rows = list[list[Any]]
 
@@ -118,10 +119,14 @@ def _typed(cells: list[Any], text: pa.Array, read_options: ReadOptions) -> pa.Ar
         if kinds == {datetime.datetime}:
             return pa.array(times, INSTANT)
         # A clock format shows 26:15 as 02:15 on the first day of 1900.
-        times = [t - _DAY_ZERO if type(t) is datetime.datetime else t for t in times]
+        times = [_since_day_zero(t) if type(t) is datetime.datetime else t for t in times]
         if all(cell.days < 60 for cell in times if cell is not None):
             return pa.array(times, pa.duration("us"))
     return text
+
+
+def _since_day_zero(cell: datetime.datetime) -> datetime.timedelta:
+    return cell - (_DAY_ZERO if cell < _DAY_ZERO_ON_MACS else _DAY_ZERO_ON_MACS)
 
 
 def _time(cell: Any) -> Any:

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 
-from xmed._cohort.notes import Note
-from xmed._errors import InputError, unknown_name
+from xmed._errors import InputError, listed
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import NUMBER
 from xmed._io.ingest import reconcile
 from xmed._io.ingest.codes import Codes, settle_codes
-from xmed._io.ingest.evidence import BOOLEAN, DOUBLE, INTEGER, SINGLE, TEXT, Evidence
+from xmed._io.ingest.covariate_rules import settle_covariates
+from xmed._io.ingest.evidence import DOUBLE, SINGLE, TEXT, Evidence
 from xmed._io.ingest.time_rules import Timing, settle_timing
+from xmed._io.ingest.two_levels import two_levels
 from xmed._io.options import ReadOptions, flag
 from xmed._io.source import Source
 
@@ -33,6 +34,9 @@ class ColumnRules:
     remarks: list[str] = field(default_factory=list)  # how cells were read, shown but not warned of
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)  # by column, then code
     widened: frozenset[str] = frozenset()  # covariates that only some files hold as float32
+    date_orders: dict[str, str | None] = field(default_factory=dict)  # of covariates
+    categories: frozenset[str] = frozenset()  # covariates, though they hold numbers or dates
+    two_levels: dict[str, tuple[str, str]] = field(default_factory=dict)  # an outcome's 0 and 1
 
     @property
     def width(self) -> int:
@@ -46,14 +50,18 @@ def settle(found: Evidence, source: Source) -> ColumnRules:
     notes += _blanked(found)
     remarks = list(found.remarks)
     reconcile.check_ids(found)
-    outcomes, covariates = _outcomes(found, read_options), _covariates(found, read_options, notes)
+    outcomes, settled = (
+        _outcomes(found, read_options),
+        settle_covariates(found, read_options, notes),
+    )
+    covariates = settled.kinds
     for column in (roles.WHEN, roles.EVENT):
         reconcile.common_value_labels(found, column)
     timing = settle_timing(found, read_options, notes, remarks)
     times = [column for column in (roles.WHEN, roles.ORIGIN) if column in found.kinds]
     numeric = [column for column, kind in covariates.items() if kind == NUMBER] + outcomes
     numeric += times if timing.kind == NUMBER else []
-    marks = {clue for _, clue in found.clues} & {".", ","}
+    marks = {clue for of, clue in found.clues if covariates.get(of) != TEXT} & {".", ","}
     units = {c: reconcile.common_unit(found, c, notes) for c in (*outcomes, *covariates)}
     labels = {column: reconcile.common_value_labels(found, column) for column in covariates}
     return ColumnRules(
@@ -71,6 +79,9 @@ def settle(found: Evidence, source: Source) -> ColumnRules:
         remarks,
         {column: each for column, each in labels.items() if each},
         frozenset(c for c in covariates if {(c, SINGLE), (c, DOUBLE)} <= found.clues.keys()),
+        settled.date_orders,
+        frozenset(settled.categories),
+        _two_levels(found, outcomes, read_options),
     )
 
 
@@ -90,29 +101,23 @@ def _outcomes(found: Evidence, read_options: ReadOptions) -> list[str]:
     return outcomes
 
 
-def _covariates(found: Evidence, read_options: ReadOptions, notes: list[str]) -> dict[str, str]:
-    columns = {c.partition(":")[2]: c for c in found.kinds if c.startswith(roles.COVARIATE)}
-    for name in read_options.covariates:
-        if name not in columns:
-            raise unknown_name("covariate", name, filter(None, found.header))
-    kinds = {}
-    for name in read_options.covariates or columns:
-        column = columns[name]
-        try:
-            reconcile.check_covariate(found, column)
-        except InputError as error:
-            if read_options.covariates:
-                raise
-            notes.append(Note(f"Left out the covariate {name!r}.", place=str(error)))
-        else:
-            kinds[column] = _covariate_kind(set(found.kinds[column]))
-    return kinds
-
-
-def _covariate_kind(kinds: set[str]) -> str:
-    if len(kinds) == 1:
-        return kinds.pop()
-    return NUMBER if kinds <= {INTEGER, BOOLEAN, NUMBER} else TEXT
+def _two_levels(
+    found: Evidence, outcomes: list[str], read_options: ReadOptions
+) -> dict[str, tuple[str, str]]:
+    pairs = {}
+    for column in () if read_options.is_events else outcomes:
+        if column not in found.spellings or found.kinds[column][NUMBER]:
+            continue
+        words = found.spellings[column].words
+        if pair := two_levels(words):
+            pairs[column] = pair
+        elif len(words) > 2 and read_options.text_values != "missing":
+            raise InputError(
+                f"Column {column.removeprefix(roles.OUTCOME)!r} has no numbers, but the levels "
+                f"{listed(sorted(words))}. An outcome of text can have only two. Recode it as "
+                f"numbers, or name those that are marks of missing with {flag('missing')}."
+            )
+    return pairs
 
 
 def _decimal(found: Evidence, column: str, elsewhere: set[str]) -> str:

@@ -19,17 +19,20 @@ from xmed._io.cells.labels import (
     is_text,
     map_distinct,
     matches,
+    present,
     without_missing,
 )
-from xmed._io.cells.numbers import NUMBER_LIKE, Numbers, read_numbers
+from xmed._io.cells.numbers import NUMBER_LIKE, Numbers, plus_as_bound, read_numbers
 from xmed._io.chunks import Chunk
 from xmed._io.ingest.codes import UNCHOSEN
 from xmed._io.ingest.column_rules import ColumnRules
 from xmed._io.ingest.evidence import BOOLEAN, INTEGER, TEXT
+from xmed._io.ingest.two_levels import as_zeros_and_ones
 from xmed._io.options import flag
 
 LOOKUP_ID = "lookup id"  # in place of ID, for rows that add no subject to the cohort
 LIMITS, WORDS = "limits", "words"
+COVARIATE_LIMITS, COVARIATE_WORDS = "limits in covariates", "words in covariates"
 _GIVE_ITS_TIME = (
     "give its time with --visit-time (visit_times=). To leave such readings out, name it with "
     "--missing (missing=)."
@@ -56,7 +59,7 @@ def convert(chunk: Chunk, rules: ColumnRules, tally: Tally) -> list[pa.Table]:
             columns[column] = convert_times(chunk, column, rules)
     for column, kind in rules.covariates.items():
         if column in chunk:
-            columns[column] = _covariate(chunk, column, kind, rules)
+            columns[column] = _covariate(chunk, column, kind, rules, tally)
     if roles.BASELINE in chunk:
         columns[roles.BASELINE] = chunk[roles.BASELINE]
     table = pa.table(columns)
@@ -108,12 +111,6 @@ def _numbers(chunk: Chunk, column: str, rules: ColumnRules) -> Numbers:
     return numbers
 
 
-def _plain_numbers(chunk: Chunk, column: str, rules: ColumnRules) -> np.ndarray:
-    values, sides, unreadable = _numbers(chunk, column, rules)
-    _refuse(chunk, column, unreadable | (sides != 0), _not_a_number(rules, column) + ".")
-    return values
-
-
 def _not_a_number(rules: ColumnRules, column: str) -> str:
     mark = rules.decimals.get(column, ".")
     return (
@@ -126,23 +123,22 @@ def _outcome(
     chunk: Chunk, column: str, rules: ColumnRules, tally: Tally, codes: np.ndarray | None
 ) -> np.ndarray:
     read_options = rules.read_options
+    if column in rules.two_levels:
+        numbers = as_zeros_and_ones(chunk[column], rules.two_levels[column])
+        return numbers.to_numpy(zero_copy_only=False)
     values, sides, unreadable = _numbers(chunk, column, rules)
     if roles.SIDE in chunk:
         sides = np.where(np.isnan(values), 0, sides | chunk[roles.SIDE].to_numpy())
     if read_options.text_values != "missing":
         advice = f", or treat all text as missing with {flag('text_values', 'missing')}."
         _refuse(chunk, column, unreadable, _not_a_number(rules, column) + advice)
-    choice = bounds_choice(rules)
-    if choice == "error":
+    if read_options.bounds_choice == "error":
         why = (
             f"which is only a bound. Choose with {flag('bounds')}: 'limit' uses the number, "
             "'half' uses half of it for results below a limit, and 'missing' leaves them out."
         )
         _refuse(chunk, column, sides != 0, why)
-    elif choice == "half":
-        values[sides < 0] /= 2
-    elif choice == "missing":
-        values[sides != 0] = np.nan
+    _settle_bounds(values, sides, read_options.bounds_choice)
     for kind, cells in ((LIMITS, sides != 0), (WORDS, unreadable)):
         if codes is None or rules.codes is None:
             tally[kind, column.removeprefix(roles.OUTCOME)] += int(cells.sum())
@@ -151,9 +147,11 @@ def _outcome(
     return values
 
 
-def bounds_choice(rules: ColumnRules) -> str:
-    """Any whole extract has some bounds, so a preset warns where a plain table refuses."""
-    return rules.read_options.bounds or ("missing" if rules.read_options.preset else "error")
+def _settle_bounds(values: np.ndarray, sides: np.ndarray, choice: str) -> None:
+    if choice == "half":
+        values[sides < 0] /= 2
+    elif choice == "missing":
+        values[sides != 0] = np.nan
 
 
 def convert_times(chunk: Chunk, column: str, rules: ColumnRules) -> pa.Array:
@@ -221,20 +219,53 @@ def _lost(cells: pa.Array, empty: np.ndarray) -> np.ndarray:
     return lost
 
 
-def _covariate(chunk: Chunk, column: str, kind: str, rules: ColumnRules) -> pa.Array:
-    cells = chunk[column]
+def _covariate(chunk: Chunk, column: str, kind: str, rules: ColumnRules, tally: Tally) -> pa.Array:
+    cells, target = chunk[column], COVARIATE_TYPES[kind]
     if kind == TEXT:
         return as_text(cells)
-    if column in rules.widened and pa.types.is_float32(cells.type):  # so that 0.1 meets 0.1
-        wide = cells.cast(pa.string()).cast(pa.float64())
-        chunk = chunk.with_columns({roles.ID: chunk[roles.ID], column: wide})
-    if kind == dates.NUMBER:
-        return pa.array(_plain_numbers(chunk, column, rules), from_pandas=True)
-    target = COVARIATE_TYPES[kind]
     if cells.null_count == len(cells):
         return pa.nulls(len(cells), target)
+    if kind == dates.NUMBER:
+        return pa.array(_amounts(chunk, column, rules, tally), from_pandas=True)
+    if kind == dates.DATE:
+        return pa.array(_local_dates(chunk, column, rules, tally), from_pandas=True)
     typed = cells.cast(target, safe=False)
-    if kind == INTEGER and rules.read_options.missing and not is_text(cells):
-        marked = np.isnan(_plain_numbers(chunk, column, rules))
+    if kind == INTEGER and rules.read_options.missing:
+        marked = np.isnan(_numbers(chunk, column, rules).values)
         return pa.array(typed.fill_null(0).to_numpy(), mask=marked)
     return typed
+
+
+def _amounts(chunk: Chunk, column: str, rules: ColumnRules, tally: Tally) -> np.ndarray:
+    """Bounds and stray text get here only if the options say what to do with them."""
+    cells, read_options, name = chunk[column], rules.read_options, column.partition(":")[2]
+    if is_text(cells):
+        cells = plus_as_bound(cells)
+    elif column in rules.widened and pa.types.is_float32(cells.type):  # so that 0.1 meets 0.1
+        cells = cells.cast(pa.string()).cast(pa.float64())
+    own = chunk.with_columns({roles.ID: chunk[roles.ID], column: cells})
+    values, sides, unreadable = _numbers(own, column, rules)
+    if read_options.text_values != "missing":
+        _refuse(chunk, column, unreadable, _not_a_number(rules, column) + ".")
+    if is_text(cells):
+        words = np.isnan(values) & present(cells) & ~matches(cells, NUMBER_LIKE)
+        tally[COVARIATE_WORDS, name] += int((words | unreadable).sum())
+        tally[COVARIATE_LIMITS, name] += int((sides != 0).sum())
+    _settle_bounds(values, sides, read_options.bounds_choice)
+    return values
+
+
+def _local_dates(chunk: Chunk, column: str, rules: ColumnRules, tally: Tally) -> np.ndarray:
+    """On the clocks of the given zone, so that a day is the user's day."""
+    cells, read_options = chunk[column], rules.read_options
+    order = rules.date_orders.get(column)
+    instants = dates.to_local(*dates.read_dates(cells, order), read_options.timezone)
+    lost = np.isnat(instants) & present(cells)
+    if read_options.covariates and read_options.text_values != "missing":
+        why = f"which is not a date. Correct it, or name it with {flag('missing')}."
+        _refuse(chunk, column, _lost(cells, lost), why)
+    tally[COVARIATE_WORDS, column.partition(":")[2]] += int(lost.sum())
+    marks = pa.array([mark for mark in read_options.missing if mark[:4].isdigit()], pa.string())
+    if len(marks):
+        instants[np.isin(instants, dates.read_dates(marks, None)[0])] = np.datetime64("NaT")
+    return instants

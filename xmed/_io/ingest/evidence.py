@@ -12,13 +12,15 @@ import pyarrow.compute as pc
 from xmed._errors import InputError
 from xmed._io import chunks as roles
 from xmed._io.cells import dates
-from xmed._io.cells.labels import SHORTENED, as_integers, is_text, matches, present
+from xmed._io.cells.labels import SHORTENED, as_integers, is_text, matches, present, to_mask
 from xmed._io.cells.numbers import NUMBER_LIKE, decimal_clues, is_numeric, read_cell
 from xmed._io.chunks import Chunk
+from xmed._io.ingest.spellings import Spellings
 
 INTEGER, BOOLEAN, TEXT = "integer", "boolean", "text"
 TYPED, PADDED = "typed number", "padded number"  # 7 as a number, and "007" or "7.0" as text
 SINGLE, DOUBLE = "single precision", "double precision"
+PLAIN_NUMBER, STRAY = "plain number", "stray text"  # not like 20240131; neither number nor date
 ValueLabels = tuple[tuple[str, str], ...]
 _MOST_VISIT_LABELS = 10_000
 _PADDED = r"^(0\d+|-?\d+\.\d*0)$"
@@ -39,6 +41,8 @@ class Evidence:
     value_labels: dict[str, dict[ValueLabels, str]] = field(default_factory=dict)
     # For a column and TYPED or PADDED, the least and greatest number that is written so.
     spans: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
+    spellings: dict[str, Spellings] = field(default_factory=dict)  # by column
+    categories: set[str] = field(default_factory=set)  # columns of such a type in the source
     numbered: dict[str, bool] = field(default_factory=dict)  # by source: are its ids positions?
     visit_labels: set[str] = field(default_factory=set)
     dates_without_day: int = 0
@@ -66,6 +70,9 @@ class Evidence:
         for key, (low, high) in later.spans.items():
             known = self.spans.get(key, (low, high))
             self.spans[key] = min(low, known[0]), max(high, known[1])
+        for column, spellings in later.spellings.items():
+            self.spellings[column] = self.spellings.get(column, Spellings()) + spellings
+        self.categories |= later.categories
         self.numbered |= later.numbered
         self.visit_labels |= later.visit_labels
         if len(self.visit_labels) > _MOST_VISIT_LABELS:
@@ -106,12 +113,15 @@ def gather_evidence(chunk: Chunk) -> Evidence:
             kinds, clues = _time_evidence(cells, found if column == roles.WHEN else Evidence())
         elif column.startswith(roles.OUTCOME):
             kinds = _outcome_kinds(cells)
+            if is_text(cells) and not kinds[dates.NUMBER]:
+                found.spellings[column] = Spellings.of(cells)
         elif column.startswith(roles.COVARIATE):
             kinds = Counter(_covariate_kinds(cells, chunk.typed))
             clues = dict.fromkeys(kinds, int(present(cells).argmax()))
             if dates.NUMBER in kinds:
                 clues[SINGLE if pa.types.is_float32(cells.type) else DOUBLE] = clues[dates.NUMBER]
             _note_span(chunk, column, found)
+            clues |= _note_spellings(chunk, column, found)
         else:
             if column == roles.ID and (found.text_ids or is_numeric(cells)):
                 _note_span(chunk, column, found)
@@ -163,6 +173,24 @@ def _note_span(chunk: Chunk, column: str, found: Evidence) -> None:
         found.clues[column, kind] = chunk.describe(column, int(mask.argmax()))
 
 
+def _note_spellings(chunk: Chunk, column: str, found: Evidence) -> dict[str, int]:
+    """Also gives the clues that reading a covariate as numbers or as dates would need."""
+    cells = chunk[column]
+    found.spellings[column] = seen = Spellings.of(cells)
+    if chunk.names.get(column) in chunk.categories:
+        found.categories.add(column)
+    clues = dates.date_clues(cells) if seen.dates else {}
+    if len(seen.numbers) and not dates.are_compact_dates(cells):
+        clues[PLAIN_NUMBER] = int(present(cells).argmax())
+    if is_text(cells) and (seen.words or seen.bounds):
+        strays = pa.array([*seen.words, *seen.bounds], pa.string())
+        clues[STRAY] = int(to_mask(pc.is_in(cells, strays)).argmax())
+        clues |= decimal_clues(cells) if len(seen.numbers) else {}
+    elif is_text(cells) and chunk.typed and not seen.dates:
+        clues |= decimal_clues(cells)
+    return clues
+
+
 def _time_evidence(cells: pa.Array, found: Evidence) -> tuple[Counter[str], dict[str, int]]:
     kinds = dates.count_kinds(cells)
     if kinds[dates.DATE]:
@@ -175,7 +203,7 @@ def _time_evidence(cells: pa.Array, found: Evidence) -> tuple[Counter[str], dict
         found.visit_labels = set(labels.sort()[:_MOST_VISIT_LABELS].to_pylist())
     if kinds[dates.NUMBER]:
         compact = dates.are_compact_dates(cells)
-        return kinds, {"unzoned" if compact else "plain number": int(present(cells).argmax())}
+        return kinds, {"unzoned" if compact else PLAIN_NUMBER: int(present(cells).argmax())}
     return kinds, {}
 
 

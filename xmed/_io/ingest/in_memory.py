@@ -29,7 +29,7 @@ from xmed._io.options import (
 )
 from xmed._io.source import Source, Tables, open_source
 from xmed._io.study.converting import convert_chunk
-from xmed._io.study.rules import SourceEvidence, settle_study
+from xmed._io.study.rules import SourceEvidence, settle_study, to_read_again
 from xmed._io.study.wording import require_subjects
 
 
@@ -167,6 +167,8 @@ def from_xarray(
 def in_memory(source: Source) -> xr.Dataset:
     seen, tally = SourceEvidence(), Tally()
     chunks = [chunk for part in source.parts for chunk in seen.read(part.computed(), None)]
+    if again := to_read_again(source, seen.log):
+        return in_memory(again)
     study = settle_study(seen, source)
     tables = [table for chunk in chunks for table in convert_chunk(chunk, study, tally)]
     block = assemble_whole(tables, study)

@@ -12,7 +12,7 @@ from xmed._cohort.notes import Note, as_attributes, note_attributes, warn_of
 from xmed._io import chunks as roles
 from xmed._io.ingest.assemble import NO_ORIGIN, NOT_LISTED, READINGS, REPEATS, ROWSIZE
 from xmed._io.ingest.column_rules import ColumnRules
-from xmed._io.ingest.convert import LIMITS, WORDS, Tally, bounds_choice
+from xmed._io.ingest.convert import COVARIATE_LIMITS, COVARIATE_WORDS, LIMITS, WORDS, Tally
 from xmed._io.options import flag
 from xmed._io.study import wording
 from xmed._io.study.changing import changing_columns
@@ -88,12 +88,16 @@ def report(study: Study, tally: Tally) -> dict[str, str]:
         "half": "read as half the limit if below it and as the limit if above",
         "missing": "treated as missing",
     }
-    if any(kind == LIMITS for kind, _ in tally):
-        offer = "" if rules.read_options.bounds else f"Choose otherwise with {flag('bounds')}."
-        said = f"Results that are only bounds, such as <0.1, were {fate[bounds_choice(rules)]}"
-        notes.append(_counted(said, tally, LIMITS, offer))
-    if any(kind == WORDS for kind, _ in tally):
-        notes.append(_counted("Results that are text were treated as missing", tally, WORDS))
+    offer = "" if rules.read_options.bounds else f"Choose otherwise with {flag('bounds')}."
+    how = fate.get(rules.read_options.bounds_choice)
+    for kind, said, advice in (
+        (LIMITS, f"Results that are only bounds, such as <0.1, were {how}", offer),
+        (WORDS, "Results that are text were treated as missing", ""),
+        (COVARIATE_LIMITS, f"Bounds in covariates, such as >89, were {how}", offer),
+        (COVARIATE_WORDS, "Unreadable cells of covariates were treated as missing", ""),
+    ):
+        if any(each == kind for each, _ in tally):
+            notes.append(_counted(said, tally, kind, advice))
     if count := tally[REPEATS]:
         notes.append(
             Note(

@@ -18,7 +18,7 @@ from xmed._io.ingest.spill import Spilled, load_chunks, load_tables, put_chunks,
 from xmed._io.source import Source, SourcePart
 from xmed._io.study.changing import changing_columns
 from xmed._io.study.converting import convert_chunk
-from xmed._io.study.rules import SourceEvidence, Study, settle_study
+from xmed._io.study.rules import SourceEvidence, Study, settle_study, to_read_again
 from xmed._jobs.runner import Job, Runner, reduce_in_order, runs_that_fit
 from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._options import get_option
@@ -48,6 +48,9 @@ def sorted_blocks(
     """Blocks of Spilled arrays, in the order of their subjects."""
     block_size = get_option("block_size")
     read = _read_all(source, runner, scratch, block_size)
+    if again := to_read_again(source, read.found.log):
+        scratch.discard([batch.stored for batch in read.batches])
+        return sorted_blocks(again, runner, scratch)
     study = settle_study(read.found, source)
     size = rows_per_chunk(study.columns.width, block_size)
     cuts = _cuts(read.batches, study.columns.text_ids, size)

@@ -16,7 +16,7 @@ from xmed._io.cells.dates import DATE, NUMBER, read_dates, to_utc
 from xmed._io.cells.visits import (
     VisitRule,
 )
-from xmed._io.ingest.evidence import Evidence
+from xmed._io.ingest.evidence import PLAIN_NUMBER, Evidence
 from xmed._io.ingest.reconcile import common_time_unit
 from xmed._io.ingest.visit_rules import settle_visits
 from xmed._io.options import CALENDAR, FIRST, ReadOptions, flag
@@ -34,12 +34,13 @@ class Timing:
     needs_day: bool = False  # a date with no day is missing, as the others have one
 
 
-def _date_order(
+def date_order(
     found: Evidence, column: str, read_options: ReadOptions, notes: list[str]
 ) -> str | None:
     clues = {clue: cell for (each, clue), cell in found.clues.items() if each == column}
     if "short year" in clues:
-        said = f"Two-digit years are read as 1969 to 2068 in {found.names.get(column)!r}."
+        name = found.names.get(column, column.partition(":")[2])
+        said = f"Two-digit years are read as 1969 to 2068 in {name!r}."
         notes.append(Note(said, place=f"{clues['short year']}."))
     if read_options.date_order or "unordered" not in clues:
         return read_options.date_order
@@ -62,7 +63,7 @@ def _kind(found: Evidence, column: str, read_options: ReadOptions) -> str | None
     kind = kinds.most_common(1)[0][0] if kinds else None
     declared = read_options.time_unit is not None and read_options.origin is None
     declared |= any(found.units.get(column, ()))
-    if kind == NUMBER and (column, "plain number") not in found.clues and not declared:
+    if kind == NUMBER and (column, PLAIN_NUMBER) not in found.clues and not declared:
         return DATE  # all of them look like 20240131
     return kind
 
@@ -98,9 +99,9 @@ def settle_timing(
         )
     if kind != DATE:
         return Timing(kind, unit, origin, zero, attrs, visits)
-    _check_zones(found, read_options)
     dated = [column for column in (roles.WHEN, roles.ORIGIN) if column in found.kinds]
-    orders = {column: _date_order(found, column, read_options, notes) for column in dated}
+    check_zones(found, dated, read_options)
+    orders = {column: date_order(found, column, read_options, notes) for column in dated}
     needs_day = _needs_day(found, read_options, notes, remarks)
     return Timing(kind, unit, origin, zero, attrs, None, orders, needs_day)
 
@@ -126,8 +127,8 @@ def _fixed_origin(found: Evidence, read_options: ReadOptions, time_kind: str) ->
     )[0]
 
 
-def _check_zones(found: Evidence, read_options: ReadOptions) -> None:
-    cells = {clue: cell for (_, clue), cell in found.clues.items()}
+def check_zones(found: Evidence, columns: list[str], read_options: ReadOptions) -> None:
+    cells = {clue: cell for (column, clue), cell in found.clues.items() if column in columns}
     if "zoned" in cells and "unzoned" in cells and read_options.timezone is None:
         raise InputError(
             f"{cells['zoned']}, with a time zone. {cells['unzoned']}, without one. Name the zone "
@@ -158,7 +159,7 @@ def _needs_day(
                 )
                 said = f"Dates in {found.names.get(column, column)!r} that have no day were read"
                 (remarks if alike else notes).append(f"{said} as the first of the month.")
-    if {"clock", "no clock"} <= {clue for _, clue in clues}:
+    if {"clock", "no clock"} <= {clue for of, clue in clues if of in (roles.WHEN, roles.ORIGIN)}:
         brief = SECONDS[read_options.time_unit or "day"] < SECONDS["day"]
         said = "Some dates have a clock time and some do not. Those were read as midnight."
         (notes if brief else remarks).append(said)

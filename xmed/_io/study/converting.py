@@ -5,7 +5,7 @@ from __future__ import annotations
 import pyarrow as pa
 
 from xmed._io import chunks as roles
-from xmed._io.cells.dates import DATE, INSTANT, read_dates
+from xmed._io.cells.dates import DATE, INSTANT, read_dates, to_local
 from xmed._io.chunks import Chunk
 from xmed._io.ingest.convert import Tally, convert, convert_times, typed_ids
 from xmed._io.study import marks, timeless
@@ -29,5 +29,6 @@ def convert_chunk(chunk: Chunk, study: Study, tally: Tally) -> list[pa.Table]:
             return []
         # An age that nobody asked for must not stop the ingest: unreadable dates are counted.
         order = rules.timing.date_orders.get(roles.WHEN) or rules.read_options.date_order
-        cells = pa.array(read_dates(cells, order)[0], INSTANT, from_pandas=True)
+        births = to_local(*read_dates(cells, order), rules.read_options.timezone)
+        cells = pa.array(births, INSTANT, from_pandas=True)
     return [pa.table({marks.MARKED_ID: typed_ids(chunk[roles.ID], rules.text_ids), mark: cells})]

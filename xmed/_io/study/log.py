@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 
+from xmed._io.study.sparse import Filling
+
 
 @dataclass
 class StudyLog:
@@ -15,6 +17,8 @@ class StudyLog:
     has_column: dict[tuple[str, str], str] = field(default_factory=dict)
     lacks_column: dict[tuple[str, str], str] = field(default_factory=dict)
     values_met: set[tuple[str, str]] = field(default_factory=set)  # a condition and its operand
+    near_misses: set[tuple[str, str]] = field(default_factory=set)  # a condition and a text
+    fillings: dict[str, Filling] = field(default_factory=dict)  # by column
     marks: set[str] = field(default_factory=set)
     codes: set[str] = field(default_factory=set)  # gathered only where there are patterns
     matches: set[tuple[str, str, str]] = field(default_factory=set)  # pattern, kind of code, code
@@ -31,6 +35,9 @@ class StudyLog:
         self.has_column = later.has_column | self.has_column
         self.lacks_column = later.lacks_column | self.lacks_column
         self.values_met |= later.values_met
+        self.near_misses |= later.near_misses
+        for name, filling in later.fillings.items():
+            self.fillings[name] = self.fillings.get(name, Filling()) + filling
         self.marks |= later.marks
         self.codes |= later.codes
         self.matches |= later.matches

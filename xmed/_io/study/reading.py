@@ -7,16 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from xmed._cohort.conditions import Condition
+from xmed._cohort.covariates import TIMEZONE
 from xmed._errors import InputError
 from xmed._io.cells import dates
-from xmed._io.cells.labels import is_text, present, without_missing
-from xmed._io.cells.numbers import read_numbers
+from xmed._io.cells.labels import as_text, is_text, present, without_missing
+from xmed._io.cells.numbers import decimal_clues, plus_as_bound, read_numbers
 from xmed._io.chunks import Chunk, fold
-from xmed._io.options import flag
+from xmed._io.options import ReadOptions, flag
 from xmed._io.study import marks
 from xmed._io.study.patterns import matching_rows, patterns_by_mark
+from xmed._io.study.sparse import Filling
 from xmed._io.tables.long import Long
 
 
@@ -34,7 +37,7 @@ def shaped_and_marked(chunks: Iterable[Chunk], shape: Long) -> Iterator[Chunk]:
     for chunk in shape.shape(selected()):
         yield chunk
         for mark in filter(len, waiting):
-            shape.log.marks.add(str(marks.mark_of(mark)))
+            shape.log.marks.update(filter(None, [marks.mark_of(mark)]))
             yield mark
         waiting.clear()
 
@@ -54,17 +57,37 @@ def _selected(chunk: Chunk, shape: Long, waiting: list[Chunk]) -> Chunk:
         log.rows_left_out[step] += int((~keep).sum())
         if not keep.all() and shape.has_readings and shape.read_options.subject:
             waiting.append(marks.marked_once(shape.ids(chunk.keep(~keep)), marks.LOST_ROW + step))
+        if not keep.all() and shape.sparse_columns:
+            waiting.append(shape.sparse_values(chunk.keep(~keep)))
         return chunk.keep(keep)
 
+    _log_fillings(chunk, shape)
     for step, unwanted in shape.unwanted_rows(chunk):
         chunk = only(~unwanted, step)
     for condition in shape.read_options.where:
+        if condition.name in (shape.sparse_columns or ()):
+            continue  # it chooses subjects, after the sort
         has = condition.name in chunk
         files = log.has_column if has else log.lacks_column
         files.setdefault((condition.text, shape.table_name), chunk.source)
         if has:
             chunk = only(_meets(chunk, condition, shape), condition.text)
     return chunk
+
+
+def _log_fillings(chunk: Chunk, shape: Long) -> None:
+    read_options, fillings = shape.read_options, shape.log.fillings
+    is_plain = read_options.subject in chunk and not (read_options.preset or read_options.wide)
+    if not (read_options.where and is_plain and shape.sparse_columns is None):
+        return
+    # To ask for the blanks of a column such as "comment" is to ask for rows.
+    asked = (each.name for each in read_options.where if each.operands or each.negated)
+    of_readings = {read_options.subject, read_options.time, *read_options.values}
+    of_readings |= {read_options.code, read_options.code_value or "value", read_options.code_unit}
+    for name in {*asked, *read_options.covariates, read_options.origin_column} - of_readings:
+        known = fillings.get(str(name), Filling())
+        if name and name in chunk and not known.varies:
+            fillings[name] = known + shape.filling(chunk, name)
 
 
 def _meets(chunk: Chunk, condition: Condition, shape: Long) -> np.ndarray:
@@ -80,12 +103,17 @@ def _meets(chunk: Chunk, condition: Condition, shape: Long) -> np.ndarray:
     if known.any():
         coded = cells.filter(known).dictionary_encode()
         values = _comparable(coded.dictionary, condition, chunk, shape)
-        keep[known] = condition.holds(values)[coded.indices.to_numpy()]
+        attrs = {TIMEZONE: read_options.timezone}
+        keep[known] = condition.holds(values, attrs)[coded.indices.to_numpy()]
         if condition.order is None:
-            met = {*condition.operands} - {*condition.absent_from(values)}
+            met = {*condition.operands} - {*condition.absent_from(values, attrs)}
             shape.log.values_met |= {(condition.text, each.text) for each in met}
-    if fold(name) in map(fold, read_options.covariates):
-        keep |= ~known  # a covariate may be written on only one of a subject's rows
+            if name != read_options.subject:
+                shape.log.near_misses |= {
+                    (condition.text, t) for t in condition.near_misses(values)
+                }
+    if read_options.preset and fold(name) in map(fold, read_options.covariates):
+        keep |= ~known  # the standard's table of subjects may hold it
     elif name != read_options.subject:
         keep |= shape.spared_rows(chunk, name)
     return keep
@@ -93,25 +121,33 @@ def _meets(chunk: Chunk, condition: Condition, shape: Long) -> np.ndarray:
 
 def _comparable(cells: pa.Array, condition: Condition, chunk: Chunk, shape: Long) -> np.ndarray:
     """Cells that are not blank, read as the rest of the file is: 12,5 or 31JAN2020."""
-    read_options = shape.read_options
-    if dates.is_date(cells):
-        return dates.read_dates(cells, None)[0]
-    if not is_text(cells):
+    read_options, operands = shape.read_options, condition.operands
+    of_dates = bool(operands) and all(each.instant() is not None for each in operands)
+    if pa.types.is_integer(cells.type) or (is_text(cells) and of_dates):
+        of_dates &= dates.are_compact_dates(cells) or (
+            is_text(cells) and dates.count_kinds(cells)[dates.DATE] > 0
+        )
+    else:
+        of_dates = dates.is_date(cells)
+    if of_dates:
+        values, bad = _dates(cells, read_options)
+        advice = f"a date whose order is known. Give {flag('date_order')}"
+    elif not is_text(cells):
         values = cells.to_numpy(zero_copy_only=False)
         if read_options.missing and values.dtype.kind in "iuf":
             marked = np.isnan(read_numbers(cells, ".", read_options.missing).values)
             values = np.where(marked, np.nan, values) if marked.any() else values
         return values
-    if condition.order is None:
-        return cells.to_numpy(zero_copy_only=False)
-    if condition.operands[0].number is None:
-        values = dates.read_dates(cells, read_options.date_order)[0]
-        bad = np.isnat(values) & dates.is_written(cells)
-        advice = f"a date. If it is one, give {flag('date_order')}"
+    elif condition.order is None:
+        return _labels(cells, condition, read_options)
+    elif operands[0].number is None:
+        bad, advice = dates.is_written(cells), "a date. Correct it"
+        values = np.full(len(cells), np.datetime64("NaT", "us"))
     else:
-        values, _, bad = read_numbers(cells, read_options.decimal or ".", read_options.missing)
-        bad &= read_options.text_values != "missing"
+        values, bad = _numbers(cells, read_options)
         advice = f"a number. Give {flag('decimal')} or {flag('text_values', 'missing')}"
+    if bad.any() and condition.order is None:
+        return _labels(as_text(cells), condition, read_options)
     if bad.any():
         raise InputError(
             f"The condition {condition.text!r} needs an order, but {condition.name!r} has "
@@ -119,3 +155,35 @@ def _comparable(cells: pa.Array, condition: Condition, chunk: Chunk, shape: Long
             "or list the values to keep with 'in'."
         )
     return values
+
+
+def _labels(text: pa.Array, condition: Condition, read_options: ReadOptions) -> np.ndarray:
+    """0,5 is 0.5, unless the point is known to be the decimal mark."""
+    if read_options.decimal != "." and all(each.number is not None for each in condition.operands):
+        decimals = r"\d+" if read_options.decimal else r"\d\d?"
+        text = pc.replace_substring_regex(text, rf"^(-?\d+),({decimals})$", r"\1.\2")
+    return text.to_numpy(zero_copy_only=False)
+
+
+def _dates(cells: pa.Array, read_options: ReadOptions) -> tuple[np.ndarray, np.ndarray]:
+    """On the clocks of the given zone, and which cells cannot be read."""
+    clues, order = dates.date_clues(cells), read_options.date_order
+    if order is None and "unordered" in clues:
+        shown = {"dmy", "mdy"} & clues.keys()
+        if len(shown) != 1:
+            return np.empty(0), np.arange(len(cells)) == clues["unordered"]
+        (order,) = shown
+    values = dates.to_local(*dates.read_dates(cells, order), read_options.timezone)
+    bad = np.isnat(values) & dates.is_written(cells)
+    return values, bad & (read_options.text_values != "missing")
+
+
+def _numbers(text: pa.Array, read_options: ReadOptions) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers, with >89 just above 89, and which cells cannot be read."""
+    clues = decimal_clues(text)
+    mark = read_options.decimal or ("," if "," in clues and "." not in clues else ".")
+    values, sides, bad = read_numbers(plus_as_bound(text), mark, read_options.missing)
+    bad &= read_options.text_values != "missing"
+    if not read_options.decimal and ",?" in clues and not clues.keys() & {".", ","}:
+        bad[clues[",?"]] = True
+    return np.nextafter(values, values + sides), bad

@@ -13,6 +13,7 @@ from xmed._io import chunks as roles
 from xmed._io.cells.dates import DATE, NUMBER
 from xmed._io.chunks import Chunk, fold
 from xmed._io.ingest.column_rules import ColumnRules, settle
+from xmed._io.ingest.covariate_rules import unknown_column
 from xmed._io.ingest.evidence import TEXT, Evidence, gather_evidence
 from xmed._io.options import CALENDAR, FIRST, ReadOptions, flag
 from xmed._io.source import Source, SourcePart
@@ -62,6 +63,27 @@ class Study:
     timeless: dict[str, Timeless]  # by column
 
 
+def to_read_again(source: Source, log: StudyLog) -> Source | None:
+    """The source with its sparse columns named, if reading it showed any."""
+    read_options = source.read_options
+    named = (*read_options.covariates, read_options.origin_column)
+    sparse = tuple(
+        name
+        for name, filling in sorted(log.fillings.items())
+        if filling.is_sparse and (name in named or not filling.is_flag)
+    )
+    if not sparse:
+        return None
+    asked = (each.name for each in read_options.where if each.name in sparse)
+    covariates = tuple(dict.fromkeys((*read_options.covariates, *asked)))
+    parts = []
+    for part in source.parts:
+        own = replace(part.shape.read_options, covariates=covariates)
+        shape = replace(part.shape, read_options=own, sparse_columns=sparse)
+        parts.append(part if part.shape.is_lookup else replace(part, shape=shape))
+    return replace(source, parts=parts)
+
+
 def settle_study(seen: SourceEvidence, source: Source) -> Study:
     found, log, read_options = seen.evidence, seen.log, source.read_options
     notes = list(source.arrangement.notes)
@@ -78,6 +100,11 @@ def settle_study(seen: SourceEvidence, source: Source) -> Study:
     age_from = _age_from(seen, rules)
     columns = [*rules.covariates, *(roles.COVARIATE + name for name in read_options.flags)]
     columns += [AGE] * bool(age_from)
+    names = [column.removeprefix(roles.COVARIATE) for column in columns]
+    for name in read_options.categorical:
+        if fold(name) not in map(fold, names):
+            error = unknown_name("covariate", name, names)
+            raise InputError(f"{flag('categorical', name)}: {error}")
     if marks.AGE in read_options.covariates and AGE not in columns:
         raise InputError(
             "There is no covariate 'age'. To derive it, xmed needs dates for times, an origin "
@@ -88,7 +115,10 @@ def settle_study(seen: SourceEvidence, source: Source) -> Study:
         source.arrangement.description,
         sorted(m.removeprefix(marks.EXCLUDED) for m in log.marks if m.startswith(marks.EXCLUDED)),
         row_steps,
-        [Step(each.text, each, None, _column_of(each, columns, found)) for each in on_subjects],
+        [
+            Step(each.text, each, None, _column_of(each, columns, found, source))
+            for each in on_subjects
+        ],
         patterns,
         age_from,
         log.baseline_flags & -log.baseline_flags,
@@ -106,7 +136,7 @@ def _row_steps(log: StudyLog, source: Source, notes: list[str]) -> list[Step]:
         condition, rows = conditions.get(name), (log.rows_left_out[name], log.rows_seen[name])
         if condition:
             _check_condition(condition, log, read_options, notes)
-        by_subject = condition is not None and condition.name in read_options.covariates
+        by_subject = read_options.preset and condition and condition.name in read_options.covariates
         column = roles.COVARIATE + condition.name if condition and by_subject else None
         steps.append(Step(name, condition, rows, column))
     return steps
@@ -134,6 +164,8 @@ def _check_condition(
             if is_on_ids(condition, read_options):
                 said = Note("A condition names ids that no row has.", place=said)
             notes.append(said)
+    if near_misses := [cell for text, cell in log.near_misses if text == condition.text]:
+        notes.append(condition.warning_of(near_misses))
 
 
 def _add_timeless(
@@ -198,13 +230,13 @@ def _age_from(seen: SourceEvidence, rules: ColumnRules) -> str | None:
     return marks.BIRTH if marks.BIRTH in known and dated and not has_own else None
 
 
-def _column_of(condition: Condition, columns: list[str], found: Evidence) -> str:
+def _column_of(condition: Condition, columns: list[str], found: Evidence, source: Source) -> str:
     column = roles.COVARIATE + condition.name
     alike = [each for each in columns if each == column] or [
         each for each in columns if fold(each) == fold(column)
     ]
     if not alike:
-        known = [*(each.removeprefix(roles.COVARIATE) for each in columns), *found.header]
-        error = unknown_name("column", condition.name, filter(None, dict.fromkeys(known)))
+        known = tuple(each.removeprefix(roles.COVARIATE) for each in columns)
+        error = unknown_column("column", condition.name, found, source.read_options, known)
         raise InputError(f"{flag('where', condition.text)}: {error}")
     return alike[0]

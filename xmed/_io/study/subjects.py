@@ -8,13 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from xmed._cohort.covariates import CATEGORY, READ_AS
-from xmed._cohort.durations import SECONDS
+from xmed._cohort import covariates as meaning
 from xmed._errors import InputError
 from xmed._io import chunks as roles
-from xmed._io.cells.dates import DATE, INSTANT
+from xmed._io.cells.dates import DATE, INSTANT, to_local, years_between
 from xmed._io.cells.labels import present
-from xmed._io.chunks import fold
 from xmed._io.ingest.convert import COVARIATE_TYPES, Tally
 from xmed._io.ingest.rows import Rows, to_numpy
 from xmed._io.ingest.time_rules import Timing
@@ -53,7 +51,7 @@ def settle_subjects(rows: Rows, study: Study, tally: Tally) -> Members:
         flagged, later[name] = _flagged(rows, marks.FLAGGED + name, origin, study)
         covariates[roles.COVARIATE + name] = pa.array(flagged)
     if study.age_from:
-        covariates[AGE] = pa.array(_ages(rows, study.age_from, origin))
+        covariates[AGE] = pa.array(_ages(rows, study, origin))
     kept = _kept(rows, study, Members(members, origin, covariates), tally)
 
     counted[KEPT] = kept
@@ -133,10 +131,11 @@ def _flagged(
     return early | later, later
 
 
-def _ages(rows: Rows, mark: str, origin: np.ndarray) -> np.ndarray:
-    if mark == marks.STATED_AGE:
-        return rows.least(mark, pa.float64())
-    return (origin - rows.least(mark, INSTANT)) / np.timedelta64(round(SECONDS["year"]), "s")
+def _ages(rows: Rows, study: Study, origin: np.ndarray) -> np.ndarray:
+    if study.age_from == marks.STATED_AGE:
+        return rows.least(marks.STATED_AGE, pa.float64())
+    local = to_local(origin, True, study.columns.read_options.timezone)
+    return years_between(rows.least(marks.BIRTH, INSTANT), local)
 
 
 def _kept(rows: Rows, study: Study, subjects: Members, tally: Tally) -> np.ndarray:
@@ -156,7 +155,7 @@ def _kept(rows: Rows, study: Study, subjects: Members, tally: Tally) -> np.ndarr
     for at, step in enumerate(study.row_steps):
         out = lost[at] & ~np.any([members, *lost[at + 1 :]], axis=0)  # its last rows went here
         if step.condition and step.covariate:  # rows on which it is blank were spared
-            blank = ~present(subjects.covariates[step.covariate])
+            blank = ~present(rows.one_each(step.covariate)[0])
             out |= members & blank & (lost[at] | (not step.condition.holds_for_blank))
         leave_out(step.name, out)
     if study.columns.timing.origin == marks.ORIGIN_EVENT:
@@ -164,17 +163,24 @@ def _kept(rows: Rows, study: Study, subjects: Members, tally: Tally) -> np.ndarr
     for step in study.subject_steps:
         assert step.condition and step.covariate
         values = to_numpy(subjects.covariates[step.covariate])
-        leave_out(step.name, ~step.condition.holds(values))
+        attrs = covariate_attributes(study, step.covariate)
+        leave_out(step.name, ~step.condition.holds(values, attrs))
         if step.condition.order is None:
-            met = {*step.condition.operands} - {*step.condition.absent_from(values)}
+            met = {*step.condition.operands} - {*step.condition.absent_from(values, attrs)}
             tally.update((MET + step.name, operand.text) for operand in met)
     return kept
 
 
 def covariate_attributes(study: Study, column: str) -> dict[str, str]:
     """What conditions and adjustments need to know of a covariate, beyond its values."""
-    categorical = map(fold, study.columns.read_options.categorical)
-    return {READ_AS: CATEGORY} if fold(column.partition(":")[2]) in categorical else {}
+    read_options, attrs = study.columns.read_options, {}
+    if column == AGE and study.age_from == marks.BIRTH:
+        attrs[meaning.READ_AS] = meaning.AGE
+    if column in study.columns.categories:
+        attrs[meaning.READ_AS] = meaning.CATEGORY
+    if read_options.timezone and study.columns.covariates.get(column) == DATE:
+        attrs[meaning.TIMEZONE] = read_options.timezone
+    return attrs
 
 
 def kept_covariates(study: Study, tally: Tally) -> list[str]:

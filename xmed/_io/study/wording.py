@@ -20,8 +20,8 @@ def definition(study: Study, tally: Tally, with_ids: bool = True) -> list[str]:
     """Nothing for a plain table that was read as it stands."""
     read_options = study.columns.read_options
     if not (read_options.preset or read_options.where or study.patterns or tally[subjects.AGED]):
-        return []
-    lines = [*_steps(study, tally, with_ids), *_derived(study, tally)]
+        return list(_two_levels(study))
+    lines = [*_steps(study, tally, with_ids), *_derived(study, tally), *_two_levels(study)]
     return [" ".join(line.split()) for line in lines]
 
 
@@ -67,6 +67,11 @@ def _row_step(step: Step, name: str, out: int, left: int) -> str:
     kind = "" if step.condition else f" as {step.name}"
     whom = f", and {counted(out, 'subject')}, leaving {left:,}" if out else ""
     return f"{what} {rows:,} of {counted(seen, 'row')}{kind}{whom}."
+
+
+def _two_levels(study: Study) -> Iterator[str]:
+    for column, (zero, one) in study.columns.two_levels.items():
+        yield f"{column.removeprefix(roles.OUTCOME)!r} is 1 for {one!r} and 0 for {zero!r}."
 
 
 def _derived(study: Study, tally: Tally) -> Iterator[str]:

@@ -17,6 +17,7 @@ from xmed._io.options import ReadOptions, flag
 from xmed._io.study import marks
 from xmed._io.study.log import StudyLog
 from xmed._io.study.marks import Occurrences
+from xmed._io.study.sparse import Filling
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Long:
     joined: bool = False  # a second table may hold the covariates
     log: StudyLog = field(default_factory=StudyLog)
     table_name: str = ""  # where a source has several tables, whose columns differ
+    # Those that describe a subject on only some of its rows. None until the source has been seen.
+    sparse_columns: tuple[str, ...] | None = None
     is_lookup: ClassVar[bool] = False
     has_readings: ClassVar[bool] = True
 
@@ -48,6 +51,20 @@ class Long:
     def ids_and_times(self, chunk: Chunk) -> Chunk:
         read_options = self.read_options
         return self._only(chunk, {roles.ID: read_options.subject, roles.WHEN: read_options.time})
+
+    def sparse_values(self, chunk: Chunk) -> Chunk:
+        """What rows that are left out still say of their subjects."""
+        read_options = self.read_options
+        own = {roles.COVARIATE + name: name for name in read_options.covariates}
+        sources = {roles.ORIGIN: read_options.origin_column, **own}
+        sparse = {
+            r: n for r, n in sources.items() if n in (self.sparse_columns or ()) and n in chunk
+        }
+        found = self._only(chunk, {roles.ID: read_options.subject, **sparse})
+        return replace(found, lookup=True).keep(present(found[roles.ID]))
+
+    def filling(self, chunk: Chunk, name: str) -> Filling:
+        return Filling.of(self.ids(chunk)[roles.ID], self._cells(chunk, name))
 
     def occurrences(self, chunk: Chunk) -> Occurrences | None:
         """The rows' codes, if they are events."""

@@ -1,0 +1,135 @@
+"""Signs that a covariate is not what its type says: codes, marks of missing, split levels."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from xmed._cohort.covariates import likeness
+
+FEW = 8  # with no more distinct numbers than this, levels adjust as well as an amount does
+_MARK = re.compile(r"-?(9+[6-9]|9+\.9+|8{2,}|7{2,}|6{3,}|[89])|-[1-7]")
+_MARK_DATES = np.array(
+    ["1800-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "9999-09-09", "9999-12-31"], "M8[D]"
+)
+_WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_CODE_NAME = re.compile(
+    r"(site|cent(re|er)|hosp(ital)?|clinic|ward|practice|school|sch|teacher|tch|region|county|"
+    r"district|country|village|household|family|batch|plate|pair|stratum|strata|provider|"
+    r"investigator|inv|subj|race|ethnic(ity)?|religion|marital|zip|post)(id|no|nr|num|code|cd|n)?|"
+    r"id|code"
+)
+_AMOUNT_NAME = re.compile(r"age|years?|days?|weeks?|months?|size|count|score|dose|n|rate|visits")
+
+
+def is_named_as_code(name: str) -> bool:
+    """As site_id and School are, and school_size is not."""
+    words = [word.lower() for word in _WORDS.findall(name)]
+    return any(map(_CODE_NAME.fullmatch, words)) and not _is_named_as_amount(name)
+
+
+def _is_named_as_amount(name: str) -> bool:
+    return any(_AMOUNT_NAME.fullmatch(word.lower()) for word in _WORDS.findall(name))
+
+
+def are_many_numbers(numbers: int, words: int) -> bool:
+    """Whether so many distinct numbers and words are an amount with stray text, and no category."""
+    return numbers > max(FEW, 2 * words)
+
+
+def alike_levels(levels: Iterable[str]) -> list[list[str]]:
+    """Each set of levels that look like one."""
+    alike = defaultdict(list)
+    for level in sorted(levels):
+        alike[likeness(level)].append(level)
+    return [each for each in alike.values() if len(each) > 1]
+
+
+def likely_marks(distinct: np.ndarray) -> list[str]:
+    """Numbers such as 999 or -1, or dates such as 1900-01-01, that lie apart from all the others.
+
+    Only the ends of `distinct`, which is sorted, are looked at.
+    """
+    if distinct.dtype.kind == "M":
+        days = distinct.astype("M8[D]")
+        others = days[~np.isin(days, _MARK_DATES)]
+        gap = np.timedelta64(3650, "D")
+        apart = (days < others[0] - gap) | (days > others[-1] + gap) if len(others) else []
+        return [str(day) for day in np.intersect1d(days[apart], _MARK_DATES)]
+    start, stop = 0, len(distinct)
+    while stop > 2 and distinct[stop - 1] > 0 and _MARK.fullmatch(f"{distinct[stop - 1]:.7g}"):
+        stop -= 1
+    while stop - start > 2 and distinct[start] < 0 and _MARK.fullmatch(f"{distinct[start]:.7g}"):
+        start += 1
+    marks = []
+    while stop < len(distinct):  # 97 may be an age, and 999 above it a mark
+        gap, span = distinct[stop] - distinct[stop - 1], distinct[stop - 1] - distinct[start]
+        if gap > max(span / 4 if distinct[stop] > 100 else span, 3):
+            marks += distinct[stop:].tolist()
+            break
+        stop += 1
+    while start > 0:
+        gap, span = distinct[start] - distinct[start - 1], distinct[stop - 1] - distinct[start]
+        if gap > max(span, 2) or (distinct[start] >= 0 and (gap > 2 or span >= 20)):
+            marks += distinct[:start].tolist()
+            break
+        start -= 1
+    return [f"{mark:.7g}" for mark in sorted(marks)]
+
+
+def warning_of_marks(name: str, marks: list[str]) -> str:
+    options = " ".join(f"--missing {mark}" for mark in marks)
+    return (
+        f"{name!r} has {', '.join(marks)}, far from its other values. If missing, give {options}."
+    )
+
+
+def behave_like_codes(name: str, values: np.ndarray, groups: np.ndarray | None = None) -> bool:
+    """Whether whole numbers name things. `groups` has each subject's group from 0, or below."""
+    known = ~np.isnan(values)
+    if _is_named_as_amount(name) or (values[known] != np.floor(values[known])).any():
+        return False
+    at, levels = pd.factorize(values[known], sort=True)
+    if len(levels) < 3:
+        return False
+    if is_named_as_code(name):
+        return True
+    if 5 * len(levels) > len(at):
+        return False
+    if _are_numbered(levels, np.bincount(at)):
+        return True
+    return groups is not None and _groups_jump(at, groups[known])
+
+
+def _are_numbered(levels: np.ndarray, sizes: np.ndarray) -> bool:
+    """Evenly filled from 1, 101 or 1001 up, or else long, scattered and not round."""
+    span = levels[-1] - levels[0] + 1
+    if levels[0] >= 1000 and span > 3 * len(levels):
+        return levels[-1] > 2100 and np.mean(levels % 5 == 0) < 0.5
+    thirds = np.bincount((3 * (levels - levels[0]) // span).astype(int), sizes) / sizes.sum()
+    if re.fullmatch(r"[1-9]0+1", f"{levels[0]:.0f}"):
+        return len(levels) >= 0.8 * span and thirds.min() > 0.2
+    return levels[0] == 1 and len(levels) >= max(12, 0.8 * span) and thirds.min() > 0.25
+
+
+def _groups_jump(at: np.ndarray, groups: np.ndarray) -> bool:
+    """Whether a group's share at a value often lies far from its share at the neighbours.
+
+    It changes smoothly with an amount, or at a few thresholds. From code to code it jumps.
+    """
+    at, groups = at[groups >= 0], groups[groups >= 0]
+    sizes = np.bincount(at)
+    if (filled := sizes >= 5).sum() < FEW:
+        return False
+    inside = groups == np.bincount(groups).argmax()
+    sizes, shares = sizes[filled], np.bincount(at, inside)[filled] / sizes[filled]
+    bends = np.abs(np.diff(shares, 2))
+    errors = np.sqrt(inside.var() * np.convolve(1 / sizes, [1, 4, 1], "valid"))
+    jumps, count = int((bends > np.maximum(2 * errors, 0.1)).sum()), len(bends)
+    # By chance one bend in twenty is as large, and neighbouring bends share their noise.
+    return jumps > max(4, count / 4, 0.05 * count + 6 * math.sqrt(0.05 * count))

@@ -1,0 +1,212 @@
+"""Settle whether a covariate holds numbers, dates or levels, by the rules for outcomes and times.
+
+A doubtful column stays text, with a warning, since it may serve as a group or a cluster. Adjusting
+for it is what is refused.
+"""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from xmed._cohort import doubts
+from xmed._cohort.notes import Note
+from xmed._errors import InputError, listed, unknown_name
+from xmed._io import chunks as roles
+from xmed._io.cells.dates import DATE, DURATION, NUMBER
+from xmed._io.cells.numbers import read_cell
+from xmed._io.chunks import fold
+from xmed._io.ingest import reconcile
+from xmed._io.ingest.evidence import BOOLEAN, INTEGER, PLAIN_NUMBER, STRAY, TEXT, Evidence
+from xmed._io.ingest.spellings import Spellings
+from xmed._io.ingest.time_rules import check_zones, date_order
+from xmed._io.options import ReadOptions, flag
+
+_TEXT_IS_MISSING = "--text-values missing"
+_MAY_BE_A_LEVEL = re.compile(r"none|nil|missing|-+|[\u2013\u2014]")
+_MEANS_UNKNOWN = re.compile(
+    r"missing|-+|[\u2013\u2014]|unk(nown)?|n/?[dk]|refused|declined|don'?t know|"
+    r"not (known|done|recorded|available|stated|reported)"
+)
+
+
+@dataclass
+class CovariateRules:
+    kinds: dict[str, str] = field(default_factory=dict)
+    date_orders: dict[str, str | None] = field(default_factory=dict)
+    categories: set[str] = field(default_factory=set)  # though they hold numbers or dates
+
+
+def settle_covariates(found: Evidence, options: ReadOptions, notes: list[str]) -> CovariateRules:
+    columns = {c.partition(":")[2]: c for c in found.kinds if c.startswith(roles.COVARIATE)}
+    for name in options.covariates:
+        if name not in columns:
+            raise unknown_column("covariate", name, found, options)
+    rules = CovariateRules()
+    for name in options.covariates or columns:
+        column = columns[name]
+        try:
+            rules.kinds[column] = _Column(found, column, options, notes).settle(rules)
+        except InputError as error:
+            if options.covariates:
+                raise
+            notes.append(Note(f"Left out the covariate {name!r}.", place=str(error)))
+    return rules
+
+
+def unknown_column(
+    kind: str, name: str, found: Evidence, options: ReadOptions, others: tuple[str, ...] = ()
+) -> InputError:
+    """An event table may have the name as a code, whose rows have times."""
+    codes = sorted({code for code, _ in found.event_rows})
+    if timed := [c for c in codes if fold(name) in (fold(c), fold(c.partition("//")[0]))]:
+        return InputError(
+            f"{name!r} is a code with a time, as in {listed(timed, 3)}, and so is no covariate. "
+            f"Make one that is true for the subjects who have such a code, with "
+            f"{flag('flags')}, as in --flag 'has_it={timed[0]}'."
+        )
+    taken = (options.subject, options.time, options.code, options.code_value, "")
+    known = [each for each in dict.fromkeys((*others, *found.header)) if each not in taken]
+    return unknown_name(kind, name, known)
+
+
+@dataclass(frozen=True)
+class _Column:
+    found: Evidence
+    column: str
+    options: ReadOptions
+    notes: list[str]
+
+    @property
+    def name(self) -> str:
+        return self.column.partition(":")[2]
+
+    @property
+    def cells(self) -> Spellings:
+        return self.found.spellings.get(self.column, Spellings())
+
+    def settle(self, rules: CovariateRules) -> str:
+        kinds = set(self.found.kinds[self.column])
+        is_category = fold(self.name) in map(fold, self.options.categorical)
+        is_category |= self.column in self.found.categories and TEXT not in kinds
+        kind = None if is_category else self._as_dates(kinds, rules) or self._as_numbers(kinds)
+        if kind is None:
+            reconcile.check_covariate(self.found, self.column)
+            is_number = kinds and kinds <= {INTEGER, BOOLEAN, NUMBER}
+            kind = kinds.pop() if len(kinds) == 1 else NUMBER if is_number or not kinds else TEXT
+        else:
+            reconcile.common_unit(self.found, self.column, [])
+            reconcile.common_value_labels(self.found, self.column)
+        if is_category:
+            rules.categories.add(self.column)
+        elif kind == TEXT:
+            self._note_alike_levels()
+        elif kind in (INTEGER, NUMBER) and not doubts.is_named_as_code(self.name):
+            self._note_marks()
+        return kind
+
+    def _as_dates(self, kinds: set[str], rules: CovariateRules) -> str | None:
+        cells, found = self.cells, self.found
+        if kinds == {INTEGER} and (self.column, PLAIN_NUMBER) not in found.clues:
+            return None if doubts.is_named_as_code(self.name) else DATE  # all like 20240131
+        strays = self._unreadable() + [f"{each:g}" for each in cells.numbers] + [*cells.bounds]
+        if TEXT not in kinds or kinds & {BOOLEAN, DURATION} or len(cells.dates) <= 2 * len(strays):
+            return None
+        if strays and self.options.text_values != "missing":
+            self._keep_as_text("dates", strays, f"{flag('missing')} or {_TEXT_IS_MISSING}")
+            return None
+        try:
+            check_zones(found, [self.column], self.options)
+            rules.date_orders[self.column] = date_order(
+                found, self.column, self.options, self.notes
+            )
+        except InputError as error:
+            said = f"{self.name!r} holds dates that could be read in two ways, and is kept as text."
+            self.notes.append(Note(said, place=str(error)))
+            return None
+        if {(self.column, "no day"), (self.column, "day")} <= found.clues.keys():
+            said = f"Dates in {self.name!r} that have no day were read as the first of the month."
+            self.notes.append(said)
+        return DATE
+
+    def _as_numbers(self, kinds: set[str]) -> str | None:
+        cells, options = self.cells, self.options
+        if TEXT not in kinds or not kinds <= {TEXT, INTEGER, NUMBER} or not len(cells.numbers):
+            return None
+        if cells.has_codes or doubts.is_named_as_code(self.name):
+            return None
+        strays = [*self._unreadable(), *sorted(cells.dates)]
+        if not doubts.are_many_numbers(len(cells.numbers), len(strays)):
+            return self._few_numbers(strays)
+        if not cells.words and not cells.bounds and not cells.dates:
+            return self._numbers_stored_as_text()
+        if strays and options.text_values != "missing":
+            self._keep_as_text("numbers", strays, f"{flag('missing')} or {_TEXT_IS_MISSING}")
+        elif cells.bounds and options.bounds_choice == "error":
+            self._keep_as_text("numbers", sorted(cells.bounds), flag("bounds"))
+        else:
+            return NUMBER
+        return None
+
+    def _few_numbers(self, strays: list[str]) -> str | None:
+        """Such as stages or doses, among which "none", "4a" and "3+" are levels like the others."""
+        cells = self.cells
+        doubtful = sorted(
+            {*strays, *(w for w in cells.words if _MAY_BE_A_LEVEL.fullmatch(fold(w)))}
+        )
+        if not cells.words or cells.bounds or len(cells.numbers) < 2:
+            return None
+        if not all(_MEANS_UNKNOWN.fullmatch(fold(word)) for word in doubtful):
+            return None
+        if not doubtful or self.options.text_values == "missing":
+            return NUMBER
+        self._keep_as_text("numbers", doubtful, f"{flag('missing')} or {_TEXT_IS_MISSING}")
+        return None
+
+    def _numbers_stored_as_text(self) -> str | None:
+        if self.options.preset or self.column in self.found.categories:
+            return None
+        if np.all(self.cells.numbers % 1 == 0):
+            said = f"{self.name!r} is stored as text, and was read as numbers."
+            self.notes.append(Note(said, f"If they name categories, give {self._as_category}."))
+        return NUMBER
+
+    def _unreadable(self) -> list[str]:
+        """The words that an outcome would not take as marks of missing."""
+        kept = self.options.not_missing
+        return sorted(w for w in self.cells.words if w in kept or read_cell(w, ".")[2])
+
+    @property
+    def _as_category(self) -> str:
+        return flag("categorical", self.name)
+
+    def _keep_as_text(self, among: str, strays: list[str], remedy: str) -> None:
+        shown = listed((each[:20] for each in strays), 3)
+        cell = self.found.clues.get((self.column, STRAY))
+        self.notes.append(
+            Note(
+                f"{self.name!r} has {shown} among its {among}, so it is kept as text.",
+                f"To read it as {among}, give {remedy}. For a category, give {self._as_category}.",
+                place=f"{cell}." if cell else "",
+            )
+        )
+
+    def _note_alike_levels(self) -> None:
+        if alike := doubts.alike_levels(self.cells.words):
+            sets = [" / ".join(map(repr, each)) for each in alike]
+            more = f"There are {len(sets):,} such sets. " if len(sets) > 3 else ""
+            self.notes.append(
+                Note(
+                    f"{self.name!r} has separate levels that look alike: {'; '.join(sets[:3])}.",
+                    f"{more}Spell each level one way. If they do differ, give {self._as_category}.",
+                )
+            )
+
+    def _note_marks(self) -> None:
+        given = [read_cell(mark, decimal)[0] for mark in self.options.missing for decimal in ".,"]
+        numbers = self.cells.numbers
+        known = numbers[~np.isclose(numbers[:, None], given, rtol=1e-7, atol=0).any(axis=1)]
+        if marks := doubts.likely_marks(known):
+            self.notes.append(doubts.warning_of_marks(self.name, marks))

@@ -44,7 +44,7 @@ def runs(
         cohort, design = make([OPTIONS.seed, zlib.crc32(name.encode()), run])
         given = design.get("adjust"), design.get("cluster"), None
         settings = Settings.checked(cohort, "group", *given)
-        answer = run_score_test(cohort, "value", "group", None, settings, pictures=curves)
+        answer = run_score_test(cohort, "value", "group", None, settings, describe=curves)
         yield np.exp(answer.overall.pvalues.overall), answer.pairs[0, 1]
 
 

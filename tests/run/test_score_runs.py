@@ -10,7 +10,7 @@ from helpers import quietly
 from score_helpers import as_cohort, assert_same_answer, assert_same_curves, scored, study
 
 import xmed
-from xmed._run.score import clusters
+from xmed._run import clusters
 
 OPTIONS = {"adjust": ["age", "sex", "baseline"], "cluster": "ward"}
 

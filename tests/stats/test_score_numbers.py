@@ -8,8 +8,8 @@ import statsmodels.formula.api as smf
 from scipy import stats
 from score_helpers import scored, study
 
+from xmed._stats.score.bins import bins_of
 from xmed._stats.score.effects import simultaneous_bound
-from xmed._stats.score.ranks import bins_of
 from xmed._stats.score.tails import log_cauchy_combination, log_chi_square_mixture
 
 

@@ -14,7 +14,7 @@ import numpy.typing as npt
 _BUFFER_BYTES = 2**22 - 4096  # under the size at which NumPy asks for huge pages
 _SMALLEST_BYTES = 2**16
 _CACHE_LINE = 64
-_spare: deque[np.ndarray] = deque(maxlen=32)
+_free: deque[np.ndarray] = deque(maxlen=32)
 
 
 def work_array(size: int, dtype: npt.DTypeLike = np.float64) -> np.ndarray:
@@ -22,12 +22,26 @@ def work_array(size: int, dtype: npt.DTypeLike = np.float64) -> np.ndarray:
     if not _SMALLEST_BYTES <= size * np.dtype(dtype).itemsize <= _BUFFER_BYTES:
         return np.empty(size, dtype)
     try:
-        buffer = _spare.pop()
+        buffer = _free.pop()
     except IndexError:
         buffer = _aligned(np.empty(_BUFFER_BYTES + _CACHE_LINE, np.uint8))
     array = np.frombuffer(buffer.data, dtype, size)
-    weakref.finalize(array, _spare.append, buffer)
+    weakref.finalize(array, _free.append, buffer)
     return array
+
+
+def empty(*shape: int) -> np.ndarray:
+    return work_array(math.prod(shape)).reshape(shape)
+
+
+def zeros(*shape: int) -> np.ndarray:
+    array = empty(*shape)
+    array.fill(0)
+    return array
+
+
+def multiply(matrix: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    return np.multiply(matrix, factors, out=empty(*matrix.shape))
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: npt.DTypeLike = np.float64) -> np.ndarray:

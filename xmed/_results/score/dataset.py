@@ -14,10 +14,11 @@ from xmed._choices import PARTS
 from xmed._readings.adjustment import Adjustment, Covariate
 from xmed._readings.groups import plain_label
 from xmed._results.format import RESULT_STAMP, RESULT_VERSION, labels_array
-from xmed._run.score.comparison import Comparison, Pictures
+from xmed._run.score.comparison import Comparison
 from xmed._run.score.test import ScoreFindings
 from xmed._stats.multiplicity import holm
 from xmed._stats.quantiles import LEVELS
+from xmed._stats.score.descriptives import Descriptives
 
 SMALLEST_PVALUE = 1e-300  # as a plain number; its logarithm goes further
 EFFECT_COLUMNS = ("effect", "effect_error", "effect_low", "effect_high")
@@ -52,8 +53,8 @@ def adjustment_attributes(adjustment: Adjustment) -> dict[str, Any]:
 
 
 def as_dataset(found: ScoreFindings, time: dict[str, str]) -> xr.Dataset:
-    overall, groups, pictures = found.overall, found.overall.groups, found.overall.pictures
-    assert pictures is not None
+    overall, groups, described = found.overall, found.overall.groups, found.overall.descriptives
+    assert described is not None
     numbers, logs = summary(overall, None), overall.pvalues
     variables = {
         **{name: numbers[name] for name in ("statistic", "pvalue", "log10_pvalue")},
@@ -68,15 +69,15 @@ def as_dataset(found: ScoreFindings, time: dict[str, str]) -> xr.Dataset:
         "n_observations_left_out": ("group", groups.readings_left_out),
         "n_observations_outside": ("group", overall.n_outside),
         "visits_per_subject": ("group", groups.readings / groups.subjects),
-        "quantiles": (("group", "quantile", "time"), pictures.quantiles),
-        "subjects_in_window": (("group", "time"), pictures.subjects),
-        **_pairs(found, len(pictures.times)),
-        **_balance(found.adjustment.covariates, pictures),
+        "quantiles": (("group", "quantile", "time"), described.quantiles),
+        "subjects_in_window": (("group", "time"), described.subjects),
+        **_pairs(found, len(described.times)),
+        **_balance(found.adjustment.covariates, described),
     }
     coords = {
         "part": labels_array(PARTS),
         "group": labels_array(groups.labels),
-        "time": ("time", pictures.times, time),
+        "time": ("time", described.times, time),
         "quantile": LEVELS,
     }
     attrs = {
@@ -120,12 +121,12 @@ def _pairs(found: ScoreFindings, n_times: int) -> dict[str, Any]:
     }
 
 
-def _balance(covariates: list[Covariate], pictures: Pictures) -> dict[str, Any]:
+def _balance(covariates: list[Covariate], described: Descriptives) -> dict[str, Any]:
     if not covariates:
         return {}
     levels = [
         _level_name(covariate, each.code)
-        for covariate, each in zip(covariates, pictures.balance, strict=True)
+        for covariate, each in zip(covariates, described.balance, strict=True)
     ]
     variables: dict[str, Any] = {
         "covariate": labels_array([each.name for each in covariates]),
@@ -133,8 +134,8 @@ def _balance(covariates: list[Covariate], pictures: Pictures) -> dict[str, Any]:
         "balance_level": ("covariate", np.array(levels, object)),
     }
     for at, stage in enumerate(("before", "after")):
-        means = [each.means[at] for each in pictures.balance]
-        differences = [each.differences[at] for each in pictures.balance]
+        means = [each.means[at] for each in described.balance]
+        differences = [each.differences[at] for each in described.balance]
         variables[f"balance_mean_{stage}"] = (("covariate", "group"), means)
         variables[f"balance_{stage}"] = ("covariate", differences)
     return variables

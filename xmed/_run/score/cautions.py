@@ -7,9 +7,9 @@ import numpy as np
 from xmed._errors import NotTestableError, listed
 from xmed._readings.adjustment import Adjustment, too_many_levels
 from xmed._readings.selection import Selection
-from xmed._run.score.sample import SampledSubjects
+from xmed._run.sample import SampledSubjects
 from xmed._stats.score.scores import ScoreSums
-from xmed._stats.score.terms import LevelCoding, Terms, explained_share
+from xmed._stats.terms import LevelCoding, Terms, explained_share
 
 FEW_SUBJECTS, FEW_CLUSTERS = "few subjects", "few clusters"
 RARE_LEVELS, MANY_TERMS, POOR_OVERLAP = "rare levels", "many terms", "poor overlap"
@@ -99,7 +99,7 @@ def check_counts(sums: ScoreSums, selection: Selection, adjustment: Adjustment) 
             "and interval are rough. The permutation test, med_test (--method permutation), is "
             "exact at any size."
         }
-    name, (count, total, squares) = adjustment.cluster.name, sums.cluster_sizes
+    name, count = adjustment.cluster.name, sums.n_clusters
     advice = (
         "Use the permutation test, med_test (--method permutation): with strata="
         f"{name!r} if the "
@@ -107,11 +107,11 @@ def check_counts(sums: ScoreSums, selection: Selection, adjustment: Adjustment) 
     )
     if fewest < 2:
         raise NotTestableError(f"All of {smallest} is in one cluster of {name!r}. {advice}")
-    effective = total**2 / squares
+    effective = groups.subjects.sum() ** 2 / sums.squared_sizes
     if fewest >= _FEWEST_IN_GROUP and effective >= _FEWEST_CLUSTERS * (1 - 1e-9):
         return {}
     return {
-        FEW_CLUSTERS: f"There are only {count:,.0f} clusters of {name!r} (as good as "
+        FEW_CLUSTERS: f"There are only {count:,} clusters of {name!r} (as good as "
         f"{effective:.0f} of equal size, and {fewest:,} hold {smallest}), so the score test's "
         f"p-value and interval are rough. {advice}"
     }

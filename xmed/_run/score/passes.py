@@ -1,149 +1,162 @@
-"""The jobs that each take one block of subjects, and whose results add up."""
+"""The passes over one outcome's values, given a design: ranks, regressions, and scores."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from xmed._jobs.blas import single_threaded_blas
-from xmed._jobs.runner import Job, Runner, reduce_in_order
+from xmed._jobs.reductions import ByField, Reduction, add, add_fields
+from xmed._jobs.runner import Runner
 from xmed._jobs.scratch import Scratch, ScratchArray
-from xmed._readings.records import subject_cuts
-from xmed._readings.selection import Block
-from xmed._run.score.clusters import ClusterPiece, Clusters
-from xmed._stats.score import propensity
-from xmed._stats.score.pictures import CurveSums, CurveTimes, balance_sums
-from xmed._stats.score.ranks import Counts, Cuts
-from xmed._stats.score.regression import Fit, Model, RegressionSums, Tile
-from xmed._stats.score.scores import ScoreSums, Skew, subject_rows, summed
-from xmed._stats.score.terms import Terms
-
-_TILE_SUBJECTS = 2048  # whose arrays stay in the processor's cache
-
-
-@dataclass(frozen=True)
-class BinnedBlock:
-    bins: ScratchArray
-    values: ScratchArray
-    subjects: ScratchArray
-
-    def tiles(self, n_covariates: int) -> Iterator[tuple[Tile, slice, np.ndarray]]:
-        """Each with the block's readings that it holds, and its subjects' records."""
-        bins, subjects = self.bins.load(), self.subjects.load()
-        bounds = np.append(0, np.cumsum(subjects["count"]))
-        for start, stop in _tile_cuts(len(subjects)):
-            own, readings = subjects[start:stop], slice(bounds[start], bounds[stop])
-            own_bounds = bounds[start : stop + 1] - bounds[start]
-            covariates = own["columns"].T[:n_covariates]
-            yield Tile(bins[readings], own_bounds, own["group"].copy(), covariates), readings, own
-
-
-@dataclass(frozen=True)
-class Scoring:
-    """What the last pass needs."""
-
-    model: Model
-    fit: Fit
-    clusters: Clusters | None
-    curve: CurveTimes | None
-    quantile_cuts: np.ndarray | None
+from xmed._run.clusters import Clusters, by_cluster, gathered
+from xmed._run.sample import SampledSubjects
+from xmed._run.score.design import Design, DesignBlock, add_label_sums
+from xmed._stats.score.descriptives import CurveTimes, Described, describe
+from xmed._stats.score.design import LabelSums, Model, leverage
+from xmed._stats.score.ranks import ValueCuts, within_correlation
+from xmed._stats.score.regression import ByRegressor, Projection, products
+from xmed._stats.score.scores import Fit, ScoreRows, ScoreSums, Skew, subject_scores, summed
 
 
 class Scored(NamedTuple):
-    sums: ScoreSums | None  # None where clusters have yet to be brought together
-    clusters: list[ClusterPiece]
+    sums: ScoreSums
     skew: Skew
-    curves: CurveSums | None
-    balance: tuple[np.ndarray, ...]
+    described: Described | None
 
 
-def added(*parts: Any) -> Any:
-    """Arrays add, lists are joined, and tuples do either field by field."""
-    first = parts[0]
-    if len(parts) == 1 or first is None:
-        return first
-    if isinstance(first, tuple):
-        fields = [added(*field) for field in zip(*parts, strict=True)]
-        return type(first)(*fields) if hasattr(first, "_fields") else tuple(fields)
-    return sum(parts[1:], first)
-
-
-def total(
-    runner: Runner, name: str, function: Callable[..., Any], items: Sequence[Any], *shared: Any
-) -> Any:
-    """The sum of `function(item, *shared)` over the items."""
-    jobs = [Job(name, _on_one_core, function, item, *shared) for item in items]
-    return runner.run(name, [reduce_in_order(f"add-{name}", added, jobs)])[0]
-
-
-def _on_one_core(function: Callable[..., Any], *arguments: Any) -> Any:
-    with single_threaded_blas():
-        return function(*arguments)
-
-
-def _tile_cuts(n_subjects: int) -> Iterator[tuple[int, int]]:
-    return pairwise([*range(0, n_subjects, _TILE_SUBJECTS), n_subjects])
-
-
-def bin_block(
-    block: Block, cuts: Cuts, most_subjects: int | None, scratch: Scratch
-) -> tuple[list[BinnedBlock], Counts]:
-    bins = cuts.binned(block.times.load(), block.values.load())
-    visits, stored = block.subjects.load()["count"], scratch.put(bins)
-    subjects, readings = map(pairwise, subject_cuts(visits, len(bins), most_subjects))
-    parts = [
-        BinnedBlock(stored.part(*own), block.values.part(*own), block.subjects.part(*owners))
-        for owners, own in zip(subjects, readings, strict=True)
-    ]
-    return parts, cuts.counts(bins, visits)
-
-
-def likelihood(block: BinnedBlock, terms: Terms, coefficients: np.ndarray) -> propensity.Likelihood:
-    subjects = block.subjects.load()
-    covariates, group = subjects["columns"].T[: len(terms.codings)], subjects["group"]
-    parts = (
-        propensity.likelihood(coefficients, terms.columns(covariates[:, a:b]), group[a:b])
-        for a, b in _tile_cuts(len(subjects))
-    )
-    return reduce(added, parts)
-
-
-def regression_sums(block: BinnedBlock, model: Model) -> RegressionSums:
-    tiles = block.tiles(len(model.terms.codings))
-    return reduce(added, (model.sums(tile) for tile, _, _ in tiles))
-
-
-def score_block(block: BinnedBlock, scoring: Scoring) -> Scored:
-    values = None if scoring.quantile_cuts is None else block.values.load()
-    parts = (
-        _score_tile(tile, None if values is None else values[readings], subjects, scoring)
-        for tile, readings, subjects in block.tiles(len(scoring.model.terms.codings))
-    )
-    found = reduce(added, parts)
-    if scoring.clusters is None:
-        return found
-    return found._replace(clusters=[scoring.clusters.stored(found.clusters)])
-
-
-def _score_tile(
-    tile: Tile, values: np.ndarray | None, subjects: np.ndarray, scoring: Scoring
+def score_outcome(
+    design: Design,
+    values: list[ScratchArray],
+    sample: SampledSubjects,
+    runner: Runner,
+    scratch: Scratch,
+    curve: CurveTimes | None = None,
+    histogram_cuts: np.ndarray | None = None,
 ) -> Scored:
-    model, clusters, curve = scoring.model, scoring.clusters, scoring.curve
-    place, n_places = (curve.place, len(curve.times)) if curve else (np.empty(0), 0)
-    few = bool(clusters and clusters.few)
-    rows, skew, chance = subject_rows(tile, model, scoring.fit, place, n_places, few)
-    curves, balance = None, []
-    if curve and values is not None and scoring.quantile_cuts is not None:
-        weights = propensity.overlap_weights(chance, tile.group)
-        curves = curve.sums(tile, values, weights, scoring.quantile_cuts, len(chance))
-        for coding, column in zip(model.terms.codings, tile.covariates, strict=True):
-            balance.append(balance_sums(coding, column, tile.group, weights, len(chance)))
-    if clusters is None:
-        return Scored(summed(rows), [], skew, curves, tuple(balance))
-    piece = ClusterPiece.of(rows, subjects["columns"][:, -1])
-    return Scored(None, [piece], skew, curves, tuple(balance))
+    """`values` has an array for each selected block, and `sample` the sampled ones among them.
+
+    With a `curve` the effect is followed over time, and with `histogram_cuts` too, the values.
+    """
+    model, period_of_slot = design.model, design.periods.of_slot
+    period = period_of_slot[design.periods.slots(sample.times)]
+    cuts = ValueCuts.of(period, sample.values)
+    blocks = [(block, block.own(values)) for block in design.blocks]
+    ranked, mass = _RANKS.run(runner, blocks, period_of_slot, cuts, scratch)
+    value_terms = cuts.terms(mass)
+
+    ranks = value_terms[cuts.cells(period, sample.values), 0]
+    correlation = within_correlation(ranks, sample.visits)
+    fit = _fit(design, _TARGETS.run(runner, ranked, model, value_terms, correlation), correlation)
+
+    clusters = design.clusters, design.few_clusters
+    scoring = _Scoring(model, design.projection, *clusters, value_terms, fit, curve, histogram_cuts)
+    sums, pieces, skew, described = _SCORES.run(runner, ranked, scoring)
+    if design.clusters:
+        sums = _CLUSTERS.run(runner, design.clusters.shares(pieces))
+    scratch.discard([block.cells for block in ranked] + [piece.records for piece in pieces])
+    return Scored(sums, skew, described)
+
+
+class _RankedBlock(NamedTuple):
+    design: DesignBlock
+    values: ScratchArray
+    cells: ScratchArray
+
+
+class _Ranked(NamedTuple):
+    blocks: list[_RankedBlock]
+    mass: np.ndarray  # [cell]
+
+
+def _rank_block(
+    given: tuple[DesignBlock, ScratchArray], period: np.ndarray, cuts: ValueCuts, scratch: Scratch
+) -> _Ranked:
+    block, values = given
+    cells = cuts.cells(period[block.slots.load()], values.load())
+    mass = np.bincount(cells, minlength=cuts.first_cells[-1])
+    return _Ranked([_RankedBlock(block, values, scratch.put(cells))], mass)
+
+
+class _TargetSums(NamedTuple):
+    ranks: ByRegressor
+    course: LabelSums
+
+
+def _target_sums(
+    block: _RankedBlock, model: Model, value_terms: np.ndarray, correlation: float
+) -> _TargetSums:
+    def parts() -> Iterator[_TargetSums]:
+        cells = block.cells.load()
+        for tile, readings, _ in block.design.tiles(model):
+            ranks = products(tile.x, value_terms.take(cells[readings], axis=0))
+            yield _TargetSums(ranks, tile.label_sums(tile.course_terms(correlation)))
+
+    return reduce(_TARGETS.combine, parts())
+
+
+def _fit(design: Design, sums: _TargetSums, correlation: float) -> Fit:
+    ranks, course = map(design.projection.coefficients, (sums.ranks, sums.course.products))
+    slopes = sums.course.left_by(course, design.labels) / design.information[:, None].clip(1e-12)
+    return Fit(ranks, design.label_fit, course, correlation, slopes)
+
+
+@dataclass(frozen=True)
+class _Scoring:
+    """What the last pass needs."""
+
+    model: Model
+    projection: Projection
+    clusters: Clusters | None
+    few_clusters: bool
+    value_terms: np.ndarray  # [cell, value term]
+    fit: Fit
+    curve: CurveTimes | None
+    histogram_cuts: np.ndarray | None
+
+
+class _ScorePart(NamedTuple):
+    sums: ScoreSums | None  # None where clusters have yet to be brought together
+    clusters: list
+    skew: Skew
+    described: Described | None
+
+
+def _score_block(block: _RankedBlock, scoring: _Scoring) -> _ScorePart:
+    part = reduce(_SCORES.combine, _score_tiles(block, scoring))
+    if scoring.clusters is None:
+        return part
+    return part._replace(clusters=[scoring.clusters.stored(part.clusters)])
+
+
+def _score_tiles(block: _RankedBlock, scoring: _Scoring) -> Iterator[_ScorePart]:
+    curve, cuts, cells = scoring.curve, scoring.histogram_cuts, block.cells.load()
+    values = None if cuts is None else block.values.load()
+    for tile, readings, subjects in block.design.tiles(scoring.model):
+        ranks = scoring.value_terms.take(cells[readings], axis=0)
+        leverages = leverage(tile, scoring.projection, scoring.few_clusters)
+        rows, skew = subject_scores(tile, ranks, scoring.fit, leverages, curve)
+        described = None
+        if curve and cuts is not None and values is not None:
+            described = describe(tile, scoring.model.terms, values[readings], curve, cuts)
+        if scoring.clusters is None:
+            yield _ScorePart(summed(rows), [], skew, described)
+        else:
+            yield _ScorePart(None, [by_cluster(rows, subjects["columns"][:, -1])], skew, described)
+
+
+def _sum_clusters(share: list[ScratchArray]) -> ScoreSums:
+    return summed(gathered(share, ScoreRows))
+
+
+_RANKS = Reduction("rank", _rank_block, add_fields)
+_TARGETS = Reduction("regress", _target_sums, ByField(ranks=add_fields, course=add_label_sums))
+_SCORES = Reduction(
+    "score",
+    _score_block,
+    ByField(sums=add_fields, clusters=add, skew=add_fields, described=add_fields),
+)
+_CLUSTERS = Reduction("clusters", _sum_clusters, add_fields)

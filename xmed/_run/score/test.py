@@ -42,7 +42,7 @@ def run_score_test(
     group: Hashable,
     groups: Sequence[Any] | None,
     settings: ScoreSettings,
-    pictures: bool = True,
+    describe: bool = True,
 ) -> ScoreFindings:
     outcome, *others = find_outcomes(cohort, as_names(value))
     if others:
@@ -52,11 +52,12 @@ def run_score_test(
         )
     subjects = Subjects.of(cohort, group, groups)
     with asked(cohort, [outcome], subjects, settings) as question:
-        overall = compare_groups(question, question.select(), pictures=pictures)
+        overall = compare_groups(question, question.select(), describe=describe)
         if len(subjects.labels) == 2:
             pairs, failures = {(0, 1): overall}, {}
         else:
-            pairs, failures = _compare_pairs(question, overall.pictures and overall.pictures.times)
+            described = overall.descriptives
+            pairs, failures = _compare_pairs(question, described and described.times)
     return ScoreFindings(
         outcome, question.adjustment, subjects.n_unlabelled, overall, pairs, failures
     )

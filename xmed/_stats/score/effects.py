@@ -21,7 +21,7 @@ def estimate_effects(sums: ScoreSums, skew: Skew) -> np.ndarray:
 
     The curve's intervals hold together. It is NaN where too few subjects of both groups were seen.
     """
-    scores, information = np.split(sums.effects, 2)
+    scores, information = sums.effects
     second, fourth = sums.information_powers.clip(min=1e-150)
     effective = information**2 / second
     known = (effective >= _FEWEST_AT_A_TIME) & (information > 1e-9 * information[0])
@@ -39,7 +39,7 @@ def estimate_effects(sums: ScoreSums, skew: Skew) -> np.ndarray:
         quantiles[1:] = ndtr(simultaneous_bound(covariance[np.ix_(curve, curve)]))
     bound = stdtrit(counts - 1, quantiles)
     # As in Wilson's interval, the variance is that at the interval's end, not at the estimate.
-    drift = SKEW_SHARE * skewness(skew)[0] * skew.surprise[1] / skew.surprise[0]
+    drift = SKEW_SHARE * skewness(skew)[0] * skew.label_cubes / skew.label_squares
     shift = bound**2 * drift * effective[0] / (2 * effective * information[0])
     reach = np.hypot(shift, bound * errors)
     found = _CENTILE * np.array([slopes, errors, slopes + shift - reach, slopes + shift + reach])

@@ -16,7 +16,7 @@ from xmed._stats.score.tails import log_cauchy_combination, log_chi_square_mixtu
 SHARES = np.array([0.55, 0.2, 0.25])
 SKEW_SHARE = 2 / 3  # of the variance's drift that is undone; it cancels the leading skew term
 _NO_VARIANCE = 1e-13  # relative to the information
-_MOST_ALONE = 0.5  # past this, the allowance for light tails is no small correction
+_MOST_KURTOSIS = 0.5  # past this, the allowance for light tails is no small correction
 
 _PART_OF_SCORE = np.repeat([0, 1, 2], [1, COURSE_TERMS, SCORES - SHAPE_START])
 _COURSE_WEIGHTS = 1 / np.arange(1, COURSE_TERMS + 1)
@@ -35,15 +35,16 @@ class PValues:
 
 def skewness(skew: Skew) -> np.ndarray:
     """[score]: the slope of a label-free score's square on the score itself."""
-    return skew.blind[1] / skew.blind[0].clip(min=1e-300)
+    return skew.unlabelled_cubes / skew.unlabelled_squares.clip(min=1e-300)
 
 
 def pvalues_of(sums: ScoreSums, skew: Skew, information: np.ndarray) -> PValues:
+    """`information` is [contrast], and sets the size below which a variance is only rounding."""
     variance = sums.covariance.diagonal().reshape(-1, SCORES)
     varies = variance > _NO_VARIANCE * information[:, None]
     variance = np.where(varies, variance, np.inf)
     # A small group that happens to hold no extreme subject has a low mean and a low variance.
-    steadied = (1 - SKEW_SHARE * skewness(skew) * skew.signed / variance).clip(min=0.5)
+    steadied = (1 - SKEW_SHARE * skewness(skew) * skew.times_label / variance).clip(min=0.5)
     scores = sums.scores / np.sqrt(steadied).ravel()
     shape_variance = np.where(varies, variance, 0)[:, SHAPE_START:] @ _SHAPE_WEIGHTS.ravel()
     weights = np.column_stack(
@@ -68,11 +69,11 @@ def _log_pvalue(scores: np.ndarray, sums: ScoreSums, own: np.ndarray, weights: n
     statistic, mean = weights @ scores[own] ** 2, spectrum.sum()
     # A subject's product with itself is in the statistic and in its estimated variance alike, so
     # the tails are lighter than a chi-square's: as they would be under random signs.
-    alone = min(weights @ sums.fourth[square] @ weights / (spectrum @ spectrum), _MOST_ALONE)
+    kurtosis = min(weights @ sums.fourth[square] @ weights / (spectrum @ spectrum), _MOST_KURTOSIS)
     if len(own) == 1:
-        statistic *= 1 + min(alone * (statistic / mean - 3) / 6, _MOST_ALONE)
+        statistic *= 1 + min(kurtosis * (statistic / mean - 3) / 6, _MOST_KURTOSIS)
     else:
-        statistic = mean + (statistic - mean) / np.sqrt(1 - alone)
+        statistic = mean + (statistic - mean) / np.sqrt(1 - kurtosis)
     return log_chi_square_mixture(statistic, spectrum)
 
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from xmed._stats.score import room
+from xmed._compiled import buffers
 
 _RIDGE = 0.01  # keeps the fit finite where a term decides the group
 _MOST_STEPS = 40
-_LEAST_CHANCE = 1e-12
+_LEAST_PROPENSITY = 1e-12
 
 
 class Likelihood(NamedTuple):
@@ -36,12 +36,12 @@ def without_terms(sizes: np.ndarray, n_terms: int) -> np.ndarray:
 
 def likelihood(coefficients: np.ndarray, terms: np.ndarray, group: np.ndarray) -> Likelihood:
     """`terms` is [term, subject]."""
-    design = room.empty(1 + len(terms), len(group))
+    design = buffers.empty(1 + len(terms), len(group))
     design[0], design[1:] = 1, terms
     member = group == np.arange(len(coefficients))[:, None]
     odds = coefficients @ design
     chance = expit(odds)
-    weighted = (room.times(design, np.sqrt(own * (1 - own))) for own in chance)
+    weighted = (buffers.multiply(design, np.sqrt(own * (1 - own))) for own in chance)
     return Likelihood(
         -np.logaddexp(0, np.where(member, -odds, odds)).sum(axis=1),
         (member - chance) @ design.T,
@@ -68,10 +68,10 @@ def fitted(
     return best
 
 
-def chances(coefficients: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def propensities(coefficients: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """[group, subject]."""
     odds = coefficients[:, :1] + coefficients[:, 1:] @ terms
-    chance = expit(np.vstack([odds, -odds]) if len(odds) == 1 else odds).clip(min=_LEAST_CHANCE)
+    chance = expit(np.vstack([odds, -odds]) if len(odds) == 1 else odds).clip(min=_LEAST_PROPENSITY)
     return chance / chance.sum(axis=0)
 
 

@@ -6,99 +6,115 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmed._stats.score import loops, room
-from xmed._stats.score.regression import Fit, Model, Tile
+from xmed._compiled import buffers
+from xmed._stats.score import loops
+from xmed._stats.score.descriptives import CurveTimes
+from xmed._stats.score.design import Tile
+from xmed._stats.score.regression import ByRegressor, residuals
 
 _MOST_LEVERAGE = 0.8
+
+
+class Fit(NamedTuple):
+    """The coefficients of one outcome's three regressions, and what goes with them."""
+
+    ranks: ByRegressor  # of the value terms
+    plain: ByRegressor  # of the label residuals times the plain terms
+    course: ByRegressor  # and times the course terms
+    correlation: float  # that the course terms are centred for
+    course_on_level: np.ndarray  # [contrast, course term]: slopes among the labels' residuals
 
 
 class Skew(NamedTuple):
     """Sums over subjects that show how far the scores' variance moves with their mean."""
 
-    blind: np.ndarray  # [square or cube, score]: of the scores without labels
-    surprise: np.ndarray  # [square or cube]: of the first contrast's surprise
-    signed: np.ndarray  # [contrast, score]: the scores times the surprise
+    unlabelled_squares: np.ndarray  # [score]: of the scores as they would be without labels
+    unlabelled_cubes: np.ndarray
+    label_squares: float  # of the first contrast's label residual
+    label_cubes: float
+    times_label: np.ndarray  # [contrast, score]: the scores times the label residual
 
 
 class ScoreRows(NamedTuple):
     """A row for each subject. A cluster's row is the sum of its subjects'."""
 
-    scores: np.ndarray  # contrast by contrast
-    effects: np.ndarray  # scores and then information, each overall and at the curve's times
-    members: np.ndarray  # of each group
-    leverage: np.ndarray  # see `_leverage`
+    scores: np.ndarray  # [row, contrast x score]
+    effect_scores: np.ndarray  # [row, overall and then each time of the curve]
+    information: np.ndarray  # likewise
+    members: np.ndarray  # [row, group]
+    leverage: np.ndarray  # see `design.leverage`
 
 
 class ScoreSums(NamedTuple):
-    scores: np.ndarray
+    scores: np.ndarray  # [contrast x score]
     covariance: np.ndarray
     fourth: np.ndarray  # the outer products of the squared scores
-    effects: np.ndarray
-    effect_covariance: np.ndarray
+    effects: np.ndarray  # [scores or information, overall and then each time of the curve]
+    effect_covariance: np.ndarray  # of those, flattened
     information_powers: np.ndarray  # the sums of its squares and fourth powers
     holding: np.ndarray  # [group]: subjects or clusters that hold some of it
-    cluster_sizes: np.ndarray  # their number, and the sums of their sizes and squared sizes
+    n_clusters: int  # or subjects
+    squared_sizes: float  # of the clusters
 
 
-def subject_rows(
-    tile: Tile, model: Model, fit: Fit, place: np.ndarray, n_places: int, few_clusters: bool
-) -> tuple[ScoreRows, Skew, np.ndarray]:
-    """The rows, their skew, and the subjects' chances of each group."""
-    arrays, chance = model.arrays(tile)
-    surprise, n = arrays.surprise, len(tile.group)
-    scores, blind = room.zeros(*surprise.shape, loops.SCORES), room.zeros(n, loops.SCORES)
-    effects, left = room.zeros(n, 2, 1 + n_places), np.empty(fit.lines.shape[1])
-    fits = fit.own_fit(arrays.terms, arrays.widths), fit.lines
-    loops.add_scores(arrays, model.tables, *fits, place, left, scores, blind, effects)
+def subject_scores(
+    tile: Tile, ranks: np.ndarray, fit: Fit, leverage: np.ndarray, curve: CurveTimes | None
+) -> tuple[ScoreRows, Skew]:
+    """`ranks` is [reading, value term], and is overwritten."""
+    x, labels = tile.x, tile.label_residual
+    ranks = residuals(x, ranks, fit.ranks)
+    plain, course = tile.plain_terms(), tile.course_terms(fit.correlation)
+    unlabelled = _scores(x, plain, course, ranks)[:, 0]
+    plain = residuals(x, tile.labelled(plain), fit.plain)
+    scores = _scores(x, plain, residuals(x, tile.labelled(course), fit.course), ranks)
     # A steady difference must not pass for a course where the groups' visit times differ.
     level = scores[..., 0] + loops.NORMAL_MIX * scores[..., loops.SHAPE_START + loops.PLAIN_TERMS]
     scores[..., 1 : loops.SHAPE_START] -= level[..., None] * fit.course_on_level
-    squares = room.times(blind, blind)
+
+    place, n_places = (curve.place, len(curve.times)) if curve else (np.empty(0), 0)
+    effect_scores, information = buffers.zeros(2, len(labels), 1 + n_places)
+    loops.add_over_time(x, place, plain[:, 0] * ranks[:, 0], effect_scores)
+    loops.add_over_time(x, place, plain[:, 0] ** 2, information)
+    squares, first = buffers.multiply(unlabelled, unlabelled), labels[:, 0]
     skew = Skew(
-        np.array([squares.sum(axis=0), np.einsum("ik,ik->k", squares, blind)]),
-        surprise[:, 0] ** 2 @ np.column_stack([np.ones(n), surprise[:, 0]]),
-        np.einsum("ic,ick->ck", surprise, scores),
+        np.einsum("ik->k", squares),
+        np.einsum("ik,ik->k", squares, unlabelled),
+        first @ first,
+        first**2 @ first,
+        np.einsum("ic,ick->ck", labels, scores),
     )
-    members = np.eye(len(chance))[tile.group]
-    leverage = _leverage(arrays, model, fit, few_clusters)
-    return ScoreRows(scores.reshape(n, -1), effects.reshape(n, -1), members, leverage), skew, chance
+    scores, members = scores.reshape(len(labels), -1), np.eye(len(tile.propensity))[tile.group]
+    return ScoreRows(scores, effect_scores, information, members, leverage), skew
 
 
-def _leverage(arrays: loops.TileArrays, model: Model, fit: Fit, few_clusters: bool) -> np.ndarray:
-    """Terms whose sums give a cluster's leverage, in the direction of its subjects' surprises.
-
-    Subjects add their own leverage. Where clusters are few, each two in one also add the product
-    of their whitened covariates and constants.
-    """
-    n, tables = len(arrays.terms), model.tables
-    own, rows = np.zeros(n), room.zeros(n, len(fit.whitening))
-    loops.add_mean_rows(arrays, tables, fit.on_lines, np.zeros(len(fit.lines)), own, rows)
-    whitened = np.matmul(rows, fit.whitening, out=room.empty(*rows.shape))
-    weight = arrays.surprise[:, 0] if arrays.surprise.shape[1] == 1 else np.ones(n)
-    if not few_clusters:
-        own += np.einsum("ik,ik->i", whitened, whitened)
-        return np.column_stack([weight**2, weight**2 * own])
-    first_slots = np.unique(tables.period, return_index=True)[1]
-    constant = 1 / (tables.line[first_slots, 0] ** -2).sum()  # one over the number of subjects
-    shared = weight[:, None] * np.column_stack([np.full(n, np.sqrt(constant)), whitened])
-    return np.column_stack([weight**2, weight**2 * (own - constant), shared])
+def _scores(
+    x: loops.Regressors, plain: np.ndarray, course: np.ndarray, ranks: np.ndarray
+) -> np.ndarray:
+    shape = len(ranks), plain.shape[1] // loops.PLAIN_TERMS, -1
+    scores = buffers.zeros(len(x.terms), shape[1], loops.SCORES)
+    loops.add_scores(x, plain.reshape(shape), course.reshape(shape), ranks, scores)
+    return scores
 
 
 def summed(rows: ScoreRows) -> ScoreSums:
     """Residuals are smaller than errors, so each row is inflated for its leverage."""
-    weight, alone, shared = rows.leverage[:, 0], rows.leverage[:, 1], rows.leverage[:, 2:]
-    leverage = (alone + np.einsum("ik,ik->i", shared, shared)) / weight.clip(min=1e-300)
+    weight, own, shared = rows.leverage[:, 0], rows.leverage[:, 1], rows.leverage[:, 2:]
+    leverage = (own + np.einsum("ik,ik->i", shared, shared)) / weight.clip(min=1e-300)
     inflation = (1 - leverage.clip(0, _MOST_LEVERAGE))[:, None] ** -0.5
-    scores, effects = room.times(rows.scores, inflation), room.times(rows.effects, inflation)
-    squares, sizes = room.times(scores, scores), rows.members.sum(axis=1)
-    information_squares = rows.effects[:, effects.shape[1] // 2 :] ** 2
+    effects = buffers.empty(len(weight), 2, rows.information.shape[1])
+    np.stack([rows.effect_scores, rows.information], axis=1, out=effects)
+    inflated = buffers.multiply(effects.reshape(len(weight), -1), inflation)
+    scores, sizes = buffers.multiply(rows.scores, inflation), rows.members.sum(axis=1)
+    squares = buffers.multiply(scores, scores)
+    information = buffers.multiply(rows.information, rows.information)
     return ScoreSums(
-        rows.scores.sum(axis=0),
+        np.einsum("ik->k", rows.scores),
         scores.T @ scores,
         squares.T @ squares,
-        rows.effects.sum(axis=0),
-        effects.T @ effects,
-        np.array([information_squares.sum(axis=0), (information_squares**2).sum(axis=0)]),
+        np.einsum("ijk->jk", effects),
+        inflated.T @ inflated,
+        np.array([information.sum(axis=0), np.einsum("ik,ik->k", information, information)]),
         np.count_nonzero(rows.members, axis=0),
-        np.array([len(sizes), sizes.sum(), sizes @ sizes]),
+        len(sizes),
+        sizes @ sizes,
     )

@@ -8,8 +8,7 @@ from itertools import combinations
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from xmed._stats.score import room
-from xmed._stats.score.ranks import midranks
+from xmed._compiled import buffers
 
 _FEWEST_IN_LEVEL = 3
 _MOST_LEVELS = 200
@@ -157,8 +156,13 @@ class Terms:
             mains += own
             (last if _is_large_factor(coding) else further).extend(coding.further(column, own))
         terms = [*mains, *further, *(mains[a] * mains[b] for a, b in self.products), *last]
-        columns = room.empty(len(terms), covariates.shape[1])
+        columns = buffers.empty(len(terms), covariates.shape[1])
         return np.stack(terms, out=columns) if terms else columns
+
+
+def midranks(mass: np.ndarray) -> np.ndarray:
+    """The middle of each bin's share of the whole, from 0 to 1."""
+    return (np.cumsum(mass) - mass / 2) / mass.sum()
 
 
 def explained_share(coding: Coding, column: np.ndarray, group: np.ndarray) -> float:

@@ -10,7 +10,7 @@ from xmed._jobs.runner import Runner
 from xmed._readings.adjustment import Adjustment
 from xmed._readings.sample import SAMPLED_READINGS, sampled
 from xmed._readings.selection import Block, Selection
-from xmed._stats.score.terms import Coding, LevelCoding, NumberCoding
+from xmed._stats.terms import Coding, LevelCoding, NumberCoding
 
 
 @dataclass(frozen=True)

@@ -9,18 +9,15 @@ import numpy as np
 
 from xmed._compiled.jit import compiled_in_place
 from xmed._stats.quantiles import LEVELS
-from xmed._stats.score.ranks import Counts, Cuts, bins_of, midranks
-from xmed._stats.score.regression import Tile
-from xmed._stats.score.terms import Coding, LevelCoding, NumberCoding
+from xmed._stats.score.bins import bins_of
+from xmed._stats.score.design import Tile
+from xmed._stats.score.loops import Regressors
+from xmed._stats.score.propensity import overlap_weights
+from xmed._stats.terms import Coding, LevelCoding, NumberCoding, Terms, midranks
 
 QUANTILE_CUTS = 2048
 _MOST_TIMES = 24
 _MOST_SCHEDULED = 12
-
-
-class CurveSums(NamedTuple):
-    histogram: np.ndarray  # [group, time, bin of value]
-    subjects: np.ndarray  # [group, time]
 
 
 @dataclass(frozen=True)
@@ -31,53 +28,82 @@ class CurveTimes:
     place: np.ndarray  # [slot]: a fractional position among the times
 
     @classmethod
-    def of(cls, cuts: Cuts, counts: Counts, times: np.ndarray | None = None) -> CurveTimes:
-        """By default at every scheduled time, or else at times with equal weights of readings."""
-        tau = midranks(counts.slots)
+    def of(cls, cuts: np.ndarray, mass: np.ndarray, times: np.ndarray | None = None) -> CurveTimes:
+        """By default at every scheduled time, or else at times with equal weights of readings.
+
+        `cuts` are the periods' cut points, and `mass` [slot] the weight of the readings.
+        """
+        tau = midranks(mass)
         if times is None:
-            size = int(np.clip(round(1.2 * round(counts.slots.sum()) ** (1 / 3)), 3, _MOST_TIMES))
-            times = cuts.times
+            size = int(np.clip(round(1.2 * round(mass.sum()) ** (1 / 3)), 3, _MOST_TIMES))
+            times = cuts
             if len(times) > max(size, _MOST_SCHEDULED):
-                reached = (np.cumsum(counts.slots) / counts.slots.sum())[1::2]
+                reached = (np.cumsum(mass) / mass.sum())[1::2]
                 picks = np.searchsorted(reached, (np.arange(size) + 0.5) / size - 1e-9)
                 times = np.unique(times[picks.clip(max=len(times) - 1)])
-        return cls(times, np.interp(tau, tau[bins_of(cuts.times, times)], np.arange(len(times))))
+        return cls(times, np.interp(tau, tau[bins_of(cuts, times)], np.arange(len(times))))
 
-    def sums(
-        self, tile: Tile, values: np.ndarray, weights: np.ndarray, cuts: np.ndarray, n_groups: int
-    ) -> CurveSums:
-        shape = n_groups, len(self.times)
-        sums = CurveSums(np.zeros((*shape, 2 * len(cuts) + 1)), np.zeros(shape, np.int64))
-        place = self.place[tile.bins["slot"]]
-        bins, last_seen = bins_of(cuts, values), np.full(len(self.times), -1)
-        _fill_histogram(place, bins, tile.bounds, tile.group, weights, *sums, last_seen)
-        return sums
+
+class Described(NamedTuple):
+    """Sums over subjects."""
+
+    histogram: np.ndarray  # [group, time, bin of value]
+    subjects: np.ndarray  # [group, time]
+    balance: np.ndarray  # [covariate], of objects: each one's `_balance_sums`
+
+
+def describe(
+    tile: Tile, terms: Terms, values: np.ndarray, curve: CurveTimes, cuts: np.ndarray
+) -> Described:
+    """`values` is [reading], and `cuts` are the histogram's."""
+    x, shape = tile.x, (len(tile.propensity), len(curve.times))
+    overlap = overlap_weights(tile.propensity, tile.group)
+    counts = np.zeros((*shape, 2 * len(cuts) + 1)), np.zeros(shape, np.int64)
+    bins, last_seen = bins_of(cuts, values), np.full(len(curve.times), -1)
+    _fill_histogram(x, curve.place, bins, tile.group, overlap, *counts, last_seen)
+    balance = (
+        _balance_sums(coding, column, tile.group, overlap, shape[0])
+        for coding, column in zip(terms.codings, tile.covariates, strict=True)
+    )
+    return Described(*counts, np.fromiter(balance, object))
+
+
+@dataclass(frozen=True)
+class Descriptives:
+    times: np.ndarray
+    quantiles: np.ndarray  # [group, level, time]
+    subjects: np.ndarray  # [group, time]
+    balance: list[Balance]
+
+    @classmethod
+    def of(cls, sums: Described, terms: Terms, curve: CurveTimes, cuts: np.ndarray) -> Descriptives:
+        balance = list(map(Balance.of, terms.codings, sums.balance))
+        return cls(curve.times, _quantile_curves(sums, cuts), sums.subjects, balance)
 
 
 @compiled_in_place
 def _fill_histogram(
+    x: Regressors,
     place: np.ndarray,
     bins: np.ndarray,
-    bounds: np.ndarray,
     group: np.ndarray,
-    weights: np.ndarray,
+    overlap: np.ndarray,
     histogram: np.ndarray,
     subjects: np.ndarray,
     last_seen: np.ndarray,
 ) -> None:
     for i in range(len(group)):
-        weight = weights[i] / (bounds[i + 1] - bounds[i])
-        for j in range(bounds[i], bounds[i + 1]):
-            below = int(place[j])
-            for at in range(below, below + 2):
-                share = 1 - abs(place[j] - at)
+        for j in range(x.bounds[i], x.bounds[i + 1]):
+            position = place[x.slots[j]]
+            for at in range(int(position), int(position) + 2):
+                share = 1 - abs(position - at)
                 if share > 1e-9:
-                    histogram[group[i], at, bins[j]] += share * weight
+                    histogram[group[i], at, bins[j]] += share * overlap[i] * x.weights[j]
                     subjects[group[i], at] += last_seen[at] != i
                     last_seen[at] = i
 
 
-def quantile_curves(sums: CurveSums, cuts: np.ndarray) -> np.ndarray:
+def _quantile_curves(sums: Described, cuts: np.ndarray) -> np.ndarray:
     """[group, level, time]; NaN where a group has fewer than two subjects."""
     values = np.interp((np.arange(2 * len(cuts) + 1) - 1) / 2, np.arange(len(cuts)), cuts)
     running = np.cumsum(sums.histogram, axis=2)
@@ -86,10 +112,10 @@ def quantile_curves(sums: CurveSums, cuts: np.ndarray) -> np.ndarray:
     return np.where(sums.subjects[:, None] >= 2, values[np.stack(bins, axis=1)], np.nan)
 
 
-def balance_sums(
+def _balance_sums(
     coding: Coding, column: np.ndarray, group: np.ndarray, weights: np.ndarray, n_groups: int
 ) -> np.ndarray:
-    """[before or after, group, power from 0 to 2, the number or each level]."""
+    """Of one covariate: [before or after, group, power from 0 to 2, the number or each level]."""
     sums = []
     for weight in (np.ones(len(group)), weights):
         if isinstance(coding, LevelCoding):
@@ -118,10 +144,8 @@ class Balance:
         means, squares = (sums[:, :, power] / sums[:, :, 0] for power in (1, 2))
         deviation = np.sqrt((squares[0] - means[0] ** 2).clip(min=0).mean(axis=0))
         gaps = np.ptp(means, axis=1)
-        if (
-            isinstance(coding, NumberCoding) and len(coding.knots) == 1
-        ):  # a constant, but for rounding
-            gaps[:] = 0
+        if isinstance(coding, NumberCoding) and len(coding.knots) == 1:
+            gaps[:] = 0  # a constant, but for rounding
         differences = gaps / deviation.clip(min=1e-6 * gaps[0] + 1e-300)
         worst = int(np.round(differences[0], 9).argmax())
         if not isinstance(coding, LevelCoding):

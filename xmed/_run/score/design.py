@@ -1,0 +1,176 @@
+"""The passes that learn who was seen when. One design serves every outcome of those readings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import pairwise, starmap
+from typing import NamedTuple
+
+import numpy as np
+
+from xmed._jobs.reductions import ByField, Reduction, add, add_fields
+from xmed._jobs.runner import Runner
+from xmed._jobs.scratch import Scratch, ScratchArray
+from xmed._readings.adjustment import Adjustment
+from xmed._readings.records import reading_weights, subject_cuts
+from xmed._readings.selection import Block, Selection
+from xmed._run.clusters import Clusters, most_subjects
+from xmed._run.sample import SampledSubjects
+from xmed._run.score import cautions
+from xmed._stats.score import propensity, regression
+from xmed._stats.score.design import LabelSums, Model, Tile
+from xmed._stats.score.loops import SCORES
+from xmed._stats.score.periods import Periods
+from xmed._stats.score.regression import ByRegressor, Projection
+from xmed._stats.terms import Terms
+
+_TILE_SUBJECTS, _TILE_READINGS = 2048, 16_384  # whose arrays stay in the processor's cache
+_FEW_CLUSTERS = 2000  # with more, what their subjects share adds next to nothing to their leverage
+_BESIDE_SCORES = 60  # about so many more numbers in a subject's row
+
+
+@dataclass(frozen=True)
+class DesignBlock:
+    """Some of a selected block's subjects: those of one job."""
+
+    slots: ScratchArray
+    subjects: ScratchArray
+    source: int  # the selected block
+
+    def own(self, columns: list[ScratchArray]) -> ScratchArray:
+        """Its part of a column, which has an array for each selected block."""
+        return columns[self.source].part(self.slots.start, self.slots.stop)
+
+    def tiles(self, model: Model) -> Iterator[tuple[Tile, slice, np.ndarray]]:
+        """Each with the block's readings that it holds, and its subjects' records."""
+        slots, subjects = self.slots.load(), self.subjects.load()
+        for owners, readings in _runs(subjects["count"], _TILE_READINGS, _TILE_SUBJECTS):
+            own = subjects[owners]
+            weights = reading_weights(own["count"]).repeat(own["count"])
+            yield model.tile(slots[readings], weights, own), readings, own
+
+
+@dataclass(frozen=True)
+class Design:
+    """All that a score test knows before it reads a value."""
+
+    blocks: list[DesignBlock]
+    periods: Periods
+    slot_mass: np.ndarray  # [slot]: the weight of its readings
+    model: Model
+    projection: Projection
+    labels: LabelSums  # of the plain terms
+    label_fit: ByRegressor
+    information: np.ndarray  # [contrast]: the weighted sum of squares of the label's residual
+    clusters: Clusters | None
+    few_clusters: bool
+    cautions: dict[str, str]
+
+    @classmethod
+    def of(
+        cls,
+        selection: Selection,
+        sample: SampledSubjects,
+        adjustment: Adjustment,
+        runner: Runner,
+        scratch: Scratch,
+    ) -> Design:
+        """The values of `selection` and `sample` are not used."""
+        sizes = selection.groups.subjects
+        terms = Terms.of(sample.codings, sample.covariates, sample.group, sample.cluster, sizes)
+        found = cautions.check_terms(sample, terms, adjustment, int(sizes.sum()))
+
+        weights = reading_weights(sample.visits).repeat(sample.visits)
+        periods = Periods.of(sample.times, weights, int(sizes.sum()))
+        row_size = propensity.n_contrasts(len(sizes)) * SCORES + _BESIDE_SCORES
+        most = most_subjects(row_size) if adjustment.cluster else None
+        blocks, mass = _SLOTS.run(runner, [*enumerate(selection.blocks)], periods, most, scratch)
+
+        model = Model(periods.terms(mass), terms, _log_odds(blocks, sample, terms, sizes, runner))
+        gram, labels = _REGRESSORS.run(runner, blocks, model)
+        projection = Projection.of(gram)
+        label_fit = projection.coefficients(labels.products)
+        information = labels.left_by(label_fit, labels)[:, 0]
+        found |= cautions.check_overlap(information, selection, sample, adjustment)
+
+        cluster = adjustment.cluster
+        clusters = Clusters(cluster.n_levels, len(blocks), scratch) if cluster else None
+        few = sample.cluster is not None and len(np.unique(sample.cluster)) <= _FEW_CLUSTERS
+        fitted = model, projection, labels, label_fit, information
+        return cls(blocks, periods, mass, *fitted, clusters, few, found)
+
+
+def _runs(visits: np.ndarray, readings: int, subjects: int | None) -> Iterator[tuple[slice, slice]]:
+    """Runs of at most so many readings and subjects, as slices of the subjects and the readings."""
+    owners, own = (starmap(slice, pairwise(at)) for at in subject_cuts(visits, readings, subjects))
+    return zip(owners, own, strict=True)
+
+
+def _log_odds(
+    blocks: list[DesignBlock],
+    sample: SampledSubjects,
+    terms: Terms,
+    sizes: np.ndarray,
+    runner: Runner,
+) -> np.ndarray:
+    """Fitted to the sample, and from there to everyone, which takes two or three passes."""
+    coefficients = propensity.without_terms(sizes, terms.size)
+    if not terms.size:
+        return coefficients
+    columns, whole = terms.columns(sample.covariates), len(sample.group) == sizes.sum()
+    if whole or np.bincount(sample.group, minlength=len(sizes)).min() > 10 * terms.size:
+        in_sample = partial(propensity.likelihood, terms=columns, group=sample.group)
+        coefficients = propensity.fitted(coefficients, in_sample, 1e-6)
+    if whole:
+        return coefficients
+    return propensity.fitted(coefficients, partial(_LIKELIHOOD.run, runner, blocks, terms), 1.0)
+
+
+class _Slotted(NamedTuple):
+    blocks: list[DesignBlock]
+    mass: np.ndarray
+
+
+def _slot_block(
+    numbered: tuple[int, Block], periods: Periods, most_subjects: int | None, scratch: Scratch
+) -> _Slotted:
+    source, block = numbered
+    slots, visits = periods.slots(block.times.load()), block.subjects.load()["count"]
+    stored, parts = scratch.put(slots), []
+    for owners, own in _runs(visits, len(slots), most_subjects):
+        subjects = block.subjects.part(owners.start, owners.stop)
+        parts.append(DesignBlock(stored.part(own.start, own.stop), subjects, source))
+    weights = reading_weights(visits).repeat(visits)
+    return _Slotted(parts, np.bincount(slots, weights, len(periods.of_slot)))
+
+
+def _likelihood(block: DesignBlock, terms: Terms, log_odds: np.ndarray) -> propensity.Likelihood:
+    subjects = block.subjects.load()
+    parts = (
+        propensity.likelihood(
+            log_odds, terms.columns(own["columns"].T[: len(terms.codings)]), own["group"]
+        )
+        for own in np.split(subjects, range(_TILE_SUBJECTS, len(subjects), _TILE_SUBJECTS))
+    )
+    return reduce(add_fields, parts)
+
+
+class _RegressorSums(NamedTuple):
+    gram: ByRegressor
+    labels: LabelSums
+
+
+def _regressor_sums(block: DesignBlock, model: Model) -> _RegressorSums:
+    parts = (
+        _RegressorSums(regression.gram(tile.x), tile.label_sums(tile.plain_terms()))
+        for tile, _, _ in block.tiles(model)
+    )
+    return reduce(_REGRESSORS.combine, parts)
+
+
+add_label_sums = ByField(products=add_fields, with_label=add)
+_SLOTS = Reduction("periods", _slot_block, add_fields)
+_LIKELIHOOD = Reduction("propensity", _likelihood, add_fields)
+_REGRESSORS = Reduction("design", _regressor_sums, ByField(gram=add_fields, labels=add_label_sums))

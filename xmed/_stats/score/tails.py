@@ -1,10 +1,16 @@
 """Tail probabilities, as logarithms so that none underflows."""
 
+import cmath
+import math
+
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import log_ndtr
+
+from xmed._compiled.jit import compiled_in_place, subroutine
 
 _LARGEST_PVALUE = 0.95  # one of 1 would outvote any evidence in a Cauchy combination
+_BISECTIONS = 30
+_NEGLIGIBLE = 1e-18  # of the integral so far
 
 # Half of a hyperbola that bends towards the side where the integrand dies away.
 _ANGLES = 0.1 * (np.arange(160) + 0.5)
@@ -24,30 +30,63 @@ def log_chi_square_mixture(statistic: float, weights: np.ndarray) -> float:
         return 0.0
     if len(weights) == 1:
         return float(np.log(2) + log_ndtr(-np.sqrt(q)))
+    return float(_log_tail(q, weights))
 
-    # The unknown is 1 - 2s, which stays precise as the saddlepoint s nears the pole at 1/2.
-    def slope(gap: float) -> float:
-        return (weights / (1 - weights + gap * weights)).sum() - q - 2 / (1 - gap)
 
+@subroutine
+def _saddlepoint(q: float, weights: np.ndarray, upper: bool) -> float:
+    """As 1 - 2s, which stays precise as the saddlepoint s nears the pole at 1/2."""
+    size = len(weights)
+    low, high = (0.5 / (q + 4), 1 - 0.1 / size) if upper else (1 + 1 / q, 1 + (size + 3) / q)
+    for _ in range(_BISECTIONS):
+        gap = math.sqrt(low * high)
+        slope = -q - 2 / (1 - gap)
+        for weight in weights:
+            slope += weight / (1 - weight + gap * weight)
+        low, high = (gap, high) if slope > 0 else (low, gap)
+    return low
+
+
+@compiled_in_place
+def _log_tail(q: float, weights: np.ndarray) -> float:
+    """The largest weight is 1. The weights are overwritten."""
+    mean = 0.0
+    for weight in weights:
+        mean += weight
     # Below the mean, a saddlepoint left of zero gives the other tail, with its sign turned.
-    upper, size = q > weights.sum(), len(weights)
-    ends = (0.5 / (q + 4), 1 - 0.1 / size) if upper else (1 + 1 / q, 1 + (size + 3) / q)
-    gap = brentq(slope, *ends, xtol=1e-300, rtol=1e-6)
-    s, factors = (1 - gap) / 2, 1 - weights + gap * weights
-    width = (2 * ((weights / factors) ** 2).sum() + s**-2) ** -0.5
-    path = width * _PATH
-    logs = -np.log1p(-2 * np.outer(path, weights / factors)).sum(axis=1) / 2 - path * q
-    integral = (np.exp(logs) / (s + path) * width * _PATH_STEPS).imag.sum() / np.pi
-    scale = -np.log(factors).sum() / 2 - s * q
-    return float(scale + np.log(integral) if upper else np.log1p(np.exp(scale) * integral))
+    gap = _saddlepoint(q, weights, q > mean)
+    s = (1 - gap) / 2
+    scale, curvature = -s * q, 1 / (s * s)
+    for k, weight in enumerate(weights):
+        factor = 1 - weight + gap * weight
+        weights[k] = weight / factor
+        scale -= math.log(factor) / 2
+        curvature += 2 * weights[k] * weights[k]
+    width, integral = 1 / math.sqrt(curvature), 0.0
+    for step in range(len(_PATH)):
+        # Each factor turns the product clockwise, and its root changes sign at every whole turn.
+        point, product, sign = width * _PATH[step], 1 + 0j, 1.0
+        for weight in weights:
+            was_below = product.imag < 0
+            product *= 1 - 2 * weight * point
+            sign = -sign if was_below and product.imag >= 0 else sign
+        term = cmath.exp(-point * q) / (sign * cmath.sqrt(product) * (s + point))
+        term *= width * _PATH_STEPS[step] / math.pi
+        integral += term.imag
+        if abs(term) < _NEGLIGIBLE * abs(integral):
+            break
+    return scale + math.log(integral) if q > mean else math.log1p(math.exp(scale) * integral)
 
 
 def log_cauchy_combination(log_pvalues: np.ndarray, shares: np.ndarray) -> float:
     """One p-value from several, whatever their dependence (Liu & Xie)."""
-    shares = shares / shares.sum()
-    if len(shares) == 1:
-        return float(log_pvalues[0])
-    if log_pvalues.min() < -40:  # where the tangent is 1 / (pi p)
-        return float(-logsumexp(-log_pvalues, b=shares))
-    total = shares @ (1 / np.tan(np.pi * np.exp(log_pvalues).clip(max=_LARGEST_PVALUE)))
-    return float(np.log(np.arctan2(1, total) / np.pi))
+    logs, weights = log_pvalues.tolist(), (shares / shares.sum()).tolist()
+    if len(logs) == 1:
+        return float(logs[0])
+    pairs, least = zip(weights, logs, strict=True), min(logs)
+    if least < -40:  # where the tangent is 1 / (pi p)
+        return float(least - math.log(sum(share * math.exp(least - log) for share, log in pairs)))
+    total = sum(
+        share / math.tan(math.pi * min(math.exp(log), _LARGEST_PVALUE)) for share, log in pairs
+    )
+    return math.log(math.atan2(1, total) / math.pi)

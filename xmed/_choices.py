@@ -11,5 +11,7 @@ MethodName = Literal[NullName, "score"]
 EngineName = Literal["sweep", "pairs"]
 NoiseRule = Literal["equal", "augment"]
 TimeWeighting = Literal["time", "subjects"]
+Scale = Literal["linear", "log"]
+TermsRule = Literal["auto", "linear", "flexible"]
 
 PARTS = ("level", "course", "shape")  # of the score test

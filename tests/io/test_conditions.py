@@ -157,3 +157,89 @@ def test_choosing_from_a_store_reads_no_readings(pbc, tmp_path):
         xmed.med_test(women, "bili", "trt", n_resamples=19, rng=0).statistic
     )
     assert "left out 36 of 312" in str(result)
+
+
+def everywhere(table, where, **options):
+    """The subjects kept, which must be the same on rows, in a covariate table and in a cohort."""
+    table = table.assign(id=range(len(table)), t=0, y=1.0)
+    names, options = list(table.columns[:-3]), {**NAMES, "values": "y", **options}
+    cohorts = [
+        xmed.from_dataframe(table, **options, where=where),
+        xmed.from_dataframe(table, **options, covariates=names, where=where),
+        xmed.from_dataframe(table[["id", "t", "y"]], **options, covariate_table=table, where=where),
+        select_where(xmed.from_dataframe(table, **options, covariates=names), where),
+    ]
+    kept = {tuple(cohort.subject.values.tolist()) for cohort in cohorts}
+    assert len(kept) == 1
+    return list(kept.pop())
+
+
+CLOCKS = ["2020-01-30 09:00", "2020-01-31 09:00", "2020-02-01 00:00"]
+ZONED = ["2020-01-30T21:00-05:00", "2020-01-31T09:00-05:00"]
+NEW_YORK = {"timezone": "America/New_York"}
+
+
+@pytest.mark.parametrize(
+    ("cells", "condition", "options", "kept"),
+    [
+        (CLOCKS, "x <= 2020-01-31", {}, [0, 1]),
+        (CLOCKS, "x > 2020-01-31", {}, [2]),
+        (CLOCKS, "x = 2020-01-31", {}, [1]),
+        (CLOCKS, "x <= 2020-01", {}, [0, 1]),
+        (CLOCKS, "x <= 2020-01-31 08:00", {}, [0]),
+        (pd.to_datetime(CLOCKS), "x not in 2020-01-30, 2020-02-01", {}, [1]),
+        (ZONED, "x < 2020-01-31", NEW_YORK, [0]),
+        (pd.to_datetime(ZONED, utc=True), "x = 2020-01-30", NEW_YORK, [0]),
+        (CLOCKS, "x < 2020-01-31T13:00Z", NEW_YORK, [0]),
+        (["08/07/2020", "02/05/2020"], "x < 2020-06-01", {"date_order": "dmy"}, [1]),
+        (["08/07/2020", "14/04/2020"], "x = 2020-04-14", {}, [1]),
+        ([20200708, 20200414], "x < 20200601", {}, [1]),
+        (np.float32([6, 6.1, 6.2]), "x >= 6.1", {}, [1, 2]),
+        (np.float32([6, 6.1, 6.2]).astype(float), "x >= 6.1", {}, [1, 2]),
+        (np.float32([0.1, 0.2, 0.3]).astype(float), "x in 0.1, 0.3", {}, [0, 2]),
+        ([6.1 - 1e-9, 6.1], "x >= 6.1", {}, [1]),
+        ([*map(str, range(80, 90)), "90+"], "x >= 89", {"bounds": "limit"}, [9, 10]),
+        (["never", "missing", "current"], "x in never, missing", {}, [0, 1]),
+        (["never", "missing", "current"], "x not in missing", {}, [0, 2]),
+    ],
+)
+def test_a_condition_is_in_the_users_terms(cells, condition, options, kept):
+    assert everywhere(pd.DataFrame({"x": cells}), condition, **options) == kept
+
+
+def test_a_name_may_have_the_word_in():
+    table = pd.DataFrame({"days in bed": [1, 5, None]})
+    assert everywhere(table, "days in bed > 3") == [1]
+    assert everywhere(table, "days in bed is missing") == [2]
+
+
+def test_dates_of_unknown_order_are_not_guessed():
+    table = pd.DataFrame({"id": 1, "t": 0, "y": 1, "x": ["08/07/20"]})
+    with pytest.raises(xmed.InputError, match="--date-order"):
+        xmed.from_dataframe(table, **NAMES, values="y", where="x < 2020-06-01")
+
+
+def test_ages_go_by_birthdays():
+    births = ["2004-03-01 14:00", "2004-03-02", "2003-03-02", "2003-03-01", "2004-02-29"]
+    table = pd.DataFrame({"id": range(5), "t": "2022-03-01 09:00", "y": 1, "dob": births})
+    options = {**NAMES, "values": "y", "covariates": "age", "origin": "first"}
+    cohort = xmed.from_dataframe(table, **options, timezone="Pacific/Auckland")
+    assert np.floor(cohort.age).values.tolist() == [18, 17, 18, 19, 18]
+    for where, kept in (("age >= 18", [0, 2, 3, 4]), ("age <= 18", [0, 1, 2, 4])):
+        assert select_where(cohort, where).subject.values.tolist() == kept
+        assert xmed.from_dataframe(table, **options, where=where).subject.values.tolist() == kept
+
+
+def test_a_column_on_first_rows_only_describes_subjects(write, read):
+    rows = [
+        f"{i},{t},{i + t},{'FM'[i % 2]},{'' if t else 60 + i},{'Y' * (t == 1)},{i + t}"
+        for t in range(3)
+        for i in range(8)
+    ]
+    path = write("\n".join(["id,t,y,sex,age,flag,dose", *rows]))
+    for covariates in ([], ["sex"], ["age"]):
+        cohort = read(path, "y", covariates, 7, **NAMES, where=["t > 0", "age >= 65"])
+        assert (cohort.age.values.tolist(), cohort.sizes["obs"]) == ([65, 66, 67], 6)
+    assert read(path, "y", "age", **NAMES, where="t > 0").age.values.tolist() == [*range(60, 68)]
+    assert read(path, "y", **NAMES, where="flag = Y").time.values.tolist() == [1] * 8
+    assert read(path, "y", "dose", **NAMES, where="dose > 7").rowsize.values.tolist() == [1, 2]

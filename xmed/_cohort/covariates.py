@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Hashable, Iterable
 
+import pandas as pd
 import xarray as xr
 
 from xmed._cohort import layout
@@ -33,4 +35,13 @@ def likeness(level: str) -> str:
 
 
 def is_category(covariate: xr.DataArray) -> bool:
-    return covariate.attrs.get(READ_AS) == CATEGORY
+    """By the user's word, or since its file gives each of three or more codes a label."""
+    if covariate.attrs.get(READ_AS) == CATEGORY:
+        return True
+    labels = json.loads(covariate.attrs.get("value_labels", "{}"))
+    if not labels or covariate.dtype.kind not in "iuf":
+        return False
+    starts = range(0, covariate.size, 2**20)  # it may lie along the readings of a large store
+    codes = {code for at in starts for code in pd.unique(covariate[at : at + 2**20].values)}
+    known = {str(code).removesuffix(".0") for code in codes} - {"nan"}
+    return len(known) > 2 and known <= labels.keys()

@@ -4,19 +4,25 @@ from __future__ import annotations
 
 import math
 import re
+import shlex
 from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from xmed._cohort.covariates import likeness
+from xmed._cohort.covariates import is_category, likeness
+from xmed._cohort.layout import SUBJECT
+from xmed._errors import InputError
 
 FEW = 8  # with no more distinct numbers than this, levels adjust as well as an amount does
 _MARK = re.compile(r"-?(9+[6-9]|9+\.9+|8{2,}|7{2,}|6{3,}|[89])|-[1-7]")
 _MARK_DATES = np.array(
     ["1800-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "9999-09-09", "9999-12-31"], "M8[D]"
 )
+_NUMBER = re.compile(r"[+-]?(0|[1-9]\d*)([.,]\d+)?")
+_BOUND = re.compile(r"[<>\u2264\u2265]=? *-?[\d.,]+|[\d.,]+ *\+")
 _WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _CODE_NAME = re.compile(
     r"(site|cent(re|er)|hosp(ital)?|clinic|ward|practice|school|sch|teacher|tch|region|county|"
@@ -42,12 +48,44 @@ def are_many_numbers(numbers: int, words: int) -> bool:
     return numbers > max(FEW, 2 * words)
 
 
+def as_category(name: str) -> str:
+    return f"--categorical {shlex.quote(name)} (categorical=)"
+
+
+def refuse_amounts_as_levels(covariate: xr.DataArray, name: str, levels: Iterable[object]) -> None:
+    """One word among ages would make a level of each age, which adjusts for little."""
+    if covariate.dtype.kind not in "OUT" or is_category(covariate) or is_named_as_code(name):
+        return
+    texts = [str(level) for level in levels]
+    others = [text for text in texts if not _NUMBER.fullmatch(text)]
+    words = [text for text in others if not _BOUND.fullmatch(text)]
+    if not others or not are_many_numbers(len(texts) - len(others), len(words)):
+        return
+    if any(re.match(r"0\d", word) for word in words):  # codes such as 007
+        return
+    stray, whose = (words or others)[0], ""
+    if SUBJECT in covariate.coords:
+        at = int((covariate.values.astype(str) == stray).argmax())
+        whose = f" for subject {covariate[SUBJECT].values[at]}"
+    remedy = "--text-values missing (text_values=)" if words else "--bounds limit (bounds=)"
+    raise InputError(
+        f"{name!r} holds numbers, but has {stray!r}{whose}. Correct it, or read the files with "
+        f"{remedy}. If it is a category, give {as_category(name)}."
+    )
+
+
 def alike_levels(levels: Iterable[str]) -> list[list[str]]:
     """Each set of levels that look like one."""
     alike = defaultdict(list)
     for level in sorted(levels):
         alike[likeness(level)].append(level)
     return [each for each in alike.values() if len(each) > 1]
+
+
+def warning_of_alike_levels(name: str, alike: list[list[str]]) -> str:
+    sets = "; ".join(" / ".join(map(repr, each)) for each in alike[:3])
+    more = f" and {len(alike) - 3:,} more" if len(alike) > 3 else ""
+    return f"{name!r} has separate levels that look alike: {sets}{more}."
 
 
 def likely_marks(distinct: np.ndarray) -> list[str]:

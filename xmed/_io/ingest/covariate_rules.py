@@ -195,14 +195,8 @@ class _Column:
 
     def _note_alike_levels(self) -> None:
         if alike := doubts.alike_levels(self.cells.words):
-            sets = [" / ".join(map(repr, each)) for each in alike]
-            more = f"There are {len(sets):,} such sets. " if len(sets) > 3 else ""
-            self.notes.append(
-                Note(
-                    f"{self.name!r} has separate levels that look alike: {'; '.join(sets[:3])}.",
-                    f"{more}Spell each level one way. If they do differ, give {self._as_category}.",
-                )
-            )
+            advice = f"Spell each level one way. If they do differ, give {self._as_category}."
+            self.notes.append(Note(doubts.warning_of_alike_levels(self.name, alike), advice))
 
     def _note_marks(self) -> None:
         given = [read_cell(mark, decimal)[0] for mark in self.options.missing for decimal in ".,"]

@@ -18,6 +18,13 @@ def test_the_stored_cohort_gives_the_stored_result():
     assert "39 permutations" in repr(result)
 
 
+def test_a_cohort_of_format_2_has_cells_many_columns_and_a_changing_covariate():
+    cohort = xmed.open_cohort(STORED / "cohort-v2")
+    assert cohort.npx.sel(protein="TNF").values.tolist() == [1, 3, 5, 7]
+    assert cohort.p100.values.tolist() == [100, 101, 102, 103]
+    assert cohort.dose.values.tolist() == [0, 5, 0, 0] and cohort.dose.role == "covariate"
+
+
 def test_the_stored_screen(tmp_path):
     screen = xmed.open_result(STORED / "screen-v1.nc")
     expected = xmed.open_result(STORED / "result-v1.nc").statistic

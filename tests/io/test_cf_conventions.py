@@ -164,9 +164,9 @@ def test_bounds_are_never_outcomes(name, attrs):
         xmed.from_xarray(dataset, values=name)
 
 
-def test_other_calendars_are_refused_with_a_way_round(stations):
+def test_other_calendars_are_read_as_dates_or_as_numbers(stations):
     path = stations(time=([0.0, 1, 2] * 2, DATED | {"calendar": "360_day"}), temp=SIX)
-    with pytest.raises(xmed.InputError, match="360_day calendar"):
-        xmed.from_xarray(path, origin="first")
+    assert xmed.from_xarray(path, origin="first").time.values.tolist() == [0, 1, 2] * 2
+    assert xmed.from_xarray(path).time.origin == "1970-01-01 in the 360_day calendar"
     with xr.open_dataset(path, decode_times=False) as numbers:
         assert xmed.from_xarray(numbers).time.values.tolist() == [0, 1, 2] * 2

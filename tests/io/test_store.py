@@ -87,7 +87,7 @@ def test_other_files_are_never_deleted(pbc, stored, inside_store):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"complete": False}, "never finished"), ({"format_version": 2}, "format version 2")],
+    [({"complete": False}, "never finished"), ({"format_version": 3}, "format version 3")],
 )
 def test_unfinished_and_newer_stores_do_not_open(stored, change, message):
     root = json.loads((stored / "zarr.json").read_text())

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import json
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import click
@@ -13,12 +14,13 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
-from xmed._cli.inputs import column_options, input_options, is_store, loaded_cohort
+from xmed._cli.inputs import as_read_options, column_options, input_options, is_store, loaded_cohort
 from xmed._cohort import layout
+from xmed._cohort.arrays import array_outcomes, own_sizes
 from xmed._cohort.definition import IS_BASELINE, definition_of
+from xmed._cohort.stacks import as_matrices
 from xmed._errors import warn
 from xmed._io.ingest.codes import code_counts
-from xmed._io.options import checked_read_options
 from xmed._io.study.search import search_codes, text_matches
 from xmed._results.text import printable
 
@@ -55,7 +57,7 @@ def info(
 
 def _searched(source: str, read_options: Mapping[str, Any], search: str) -> list[dict[str, Any]]:
     if not is_store(source):
-        return search_codes(source, checked_read_options(**read_options), search)
+        return search_codes(source, as_read_options(read_options), search)
     warn("A store has only its outcomes. Search the extract for diagnoses and other events.")
     with loaded_cohort(source, read_options, (), ()) as cohort:
         codes = _codes(cohort) if layout.is_events(cohort) else []
@@ -86,6 +88,7 @@ def describe(cohort: xr.Dataset, *, read: bool) -> dict[str, Any]:
     time, outcomes = cohort[layout.TIME], layout.outcomes(cohort)
     if layout.is_events(cohort):
         outcomes.pop(IS_BASELINE, None)
+    outcomes |= array_outcomes(cohort)
     changing = layout.changing_covariates(cohort)
     covariates = layout.covariates(cohort) | changing
     summary: dict[str, Any] = {
@@ -93,7 +96,7 @@ def describe(cohort: xr.Dataset, *, read: bool) -> dict[str, Any]:
         "n_observations": cohort.sizes[layout.OBS],
         "readings_per_subject": _spread(rowsize),
         "time": {"name": time.attrs.get("long_name", layout.TIME)},
-        "outcomes": [{"name": name} for name in outcomes],
+        "outcomes": [_outcome(cohort, name, key) for name, key in outcomes.items()],
         "covariates": [
             {"name": name, **({"changes": True} if name in changing else {})} for name in covariates
         ],
@@ -103,20 +106,31 @@ def describe(cohort: xr.Dataset, *, read: bool) -> dict[str, Any]:
     }
     summary["time"] |= {key: time.attrs.get(key) for key in ("units", "origin")}
     if read and time.size:
-        lazy = {f"count {name}": cohort.variables[key].count() for name, key in outcomes.items()}
+        matrices = as_matrices(cohort, list(outcomes.values()))
+        counts = [xr.Variable((layout.OBS, f"of {at}"), m) for at, m in enumerate(matrices)]
+        lazy = {f"count {at}": each.count(layout.OBS) for at, each in enumerate(counts)}
         times = time.variable
         lazy |= {"start": times.fillna(np.inf).min(), "stop": times.fillna(-np.inf).max()}
         totals = xr.Dataset({**lazy, "timed": times.count()}).compute().variables
         summary["time"]["missing"] = time.size - int(totals["timed"])
         if totals["timed"]:
             summary["time"] |= {end: float(totals[end]) for end in ("start", "stop")}
+        by_cell = (count for at in range(len(counts)) for count in totals[f"count {at}"].values)
         for entry in summary["outcomes"]:
-            count = int(totals[f"count {entry['name']}"])
-            entry |= {"readings": count, "missing": time.size - count}
+            own = np.fromiter(itertools.islice(by_cell, entry.get("cells", 1)), np.int64)
+            entry |= {"readings": int(own.sum()), "missing": int((time.size - own).sum())}
+            entry |= {"empty_cells": int((own == 0).sum())} if "cells" in entry else {}
         for entry, key in zip(summary["covariates"], covariates.values(), strict=True):
             if "changes" not in entry:
                 entry |= _levels(cohort.variables[key])
     return summary
+
+
+def _outcome(cohort: xr.Dataset, name: str, key: Hashable) -> dict[str, Any]:
+    sizes = {str(dim): size for dim, size in own_sizes(cohort, key).items()}
+    return {"name": name} | (
+        {"dimensions": sizes, "cells": math.prod(sizes.values())} if sizes else {}
+    )
 
 
 def _spread(rowsize: np.ndarray) -> dict[str, float]:
@@ -160,7 +174,9 @@ def render(summary: dict[str, Any], *, brief: bool = False) -> str:
     ]
     for entry in summary["outcomes"]:
         counts = ": {readings:,} readings, {missing:,} missing" if "readings" in entry else ""
-        lines.append(f"outcome    {entry['name']}{counts.format(**entry)}")
+        counts += ", {empty_cells:,} cells empty" if entry.get("empty_cells") else ""
+        sizes = ", ".join(f"{dim}: {size:,}" for dim, size in entry.get("dimensions", {}).items())
+        lines.append(f"outcome    {entry['name']}{sizes and f' ({sizes})'}{counts.format(**entry)}")
     lines += [f"covariate  {_covariate_line(entry)}" for entry in summary["covariates"]]
     if summary["codes"]:
         lines.append(f"codes      {len(summary['codes']):,}")

@@ -13,6 +13,7 @@ import xarray as xr
 
 from xmed._cli.help import ReadingOption
 from xmed._cohort import layout
+from xmed._cohort.arrays import select_cells
 from xmed._cohort.covariates import with_categories
 from xmed._cohort.durations import unit_name
 from xmed._cohort.select import select_where
@@ -21,7 +22,7 @@ from xmed._io.chunks import fold
 from xmed._io.files import find_files, fit_in_memory
 from xmed._io.ingest.in_memory import in_memory
 from xmed._io.ingest.to_store import ingest_source
-from xmed._io.options import CHOICES, checked_read_options, dashed
+from xmed._io.options import CHOICES, ReadOptions, checked_read_options, dashed
 from xmed._io.source import open_source
 from xmed._io.store.cohorts import open_cohort
 from xmed._io.store.manifest import read_root
@@ -72,11 +73,16 @@ _OPTIONS = {
     "same_units": ("SPELLING=UNIT", "Pool two spellings of a unit: ml/min=mL/min. Repeatable."),
     "preset": (None, "The standard that the source follows, which names the columns."),
     "categorical": ("COLUMN", "A covariate of numbers that is a category, as sites. Repeatable."),
+    "select": (
+        "COORDINATE=VALUE",
+        "Cells of an outcome with dimensions: protein=IL6, lat=0,10 or lat=-5:5. Repeatable.",
+    ),
     "covariate_table": ("FILE", "A second table of covariates, keyed by subject."),
     "covariate_key": ("COLUMN", "The covariate table's column of ids, if that has another name."),
 }
 _SWITCHES = ("wide", "flags_up_to_origin")
 _REPEATED = {
+    "select",
     "categorical",
     "origin_event",
     "flags",
@@ -131,6 +137,11 @@ def column_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return values(covariates(command))
 
 
+def as_read_options(given: Mapping[str, Any], **columns: Any) -> ReadOptions:
+    """Cells are selected once the cohort is made."""
+    return checked_read_options(**{n: v for n, v in given.items() if n != "select"}, **columns)
+
+
 def is_store(source: str) -> bool:
     return read_root(place_of(source, None)) is not None
 
@@ -144,7 +155,7 @@ def input_paths(source: str | Sequence[str], read_options: Mapping[str, Any]) ->
             place_of(names[0], None).url,
             *(f.url for f in (find_files(table, {}) if table else [])),
         ]
-    found = open_source(names, checked_read_options(**read_options))
+    found = open_source(names, as_read_options(read_options))
     files = [*find_files(names, {}), *found.files]
     return list(dict.fromkeys([*(file.url for file in files), *found.arrangement.other_inputs]))
 
@@ -154,17 +165,27 @@ def loaded_cohort(
     source: str, read_options: Mapping[str, Any], values: Sequence[str], covariates: Sequence[str]
 ) -> Iterator[xr.Dataset]:
     """The cohort of a store or of files. Large files go through a store in scratch."""
+    with _whole_cohort(source, read_options, values, covariates) as cohort:
+        yield select_cells(cohort, read_options.get("select", ()))
+
+
+@contextmanager
+def _whole_cohort(
+    source: str, read_options: Mapping[str, Any], values: Sequence[str], covariates: Sequence[str]
+) -> Iterator[xr.Dataset]:
     if is_store(source):
         cohort = open_cohort(source)
         _check_store_options(cohort, source, read_options)
         cohort = with_categories(cohort, read_options.get("categorical"))
         yield select_where(cohort, read_options.get("where"))
         return
-    found = open_source(
-        source, checked_read_options(**read_options, values=values, covariates=covariates)
-    )
+    found = open_source(source, as_read_options(read_options, values=values, covariates=covariates))
     found = replace(found, if_present=(BASELINE,))  # a test can derive it
     if fit_in_memory(found.files, _IN_MEMORY_BYTES, found.read_options.storage_options):
+        cohort = in_memory(found)
+        yield cohort.load(scheduler="synchronous") if cohort.nbytes <= _IN_MEMORY_BYTES else cohort
+        return
+    if read_options.get("select"):  # arrays stay lazy, and only the chosen cells are read
         yield in_memory(found)
         return
     with scratch_folder(Runner()) as scratch:
@@ -182,7 +203,7 @@ def _check_store_options(cohort: xr.Dataset, source: str, read_options: Mapping[
         "time_unit": (time.get("units"),),
     }
     for name, value in read_options.items():
-        if name in ("where", "categorical"):
+        if name in ("where", "categorical", "select"):
             continue
         known = [each for each in stored.get(name, ()) if each]
         given = unit_name(value) if name == "time_unit" else value

@@ -1,6 +1,6 @@
 """Choose subjects from a cohort, each with all of its readings."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from xmed._cohort.layout import (
     is_events,
     remembering_order,
 )
+from xmed._cohort.stacks import runs_of, unstacked
 from xmed._errors import InputError, listed, warn
 
 
@@ -122,10 +123,15 @@ def select_subjects(cohort: xr.Dataset, positions_or_mask: Any) -> xr.Dataset:
     chosen = chosen.isel({SUBJECT: np.flatnonzero(keep)})
     # A reading is kept when an odd number of these flips are at or before it.
     flips = edges[np.flatnonzero(np.diff(keep, prepend=False, append=False))]
-    kept = {
-        name: xr.Variable(each.dims, _kept(each.data, each.dims.index(OBS), flips), each.attrs)
-        for name, each in on_obs.items()
-    }
+    kept: dict[Hashable, xr.Variable] = {}
+    for names, stack in runs_of(cohort, list(on_obs)):
+        own = [on_obs[name] for name in names]
+        if stack is None:
+            data = (_kept(each.data, each.dims.index(OBS), flips) for each in own)
+            own = [xr.Variable(v.dims, d, v.attrs) for v, d in zip(own, data, strict=True)]
+        else:
+            own = unstacked(_kept(stack, 0, flips), [each.attrs for each in own])
+        kept |= zip(names, own, strict=True)
     chosen = chosen.assign(kept)  # at once, since each assignment copies the whole Dataset
     chosen = chosen.set_coords([name for name in on_obs if name in cohort.coords])
     chosen.encoding = dict(cohort.encoding)

@@ -13,15 +13,17 @@ import xarray as xr
 from xmed._errors import InputError
 from xmed._io.chunks import Chunk, fold
 from xmed._io.files import File, find_files
-from xmed._io.formats.cf import read_dataset, read_dataset_file
+from xmed._io.formats import cf
+from xmed._io.formats.cf_arrays import ARRAY, array_outcomes, notes_on
+from xmed._io.formats.cf_layouts import find_layout
 from xmed._io.options import ReadOptions, flag
 from xmed._io.presets import PRESETS
 from xmed._io.presets.record import Arrangement, Preset
-from xmed._io.study import marks
 from xmed._io.study.log import StudyLog
 from xmed._io.study.reading import shaped_and_marked
 from xmed._io.tables.long import Events, Long
 from xmed._io.tables.pieces import FILE, FOLDER, is_dask_frame, read_piece, refuse_copies
+from xmed._io.tables.samples import Samples
 from xmed._io.tables.untimed import Untimed
 from xmed._io.tables.wide import Wide
 
@@ -38,17 +40,35 @@ class SourcePart:
     data: Any  # a File, a DataFrame, a delayed DataFrame or an xarray object
     shape: Long
     label: str = ""
+    number: int = 0  # among the parts of its source
 
     def chunks(self, block_size: int | None, log: StudyLog) -> Iterator[Chunk]:
         """Chunks whose columns are named for their roles."""
-        data, read_options = self.data, self.shape.read_options
-        if not self.is_dataset:
-            return shaped_and_marked(self.rows(block_size), replace(self.shape, log=log))
-        if read_options.where or marks.BASELINE in read_options.covariates:
-            read_options = replace(read_options, covariates=())  # all, to be chosen from later
-        if isinstance(data, File):
-            return read_dataset_file(data, read_options, block_size)
-        return read_dataset(data, self.label, read_options, block_size)
+        if self.is_dataset:
+            return self._dataset_chunks(block_size, log)
+        return shaped_and_marked(self.rows(block_size), replace(self.shape, log=log))
+
+    def _dataset_chunks(self, block_size: int | None, log: StudyLog) -> Iterator[Chunk]:
+        with cf.viewed(self.data, self.label, self.shape.read_options) as view:
+            layout = find_layout(view)
+            arrays = array_outcomes(view, layout)
+            if layout.ids is None:
+                read = cf.read_ragged if layout.ragged else cf.read_grid
+                chunks = read(view, layout, arrays, self.number, block_size)
+            else:
+                options, others = cf.sample_options(view, layout, arrays)
+                shape = Samples(options, self.shape.joined, log, others=others)
+                wanted = shape.wanted()
+                rows = cf.read_samples(view, layout, arrays, self.number, block_size, wanted)
+                chunks = shaped_and_marked(rows, shape)
+            names, said = {ARRAY + name: name for name in arrays}, notes_on(view, layout, arrays)
+            for chunk in chunks:
+                yield replace(
+                    chunk,
+                    names=chunk.names | names,
+                    notes=[*chunk.notes, *(said if arrays else ())],
+                    remarks=[*chunk.remarks, *(() if arrays else said)],
+                )
 
     def rows(self, block_size: int | None) -> Iterator[Chunk]:
         """A table's chunks as they are written."""
@@ -112,6 +132,7 @@ def open_source(source: Any, read_options: ReadOptions, *, all_events: bool = Fa
     refuse_copies(used)
     if read_options.wide and read_options.subject is None and len(parts) > 1:
         raise InputError(f"A wide table in several parts needs ids: {flag('subject')}.")
+    parts = [replace(part, number=number) for number, part in enumerate(parts)]
     return Source(replace(read_options, covariate_table=None), parts + lookups, preset, arrangement)
 
 

@@ -1,9 +1,9 @@
-"""netCDF, zarr and xarray objects: CF ragged datasets and (subject, time) arrays."""
+"""netCDF, zarr and xarray objects: CF ragged datasets, (subject, time) arrays and samples."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -11,99 +11,151 @@ import numpy as np
 import pyarrow as pa
 import xarray as xr
 
+from xmed._cohort.layout import COVARIATE, ROLE
 from xmed._errors import InputError
 from xmed._io import chunks as roles
 from xmed._io.cells.labels import present
-from xmed._io.chunks import Chunk, import_extra, rows_per_chunk
+from xmed._io.chunks import Chunk, Wanted, fold, import_extra, rows_per_chunk
 from xmed._io.files import File, opened
-from xmed._io.formats.cf_ragged import Ragged, aligned, find_ragged, lines_up, owners
-from xmed._io.formats.cf_variables import ID_NAMES, View
+from xmed._io.formats.cf_arrays import ArrayOutcome, position_cells
+from xmed._io.formats.cf_layouts import Layout
+from xmed._io.formats.cf_ragged import Ragged, aligned, lines_up, owners
+from xmed._io.formats.cf_variables import View
 from xmed._io.formats.local import local_copy
-from xmed._io.options import ReadOptions
-from xmed._io.store.cohorts import require_undamaged
+from xmed._io.options import FIRST, ReadOptions
+from xmed._io.store.cohorts import as_plain_xarray_sees
 
-_SUBJECT_DIMS = (*ID_NAMES, "patient", "station", "trajectory", "traj", "profile")
-_SAMPLE_DIMS = ("obs", "time", "visit")
-
-
-def read_dataset_file(
-    file: File, read_options: ReadOptions, block_size: int | None
-) -> Iterator[Chunk]:
-    with ExitStack() as stack:
-        options: dict[str, Any] = {"engine": "netcdf4"}
-        if file.is_zarr:
-            storage = dict(read_options.storage_options) if "://" in file.url else None
-            require_undamaged(file.url, storage)
-            path = file.url
-            options = {"engine": "zarr", "consolidated": False, "storage_options": storage or None}
-        else:
-            import_extra("netCDF4", "netcdf", "netCDF files")
-            stream = stack.enter_context(opened(file, read_options.storage_options))
-            path = stack.enter_context(local_copy(stream))
-        # Values are decoded as they are read, once it is known which of them are missing.
-        options |= dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta"), False)
-        try:
-            dataset = stack.enter_context(xr.open_dataset(path, cache=False, **options))
-        except ValueError as error:
-            raise InputError(f"Cannot read {file.label}: {error}") from None
-        yield from read_dataset(dataset, file.label, read_options, block_size, is_stored=True)
+Arrays = dict[str, ArrayOutcome]
 
 
-def read_dataset(
-    data: xr.Dataset | xr.DataArray,
-    source: str,
-    read_options: ReadOptions,
-    block_size: int | None,
-    is_stored: bool = False,
-) -> Iterator[Chunk]:
+@contextmanager
+def viewed(
+    data: File | xr.Dataset | xr.DataArray, label: str, read_options: ReadOptions
+) -> Iterator[View]:
+    source = data.label if isinstance(data, File) else label
     if read_options.is_events or read_options.wide:
         raise InputError(f"The options wide, code and preset are for tables, not for {source}.")
-    if isinstance(data, xr.DataArray):
-        name = "value" if data.name is None else data.name
-        data = data.to_dataset(name=read_options.values[0] if read_options.values else name)
-    if "code_name" in data.variables and "code" in data.variables:
-        raise InputError(
-            f"{source} is an event cohort already. Open it with xarray.open_dataset, and save it "
-            "as a store with cohort.xmed.to_zarr."
-        )
-    view = View(data, source, read_options, block_size, is_stored)
-    ragged = find_ragged(data, source)
-    yield from _read_ragged(view, ragged) if ragged else _read_grid(view)
+    with ExitStack() as stack:
+        is_stored, is_copy = isinstance(data, File), False
+        if isinstance(data, File):
+            data, is_copy = _open(data, read_options, stack)
+        if isinstance(data, xr.DataArray):
+            name = "value" if data.name is None else data.name
+            data = data.to_dataset(name=read_options.values[0] if read_options.values else name)
+        if "code_name" in data.variables and "code" in data.variables:
+            raise InputError(
+                f"{source} is an event cohort already. Open it with xarray.open_dataset, and save "
+                "it as a store with cohort.xmed.to_zarr."
+            )
+        if stacked := [dim for dim in data.dims if dim in data.xindexes and _has_levels(data, dim)]:
+            data = data.reset_index(stacked)
+        if read_options.subject in data.coords and not data[read_options.subject].ndim:
+            data = data.expand_dims(read_options.subject)  # a file for each subject
+        yield View(data, source, read_options, is_stored, is_copy)
 
 
-def _read_ragged(view: View, ragged: Ragged) -> Iterator[Chunk]:
-    dataset = view.dataset
-    sampled = [n for dim in ragged.samples for n in view.on(dim) if n not in ragged.structure]
-    time = view.time(sampled)
-    view.require_dims(time, [{dim} for dim in ragged.samples], "one time for each reading")
-    (dim,) = view.variable(time).dims
+def _has_levels(data: xr.Dataset, dim: Hashable) -> bool:
+    return len(data.xindexes.get_all_coords(dim)) > 1
+
+
+def _open(file: File, read_options: ReadOptions, stack: ExitStack) -> tuple[xr.Dataset, bool]:
+    """The file as it is stored, and whether it is read from a copy that goes with the stack."""
+    # Values are decoded as they are read, once it is known which of them are missing.
+    options: dict[str, Any] = dict.fromkeys(
+        ("cache", "mask_and_scale", "decode_times", "decode_timedelta"), False
+    )
+    try:
+        if file.is_zarr:
+            storage = dict(read_options.storage_options) if "://" in file.url else None
+            return stack.enter_context(as_plain_xarray_sees(file.url, storage, options)), False
+        import_extra("netCDF4", "netcdf", "netCDF files")
+        stream = stack.enter_context(opened(file, read_options.storage_options))
+        path = stack.enter_context(local_copy(stream))
+        dataset = stack.enter_context(xr.open_dataset(path, engine="netcdf4", **options))
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"Cannot read {file.label}: {error}") from None
+    return dataset, path != file.url
+
+
+def _outcomes(view: View, candidates: list[Hashable], arrays: Arrays) -> dict[str, Hashable]:
+    """Those without dimensions of their own."""
+    covariates = _covariates(view, candidates, arrays).values()
+    values = view.values([name for name in candidates if name not in covariates])
+    return {name: key for name, key in values.items() if name not in arrays}
+
+
+def _covariates(view: View, candidates: list[Hashable], arrays: Arrays) -> dict[str, Hashable]:
+    """Those of the variables along the readings that are covariates, by their roles."""
+    read_options = view.read_options
+    named = {name: view.find(name) for name in read_options.covariates if view.has(name)}
+    if not read_options.covariates:
+        values = view.values([]).values()
+        named = {
+            str(name): name
+            for name in candidates
+            if view.variable(name).attrs.get(ROLE) == COVARIATE
+            or (arrays and name in view.dataset.coords)
+            if name not in values
+        }
+    return {roles.COVARIATE + name: key for name, key in named.items() if key in candidates}
+
+
+def read_ragged(
+    view: View, layout: Layout, arrays: Arrays, part: int, block_size: int | None
+) -> Iterator[Chunk]:
+    dataset, ragged, time, (dim,) = view.dataset, layout.ragged, layout.time, layout.dims
+    assert isinstance(ragged, Ragged)
+    sampled = [n for each in ragged.samples for n in view.on(each) if n not in ragged.structure]
     dims = {name: view.variable(name).dims[0] for name in sampled if name != time}
     fitting = {name: own for name, own in dims.items() if lines_up(ragged, own, dim)}
-    values = view.values(list(fitting))
+    values = _outcomes(view, list(fitting), arrays)
+    changing = _covariates(view, list(fitting), arrays)
     for name in values.values():
         if name not in fitting:
             raise InputError(f"{name!r} of {view.source} has no one value for each {time!r}.")
     for each in {dim, *(fitting[name] for name in values.values())} & {*ragged.counts}:
         if ragged.counts[each].sum() > dataset.sizes[each]:
             raise _miscounted(view, each)
-    subjects = view.subjects(ragged.instance, ragged.structure)
+    subjects = view.subjects(ragged.instance, ragged.structure, time, changing.values())
     yield replace(subjects.keep(present(subjects[roles.ID])), notes=ragged.notes)
     keys = {roles.WHEN: time, **{roles.OUTCOME + name: key for name, key in values.items()}}
-    step = rows_per_chunk(len(keys), view.block_size)
+    keys |= changing
+    step = rows_per_chunk(len(keys) + len(arrays), block_size)
     for start in range(0, dataset.sizes[dim], step):
         span = slice(start, min(start + step, dataset.sizes[dim]))
         owner = owners(dataset, ragged, dim, span)
-        columns = {roles.ID: (subjects[roles.ID].take(pa.array(owner, mask=owner < 0)), 0)}
-        measured = np.zeros(len(owner), bool)
+        ids = subjects[roles.ID].take(pa.array(owner, mask=owner < 0))
+        columns, measured = {roles.ID: (ids, 0)}, np.full(len(owner), bool(arrays))
         for role, name in keys.items():
-            part, has = aligned(view.variable(name), ragged, dim, span, owner)
-            cells, invalid = view.cells(name, part)
+            variable, has = aligned(view.variable(name), ragged, dim, span, owner)
+            cells, invalid = view.cells(name, variable, is_time=role == roles.WHEN)
             columns[role] = cells.take(pa.array(np.cumsum(has) - 1, mask=~has)), invalid
-            measured |= has & (role != roles.WHEN)
-        chunk = view.chunk(columns, range(span.start, span.stop), keys)
+            measured |= has & role.startswith(roles.OUTCOME)
+        _add_positions(columns, arrays, part, start, ~present(ids) & (owner >= 0))
+        chunk = view.chunk(columns, range(span.start, span.stop), keys | _keys(arrays))
         if (present(chunk[roles.WHEN]) & (owner < 0)).any():  # CF allows only unused space
             raise _miscounted(view, dim)
         yield _of(subjects, chunk.keep(measured & (owner >= 0)))
+
+
+def _keys(arrays: Arrays) -> dict[str, Hashable]:
+    return {roles.OUTCOME + name: each.key for name, each in arrays.items()}
+
+
+def _add_positions(
+    columns: dict[str, Any], arrays: Arrays, part: int, start: int, doubtful: np.ndarray
+) -> None:
+    """Values are looked at only for the `doubtful` rows, which are no readings if empty."""
+    positions = start + np.arange(len(doubtful))
+    for name, each in arrays.items():
+        measured: Any = True
+        if doubtful.any():
+            among_all = np.zeros(np.prod(each.reading_shape), bool)
+            among_all[positions] = doubtful
+            measured = each.measured(among_all)[positions]
+        columns[roles.OUTCOME + name] = position_cells(part, positions, measured), 0
 
 
 def _of(subjects: Chunk, readings: Chunk) -> Chunk:
@@ -124,66 +176,82 @@ def _miscounted(view: View, dim: Hashable) -> InputError:
     )
 
 
-def _grid_dims(view: View) -> tuple[Hashable, Hashable, Hashable]:
-    """The dimensions of subjects and of readings, and the variable of times."""
-    read_options = view.read_options
-    names = view.values([]).values() if read_options.values else view.dataset.data_vars
-    arrays = [view.variable(name).dims for name in names if name not in view.bounds]
-    marked = {view.variable(name).dims[0]: None for name in view.with_id_role()}
-    grids = sorted((dims for dims in arrays if len(dims) == 2), key=marked.keys().isdisjoint)
-    if not grids:
-        raise InputError(
-            f"{view.source} has neither (subject, time) arrays nor a CF ragged layout (a variable "
-            "with a sample_dimension or instance_dimension attribute)."
-        )
-    dims = grids[0]
-    if read_options.subject is not None:
-        key = view.find(read_options.subject)
-        view.require_dims(key, [{dim} for dim in dims], "one id for each subject")
-        (subject,) = view.variable(key).dims
-    elif (subject := next((dim for dim in marked if dim in dims), None)) is None:
-        subject = _unmarked_subjects(view, dims)
-    (sample,) = set(dims) - {subject}
-    candidates = [*view.on(sample), *view.on(*dims)]
-    try:
-        time = view.time([sample, *candidates])
-    except InputError:
-        if read_options.subject is None or read_options.time is not None:
-            raise
-        if any(view.holds_dates(name) for name in candidates):
-            raise
-        time = sample
-    view.require_dims(time, [{sample}, set(dims)], "one time for each reading")
-    return subject, sample, time
-
-
-def _unmarked_subjects(view: View, dims: tuple[Hashable, ...]) -> Hashable:
-    """The dimension that the times do not run along, or else the one that names suggest."""
-    time = view.time([*dims, *view.on(dims[0]), *view.on(dims[1]), *view.on(*dims)])
-    along = view.variable(time).dims
-    if len(along) == 2:
-        first, last = ({str(name).lower() for name in (dim, *view.on(dim))} for dim in along)
-        if last.intersection(_SUBJECT_DIMS) or str(along[0]).lower() in _SAMPLE_DIMS:
-            return along[0] if first.intersection(_SUBJECT_DIMS) else along[1]
-    return next(dim for dim in dims if dim not in along[-1:])
-
-
-def _read_grid(view: View) -> Iterator[Chunk]:
-    subject, sample, time = _grid_dims(view)
-    values = view.values([name for name in view.on(subject, sample) if name != time])
+def read_grid(
+    view: View, layout: Layout, arrays: Arrays, part: int, block_size: int | None
+) -> Iterator[Chunk]:
+    (subject, sample), time = layout.dims, layout.time
+    candidates = [name for name in view.on(subject, sample) if name != time]
+    values = _outcomes(view, candidates, arrays)
     for name in values.values():
         view.require_dims(name, [{subject, sample}], f"along {(subject, sample)}")
-    subjects = view.subjects(subject, set())
+    changing = _covariates(view, candidates, arrays) | _covariates(view, view.on(sample), {})
+    subjects = view.subjects(subject, set(), time, changing.values())
     yield subjects.keep(present(subjects[roles.ID]))
     keys = {roles.WHEN: time, **{roles.OUTCOME + name: key for name, key in values.items()}}
+    keys |= changing
     width = view.dataset.sizes[sample]
-    step = max(1, rows_per_chunk(len(keys), view.block_size) // max(1, width))
+    step = max(1, rows_per_chunk(len(keys) + len(arrays), block_size) // max(1, width))
     for start in range(0, len(subjects), step):
         span = {subject: slice(start, start + step)}
         sizes = {subject: min(step, len(subjects) - start), sample: width}
         rows = np.repeat(np.arange(sizes[subject]) + start, width)
         columns = {roles.ID: (subjects[roles.ID].take(rows), 0)}
         for role, name in keys.items():
-            part = view.variable(name).isel(span, missing_dims="ignore").compute()
-            columns[role] = view.cells(name, part.set_dims(sizes))
-        yield _of(subjects, replace(view.chunk(columns, rows, keys), gaps=True))
+            variable = view.variable(name).isel(span, missing_dims="ignore").compute()
+            columns[role] = view.cells(name, variable.set_dims(sizes), is_time=role == roles.WHEN)
+        placed = present(columns[roles.ID][0]) & present(columns[roles.WHEN][0])
+        doubtful = ~placed | (view.read_options.origin == FIRST)
+        _add_positions(columns, arrays, part, start * width, doubtful)
+        yield _of(subjects, replace(view.chunk(columns, rows, keys | _keys(arrays)), gaps=True))
+
+
+def sample_options(
+    view: View, layout: Layout, arrays: Arrays
+) -> tuple[ReadOptions, tuple[str, ...]]:
+    """The options that read the samples as a table, and the covariates that nobody named."""
+    read_options = view.read_options
+    for condition in read_options.where:
+        if fold(condition.name) in map(fold, arrays):
+            raise InputError(
+                f"The condition {condition.text!r} needs one value for each sample, but "
+                f"{condition.name!r} has many. Mask them with xarray's where."
+            )
+    taken = [layout.ids, layout.time]
+    if (origin := read_options.origin_column) and view.has(origin):
+        taken.append(view.find(origin))
+    others = [name for name in view.on(*layout.dims) if name not in taken]
+    values = _outcomes(view, [name for name in others if name not in view.dataset.coords], arrays)
+    for name in values.values():
+        view.require_dims(name, [set(layout.dims)], f"along {layout.dims[0]!r}")
+    if not values and not arrays:
+        raise InputError(f"{view.source} has no variable of numbers along {layout.dims[0]!r}.")
+    rest = tuple(str(name) for name in others if name not in values.values())
+    options = replace(
+        read_options,
+        subject=read_options.subject or str(layout.ids),
+        time=read_options.time or str(layout.time),
+        values=read_options.values or (*values, *arrays),
+    )
+    return options, () if read_options.covariates else rest
+
+
+def read_samples(
+    view: View, layout: Layout, arrays: Arrays, part: int, block_size: int | None, wanted: Wanted
+) -> Iterator[Chunk]:
+    """The variables along the samples as the rows of a table, under their own names."""
+    (dim,) = layout.dims
+    known = list(dict.fromkeys([*view.on(dim), dim, *(each.key for each in arrays.values())]))
+    header = [str(name) for name in known]
+    keys = {name: known[at] for name, at in wanted.match(header, view.source).items()}
+    origin, step = view.read_options.origin_column, rows_per_chunk(len(keys), block_size)
+    for start in range(0, view.dataset.sizes[dim], step):
+        rows = range(start, min(start + step, view.dataset.sizes[dim]))
+        columns, times = {}, [n for n, key in keys.items() if key == layout.time or n == origin]
+        for name, key in keys.items():
+            if view.variable(key).ndim > 1:
+                columns[name] = position_cells(part, np.array(rows)), 0
+            else:
+                variable = view.variable(key)[rows.start : rows.stop]
+                columns[name] = view.cells(key, variable, is_time=name in times)
+        chunk = view.chunk(columns, rows, keys, times)
+        yield replace(view.with_fixed_origin(chunk, str(origin), layout.time), header=header)

@@ -113,16 +113,7 @@ def as_dates(values: Values, variable: xr.Variable, what: str) -> np.ndarray:
             f"{what} cannot be read as dates in {attrs['units']!r}. Open the file with "
             "xarray.open_dataset(..., decode_times=False) to use its times as numbers."
         ) from None
-    if getattr(known[0], "calendar", None) in ("standard", "proleptic_gregorian"):
+    if known.dtype.kind == "O":
         known = np.array([each.isoformat() for each in known], dates.dtype)  # as after 2262
-    refuse_calendars(known, what)
     dates[~values.missing] = known
     return dates
-
-
-def refuse_calendars(array: np.ndarray, what: str) -> None:
-    if array.dtype.kind == "O" and array.size and hasattr(array.flat[0], "calendar"):
-        raise InputError(
-            f"{what} has dates in the {array.flat[0].calendar} calendar. Open the file with "
-            "xarray.open_dataset(..., decode_times=False) to use its times as numbers."
-        )

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import re
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
@@ -17,13 +19,10 @@ from xmed._io.cells.dates import is_date
 from xmed._io.cells.labels import is_text, present, without_missing
 from xmed._io.cells.typed import to_arrow
 from xmed._io.chunks import Chunk, NameIndex
-from xmed._io.formats.cf_values import (
-    as_dates,
-    counts_from_date,
-    refuse_calendars,
-    values_of,
-)
+from xmed._io.formats import cf_calendars
+from xmed._io.formats.cf_values import Values, as_dates, counts_from_date, values_of
 from xmed._io.options import ReadOptions, flag
+from xmed._io.study.marks import BASELINE
 
 ID_NAMES = ("id", "subject")
 _DEPTH_NAMES = ("z", "depth", "altitude")
@@ -38,8 +37,8 @@ class View:
     dataset: xr.Dataset
     source: str
     read_options: ReadOptions
-    block_size: int | None
     is_stored: bool = False  # as in a file: dates are still numbers
+    is_copy: bool = False  # of a remote or packed file, and gone once it is closed
 
     @cached_property
     def _names(self) -> tuple[list[Hashable], NameIndex]:
@@ -103,7 +102,14 @@ class View:
     def holds_dates(self, name: Hashable) -> bool:
         variable = self.variable(name)
         decoded = variable.dtype.kind == "M" or " since " in str(variable.encoding.get("units"))
-        return decoded or counts_from_date(variable)
+        return decoded or counts_from_date(variable) or self._calendar(name) is not None
+
+    def _calendar(self, name: Hashable) -> str | None:
+        return cf_calendars.calendar_of(self.variable(name), self.is_stored)
+
+    @property
+    def _time_unit(self) -> str:
+        return self.read_options.time_unit or "day"
 
     def _is_depth(self, name: Hashable) -> bool:
         """A pressure must show that it is a vertical coordinate, and not that of blood."""
@@ -125,13 +131,19 @@ class View:
         numeric = (name for name in candidates if variables[name].dtype.kind in "iufb")
         return {str(n): n for n in numeric if n not in ancillary and not self.holds_dates(n)}
 
-    def cells(self, name: Hashable, part: xr.Variable) -> tuple[pa.Array, int]:
+    def cells(
+        self, name: Hashable, part: xr.Variable, *, is_time: bool = False
+    ) -> tuple[pa.Array, int]:
         """A part of a variable, flattened, and how many of its values were out of range."""
         values, what = values_of(part), f"{name!r} of {self.source}"
+        calendar, units = self._calendar(name), part.attrs.get("units")
+        if calendar and is_time:
+            values = cf_calendars.as_elapsed(values, units, calendar, self._time_unit, what)
+        elif calendar:
+            values = cf_calendars.as_written(values, units, calendar)
+        elif self.is_stored and values.array.dtype.kind in "iuf" and counts_from_date(part):
+            values = values._replace(array=as_dates(values, part, what))
         array, missing = values.array.ravel(), values.missing.ravel()
-        refuse_calendars(array, what)
-        if self.is_stored and array.dtype.kind in "iuf" and counts_from_date(part):
-            array = as_dates(values, part, what).ravel()
         cells = to_arrow(array)
         if missing.any():
             cells = pc.if_else(missing, None, cells)
@@ -140,12 +152,16 @@ class View:
         return cells, values.out_of_range
 
     def chunk(
-        self, columns: dict[str, tuple[pa.Array, int]], rows: Any, keys: dict[str, Hashable]
+        self,
+        columns: dict[str, tuple[pa.Array, int]],
+        rows: Any,
+        keys: dict[str, Hashable],
+        times: Collection[str] = (roles.WHEN, roles.ORIGIN),
     ) -> Chunk:
         """`columns` are as `cells` gives them, and `keys` says which variable each is from."""
         table = pa.table({role: cells for role, (cells, _) in columns.items()})
         units = {
-            role: str(self.variable(key).attrs.get("units") or "")
+            role: self._units(key, role in times)
             for role, key in keys.items()
             if not is_date(table[role])
         }
@@ -161,7 +177,29 @@ class View:
             blanked={(_OUT_OF_RANGE, str(keys[r]), place): n for r, n in counts.items() if n},
         )
 
-    def subjects(self, dim: Hashable, structure: set[Hashable]) -> Chunk:
+    def _units(self, name: Hashable, is_time: bool) -> str:
+        if calendar := self._calendar(name):
+            return cf_calendars.counted_in(calendar, self._time_unit) if is_time else ""
+        return str(self.variable(name).attrs.get("units") or "")
+
+    def with_fixed_origin(self, chunk: Chunk, column: str, time: Hashable) -> Chunk:
+        """An origin that is one date of the times' own calendar becomes a column of numbers."""
+        date = self.read_options.origin_column or ""
+        calendar = self._calendar(time) if re.match(r"\d{4}-\d\d-\d\d", date) else None
+        if calendar is None or self.has(date):
+            return chunk
+        zeros = Values(np.zeros(len(chunk)), np.zeros(len(chunk), bool), 0)
+        what, unit = f"The origin {date!r}", self._time_unit
+        start = cf_calendars.as_elapsed(zeros, f"days since {date}", calendar, unit, what)
+        return replace(chunk, table=chunk.table.append_column(column, pa.array(start.array)))
+
+    def subjects(
+        self,
+        dim: Hashable,
+        structure: set[Hashable],
+        time: Hashable,
+        changing: Collection[Hashable],
+    ) -> Chunk:
         """The ids and covariates along `dim`. With none named, every variable there is one."""
         read_options = self.read_options
         own = [name for name in self.on(dim) if name not in structure]
@@ -175,21 +213,28 @@ class View:
                 f"them, or name the dimension {dim!r} to number the subjects."
             )
         keys = {roles.COVARIATE + str(name): name for name in own if name != key and distinct}
-        if read_options.covariates:
-            asked = [name for name in read_options.covariates if self._has(name)]
-            keys = {roles.COVARIATE + name: self.find(name) for name in asked}
-        if read_options.origin_column and self._has(read_options.origin_column):
+        asked = {roles.COVARIATE + n: self.find(n) for n in read_options.covariates if self.has(n)}
+        asked = {role: name for role, name in asked.items() if name not in changing}
+        if read_options.where or BASELINE in read_options.covariates:  # to be chosen from later
+            keys = {role: name for role, name in keys.items() if name not in asked.values()} | asked
+        elif read_options.covariates:
+            keys = asked
+        if read_options.origin_column and self.has(read_options.origin_column):
             keys[roles.ORIGIN] = self.find(read_options.origin_column)
         for name in keys.values():
             self.require_dims(name, [{dim}], "one value for each subject")
-        columns = {role: self.cells(name, self.variable(name)) for role, name in keys.items()}
+        columns = {
+            role: self.cells(name, self.variable(name), is_time=role == roles.ORIGIN)
+            for role, name in keys.items()
+        }
         chunk = self.chunk(
             {roles.ID: (ids, 0), **columns}, range(len(ids)), {roles.ID: key, **keys}
         )
+        chunk = self.with_fixed_origin(chunk, roles.ORIGIN, time)
         numbered = key not in self.dataset.variables
         return replace(chunk, header=[str(name) for name in own], numbered=numbered)
 
-    def _has(self, name: str) -> bool:
+    def has(self, name: str) -> bool:
         known, index = self._names
         position = index.find(name)
         return position is not None and known[position] in self.dataset.variables

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xmed._cohort import layout
 from xmed._errors import InputError, suggesting_keywords
+from xmed._io.ingest.array_outcomes import array_roles, held_arrays
 from xmed._io.ingest.assemble import assemble_whole
 from xmed._io.ingest.convert import Tally
 from xmed._io.ingest.naming import code_variables, name_variables, report
@@ -137,7 +138,10 @@ def from_xarray(
     sheet: str | None = None,
     storage_options: Mapping[str, object] | None = None,
 ) -> xr.Dataset:
-    """Make a cohort in memory from (subject, time) arrays or a CF ragged dataset.
+    """Make a cohort from (subject, time) arrays, arrays along samples, or a CF ragged dataset.
+
+    An outcome may have further dimensions, such as `protein` or `lat` and `lon`, which it keeps
+    with their coordinates. If it is in Dask or in a file, it stays lazy. All else is loaded.
 
     The keywords not listed here are those of `ingest`. Those for wide and event tables are
     refused, and those for text files and sheets apply only to a `covariate_table`.
@@ -145,10 +149,10 @@ def from_xarray(
     Args:
         data: A DataArray, a Dataset, or the path or URL of a netCDF file or zarr store. Ragged
             data may be contiguous or indexed. NaN in a (subject, time) array is a gap.
-        subject: The variable of ids, or the dimension of subjects. Default: by `cf_role`.
+        subject: The variable of ids, or the dimension of subjects. Default: by `cf_role` or name.
         time: The variable that orders a subject's readings. Default: time, or else depth.
         values: One or more outcomes. Default: every variable of numbers along the readings.
-        covariates: Variables along the subjects. Default: all of them.
+        covariates: Variables along the subjects or samples. Default: all but the outcomes.
 
     Examples:
         >>> import xarray as xr
@@ -174,11 +178,15 @@ def in_memory(source: Source) -> xr.Dataset:
     block = assemble_whole(tables, study)
     tally += block.tally
     require_subjects(study, tally)
+    names = name_variables(study, tally)
+    positions = {role: block.arrays[role] for role in array_roles(study)}
+    arrays, coordinates = held_arrays(source, names, positions)
     # The fast path keeps text as NumPy objects, where xarray would ask pandas to infer a type.
     variables = {
         named.name: xr.Variable((named.dim,), block.arrays[role], named.attrs, fastpath=True)
-        for role, named in name_variables(study, tally).items()
+        for role, named in names.items()
     }
+    variables |= arrays
     for name, array in code_variables(study.columns, block.code_counts).items():
         variables[name] = xr.Variable((layout.CODES,), array, fastpath=True)
-    return layout.remembering_order(xr.Dataset(variables, attrs=report(study, tally)))
+    return layout.remembering_order(xr.Dataset(variables, coordinates, report(study, tally)))

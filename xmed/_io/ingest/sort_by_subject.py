@@ -14,7 +14,7 @@ from xmed._io.chunks import Chunk, rows_per_chunk
 from xmed._io.files import File
 from xmed._io.ingest.assemble import CohortPart, assemble
 from xmed._io.ingest.convert import Tally, typed_ids
-from xmed._io.ingest.spill import Spilled, load_chunks, load_tables, put_chunks, put_tables
+from xmed._io.ingest.spill import load_chunks, load_tables, put_chunks, put_tables, spill
 from xmed._io.source import Source, SourcePart
 from xmed._io.study.changing import changing_columns
 from xmed._io.study.converting import convert_chunk
@@ -183,4 +183,4 @@ def _gather(index: ScratchArray, study: Study, changing: list[str], scratch: Scr
         for url, start, stop in index.load().tolist()
     ]
     block = assemble([table for each in stored for table in load_tables(each)], study, changing)
-    return replace(block, arrays={r: Spilled(scratch, array) for r, array in block.arrays.items()})
+    return replace(block, arrays=spill(scratch, block.arrays))

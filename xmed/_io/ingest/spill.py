@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import fields
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
 import pyarrow as pa
 
-from xmed._io.chunks import Chunk
+from xmed._io.chunks import OUTCOME, Chunk
 from xmed._jobs.scratch import Scratch, ScratchArray
 
 _ROWS = "\0rows"
@@ -59,17 +59,38 @@ def load_chunks(stored: ScratchArray) -> Iterator[Chunk]:
         yield Chunk(table.replace_schema_metadata(), **details)
 
 
+@dataclass(frozen=True)
 class Spilled:
     """A one-dimensional array of any dtype in scratch."""
 
-    def __init__(self, scratch: Scratch, array: np.ndarray) -> None:
-        self.dtype, self.size = array.dtype, len(array)
-        if array.dtype.kind == "O":
-            self.stored = put_tables(scratch, [[pa.table([array], ["text"])]])[0]
-        else:
-            self.stored = scratch.put(array)
+    stored: ScratchArray
+    dtype: np.dtype
+    size: int
 
     def load(self, start: int, stop: int) -> np.ndarray:
         if self.dtype.kind == "O":
             return next(load_tables(self.stored))[0][start:stop].to_numpy()
         return self.stored.part(start, stop).load()
+
+
+def spill(scratch: Scratch, arrays: Mapping[str, np.ndarray]) -> dict[str, Spilled]:
+    """The outcomes share one file, in their order, since there may be thousands."""
+    outcomes = [role for role in arrays if role.startswith(OUTCOME)]
+    shared, spilled = scratch.put(np.concatenate([arrays[role] for role in outcomes])), {}
+    stored = {
+        role: shared.part(at * len(arrays[role]), (at + 1) * len(arrays[role]))
+        for at, role in enumerate(outcomes)
+    }
+    for role, array in arrays.items():
+        if array.dtype.kind == "O":
+            stored[role] = put_tables(scratch, [[pa.table([array], ["text"])]])[0]
+        elif role not in stored:
+            stored[role] = scratch.put(array)
+        spilled[role] = Spilled(stored[role], array.dtype, len(array))
+    return spilled
+
+
+def load_side_by_side(outcomes: Sequence[Spilled]) -> np.ndarray:
+    """Neighbouring outcomes of one call of `spill`, as the columns of a matrix."""
+    first, last = outcomes[0].stored, outcomes[-1].stored
+    return first.part(0, last.stop - first.start).load().reshape(len(outcomes), -1).T

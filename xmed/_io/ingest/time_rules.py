@@ -91,6 +91,8 @@ def settle_timing(
         zero, attrs["origin"] = _fixed_origin(found, read_options, kind), read_options.origin_column
     elif kind == DATE and read_options.origin == CALENDAR:
         attrs["origin"] = "1970-01-01"
+    elif epoch := _epoch_of_calendar(found):
+        attrs["origin"] = epoch
     elif kind == DATE:
         raise InputError(
             f"Column {name!r} holds dates, so say where time starts with {flag('origin')}: "
@@ -104,6 +106,12 @@ def settle_timing(
     orders = {column: date_order(found, column, read_options, notes) for column in dated}
     needs_day = _needs_day(found, read_options, notes, remarks)
     return Timing(kind, unit, origin, zero, attrs, None, orders, needs_day)
+
+
+def _epoch_of_calendar(found: Evidence) -> str:
+    """Dates in a model's calendar come as numbers, whose unit says where they start."""
+    units = (unit for unit in found.units.get(roles.WHEN, ()) if unit.endswith(" calendar"))
+    return next(units, "").partition(" since ")[2]
 
 
 def _check_origin_kind(found: Evidence, read_options: ReadOptions, time_kind: str) -> None:

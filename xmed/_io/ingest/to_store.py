@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import itertools
 import os
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 
@@ -11,9 +12,11 @@ import xarray as xr
 
 from xmed._cohort import layout
 from xmed._errors import suggesting_keywords
-from xmed._io.ingest.naming import code_variables, name_variables, report
+from xmed._io.chunks import OUTCOME
+from xmed._io.ingest.array_outcomes import array_roles, store_arrays
+from xmed._io.ingest.naming import Named, code_variables, name_variables, report
 from xmed._io.ingest.sort_by_subject import sorted_blocks
-from xmed._io.ingest.spill import Spilled
+from xmed._io.ingest.spill import Spilled, load_side_by_side
 from xmed._io.options import (
     Bounds,
     DateOrder,
@@ -30,7 +33,7 @@ from xmed._io.options import (
 from xmed._io.source import Source, Tables, open_source
 from xmed._io.store.arrays import Place, StoredArray
 from xmed._io.store.cohorts import open_cohort
-from xmed._io.store.pending import pending_store, place_of
+from xmed._io.store.pending import PendingStore, in_stacks, pending_store, place_of
 from xmed._io.study.wording import require_subjects
 from xmed._jobs.runner import Job, Runner
 from xmed._jobs.scratch import require_visible, scratch_folder
@@ -153,17 +156,15 @@ def ingest_source(source: Source, place: Place, overwrite: bool) -> xr.Dataset:
     with pending_store(place, overwrite, runner) as pending, scratch_folder(runner) as scratch:
         study, blocks, tally = sorted_blocks(source, runner, scratch)
         require_subjects(study, tally)
-        jobs: list[Job] = []
-        for role, named in name_variables(study, tally).items():
-            pieces = [block.arrays[role] for block in blocks]
-            shape = (sum(piece.size for piece in pieces),)
-            dtype = np.result_type(*{piece.dtype for piece in pieces})
-            is_id = named.name == layout.SUBJECT
-            array = pending.add(
-                named.name, [named.dim], shape, dtype, named.attrs, coordinate=is_id
-            )
-            jobs += _write_jobs(array, pieces)
-        runner.run("write", jobs)
+        names, arrays = name_variables(study, tally), array_roles(study)
+        pieces = {role: [block.arrays[role] for block in blocks] for role in names}
+        columns = {role: named for role, named in names.items() if role not in arrays}
+        runner.run("write", list(_column_jobs(pending, columns, pieces)))
+        positions = {
+            role: np.concatenate([piece.load(0, piece.size) for piece in pieces[role]])
+            for role in arrays
+        }
+        store_arrays(source, names, positions, pending, runner, scratch)
         counts = np.sum([block.code_counts for block in blocks], axis=0)
         for name, data in code_variables(study.columns, counts).items():
             pending.add(name, [layout.CODES], data.shape, data.dtype, {}).write(
@@ -173,18 +174,42 @@ def ingest_source(source: Source, place: Place, overwrite: bool) -> xr.Dataset:
     return open_cohort(place.url, place.options)
 
 
-def _write_jobs(array: StoredArray, pieces: list[Spilled]) -> Iterator[Job]:
+def _column_jobs(
+    pending: PendingStore, names: Mapping[str, Named], pieces: Mapping[str, list[Spilled]]
+) -> Iterator[Job]:
     """A job for each chunk of the store, with the parts of the sorted blocks that fall in it."""
-    edges = np.cumsum([0, *(piece.size for piece in pieces)])
-    for (span,) in array.regions():
-        first, last = np.searchsorted(edges, [span.start, span.stop - 1], "right") - 1
-        parts = [
-            (pieces[at], max(0, span.start - edges[at]), min(span.stop, edges[at + 1]) - edges[at])
-            for at in range(first, last + 1)
-            if pieces[at].size
-        ]
-        yield Job("write", _write, array, span, parts)
+    taken = {named.name for named in names.values()}
+    for run in in_stacks(names, lambda role: role.startswith(OUTCOME)):
+        named, first = names[run[0]], pieces[run[0]]
+        edges = np.cumsum([0, *(piece.size for piece in first)]).tolist()
+        if len(run) > 1:
+            attrs = {names[role].name: names[role].attrs for role in run}
+            array = pending.add_stack(attrs, edges[-1], taken)
+        else:
+            dtype = np.result_type(*{piece.dtype for piece in first})
+            is_id = named.name == layout.SUBJECT
+            array = pending.add(
+                named.name, [named.dim], (edges[-1],), dtype, named.attrs, coordinate=is_id
+            )
+        for rows, *chosen in array.regions():
+            own = run[chosen[0]] if chosen else run
+            parts = [
+                (
+                    [pieces[role][at] for role in own],
+                    max(0, rows.start - start),
+                    min(rows.stop, stop) - start,
+                )
+                for at, (start, stop) in enumerate(itertools.pairwise(edges))
+                if max(start, rows.start) < min(stop, rows.stop)
+            ]
+            yield Job("write", _write, array, (rows, *chosen), parts)
 
 
-def _write(array: StoredArray, span: slice, parts: list[tuple[Spilled, int, int]]) -> None:
-    array.write((span,), np.concatenate([piece.load(start, stop) for piece, start, stop in parts]))
+def _write(
+    array: StoredArray, region: tuple[slice, ...], parts: list[tuple[list[Spilled], int, int]]
+) -> None:
+    if array.ndim == 1:
+        blocks = [piece.load(start, stop) for [piece], start, stop in parts]
+    else:
+        blocks = [load_side_by_side(columns)[start:stop] for columns, start, stop in parts]
+    array.write(region, np.concatenate(blocks))

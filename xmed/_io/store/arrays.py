@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from xmed._errors import InputError
 
 CHUNK = 2**20
+_FEWEST_CELLS = 32  # in a chunk, where there are so many
 # Each array carries the id of the write that made it, so a replaced store is noticed.
 _WRITE_ID = "xmed_write_id"
 _CF_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
@@ -87,13 +89,16 @@ class StoredArray:
             overwrite=True,
         )
 
-    def regions(self) -> list[tuple[slice, ...]]:
-        """The slices of each chunk, in C order."""
-        sides = [
+    def sides(self) -> list[list[slice]]:
+        """The spans of the chunks along each dimension."""
+        return [
             [slice(start, min(start + step, size)) for start in range(0, size, step)]
             for size, step in zip(self.shape, self.chunks, strict=True)
         ]
-        return list(itertools.product(*sides))
+
+    def regions(self) -> list[tuple[slice, ...]]:
+        """The slices of each chunk, in C order."""
+        return list(itertools.product(*self.sides()))
 
     def write(self, region: tuple[slice, ...], block: np.ndarray) -> None:
         """Write whole chunks only: two tasks that shared one would lose each other's part."""
@@ -174,9 +179,17 @@ def _has_its_length(fs: Any, file: str) -> bool:
 
 
 def chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Chunks of at most CHUNK elements."""
-    chunks, room = [], CHUNK
-    for size in reversed(shape):
-        chunks.append(max(1, min(size, room)))
-        room //= chunks[-1]
-    return tuple(reversed(chunks))
+    """Chunks of at most CHUNK elements, long in the first dimension and narrow in the others.
+
+    A screen takes all the readings of some cells. Those of a chunk are neighbours in C order.
+    """
+    if not shape:
+        return ()
+    cells = min(math.prod(shape[1:]), _FEWEST_CELLS)
+    rows = max(1, min(shape[0], CHUNK // max(1, cells)))
+    chunks, room = [], CHUNK // rows
+    for size in reversed(shape[1:]):
+        pieces = max(1, math.ceil(size / max(1, room)))
+        chunks.append(max(1, math.ceil(size / pieces)))
+        room = room // chunks[-1] if pieces == 1 else 1
+    return (rows, *reversed(chunks))

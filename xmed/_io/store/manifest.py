@@ -13,7 +13,7 @@ from xmed._errors import InputError
 from xmed._io.store.arrays import Place, damaged
 from xmed._io.store.folders import METADATA
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "xmed"
 
 
@@ -61,10 +61,10 @@ def finished_root(place: Place) -> dict[str, Any]:
             "with xmed ingest, or read other ragged data with xmed.from_xarray."
         )
     manifest = attrs[MANIFEST]
-    if manifest["format_version"] != FORMAT_VERSION:
+    if manifest["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"The store {place.url} has format version {manifest['format_version']}, and this "
-            f"xmed reads version {FORMAT_VERSION}. Upgrade xmed, or ingest the data again."
+            f"xmed reads up to version {FORMAT_VERSION}. Upgrade xmed, or ingest the data again."
         )
     if not manifest.get("complete"):
         raise InputError(f"Writing of the store {place.url} never finished. Ingest it again.")

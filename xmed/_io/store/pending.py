@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from xmed._cohort.layout import OBS
 from xmed._errors import InputError, warn
 from xmed._io.store.arrays import Place, StoredArray, chunk_shape
 from xmed._io.store.folders import (
@@ -23,6 +25,18 @@ from xmed._io.store.folders import (
 from xmed._io.store.manifest import MANIFEST, as_json, read_root, write_root
 from xmed._jobs.runner import Runner
 from xmed._jobs.scratch import absolute_url, require_visible
+
+_Name = TypeVar("_Name")
+
+# More neighbouring columns of floats than this share one array.
+_MOST_SEPARATE_COLUMNS = 100
+
+
+def in_stacks(names: Iterable[_Name], fits: Callable[[_Name], bool]) -> Iterator[list[_Name]]:
+    """The names in order, each alone unless it is in a long run of those that fit a stack."""
+    for fitting, run in itertools.groupby(names, fits):
+        own = list(run)
+        yield from [own] if fitting and len(own) > _MOST_SEPARATE_COLUMNS else ([n] for n in own)
 
 
 def place_of(location: Any, storage_options: Mapping[str, Any] | None) -> Place:
@@ -51,7 +65,9 @@ class PendingStore:
         attrs: Mapping[Any, Any],
         *,
         coordinate: bool = False,
+        **facts: Any,
     ) -> StoredArray:
+        """`facts` are further fields of its entry in the manifest."""
         key = _free_key(name, self._taken)
         array = StoredArray(self.place, key, self.write_id, shape, chunk_shape(shape), dtype)
         self.variables[name] = {
@@ -62,9 +78,27 @@ class PendingStore:
             "dtype": dtype.str,
             "coordinate": coordinate,
             "attrs": as_json(attrs),
+            **as_json(facts),
         }
         array.create(dims, as_json(attrs))
         return array
+
+    def add_stack(
+        self, columns: Mapping[str, Mapping[Any, Any]], n_readings: int, taken: Container[Any]
+    ) -> StoredArray:
+        """One array for columns of floats, given by their names and attributes.
+
+        Its own name, and that of the coordinate which labels it for plain xarray, avoid `taken`.
+        """
+        name, dim = "columns", "column"
+        while any(each in taken or each in self.variables for each in (name, dim)):
+            name, dim = f"{name}_", f"{dim}_"
+        labels = np.array(list(columns), object)
+        self.add(dim, [dim], labels.shape, labels.dtype, {}, labels_stack=True).write(
+            (slice(None),), labels
+        )
+        shape = (n_readings, len(columns))
+        return self.add(name, [OBS, dim], shape, np.dtype(float), {}, columns=list(columns.items()))
 
     @property
     def keys(self) -> set[str]:

@@ -46,7 +46,9 @@ def test_the_words_say_who_is_higher_and_by_how_much(result):
     low, high = (f"{-100 * end:.1f}" for end in result.effect_interval[::-1])
     size = f"{-100 * result.effect:.1f} centile points (of 100; 95% interval {low} to {high})"
     assert f"The level differs. On average g = b is higher than g = a by {size}" in words(result)
-    assert "Only age and sex were adjusted for" in words(result)
+    assert "If the groups were not randomised, other differences besides age and sex" in words(
+        result
+    )
     assert "course differs" not in words(result)
 
 
@@ -70,7 +72,8 @@ def test_the_words_do_not_dwell_on_what_a_plain_shift_brings_with_it():
     in_x = (cohort["group"] == "x").values.repeat(cohort["rowsize"])
     result = xmed.score_test(cohort.assign(value=cohort["value"] + 0.3 * in_x), "value", "group")
     assert result.parts["shape"] < 0.001
-    assert "only slightly beside the level" in words(result)
+    assert result.differs_in == ("level",)
+    assert "but not clearly more than a shift would give" in words(result)
     assert "as in its spread" not in words(result)
 
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import xarray as xr
 
 from xmed._api.refusals import refusing_other_options
 from xmed._api.score_result import ScoreResult
 from xmed._api.types import Label, Name, Names, Time
+from xmed._cohort.covariates import with_categories
 from xmed._cohort.select import select_where
 from xmed._results.methods import SCORE
 from xmed._results.provenance import finished, time_attributes
@@ -25,6 +27,8 @@ def score_test(
     domain: Sequence[Time] | None = None,
     *,
     where: str | Sequence[str] | None = None,
+    reference: Label | None = None,
+    categorical: Names | None = None,
 ) -> ScoreResult:
     """Test whether groups have the same distribution at every time, given covariates.
 
@@ -44,8 +48,12 @@ def score_test(
             reading at or before time zero, and only later readings are then tested.
         cluster: The covariate that names sets of dependent subjects, such as wards, families
             or matched pairs.
-        domain: `(start, stop)` of the readings to test, ends included. Default: all.
+        domain: `(start, stop)` of the readings to test, ends included, so `(52, 52)` tests one
+            visit. Default: all.
         where: Conditions on covariates that subjects must meet, such as "age >= 65".
+        reference: The group that each of the others is set against, such as "placebo". Default:
+            every pair is compared, and an effect is the earlier group's minus the later one's.
+        categorical: Covariates whose numbers are codes, such as a site's, and not amounts.
 
     Raises:
         InputError: If the data or the settings cannot be used. It is a `ValueError`.
@@ -53,16 +61,18 @@ def score_test(
     Examples:
         >>> cohort = xmed.simulate(300, 300, example=2, rng=0)
         >>> result = xmed.score_test(cohort, "value", "group")
-        >>> [part for part, pvalue in result.parts.items() if pvalue < 0.05]
-        ['shape']
+        >>> result.differs_in
+        ('shape',)
     """
     from xmed._results.score.dataset import as_dataset
     from xmed._run.score.settings import ScoreSettings
     from xmed._run.score.test import run_score_test
 
     settings = ScoreSettings.checked(cohort, group, adjust, cluster, domain)
-    cohort = select_where(cohort, where)
+    settings = replace(settings, reference=reference)
+    cohort = with_categories(select_where(cohort, where), categorical)
     found = run_score_test(cohort, value, group, groups, settings)
     result = as_dataset(found, time_attributes(cohort))
     arguments = {"value": found.outcome.name, **settings.as_arguments(), "where": where}
+    arguments["categorical"] = categorical
     return ScoreResult(finished(result, cohort, "score_test", arguments))

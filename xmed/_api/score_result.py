@@ -12,8 +12,8 @@ from xmed._api.base_result import BaseResult
 from xmed._choices import PARTS
 from xmed._results.methods import SCORE
 from xmed._results.score import text, words
+from xmed._results.score.intervals import intervals
 from xmed._results.score.screen_text import json_fields
-from xmed._results.text import stretches
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -26,8 +26,10 @@ Panel = Literal["quantiles", "effect", "balance", "subjects"]
 class ScoreResult(BaseResult):
     """What `score_test` returns. It holds no subject's id or readings.
 
-    A centile is a reading's rank among those of its time, from 0 to 1. Effects are the first
-    group's mean centile less the second's; `pairwise` has those of other groups.
+    A centile is a reading's rank among those of its time, from 0 to 1. An effect is one
+    group's mean centile minus another's: the first's minus the second's, or with a `reference`,
+    each other group's minus its. With three or more groups, `effect` and its error, interval and
+    p-value are those of the first row of `pairwise`.
 
     Examples:
         >>> result = xmed.score_test(xmed.simulate(50, 50, rng=0), "value", "group")
@@ -57,6 +59,14 @@ class ScoreResult(BaseResult):
         return dict(zip(PARTS, self._dataset["part_pvalue"].values.tolist(), strict=True))
 
     @property
+    def differs_in(self) -> tuple[str, ...]:
+        """Which of "level", "course" and "shape" can be claimed to differ, at level 0.05.
+
+        Course and shape count only where they differ by more than a shift would give.
+        """
+        return words.differs_in(self._dataset)
+
+    @property
     def effect(self) -> float:
         """The difference in mean centile. Without covariates it estimates P(X > Y) - 1/2."""
         return words.first_effect(self._dataset)[0]
@@ -72,6 +82,14 @@ class ScoreResult(BaseResult):
         return words.first_effect(self._dataset)[1:]
 
     @property
+    def effect_pvalue(self) -> float:
+        """The effect's own p-value: at most 0.05 just when its interval leaves out zero.
+
+        It is NaN in a result that was saved in format 2.
+        """
+        return float(self._dataset["pair_effect_pvalue"][0])
+
+    @property
     def curves(self) -> xr.Dataset:
         """Over time: `effect`, `effect_error`, the simultaneous band `effect_low` to
         `effect_high`, `differs`, `quantiles` and `subjects_in_window`.
@@ -84,8 +102,12 @@ class ScoreResult(BaseResult):
 
     @property
     def intervals(self) -> list[tuple[float, float]]:
-        """The stretches of time where the effect's band leaves out zero."""
-        return stretches(self._dataset["time"], self._dataset["differs"][0])
+        """The stretches of time over which one group of any pair is clearly the higher.
+
+        Each begins and ends where the effect's band leaves out zero, and runs through dips in which
+        the effect keeps its sign and about half its size. `pairwise` has each pair's own.
+        """
+        return intervals(self._dataset)
 
     @property
     def pairwise(self) -> pd.DataFrame:
@@ -129,9 +151,11 @@ class ScoreResult(BaseResult):
         return {
             "log10_pvalue": self.log10_pvalue,
             "parts": self.parts,
+            "differs_in": self.differs_in,
             "effect": self.effect,
             "effect_error": self.effect_error,
             "effect_interval": self.effect_interval,
+            "effect_pvalue": self.effect_pvalue,
             "effect_over_time": curve.to_dataframe().reset_index().to_dict("records"),
             **json_fields(dataset),
             "n_clusters": dataset.attrs["n_clusters"] or None,

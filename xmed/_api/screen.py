@@ -10,6 +10,7 @@ import xarray as xr
 from xmed._api.refusals import refuse_other_options
 from xmed._api.types import Duration, Label, Name, Names, Time, Times
 from xmed._choices import Kernel, KernelAlias, MethodName, TimeWeighting
+from xmed._cohort.covariates import with_categories
 from xmed._cohort.select import select_where
 from xmed._errors import InputError
 from xmed._results.methods import method_called
@@ -37,6 +38,8 @@ def screen(
     strata: Names | None = None,
     adjust: Names | None = None,
     cluster: Name | None = None,
+    reference: Label | None = None,
+    categorical: Names | None = None,
 ) -> xr.Dataset:
     """Run `med_test` or `score_test` on many outcomes, and adjust for their number.
 
@@ -50,7 +53,7 @@ def screen(
         n_resamples: The most resamples for one outcome. Default: 40 for each outcome, and at
             least 999.
         method: "permutation" or "bootstrap" for `med_test`, or "score" for `score_test`, which
-            alone takes `adjust` and `cluster`.
+            alone takes `adjust`, `cluster` and `reference`.
 
     Returns:
         A Dataset over `outcome`, in order of p-value. An outcome that could not be tested has a
@@ -77,10 +80,10 @@ def screen(
         (name for name, given in arguments.items() if _is_set(given, usual.get(name))), chosen
     )
     names = None if values is None else checks.as_names(values)
-    cohort = select_where(cohort, where)
+    cohort = with_categories(select_where(cohort, where), categorical)
     found = chosen.screen_run.run_screen(cohort, names, int(fewest), arguments)
     own = {"values": names and list(map(str, names)), "where": where, "min_subjects": int(fewest)}
-    own |= {"method": method, **found.settings.as_arguments()}
+    own |= {"method": method, "categorical": categorical, **found.settings.as_arguments()}
     return finished(chosen.screen_dataset.as_dataset(found), cohort, "screen", own)
 
 

@@ -77,6 +77,11 @@ _OPTIONS = [
         metavar="COVARIATE",
         help="For the score test: what names wards, families or matched pairs.",
     ),
+    click.option(
+        "--reference",
+        metavar="GROUP",
+        help="For the score test: the group that the others are set against, such as placebo.",
+    ),
     click.option("--strata", multiple=True, help="Permute within this covariate. Repeatable."),
     click.option("--seed", "rng", type=click.IntRange(min=0), help="Default: drawn, and reported."),
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object."),

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xmed._choices import PARTS
 from xmed._errors import InputError
+from xmed._stats.multiplicity import LEVEL
+from xmed._stats.stretches import runs
 
-RESULT_STAMP, RESULT_VERSION = "xmed_result_version", 2
-SCREEN_STAMP, SCREEN_VERSION = "xmed_screen_version", 2
+RESULT_STAMP, RESULT_VERSION = "xmed_result_version", 3
+SCREEN_STAMP, SCREEN_VERSION = "xmed_screen_version", 3
 
 
 def labels_array(labels: Sequence[Any]) -> np.ndarray:
@@ -36,10 +39,52 @@ def require_stamp(result: Any, stamp: str, version: int, what: str) -> None:
 
 
 def upgraded(result: xr.Dataset) -> xr.Dataset:
-    """A result or a screen in the current format. Version 1 never detrended or weighted."""
+    """A result or a screen in the current format."""
     stamp = SCREEN_STAMP if SCREEN_STAMP in result.attrs else RESULT_STAMP
-    if result.attrs[stamp] != 1:
+    if result.attrs[stamp] == 1:
+        result = _from_format_1(result, stamp)
+    if result.attrs[stamp] == 2:
+        upgrade = _score_from_format_2 if result.attrs["test"] == "score" else _med_from_format_2
+        result = upgrade(result).assign_attrs({stamp: 3})
+    return result
+
+
+def _med_from_format_2(result: xr.Dataset) -> xr.Dataset:
+    """It did not keep the times of the visits, so its intervals end at grid times."""
+    if "outcome" in result.dims:
+        return result.assign(caution=xr.full_like(result["outcome"], "", object))
+    found = runs(result["differs"].values) if "differs" in result else []
+    intervals = [result["time"].values[list(ends)].tolist() for ends in found]
+    return result.assign_attrs(intervals=json.dumps(intervals))
+
+
+def _score_from_format_2(result: xr.Dataset) -> xr.Dataset:
+    """It has no p-value of the effect, and did not ask whether a shift explains the other parts.
+
+    So where the level differs, nothing else is claimed.
+    """
+    result = result.assign_attrs(reference="null", shift_checked=0)
+    is_screen = "outcome" in result.dims
+    prefix, adjusted = ("", "pvalue_bh") if is_screen else ("pair_", "pair_pvalue_holm")
+    if not {adjusted, *(f"{prefix}pvalue_{part}" for part in PARTS)} <= set(result):
+        return result  # the user has dropped some of a screen's variables
+    pvalues = np.transpose([result[f"{prefix}pvalue_{part}"].values for part in PARTS])
+    claims = [_safe_claims(*row) for row in zip(pvalues, result[adjusted].values, strict=True)]
+    result[f"{prefix}effect_pvalue"] = xr.full_like(result[adjusted], np.nan)
+    result[f"{prefix}differs_in"] = (result[adjusted].dims, np.array(claims, object))
+    if is_screen:
         return result
+    overall = _safe_claims(result["part_pvalue"].values, float(result["pvalue"]))
+    return result.assign_attrs(differs_in=overall, binary=0, detrended="")
+
+
+def _safe_claims(of_parts: np.ndarray, pvalue: float) -> str:
+    found = [part for part, own in zip(PARTS, of_parts, strict=True) if max(pvalue, own) <= LEVEL]
+    return "level" if "level" in found else ", ".join(found)
+
+
+def _from_format_1(result: xr.Dataset, stamp: str) -> xr.Dataset:
+    """It never detrended or weighted."""
     permuted = result.attrs["method"] == "permutation"
     result = result.assign_attrs(
         {stamp: 2},

@@ -73,6 +73,7 @@ MED = Method(
         "adjust": "resampling cannot adjust for covariates, though it can permute within strata",
         "cluster": "resampling takes subjects to be independent, though it can permute within "
         "strata",
+        "reference": "the energy distance has no direction, and every pair of groups is compared",
     },
     screen_columns=("effect_size", "n_resamples", "design", "detrend", "domain_rule", "weighting"),
     screen_plots=("ranking", "qq"),
@@ -82,7 +83,7 @@ SCORE = Method(
     package="score",
     tests=("score",),
     choices=("score",),
-    options=("adjust", "cluster"),
+    options=("adjust", "cluster", "reference"),
     refusal="does not apply to the score test: {reason}. Leave it out, or use med_test "
     "(--method permutation).",
     reasons={
@@ -95,7 +96,14 @@ SCORE = Method(
     },
     screen_columns=(
         *("effect", "effect_low", "effect_high", "log10_pvalue"),
-        *("pvalue_level", "pvalue_course", "pvalue_shape", "caution"),
+        *(
+            "pvalue_level",
+            "pvalue_course",
+            "pvalue_shape",
+            "caution",
+            "differs_in",
+            "effect_pvalue",
+        ),
     ),
     screen_plots=("forest", "ranking", "qq"),
     report_plots=("forest", "qq"),

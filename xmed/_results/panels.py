@@ -66,7 +66,7 @@ def name_rows(ax: Any, names: Sequence[str], width: int) -> None:
 
 
 def group_names(result: xr.Dataset) -> list[str]:
-    return [f"{result.attrs['group_name']} = {each}" for each in result["group"].values]
+    return [summary.group_label(result, each) for each in result["group"].values]
 
 
 def line(ax: Any, result: xr.Dataset, values: Any, **style: Any) -> Any:

@@ -12,6 +12,7 @@ import xarray as xr
 from xmed._cohort.definition import definition_without_ids
 from xmed._cohort.layout import TIME, user_name
 from xmed._cohort.notes import notes_without_ids
+from xmed._cohort.select import where_without_ids
 from xmed._errors import warn
 from xmed._results.format import stored_list
 from xmed._version import __version__
@@ -41,6 +42,9 @@ def finished(
     `arguments` are those besides the cohort and the groups. Any that are None are left out.
     """
     groups = {"group": result.attrs["group_name"], "groups": result["group"].values.tolist()}
+    if (where := arguments.get("where")) is not None:
+        conditions = where_without_ids(cohort, where)
+        arguments = {**arguments, "where": conditions[0] if isinstance(where, str) else conditions}
     first, *rest = arguments.items()
     lines = [
         f"    {name}={given!r},\n"

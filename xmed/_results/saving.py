@@ -193,11 +193,15 @@ def _is_netcdf(path: str | os.PathLike[str]) -> bool:
 
 
 def screen_table(screen: xr.Dataset) -> pd.DataFrame:
-    names = [name for name, each in screen.items() if each.dims == ("outcome",)]
-    table = pd.DataFrame({name: screen[name].values.tolist() for name in ["outcome", *names]})
-    for label, counts in zip(screen["group"].values, screen["n_subjects_in_group"].T, strict=True):
-        table[f"n_subjects_{label}"] = counts.values
-    return table
+    """The counts by group stand where their variable does, so that newer columns come last."""
+    columns = {"outcome": screen["outcome"].values.tolist()}
+    for name, each in screen.items():
+        if each.dims == ("outcome",):
+            columns[str(name)] = each.values.tolist()
+        elif name == "n_subjects_in_group":
+            by_group = zip(screen["group"].values, each.values.T, strict=True)
+            columns |= {f"n_subjects_{label}": counts for label, counts in by_group}
+    return pd.DataFrame(columns)
 
 
 def require_table_name(path: str | os.PathLike[str]) -> None:

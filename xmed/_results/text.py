@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -86,27 +86,66 @@ def resampling(result: xr.Dataset) -> str:
     return f"{kind} within {joined(strata)}" if strata else kind
 
 
-def stretches(times: xr.DataArray, marked: xr.DataArray) -> list[tuple[float, float]]:
-    """The first and the last time of each run of marked times."""
-    changes = np.flatnonzero(np.diff(marked.values, prepend=False, append=False))
-    listing = times.values.tolist()
-    return [(listing[start], listing[stop - 1]) for start, stop in changes.reshape(-1, 2)]
+def at_times(
+    result: xr.Dataset, stretches: Sequence[Sequence[float]], with_origin: bool = False
+) -> str:
+    """Stretches of time in words, such as "week 2 to 6" or "30 and 90 to 120 days"."""
+    name, units, origin = (result.attrs[f"time_{part}"] for part in ("name", "units", "origin"))
+    times = joined(" to ".join(_distinct_numbers(*ends)) for ends in stretches)
+    since = f" since {origin}" if with_origin and origin else ""
+    if units and (since or unit_name(name) != units):
+        plural = "s" if unit_name(units) == units and times != "1" else ""
+        return f"{times} {units}{plural}{since}"
+    return f"{name} {times}{since}"
 
 
-def spans(times: xr.DataArray, marked: xr.DataArray) -> str:
-    """Those runs in words; empty if there is none."""
-    return joined(
-        [
-            number(start) if start == stop else f"{number(start)} to {number(stop)}"
-            for start, stop in stretches(times, marked)
-        ]
-        or [""]
-    )
+def _distinct_numbers(start: float, stop: float) -> list[str]:
+    if start == stop:
+        return [number(start)]
+    ends = [number(start), number(stop)]
+    return [f"{start:.12g}", f"{stop:.12g}"] if ends[0] == ends[1] else ends
+
+
+def domain_text(result: xr.Dataset) -> str:
+    ends = result.attrs["domain_start"], result.attrs["domain_stop"]
+    return at_times(result, [ends], with_origin=True)
+
+
+def group_label(result: xr.Dataset, label: Any) -> str:
+    """A group's name in full, such as "diabetes = True"."""
+    return f"{result.attrs['group_name']} = {label}"
+
+
+def groups_text(result: xr.Dataset) -> str:
+    """All the groups compared, to follow "between"."""
+    labels = result["group"].values
+    if len(labels) == 2:
+        return joined(group_label(result, label) for label in labels)
+    return f"the groups of {result.attrs['group_name']} ({joined(labels)})"
+
+
+def confounding_caveat(adjusted_for: Sequence[str]) -> str:
+    """True of a trial as well, since the data do not say whether the groups were randomised."""
+    besides = f"besides {joined(adjusted_for)} " if adjusted_for else ""
+    return f"If the groups were not randomised, other differences {besides}may explain this."
+
+
+def left_out_row(counts: Mapping[str, Any], *more: str) -> dict[str, str]:
+    """The row that counts what was left out; none if nothing was."""
+    parts = [f"{what}: {int(count):,}" for what, count in counts.items() if count]
+    return {"left out": "; ".join([*parts, *more])} if parts or more else {}
 
 
 def group_table(result: xr.Dataset) -> pd.DataFrame:
-    columns = {head: result[name].values for name, head in _GROUP_COLUMNS.items() if name in result}
-    return pd.DataFrame({"group": [str(each) for each in result["group"].values], **columns})
+    columns = {
+        head: result[name].values
+        for name, head in _GROUP_COLUMNS.items()
+        if name in result and ("left out" not in head or result[name].any())
+    }
+    labels = [str(each) for each in result["group"].values]
+    table = pd.DataFrame({"group": labels, **columns})
+    name = result.attrs["group_name"]
+    return table if name in table else table.rename(columns={"group": name})
 
 
 def as_cells(table: pd.DataFrame) -> pd.DataFrame:
@@ -158,15 +197,15 @@ def laid_out(
     finding: str,
     with_warnings: bool,
 ) -> str:
-    """A test's result for the terminal."""
+    """A result for the terminal: the answer in words, then the numbers, then the settings."""
     warnings = stored_list(result, "warnings") if with_warnings else []
     blocks = [
         title,
+        paragraph(finding),
+        *(paragraph(warning, "Warning: ") for warning in warnings),
         named_rows(answers),
         *map(text_table, tables),
         named_rows(settings),
         definition(result),
-        paragraph(finding),
-        *(paragraph(warning, "Warning: ") for warning in warnings),
     ]
     return printable("\n\n".join(filter(None, blocks)))

@@ -5,10 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from xmed._readings.adjustment import BASELINE, Adjustment
-from xmed._stats import baseline_balance
-from xmed._stats.informative_visits import NextVisits
+from xmed._run.sample import SampledSubjects
+from xmed._stats import baseline_balance, informative_visits
 
 INFORMATIVE_VISITS, BASELINES_DIFFER = "informative visits", "baselines differ"
+FALSE_ALARMS = {
+    INFORMATIVE_VISITS: informative_visits.FALSE_ALARMS,
+    BASELINES_DIFFER: baseline_balance.FALSE_ALARMS,
+}
 
 # Each follows "For 3 of 80 outcomes" in a screen, and stands alone for one outcome.
 WORDS = {
@@ -27,6 +31,19 @@ def warning(kind: str) -> str:
     return WORDS[kind][0].upper() + WORDS[kind][1:]
 
 
+def of_sample(sample: SampledSubjects, adjustment: Adjustment) -> dict[str, str]:
+    """The warnings that these subjects call for, by their kind."""
+    subject = np.arange(len(sample.visits)).repeat(sample.visits)
+    readings = sample.times, sample.values[None], subject, sample.group[subject]
+    found = {
+        INFORMATIVE_VISITS: visits_are_informative(*readings)[0],
+        BASELINES_DIFFER: baselines_differ(
+            adjustment, sample.covariates, sample.group, sample.cluster
+        ),
+    }
+    return {kind: warning(kind) for kind, applies in found.items() if applies}
+
+
 def visits_are_informative(
     times: np.ndarray,
     values: np.ndarray,
@@ -35,7 +52,7 @@ def visits_are_informative(
     stop: float = np.inf,
 ) -> np.ndarray:
     """[outcome] of bool. `values` is [outcome, reading], and the others are [reading]."""
-    following = NextVisits.of(times, subject, group, stop)
+    following = informative_visits.NextVisits.of(times, subject, group, stop)
     if following is None:
         return np.zeros(len(values), bool)
     return following.differ_in_dependence(values)

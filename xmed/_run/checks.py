@@ -35,8 +35,11 @@ def one_of(kind: str, choices: Any) -> Check:
 
 def checked_domain(given: Any, time: Time) -> tuple[float, float]:
     ends = as_times(given, time, "domain")
-    if len(ends) != 2 or ends[0] >= ends[1]:
-        raise InputError(f"The domain must be (start, stop) with start < stop, not {given!r}.")
+    if len(ends) != 2 or ends[0] > ends[1]:
+        raise InputError(
+            "The domain must be (start, stop) with start < stop, or the same time twice for one "
+            f"visit, not {given!r}."
+        )
     return ends[0], ends[1]
 
 

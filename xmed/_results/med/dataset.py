@@ -26,7 +26,7 @@ _PAIR_NUMBERS = "statistic", "effect_size", "pvalue", "domain_start", "domain_st
 
 def as_dataset(found: MedFindings, time: dict[str, str]) -> xr.Dataset:
     """`time` is the attributes of the time coordinate."""
-    plan, variables = found.approach.plan, _overall(found)
+    plan, variables, intervals = found.approach.plan, _overall(found), []
     curves = _g_curves(found.null)
     if found.coverage is None:
         variables |= {name: curve[0] for name, curve in curves.items()}
@@ -34,6 +34,7 @@ def as_dataset(found: MedFindings, time: dict[str, str]) -> xr.Dataset:
         variables |= {name: ("time", curve) for name, curve in curves.items()}
         variables |= _over_time(found, found.coverage, ~np.isnan(curves["energy"]))
         variables["time"] = ("time", plan.grid, time)
+        intervals = found.coverage.stretches(plan, variables["differs"][1], curves["energy"])
     if found.noise is not None:
         variables["noise_variance"] = ("group", [each.variance for each in found.noise])
         variables["noise_added"] = ("group", variances_to_add(found.noise))
@@ -41,7 +42,7 @@ def as_dataset(found: MedFindings, time: dict[str, str]) -> xr.Dataset:
         variables |= _pairwise(found)
     if plan.bandwidth_rule != "none":
         variables["bandwidth"] = ("group", plan.bandwidths)
-    return xr.Dataset(variables, attrs=_attributes(found))
+    return xr.Dataset(variables, attrs=_attributes(found) | {"intervals": json.dumps(intervals)})
 
 
 def arguments_of(found: MedFindings) -> dict[str, Any]:
@@ -111,7 +112,7 @@ def _over_time(found: MedFindings, coverage: Coverage, known: np.ndarray) -> dic
         "pvalue_adjusted": ("time", np.where(known, adjusted, np.nan)),
         "null_lower": ("time", lower),
         "null_upper": ("time", upper),
-        "differs": ("time", known & coverage.observed & (adjusted <= LEVEL)),
+        "differs": ("time", known & coverage.observed(found.approach.plan) & (adjusted <= LEVEL)),
         "weight": ("time", null.weights),
         "subjects_in_window": (("group", "time"), coverage.subjects),
         "n_observations_outside": ("group", coverage.outside),

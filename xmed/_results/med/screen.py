@@ -13,21 +13,25 @@ import xarray as xr
 from xmed._errors import listed
 from xmed._results.med import cautions
 from xmed._results.med.dataset import settings_attributes
-from xmed._results.screen.dataset import NOTHING_TESTED, ranking_table
+from xmed._results.screen.dataset import NOTHING_TESTED, bias_warnings, ranking_table
 from xmed._run.med.sequential import ResampledOutcome
 from xmed._run.screen import Screened
 from xmed._stats.multiplicity import LEVEL
 
-_COLUMNS = [field.name for field in fields(ResampledOutcome) if field.name != "dangers"]
+_COLUMNS = [
+    field.name for field in fields(ResampledOutcome) if field.name not in ("caution", "dangers")
+]
 
 
 def as_dataset(found: Screened[ResampledOutcome]) -> xr.Dataset:
     rows = [row.found or ResampledOutcome(reason=row.reason) for row in found.rows]
     cells = [{name: getattr(row, name) for name in _COLUMNS} for row in rows]
-    result = ranking_table(found, cells).assign_attrs(
+    result = ranking_table(found, cells)
+    result["caution"] = ("outcome", np.array([row.caution for row in rows], object))
+    result = result.assign_attrs(
         test="med",
         **settings_attributes(found.subjects, found.settings),
-        warnings=json.dumps(list(_cautions(found))),
+        warnings=json.dumps([*_cautions(found), *bias_warnings(result)]),
     )
     return result.isel(outcome=np.lexsort((-result["effect_size"].values, result["pvalue"].values)))
 

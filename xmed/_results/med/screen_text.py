@@ -16,6 +16,7 @@ _COLUMNS = {
     "pvalue_bh": "p (BH)",
     "pvalue_holm": "p (Holm)",
     "design": "design check",
+    "caution": "caution",
 }
 
 
@@ -23,11 +24,10 @@ def caveat(screen: xr.Dataset) -> str:
     return ""
 
 
-def settings(screen: xr.Dataset, left_out: str) -> dict[str, str]:
+def settings(screen: xr.Dataset, left_out: dict[str, str]) -> dict[str, str]:
     attrs = screen.attrs
     rows = {
         "resampling": f"at most {attrs['n_resamples']:,} {summary.resampling(screen)} for each",
-        "time": summary.time_name(screen),
         "kernel": attrs["kernel"],
     }
     measures = {
@@ -40,7 +40,7 @@ def settings(screen: xr.Dataset, left_out: str) -> dict[str, str]:
     counts = [f"{what}: {int(own.sum()):,}" for what, own in measures.items() if own.any()]
     if counts:
         rows["follow-up"] = f"outcomes with the {'; '.join(counts)}"
-    return {**rows, "left out": left_out, "seed": attrs["seed"]}
+    return {**rows, **left_out, "seed": attrs["seed"]}
 
 
 def columns(table: pd.DataFrame) -> dict[str, Any]:

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import json
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xmed._results.text import (
     as_cells,
+    at_times,
+    domain_text,
+    group_label,
     group_table,
+    groups_text,
     joined,
     laid_out,
+    left_out_row,
     number,
     outcome_name,
     resampling,
-    spans,
-    stretches,
-    time_name,
 )
 from xmed._stats.multiplicity import LEVEL
 
@@ -24,6 +28,7 @@ METHOD = (
     "C. Zhu and J.-L. Wang (2023), Testing homogeneity: the trouble with sparse functional data, "
     "Journal of the Royal Statistical Society, Series B 85(3)."
 )
+_MOST_PAIRS_NAMED = 6
 _PAIR_COLUMNS = ("first", "second", "statistic", "effect_size", "pvalue", "pvalue_holm", "reason")
 
 
@@ -33,21 +38,15 @@ def title(result: xr.Dataset) -> str:
 
 
 def intervals(result: xr.Dataset) -> list[tuple[float, float]]:
-    return stretches(result["time"], result["differs"]) if "differs" in result else []
-
-
-def _spans(result: xr.Dataset) -> str:
-    return spans(result["time"], result["differs"])
+    return [(start, stop) for start, stop in json.loads(result.attrs["intervals"])]
 
 
 def finding(result: xr.Dataset) -> str:
     """The answer in plain words. A large p-value is never read as the groups being equal."""
     pvalue, attrs = float(result["pvalue"]), result.attrs
     what = "the distribution" if attrs["test"] == "med" else "the distribution of whole curves"
-    claim = (
-        f"{what} of {outcome_name(result)} differs between the groups of {attrs['group_name']} "
-        f"({joined(result['group'].values)})"
-    )
+    claim = f"{what} of {outcome_name(result)} differs between {groups_text(result)}"
+    when = at_times(result, intervals(result)) if intervals(result) else ""
     if pvalue > LEVEL:
         fewest = 1 / (result.sizes["resample"] + 1 - attrs["exact"])
         caveat = (
@@ -56,18 +55,32 @@ def finding(result: xr.Dataset) -> str:
             if fewest <= LEVEL
             else f"With so few resamples no p-value could be below {fewest:.2g}."
         )
-        if intervals(result):
+        if when:
             caveat += (
-                f" Taken time by time, the groups differ at {time_name(result)} {_spans(result)},"
-                " which the average over the domain can hide."
+                f" Taken time by time, the groups differ at {when}, which the average over the "
+                "domain can hide."
             )
         return f"The test found no clear evidence that {claim} (p = {pvalue:.3g}). {caveat}"
     text = f"There is evidence that {claim} (p = {pvalue:.3g})."
-    if intervals(result):
-        text += f" The difference is clearest at {time_name(result)} {_spans(result)}."
+    if when:
+        text += f" The difference is clearest at {when}."
     elif "differs" in result:
         text += " No single stretch of time stands out."
-    return text
+    return f"{text} {_pairs_that_differ(result)}" if "pair" in result.dims else text
+
+
+def _pairs_that_differ(result: xr.Dataset) -> str:
+    pairs = pair_table(result)
+    clear = pairs[pairs["pvalue_holm"] <= LEVEL]
+    if clear.empty:
+        return "No single pair of groups stands out, after adjusting for their number."
+    count = f"{len(clear)} of the {len(pairs)} pairs differ{'s' * (len(clear) == 1)}"
+    names = [
+        f"{group_label(result, first)} from {group_label(result, second)}"
+        for first, second in zip(clear["first"], clear["second"], strict=True)
+    ]
+    which = "; ".join(names) if len(names) <= _MOST_PAIRS_NAMED else "see the table"
+    return f"{count}, after adjusting for their number: {which}."
 
 
 def answers(result: xr.Dataset) -> dict[str, str]:
@@ -79,18 +92,15 @@ def answers(result: xr.Dataset) -> dict[str, str]:
         "p-value": f"{float(result['pvalue']):.4g} ({basis})",
         "effect size": f"{float(result['effect_size']):.3g}",
     }
-    if "differs" in result:
-        rows["differs at"] = _spans(result) if intervals(result) else "no time stands out"
+    if found := intervals(result):
+        rows["differs at"] = at_times(result, found)
     return rows
 
 
 def settings(result: xr.Dataset) -> dict[str, str]:
     attrs = result.attrs
-    ends = f"{number(attrs['domain_start'])} to {number(attrs['domain_stop'])}"
-    rows = {
-        "time": time_name(result),
-        "domain": f"{ends} ({attrs['domain_rule']}), at {attrs['n_times']:,} times",
-    }
+    times = f", at {attrs['n_times']:,} times" if attrs["n_times"] > 1 else ""
+    rows = {"domain": f"{domain_text(result)} ({attrs['domain_rule']}){times}"}
     if "bandwidth" in result:
         widths = joined(dict.fromkeys(map(number, result["bandwidth"].values)))
         rows["bandwidth"] = f"{widths} ({attrs['bandwidth_rule']}), {attrs['kernel']} kernel"
@@ -101,22 +111,20 @@ def settings(result: xr.Dataset) -> dict[str, str]:
         )
     if attrs["weighting_rule"]:
         rows["weighting"] = f"by the subjects seen at each time ({attrs['weighting_rule']})"
-    rows["left out"] = left_out(result)
-    rows["seed"] = attrs["seed"]
-    return rows
+    return {**rows, **_left_out(result), "seed": attrs["seed"]}
 
 
-def left_out(result: xr.Dataset) -> str:
+def _left_out(result: xr.Dataset) -> dict[str, str]:
     counts = {
         "subjects with no group or stratum": result.attrs["n_subjects_unlabelled"],
         "subjects with no reading": result["n_subjects_left_out"].sum(),
         "missing readings": result["n_observations_left_out"].sum(),
         "readings beyond the domain's windows": np.sum(result.get("n_observations_outside", 0)),
     }
-    parts = [f"{what}: {int(count):,}" for what, count in counts.items() if count]
     if thin := float(result.get("thin_share", 0)):
-        parts.append(f"domain with under two subjects of a group in the window: {thin:.1%}")
-    return "; ".join(parts) or "nothing"
+        words = f"domain with under two subjects of a group in the window: {thin:.1%}"
+        return left_out_row(counts, words)
+    return left_out_row(counts)
 
 
 def pair_table(result: xr.Dataset) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,12 @@ from scipy.special import ndtri_exp
 
 from xmed._choices import PARTS
 from xmed._readings.adjustment import Adjustment, Covariate
+from xmed._readings.contrasts import pairs_to_compare
 from xmed._readings.groups import plain_label
 from xmed._results.format import RESULT_STAMP, RESULT_VERSION, labels_array
 from xmed._run.score.comparison import Comparison
 from xmed._run.score.test import ScoreFindings
-from xmed._stats.multiplicity import holm
+from xmed._stats.multiplicity import LEVEL, holm
 from xmed._stats.quantiles import LEVELS
 from xmed._stats.score.descriptives import Descriptives
 
@@ -28,11 +29,39 @@ def pvalue_of(logarithm: Any) -> Any:
     return np.maximum(np.exp(logarithm), SMALLEST_PVALUE)
 
 
-def summary(overall: Comparison | None, pair: Comparison | None) -> dict[str, float]:
+def effects_of(pair: Comparison, turned: bool) -> np.ndarray:
+    """[estimate, error, low, high; overall and each time]. `turned` puts the second group first."""
+    assert pair.effects is not None
+    return pair.effects[[0, 1, 3, 2]] * [[-1], [1], [-1], [-1]] if turned else pair.effects
+
+
+def _differs_in(found: Comparison) -> Sequence[str]:
+    logs = found.pvalues
+    clear = (logs.adjusted <= np.log(LEVEL)) & (logs.raw <= 0.1 * logs.raw[0])
+    return getattr(
+        found, "differs_in", [part for part, own in zip(PARTS, clear, strict=True) if own]
+    )
+
+
+def claim_columns(
+    overall: Sequence[Comparison | None], pairs: Sequence[Comparison | None], adjusted: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Of a table of pairs or outcomes. A row claims nothing unless its `adjusted` p is small."""
+    claims = [
+        ", ".join(_differs_in(each)) if each and pvalue <= LEVEL else ""
+        for each, pvalue in zip(overall, adjusted, strict=True)
+    ]
+    logs = [getattr(each, "effect_log_pvalue", np.nan) for each in pairs]
+    return {"effect_pvalue": pvalue_of(logs), "differs_in": np.array(claims, object)}
+
+
+def summary(
+    overall: Comparison | None, pair: Comparison | None, turned: bool = False
+) -> dict[str, float]:
     """The numbers of one row in a table of outcomes or of pairs; NaN if it was not tested."""
     log_pvalue = overall.pvalues.overall if overall else np.nan
     parts = overall.pvalues.adjusted if overall else np.full(len(PARTS), np.nan)
-    effects = np.full(4, np.nan) if pair is None or pair.effects is None else pair.effects[:, 0]
+    effects = np.full(4, np.nan) if pair is None else effects_of(pair, turned)[:, 0]
     return {
         **dict(zip(EFFECT_COLUMNS, effects, strict=True)),
         "statistic": abs(ndtri_exp(log_pvalue - np.log(2))),
@@ -42,13 +71,16 @@ def summary(overall: Comparison | None, pair: Comparison | None) -> dict[str, fl
     }
 
 
-def adjustment_attributes(adjustment: Adjustment) -> dict[str, Any]:
+def settings_attributes(adjustment: Adjustment, reference: Any) -> dict[str, Any]:
+    """`reference` is its label, or None."""
     return {
         "test": "score",
         "method": "score",
         "adjust": json.dumps([each.name for each in adjustment.covariates]),
         "baseline_rule": adjustment.baseline_rule,
         "cluster": adjustment.cluster.name if adjustment.cluster else "",
+        "reference": json.dumps(reference),
+        "shift_checked": 1,
     }
 
 
@@ -80,9 +112,13 @@ def as_dataset(found: ScoreFindings, time: dict[str, str]) -> xr.Dataset:
         "time": ("time", described.times, time),
         "quantile": LEVELS,
     }
+    reference = None if found.reference is None else groups.labels[found.reference]
     attrs = {
         RESULT_STAMP: RESULT_VERSION,
-        **adjustment_attributes(found.adjustment),
+        **settings_attributes(found.adjustment, reference),
+        "differs_in": ", ".join(_differs_in(overall)),
+        "binary": int(getattr(overall, "n_values", 0) == 2),
+        "detrended": getattr(overall, "detrended", ""),
         "outcomes": json.dumps([found.outcome.name]),
         "outcome_label": found.outcome.label,
         "outcome_units": found.outcome.units,
@@ -101,18 +137,20 @@ def as_dataset(found: ScoreFindings, time: dict[str, str]) -> xr.Dataset:
 
 def _pairs(found: ScoreFindings, n_times: int) -> dict[str, Any]:
     labels = labels_array(found.overall.groups.labels)
-    pairs = sorted([*found.pairs, *found.failures])
-    tested = [found.pairs.get(pair) for pair in pairs]
-    rows = [summary(each, each) for each in tested]
-    first, second = np.array(pairs).T
+    contrasts = pairs_to_compare(len(labels), found.reference)
+    first, second = np.array(contrasts).T
+    keys = [(min(each), max(each)) for each in contrasts]
+    tested = [found.pairs.get(key) for key in keys]
+    rows = list(map(summary, tested, tested, first > second))
     columns = {"first": labels[first], "second": labels[second]}
     columns |= {name: np.array([row[name] for row in rows]) for name in rows[0]}
     columns["pvalue_holm"] = holm(columns["pvalue"])
-    columns["reason"] = np.array([found.failures.get(pair, "") for pair in pairs], object)
+    columns["reason"] = np.array([found.failures.get(key, "") for key in keys], object)
+    columns |= claim_columns(tested, tested, columns["pvalue_holm"])
     curves = np.full((len(tested), 4, n_times), np.nan)
-    for curve, each in zip(curves, tested, strict=True):
-        if each is not None and each.effects is not None:
-            curve[:] = each.effects[:, 1:]
+    for curve, each, turned in zip(curves, tested, first > second, strict=True):
+        if each is not None:
+            curve[:] = effects_of(each, turned)[:, 1:]
     over_time = dict(zip(EFFECT_COLUMNS, curves.swapaxes(0, 1), strict=True))
     over_time["differs"] = (over_time["effect_low"] > 1e-9) | (over_time["effect_high"] < -1e-9)
     return {

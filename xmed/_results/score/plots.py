@@ -9,7 +9,7 @@ import xarray as xr
 
 from xmed._results import panels
 from xmed._results.score import text
-from xmed._results.score.words import first_effect, pvalue_text
+from xmed._results.score.words import first_effect, pair_names, pvalue_text
 from xmed._results.style import (
     BLUE,
     GREY,
@@ -24,8 +24,8 @@ from xmed._results.text import number, time_name
 CAPTIONS = {
     "quantiles": "Each group's values over time. With covariates, subjects are weighted so that "
     "the groups are alike in them (overlap weights).",
-    "effect": "How much higher the first group's centiles are. A centile is a reading's rank among "
-    "those of its time, from 0 to 1. In 95% of studies the band holds the whole true curve.",
+    "effect": "The difference between two groups' mean centiles. A centile is a reading's rank "
+    "among those of its time, from 0 to 1. In 95% of studies the band holds the whole true curve.",
     "balance": "The widest gap between two groups' means of each covariate, in standard "
     "deviations. Under 0.1 is usually taken as balanced.",
     "subjects": "How many subjects the estimate at each time rests on.",
@@ -84,7 +84,7 @@ def _effect(result: xr.Dataset, ax: Any) -> list[Any]:
         return _pair_effects(result, ax)
     ax.axhline(0, color=GREY, linewidth=0.8)
     artists, entries, one_pair = [], [], result.sizes["pair"] == 1
-    for pair, name in enumerate(_pair_names(result)):
+    for pair, name in enumerate(pair_names(result)):
         own = result.isel(pair=pair)
         colour = INK if one_pair else group_style(3 + pair)["color"]
         edges = own["effect_low"].values, own["effect_high"].values
@@ -102,12 +102,6 @@ def _effect(result: xr.Dataset, ax: Any) -> list[Any]:
     return artists
 
 
-def _pair_names(result: xr.Dataset) -> list[str]:
-    pairs = zip(result["pair_first"].values, result["pair_second"].values, strict=True)
-    name = f"{result.attrs['group_name']} = " * (result.sizes["pair"] == 1)
-    return [f"{name}{first} less {name}{second}" for first, second in pairs]
-
-
 def _pair_effects(result: xr.Dataset, ax: Any, most: int = 15) -> list[Any]:
     """Too many pairs to follow over time: the overall effects of those that differ most."""
     top = result.isel(pair=np.argsort(result["pair_log10_pvalue"].values, kind="stable")[:most])
@@ -115,7 +109,7 @@ def _pair_effects(result: xr.Dataset, ax: Any, most: int = 15) -> list[Any]:
     ax.axvline(0, color=GREY, linewidth=0.8)
     bars = ax.hlines(rows, top["pair_effect_low"], top["pair_effect_high"], color=INK)
     points = ax.scatter(top["pair_effect"], rows, color=INK, zorder=3)
-    panels.name_rows(ax, _pair_names(top), 30)
+    panels.name_rows(ax, pair_names(top), 48)
     heading = "Effects" if len(rows) == result.sizes["pair"] else f"Effects of the top {most} pairs"
     label(ax, heading, "difference in mean centile (0 to 1)", "pair")
     legend_below(ax, [(points, "effect"), (bars, "95% interval")])

@@ -11,8 +11,9 @@ import numpy as np
 import xarray as xr
 
 from xmed._errors import listed
-from xmed._results.score.dataset import adjustment_attributes, summary
-from xmed._results.screen.dataset import NOTHING_TESTED, ranking_table
+from xmed._results.score.dataset import claim_columns, settings_attributes, summary
+from xmed._results.screen.dataset import NOTHING_TESTED, bias_warnings, ranking_table
+from xmed._run import biases
 from xmed._run.score import cautions
 from xmed._run.score.screen import ScoredOutcome
 from xmed._run.screen import Screened, ScreenRow
@@ -29,18 +30,25 @@ _TROUBLES = {
 
 
 def as_dataset(found: Screened[ScoredOutcome]) -> xr.Dataset:
-    result = ranking_table(found, [_cells(row) for row in found.rows]).assign_attrs(
-        adjustment_attributes(found.adjustment),
+    reference = found.settings.reference
+    turned = reference is not None and found.subjects.labels[0] == reference
+    result = ranking_table(found, [_cells(row, turned) for row in found.rows])
+    overall = [row.found and row.found.overall for row in found.rows]
+    pairs = [row.found and row.found.first_pair for row in found.rows]
+    claims = claim_columns(overall, pairs, result["pvalue_bh"].values)
+    result = result.assign({name: ("outcome", column) for name, column in claims.items()})
+    result = result.assign_attrs(
+        settings_attributes(found.adjustment, reference),
         domain=json.dumps(found.settings.domain),
-        warnings=json.dumps(list(_cautions(found))),
+        warnings=json.dumps([*_cautions(found), *bias_warnings(result)]),
     )
     return result.isel(outcome=np.argsort(result["log10_pvalue"].values, kind="stable"))
 
 
-def _cells(row: ScreenRow[ScoredOutcome]) -> dict[str, Any]:
+def _cells(row: ScreenRow[ScoredOutcome], turned: bool) -> dict[str, Any]:
     overall, first_pair, reason = row.found or (None, None, row.reason)
     return {
-        **summary(overall, first_pair),
+        **summary(overall, first_pair, turned),
         "n_subjects_incomplete": row.n_incomplete,
         "caution": ", ".join(_kinds(row.found)) if row.found else "",
         "reason": reason,
@@ -49,7 +57,7 @@ def _cells(row: ScreenRow[ScoredOutcome]) -> dict[str, Any]:
 
 def _kinds(scored: ScoredOutcome) -> list[str]:
     own = [each.cautions for each in (scored.overall, scored.first_pair) if each]
-    return [kind for kind in _TROUBLES if any(kind in each for each in own)]
+    return [kind for kind in (*_TROUBLES, *biases.WORDS) if any(kind in each for each in own)]
 
 
 def _cautions(found: Screened[ScoredOutcome]) -> Iterator[str]:

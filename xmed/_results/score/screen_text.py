@@ -8,38 +8,51 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from xmed._readings.contrasts import pairs_to_compare
 from xmed._results import text as summary
 from xmed._results.format import stored_list
 from xmed._results.score import text, words
 
 
 def caveat(screen: xr.Dataset) -> str:
-    return words.adjustment(screen)
+    return summary.confounding_caveat(stored_list(screen, "adjust"))
 
 
 def contrast(screen: xr.Dataset) -> str:
-    first, second = screen["group"].values[:2]
-    return f"mean centile (0 to 1) of {first} less {second}"
+    return f"mean centile (0 to 1): {words.contrast(screen, *_first_pair(screen))}"
 
 
-def settings(screen: xr.Dataset, left_out: str) -> dict[str, str]:
-    rows = {"effect": f"{text.contrast(screen)}, on a scale of 0 to 1"}
+def _first_pair(screen: xr.Dataset) -> list[Any]:
+    """The labels of the groups whose effect the screen gives."""
+    labels, reference = screen["group"].values.tolist(), json.loads(screen.attrs["reference"])
+    position = None if reference is None else list(map(str, labels)).index(str(reference))
+    return [labels[at] for at in pairs_to_compare(len(labels), position)[0]]
+
+
+def settings(screen: xr.Dataset, left_out: dict[str, str]) -> dict[str, str]:
+    rows = {"effect": f"difference in {contrast(screen)}"}
     if screen.sizes["group"] > 2:
         rows["p-values"] = f"of all {screen.sizes['group']} groups together"
     rows |= text.adjustment_rows(screen)
     if domain := json.loads(screen.attrs["domain"]):
-        rows["domain"] = " to ".join(map(summary.number, domain))
-    return {**rows, "left out": left_out}
+        rows["domain"] = summary.at_times(screen, [domain], with_origin=True)
+    return {**rows, **left_out}
 
 
 def columns(table: pd.DataFrame) -> dict[str, Any]:
     return {
         **text.evidence_columns(table),
         "p (BH)": table["pvalue_bh"].map(summary.adjusted_text),
-        "differs in": text.parts_that_differ(table, "pvalue_bh"),
+        "differs in": table["differs_in"],
         "caution": table["caution"],
     }
 
 
-def json_fields(screen: xr.Dataset) -> dict[str, Any]:
-    return {"adjust": stored_list(screen, "adjust"), "cluster": screen.attrs["cluster"] or None}
+def json_fields(result: xr.Dataset) -> dict[str, Any]:
+    """Of a screen or a single result."""
+    return {
+        "adjust": stored_list(result, "adjust"),
+        "cluster": result.attrs["cluster"] or None,
+        "reference": json.loads(result.attrs["reference"]),
+        "contrast": _first_pair(result),
+    }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 
 import numpy as np
 import pandas as pd
@@ -11,22 +12,22 @@ import xarray as xr
 from xmed._choices import PARTS
 from xmed._cohort.definition import counted
 from xmed._results.format import stored_list
-from xmed._results.score.words import (
-    effect_text,
-    finding,
-    first_effect,
-)
+from xmed._results.score import words
+from xmed._results.score.intervals import intervals, of_pair
+from xmed._results.score.words import effect_text, finding, first_effect
 from xmed._results.text import (
     adjusted_text,
     as_cells,
+    at_times,
+    domain_text,
+    group_label,
     group_table,
     joined,
     laid_out,
+    left_out_row,
     number,
     outcome_name,
     pvalue_text,
-    spans,
-    time_name,
 )
 from xmed._stats.multiplicity import LEVEL
 
@@ -34,6 +35,8 @@ METHOD = (
     "xmed's score test: a weighted generalised covariance measure on ranks. It is not in Zhu and "
     "Wang's paper; xmed's manual gives its formulas and sources."
 )
+# By whether the result's format asked that.
+_ONLY_A_SHIFT = (", which a shift alone may give", ", but not clearly more than a shift would give")
 _NOT_TESTED = {
     "level": "the values do not vary",
     "course": "the readings show no change over time",
@@ -47,27 +50,28 @@ def title(result: xr.Dataset) -> str:
 
 def answers(result: xr.Dataset) -> dict[str, str]:
     rows = {"p-value": pvalue_text(float(result["log10_pvalue"]))}
+    claimed = words.differs_in(result)
     columns = result["part_tested"].values, result["part_log10_pvalue"].values
     for part, tested, logarithm in zip(PARTS, *columns, strict=True):
         rows[part] = (
             f"p = {pvalue_text(logarithm)}" if tested else f"not tested: {_NOT_TESTED[part]}"
         )
+        if 10**logarithm <= LEVEL and part not in (*claimed, "level"):
+            rows[part] += _ONLY_A_SHIFT[result.attrs["shift_checked"]]
     if result.sizes["pair"] == 1:
         effect = effect_text(*first_effect(result), "95% interval ")
-        rows["effect"] = f"{effect}: {contrast(result)}"
-        rows["differs at"] = spans(result["time"], result["differs"][0]) or "no time stands out"
+        if not math.isnan(pvalue := float(result["pair_effect_pvalue"][0])):
+            effect += f", p = {adjusted_text(pvalue)}".replace("= <", "< ")
+        rows["effect"] = f"{effect}: mean centile of {words.pair_names(result)[0]}"
+        if result.sizes["time"] > 1 and (found := intervals(result)):
+            rows["differs at"] = at_times(result, found)
     return rows
-
-
-def contrast(result: xr.Dataset) -> str:
-    first, second = result["group"].values[:2]
-    return f"mean centile of {first} less that of {second}"
 
 
 def adjustment_rows(result: xr.Dataset) -> dict[str, str]:
     """The settings that a test and a screen have in common."""
-    rows = {"time": time_name(result)}
-    rows["adjusted for"] = joined(stored_list(result, "adjust") or ["time alone"])
+    names = stored_list(result, "adjust")
+    rows = {"adjusted for": joined(names)} if names else {}
     if result.attrs["baseline_rule"]:
         rows["baseline"] = (
             f"{result.attrs['baseline_rule']}; only readings after time zero were tested"
@@ -80,7 +84,6 @@ def adjustment_rows(result: xr.Dataset) -> dict[str, str]:
 
 def settings(result: xr.Dataset) -> dict[str, str]:
     attrs = result.attrs
-    ends = f"{number(attrs['domain_start'])} to {number(attrs['domain_stop'])}"
     lacking = json.loads(attrs["n_subjects_lacking"])
     counts = {
         "subjects with no group": attrs["n_subjects_unlabelled"],
@@ -91,18 +94,21 @@ def settings(result: xr.Dataset) -> dict[str, str]:
         "missing readings": result["n_observations_left_out"].sum(),
         "readings outside the times tested": result["n_observations_outside"].sum(),
     }
-    left_out = [f"{what}: {int(count):,}" for what, count in counts.items() if count]
-    return {
-        **adjustment_rows(result),
-        "domain": f"{ends}, ranked in {counted(attrs['n_periods'], 'period')}",
-        "left out": "; ".join(left_out) or "nothing",
-    }
+    rows = adjustment_rows(result)
+    rows["domain"] = domain_text(result)
+    if attrs["n_periods"] > 1:
+        rows["domain"] += f", ranked in {counted(attrs['n_periods'], 'period')}"
+    if attrs["detrended"]:
+        scale = " on the log scale" * (attrs["detrended"] == "log")
+        rows["trend"] = f"the groups' shared trend was taken out{scale} before ranking"
+    return rows | left_out_row(counts)
 
 
 def pair_table(result: xr.Dataset) -> pd.DataFrame:
     """Empty for two groups, whose one pair is the test itself."""
     names = [str(name) for name, each in result.items() if each.dims == ("pair",)]
     table = pd.DataFrame({name[len("pair_") :]: result[name].values.tolist() for name in names})
+    table["intervals"] = [[each[:2] for each in of_pair(result, pair)] for pair in table.index]
     return table if len(table) > 1 else table[:0]
 
 
@@ -117,35 +123,29 @@ def balance_table(result: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(columns, index)
 
 
-def parts_that_differ(table: pd.DataFrame, adjusted: str) -> list[str]:
-    """Only for the rows that are findings by their column of `adjusted` p-values."""
-    found = table[[f"pvalue_{part}" for part in PARTS]].to_numpy(float) <= LEVEL
-    found &= table[[adjusted]].to_numpy(float) <= LEVEL
-    return [", ".join(np.array(PARTS)[row]) for row in found]
-
-
 def evidence_columns(table: pd.DataFrame) -> dict[str, list[str]]:
     """Of a table of pairs or of outcomes."""
     effects = table[["effect", "effect_low", "effect_high"]].to_numpy(float)
-    return {
-        "effect (95% interval)": [effect_text(*row) for row in effects],
-        "p": [pvalue_text(each) for each in table["log10_pvalue"]],
-    }
+    columns = {"effect (95% interval)": [effect_text(*row) for row in effects]}
+    if table["effect_pvalue"].notna().any():
+        columns["p (effect)"] = [adjusted_text(each) for each in table["effect_pvalue"]]
+    return {**columns, "p": [pvalue_text(each) for each in table["log10_pvalue"]]}
 
 
 def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
     found = {"Groups": group_table(result)}
     if len(pairs := pair_table(result)):
-        found["Pairs of groups"] = (
-            pairs[["first", "second"]]
-            .astype(str)
-            .assign(
-                **evidence_columns(pairs),
-                **{"p (Holm)": [adjusted_text(each) for each in pairs["pvalue_holm"]]},
-                **{"differs in": parts_that_differ(pairs, "pvalue_holm")},
-                **({"reason": pairs["reason"]} if pairs["reason"].any() else {}),
-            )
-        )
+        columns = {
+            f"pair of {result.attrs['group_name']}": [
+                f"{first} minus {second}"
+                for first, second in zip(pairs["first"], pairs["second"], strict=True)
+            ],
+            **evidence_columns(pairs),
+            "p (Holm)": [adjusted_text(each) for each in pairs["pvalue_holm"]],
+            "differs in": pairs["differs_in"],
+            **({"reason": pairs["reason"]} if pairs["reason"].any() else {}),
+        }
+        found["Pairs of groups"] = pd.DataFrame(columns)
     if "covariate" in result.dims:
         found["Balance on the covariates"] = _balance_cells(result)
     return {heading: as_cells(table) for heading, table in found.items()}
@@ -159,7 +159,9 @@ def balance_names(result: xr.Dataset) -> list[str]:
 def _balance_cells(result: xr.Dataset) -> pd.DataFrame:
     columns, kinds = {"covariate": balance_names(result)}, result["balance_kind"].values
     for label, means in zip(result["group"].values, result["balance_mean_before"].T, strict=True):
-        columns[f"mean in {label}"] = list(map(_mean_text, kinds, means.values))
+        columns[f"mean in {group_label(result, label)}"] = list(
+            map(_mean_text, kinds, means.values)
+        )
     for stage in ("before", "after"):
         gaps = result[f"balance_{stage}"].values
         columns[f"gap {stage} (SDs)"] = [f"{gap:.2f}" if gap < 100 else ">100" for gap in gaps]

@@ -3,18 +3,33 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xmed._results.format import stored_list
-from xmed._results.text import joined, number, outcome_name, pvalue_text, spans, time_name
+from xmed._results.score.intervals import of_pair
+from xmed._results.text import (
+    at_times,
+    confounding_caveat,
+    group_label,
+    groups_text,
+    joined,
+    outcome_name,
+    pvalue_text,
+)
 from xmed._stats.multiplicity import LEVEL
 
-_SLIGHT = 0.1  # of the level's -log p
+_MOST_PAIRS_DESCRIBED = 6
+_BINARY = (
+    "The outcome has two values: the risk is the share with the higher one, and the effect is half "
+    "the difference in risk."
+)
 _PART_WORDS = {
     "course": "The course differs: the gap between the groups changes over time.",
-    "shape": "The shape of the distribution differs, as in its spread or its tails.",
+    "shape": "The shape of the distribution differs, as in its spread or its tails, by more than "
+    "a shift would give.",
 }
 
 
@@ -31,91 +46,92 @@ def _decimals(width: float) -> int:
 
 
 def first_effect(result: xr.Dataset) -> tuple[float, float, float]:
-    """The first group against the second: the estimate, and its interval's ends."""
+    """Of the first pair: the estimate, and its interval's ends."""
     effect, low, high = (result[f"pair_effect{end}"].values[0] for end in ("", "_low", "_high"))
     return float(effect), float(low), float(high)
 
 
-def adjustment(result: xr.Dataset) -> str:
-    names = stored_list(result, "adjust")
-    if not names:
-        return "No covariate was adjusted for: the groups may differ in other ways that matter."
-    return (
-        f"Only {joined(names)} {'was' if len(names) == 1 else 'were'} adjusted for: the groups may "
-        "differ in other ways that matter."
-    )
+def differs_in(result: xr.Dataset) -> tuple[str, ...]:
+    return tuple(filter(None, result.attrs["differs_in"].split(", ")))
+
+
+def contrast(result: xr.Dataset, first: Any, second: Any) -> str:
+    return f"{group_label(result, first)} minus {group_label(result, second)}"
+
+
+def pair_names(result: xr.Dataset) -> list[str]:
+    pairs = zip(result["pair_first"].values, result["pair_second"].values, strict=True)
+    return [contrast(result, first, second) for first, second in pairs]
 
 
 def finding(result: xr.Dataset) -> str:
-    name, labels = outcome_name(result), result["group"].values
-    claim = (
-        f"{name} differs between the groups of {result.attrs['group_name']} ({joined(labels)}); "
-        f"p = {pvalue_text(float(result['log10_pvalue']))}."
-    )
+    name, adjusted_for = outcome_name(result), stored_list(result, "adjust")
     if not result["part_tested"].any():
         return f"{name} never varies among like subjects at one time, so there is nothing to test."
+    claim = f"{name} differs between {groups_text(result)}"
+    if (visit := result.attrs["domain_start"]) == result.attrs["domain_stop"] != 0:
+        claim += f" at {at_times(result, [(visit, visit)])}"
+    if adjusted_for:
+        claim += f", adjusted for {joined(adjusted_for)}"
+    claim += f" (p = {pvalue_text(float(result['log10_pvalue']))})."
     if result["pvalue"] > LEVEL:
-        sentences = [f"The test found no clear evidence that {claim}", _ruled_out(result)]
-    else:
-        sentences = [f"There is evidence that {claim}", *_what_differs(result)]
-    return " ".join(filter(None, [*sentences, adjustment(result)]))
+        return f"The test found no clear evidence that {claim} {_ruled_out(result)}".strip()
+    detail = _of_two_groups(result) if result.sizes["pair"] == 1 else _of_pairs(result)
+    return " ".join([f"There is evidence that {claim}", *detail, confounding_caveat(adjusted_for)])
+
+
+def _named(result: xr.Dataset, pair: int) -> list[str]:
+    return [group_label(result, result[f"pair_{end}"].values[pair]) for end in ("first", "second")]
+
+
+def _unit(result: xr.Dataset) -> tuple[int, str]:
+    """What an effect is multiplied by in words, and what it is then called."""
+    return (200, "percentage points") if result.attrs["binary"] else (100, "centile points")
 
 
 def _points(result: xr.Dataset, effect: float, pair: int = 0) -> str:
     width = float((result["pair_effect_high"] - result["pair_effect_low"])[pair])
-    return f"{100 * effect:z.{max(_decimals(100 * width), 1)}f}"
-
-
-def _named(result: xr.Dataset, pair: int) -> list[str]:
-    labels = (result[f"pair_{which}"].values[pair] for which in ("first", "second"))
-    return [f"{result.attrs['group_name']} = {label}" for label in labels]
+    scale = _unit(result)[0]
+    return f"{scale * effect:z.{max(_decimals(scale * width), 1)}f}"
 
 
 def _ruled_out(result: xr.Dataset) -> str:
-    caveat = "A smaller or briefer difference remains possible."
+    briefer = " or briefer" * (result.sizes["time"] > 1)
+    caveat = f"A smaller{briefer} difference remains possible."
+    (scale, unit), measure = _unit(result), "risk" if result.attrs["binary"] else "level"
+    unit += "" if result.attrs["binary"] else " (of 100)"
     if result.sizes["pair"] > 1:
         widest = np.abs(result[["pair_effect_low", "pair_effect_high"]].to_dataarray()).max()
         if widest.isnull():
             return ""
         return (
-            "Each tested pair's 95% interval rules out a difference in level of more than "
-            f"{100 * float(widest):.3g} centile points (of 100). {caveat}"
+            f"Each tested pair's 95% interval rules out a difference in {measure} of more than "
+            f"{scale * float(widest):.3g} {unit}. {caveat}"
         )
     (_, low, high), (first, second) = first_effect(result), _named(result, 0)
     if low > 0 or high < 0:
-        return f"{_level(result, 0)} That is not clear once course and shape are also counted."
+        others = [str(part) for part in result["part"].values[1:][result["part_tested"].values[1:]]]
+        counted = f" once differences in {joined(others)} are also looked for" if others else ""
+        return f"{_level(result, 0)} That is borderline, and not clear{counted}."
     return (
-        f"In level, the 95% interval rules out that {first} is more than {_points(result, high)} "
-        f"centile points (of 100) higher than {second}, or more than {_points(result, -low)} "
-        f"lower. {caveat}"
+        f"In {measure}, the 95% interval rules out that {first} is more than "
+        f"{_points(result, high)} {unit} higher than {second}, or more than "
+        f"{_points(result, -low)} lower. {caveat}"
     )
 
 
-def _what_differs(result: xr.Dataset) -> list[str]:
-    differs = (result["part_pvalue"] <= LEVEL).to_series()
-    sentences = ["The level differs."] if differs["level"] else []
-    if result.sizes["pair"] == 1:
-        sentences.append(_level(result, 0) + _in_other_words(result) * bool(differs["level"]))
-    # On the centile scale a shift also bends the course and the shape a little, which shows in a
-    # large cohort.
-    evidence = -result["part_log10_pvalue_raw"].to_series()
-    others = [part for part in _PART_WORDS if differs[part]]
-    slight = [part for part in others if evidence[part] < _SLIGHT * evidence["level"]]
-    for part in (part for part in others if part not in slight):
-        sentences.append(_PART_WORDS[part])
-        when = spans(result["time"], result["differs"][0])
-        if part == "course" and when and result.sizes["pair"] == 1:
-            sentences.append(f"The gap is clear at {time_name(result)} {when}.")
-    if slight:
-        sentences.append(
-            f"The {joined(slight)} differ{'s' * (len(slight) == 1)} too, but only slightly beside "
-            "the level: a plain shift can do as much."
-        )
-    if not differs.any():
-        sentences.append(
-            "The evidence is spread over level, course and shape; none is clear alone."
-        )
-    return sentences + (_pairs(result) if result.sizes["pair"] > 1 else [])
+def _of_two_groups(result: xr.Dataset) -> list[str]:
+    claimed = differs_in(result)
+    sentences = [_level(result, 0)]
+    if "level" in claimed:
+        sentences = ["The level differs.", *sentences, *_in_other_words(result)]
+    if "course" in claimed:
+        sentences += [_PART_WORDS["course"], *_when(result, 0)]
+    if "shape" in claimed:
+        sentences.append(_PART_WORDS["shape"])
+    if not claimed:
+        sentences.append("Whether level, course or shape differs is not clear.")
+    return sentences
 
 
 def _level(result: xr.Dataset, pair: int) -> str:
@@ -124,34 +140,54 @@ def _level(result: xr.Dataset, pair: int) -> str:
     if effect < 0:
         higher, lower, effect, low, high = lower, higher, -effect, -high, -low
     size, start, stop = (_points(result, each, pair) for each in (effect, low, high))
-    amount = f"{size} centile points (of 100; 95% interval {start} to {stop})"
-    if low > 0:
-        return f"On average {higher} is higher than {lower} by {amount}."
-    return f"On average neither {higher} nor {lower} is clearly higher: the gap is {amount}."
+    binary = result.attrs["binary"]
+    amount = (
+        f"{size} {_unit(result)[1]} ({'' if binary else 'of 100; '}95% interval {start} to {stop})"
+    )
+    if low <= 0:
+        return f"On average neither {higher} nor {lower} is clearly higher: the gap is {amount}."
+    if binary:
+        return f"On average the risk is higher in {higher} than in {lower} by {amount}."
+    return f"On average {higher} is higher than {lower} by {amount}."
 
 
-def _in_other_words(result: xr.Dataset) -> str:
-    effect, words = first_effect(result)[0], ""
-    if not stored_list(result, "adjust"):
-        words += (
-            f" Of one subject from each at the same time, the former has the higher value "
-            f"{50 + 100 * abs(effect):.1f}% of the time, with ties halved."
-        )
-    medians = result["quantiles"].sel(quantile=0.5).values
-    gaps = np.sign(effect) * (medians[0] - medians[1])
-    if np.isfinite(gaps).any() and (gap := np.nanmean(gaps)):
-        size = f"{number(float(f'{abs(gap):.2g}'))} {result.attrs['outcome_units']}".strip()
-        words += f" Its median value is about {size} {'higher' if gap > 0 else 'lower'}."
-    return words
+def _in_other_words(result: xr.Dataset) -> list[str]:
+    if result.attrs["binary"]:
+        return [_BINARY]
+    if stored_list(result, "adjust"):  # an adjusted effect is no probability
+        return []
+    return [
+        "Of one subject from each at the same time, the former has the higher value "
+        f"{50 + 100 * abs(first_effect(result)[0]):.1f}% of the time, with ties halved."
+    ]
 
 
-def _pairs(result: xr.Dataset, most: int = 3) -> list[str]:
+def _when(result: xr.Dataset, pair: int) -> list[str]:
+    """Which group is clearly higher at which times."""
+    stretches, clauses = of_pair(result, pair), []
+    for name, is_first in zip(_named(result, pair), (True, False), strict=True):
+        if own := [each[:2] for each in stretches if each.first_is_higher == is_first]:
+            clauses.append((own[0], f"{name} is clearly higher at {at_times(result, own)}"))
+    return [f"By time, {', and '.join(text for _, text in sorted(clauses))}."] if clauses else []
+
+
+def _of_pairs(result: xr.Dataset) -> list[str]:
+    claimed = differs_in(result)
+    sentences = [f"They differ in {joined(claimed)}."] if claimed else []
     order = np.argsort(result["pair_log10_pvalue"].values, kind="stable")
     clear = order[result["pair_pvalue_holm"].values[order] <= LEVEL]
     if not len(clear):
-        return ["No single pair of groups stands out, after adjusting for their number."]
+        return [*sentences, "No single pair stands out, after adjusting for their number."]
     count = f"{len(clear)} of the {len(order)} pairs differ{'s' * (len(clear) == 1)}"
-    return [
-        f"{count}, after adjusting for their number.",
-        *(_level(result, pair) for pair in clear[:most]),
-    ]
+    sentences.append(f"{count}, after adjusting for their number.")
+    for pair in clear[:_MOST_PAIRS_DESCRIBED]:
+        sentences.append(_level(result, pair))
+        if others := [
+            part for part in _PART_WORDS if part in result["pair_differs_in"].values[pair]
+        ]:
+            sentences.append(f"These two differ in {joined(others)}.")
+        if "course" in others:
+            sentences += _when(result, pair)
+    if len(clear) > _MOST_PAIRS_DESCRIBED:
+        sentences.append("The table gives the other pairs.")
+    return sentences + [_BINARY] * result.attrs["binary"]

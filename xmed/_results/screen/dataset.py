@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import bdtrc
 
+from xmed._errors import listed
 from xmed._results.format import SCREEN_STAMP, SCREEN_VERSION, labels_array
+from xmed._run import biases
 from xmed._run.screen import Screened
-from xmed._stats.multiplicity import benjamini_hochberg, holm
+from xmed._stats.multiplicity import LEVEL, benjamini_hochberg, holm
 
 NOTHING_TESTED = "No outcome could be tested; each row gives its reason."
 
@@ -49,3 +52,17 @@ def ranking_table(found: Screened[Any], rows: list[dict[str, Any]]) -> xr.Datase
             "min_subjects": found.min_subjects,
         },
     )
+
+
+def bias_warnings(screen: xr.Dataset) -> Iterator[str]:
+    """Of the checks that flag more outcomes than chance would, among all or among the findings."""
+    tested, found = screen["pvalue"].notnull().values, screen["pvalue_bh"].values <= LEVEL
+    for kind, chance in biases.FALSE_ALARMS.items():
+        flagged = np.array([kind in each for each in screen["caution"].values])
+        counts = [(np.count_nonzero(flagged & among), among.sum()) for among in (tested, found)]
+        if any(hits and bdtrc(hits - 1, total, chance) <= LEVEL for hits, total in counts):
+            names = listed(screen["outcome"].values[flagged].tolist(), 3)
+            yield (
+                f"For {flagged.sum():,} of {tested.sum():,} outcomes ({names}) "
+                f"{biases.WORDS[kind]} See the caution column."
+            )

@@ -22,7 +22,8 @@ def title(screen: xr.Dataset) -> str:
 
 
 def finding(screen: xr.Dataset) -> str:
-    caveat = method_of(screen).screen_text.caveat(screen) if screen["pvalue"].count() else ""
+    has_findings = (screen["pvalue_bh"] <= LEVEL).any()
+    caveat = method_of(screen).screen_text.caveat(screen) if has_findings else ""
     return f"{_count(screen)} {caveat}".strip()
 
 
@@ -31,9 +32,7 @@ def _count(screen: xr.Dataset) -> str:
     if not tested:
         return "No outcome could be tested."
     by_bh, by_holm = (int((screen[name] <= LEVEL).sum()) for name in ("pvalue_bh", "pvalue_holm"))
-    groups = (
-        f"the groups of {screen.attrs['group_name']} ({summary.joined(screen['group'].values)})"
-    )
+    groups = summary.groups_text(screen)
     if not by_bh:
         return (
             f"None of the {tested:,} outcomes tested shows clear evidence of a difference between "
@@ -51,12 +50,11 @@ def _count(screen: xr.Dataset) -> str:
 def settings(screen: xr.Dataset) -> dict[str, str]:
     lacking = "group or stratum" if "strata" in screen.attrs else "group"
     counts = {
+        "outcomes not tested": screen["pvalue"].isnull().sum(),
         f"subjects with no {lacking}": screen.attrs["n_subjects_unlabelled"],
         "subjects who lack a covariate, at most": np.max(screen.get("n_subjects_incomplete", 0)),
     }
-    left_out = [f"outcomes not tested: {int(screen['pvalue'].isnull().sum()):,}"]
-    left_out += [f"{what}: {int(count):,}" for what, count in counts.items() if count]
-    return method_of(screen).screen_text.settings(screen, "; ".join(left_out))
+    return method_of(screen).screen_text.settings(screen, summary.left_out_row(counts))
 
 
 def ranked_table(screen: xr.Dataset, most: int) -> pd.DataFrame:
@@ -89,10 +87,10 @@ def as_text(screen: xr.Dataset, most: int) -> str:
         table["label"] = table.pop("label").map(_shortened)
     blocks = [
         title(screen),
+        summary.paragraph(finding(screen)),
         summary.text_table(table, 60, _WORD_COLUMNS) if len(table) else "",
         summary.named_rows(settings(screen)),
         summary.definition(screen),
-        summary.paragraph(finding(screen)),
     ]
     return summary.printable("\n\n".join(filter(None, blocks)))
 

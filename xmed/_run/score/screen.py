@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import xarray as xr
 
 from xmed._errors import NotTestableError
+from xmed._readings.contrasts import pairs_to_compare
 from xmed._readings.selection import Selection
 from xmed._readings.subjects import Subjects
 from xmed._run.question import Question
 from xmed._run.score.comparison import Comparison
 from xmed._run.score.settings import ScoreSettings
-from xmed._run.score.test import compare_groups
+from xmed._run.score.test import compare_groups, reference_of, with_earlier_visits
 from xmed._run.screen import Screened, screening
 
 
@@ -32,15 +35,20 @@ def run_screen(
     options = (arguments[name] for name in ("group", "adjust", "cluster", "domain"))
     settings = ScoreSettings.checked(cohort, *options)
     subjects = Subjects.of(cohort, arguments["group"], arguments["groups"])
+    settings = replace(settings, reference=arguments["reference"])
+    reference = reference_of(cohort, arguments["group"], subjects, settings)
+    if reference is not None:
+        settings = replace(settings, reference=subjects.labels[reference])
+    contrast = pairs_to_compare(len(subjects.labels), reference)[0]
     with screening(cohort, values, subjects, settings, min_subjects) as screen:
-        return screen.run(_test, settings)
+        return screen.run(partial(_test, (min(contrast), max(contrast))), settings)
 
 
-def _test(question: Question, selection: Selection) -> ScoredOutcome:
-    overall = compare_groups(question, selection)
+def _test(first_pair: tuple[int, int], question: Question, selection: Selection) -> ScoredOutcome:
+    overall = with_earlier_visits(question, selection, compare_groups(question, selection))
     if len(selection.groups) == 2:
         return ScoredOutcome(overall, overall)
     try:
-        return ScoredOutcome(overall, compare_groups(question, question.select((0, 1))))
+        return ScoredOutcome(overall, compare_groups(question, question.select(first_pair)))
     except NotTestableError as error:
         return ScoredOutcome(overall, None, f"It has no effect estimate. {error}")

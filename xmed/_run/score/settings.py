@@ -1,10 +1,17 @@
 """A score test's settings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
+from xmed._readings.groups import plain_label
 from xmed._run.settings import AdjustedSettings
+from xmed._scalars import plain
 
 
 @dataclass(frozen=True)
 class ScoreSettings(AdjustedSettings):
-    """The score test has no options beyond those that choose its readings and covariates."""
+    reference: Any = field(default=None, kw_only=True)  # a group's label
+
+    def as_arguments(self) -> dict[str, Any]:
+        given = None if self.reference is None else plain_label(plain(self.reference))
+        return {**super().as_arguments(), "reference": given}

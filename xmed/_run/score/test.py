@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from itertools import combinations
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xmed._cohort.layout import find_covariate
 from xmed._errors import InputError, NotTestableError
 from xmed._readings.adjustment import Adjustment
+from xmed._readings.contrasts import pairs_to_compare, reference_position
 from xmed._readings.outcomes import Outcome, find_outcomes
 from xmed._readings.selection import Selection
 from xmed._readings.subjects import Subjects
+from xmed._run import biases
 from xmed._run.checks import as_names
 from xmed._run.question import Question, asked
+from xmed._run.sample import draw_sample
 from xmed._run.score.comparison import Comparison, compare
 from xmed._run.score.settings import ScoreSettings
 
@@ -27,13 +30,36 @@ class ScoreFindings:
     adjustment: Adjustment
     n_unlabelled: int
     overall: Comparison
-    pairs: dict[tuple[int, int], Comparison]  # two groups are their own pair
+    reference: int | None  # its position among the groups
+    # Each is keyed and compared in the order of the groups. Two groups are their own pair.
+    pairs: dict[tuple[int, int], Comparison]
     failures: dict[tuple[int, int], str]  # why the other pairs could not be compared
 
 
 def compare_groups(question: Question, selection: Selection, **detail: Any) -> Comparison:
     name, adjustment = question.outcome.name, question.adjustment
     return compare(selection, name, adjustment, question.runner, question.scratch, **detail)
+
+
+def with_earlier_visits(question: Question, selection: Selection, found: Comparison) -> Comparison:
+    """Who is seen within a domain may depend on the values before it, so check those too."""
+    domain = question.settings.domain
+    if domain is None or not selection.n_outside.any():
+        return found
+    settings = replace(question.settings, domain=(-np.inf, domain[1]))
+    up_to_end = replace(question, settings=settings).select()
+    sample = draw_sample(up_to_end, question.adjustment, question.runner)
+    question.scratch.discard([array for block in up_to_end.blocks for array in block.arrays])
+    return replace(found, cautions=found.cautions | biases.of_sample(sample, question.adjustment))
+
+
+def reference_of(
+    cohort: xr.Dataset, group: Hashable, subjects: Subjects, settings: ScoreSettings
+) -> int | None:
+    if settings.reference is None:
+        return None
+    variable = find_covariate(cohort, group)
+    return reference_position(settings.reference, subjects.labels, variable)
 
 
 def run_score_test(
@@ -51,24 +77,28 @@ def run_score_test(
             "method='score' (xmed screen --method score)."
         )
     subjects = Subjects.of(cohort, group, groups)
+    reference = reference_of(cohort, group, subjects, settings)
     with asked(cohort, [outcome], subjects, settings) as question:
-        overall = compare_groups(question, question.select(), describe=describe)
+        selection = question.select()
+        overall = compare_groups(question, selection, describe=describe)
+        overall = with_earlier_visits(question, selection, overall)
         if len(subjects.labels) == 2:
             pairs, failures = {(0, 1): overall}, {}
         else:
-            described = overall.descriptives
-            pairs, failures = _compare_pairs(question, described and described.times)
+            times = overall.descriptives and overall.descriptives.times
+            pairs, failures = _compare_pairs(question, reference, times)
     return ScoreFindings(
-        outcome, question.adjustment, subjects.n_unlabelled, overall, pairs, failures
+        outcome, question.adjustment, subjects.n_unlabelled, overall, reference, pairs, failures
     )
 
 
 def _compare_pairs(
-    question: Question, times: np.ndarray | None
+    question: Question, reference: int | None, times: np.ndarray | None
 ) -> tuple[dict[tuple[int, int], Comparison], dict[tuple[int, int], str]]:
     """Each among its own subjects, so that other groups cannot affect it."""
     pairs, failures = {}, {}
-    for pair in combinations(range(len(question.subjects.labels)), 2):
+    for contrast in pairs_to_compare(len(question.subjects.labels), reference):
+        pair = min(contrast), max(contrast)
         try:
             pairs[pair] = compare_groups(question, question.select(pair), times=times)
         except NotTestableError as error:

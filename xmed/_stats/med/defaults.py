@@ -56,6 +56,17 @@ def default_bandwidth(
     return share * (domain[1] - domain[0]), f"{share:.3g} of the domain, from the group sizes"
 
 
+def bandwidth_of_visit(sample: Sample, time: float, usual: float) -> tuple[float, str]:
+    """For a domain of one time: if it is a scheduled visit, a window that holds no other."""
+    distances = abs(sample.times - time)
+    at_it, around = (
+        len(np.unique(sample.subjects[own])) for own in (distances == 0, distances < usual)
+    )
+    if 2 * at_it <= around or not around:
+        return usual, "from the spread of the visits"
+    return min(usual, distances[distances > 0].min(initial=np.inf) / 2), "to hold that visit alone"
+
+
 def _typical(crowd: np.ndarray, visits: np.ndarray, subjects: np.ndarray) -> float:
     """The median over visits, with each subject counting once, as it does in the estimator."""
     _, subject, counts = np.unique(subjects, return_inverse=True, return_counts=True)

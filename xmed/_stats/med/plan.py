@@ -10,7 +10,7 @@ import numpy as np
 from xmed._engines.plan import Plan
 from xmed._errors import InputError, NotTestableError
 from xmed._readings.sample import Sample
-from xmed._stats.med.defaults import default_bandwidth, default_domain
+from xmed._stats.med.defaults import bandwidth_of_visit, default_bandwidth, default_domain
 
 MOST_TIMES = 5000
 _FEWEST_TIMES = 11
@@ -43,6 +43,8 @@ def make_plan(asked: Smoothing, sample: Sample, sizes: np.ndarray) -> Plan:
                 f"about {sample.times.min():g} to {sample.times.max():g}. Check its time unit."
             )
         bandwidth, bandwidth_rule = default_bandwidth(sample, sizes, domain)
+        if domain_rule == "given" and domain[0] == domain[1]:
+            bandwidth, bandwidth_rule = bandwidth_of_visit(sample, domain[0], bandwidth)
         bandwidths = np.full(len(sizes), bandwidth)
     elif len(asked.bandwidth) == 1 or len(sizes) == 2:
         bandwidths, bandwidth_rule = np.resize(asked.bandwidth, len(sizes)), "given"

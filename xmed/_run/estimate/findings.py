@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
+from xmed._readings.adjustment import Adjustment
 from xmed._readings.groups import Groups
+from xmed._readings.outcomes import Outcome
 
 Compares = Literal["subjects", "within", "between"]
 
@@ -25,7 +27,7 @@ class Contrast:
 
 
 @dataclass(frozen=True)
-class Row:
+class EstimateRow:
     contrast: int  # its place among the contrasts
     summary: Literal["average", "slope", "at"]  # a slope is for one unit of time
     time: float  # NaN unless "at"
@@ -85,12 +87,13 @@ class Fitted:
     n_coefficients: int
     covariance_subjects: int  # in the sample that it was fitted to, before a step over all
     span: tuple[float, float]  # the first and last time that was used
+    compared: tuple[float, float]  # of the average; narrower only if the exposure changes
     changing: list[str]  # the group, exposure and covariates that change within subjects
     dropped: list[str]  # covariates that add nothing to the others
 
 
 @dataclass(frozen=True)
-class Findings:
+class EstimateFindings:
     # With an exposure there is one group, of everyone. Where groups change within subjects, a
     # subject counts in each that it was ever in.
     groups: Groups
@@ -99,7 +102,9 @@ class Findings:
     binary: bool  # every value is 0 or 1, so differences are in risk
     spread: float  # the standard deviation of a reading about the fitted mean
     contrasts: list[Contrast]  # those "between" come last, and have only an average
-    rows: list[Row]  # by contrast: its average, its slope, its times. One time has only an average.
+    rows: list[
+        EstimateRow
+    ]  # by contrast: its average, its slope, its times. One time has only an average.
     joint: JointTest | None  # None if there are too few subjects or clusters for it
     means: Means  # at the times of the rows
     curves: Curves | None  # None without pictures, or with only one time
@@ -117,8 +122,8 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class Answer:
-    outcome: Any
-    adjustment: Any
+class EstimateAnswer:
+    outcome: Outcome
+    adjustment: Adjustment  # with the covariates that change, and without the exposure
     n_unlabelled: int
-    findings: Findings
+    findings: EstimateFindings

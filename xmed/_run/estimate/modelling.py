@@ -1,0 +1,118 @@
+"""Choose the model's terms for a study."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from xmed._run.estimate.study import Study
+from xmed._stats.estimate.covariates import CovariateTerms, imbalance, level_coding
+from xmed._stats.estimate.design import Exposure, ModelDesign
+from xmed._stats.estimate.reml import independent_columns
+from xmed._stats.estimate.time_basis import TimeBasis, course_terms, trend_terms
+from xmed._stats.terms import Coding, LevelCoding, NumberCoding
+
+FLEXIBLE_FROM = 2000  # subjects
+_IMBALANCED = 0.001  # a p-value
+_READINGS_FOR_EACH_TERM = 5
+
+
+def choose_design(study: Study) -> tuple[ModelDesign, list[str]]:
+    """The design, and a sentence for each simplification that the data forced."""
+    sample, census = study.sample, study.census
+    exposure = _exposure(study)
+    changing, fixed = _covariate_terms(study, exposure)
+    n_polynomials = int(np.max([1, *fixed.time_terms, *changing.time_terms.clip(max=2)]))
+    n_trend = min(trend_terms(census.n_subjects), study.n_readings // (2 * _READINGS_FOR_EACH_TERM))
+    n_course = course_terms(len(census.subjects) * int(census.subjects.min()))
+    if not study.schedule.scheduled:
+        n_course = max(min(n_course, int(census.readings.min()) // _READINGS_FOR_EACH_TERM), 1)
+
+    def basis(n_course: int) -> TimeBasis:
+        return TimeBasis.of(study.schedule, sample, max(n_trend, 2), n_course, n_polynomials)
+
+    baselines = [at for at in study.roles.baselines(study.fixed) if fixed.codings[at].size]
+    spread = sample.values.std() or study.survey.highs[0] - study.survey.lows[0]
+    terms = exposure, changing, fixed, baselines, _level_means(study, exposure, fixed)
+    design = ModelDesign(
+        basis(n_course), study.schedule.compared, *terms, sample.values.mean(), spread
+    )
+    if len(design.basis.course) == 1:
+        reason = "" if study.schedule.scheduled else "There are too few readings to follow it"
+    elif exposure.changes and not design.course_is_seen_within(sample):
+        reason = "Comparing subjects with themselves cannot tell one time's effect from another's"
+    elif study.sample_is_whole and not study.schedule.scheduled and _lacks_effects(design, study):
+        reason = "The groups were seen together at too few times to follow it"
+    else:
+        reason = ""
+    if not reason:
+        return design, []
+    constant = f"The difference is taken to be the same at all times. {reason}."
+    return replace(design, basis=basis(1)), [constant]
+
+
+def _lacks_effects(design: ModelDesign, study: Study) -> bool:
+    if all(len(np.unique(study.sample.times[own])) > 50 for own in _members(study)):
+        return False
+    columns = design.rows(study.sample).columns[:, :-1]
+    return not design.has_effects(independent_columns(columns.T @ columns))
+
+
+def _members(study: Study) -> list[np.ndarray | slice]:
+    n_groups = len(study.roles.labels)
+    return [study.sample.exposure == g for g in range(n_groups)] if n_groups > 1 else [slice(None)]
+
+
+def _exposure(study: Study) -> Exposure:
+    roles, amounts = study.roles, study.sample.exposure
+    if roles.reference is not None:
+        others = [group for group in range(len(roles.labels)) if group != roles.reference]
+        return Exposure(others, study.exposure_changes)
+    spread = amounts.std() if np.ptp(amounts) else study.survey.highs[1] - study.survey.lows[1]
+    return Exposure([], study.exposure_changes, amounts.mean(), spread)
+
+
+def _covariate_terms(study: Study, exposure: Exposure) -> tuple[CovariateTerms, CovariateTerms]:
+    """Of the changing covariates, and of the fixed ones."""
+    sample, survey, rule = study.sample, study.survey, study.roles.settings.terms
+    columns = [*sample.changing.T, *sample.fixed.T]
+    described = zip(columns, survey.levels, survey.lows[2:], survey.highs[2:], strict=True)
+    codings: list[Coding] = [
+        level_coding(levels[:, 0].astype(np.int64))
+        if len(levels)
+        else NumberCoding.of(column, *ends)
+        for column, levels, *ends in described
+    ]
+    n_changing = sample.changing.shape[1]
+    changing, fixed = CovariateTerms(codings[:n_changing]), CovariateTerms(codings[n_changing:])
+    if not codings or rule == "linear":
+        return changing, fixed
+    firsts = sample.bounds[:-1]
+    if rule == "auto" and study.census.n_subjects < FLEXIBLE_FROM:
+        # The baseline is left out, because its slope already changes over time.
+        tested = np.ones(len(codings), bool)
+        tested[n_changing:][study.roles.baselines(study.fixed)] = False
+        covariates = np.hstack([sample.changing[firsts], sample.fixed])[:, tested]
+        exposed = sample.subject_means(exposure.columns(sample.exposure))[firsts]
+        own = [coding for coding, kept in zip(codings, tested, strict=True) if kept]
+        if imbalance(own, covariates, exposed) > _IMBALANCED:
+            return changing, fixed
+    side = (sample.exposure if exposure.groups else sample.exposure > exposure.centre).astype(int)
+    sizes = np.array([study.census.n_subjects]) if exposure.changes else study.census.subjects
+    cluster = sample.cluster if study.cluster else None
+    return (
+        changing.made_flexible(sample.changing, side, None, sizes),
+        fixed.made_flexible(sample.fixed, side[firsts], cluster, sizes),
+    )
+
+
+def _level_means(study: Study, exposure: Exposure, fixed: CovariateTerms) -> dict[int, np.ndarray]:
+    """Levels with no term of their own get their mean exposure, which stops them confounding."""
+    means, levels = {}, study.survey.levels[len(study.roles.changing) :]
+    for at, (coding, sums) in enumerate(zip(fixed.codings, levels, strict=True)):
+        if isinstance(coding, LevelCoding) and coding.rare.any() and not exposure.changes:
+            own = sums[:, 1:] / sums[:, :1].clip(min=1)
+            own = own[:, exposure.groups] if exposure.groups else exposure.columns(own[:, 0])
+            means[at] = own * coding.rare[:, None]
+    return means

@@ -1,0 +1,130 @@
+"""Where in the cohort the group, the exposure and each covariate are: by subject or by reading."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import xarray as xr
+
+from xmed._cohort import layout
+from xmed._errors import InputError
+from xmed._readings.adjustment import BASELINE, Adjustment, Covariate, kind_of
+from xmed._readings.changing import changing_covariate, changing_groups
+from xmed._readings.contrasts import default_reference, reference_position
+from xmed._readings.selection import Selection
+from xmed._readings.subjects import Subjects
+from xmed._run.estimate.passes import BlockReader
+from xmed._run.estimate.settings import EstimateSettings
+from xmed._run.settings import AdjustedSettings
+
+EVERYONE = "all"
+_LARGEST = 1e60  # the fourth power of anything smaller is finite
+
+
+@dataclass(frozen=True)
+class Roles:
+    settings: EstimateSettings
+    labels: list[Any]  # with an exposure, one for everyone
+    reference: int | None
+    changing: list[Covariate]  # along the readings, and carried in this order
+    exposure_carried: bool  # the group or the exposure is along the readings too, and comes last
+
+    @property
+    def _exposure_is_adjusted(self) -> bool:
+        """One that is fixed for each subject is selected as one more covariate."""
+        return self.settings.group is None and not self.exposure_carried
+
+    def reader(self, adjustment: Adjustment) -> BlockReader:
+        names = [each.name for each in adjustment.covariates]
+        exposure = names.index(str(self.settings.exposure)) if self._exposure_is_adjusted else None
+        fixed = [at for at in range(len(names)) if at != exposure]
+        logged = None
+        if self.settings.scale == "log":
+            own = [adjustment.covariates[at] for at in fixed]
+            logged = self.baselines(own), self.baselines(self.changing)
+        return BlockReader(self.exposure_carried, exposure, fixed, logged, bool(adjustment.cluster))
+
+    def baselines(self, covariates: list[Covariate]) -> list[int]:
+        names = (BASELINE, str(self.settings.baseline or BASELINE))
+        return [
+            at for at, each in enumerate(covariates) if each.name in names and each.kind == "number"
+        ]
+
+    def lacking_along_readings(self, selection: Selection) -> list[str]:
+        names = [each.name for each in self.changing] + [str(self.settings.compared)]
+        return [name for name, n in zip(names, selection.n_without[1:], strict=False) if n]
+
+    def described(self, adjustment: Adjustment) -> Adjustment:
+        """As the user asked for it."""
+        fixed = [adjustment.covariates[at] for at in self.reader(adjustment).fixed]
+        return replace(adjustment, covariates=fixed + self.changing)
+
+
+@dataclass(frozen=True)
+class Cast:
+    """What the shared selection takes."""
+
+    roles: Roles
+    cohort: xr.Dataset
+    subjects: Subjects
+    settings: AdjustedSettings
+
+
+def cast(cohort: xr.Dataset, settings: EstimateSettings) -> Cast:
+    fixed: list[Hashable] = []
+    changing, carried = [], []
+    names, domain = list(settings.adjust), settings.domain
+    if settings.baseline is not None:
+        names = [settings.baseline, *(n for n in names if n not in (BASELINE, settings.baseline))]
+        if layout.has_times(cohort):
+            start, stop = domain or (0, math.inf)
+            domain = max(start, math.nextafter(0, 1)), stop
+    for name in names:
+        variable = None if name == BASELINE else layout.find_any_covariate(cohort, name)
+        if variable is not None and variable.dims == (layout.OBS,):
+            covariate, numbers = changing_covariate(variable, name)
+            changing.append(replace(covariate, levels=None))
+            carried.append(numbers)
+        else:
+            fixed.append(name)
+
+    name, labels, reference = settings.compared, [EVERYONE], None
+    variable = layout.find_any_covariate(cohort, name)
+    along, subjects = variable.dims == (layout.OBS,), Subjects.everyone(cohort, str(name), EVERYONE)
+    if settings.group is None:
+        variable = _as_amount(variable, name)
+        if along:
+            carried.append(changing_covariate(variable, name)[1])
+        else:
+            cohort, fixed = cohort.assign({variable.name: variable}), [*fixed, name]
+    else:
+        if along:
+            labels, codes = changing_groups(variable, name, settings.groups)
+            carried.append(codes)
+        else:
+            subjects = Subjects.of(cohort, name, settings.groups)
+            labels = subjects.labels
+        reference = default_reference(labels)
+        if settings.reference is not None:
+            reference = reference_position(settings.reference, labels, variable)
+
+    columns = {f"carried {at}": numbers for at, numbers in enumerate(carried)}
+    selecting = AdjustedSettings(
+        fixed, settings.cluster, domain, largest=_LARGEST, carried=tuple(columns)
+    )
+    roles = Roles(settings, labels, reference, changing, along)
+    return Cast(roles, cohort.assign(columns) if columns else cohort, subjects, selecting)
+
+
+def _as_amount(variable: xr.DataArray, name: Hashable) -> xr.DataArray:
+    if variable.dtype == bool:
+        return variable.astype(float)
+    if kind_of(variable) not in "iufm":
+        raise InputError(
+            f"An exposure is an amount, but {name!r} does not hold numbers. To compare its levels, "
+            "give it as group (--group)."
+        )
+    return variable

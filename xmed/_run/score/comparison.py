@@ -12,6 +12,7 @@ from xmed._jobs.scratch import Scratch
 from xmed._readings.adjustment import Adjustment
 from xmed._readings.groups import Groups
 from xmed._readings.selection import Selection
+from xmed._run import biases
 from xmed._run.sample import draw_sample
 from xmed._run.score import cautions
 from xmed._run.score.design import Design
@@ -72,5 +73,7 @@ def compare(
             pvalues_of(sums, skew, design.information),
             estimate_effects(sums, skew) if len(selection.groups) == 2 else None,
             Descriptives.of(described, terms, curve, cuts) if described else None,
-            design.cautions | cautions.check_counts(sums, selection, adjustment),
+            design.cautions
+            | cautions.check_counts(sums, selection, adjustment)
+            | biases.of_sample(sample, adjustment),
         )

@@ -42,7 +42,7 @@ def baselines(cohort):
     ids = np.repeat(cohort.subject.values, cohort.rowsize)
     codes = cohort.code_name.values[cohort.code.values]
     table = pd.DataFrame({"id": ids, "code": codes, "t": cohort.time, "y": cohort.value}).dropna()
-    return table.query("t <= 0").sort_values("t").groupby(["id", "code"]).y.last().to_dict()
+    return table.query("-1e9 < t <= 0").sort_values("t").groupby(["id", "code"]).y.last().to_dict()
 
 
 def test_sdtm_days_flags_and_exclusions(write, read, tmp_path):
@@ -59,7 +59,8 @@ def test_sdtm_days_flags_and_exclusions(write, read, tmp_path):
     assert "screen failures: 2, of whom 1 had readings, leaving 2" in cohort.attrs["definition"]
     assert "1 of 8 rows as derived" in cohort.attrs["definition"]
     assert "1 in 'NA [URINE]'" in cohort.attrs["notes"]
-    assert read(lb, preset="sdtm").identical(cohort)
+    assert "no tables of findings: 'ae.csv'" in cohort.attrs["notes"]
+    assert read(lb, preset="sdtm").equals(cohort)
     assert input_paths(str(lb), {"preset": "sdtm"}) == [str(lb), str(dm)]
 
     frames = [pd.read_csv(path, keep_default_na=False, na_values=[""]) for path in (lb, dm)]
@@ -102,11 +103,12 @@ def test_adam_leaves_out_derived_rows_but_keeps_a_derived_baseline(write, read, 
     assert baselines(cohort) == {("a", "ALT"): 15, ("b", "ALT"): 40}
     assert cohort.code_label.values.tolist() == ["Alanine (U/L)"]
     assert cohort.age.values.tolist() == [61, 62]
-    assert "1 of 6 rows as derived" in cohort.attrs["definition"]
+    assert "2 of 6 rows as derived" in cohort.attrs["definition"]
     chosen = read(
         tmp_path / "adam", (), "TRT01P", preset="adam", where=["SAFFL=Y", "DTYPE!=AVERAGE"]
     )
-    assert chosen.value.values.tolist() == [10, 20, 30, 30]
+    assert chosen.value.values[chosen.time.notnull()].tolist() == [10, 20, 30, 30]
+    assert baselines(chosen) == {("a", "ALT"): 15}
 
 
 def test_the_pilot_study_matches_pandas(shared, tmp_path):

@@ -1,14 +1,19 @@
-"""What a cohort records of its study: its definition in words, and a trial's baseline flag."""
+"""What a cohort records of its study: its definition in words, and a trial's baselines."""
 
 from collections.abc import Sequence
 
 import xarray as xr
 
 from xmed._cohort import layout
+from xmed._cohort.layout import AFTER_BASELINE, IS_BASELINE
 from xmed._cohort.notes import WITHOUT_IDS, as_attributes
 
 DEFINITION = "definition"  # an attribute, with a sentence on each line
-IS_BASELINE = "is_baseline"  # a variable on `obs`, in an event cohort from a trial
+RULE = "rule"  # the attribute of IS_BASELINE that says how baselines were found
+LAST_READING = "the last reading up to time zero"
+FLAGGED_READING = "the reading that the baseline flag marks"
+BASE = "BASE"  # ADaM's column of baselines
+SET_ASIDE = -1e30  # the time of a reading that is neither tested nor a baseline
 
 
 def definition_of(cohort: xr.Dataset) -> list[str]:
@@ -40,15 +45,38 @@ def subjects_kept(condition: str, before: int, after: int) -> str:
     )
 
 
+def has_marked_baselines(cohort: xr.Dataset) -> bool:
+    return layout.is_events(cohort) and IS_BASELINE in cohort.variables
+
+
+def baseline_rule(cohort: xr.Dataset) -> str:
+    if not has_marked_baselines(cohort):
+        return LAST_READING
+    return str(cohort.variables[IS_BASELINE].attrs.get(RULE, FLAGGED_READING))
+
+
 def with_flagged_baseline(cohort: xr.Dataset) -> xr.Dataset:
-    """The cohort in which the last reading at or before time zero is the flagged baseline."""
-    if not layout.is_events(cohort) or IS_BASELINE not in cohort.variables:
+    """The cohort in which a trial's baseline is its last reading up to time zero.
+
+    Other readings that do not follow the baseline get the time SET_ASIDE.
+    """
+    if not has_marked_baselines(cohort):
         return cohort
-    flagged = cohort.variables[IS_BASELINE].astype(bool)
-    time, value = (cohort.variables[name] for name in (layout.TIME, layout.VALUE))
-    return cohort.drop_vars(IS_BASELINE).assign(
-        {
-            layout.TIME: time.copy(data=time.where(~flagged | (time <= 0), 0).data),
-            layout.VALUE: value.copy(data=value.where(flagged | (time > 0)).data),
-        }
-    )
+    flagged, time = cohort.variables[IS_BASELINE].astype(bool), cohort.variables[layout.TIME]
+    if AFTER_BASELINE in cohort.variables:
+        later = cohort.variables[AFTER_BASELINE].astype(bool) & (time > 0)
+        moved = time.astype(float).where(later | time.isnull(), SET_ASIDE).where(~flagged, 0)
+    else:  # format 1, in which a subject may have flagged readings at several times
+        moved = time.astype(float).where(flagged | ~(time <= 0), SET_ASIDE)
+        moved = moved.where(~flagged | (time <= 0), 0)
+    plain = cohort.drop_vars([IS_BASELINE, AFTER_BASELINE], errors="ignore")
+    return plain.assign({layout.TIME: time.copy(data=moved.data)})
+
+
+def without_lone_baselines(cohort: xr.Dataset) -> xr.Dataset:
+    """The cohort in which a baseline that is no reading has no code, and so is not counted."""
+    if not has_marked_baselines(cohort):
+        return cohort
+    code, time = cohort.variables[layout.CODE], cohort.variables[layout.TIME]
+    lone = cohort.variables[IS_BASELINE].astype(bool) & time.isnull()
+    return cohort.assign({layout.CODE: code.copy(data=code.where(~lone, -1).data)})

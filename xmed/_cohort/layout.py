@@ -35,6 +35,9 @@ N_CODES = "n_codes"
 # The attribute of a cohort that keeps the warnings from reading it, one on each line.
 NOTES = "notes"
 
+# On `obs` in a trial's event cohort. A baseline that is no reading is a row with no time.
+IS_BASELINE, AFTER_BASELINE = "is_baseline", "after_baseline"
+
 # The attribute that keeps a column's own name where the layout needed that name.
 SOURCE_NAME = "source_name"
 
@@ -141,7 +144,7 @@ def changing_covariates(cohort: xr.Dataset) -> dict[str, Hashable]:
 
 
 def _along_readings(cohort: xr.Dataset, *, are_covariates: bool) -> dict[str, Hashable]:
-    own = {TIME, OBS, CODE, VALUE} if is_events(cohort) else {TIME, OBS}
+    own = {TIME, OBS, *((CODE, VALUE, IS_BASELINE, AFTER_BASELINE) if is_events(cohort) else ())}
     return {
         name: key
         for name, key in _named(cohort, OBS, own).items()

@@ -25,6 +25,11 @@ UNIT_TEXT = "unit text"
 SIDE = "side"  # -1 where the value is only an upper limit, 1 where it is a lower one
 HEADING = "heading"  # the column of a wide table that a cell came from
 BASELINE = "baseline flag"  # marks the readings that a trial calls its baseline
+# The rest of a trial's roles: how a row was derived, which one it is, and where it is from.
+DERIVED, SEQUENCE, DATASET = "derivation", "sequence", "dataset"
+UNMET = "unmet conditions"  # their number, in a chunk of rows that can serve only as baselines
+OF_TRIALS = (BASELINE, DERIVED, SEQUENCE, DATASET, SIDE)
+AFTER_BASELINE = "after baseline"
 OUTCOME = "outcome:"
 COVARIATE = "covariate:"
 RESULT = f"{OUTCOME}value"  # the one outcome of an event table

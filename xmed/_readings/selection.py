@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xmed._cohort.definition import SET_ASIDE
 from xmed._compiled.jit import compiled_in_place
 from xmed._errors import NotTestableError
 from xmed._jobs.scratch import Scratch, ScratchArray
@@ -202,7 +203,7 @@ def _look_over(
     for i in range(len(seen)):
         own = seen[i]
         own["first"], own["last"] = np.inf, -np.inf
-        own["latest"], own["baseline"] = -np.inf, np.nan
+        own["latest"], own["baseline"] = SET_ASIDE / 2, np.nan
         for j in range(bounds[i], bounds[i + 1]):
             time, value = times[j], values[j]
             if np.isnan(time) or np.isnan(value):

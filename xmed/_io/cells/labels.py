@@ -7,6 +7,7 @@ from decimal import Decimal
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -66,6 +67,13 @@ def as_text(cells: pa.Array) -> pa.Array:
         numbers = pc.if_else(matches(text, _MARKLESS), text, None).cast(pa.float64())
         return pc.coalesce(as_text(numbers), text)
     return text
+
+
+def hashes(text: pa.Array) -> np.ndarray:
+    """The same 64 bits for the same text, on any worker."""
+    coded = text.fill_null("").dictionary_encode()
+    distinct = coded.dictionary.to_numpy(zero_copy_only=False)
+    return pd.util.hash_array(distinct, categorize=False)[coded.indices.to_numpy()]
 
 
 def markless(number: float | np.floating | Decimal) -> str:

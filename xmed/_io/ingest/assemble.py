@@ -7,21 +7,25 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from xmed._cohort.durations import SECONDS
 from xmed._errors import InputError
 from xmed._io import chunks as roles
-from xmed._io.cells.dates import DATE
+from xmed._io.cells.dates import DATE, to_local
 from xmed._io.ingest.codes import count_codes
 from xmed._io.ingest.column_rules import ColumnRules
 from xmed._io.ingest.convert import COVARIATE_TYPES, LOOKUP_ID, Tally
 from xmed._io.ingest.rows import Rows, to_numpy
+from xmed._io.ingest.time_rules import Timing
 from xmed._io.options import flag
 from xmed._io.study.changing import changing_columns
+from xmed._io.study.marks import ASIDE
 from xmed._io.study.rules import Study
 from xmed._io.study.subjects import Members, settle_subjects, time_type
+from xmed._io.study.trial_rows import OWNER, weigh_rows
 from xmed._io.tables.untimed import NO_TIME
 
 ROWSIZE = "rowsize"
@@ -69,33 +73,79 @@ def _readings(
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     rules, timing = study.columns, study.columns.timing
     owner, when = rows.owners(rules.outcomes[0]), rows.cells(roles.WHEN, beside=rules.outcomes[0])
-    elapsed = to_numpy(when.cast(time_type(timing))) - subjects.origin[owner]
-    if timing.kind == DATE:
-        elapsed = elapsed / np.timedelta64(round(SECONDS[str(timing.unit)] * 1e6), "us")
     if timing.origin == roles.ORIGIN:
         has_readings = subjects.kept & rows.among(rules.outcomes[0])
         tally[NO_ORIGIN] = int((has_readings & np.isnan(subjects.origin)).sum())
-    arrays = {roles.WHEN: elapsed}
+    arrays = {roles.WHEN: _elapsed(when, subjects.origin[owner], timing)}
     if rules.codes is not None:
         arrays[roles.EVENT] = rows.cells(roles.EVENT).cast(pa.int32()).to_numpy()
     for column in rules.outcomes:
         arrays[column] = rows.cells(column).cast(pa.float64()).to_numpy()
-    if study.baseline_flag:
-        flags = rows.cells(roles.BASELINE, beside=roles.RESULT).cast(pa.int8()).to_numpy()
-        arrays[roles.BASELINE] = (flags & study.baseline_flag) > 0
     levels = {}
     for column in changing:  # as ranks among their levels, which can be sorted and compared
         kind = COVARIATE_TYPES[rules.covariates[column]]
         cells = rows.cells_or_nulls(column, rules.outcomes[0], kind)
         levels[column] = cells.unique().sort()
         arrays[column] = pc.index_in(cells, levels[column]).to_numpy()
+    if study.trial:
+        for role in roles.OF_TRIALS:
+            arrays[role] = rows.cells(role, beside=roles.RESULT).to_numpy(zero_copy_only=False)
     if not (kept := subjects.kept[owner]).all():
         arrays, owner = {role: array[kept] for role, array in arrays.items()}, owner[kept]
+    if study.trial:
+        arrays, owner = _with_baselines(arrays, owner, rows, subjects, study, tally)
     order = _order(owner, list(arrays.values()))
     arrays, owner = {role: array[order] for role, array in arrays.items()}, owner[order]
-    tally[READINGS], tally[REPEATS] = len(owner), _count_repeats(owner, arrays, rules, changing)
+    tally[READINGS] = len(owner)
+    if not study.trial:  # whose other columns may tell repeats apart
+        tally[REPEATS] = _count_repeats(owner, arrays, rules, changing)
     arrays |= {column: to_numpy(each.take(arrays[column])) for column, each in levels.items()}
     return arrays, owner
+
+
+def _elapsed(when: pa.Array, origins: np.ndarray, timing: Timing) -> np.ndarray:
+    elapsed = to_numpy(when.cast(time_type(timing))) - origins
+    if timing.kind != DATE:
+        return elapsed
+    return elapsed / np.timedelta64(round(SECONDS[str(timing.unit)] * 1e6), "us")
+
+
+def _with_baselines(
+    arrays: dict[str, np.ndarray],
+    owner: np.ndarray,
+    rows: Rows,
+    subjects: Members,
+    study: Study,
+    tally: Tally,
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """A trial's readings without their copies, with the baselines and what follows them marked."""
+    assert study.trial
+    if not len(owner):
+        own = {role: array for role, array in arrays.items() if role not in roles.OF_TRIALS}
+        return own | dict.fromkeys((roles.BASELINE, roles.AFTER_BASELINE), owner > 0), owner
+    owners = rows.owners(ASIDE + roles.RESULT)
+    when = _elapsed(rows.cells(ASIDE + roles.WHEN), subjects.origin[owners], study.columns.timing)
+    aside = {OWNER: owners, roles.WHEN: when}
+    for role in (roles.EVENT, roles.RESULT, roles.BASELINE, roles.UNMET):
+        kind = pa.float64() if role == roles.RESULT else pa.int32()
+        aside[role] = to_numpy(rows.cells(ASIDE + role).cast(kind))
+    readings = pd.DataFrame({OWNER: owner, **arrays})
+    ends = _zero_ends(subjects.origin, study.columns)
+    found = weigh_rows(readings, pd.DataFrame(aside), ends, study.trial, tally)
+    own = {role: array[found.rows] for role, array in arrays.items() if role not in roles.OF_TRIALS}
+    own |= {roles.WHEN: found.time, roles.RESULT: found.value}
+    own |= {roles.BASELINE: found.is_baseline, roles.AFTER_BASELINE: found.after_baseline}
+    return own, owner[found.rows]
+
+
+def _zero_ends(origins: np.ndarray, rules: ColumnRules) -> np.ndarray:
+    """The last time that counts as zero. An origin with no clock stands for all of its day."""
+    timing = rules.timing
+    if timing.kind != DATE or timing.origin not in (roles.ORIGIN, None):
+        return np.zeros(len(origins))
+    local = to_local(origins, np.ones(len(origins), bool), rules.read_options.timezone)
+    day = np.nextafter(SECONDS["day"] / SECONDS[str(timing.unit)], 0)
+    return np.where(local == local.astype("datetime64[D]"), day, 0.0)
 
 
 def _require_one_reading_each(rows: Rows, owner: np.ndarray, rules: ColumnRules) -> None:
@@ -144,4 +194,7 @@ def _count_repeats(
 def _code_counts(arrays: dict[str, Any], owner: np.ndarray, rules: ColumnRules) -> np.ndarray:
     if rules.codes is None:
         return np.zeros((2, 0), np.int64)
-    return count_codes(owner, arrays[roles.EVENT], arrays[roles.RESULT], len(rules.codes.names))
+    codes = arrays[roles.EVENT]
+    if roles.BASELINE in arrays:
+        codes = np.where(arrays[roles.BASELINE] & np.isnan(arrays[roles.WHEN]), -1, codes)
+    return count_codes(owner, codes, arrays[roles.RESULT], len(rules.codes.names))

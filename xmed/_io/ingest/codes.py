@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ import pyarrow.compute as pc
 import xarray as xr
 
 from xmed._cohort import layout
+from xmed._cohort.definition import without_lone_baselines
 from xmed._cohort.notes import Note
 from xmed._errors import InputError, listed, unknown_name
 from xmed._io import chunks as roles
@@ -36,15 +38,24 @@ class Codes:
     units: list[str]
     keys: pa.Array  # code and unit, joined
     positions: np.ndarray  # along `names`, for each key
+    # Blank rows in an odd unit go with the usual outcome, but a baseline only with its own.
+    baseline_positions: np.ndarray
 
     def positions_of(self, chunk: Chunk) -> np.ndarray:
         keys = pc.binary_join_element_wise(*event_labels(chunk), _JOINT)
-        return self.positions[pc.index_in(keys, self.keys).to_numpy()]
+        positions = self.baseline_positions if roles.UNMET in chunk else self.positions
+        return positions[pc.index_in(keys, self.keys).to_numpy()]
+
+    def chosen_keys(self) -> Iterator[tuple[list[str], int]]:
+        """Each code and unit of an outcome that is read, and its position."""
+        for key, position in zip(self.keys.to_pylist(), self.baseline_positions, strict=True):
+            if position >= 0:
+                yield key.split(_JOINT, 1), position
 
 
 def count_codes(owner: np.ndarray, code: np.ndarray, value: np.ndarray, count: int) -> np.ndarray:
     """Two rows: for each code, its readings that are not missing, and the subjects with one."""
-    measured = ~np.isnan(value)
+    measured = ~np.isnan(value) & (code >= 0)
     pairs = np.sort(owner[measured] * count + code[measured])
     pairs = pairs[np.diff(pairs, prepend=-1) > 0]  # np.unique hashes, which is far slower here
     return np.stack([np.bincount(at, minlength=count) for at in (code[measured], pairs % count)])
@@ -54,6 +65,7 @@ def code_counts(cohort: xr.Dataset) -> np.ndarray:
     """`count_codes` of an event cohort. Selecting subjects drops the stored counts."""
     if layout.CODE_READINGS in cohort.variables:
         return np.stack([cohort[layout.CODE_READINGS], cohort[layout.CODE_SUBJECTS]])
+    cohort = without_lone_baselines(cohort)
     edges = np.cumsum([0, *layout.checked_rowsize(cohort)])
     cuts = np.unique([*np.searchsorted(edges, range(0, edges[-1], 2**22)), len(edges) - 1])
     counts = np.zeros((2, cohort.sizes[layout.CODES]), np.int64)
@@ -66,11 +78,13 @@ def code_counts(cohort: xr.Dataset) -> np.ndarray:
 
 
 def settle_codes(found: Evidence, source: Source, notes: list[str]) -> Codes:
-    read_options, pooled = source.read_options, _pooled_units(found, source)
+    keys = list(source.arrangement.kinds or found.event_rows)
+    read_options, pooled = source.read_options, _pooled_units(keys, found, source)
     numbers: dict[str, Counter[str]] = defaultdict(Counter)  # by code, then unit
-    for code, unit in sorted(found.event_rows):
-        numbers[code][pooled[unit]] += found.event_numbers[code, unit]
+    for code, unit in sorted(found.event_rows.keys() & pooled.keys()):
+        numbers[code][pooled[code, unit]] += found.event_numbers[code, unit]
     named: dict[tuple[str, str], str] = {}
+    own: dict[tuple[str, str], str] = {}
     outcomes: dict[str, tuple[str, str]] = {}  # from a name to its code and shown unit
     for code, counts in numbers.items():
         measured = list(+counts)
@@ -78,6 +92,7 @@ def settle_codes(found: Evidence, source: Source, notes: list[str]) -> Codes:
             names = _names_by_unit(code, measured or list(counts)[-1:], found, outcomes)
             usual = max(names, key=counts.__getitem__)
             named |= {(code, unit): names.get(unit, names[usual]) for unit in counts}
+            own |= {(code, unit): name for unit, name in names.items()}
     chosen = _chosen(outcomes, found, source)
     _note_mixed_units(chosen, outcomes, notes)
     if not chosen:
@@ -88,26 +103,33 @@ def settle_codes(found: Evidence, source: Source, notes: list[str]) -> Codes:
         notes.append(Note(said, f"They are {listed(bare, 10)}.{use}"))
     labels = read_labels(source, [outcomes[name][0] for name in chosen])
     order = {name: position for position, name in enumerate(chosen)}
-    keys = list(found.event_rows)
-    names_of_keys = (named.get((code, pooled[unit])) for code, unit in keys)
-    positions = [order.get(name, UNCHOSEN) if name else NO_OUTCOME for name in names_of_keys]
+
+    def positions(names: dict[tuple[str, str], str]) -> np.ndarray:
+        of_keys = (names.get((key[0], pooled[key])) if key in pooled else None for key in keys)
+        return np.array([order.get(n, UNCHOSEN) if n else NO_OUTCOME for n in of_keys], np.int32)
+
     return Codes(
         names=chosen,
         labels=[labels.get(outcomes[name][0], "") for name in chosen],
         units=[outcomes[name][1] for name in chosen],
         keys=pa.array([_JOINT.join(key) for key in keys]),
-        positions=np.array(positions, np.int32),
+        positions=positions(named),
+        baseline_positions=positions(own),
     )
 
 
-def _pooled_units(found: Evidence, source: Source) -> dict[str, str]:
-    """For each unit as it is written, with its qualifiers, the one that it is read as."""
+def _pooled_units(
+    keys: list[tuple[str, str]], found: Evidence, source: Source
+) -> dict[tuple[str, str], str]:
+    """For each code and unit as it is written, with its qualifiers, the unit that it is read as."""
     same, met, pooled = source.read_options.same_units, set(), {}
-    for unit in {unit for _, unit in found.event_rows}:
+    for key in keys:
+        if (unit := source.arrangement.kinds.get(key, key[1])) is None:
+            continue
         parts = unit.split(QUALIFIER)
         shown = found.unit_texts.get(unit, unit)
         parts = [shown] if shown in (*same, *same.values()) else parts
-        pooled[unit] = QUALIFIER.join(same.get(part, part) for part in parts)
+        pooled[key] = QUALIFIER.join(same.get(part, part) for part in parts)
         met.update(parts)
     for spelling in same.keys() - met:
         raise unknown_name("unit", spelling, sorted(met - {""}))

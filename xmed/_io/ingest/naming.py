@@ -1,15 +1,18 @@
 """The names, attributes and warnings of a new cohort, in memory or in a store."""
 
 import json
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from xmed._cohort import layout
-from xmed._cohort.definition import DEFINITION, IS_BASELINE
+from xmed._cohort.definition import DEFINITION, RULE
+from xmed._cohort.layout import AFTER_BASELINE, IS_BASELINE
 from xmed._cohort.notes import Note, as_attributes, note_attributes, warn_of
 from xmed._io import chunks as roles
+from xmed._io.chunks import fold
 from xmed._io.ingest.assemble import NO_ORIGIN, NOT_LISTED, READINGS, REPEATS, ROWSIZE
 from xmed._io.ingest.column_rules import ColumnRules
 from xmed._io.ingest.convert import COVARIATE_LIMITS, COVARIATE_WORDS, LIMITS, WORDS, Tally
@@ -18,7 +21,10 @@ from xmed._io.study import wording
 from xmed._io.study.changing import changing_columns
 from xmed._io.study.rules import Study
 from xmed._io.study.subjects import covariate_attributes, kept_covariates
+from xmed._io.study.trial import baseline_rule
 from xmed._io.tables.untimed import NO_TIME
+
+_MARKS_COPIES = re.compile(r"(?i)deriv|dtype|drvfl|locf|carried|imput|duplicate|copy")
 
 
 @dataclass(frozen=True)
@@ -46,9 +52,10 @@ def name_variables(study: Study, tally: Tally) -> dict[str, Named]:
             layout.CODE, layout.OBS, {layout.N_CODES: len(rules.codes.names)}
         )
         reserved, columns = reserved | layout.RESERVED_FOR_EVENTS, covariates
-    if study.baseline_flag:
-        reserved.add(IS_BASELINE)
-        named[roles.BASELINE] = Named(IS_BASELINE, layout.OBS, {})
+    if study.trial:
+        reserved |= {IS_BASELINE, AFTER_BASELINE}
+        named[roles.BASELINE] = Named(IS_BASELINE, layout.OBS, {RULE: baseline_rule(tally)})
+        named[roles.AFTER_BASELINE] = Named(AFTER_BASELINE, layout.OBS, {})
     asked = {column.partition(":")[2] for column in columns}
     outcomes, changing = set(rules.outcomes), changing_columns(study, tally)
     for column in columns:
@@ -102,8 +109,8 @@ def report(study: Study, tally: Tally) -> dict[str, str]:
         notes.append(
             Note(
                 f"{count:,} of {tally[READINGS]:,} rows repeat another's subject, time and value.",
-                "Each counts as a reading. If they are copies or were carried forward, leave them "
-                f"out, as with {flag('where', 'derived is blank')}.",
+                "Each counts as a reading. If they are copies or were carried forward, remove them "
+                f"from the source{_column_of_copies(study)}.",
             )
         )
     if count := tally[NOT_LISTED]:
@@ -116,6 +123,15 @@ def report(study: Study, tally: Tally) -> dict[str, str]:
     warn_of(notes)
     definitions = (wording.definition(study, tally, with_ids) for with_ids in (True, False))
     return note_attributes([*notes, *rules.remarks]) | as_attributes(DEFINITION, *definitions)
+
+
+def _column_of_copies(study: Study) -> str:
+    """How to leave copies out, if the source has a column that may mark them."""
+    named = {fold(condition.name) for condition in study.columns.read_options.where}
+    for name in study.header:
+        if _MARKS_COPIES.search(name) and fold(name) not in named:
+            return f", or leave them out with a condition on {name!r}: {flag('where')}"
+    return ""
 
 
 def _counted(said: str, tally: Tally, kind: str, advice: str = "") -> Note:

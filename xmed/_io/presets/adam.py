@@ -1,21 +1,29 @@
 """CDISC's Analysis Data Model: datasets in the Basic Data Structure, with ADSL."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 
+from xmed._cohort.definition import BASE
 from xmed._io.presets.record import Preset
+from xmed._io.presets.trial_columns import Columns
 from xmed._io.presets.trial_folder import Standard
-from xmed._io.presets.trial_tables import SUBJECT, USUAL, Columns, SubjectTable
+from xmed._io.presets.trial_subjects import SUBJECT, USUAL, SubjectTable
 
+_DATASET = re.compile(r"AD(?!AM$)[A-Z]+")
 _COLUMNS = Columns(
+    table="",
     day="ADY",
     code="PARAMCD",
     number="AVAL",
     unit="AVALU",
     text="AVALC",
     label="PARAM",
+    sequence="ASEQ",
     derived="DTYPE",
     baseline_flags=("ABLFL",),
     qualifiers=("PARAM", "BASETYPE"),
+    baseline=BASE,
     covariates=("TRTP", "TRTA"),
 )
 
@@ -24,9 +32,14 @@ class _Adsl(SubjectTable):
     usual = ("TRT01P", "TRT01A", *USUAL, "AGEGR1", "SAFFL", "ITTFL", "FASFL", "PPROTFL", "EFFFL")
 
 
-def _columns_in(header: Sequence[str]) -> Columns | None:
+def _columns_in(header: Sequence[str], path: str) -> Columns | None:
     # With CNSR, AVAL is a time to an event and not a reading.
-    return _COLUMNS if {"PARAMCD", "AVAL"} <= set(header) and "CNSR" not in header else None
+    if not {"PARAMCD", "AVAL"} <= set(header) or "CNSR" in header:
+        return None
+    # The file names the dataset, as in adlb_2.csv, or else the folder of its parts does.
+    names = [name for name in path.upper().split("/") if "=" not in name][:-3:-1]
+    found = next(filter(None, map(_DATASET.match, names)), None)
+    return replace(_COLUMNS, table=found.group() if found else "")
 
 
 _STANDARD = Standard("ADaM", "the columns PARAMCD and AVAL", _columns_in, "adsl", _Adsl)

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from xmed._io import chunks as roles
-from xmed._io.cells.labels import as_text, is_text, matches, present
+from xmed._io.cells.labels import as_text, is_text, map_distinct, markless, matches
 from xmed._io.cells.numbers import read_numbers
 from xmed._io.chunks import Chunk
 from xmed._io.files import File
@@ -42,6 +42,9 @@ class Arrangement:
     other_inputs: Sequence[str] = ()  # read while arranging
     time_zero: str | None = None  # where the standard's own times start
     notes: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)  # shown, but not warned of
+    # Once a trial is read: for each code and unit, the unit that it is read as, or None.
+    kinds: Mapping[tuple[str, str], str | None] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -67,16 +70,21 @@ class StandardEvents(Events):
 
 
 def limits_in_text(text: pa.Array, value: pa.Array) -> tuple[pa.Array, np.ndarray]:
-    """The standards keep a result such as <0.1 in a text column beside the number."""
+    """The standards keep a result such as <0.1 in a text column beside the number.
+
+    The limit takes the place of that number, which may be half of it or some other stand-in.
+    """
     text = as_text(text)
     is_limit = matches(text, _LIMIT)
     if not is_limit.any():
         return value, np.zeros(len(text), np.int8)
     limits = read_numbers(pc.if_else(is_limit, text, None), ".")
-    if not is_text(value):
+    filled = pa.array(limits.values, from_pandas=True)
+    if is_text(value):
+        filled = map_distinct(filled, markless, value.type)
+    else:
         value = value.cast(pa.float64(), safe=False)
-    filled = pa.array(limits.values, from_pandas=True).cast(value.type)
-    return pc.if_else(present(value), value, filled), limits.sides
+    return pc.coalesce(filled, value), limits.sides
 
 
 def qualified(unit: pa.Array, qualifiers: Sequence[pa.Array]) -> pa.Array:

@@ -20,6 +20,10 @@ def convert_chunk(chunk: Chunk, study: Study, tally: Tally) -> list[pa.Table]:
     if timeless.CODE in chunk:
         chunks = timeless.as_covariates(chunk, study.timeless)
         return [table for each in chunks for table in convert(each, rules, tally)]
+    if roles.UNMET in chunk:
+        rows = convert(chunk, rules, Tally())[0]
+        names = [marks.ASIDE + role for role in rows.column_names[1:]]
+        return [rows.rename_columns([marks.MARKED_ID, *names])]
     mark = marks.mark_of(chunk)
     if mark is None:
         return convert(chunk, rules, tally)

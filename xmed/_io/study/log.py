@@ -6,6 +6,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from xmed._io.study.sparse import Filling
+from xmed._io.study.trial_log import TrialLog
 
 
 @dataclass
@@ -23,7 +24,7 @@ class StudyLog:
     codes: set[str] = field(default_factory=set)  # gathered only where there are patterns
     matches: set[tuple[str, str, str]] = field(default_factory=set)  # pattern, kind of code, code
     labels: dict[str, str] = field(default_factory=dict)  # of codes, where the rows hold them
-    baseline_flags: int = 0  # a bit for each kind of flag that some row has
+    trial: TrialLog = field(default_factory=TrialLog)
     # Codes with no time: their rows, whether any has a number, and up to two of their texts.
     timeless_rows: Counter[str] = field(default_factory=Counter)
     timeless_numbers: set[str] = field(default_factory=set)
@@ -42,7 +43,7 @@ class StudyLog:
         self.codes |= later.codes
         self.matches |= later.matches
         self.add_labels(later.labels)
-        self.baseline_flags |= later.baseline_flags
+        self.trial.absorb(later.trial)
         self.timeless_rows.update(later.timeless_rows)
         self.timeless_numbers |= later.timeless_numbers
         for code, texts in later.timeless_texts.items():

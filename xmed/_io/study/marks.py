@@ -17,6 +17,7 @@ from xmed._io.chunks import Chunk
 MARK = "mark:"
 MARKED_ID = "marked id"  # in place of ID: a mark adds no subject to the cohort
 ORIGIN_EVENT = f"{MARK}origin event"
+ASIDE = "aside:"  # before each role of a row that can serve only as a baseline
 BIRTH = f"{MARK}birth"
 STATED_AGE = f"{MARK}age"  # in years
 # These are followed by a flag's name or by a step.

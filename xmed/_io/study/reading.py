@@ -62,6 +62,10 @@ def _selected(chunk: Chunk, shape: Long, waiting: list[Chunk]) -> Chunk:
         return chunk.keep(keep)
 
     _log_fillings(chunk, shape)
+    if (possible := shape.possible_baselines(chunk)) is not None and possible.any():
+        early = chunk.keep(possible)
+        conditions = (each for each in shape.read_options.where if each.name in chunk)
+        waiting += shape.left_out_baselines(early, {c: _meets(early, c, shape) for c in conditions})
     for step, unwanted in shape.unwanted_rows(chunk):
         chunk = only(~unwanted, step)
     for condition in shape.read_options.where:

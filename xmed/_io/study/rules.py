@@ -20,7 +20,10 @@ from xmed._io.source import Source, SourcePart
 from xmed._io.study import marks
 from xmed._io.study.log import StudyLog
 from xmed._io.study.patterns import checked_matches
+from xmed._io.study.qualifiers import settle_pooling
 from xmed._io.study.timeless import Timeless, settle_timeless
+from xmed._io.study.trial import Trial, settle_trial
+from xmed._io.study.trial_log import LEFT_OUT_AS_DERIVED
 
 AGE = roles.COVARIATE + marks.AGE
 
@@ -32,7 +35,12 @@ class SourceEvidence:
 
     def read(self, part: SourcePart, block_size: int | None) -> Iterator[Chunk]:
         for chunk in part.chunks(block_size, self.log):
-            self.evidence.absorb(gather_evidence(chunk))
+            found = gather_evidence(chunk)
+            if roles.UNMET in chunk:  # no readings, but their cells are read by the same rules
+                found.rows = found.dates_without_day = 0
+                found.event_rows.clear()
+                found.event_numbers.clear()
+            self.evidence.absorb(found)
             yield chunk
 
     def absorb(self, later: SourceEvidence) -> None:
@@ -59,8 +67,9 @@ class Study:
     subject_steps: list[Step]
     patterns: dict[str, str]  # in words, by mark
     age_from: str | None  # a mark
-    baseline_flag: int  # the bit that counts, or 0
+    trial: Trial | None
     timeless: dict[str, Timeless]  # by column
+    header: list[str]  # of all the source's tables
 
 
 def to_read_again(source: Source, log: StudyLog) -> Source | None:
@@ -87,6 +96,11 @@ def to_read_again(source: Source, log: StudyLog) -> Source | None:
 def settle_study(seen: SourceEvidence, source: Source) -> Study:
     found, log, read_options = seen.evidence, seen.log, source.read_options
     notes = list(source.arrangement.notes)
+    pooling = settle_pooling(log.trial)
+    for key, kind in pooling.kinds.items():
+        if kind is None:
+            log.rows_left_out[LEFT_OUT_AS_DERIVED] += found.event_rows[key]
+    source = replace(source, arrangement=replace(source.arrangement, kinds=pooling.kinds))
     row_steps = _row_steps(log, source, notes)
     has_readings = any(found.event_numbers.values()) if read_options.is_events else found.rows
     if not has_readings and (names := [s.name for s in row_steps if s.rows and s.rows[0]]):
@@ -97,6 +111,10 @@ def settle_study(seen: SourceEvidence, source: Source) -> Study:
     timeless = _add_timeless(seen, source, on_subjects, notes)
     asked = _choose_covariates(seen, source, on_subjects)
     rules = _column_rules(found, replace(source, labels=log.labels), asked)
+    rules.remarks.extend(source.arrangement.remarks)
+    trial = None
+    if pooling.kinds and rules.codes:
+        trial = settle_trial(log.trial, pooling, rules.codes, notes)
     age_from = _age_from(seen, rules)
     columns = [*rules.covariates, *(roles.COVARIATE + name for name in read_options.flags)]
     columns += [AGE] * bool(age_from)
@@ -121,8 +139,9 @@ def settle_study(seen: SourceEvidence, source: Source) -> Study:
         ],
         patterns,
         age_from,
-        log.baseline_flags & -log.baseline_flags,
+        trial,
         {column: each for column, each in timeless.items() if column in rules.covariates},
+        sorted(found.header),
     )
 
 

@@ -6,13 +6,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from xmed._errors import InputError
 from xmed._io import chunks as roles
-from xmed._io.cells.labels import as_integers, as_text, present, to_mask
+from xmed._io.cells.labels import as_integers, as_text, hashes, present, to_mask
 from xmed._io.ingest.descriptions import descriptions, read_labels
 from xmed._io.options import ReadOptions, flag
 from xmed._io.source import SourcePart, open_source
@@ -97,21 +96,15 @@ def _in_chunk(
         hits &= to_mask(pc.not_equal(distinct, ""))
         rows = hits[positions] & present(ids)
         if rows.any():
-            keys = _hashes(pc.binary_join_element_wise(kind, distinct, ":"))
+            keys = hashes(pc.binary_join_element_wise(kind, distinct, ":"))
             own = ids.filter(rows)
-            subjects = _hashes(as_text(as_integers(own) or own))
+            subjects = hashes(as_text(as_integers(own) or own))
             columns = [keys[positions[rows]], subjects, np.ones(len(own), np.int64)]
             codes = {
                 int(keys[each]): (kind, distinct[each].as_py()) for each in np.flatnonzero(hits)
             }
             found.append(_Found(pa.table(columns, schema=_PAIR), codes, labels))
     return found
-
-
-def _hashes(text: pa.Array) -> np.ndarray:
-    coded = text.dictionary_encode()
-    distinct = coded.dictionary.to_numpy(zero_copy_only=False)
-    return pd.util.hash_array(distinct, categorize=False)[coded.indices.to_numpy()]
 
 
 def _merge(*parts: _Found) -> _Found:

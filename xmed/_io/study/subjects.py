@@ -25,6 +25,7 @@ from xmed._io.study.timeless import ABSENT
 # Counts of subjects. The second group are kinds, which go with a step, a column or a flag.
 READ, KEPT = ("subjects read", ""), ("subjects kept", "")
 AGED, UNREADABLE_BIRTH, UNBORN = ("aged", ""), ("unreadable birth", ""), ("unborn", "")
+UNDATED_ORIGIN = ("undated origin", "")
 LEFT_OUT, EXCLUDED, MIXED = "left out", "excluded", "mixed"
 MET = "met by "  # followed by a condition, for each of its operands that some subject has
 FLAGGED, FLAGGED_LATER = "flagged", "flagged after the origin"
@@ -159,6 +160,8 @@ def _kept(rows: Rows, study: Study, subjects: Members, tally: Tally) -> np.ndarr
             out |= members & blank & (lost[at] | (not step.condition.holds_for_blank))
         leave_out(step.name, out)
     if study.columns.timing.origin == marks.ORIGIN_EVENT:
+        undated = kept & rows.among(marks.ORIGIN_EVENT) & np.isnan(subjects.origin)
+        tally[UNDATED_ORIGIN] = int(undated.sum())
         leave_out(marks.ORIGIN_EVENT, np.isnan(subjects.origin))
     for step in study.subject_steps:
         assert step.condition and step.covariate

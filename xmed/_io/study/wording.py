@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from xmed._cohort.definition import counted, subjects_kept
 from xmed._cohort.notes import Note
@@ -10,10 +11,11 @@ from xmed._errors import InputError, listed
 from xmed._io import chunks as roles
 from xmed._io.ingest.convert import Tally
 from xmed._io.options import CALENDAR, flag
-from xmed._io.study import marks, subjects
+from xmed._io.study import marks, subjects, trial
 from xmed._io.study.changing import changing_columns, warnings_of_changes
 from xmed._io.study.rules import Step, Study, is_on_ids
 from xmed._io.study.subjects import FLAGGED, FLAGGED_LATER, KEPT, LEFT_OUT, READ
+from xmed._io.study.trial_log import LEFT_OUT_AS_DERIVED
 
 
 def definition(study: Study, tally: Tally, with_ids: bool = True) -> list[str]:
@@ -46,13 +48,18 @@ def _steps(study: Study, tally: Tally, with_ids: bool = True) -> Iterator[str]:
         )
     for step in study.row_steps:
         left -= tally[LEFT_OUT, step.name]
+        if step.name == LEFT_OUT_AS_DERIVED and step.rows:  # some show only among a subject's rows
+            step = replace(step, rows=(step.rows[0] + tally[trial.DERIVED_ROWS], step.rows[1]))
         yield _row_step(step, shown(step), tally[LEFT_OUT, step.name], left)
     if patterns := study.patterns.get(marks.ORIGIN_EVENT):
         out = tally[LEFT_OUT, marks.ORIGIN_EVENT]
         left -= out
+        undated = tally[subjects.UNDATED_ORIGIN]
+        whom = [f"{counted(out - undated, 'subject')} with none"] * (out > undated or not out)
+        whom += [f"{counted(undated, 'subject')} whose event has no date"] * bool(undated)
         yield (
             f"Time starts at each subject's first event that matches {patterns}: left out "
-            f"{counted(out, 'subject')} with none, leaving {left:,}."
+            f"{' and '.join(whom)}, leaving {left:,}."
         )
     elif origin := study.columns.timing.attrs.get("origin"):
         yield f"Time is measured from {origin}."
@@ -86,8 +93,7 @@ def _derived(study: Study, tally: Tally) -> Iterator[str]:
         how = "at the origin" if study.age_from == marks.BIRTH else "as recorded"
         missing = f", and is missing for {tally[KEPT] - count:,}" if count < tally[KEPT] else ""
         yield f"'age' is in years, {how}{missing}."
-    if study.baseline_flag:
-        yield "A subject's baseline is the reading that the baseline flag marks."
+    yield from trial.definition_of_trial(tally)
 
 
 def warnings_of(study: Study, tally: Tally) -> Iterator[str]:
@@ -112,6 +118,9 @@ def warnings_of(study: Study, tally: Tally) -> Iterator[str]:
             met = subjects.MET + condition.text
             if absent := [each.text for each in condition.operands if not tally[met, each.text]]:
                 yield f"No subject has {listed(absent)} as {condition.name!r}."
+    if count := tally[subjects.UNDATED_ORIGIN]:
+        yield f"Left out {counted(count, 'subject')} whose origin event has no date or time."
+    yield from trial.warnings_of_trial(tally)
     yield from warnings_of_changes(study, tally)
     changing = changing_columns(study, tally)
     for column in subjects.kept_covariates(study, tally):

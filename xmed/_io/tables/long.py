@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
 import pyarrow as pa
 
+from xmed._cohort.conditions import Condition
 from xmed._errors import InputError, listed
 from xmed._io import chunks as roles
 from xmed._io.cells.labels import is_text, present, without_missing
@@ -73,6 +74,16 @@ class Long:
     def unwanted_rows(self, chunk: Chunk) -> list[tuple[str, np.ndarray]]:
         """At most one kind of row that the table's standard says is no reading, and which are."""
         return []
+
+    def possible_baselines(self, chunk: Chunk) -> np.ndarray | None:
+        """The rows that may be baselines, if the table's standard has such a thing."""
+        return None
+
+    def left_out_baselines(
+        self, chunk: Chunk, met: Mapping[Condition, np.ndarray]
+    ) -> Iterator[Chunk]:
+        """Of those rows, the ones that are no readings, given which conditions each meets."""
+        return iter(())
 
     def spared_rows(self, chunk: Chunk, column: str) -> np.ndarray | bool:
         """The rows that a condition on this column is not meant for, as they are no readings."""

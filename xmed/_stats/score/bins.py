@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from xmed._compiled.jit import compiled_in_place, inlined
@@ -20,8 +18,9 @@ def bins_in_runs(
     cuts: np.ndarray, starts: np.ndarray, run: np.ndarray, numbers: np.ndarray
 ) -> np.ndarray:
     """Each number's bin among its own `run` of the cuts, which ascend from `starts[run]`."""
-    bins, longest = np.empty(len(numbers), np.int64), int(np.diff(starts).max())
-    _search(cuts, starts, run, numbers, 1 << longest.bit_length() >> 1, bins)
+    bins, size = np.empty(len(numbers), np.int64), int((starts[1:] - starts[:-1]).max())
+    padded = np.full((len(starts) - 1) << (size - 1).bit_length(), np.inf)
+    _search(cuts, starts, run, numbers, padded, bins)
     return bins
 
 
@@ -31,26 +30,33 @@ def _search(
     starts: np.ndarray,
     run: np.ndarray,
     numbers: np.ndarray,
-    first_step: int,
+    padded: np.ndarray,
     bins: np.ndarray,
 ) -> None:
-    """Binary searches in step with each other, so that none waits for its own last load."""
+    """Binary searches in step with each other, so that none waits for its own last load.
+
+    `padded` is a workspace of infinities, with the same power of two of them for each run.
+    """
+    size = len(padded) // (len(starts) - 1)
+    for own in range(len(starts) - 1):
+        for k in range(starts[own + 1] - starts[own]):
+            padded[own * size + k] = cuts[starts[own] + k]
     for begin in range(0, len(numbers), _SEARCHES):
         tile = slice(begin, begin + _SEARCHES)
-        low, own, sought = bins[tile], run[tile], numbers[tile]
+        low, runs, sought = bins[tile], run[tile], numbers[tile]
         for row in range(len(low)):
-            low[row] = starts[own[row]]
-        step = first_step
+            low[row] = runs[row] * size
+        step = size >> 1
         while step:
             for row in range(len(low)):
-                probe = min(low[row] + step, starts[own[row] + np.uint64(1)] - 1)
                 # By the sign bit, since a comparison would compile to a branch that often fails.
-                above = 0.5 + math.copysign(0.5, sought[row] - cuts[np.uint64(probe)] + 0.0)
-                low[row] += (probe - low[row]) * int(above)
+                probe = low[row] + step
+                gap = np.float64(sought[row] - padded[np.uint64(probe)] + 0.0)
+                low[row] = probe - step * np.int64(gap.view(np.uint64) >> np.uint64(63))
             step >>= 1
         for row in range(len(low)):
-            cut = cuts[low[row]]
-            low[row] = 2 * low[row] + (sought[row] >= cut) + (sought[row] > cut)
+            cut, at = padded[np.uint64(low[row])], starts[runs[row]] + (low[row] & (size - 1))
+            low[row] = 2 * at + (sought[row] >= cut) + (sought[row] > cut)
 
 
 @compiled_in_place

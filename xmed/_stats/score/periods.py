@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
-from xmed._stats.score.bins import bins_of, orthogonalise
+from xmed._compiled.jit import compiled_any_order, inlined
+from xmed._stats.score.bins import bins_of
 from xmed._stats.terms import midranks
 
 TIME_TERMS = 11  # the constant among them
@@ -39,9 +39,15 @@ class Periods:
     @classmethod
     def of(cls, times: np.ndarray, weights: np.ndarray, n: int) -> Periods:
         """From the readings of a sample of the `n` subjects. No period is without one of them."""
-        distinct, which = np.unique(times, return_inverse=True)
-        cuts = distinct[_even_picks(np.bincount(which, weights), _MOST_CUTS)]
-        mass = np.bincount(bins_of(cuts, distinct)[which], weights, 2 * len(cuts) + 1)
+        order = times.argsort()
+        times, weights = times[order], weights[order]
+        is_new = np.ones(len(times), bool)
+        is_new[1:] = times[1:] != times[:-1]
+        distinct = is_new.cumsum() - 1
+        mass = np.bincount(distinct, weights)
+        is_cut = _even_picks(mass)
+        cuts = times[is_new][is_cut]
+        mass = np.bincount(2 * is_cut.cumsum() - is_cut, mass, 2 * len(cuts) + 1)
         return cls(cuts, _periods(mass, n).astype(np.uint8))
 
     def __len__(self) -> int:
@@ -56,22 +62,25 @@ class Periods:
         return TimeTerms(self.of_slot, _lines(tau, mass, self.of_slot), _cosines(tau, mass))
 
 
-def _even_picks(mass: np.ndarray, most: int) -> np.ndarray:
-    if len(mass) <= most:
-        return np.arange(len(mass))
-    levels = (np.arange(most) + 0.5 + 1e-6) / most
-    return np.unique(np.searchsorted(np.cumsum(mass), levels * mass.sum()))
+def _even_picks(mass: np.ndarray) -> np.ndarray:
+    """Which of the distinct times become cuts: those where the mass passes one of even levels."""
+    if len(mass) <= _MOST_CUTS:
+        return np.ones(len(mass), bool)
+    levels_passed = np.floor(mass.cumsum() * (_MOST_CUTS / mass.sum()) + (0.5 - 1e-6))
+    return np.diff(levels_passed, prepend=0) > 0
 
 
 def _periods(mass: np.ndarray, n: int) -> np.ndarray:
-    """Each slot's period. A few scheduled times get one each."""
+    """Each slot's period. A few scheduled times get one each, and empty slots join the next."""
     wanted = min(max(round(np.sqrt(n) / 2), 2), _MOST_PERIODS)
     filled = np.flatnonzero(mass)
-    period = np.arange(len(filled))
+    is_first = np.zeros(len(mass), bool)
     if len(filled) > min(2 * wanted, _MOST_PERIODS):
-        period = (midranks(mass[filled]) * wanted + _NUDGE).astype(np.int64)
-        period = np.unique(period, return_inverse=True)[1]
-    return period[np.searchsorted(filled, np.arange(len(mass))).clip(max=len(filled) - 1)]
+        share = (midranks(mass[filled]) * wanted + _NUDGE).astype(np.int64)
+        is_first[filled[:-1][share[1:] != share[:-1]] + 1] = True
+    else:
+        is_first[filled[:-1] + 1] = True
+    return is_first.cumsum()
 
 
 def _lines(tau: np.ndarray, weight: np.ndarray, period: np.ndarray) -> np.ndarray:
@@ -84,7 +93,39 @@ def _lines(tau: np.ndarray, weight: np.ndarray, period: np.ndarray) -> np.ndarra
 
 def _cosines(tau: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Cosines of the time's rank. Few distinct times support few, and the rest are zero."""
-    psi = np.ascontiguousarray(chebyshev.chebvander(np.cos(np.pi * tau), TIME_TERMS - 1))
-    psi[:, 1:] *= np.sqrt(2)
-    orthogonalise(psi, weight, np.array([0, len(tau)]), _LEAST_NEW_VARIANCE)
-    return np.ascontiguousarray(psi[:, np.argsort(~psi.any(axis=0), kind="stable")])
+    psi = np.empty((TIME_TERMS, len(tau)))
+    psi[0], psi[1] = 1, np.cos(np.pi * tau)
+    _fill_cosines(psi, weight)
+    kept = psi[psi.any(axis=1)]
+    terms = np.zeros((len(tau), TIME_TERMS))
+    terms[:, : len(kept)] = kept.T
+    return terms
+
+
+@compiled_any_order
+def _fill_cosines(psi: np.ndarray, weight: np.ndarray) -> None:
+    """[term, slot], from its first two rows. Each loses what the earlier ones explain of it."""
+    for k in range(2, len(psi)):
+        for slot in range(len(weight)):
+            psi[k, slot] = 2 * psi[1, slot] * psi[k - 1, slot] - psi[k - 2, slot]
+    total = _product(psi[0], psi[0], weight)
+    for k in range(len(psi)):
+        own, scale = psi[k], np.sqrt(2.0) if k else 1.0
+        square = _product(own, own, weight)
+        if scale * scale * square <= _LEAST_NEW_VARIANCE * total:
+            scale = 0.0
+        for later in range(k + 1, len(psi) if scale else 0):
+            other = psi[later]
+            slope = _product(own, other, weight) / square
+            for slot in range(len(weight)):
+                other[slot] -= slope * own[slot]
+        for slot in range(len(weight)):
+            own[slot] *= scale
+
+
+@inlined
+def _product(first: np.ndarray, second: np.ndarray, weight: np.ndarray) -> float:
+    total = 0.0
+    for slot in range(len(weight)):
+        total += weight[slot] * first[slot] * second[slot]
+    return total

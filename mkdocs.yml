@@ -16,6 +16,7 @@ plugins:
       handlers:
         python:
           options:
+            docstring_options: {warn_missing_types: false}
             show_root_heading: true
             show_source: false
             heading_level: 3

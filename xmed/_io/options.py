@@ -6,18 +6,14 @@ import codecs
 import datetime
 import shlex
 import zoneinfo
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
 from xmed._cohort.conditions import Condition, parse_conditions
 from xmed._cohort.durations import SECONDS, unit_name
 from xmed._errors import InputError, listed, unknown_name
 
-Names = Hashable | Iterable[Hashable]
-Marks = str | float | Iterable[str | float]
-Patterns = str | int | Iterable[str | int]
-VisitTime = str | float | datetime.timedelta
 DateOrder = Literal["dmy", "mdy", "ymd"]
 DecimalMark = Literal[".", ","]
 Bounds = Literal["error", "limit", "half", "missing"]
@@ -88,11 +84,6 @@ class ReadOptions:
     @property
     def origin_column(self) -> str | None:
         return None if self.origin in (FIRST, CALENDAR) else self.origin
-
-
-def read_options_among(arguments: Mapping[str, Any]) -> ReadOptions:
-    """From a public function's arguments, which include a keyword for every option."""
-    return checked_read_options(**{each.name: arguments[each.name] for each in fields(ReadOptions)})
 
 
 def checked_read_options(**options: Any) -> ReadOptions:

@@ -2,82 +2,36 @@
 
 from __future__ import annotations
 
-import datetime
 import os
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Unpack
 
 import pandas as pd
 import xarray as xr
 
 from xmed._cohort import layout
-from xmed._errors import InputError, suggesting_keywords
+from xmed._errors import InputError
 from xmed._io.ingest.array_outcomes import array_roles, held_arrays
 from xmed._io.ingest.assemble import assemble_whole
 from xmed._io.ingest.convert import Tally
 from xmed._io.ingest.naming import code_variables, name_variables, report
-from xmed._io.options import (
-    Bounds,
-    DateOrder,
-    DecimalMark,
-    Marks,
-    Names,
-    Patterns,
-    PresetName,
-    StrayQuotes,
-    TextValues,
-    VisitTime,
-    read_options_among,
-)
-from xmed._io.source import Source, Tables, open_source
+from xmed._io.keywords import ReadKeywords, taking_read_keywords
+from xmed._io.options import checked_read_options
+from xmed._io.source import Source, open_source
 from xmed._io.study.converting import convert_chunk
 from xmed._io.study.rules import SourceEvidence, settle_study, to_read_again
 from xmed._io.study.wording import require_subjects
 
 
-@suggesting_keywords
-def from_dataframe(
-    df: pd.DataFrame,
-    *,
-    subject: Hashable = None,
-    time: Hashable = None,
-    values: Names = (),
-    covariates: Names = (),
-    categorical: Names = (),
-    covariate_table: Tables | None = None,
-    covariate_key: Hashable = None,
-    preset: PresetName | None = None,
-    origin: Hashable = None,
-    origin_event: Patterns = (),
-    flags: Mapping[str, Patterns] | None = None,
-    flags_up_to_origin: bool = False,
-    where: str | Sequence[str] | None = None,
-    time_unit: str | None = None,
-    visit_times: Mapping[str, VisitTime] | None = None,
-    timezone: str | datetime.tzinfo | None = None,
-    date_order: DateOrder | None = None,
-    wide: bool = False,
-    code: Hashable = None,
-    code_value: Hashable = None,
-    code_unit: Hashable = None,
-    same_units: Mapping[str, str] | None = None,
-    missing: Marks = (),
-    not_missing: Marks = (),
-    bounds: Bounds | None = None,
-    text_values: TextValues | None = None,
-    decimal: DecimalMark | None = None,
-    separator: str | None = None,
-    encoding: str | None = None,
-    stray_quotes: StrayQuotes | None = None,
-    skip_rows: int | Iterable[int] = (),
-    sheet: str | None = None,
-    storage_options: Mapping[str, object] | None = None,
-) -> xr.Dataset:
+@taking_read_keywords
+def from_dataframe(df: pd.DataFrame, **keywords: Unpack[ReadKeywords]) -> xr.Dataset:
     """Make a cohort from a table with a row for each reading, in any order.
 
     The keywords not listed here, such as `origin` for dates, are those of `ingest`.
 
     Args:
         df: The table. Named levels of its index count as columns.
+
+    Keyword Args:
         subject: The column of subject ids.
         time: The column of times: numbers, dates or durations. Not needed if each subject has
             one row, and nor is `subject` then.
@@ -97,46 +51,12 @@ def from_dataframe(
             f"from_dataframe takes a pandas DataFrame, not {type(df).__name__}. Read files and "
             "Dask dataframes with xmed.ingest, and xarray objects with xmed.from_xarray."
         )
-    return in_memory(open_source(df, read_options_among(locals())))
+    return in_memory(open_source(df, checked_read_options(**keywords)))
 
 
-@suggesting_keywords
+@taking_read_keywords
 def from_xarray(
-    data: xr.Dataset | xr.DataArray | str | os.PathLike[str],
-    *,
-    subject: Hashable = None,
-    time: Hashable = None,
-    values: Names = (),
-    covariates: Names = (),
-    categorical: Names = (),
-    covariate_table: Tables | None = None,
-    covariate_key: Hashable = None,
-    preset: PresetName | None = None,
-    origin: Hashable = None,
-    origin_event: Patterns = (),
-    flags: Mapping[str, Patterns] | None = None,
-    flags_up_to_origin: bool = False,
-    where: str | Sequence[str] | None = None,
-    time_unit: str | None = None,
-    visit_times: Mapping[str, VisitTime] | None = None,
-    timezone: str | datetime.tzinfo | None = None,
-    date_order: DateOrder | None = None,
-    wide: bool = False,
-    code: Hashable = None,
-    code_value: Hashable = None,
-    code_unit: Hashable = None,
-    same_units: Mapping[str, str] | None = None,
-    missing: Marks = (),
-    not_missing: Marks = (),
-    bounds: Bounds | None = None,
-    text_values: TextValues | None = None,
-    decimal: DecimalMark | None = None,
-    separator: str | None = None,
-    encoding: str | None = None,
-    stray_quotes: StrayQuotes | None = None,
-    skip_rows: int | Iterable[int] = (),
-    sheet: str | None = None,
-    storage_options: Mapping[str, object] | None = None,
+    data: xr.Dataset | xr.DataArray | str | os.PathLike[str], **keywords: Unpack[ReadKeywords]
 ) -> xr.Dataset:
     """Make a cohort from (subject, time) arrays, arrays along samples, or a CF ragged dataset.
 
@@ -149,6 +69,8 @@ def from_xarray(
     Args:
         data: A DataArray, a Dataset, or the path or URL of a netCDF file or zarr store. Ragged
             data may be contiguous or indexed. NaN in a (subject, time) array is a gap.
+
+    Keyword Args:
         subject: The variable of ids, or the dimension of subjects. Default: by `cf_role` or name.
         time: The variable that orders a subject's readings. Default: time, or else depth.
         values: One or more outcomes. Default: every variable of numbers along the readings.
@@ -165,7 +87,7 @@ def from_xarray(
         raise InputError(
             f"from_xarray takes a DataArray, a Dataset or a path, not {type(data).__name__}."
         )
-    return in_memory(open_source(data, read_options_among(locals())))
+    return in_memory(open_source(data, checked_read_options(**keywords)))
 
 
 def in_memory(source: Source) -> xr.Dataset:

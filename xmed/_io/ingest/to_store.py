@@ -2,34 +2,22 @@
 
 from __future__ import annotations
 
-import datetime
 import itertools
 import os
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
 from xmed._cohort import layout
-from xmed._errors import suggesting_keywords
 from xmed._io.chunks import OUTCOME
 from xmed._io.ingest.array_outcomes import array_roles, store_arrays
 from xmed._io.ingest.naming import Named, code_variables, name_variables, report
 from xmed._io.ingest.sort_by_subject import sorted_blocks
 from xmed._io.ingest.spill import Spilled, load_side_by_side
-from xmed._io.options import (
-    Bounds,
-    DateOrder,
-    DecimalMark,
-    Marks,
-    Names,
-    Patterns,
-    PresetName,
-    StrayQuotes,
-    TextValues,
-    VisitTime,
-    read_options_among,
-)
+from xmed._io.keywords import ReadKeywords, taking_read_keywords
+from xmed._io.options import checked_read_options
 from xmed._io.source import Source, Tables, open_source
 from xmed._io.store.arrays import Place, StoredArray
 from xmed._io.store.cohorts import open_cohort
@@ -39,45 +27,13 @@ from xmed._jobs.runner import Job, Runner
 from xmed._jobs.scratch import require_visible, scratch_folder
 
 
-@suggesting_keywords
+@taking_read_keywords
 def ingest(
     source: Tables | xr.Dataset | xr.DataArray,
     store: str | os.PathLike[str],
     *,
-    subject: Hashable = None,
-    time: Hashable = None,
-    values: Names = (),
-    covariates: Names = (),
     overwrite: bool = False,
-    categorical: Names = (),
-    covariate_table: Tables | None = None,
-    covariate_key: Hashable = None,
-    preset: PresetName | None = None,
-    origin: Hashable = None,
-    origin_event: Patterns = (),
-    flags: Mapping[str, Patterns] | None = None,
-    flags_up_to_origin: bool = False,
-    where: str | Sequence[str] | None = None,
-    time_unit: str | None = None,
-    visit_times: Mapping[str, VisitTime] | None = None,
-    timezone: str | datetime.tzinfo | None = None,
-    date_order: DateOrder | None = None,
-    wide: bool = False,
-    code: Hashable = None,
-    code_value: Hashable = None,
-    code_unit: Hashable = None,
-    same_units: Mapping[str, str] | None = None,
-    missing: Marks = (),
-    not_missing: Marks = (),
-    bounds: Bounds | None = None,
-    text_values: TextValues | None = None,
-    decimal: DecimalMark | None = None,
-    separator: str | None = None,
-    encoding: str | None = None,
-    stray_quotes: StrayQuotes | None = None,
-    skip_rows: int | Iterable[int] = (),
-    sheet: str | None = None,
-    storage_options: Mapping[str, object] | None = None,
+    **keywords: Unpack[ReadKeywords],
 ) -> xr.Dataset:
     """Write a cohort store from data of any size and row order, and open it.
 
@@ -88,12 +44,14 @@ def ingest(
         source: A file, glob, folder or fsspec URL, a list of these, a pandas or Dask dataframe,
             or an xarray object.
         store: The folder or fsspec URL to write.
+        overwrite: Replace an existing cohort store. Nothing else is ever replaced.
+
+    Keyword Args:
         subject: The column of subject ids, or "@file" or "@folder" where those name the subjects.
         time: The column of times: numbers, dates or durations.
         values: One or more outcome columns, or for an event table the codes to keep.
             Default: all that hold numbers.
         covariates: One or more columns with one value for each subject, such as the group.
-        overwrite: Replace an existing cohort store. Nothing else is ever replaced.
         categorical: Covariates that are categories, though written as numbers or dates, such as
             the numbers of sites.
         covariate_table: A file or dataframe of covariates, keyed by subject.
@@ -142,7 +100,7 @@ def ingest(
         >>> cohort.time.values.tolist(), cohort.diabetes.values.tolist()
         ([2.0], [True, False])
     """
-    read_options = read_options_among(locals())
+    read_options = checked_read_options(**keywords)
     place = place_of(store, read_options.storage_options)
     return ingest_source(open_source(source, read_options), place, overwrite)
 

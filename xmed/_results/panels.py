@@ -13,11 +13,21 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from xmed._errors import unknown_name
 from xmed._results import text as summary
-from xmed._results.style import GREY, INK, axes_or_new, group_style, label, legend_below, literal
+from xmed._results.style import (
+    GREY,
+    INK,
+    axes_or_new,
+    group_style,
+    label,
+    legend_below,
+    literal,
+    relabel_x,
+)
 
 Panel = Callable[[xr.Dataset, Any], list[Any]]
 
 _MOST_GROUPS_WITH_BANDS = 4
+_LOPSIDED = 8  # the widest step between the curve's times, against the middle one
 
 
 class Overview(NamedTuple):
@@ -55,6 +65,23 @@ def band(ax: Any, result: xr.Dataset, low: Any, high: Any, **style: Any) -> Any:
     if len(times) > 1:
         return ax.fill_between(times, low, high, linewidth=0, **style)
     return ax.vlines(times, low, high, linewidth=12, **style)
+
+
+def spread_times(result: xr.Dataset, ax: Any) -> None:
+    """Where most readings are in a small part of the follow-up, space the times evenly."""
+    times = result["time"].values
+    steps = np.diff(times)
+    if len(steps) < 3 or steps.max() < _LOPSIDED * np.quantile(steps, 0.4):
+        return
+    places = np.arange(-1, len(times) + 1.0)
+    ends = np.concatenate([[times[0] - steps[0]], times, [times[-1] + steps[-1]]])
+    scale = (lambda t: np.interp(t, ends, places), lambda place: np.interp(place, places, ends))
+    ax.set_xscale("function", functions=scale)
+    ax.set_xlim(scale[1](np.array([-0.2, len(times) - 0.8])))
+    ticks = times[:: -(-len(times) // 7)]
+    digits = next(n for n in range(2, 18) if len({f"{t:.{n}g}" for t in ticks}) == len(ticks))
+    ax.set_xticks(ticks, [summary.number(float(f"{tick:.{digits}g}")) for tick in ticks])
+    relabel_x(ax, f"{summary.time_name(result)}, spaced by readings")
 
 
 def name_rows(ax: Any, names: Sequence[str], width: int) -> None:

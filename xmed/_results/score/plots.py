@@ -17,9 +17,8 @@ from xmed._results.style import (
     group_style,
     label,
     legend_below,
-    relabel_x,
 )
-from xmed._results.text import number, time_name
+from xmed._results.text import time_name
 
 CAPTIONS = {
     "quantiles": "Each group's values over time. With covariates, subjects are weighted so that "
@@ -31,7 +30,6 @@ CAPTIONS = {
     "subjects": "How many subjects the estimate at each time rests on.",
 }
 _MOST_PAIRS_OVER_TIME = 3
-_LOPSIDED = 8  # the widest step between the curve's times, against the middle one
 
 
 def plot_result(result: xr.Dataset, kind: str, ax: Any) -> Any:
@@ -52,31 +50,14 @@ def _quantiles(result: xr.Dataset, ax: Any) -> list[Any]:
     artists = panels.quantiles(result, ax)
     if "covariate" in result.dims:
         ax.set_title(f"{ax.get_title('left')}, adjusted", loc="left", size="medium", weight="bold")
-    _spread_times(result, ax)
+    panels.spread_times(result, ax)
     return artists
 
 
 def _subjects(result: xr.Dataset, ax: Any) -> list[Any]:
     artists = panels.subjects(result, ax)
-    _spread_times(result, ax)
+    panels.spread_times(result, ax)
     return artists
-
-
-def _spread_times(result: xr.Dataset, ax: Any) -> None:
-    """Where most readings are in a small part of the follow-up, space the times evenly."""
-    times = result["time"].values
-    steps = np.diff(times)
-    if len(steps) < 3 or steps.max() < _LOPSIDED * np.quantile(steps, 0.4):
-        return
-    places = np.arange(-1, len(times) + 1.0)
-    ends = np.concatenate([[times[0] - steps[0]], times, [times[-1] + steps[-1]]])
-    scale = (lambda t: np.interp(t, ends, places), lambda place: np.interp(place, places, ends))
-    ax.set_xscale("function", functions=scale)
-    ax.set_xlim(scale[1](np.array([-0.2, len(times) - 0.8])))
-    ticks = times[:: -(-len(times) // 7)]
-    digits = next(n for n in range(2, 18) if len({f"{t:.{n}g}" for t in ticks}) == len(ticks))
-    ax.set_xticks(ticks, [number(float(f"{tick:.{digits}g}")) for tick in ticks])
-    relabel_x(ax, f"{time_name(result)}, spaced by readings")
 
 
 def _effect(result: xr.Dataset, ax: Any) -> list[Any]:
@@ -97,7 +78,7 @@ def _effect(result: xr.Dataset, ax: Any) -> list[Any]:
         artists.append(ax.axhline(first_effect(result)[0], color=BLUE, linestyle="--"))
         entries.append((artists[-1], "overall"))
     label(ax, "Effect over time", time_name(result), "difference in mean centile (0 to 1)")
-    _spread_times(result, ax)
+    panels.spread_times(result, ax)
     legend_below(ax, entries)
     return artists
 

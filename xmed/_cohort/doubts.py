@@ -135,7 +135,8 @@ def behave_like_codes(name: str, values: np.ndarray, groups: np.ndarray | None =
     at, levels = pd.factorize(values[known], sort=True)
     if len(levels) < 3:
         return False
-    if is_named_as_code(name):
+    may_be_years = name.lower() == "school" and levels[0] != 1 and levels[-1] <= 25
+    if is_named_as_code(name) and not may_be_years:
         return True
     if 5 * len(levels) > len(at):
         return False
@@ -168,6 +169,9 @@ def _groups_jump(at: np.ndarray, groups: np.ndarray) -> bool:
     sizes, shares = sizes[filled], np.bincount(at, inside)[filled] / sizes[filled]
     bends = np.abs(np.diff(shares, 2))
     errors = np.sqrt(inside.var() * np.convolve(1 / sizes, [1, 4, 1], "valid"))
-    jumps, count = int((bends > np.maximum(2 * errors, 0.1)).sum()), len(bends)
+    jumps, count = bends[bends > 2 * errors], len(bends)
     # By chance one bend in twenty is as large, and neighbouring bends share their noise.
-    return jumps > max(4, count / 4, 0.05 * count + 6 * math.sqrt(0.05 * count))
+    chance = max(4, 0.05 * count + 6 * math.sqrt(0.05 * count))
+    # Clusters of subjects in one group make some small jumps in an amount too.
+    large, small = (jumps > 0.3).sum(), (jumps > 0.1).sum()
+    return bool(large > max(chance, count / 4) or small > max(chance, count / 2))

@@ -114,8 +114,8 @@ def test_other_units_must_agree(stations, load, tmp_path):
     assert pooled({"units": "degree_Celsius"}).temp.units == "degC"
     with pytest.raises(xmed.InputError, match=r"'temp' is in 'K' in .*b.nc, but in 'degC'"):
         pooled({"units": "K"})
-    with pytest.warns(xmed.XmedWarning, match=r"'temp' has no unit in .*b.nc"):
-        pooled({})
+    with pytest.warns(xmed.XmedWarning, match="'temp' has no unit in a file"):
+        assert "b.nc" in pooled({}).attrs["notes"]
     stations(time=(np.arange(6.0), {"units": "m"}), temp=SIX)
     with pytest.raises(xmed.InputError, match="'time' is in 'days'"):
         pooled({}, time=(np.arange(6.0), {"units": "days"}))

@@ -99,7 +99,7 @@ def test_two_sheets_that_fit_need_a_choice(sample, read, tmp_path):
 
 def test_a_legacy_encoding_warns_until_it_is_named(write, read):
     path = write("id,t,z,g\n1,0,1,Café\n", encoding="cp1252")
-    with pytest.warns(xmed.XmedWarning, match=r"Line 2 .*--encoding"):
+    with pytest.warns(xmed.XmedWarning, match=r"cp1252.*--encoding"):
         assert read(path, covariates="g", **NAMES).g.item() == "Café"
     path = write("id,t,z,g\n1,0,1,да\n", encoding="cp1251")
     assert read(path, covariates="g", encoding="cp1251", **NAMES).g.item() == "да"
@@ -107,8 +107,9 @@ def test_a_legacy_encoding_warns_until_it_is_named(write, read):
 
 @pytest.mark.parametrize("rows", [",days,mg\n1,0,2\n", "1,0,2\nTotal,0,2\n"])
 def test_units_and_totals_are_left_out_aloud(rows, write, read):
-    with pytest.warns(xmed.XmedWarning, match="Left out line"):
+    with pytest.warns(xmed.XmedWarning, match="Left out a row of"):
         cohort = read(write("id,t,z\n" + rows), **NAMES)
+    assert "It is line" in cohort.attrs["notes"]
     assert cohort.subject.values.tolist() == [1]
 
 

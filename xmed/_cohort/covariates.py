@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import unicodedata
 from collections.abc import Hashable, Iterable
 
 import pandas as pd
@@ -30,7 +31,8 @@ def with_categories(cohort: xr.Dataset, names: Hashable | Iterable[Hashable]) ->
 
 def likeness(level: str) -> str:
     """What levels share if they differ only in letter case or spacing, or as M and Male do."""
-    key = "".join(level.casefold().replace("_", " ").split())
+    key = "".join(unicodedata.normalize("NFKC", level).casefold().replace("_", " ").split())
+    key = key.removesuffix(".")
     return _ABBREVIATED.get(key, key)
 
 

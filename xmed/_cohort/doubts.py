@@ -107,13 +107,15 @@ def likely_marks(distinct: np.ndarray) -> list[str]:
     marks = []
     while stop < len(distinct):  # 97 may be an age, and 999 above it a mark
         gap, span = distinct[stop] - distinct[stop - 1], distinct[stop - 1] - distinct[start]
+        span = span if distinct[stop] > 9 else distinct[stop - 1] - distinct[0]
         if gap > max(span / 4 if distinct[stop] > 100 else span, 3):
             marks += distinct[stop:].tolist()
             break
         stop += 1
     while start > 0:
         gap, span = distinct[start] - distinct[start - 1], distinct[stop - 1] - distinct[start]
-        if gap > max(span, 2) or (distinct[start] >= 0 and (gap > 2 or span >= 20)):
+        stands_out = gap > 4 or (start == 1 and span >= 20)  # among numbers that are not negative
+        if gap > max(span, 2) or (distinct[start] >= 0 and stands_out):
             marks += distinct[:start].tolist()
             break
         start -= 1

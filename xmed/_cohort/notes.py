@@ -34,8 +34,8 @@ class Note(str):
 
 def warn_of(notes: Sequence[str]) -> None:
     """One line for each note."""
-    headlines = [getattr(note, "headline", note) for note in notes]
-    if (more := len(notes) - _MOST_WARNINGS) > 0:
+    headlines = list(dict.fromkeys(getattr(note, "headline", note) for note in notes))
+    if (more := len(headlines) - _MOST_WARNINGS) > 0:
         headlines[_MOST_WARNINGS:] = [f"There are {more:,} more warnings in the cohort's 'notes'."]
     for number, headline in enumerate(headlines, 1):
         warn(headline, has_detail=number == len(headlines) and headlines != list(notes))

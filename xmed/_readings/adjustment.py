@@ -11,7 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from xmed._cohort import layout
+from xmed._cohort.covariates import is_category
 from xmed._cohort.definition import IS_BASELINE, with_flagged_baseline
+from xmed._cohort.doubts import refuse_amounts_as_levels
 from xmed._errors import InputError
 from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._readings.groups import level_codes
@@ -84,6 +86,8 @@ def too_many_levels(name: str, levels: int, subjects: int) -> str:
 
 def kind_of(variable: xr.DataArray) -> str:
     """NumPy's letter for its type. Any but those in "iufmM" holds levels."""
+    if is_category(variable):
+        return "O"
     kind = variable.dtype.kind
     if variable.dtype == object:  # as pandas leaves numbers or dates that have gaps
         first = variable.variable[:10_000].values
@@ -97,6 +101,8 @@ def _covariate(cohort: xr.Dataset, name: Hashable, scratch: Scratch) -> Covariat
     kind = kind_of(variable)
     if kind not in "iufmM":
         covariate = _categorical(variable, str(name), scratch)
+        assert covariate.levels is not None
+        refuse_amounts_as_levels(variable, str(name), covariate.levels)
         if covariate.n_levels > max(variable.size / 2, 1):
             raise InputError(too_many_levels(str(name), covariate.n_levels, variable.size))
         return covariate

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -85,6 +86,8 @@ def plain_label(level: Any) -> Any:
     """A level as a number or as text, so that it can be printed and stored."""
     if isinstance(level, bytes):
         return level.decode(errors="replace")
+    if isinstance(level, pd.Timestamp):
+        return str(level).removesuffix(" 00:00:00")
     if isinstance(level, np.floating):
         level = float(str(level))  # 0.1 in single precision is still 0.1
     level = level.item() if isinstance(level, np.number | np.bool_) else level
@@ -151,4 +154,9 @@ def _position(labels: list[Any], names: list[Any], wanted: Any, name: Hashable) 
     for known in (names, labels):
         if str(label) in (texts := [str(each) for each in known]):
             return texts.index(str(label))
+    # Dates are asked for as the file may have them: 2020-01-31, 20200131 or 2020-01.
+    if re.match(r"\d{4}(-\d\d|\d{4}$)", str(label)):
+        day = plain_label(pd.to_datetime(str(label), format="ISO8601", errors="coerce"))
+        if day in labels:
+            return labels.index(day)
     raise unknown_name(f"{name!r} group", label, names)

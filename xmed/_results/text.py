@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import textwrap
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -53,6 +54,17 @@ def adjusted_text(pvalue: float) -> str:
 def joined(items: Iterable[Any]) -> str:
     *rest, last = map(str, items)
     return f"{', '.join(rest)} and {last}" if rest else last
+
+
+def covariate_uses(result: xr.Dataset) -> dict[str, str]:
+    """Such as "an amount", "a date" or "12 levels". Results before format 3 do not say."""
+    return dict(json.loads(result.attrs.get("covariate_uses", "{}")))
+
+
+def with_uses(result: xr.Dataset, names: Iterable[str]) -> str:
+    """The covariates, each with how it was adjusted for."""
+    uses = covariate_uses(result)
+    return joined(f"{name} ({uses[name]})" if name in uses else name for name in names)
 
 
 def outcome_name(result: xr.Dataset) -> str:

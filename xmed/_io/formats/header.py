@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from xmed._cohort.notes import Note
 from xmed._errors import InputError, listed, unknown_name
 from xmed._io.cells.labels import matches, to_mask, trimmed
 from xmed._io.chunks import Chunk, Wanted, find_name
@@ -118,5 +119,5 @@ def _without_totals(chunk: Chunk, subject: str | None) -> Chunk:
 
 
 def _left_out(chunk: Chunk, position: int, what: str) -> Chunk:
-    note = f"Left out {chunk.where(position)}, which is a row of {what}."
+    note = Note(f"Left out a row of {what}.", place=f"It is {chunk.where(position)}.")
     return replace(chunk.keep(np.arange(len(chunk)) != position), notes=[*chunk.notes, note])

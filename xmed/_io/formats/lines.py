@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import IO
 
+from xmed._cohort.notes import Note
 from xmed._errors import InputError
 from xmed._io.options import ReadOptions, flag
 
@@ -57,10 +58,9 @@ class Lines:
         stray = None if block.isascii() else _STRAY.search(block)
         if stray and not self.notes:
             line = first + block.count("\n", 0, stray.start())
-            self.notes.append(
-                f"Line {line} of {self.source} is not UTF-8, so its encoding was taken to be "
-                f"cp1252. If names look wrong, give the right one with {flag('encoding')}."
-            )
+            said = f"Text that is not UTF-8 was taken to be cp1252. See {flag('encoding')}."
+            place = f"It starts in line {line} of {self.source}."
+            self.notes.append(Note(said, "If names look wrong, give the right one.", place=place))
         return block.translate(_AS_WINDOWS) if stray else block
 
     def _too_long(self, start: str, number: int) -> InputError:

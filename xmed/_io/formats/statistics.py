@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from xmed._cohort.notes import Note
 from xmed._errors import InputError
 from xmed._io.cells.labels import number_label
 from xmed._io.cells.typed import to_arrow, whole_as_integers
@@ -52,10 +53,9 @@ class _Parser:
                 advice = f" Name its encoding with {flag('encoding')}." * garbled
                 raise InputError(f"Cannot read {self.source}: {error}.{advice}") from None
         self.encoding = "CP1252"
-        self.notes.append(
-            f"The encoding of {self.source} was taken to be cp1252. If names look wrong, give "
-            f"the right one with {flag('encoding')}."
-        )
+        said = f"A file's encoding was taken to be cp1252. See {flag('encoding')}."
+        place = f"The file is {self.source}."
+        self.notes.append(Note(said, "If names look wrong, give the right one.", place=place))
         return self.read(**options)
 
 

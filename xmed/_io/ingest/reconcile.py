@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 
 from xmed._cohort.durations import seconds_per, unit_name
+from xmed._cohort.notes import Note
 from xmed._errors import InputError
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import DATE, DURATION, NUMBER
@@ -85,10 +86,8 @@ def common_unit(found: Evidence, column: str, notes: list[str]) -> str:
         if _standard(unit) != _standard(stated[0]):
             raise _two_units(found, column, stated[0], unit)
     if stated and "" in units:
-        notes.append(
-            f"{_name(found, column)!r} has no unit in {units['']}, and was taken to be in "
-            f"{stated[0]!r} as in the other files."
-        )
+        said = f"{_name(found, column)!r} has no unit in a file, so was taken as {stated[0]!r}."
+        notes.append(Note(said, "The other files say so.", place=f"The file is {units['']}."))
     return stated[0] if stated else ""
 
 
@@ -121,7 +120,8 @@ def common_time_unit(
         return "day", "day"
     unit = unit_name(stated[0].partition(" since ")[0])
     if "" in own:
-        notes.append(f"The times of {own['']} have no unit, and were taken to be in {stated[0]!r}.")
+        said = f"The times of a file have no unit, and were taken to be in {stated[0]!r}."
+        notes.append(Note(said, place=f"The file is {own['']}."))
     return unit, unit or stated[0]
 
 

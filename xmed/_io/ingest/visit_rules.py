@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from xmed._cohort.notes import Note
 from xmed._errors import InputError, listed
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import DATE, DURATION, NUMBER
@@ -56,7 +57,9 @@ def _hyphens_separate(visits: dict[str, Visit], notes: list[str]) -> bool:
         return True
     if hyphenated:
         notes.append(
-            f"The hyphen in {listed(hyphenated)} was read as a minus sign, as other labels have "
-            f"none. If it is not one, give the times with {flag('visit_times')}."
+            Note(
+                f"The hyphen in {listed(hyphenated, 3)} was read as a minus sign.",
+                f"Other labels have none. If it is not one, give times with {flag('visit_times')}.",
+            )
         )
     return False

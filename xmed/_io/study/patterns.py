@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from xmed._cohort.notes import Note
 from xmed._errors import InputError, listed
 from xmed._io.cells.labels import to_mask
 from xmed._io.options import ReadOptions
@@ -96,8 +97,11 @@ def checked_matches(read_options: ReadOptions, log: StudyLog, notes: list[str]) 
             if len(kinds) > 1 and has_wildcard(pattern):
                 one_each = [f"{kind} {min(c for k, c in found if k == kind)}" for kind in kinds]
                 notes.append(
-                    f"{pattern!r} matches codes of several kinds: {listed(one_each)}. If some are "
-                    "not meant, narrow it or start it with a table, as in 'condition:E11*'."
+                    Note(
+                        f"{pattern!r} matches codes of several kinds: {listed(one_each)}.",
+                        "If some are not meant, narrow it or start it with a table, as in "
+                        "'condition:E11*'.",
+                    )
                 )
             codes |= {code for _, code in found}
         words[mark] = " or ".join(map(repr, patterns))

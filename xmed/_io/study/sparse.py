@@ -42,6 +42,8 @@ class Filling:
     def __add__(self, other: Filling) -> Filling:
         if self.varies or other.varies:
             return Filling(varies=True)
+        if not len(self.pairs):
+            return other
         return self._sampled(np.concatenate([self.pairs, other.pairs]))
 
     @classmethod
@@ -66,5 +68,8 @@ class Filling:
 
 def _hashes(cells: pa.Array) -> np.ndarray:
     """The same for 7 in one file and "7" in another."""
-    text = as_text(cells if cells.null_count else as_integers(cells) or cells).fill_null("")
-    return pd.util.hash_array(text.to_numpy(zero_copy_only=False))
+    coded = cells.dictionary_encode()
+    integers = as_integers(coded.dictionary) if len(coded.dictionary) else None
+    text = as_text(coded.dictionary if integers is None else integers)
+    hashes = pd.util.hash_array(text.to_numpy(zero_copy_only=False), categorize=False)
+    return np.append(hashes, np.uint64(_BLANK))[coded.indices.fill_null(len(hashes)).to_numpy()]

@@ -10,6 +10,7 @@ from typing import Literal
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from xmed._cohort.notes import Note
 from xmed._errors import listed
 from xmed._io import chunks as roles
 from xmed._io.cells.labels import present, to_mask
@@ -59,8 +60,11 @@ def settle_timeless(
         chosen = {name: possible[name] for name in sorted(ranked[:_MOST])}
         if rest := ranked[_MOST:]:
             notes.append(
-                f"Kept the {_MOST} commonest timeless codes as covariates, and left out "
-                f"{listed(rest, 3)}. Name those that you need with --covariate (covariates=)."
+                Note(
+                    f"Kept only the {_MOST} commonest timeless codes as covariates.",
+                    f"Left out {listed(rest, 3)}. Name those that you need with --covariate "
+                    "(covariates=).",
+                )
             )
     folded = {fold(name): name for name in possible}
     for name in (*asked, *named):

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from xmed._cohort.notes import Note
 from xmed._errors import listed
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import NUMBER, count_kinds
@@ -57,9 +58,10 @@ class Wide(Long):
             suspect = not is_named or start.match(text)
             if word.search(text) or (suspect and count_kinds(chunk[heading])[NUMBER]):
                 left_out.append(heading)
-        note = (
-            f"Left out columns whose headings are not times: {listed(left_out, 20)}. If they hold "
-            f"readings, give their times with {flag('visit_times')}."
+        every = f"They are {listed(left_out, 20)}. " * (len(left_out) > 3)
+        note = Note(
+            f"Left out columns whose headings are not times: {listed(left_out, 3)}.",
+            f"{every}If they hold readings, give their times with {flag('visit_times')}.",
         )
         return notes + [note] * bool(left_out)
 

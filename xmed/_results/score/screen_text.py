@@ -52,6 +52,7 @@ def json_fields(result: xr.Dataset) -> dict[str, Any]:
     """Of a screen or a single result."""
     return {
         "adjust": stored_list(result, "adjust"),
+        "covariate_uses": summary.covariate_uses(result),
         "cluster": result.attrs["cluster"] or None,
         "reference": json.loads(result.attrs["reference"]),
         "contrast": _first_pair(result),

@@ -22,12 +22,12 @@ from xmed._results.text import (
     domain_text,
     group_label,
     group_table,
-    joined,
     laid_out,
     left_out_row,
     number,
     outcome_name,
     pvalue_text,
+    with_uses,
 )
 from xmed._stats.multiplicity import LEVEL
 
@@ -71,7 +71,7 @@ def answers(result: xr.Dataset) -> dict[str, str]:
 def adjustment_rows(result: xr.Dataset) -> dict[str, str]:
     """The settings that a test and a screen have in common."""
     names = stored_list(result, "adjust")
-    rows = {"adjusted for": joined(names)} if names else {}
+    rows = {"adjusted for": with_uses(result, names)} if names else {}
     if result.attrs["baseline_rule"]:
         rows["baseline"] = (
             f"{result.attrs['baseline_rule']}; only readings after time zero were tested"

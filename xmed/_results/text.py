@@ -123,6 +123,12 @@ def domain_text(result: xr.Dataset) -> str:
     return at_times(result, [ends], with_origin=True)
 
 
+def at_one_visit(result: xr.Dataset) -> str:
+    """Words such as " at week 52" if only that time was tested. Data with no times are at 0."""
+    start, stop = result.attrs["domain_start"], result.attrs["domain_stop"]
+    return f" at {at_times(result, [(start, stop)])}" if start == stop != 0 else ""
+
+
 def group_label(result: xr.Dataset, label: Any) -> str:
     """A group's name in full, such as "diabetes = True"."""
     return f"{result.attrs['group_name']} = {label}"
@@ -171,7 +177,10 @@ def printable(text: str) -> str:
 
 def paragraph(text: str, first: str = "") -> str:
     indent = " " * len(first)
-    return textwrap.fill(text, WIDTH, initial_indent=first, subsequent_indent=indent)
+    unbroken = "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"  # so that "sex = f" stays on one line
+    text = text.replace(" = ", unbroken)
+    lines = textwrap.fill(text, WIDTH, initial_indent=first, subsequent_indent=indent)
+    return lines.replace(unbroken, " = ")
 
 
 def text_table(table: pd.DataFrame, widest: int = 100, left: Collection[str] = ()) -> str:

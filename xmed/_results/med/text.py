@@ -10,6 +10,7 @@ import xarray as xr
 
 from xmed._results.text import (
     as_cells,
+    at_one_visit,
     at_times,
     domain_text,
     group_label,
@@ -46,6 +47,7 @@ def finding(result: xr.Dataset) -> str:
     pvalue, attrs = float(result["pvalue"]), result.attrs
     what = "the distribution" if attrs["test"] == "med" else "the distribution of whole curves"
     claim = f"{what} of {outcome_name(result)} differs between {groups_text(result)}"
+    claim += at_one_visit(result)
     when = at_times(result, intervals(result)) if intervals(result) else ""
     if pvalue > LEVEL:
         fewest = 1 / (result.sizes["resample"] + 1 - attrs["exact"])
@@ -62,10 +64,12 @@ def finding(result: xr.Dataset) -> str:
             )
         return f"The test found no clear evidence that {claim} (p = {pvalue:.3g}). {caveat}"
     text = f"There is evidence that {claim} (p = {pvalue:.3g})."
-    if when:
-        text += f" The difference is clearest at {when}."
-    elif "differs" in result:
-        text += " No single stretch of time stands out."
+    if "differs" in result and result.sizes["time"] > 1:
+        text += (
+            f" The difference is clearest at {when}."
+            if when
+            else " No single stretch of time stands out."
+        )
     return f"{text} {_pairs_that_differ(result)}" if "pair" in result.dims else text
 
 

@@ -50,12 +50,12 @@ def title(result: xr.Dataset) -> str:
 
 def answers(result: xr.Dataset) -> dict[str, str]:
     rows = {"p-value": pvalue_text(float(result["log10_pvalue"]))}
-    claimed = words.differs_in(result)
+    claimed, reasons = words.differs_in(result), _NOT_TESTED
+    if result.attrs["domain_start"] == result.attrs["domain_stop"]:
+        reasons = reasons | {"course": "there is only one time"}
     columns = result["part_tested"].values, result["part_log10_pvalue"].values
     for part, tested, logarithm in zip(PARTS, *columns, strict=True):
-        rows[part] = (
-            f"p = {pvalue_text(logarithm)}" if tested else f"not tested: {_NOT_TESTED[part]}"
-        )
+        rows[part] = f"p = {pvalue_text(logarithm)}" if tested else f"not tested: {reasons[part]}"
         if 10**logarithm <= LEVEL and part not in (*claimed, "level"):
             rows[part] += _ONLY_A_SHIFT[result.attrs["shift_checked"]]
     if result.sizes["pair"] == 1:

@@ -11,6 +11,7 @@ import xarray as xr
 from xmed._results.format import stored_list
 from xmed._results.score.intervals import of_pair
 from xmed._results.text import (
+    at_one_visit,
     at_times,
     confounding_caveat,
     group_label,
@@ -68,9 +69,7 @@ def finding(result: xr.Dataset) -> str:
     name, adjusted_for = outcome_name(result), stored_list(result, "adjust")
     if not result["part_tested"].any():
         return f"{name} never varies among like subjects at one time, so there is nothing to test."
-    claim = f"{name} differs between {groups_text(result)}"
-    if (visit := result.attrs["domain_start"]) == result.attrs["domain_stop"] != 0:
-        claim += f" at {at_times(result, [(visit, visit)])}"
+    claim = f"{name} differs between {groups_text(result)}{at_one_visit(result)}"
     if adjusted_for:
         claim += f", adjusted for {joined(adjusted_for)}"
     claim += f" (p = {pvalue_text(float(result['log10_pvalue']))})."

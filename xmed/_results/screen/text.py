@@ -39,11 +39,12 @@ def _count(screen: xr.Dataset) -> str:
             f"{groups}, after adjusting for their number. This does not show that there is no "
             "difference: one may be too small to detect in these data."
         )
+    others = " The others may differ too, by less than these data can show."
     return (
         f"{by_bh:,} of the {tested:,} outcomes tested show{'s' * (by_bh == 1)} evidence of a "
         f"difference between {groups} "
         f"at a false discovery rate of {LEVEL:.0%}, and {by_holm:,} after Holm's stricter "
-        "adjustment. The others may differ too, by less than these data can show."
+        f"adjustment.{others * (by_bh < tested)}"
     )
 
 

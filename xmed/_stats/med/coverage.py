@@ -78,7 +78,7 @@ class Coverage:
         # Past a group's first or last reading, that reading's time stands in.
         first = np.where(np.isinf(self.previous), self.following, -np.inf).max(axis=0)
         last = np.where(np.isinf(self.following), self.previous, np.inf).min(axis=0)
-        times = np.where(scheduled, nearest[0], grid.clip(first, last))[kept]
+        times = np.where(scheduled, nearest[0], grid.clip(first, last))[kept].clip(*grid[[0, -1]])
         size, all_seen = np.where(self.observed(plan), energy, np.nan)[kept], near.all(axis=0)[kept]
         found = []
         # The energy grows as the square of a small shift, so a quarter of it is half the shift.

@@ -27,6 +27,7 @@ def score_test(
     domain: Sequence[Time] | None = None,
     *,
     where: str | Sequence[str] | None = None,
+    baseline: Name = None,
     reference: Label | None = None,
     categorical: Names | None = None,
 ) -> ScoreResult:
@@ -44,13 +45,16 @@ def score_test(
         groups: The groups to compare. Default: all, in sorted order. Three or more give an
             omnibus test and pairwise comparisons.
         adjust: One or more covariates: numbers, text, booleans or dates. Subjects who lack one
-            are left out and counted. Unless a covariate has that name, "baseline" is the last
-            reading at or before time zero, and only later readings are then tested.
+            are left out and counted. Unless a covariate has that name, "baseline" is a trial's
+            own baseline, or else the last reading at or before time zero. Only readings after
+            both are then tested.
         cluster: The covariate that names sets of dependent subjects, such as wards, families
             or matched pairs.
         domain: `(start, stop)` of the readings to test, ends included, so `(52, 52)` tests one
             visit. Default: all.
         where: Conditions on covariates that subjects must meet, such as "age >= 65".
+        baseline: The column that holds each subject's baseline, in place of that reading. It is
+            adjusted for, and only readings after time zero are tested.
         reference: The group that each of the others is set against, such as "placebo". Default:
             every pair is compared, and an effect is the earlier group's minus the later one's.
         categorical: Covariates whose numbers are codes, such as a site's, and not amounts.
@@ -69,7 +73,7 @@ def score_test(
     from xmed._run.score.test import run_score_test
 
     settings = ScoreSettings.checked(cohort, group, adjust, cluster, domain)
-    settings = replace(settings, reference=reference)
+    settings = replace(settings, reference=reference).with_baseline(cohort, baseline)
     cohort = with_categories(select_where(cohort, where), categorical)
     found = run_score_test(cohort, value, group, groups, settings)
     result = as_dataset(found, time_attributes(cohort))

@@ -38,6 +38,7 @@ def screen(
     strata: Names | None = None,
     adjust: Names | None = None,
     cluster: Name | None = None,
+    baseline: Name = None,
     reference: Label | None = None,
     categorical: Names | None = None,
 ) -> xr.Dataset:
@@ -53,7 +54,7 @@ def screen(
         n_resamples: The most resamples for one outcome. Default: 40 for each outcome, and at
             least 999.
         method: "permutation" or "bootstrap" for `med_test`, or "score" for `score_test`, which
-            alone takes `adjust`, `cluster` and `reference`.
+            alone takes `adjust`, `baseline`, `cluster` and `reference`.
 
     Returns:
         A Dataset over `outcome`, in order of p-value. An outcome that could not be tested has a

@@ -69,8 +69,13 @@ _OPTIONS = [
         "--adjust",
         multiple=True,
         metavar="COVARIATE",
-        help="For the score test: a covariate, or baseline for each subject's last reading up to "
-        "time zero. Repeatable.",
+        help="For the score test: a covariate, or baseline for each subject's baseline reading. "
+        "Repeatable.",
+    ),
+    click.option(
+        "--baseline",
+        metavar="COLUMN",
+        help="For the score test: the column that holds each subject's baseline, to adjust for.",
     ),
     click.option(
         "--cluster",
@@ -101,6 +106,6 @@ def own_options(group: str, options: dict[str, Any]) -> tuple[dict[str, Any], li
         n for n in context.params if context.get_parameter_source(n) != ParameterSource.DEFAULT
     ]
     refuse_other_options((name for name in given if name != "method"), method)
-    named = [group, *options["strata"], *options["adjust"], options["cluster"]]
+    named = [group, *options["strata"], *options["adjust"], options["baseline"], options["cluster"]]
     own = {name: options[name] for name in options.keys() - foreign_options(method)}
     return own, [name for name in dict.fromkeys(named) if name is not None]

@@ -9,7 +9,8 @@ from xmed._cohort.layout import AFTER_BASELINE, IS_BASELINE
 from xmed._cohort.notes import WITHOUT_IDS, as_attributes
 
 DEFINITION = "definition"  # an attribute, with a sentence on each line
-RULE = "rule"  # the attribute of IS_BASELINE that says how baselines were found
+# Attributes of IS_BASELINE: how baselines were found, and the column that also held them.
+RULE, STATED_IN = "rule", "stated_in"
 LAST_READING = "the last reading up to time zero"
 FLAGGED_READING = "the reading that the baseline flag marks"
 BASE = "BASE"  # ADaM's column of baselines

@@ -12,14 +12,13 @@ import xarray as xr
 
 from xmed._cohort import layout
 from xmed._cohort.covariates import is_category
-from xmed._cohort.definition import IS_BASELINE, with_flagged_baseline
+from xmed._cohort.definition import baseline_rule, with_flagged_baseline, without_lone_baselines
 from xmed._cohort.doubts import refuse_amounts_as_levels
 from xmed._errors import InputError
 from xmed._jobs.scratch import Scratch, ScratchArray
+from xmed._readings.baseline import BASELINE, baseline_column
 from xmed._readings.groups import level_codes
 
-BASELINE = "baseline"
-_LAST, _FLAGGED = "the last reading up to time zero", "the reading that the baseline flag marks"
 _LARGEST = 1e60  # squares of anything smaller stay finite
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
@@ -30,7 +29,7 @@ class Covariate:
 
     name: str
     kind: Literal["number", "date", "level"]
-    values: ScratchArray | None  # None for the baseline, which comes from the readings
+    values: ScratchArray | None  # None for a baseline that comes from the readings
     n_levels: int = 0
     levels: pd.Index | None = None
 
@@ -39,25 +38,42 @@ class Covariate:
 class Adjustment:
     covariates: list[Covariate]
     cluster: Covariate | None
-    baseline_rule: str  # in words; empty if no baseline comes from the readings
+    baseline_rule: str  # in words; empty unless only readings after a baseline are tested
+    baseline_column: str = ""  # that the user named
+    carries_baseline: bool = False  # that column comes with the readings, after all others
 
     @classmethod
     def of(
-        cls, cohort: xr.Dataset, adjust: Sequence[Hashable], cluster: Hashable, scratch: Scratch
+        cls,
+        cohort: xr.Dataset,
+        adjust: Sequence[Hashable],
+        cluster: Hashable,
+        scratch: Scratch,
+        baseline: Hashable = None,
     ) -> Adjustment:
-        covariates = [
-            Covariate(BASELINE, "number", None)
-            if name == BASELINE and BASELINE not in layout.covariates(cohort)
-            else _covariate(cohort, name, scratch)
-            for name in adjust
-        ]
-        rule = ""
-        if any(each.values is None for each in covariates):
-            rule = _FLAGGED if layout.is_events(cohort) and IS_BASELINE in cohort else _LAST
-        if cluster is None:
-            return cls(covariates, None, rule)
-        clusters = _categorical(layout.find_covariate(cohort, cluster), str(cluster), scratch)
-        return cls(covariates, replace(clusters, levels=None), rule)
+        """The baseline is the covariate of that name, wherever it comes from."""
+        column = None if baseline is None else baseline_column(cohort, baseline)
+        if baseline is not None:
+            adjust = [BASELINE, *(name for name in adjust if name not in (BASELINE, baseline))]
+        carried = column is not None and column.dims == (layout.OBS,)
+        covariates, rule = [], ""
+        for name in adjust:
+            if name == BASELINE and column is not None:
+                own = None if carried else _covariate(cohort, baseline, scratch).values
+                covariates.append(Covariate(BASELINE, "number", own))
+                rule = f"the value of {baseline}"
+            elif name == BASELINE and BASELINE not in layout.covariates(cohort):
+                covariates.append(Covariate(BASELINE, "number", None))
+                rule = baseline_rule(cohort)
+            else:
+                covariates.append(_covariate(cohort, name, scratch))
+        clusters = None
+        if cluster is not None:
+            clusters = _categorical(layout.find_covariate(cohort, cluster), str(cluster), scratch)
+            clusters = replace(clusters, levels=None)
+        if column is None:
+            return cls(covariates, clusters, rule)
+        return cls(covariates, clusters, rule * layout.has_times(cohort), str(baseline), carried)
 
     @property
     def columns(self) -> list[Covariate]:
@@ -69,7 +85,7 @@ class Adjustment:
 
     def readings_of(self, cohort: xr.Dataset) -> xr.Dataset:
         """The cohort in which a baseline, if one is wanted, is the last reading up to time zero."""
-        return with_flagged_baseline(cohort) if self.has_baseline else cohort
+        return (with_flagged_baseline if self.has_baseline else without_lone_baselines)(cohort)
 
     def for_jobs(self) -> Adjustment:
         """Without the levels' names, which may be many."""

@@ -13,6 +13,7 @@ from xmed._compiled.jit import compiled_in_place
 from xmed._errors import NotTestableError
 from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._readings.adjustment import Adjustment
+from xmed._readings.baseline import one_each
 from xmed._readings.columns import CohortColumns
 from xmed._readings.groups import Groups
 from xmed._readings.outcomes import Outcome
@@ -60,6 +61,7 @@ class _Tally(NamedTuple):
     without: np.ndarray
     counts: np.ndarray  # [subject]
     too_large: tuple[int, int] | None  # the column and the subject of such a number
+    two_baselines: int | None  # the first such subject
 
 
 class _Rules(NamedTuple):
@@ -96,11 +98,18 @@ def select(
     for tally, start in zip(tallies, source.cuts, strict=False):
         if tally.too_large is not None:
             column, row = tally.too_large
-            name = repr(outcomes[column - 1].name) if column else "The time"
+            names = ["The time", *(repr(outcome.name) for outcome in outcomes)]
+            name = names[column] if column < len(names) else "A covariate"
             problem = "infinite" if largest == LARGEST_FLOAT else "infinite or too large"
             raise NotTestableError(
                 f"{name} is {problem} for {source.name_subject(start + row)}. Correct the "
                 "reading, or set it to NaN to leave it out."
+            )
+        if tally.two_baselines is not None:
+            raise NotTestableError(
+                f"The baseline {adjustment.baseline_column!r} has more than one value for "
+                f"{source.name_subject(start + tally.two_baselines)}. Correct it, or keep one "
+                "period's rows with --where (where=) as the files are read."
             )
     used, readings, unused, missing, incomplete, outside = np.sum([t.totals for t in tallies], 0)
     first, last = np.stack([each.span for each in tallies], axis=1)
@@ -134,6 +143,10 @@ def _select(
         columns = [column[own] for column in columns[:-1]]
     columns = [np.require(column, np.float64, ["C", "W"]) for column in columns]
     too_large = _first_too_large(columns, rowsize, compared, rules.largest)
+    stated, two_baselines = None, None
+    if adjustment.carries_baseline:
+        stated, mixed = one_each(np.where(np.isnan(columns[1]), np.nan, columns.pop()), rowsize)
+        two_baselines = next(iter(np.flatnonzero(mixed & compared).tolist()), None)
     times, values, *carried = columns
     without = np.zeros(len(carried) + 1, np.int64)
     if carried:
@@ -151,7 +164,7 @@ def _select(
     covariates = np.empty((len(adjustment.columns), len(table)))
     for column, covariate in zip(covariates, adjustment.columns, strict=True):
         if covariate.values is None:
-            column[:] = seen["baseline"]
+            column[:] = seen["baseline"] if stated is None else stated
         else:
             column[:] = covariate.values.part(first, stop).load()[table["row"] - first]
     lacks = np.isnan(covariates) & compared & (seen["count"] > 0)
@@ -175,7 +188,7 @@ def _select(
     totals = np.array([np.bincount(place, each, n_groups + 1)[:-1] for each in counted], np.int64)
     stored = [scratch.put(column) for column in columns]
     block = Block(stored[0], stored[1], scratch.put(subjects), tuple(stored[2:]))
-    return block, _Tally(totals, ends, lacks.sum(axis=1), without, counts, too_large)
+    return block, _Tally(totals, ends, lacks.sum(axis=1), without, counts, too_large, two_baselines)
 
 
 def _first_too_large(

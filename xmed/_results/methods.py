@@ -71,6 +71,7 @@ MED = Method(
     "screen (--method score).",
     reasons={
         "adjust": "resampling cannot adjust for covariates, though it can permute within strata",
+        "baseline": "resampling cannot adjust for a baseline",
         "cluster": "resampling takes subjects to be independent, though it can permute within "
         "strata",
         "reference": "the energy distance has no direction, and every pair of groups is compared",
@@ -83,7 +84,7 @@ SCORE = Method(
     package="score",
     tests=("score",),
     choices=("score",),
-    options=("adjust", "cluster", "reference"),
+    options=("adjust", "baseline", "cluster", "reference"),
     refusal="does not apply to the score test: {reason}. Leave it out, or use med_test "
     "(--method permutation).",
     reasons={

@@ -92,6 +92,6 @@ def asked(
     variables = variables_of(outcomes, settings.carried)
     with workspace(cohort, variables) as work:
         scratch = work.scratch(settings.scratch_bytes(cohort.sizes[OBS], cohort.sizes[SUBJECT]), 1)
-        adjustment = Adjustment.of(cohort, settings.adjust, settings.cluster, scratch)
+        adjustment = settings.adjustment(cohort, scratch)
         source = CohortColumns.of(adjustment.readings_of(cohort), variables, work.runner, scratch)
         yield Question(source, outcomes, subjects, adjustment, settings, work, scratch)

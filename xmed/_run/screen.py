@@ -104,7 +104,7 @@ def screening(
     size += 8 * cohort.sizes[SUBJECT] * (len(settings.adjust) + 1)
     with workspace(cohort, variables) as work:
         scratch = work.scratch(size, 1)
-        adjustment = Adjustment.of(cohort, settings.adjust, settings.cluster, scratch).for_jobs()
+        adjustment = settings.adjustment(cohort, scratch).for_jobs()
         common = Common(
             by_outcome.names_only(subjects), adjustment, settings, min_subjects, scratch
         )

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import xarray as xr
 
 from xmed._cohort import layout
 from xmed._errors import InputError
+from xmed._jobs.scratch import Scratch
+from xmed._readings.adjustment import Adjustment
+from xmed._readings.baseline import carried_baseline
 from xmed._readings.selection import LARGEST_FLOAT
 from xmed._run import checks
 from xmed._scalars import plain
@@ -23,6 +26,7 @@ class AdjustedSettings:
     largest: float = field(default=LARGEST_FLOAT, kw_only=True)  # of the times and values
     # Variables along `obs` that go with the readings, such as covariates that change.
     carried: tuple[Hashable, ...] = field(default=(), kw_only=True)
+    baseline: Hashable = field(default=None, kw_only=True)  # the column that holds it
 
     @classmethod
     def checked(
@@ -43,15 +47,28 @@ class AdjustedSettings:
         span = None if domain is None else checks.checked_domain(plain(domain), time)
         return cls(list(dict.fromkeys(names)), cluster, span)
 
+    def with_baseline(self, cohort: xr.Dataset, baseline: Any) -> Self:
+        """Call it once nothing more is to be carried, since the baseline must come last."""
+        carried = (*self.carried, *carried_baseline(cohort, baseline))
+        return replace(self, baseline=baseline, carried=carried)
+
+    def adjustment(self, cohort: xr.Dataset, scratch: Scratch) -> Adjustment:
+        return Adjustment.of(cohort, self.adjust, self.cluster, scratch, self.baseline)
+
     def scratch_bytes(self, n_readings: int, n_subjects: int) -> int:
         """Readings and their bins; covariates twice; and scores, if clusters must gather them."""
-        each = 32 + 16 * len(self.adjust) + 700 * (self.cluster is not None)
+        each = (
+            32
+            + 16 * (len(self.adjust) + (self.baseline is not None))
+            + 700 * (self.cluster is not None)
+        )
         return 24 * n_readings + each * n_subjects
 
     def as_arguments(self) -> dict[str, Any]:
         """The keywords that give these settings again."""
         return {
             "adjust": [str(name) for name in self.adjust] or None,
+            "baseline": None if self.baseline is None else str(self.baseline),
             "cluster": None if self.cluster is None else str(self.cluster),
             "domain": self.domain,
         }

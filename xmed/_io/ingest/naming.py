@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from xmed._cohort import layout
-from xmed._cohort.definition import DEFINITION, RULE
+from xmed._cohort.definition import DEFINITION
 from xmed._cohort.layout import AFTER_BASELINE, IS_BASELINE
 from xmed._cohort.notes import Note, as_attributes, note_attributes, warn_of
 from xmed._io import chunks as roles
@@ -21,7 +21,7 @@ from xmed._io.study import wording
 from xmed._io.study.changing import changing_columns
 from xmed._io.study.rules import Study
 from xmed._io.study.subjects import covariate_attributes, kept_covariates
-from xmed._io.study.trial import baseline_rule
+from xmed._io.study.trial import baseline_attributes
 from xmed._io.tables.untimed import NO_TIME
 
 _MARKS_COPIES = re.compile(r"(?i)deriv|dtype|drvfl|locf|carried|imput|duplicate|copy")
@@ -54,7 +54,8 @@ def name_variables(study: Study, tally: Tally) -> dict[str, Named]:
         reserved, columns = reserved | layout.RESERVED_FOR_EVENTS, covariates
     if study.trial:
         reserved |= {IS_BASELINE, AFTER_BASELINE}
-        named[roles.BASELINE] = Named(IS_BASELINE, layout.OBS, {RULE: baseline_rule(tally)})
+        attributes = baseline_attributes(study.trial, tally)
+        named[roles.BASELINE] = Named(IS_BASELINE, layout.OBS, attributes)
         named[roles.AFTER_BASELINE] = Named(AFTER_BASELINE, layout.OBS, {})
     asked = {column.partition(":")[2] for column in columns}
     outcomes, changing = set(rules.outcomes), changing_columns(study, tally)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xmed._cohort.definition import BASE, FLAGGED_READING, LAST_READING, counted
+from xmed._cohort.definition import BASE, FLAGGED_READING, LAST_READING, RULE, STATED_IN, counted
 from xmed._cohort.notes import Note
 from xmed._io.ingest.codes import Codes
 from xmed._io.ingest.convert import Tally
@@ -27,6 +27,7 @@ class Trial:
 
     flag_bits: np.ndarray  # of the flag that counts in the outcome's table, or 0
     by_time: np.ndarray  # its table marks no baselines in any way
+    has_column: bool  # of baselines
 
 
 def settle_trial(log: TrialLog, pooling: Pooling, codes: Codes, notes: list[str]) -> Trial:
@@ -36,10 +37,14 @@ def settle_trial(log: TrialLog, pooling: Pooling, codes: Codes, notes: list[str]
         tests.add((table_of(unit), code))
     notes += warnings_of_pooling(pooling, tests)
     flags = bits & (STATED - 1)
-    return Trial(flags & -flags, bits == 0)
+    return Trial(flags & -flags, bits == 0, bool((bits & STATED).any()))
 
 
-def baseline_rule(tally: Tally) -> str:
+def baseline_attributes(trial: Trial, tally: Tally) -> dict[str, str]:
+    return {RULE: _rule(tally)} | ({STATED_IN: BASE} if trial.has_column else {})
+
+
+def _rule(tally: Tally) -> str:
     rules = {BY_FLAG: FLAGGED_READING, BY_COLUMN: f"the value of {BASE}", BY_TIME: LAST_READING}
     return ", or else ".join(rule for key, rule in rules.items() if tally[key]) or LAST_READING
 
@@ -48,7 +53,7 @@ def definition_of_trial(tally: Tally) -> Iterator[str]:
     if count := tally[COPIED_ROWS]:
         yield f"Left out {counted(count, 'row')} that another file holds too."
     if tally[BY_FLAG] or tally[BY_COLUMN]:
-        yield f"A subject's baseline is {baseline_rule(tally)}."
+        yield f"A subject's baseline is {_rule(tally)}."
 
 
 def warnings_of_trial(tally: Tally) -> Iterator[str]:

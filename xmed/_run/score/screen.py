@@ -33,7 +33,7 @@ def run_screen(
     arguments: Mapping[str, Any],
 ) -> Screened[ScoredOutcome]:
     options = (arguments[name] for name in ("group", "adjust", "cluster", "domain"))
-    settings = ScoreSettings.checked(cohort, *options)
+    settings = ScoreSettings.checked(cohort, *options).with_baseline(cohort, arguments["baseline"])
     subjects = Subjects.of(cohort, arguments["group"], arguments["groups"])
     settings = replace(settings, reference=arguments["reference"])
     reference = reference_of(cohort, arguments["group"], subjects, settings)

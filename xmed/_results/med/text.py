@@ -97,7 +97,9 @@ def answers(result: xr.Dataset) -> dict[str, str]:
         "effect size": f"{float(result['effect_size']):.3g}",
     }
     if found := intervals(result):
-        rows["differs at"] = at_times(result, found)
+        # A window blurs a difference into the times around it.
+        blur = number(result["bandwidth"].values.max())
+        rows["differs at"] = f"{at_times(result, found)}, to within the bandwidth of {blur}"
     return rows
 
 

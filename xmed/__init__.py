@@ -1,6 +1,8 @@
 """The marginal energy distance test for sparse longitudinal data."""
 
 from xmed._api import accessor as _accessor  # noqa: F401 - registers Dataset.xmed
+from xmed._api.estimate import estimate
+from xmed._api.estimate_result import EstimateResult
 from xmed._api.med import energy_test, med_test, noise_variance
 from xmed._api.result import Result, open_result
 from xmed._api.score import score_test
@@ -15,12 +17,14 @@ from xmed._options import set_options
 from xmed._version import __version__
 
 __all__ = [
+    "EstimateResult",
     "InputError",
     "Result",
     "ScoreResult",
     "XmedWarning",
     "__version__",
     "energy_test",
+    "estimate",
     "from_dataframe",
     "from_xarray",
     "ingest",

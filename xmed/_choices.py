@@ -7,7 +7,7 @@ Kernel = Literal[
 ]
 KernelAlias = Literal["quartic", "rectangular"]
 NullName = Literal["permutation", "bootstrap"]
-MethodName = Literal[NullName, "score"]
+MethodName = Literal[NullName, "score", "estimate"]
 EngineName = Literal["sweep", "pairs"]
 NoiseRule = Literal["equal", "augment"]
 TimeWeighting = Literal["time", "subjects"]

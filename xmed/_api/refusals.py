@@ -7,7 +7,7 @@ from functools import wraps
 from typing import ParamSpec, TypeVar
 
 from xmed._errors import InputError
-from xmed._results.methods import Method, foreign_options
+from xmed._results.methods import ESTIMATE, Method, foreign_options
 
 _FLAGS = {"n_resamples": "resamples", "rng": "seed"}
 
@@ -21,6 +21,11 @@ def refuse_other_options(given: Iterable[str], method: Method) -> None:
         if name in foreign_options(method):
             flag = _FLAGS.get(name, name.replace("_", "-"))
             refusal = "does not apply to this method. Leave it out, or choose another."
+            if name in ESTIMATE.options:
+                refusal = (
+                    "belongs to the estimate. Use xmed.estimate (xmed estimate), or "
+                    "method='estimate' in a screen (--method estimate)."
+                )
             if name in method.reasons:
                 refusal = method.refusal.format(reason=method.reasons[name])
             raise InputError(f"{name} (--{flag}) {refusal}")

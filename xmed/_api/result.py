@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xmed._api.base_result import BaseResult
+from xmed._api.estimate_result import EstimateResult
 from xmed._api.score_result import ScoreResult
 from xmed._api.types import Path
 from xmed._results import saving
@@ -139,14 +140,18 @@ class Result(BaseResult):
         }
 
 
-_CLASSES: dict[str, type[Result | ScoreResult]] = {"med": Result, "score": ScoreResult}
+_CLASSES: dict[str, type[Result | ScoreResult | EstimateResult]] = {
+    "med": Result,
+    "score": ScoreResult,
+    "estimate": EstimateResult,
+}
 
 
-def open_result(source: Path | xr.Dataset) -> Result | ScoreResult | xr.Dataset:
-    """Reopen a saved test or screen, from a netCDF file, a zarr store or a Dataset.
+def open_result(source: Path | xr.Dataset) -> Result | ScoreResult | EstimateResult | xr.Dataset:
+    """Reopen a saved test, estimate or screen, from a netCDF file, a zarr store or a Dataset.
 
     Returns:
-        A `Result`, a `ScoreResult`, or the Dataset of a screen.
+        A `Result`, a `ScoreResult`, an `EstimateResult`, or the Dataset of a screen.
 
     Examples:
         >>> result = xmed.med_test(xmed.simulate(50, 50, rng=0), "value", "group", rng=0)

@@ -9,8 +9,9 @@ import xarray as xr
 
 from xmed._api.refusals import refuse_other_options
 from xmed._api.types import Duration, Label, Name, Names, Time, Times
-from xmed._choices import Kernel, KernelAlias, MethodName, TimeWeighting
+from xmed._choices import Kernel, KernelAlias, MethodName, Scale, TermsRule, TimeWeighting
 from xmed._cohort.covariates import with_categories
+from xmed._cohort.crossover import as_crossover
 from xmed._cohort.select import select_where
 from xmed._errors import InputError
 from xmed._results.methods import method_called
@@ -41,20 +42,25 @@ def screen(
     baseline: Name = None,
     reference: Label | None = None,
     categorical: Names | None = None,
+    exposure: Name = None,
+    at: Time | None = None,
+    scale: Scale = "linear",
+    terms: TermsRule = "auto",
 ) -> xr.Dataset:
-    """Run `med_test` or `score_test` on many outcomes, and adjust for their number.
+    """Run `med_test`, `score_test` or `estimate` on many outcomes, and adjust for their number.
 
     Each outcome is tested among the subjects who have it. Resampling stops early once it is plain
     that a p-value is not small. Arguments that are not listed here are those of the test.
 
     Args:
         values: The outcomes or event codes. Default: all of them.
-        group: The covariate that gives each subject's group. Required.
+        group: The covariate that gives each subject's group. Required, unless `exposure` is.
         min_subjects: Outcomes that fewer subjects have are listed but not tested.
         n_resamples: The most resamples for one outcome. Default: 40 for each outcome, and at
             least 999.
-        method: "permutation" or "bootstrap" for `med_test`, or "score" for `score_test`, which
-            alone takes `adjust`, `baseline`, `cluster` and `reference`.
+        method: "permutation" or "bootstrap" for `med_test`, "score" for `score_test` or
+            "estimate" for `estimate`. Each takes only its own options.
+        at: The one time at which to estimate. Default: the average over time.
 
     Returns:
         A Dataset over `outcome`, in order of p-value. An outcome that could not be tested has a
@@ -70,18 +76,24 @@ def screen(
     arguments = dict(locals())
     from xmed._run import checks
 
-    if group is None:
+    if group is None and exposure is None:
         raise InputError("Name the covariate to compare by, as in screen(cohort, group='sex').")
     fewest = plain(min_subjects)
     if not isinstance(fewest, Integral) or fewest < 0:
         raise InputError(f"min_subjects must be a whole number >= 0, not {fewest!r}.")
     chosen = method_called(checks.one_of("method", MethodName)(method, {}))
-    usual = {"kernel": "epanechnikov", "method": method}
+    usual = {"kernel": "epanechnikov", "method": method, "scale": "linear", "terms": "auto"}
     refuse_other_options(
         (name for name, given in arguments.items() if _is_set(given, usual.get(name))), chosen
     )
     names = None if values is None else checks.as_names(values)
     cohort = with_categories(select_where(cohort, where), categorical)
+    cohort = as_crossover(
+        cohort,
+        names,
+        exposure if group is None else group,
+        [] if adjust is None else checks.as_names(adjust),
+    )
     found = chosen.screen_run.run_screen(cohort, names, int(fewest), arguments)
     own = {"values": names and list(map(str, names)), "where": where, "min_subjects": int(fewest)}
     own |= {"method": method, "categorical": categorical, **found.settings.as_arguments()}

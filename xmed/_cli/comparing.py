@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, get_args
 
 import click
@@ -25,16 +25,16 @@ def _grid(context: Any, parameter: Any, text: str | None) -> Any:
     return int(text) if text and text.isdecimal() else comma_list(context, parameter, text)
 
 
-def _groups(_: Any, __: Any, given: tuple[str, ...]) -> list[str] | None:
+def group_list(_: Any, __: Any, given: tuple[str, ...]) -> list[str] | None:
     return given[0].split(",") if len(given) == 1 else list(given) or None
 
 
 _OPTIONS = [
-    click.option("--group", required=True, help="The covariate that gives each subject's group."),
+    click.option("--group", help="The covariate that gives each subject's group."),
     click.option(
         "--groups",
         multiple=True,
-        callback=_groups,
+        callback=group_list,
         metavar="A,B",
         help="The groups to compare; repeat the option if a name has a comma. Default: all.",
     ),
@@ -63,7 +63,8 @@ _OPTIONS = [
         default="permutation",
         show_default=True,
         help="The paper's test, by permutation or, where the groups' visit patterns differ, by "
-        "bootstrap. Or the score test, which adjusts for covariates and estimates an effect.",
+        "bootstrap. Or the score test, which adjusts for covariates. In a screen, estimate "
+        "gives differences in the outcomes' units.",
     ),
     click.option(
         "--adjust",
@@ -89,6 +90,8 @@ _OPTIONS = [
     ),
     click.option("--strata", multiple=True, help="Permute within this covariate. Repeatable."),
     click.option("--seed", "rng", type=click.IntRange(min=0), help="Default: drawn, and reported."),
+]
+_OUTPUT_OPTIONS = [
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object."),
     click.option("--report", metavar="FILE.html", help="Write a self-contained report."),
     click.option("--save", metavar="FILE.nc", help="Save the result, as netCDF or zarr."),
@@ -96,7 +99,18 @@ _OPTIONS = [
 
 
 def comparison_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    return with_options(_OPTIONS, command)
+    return with_options(_OPTIONS, output_options(command))
+
+
+def output_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    return with_options(_OUTPUT_OPTIONS, command)
+
+
+def covariates_named(options: Mapping[str, Any]) -> list[str]:
+    """The covariates that a command must read for these options."""
+    named = [options.get("group"), options.get("exposure"), *options.get("strata", ())]
+    named += [*options["adjust"], options.get("baseline"), options["cluster"]]
+    return [name for name in dict.fromkeys(named) if name is not None]
 
 
 def own_options(group: str, options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
@@ -106,6 +120,7 @@ def own_options(group: str, options: dict[str, Any]) -> tuple[dict[str, Any], li
         n for n in context.params if context.get_parameter_source(n) != ParameterSource.DEFAULT
     ]
     refuse_other_options((name for name in given if name != "method"), method)
-    named = [group, *options["strata"], *options["adjust"], options["baseline"], options["cluster"]]
+    if group is None and options.get("exposure") is None:
+        raise click.UsageError("Missing option '--group'.")
     own = {name: options[name] for name in options.keys() - foreign_options(method)}
-    return own, [name for name in dict.fromkeys(named) if name is not None]
+    return own, covariates_named({**options, "group": group})

@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from xmed._cli.estimate import estimate
 from xmed._cli.help import with_headings
 from xmed._cli.info import info
 from xmed._cli.ingest import ingest
@@ -56,7 +57,7 @@ def _show_warning(
 @click.group(
     "xmed",
     cls=_Commands,
-    commands=[with_headings(each) for each in (test, screen, ingest, info, simulate)],
+    commands=[with_headings(each) for each in (test, estimate, screen, ingest, info, simulate)],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="xmed")

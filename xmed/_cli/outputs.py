@@ -25,7 +25,7 @@ def write_outputs(result: xr.Dataset, save: str | None, report: str | None) -> N
 
 def _command_line(result: xr.Dataset) -> str:
     context = click.get_current_context()
-    drawn = context.params["rng"] is None and "seed" in result.attrs
+    drawn = "seed" in result.attrs and context.params["rng"] is None
     seed = ["--seed", result.attrs["seed"]] if drawn else []
     return shlex.join(["xmed", *context.meta["xmed.arguments"], *seed])
 

@@ -15,6 +15,7 @@ from xmed._cli.contents import result_content
 from xmed._cli.destinations import require_safe_outputs
 from xmed._cli.inputs import input_options, loaded_cohort
 from xmed._cli.outputs import print_json, write_outputs
+from xmed._errors import InputError
 from xmed._options import get_option, set_options
 from xmed._results.methods import method_called
 
@@ -71,6 +72,8 @@ def test(
     **options: Any,
 ) -> None:
     """Test whether an outcome's distribution differs between groups at any time."""
+    if options["method"] == "estimate":
+        raise InputError("The estimate has a command of its own: xmed estimate.")
     checkpoint = options["checkpoint"]
     require_safe_outputs(source, read_options, save=save, report=report, checkpoint=checkpoint)
     own, covariates = own_options(group, options)

@@ -109,7 +109,28 @@ SCORE = Method(
     screen_plots=("forest", "ranking", "qq"),
     report_plots=("forest", "qq"),
 )
-METHODS = (MED, SCORE)
+ESTIMATE = Method(
+    package="estimate",
+    tests=("estimate",),
+    choices=("estimate",),
+    options=("adjust", "cluster", "reference", "baseline", "exposure", "at", "scale", "terms"),
+    refusal="does not apply to the estimate: {reason}. Leave it out.",
+    reasons={
+        **dict.fromkeys(_SMOOTHING, "it fits a model of time, and has no smoothing window"),
+        **dict.fromkeys(_RESAMPLING, "its intervals come from a formula, with no resampling"),
+        "detrend": "it always fits the trend that the groups share",
+        "weighting": "it always weighs visits alike, or times by the subjects seen then",
+        "strata": "it permutes nothing, and takes such a covariate as adjust or cluster",
+        "noise": "it compares means, which noise does not shift",
+    },
+    screen_columns=(
+        *("effect", "effect_low", "effect_high", "estimate", "low", "high", "units"),
+        *("contrast", "measure", "log10_pvalue", "caution"),
+    ),
+    screen_plots=("forest", "ranking", "qq"),
+    report_plots=("forest", "qq"),
+)
+METHODS = (MED, SCORE, ESTIMATE)
 
 
 def method_called(choice: str) -> Method:

@@ -53,10 +53,12 @@ def finished(
     if (where := arguments.get("where")) is not None:
         conditions = where_without_ids(cohort, where)
         arguments = {**arguments, "where": conditions[0] if isinstance(where, str) else conditions}
+    if result.attrs.get("is_exposure"):
+        groups = {}
     first, *rest = arguments.items()
     lines = [
         f"    {name}={given!r},\n"
-        for name, given in (first, *groups.items(), *rest)
+        for name, given in dict([first, *groups.items(), *rest]).items()
         if given is not None
     ]
     libraries = [name for name in ("numpy", "numba", "xarray", "dask") if name in sys.modules]

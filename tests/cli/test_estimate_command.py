@@ -1,0 +1,120 @@
+import json
+import runpy
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from helpers import ROOT
+from scipy import stats
+
+import xmed
+from xmed._cli.main import main
+
+BENCHMARK = runpy.run_path(str(ROOT / "benchmarks" / "studies" / "estimate_studies.py"))
+SAME_MODEL = ("ARMD", "DIA", "mmrm's FEV1", "Dystonia")
+FEV1 = "--preset adam --value FEV1 --group TRTP"
+
+
+def run(command, source, options):
+    arguments = [command, str(source), *shlex.split(options)]
+    return CliRunner().invoke(main, arguments, catch_exceptions=False)
+
+
+@pytest.fixture
+def crossover():
+    """Two periods, each with a baseline and two visits. The treatment adds 0.3 after baseline."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"USUBJID": np.arange(24).repeat(6), "AVISITN": np.tile(range(6), 24)})
+    period, treated = table.AVISITN // 3 + 1, table.AVISITN % 3 > 0
+    active = (table.USUBJID + period) % 2 == 0
+    return table.assign(
+        ADY=7 * table.AVISITN + 1,
+        PARAMCD="FEV1",
+        BASETYPE="PERIOD " + period.astype(str),
+        TRTP=np.where(active, "Active", "Placebo"),
+        ABLFL=np.where(treated, "", "Y"),
+        AVAL=rng.normal(3, 1, 24).repeat(6) + rng.normal(0, 0.1, 144) + 0.3 * (active & treated),
+    )
+
+
+@pytest.fixture
+def adeff(crossover, tmp_path):
+    crossover.to_csv(tmp_path / "adeff.csv", index=False)
+    return tmp_path / "adeff.csv"
+
+
+@pytest.mark.parametrize("time", ["", "--time AVISITN"])
+def test_a_crossover_agrees_with_a_paired_comparison(crossover, adeff, time):
+    means = crossover.query("ABLFL != 'Y'").pivot_table("AVAL", "USUBJID", "TRTP")
+    gaps = means["Active"] - means["Placebo"]
+    printed = json.loads(run("estimate", adeff, f"{FEV1} {time} --json").stdout)
+    row = printed["estimates"][0]
+    assert row["contrast"] == "Active - Placebo, within subjects"
+    assert row["estimate"] == pytest.approx(gaps.mean(), abs=0.5 * gaps.sem())
+    assert row["error"] == pytest.approx(gaps.sem(), rel=0.25)
+    assert printed["finding"].startswith("Within subjects")
+
+
+def test_the_tests_send_a_crossover_to_the_estimate(adeff):
+    for method in ("permutation", "score"):
+        assert "xmed estimate" in run("test", adeff, f"{FEV1} --method {method}").stderr
+
+
+def test_rows_that_are_repeated_for_another_baseline_do_not_count_twice(crossover):
+    again = crossover.query("AVISITN > 2").assign(BASETYPE="PERIOD 1", ABLFL="")
+    with pytest.warns(xmed.XmedWarning):
+        cohort = xmed.from_dataframe(pd.concat([crossover, again]), preset="adam")
+    with pytest.raises(xmed.InputError, match="more than one"):
+        xmed.estimate(cohort, "FEV1", "TRTP")
+
+
+def test_one_reading_each_is_a_comparison_of_two_means(tmp_path):
+    scores = np.random.default_rng(0).normal(size=(2, 30)) + np.array([[0], [1]])
+    table = pd.DataFrame({"id": range(60), "y": scores.ravel(), "g": np.repeat(["a", "b"], 30)})
+    table.to_csv(tmp_path / "t.csv", index=False)
+    outputs = f"--json --save {tmp_path}/r.nc --report {tmp_path}/r.html"
+    done = run("estimate", tmp_path / "t.csv", f"--value y --group g {outputs}")
+    [row] = json.loads(done.stdout)["estimates"]
+    welch = stats.ttest_ind(scores[1], scores[0], equal_var=False)
+    assert row["estimate"] / row["error"] == pytest.approx(welch.statistic)
+    assert row["time"] is None
+    assert done.stderr == ""
+    assert xmed.open_result(tmp_path / "r.nc").table.estimate[0] == row["estimate"]
+    assert "xmed estimate" in (tmp_path / "r.html").read_text()
+
+
+def test_a_screen_of_estimates_writes_its_table(adeff, tmp_path):
+    options = f"--preset adam --group TRTP --method estimate -o {tmp_path}/t.csv"
+    assert "difference (95% interval)" in run("screen", adeff, options).stdout
+    one = json.loads(run("estimate", adeff, f"{FEV1} --json").stdout)["estimates"][0]
+    table = pd.read_csv(tmp_path / "t.csv")
+    assert table.outcome.tolist() == ["FEV1"]
+    assert table.estimate[0] == pytest.approx(one["estimate"])
+
+
+@pytest.mark.parametrize(
+    ("command", "options", "says"),
+    [
+        ("estimate", "--value FEV1", "--group, for groups to compare, or --exposure"),
+        ("estimate", "--value FEV1 --value FVC --group TRTP", "xmed screen --method estimate"),
+        ("test", "--value FEV1 --group TRTP --method estimate", "xmed estimate"),
+        ("screen", "--group TRTP --method score --scale log", "--method estimate"),
+    ],
+)
+def test_mistakes_name_the_command_to_use(adeff, command, options, says):
+    done = run(command, adeff, f"--preset adam {options}")
+    assert done.exit_code == 2
+    assert says in done.stderr
+
+
+@pytest.mark.parametrize("name", BENCHMARK["STUDIES"])
+def test_one_command_gives_each_studys_standard_result(name, shared, tmp_path):
+    study = BENCHMARK["STUDIES"][name]
+    path = BENCHMARK["path_of"](study, shared / "data" / "studies", tmp_path)
+    for standard, row in BENCHMARK["beside_standards"](study, path):
+        allowed = (0.005 if name in SAME_MODEL else 1) * standard.error
+        assert row["estimate"] == pytest.approx(standard.estimate, abs=allowed)
+        if name in SAME_MODEL:
+            assert row["error"] == pytest.approx(standard.error, rel=0.12)

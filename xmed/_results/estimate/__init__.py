@@ -1,0 +1,1 @@
+"""An estimate as a Dataset, in words and in figures."""

@@ -1,0 +1,108 @@
+"""A screen of estimates as a Dataset over outcomes, and the warnings that it calls for."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmed._errors import listed
+from xmed._results.estimate.amounts import SMALLEST_PVALUE
+from xmed._results.estimate.dataset import contrast_name, question_attributes, row_numbers
+from xmed._results.screen.dataset import NOTHING_TESTED, ranking_table
+from xmed._run.estimate.findings import EstimateFindings, EstimateRow
+from xmed._run.estimate.settings import EstimateSettings
+from xmed._run.screen import Screened, ScreenRow
+
+_NO_ROW = EstimateRow(0, "average", *[np.nan] * 10)
+
+
+def as_dataset(found: Screened[EstimateFindings]) -> xr.Dataset:
+    settings = found.settings
+    result = ranking_table(found, [_cells(row, settings) for row in found.rows]).assign_attrs(
+        question_attributes(settings, found.adjustment),
+        domain=json.dumps(settings.domain),
+        at=json.dumps(None if settings.at is None else float(settings.at[0])),
+        warnings=json.dumps(list(_cautions(found))),
+    )
+    size = -np.abs(result["effect"].values)
+    return result.isel(outcome=np.lexsort((size, result["pvalue"].values)))
+
+
+def _leading_row(findings: EstimateFindings, settings: EstimateSettings) -> EstimateRow:
+    """Of several groups, the clearest. Its adjusted p-value allows for having been picked."""
+    summary = "average" if settings.at is None or findings.model.course_terms == 1 else "at"
+    rows = [
+        row
+        for row in findings.rows
+        if row.summary == summary
+        and findings.contrasts[row.contrast].compares != "between"
+        and not np.isnan(row.pvalue)
+    ]
+    return min(rows, key=lambda row: row.adjusted_pvalue, default=_NO_ROW)
+
+
+def _cells(screened: ScreenRow[EstimateFindings], settings: EstimateSettings) -> dict[str, Any]:
+    findings = screened.found
+    row = _leading_row(findings, settings) if findings else _NO_ROW
+    numbers, pvalue = (
+        row_numbers(row, settings.scale),
+        np.maximum(row.adjusted_pvalue, SMALLEST_PVALUE),
+    )
+    spread = findings.spread if findings and findings.spread else np.nan
+    slopes = [each for each in findings.rows if each.summary == "slope"] if findings else []
+    slope = row_numbers(
+        next((each for each in slopes if each.contrast == row.contrast), _NO_ROW), settings.scale
+    )
+    ends = {"": "estimate", "_low": "low_adjusted", "_high": "high_adjusted"}
+    no_row = "It has no estimate at that time." if findings and row is _NO_ROW else ""
+    return {
+        "contrast": contrast_name(findings.contrasts[row.contrast], findings, settings)
+        if findings
+        else "",
+        "measure": _measure(findings, settings) if findings else "",
+        "estimate": numbers["estimate"],
+        "error": numbers["error"],
+        "low": numbers["low_adjusted"],
+        "high": numbers["high_adjusted"],
+        "df": numbers["df"],
+        "pvalue": pvalue,
+        "log10_pvalue": np.log10(pvalue),
+        "effect": row.estimate / spread,
+        "effect_low": row.adjusted_low / spread,
+        "effect_high": row.adjusted_high / spread,
+        **{f"slope{end}": slope[name] for end, name in ends.items()},
+        "pvalue_slope": slope["pvalue_adjusted"],
+        "pvalue_any_time": findings.joint.pvalue if findings and findings.joint else np.nan,
+        "covariance": findings.model.covariance if findings else "",
+        "n_subjects_incomplete": screened.n_incomplete,
+        "caution": ", ".join(findings.cautions) if findings else "",
+        "reason": screened.reason or no_row,
+    }
+
+
+def _measure(findings: EstimateFindings, settings: EstimateSettings) -> str:
+    if settings.scale == "log":
+        return "ratio"
+    return "risk difference" if findings.binary else "difference"
+
+
+def _cautions(found: Screened[EstimateFindings]) -> Iterator[str]:
+    pairs = zip(found.outcomes, found.rows, strict=True)
+    fitted = {outcome.name: row.found for outcome, row in pairs if row.found}
+    if not fitted:
+        commonest = Counter(row.reason for row in found.rows).most_common(1)[0][0]
+        yield f"{NOTHING_TESTED} The commonest: {commonest}"
+    by_kind = defaultdict(list)
+    for name, findings in fitted.items():
+        for kind in findings.cautions:
+            by_kind[kind].append(name)
+    for kind, names in by_kind.items():
+        yield (
+            f"{len(names):,} of {len(fitted):,} outcomes ({listed(names, 3)}) have the caution "
+            f"{kind!r}. The first: {fitted[names[0]].cautions[kind]}"
+        )

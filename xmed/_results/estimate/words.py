@@ -1,0 +1,120 @@
+"""An estimate's answer in plain words. An interval around zero is never read as no difference."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import xarray as xr
+
+from xmed._results.estimate import amounts, facts
+from xmed._results.estimate.tables import numbered_rows
+from xmed._results.format import stored_list
+from xmed._results.text import at_times, confounding_caveat, domain_text, outcome_name
+
+_MOST_SENTENCES = 4
+
+
+def finding(result: xr.Dataset) -> str:
+    rows = numbered_rows(result).dropna(subset="estimate")
+    is_between = result["contrast_compares"].values[rows["contrast"]] == "between"
+    averages, visits = (
+        rows[(rows["summary"] == "average") & ~is_between],
+        rows.query("time == time"),
+    )
+    last = visits[visits["time"] == visits["time"].max()]
+    if result.attrs["times_were_chosen"] and len(last) == len(visits) > 0:
+        chosen = [last, averages]
+    elif facts.model(result)["visits"] == "scheduled" and not facts.is_within_subjects(result):
+        chosen = [averages, last]
+    else:
+        chosen = [averages]
+    several = facts.n_comparisons(result) > 1
+    told = [row for part in chosen[: 1 if several else 2] for row in part.itertuples()]
+    sentences = [
+        _sentence(result, row, says_when=not (several and place))
+        for place, row in enumerate(told[:_MOST_SENTENCES])
+    ]
+    if len(told) > _MOST_SENTENCES:
+        sentences.append(f"The table has the other {len(told) - _MOST_SENTENCES}.")
+    if several:
+        sentences.append(
+            f"These intervals and p-values allow for the {facts.n_comparisons(result)} comparisons."
+        )
+    else:
+        sentences += [_sentence(result, row) for row in rows[is_between].itertuples()]
+    if not facts.is_within_subjects(result) and any(_is_clear(result, row) for row in told):
+        sentences.append(caveat(result))
+    return " ".join(sentences)
+
+
+def caveat(result: xr.Dataset) -> str:
+    """Of an estimate or a screen."""
+    words = confounding_caveat(stored_list(result, "adjust"))
+    if result.attrs["is_exposure"]:
+        return words.replace("the groups were", f"{result.attrs['group_name']} was", 1)
+    return words
+
+
+def _is_clear(result: xr.Dataset, row: Any) -> bool:
+    return not row.low_adjusted <= float(amounts.is_ratio(result)) <= row.high_adjusted
+
+
+def _sentence(result: xr.Dataset, row: Any, says_when: bool = True) -> str:
+    compares = result["contrast_compares"].values[row.contrast]
+    opening = [] if compares == "subjects" else [f"{compares} subjects"]
+    if row.summary == "at":
+        opening.append(f"at {at_times(result, [(row.time, row.time)], with_origin=True)}")
+    elif facts.has_course(result) and compares != "between":
+        opening.append(f"on average over {domain_text(result)}")
+    start = "".join(f"{each}, " for each in opening) if says_when else ""
+    size, limits = (_ratio if amounts.is_ratio(result) else _difference)(result, row)
+    doubt = "" if _is_clear(result, row) else ", which is not a clear difference"
+    what = outcome_name(result)
+    what = f"{'the' if start else 'The'} risk of {what}" if result.attrs["binary"] else what
+    return (
+        f"{start[:1].upper()}{start[1:]}{what} was {size} {_who(result, row.contrast)} "
+        f"({limits}; {amounts.p_equals(row.pvalue_adjusted)}){doubt}."
+    )
+
+
+def _who(result: xr.Dataset, contrast: int) -> str:
+    compares, name = result["contrast_compares"].values[contrast], result.attrs["group_name"]
+    if result.attrs["is_exposure"]:
+        unit = result.attrs["exposure_units"] or "unit"
+        return f"for each {unit} more of {'their mean ' * (compares == 'between')}{name}"
+    group = facts.group_called(result, int(result["contrast_group"][contrast]))
+    reference = facts.group_called(result, result.attrs["reference"])
+    if compares == "between":
+        return f"in those always with {group} than in those always with {reference}"
+    return f"with {group} than with {reference}"
+
+
+def _direction(difference: float) -> str:
+    return "lower" if difference < 0 else "higher"
+
+
+def _difference(result: xr.Dataset, row: Any) -> tuple[str, str]:
+    factor, units = 1, result.attrs["outcome_units"]
+    if result.attrs["binary"]:
+        factor, units = 100, "percentage points"
+    estimate, low, high = (factor * x for x in (row.estimate, row.low_adjusted, row.high_adjusted))
+    digits = amounts.digits_for(low, high, False)
+    size, start, stop = (amounts.amount(abs(each), digits) for each in (estimate, low, high))
+    if low > 0:
+        ends = f"{start} to {stop} higher"
+    elif high < 0:
+        ends = f"{stop} to {start} lower"
+    else:
+        ends = f"{start} lower to {stop} higher"
+    words = " ".join(filter(None, (size, units, _direction(estimate))))
+    return words, f"{amounts.level(result)} interval {ends}"
+
+
+def _ratio(result: xr.Dataset, row: Any) -> tuple[str, str]:
+    low, high = row.low_adjusted, row.high_adjusted
+    digits = amounts.digits_for(low, high, True)
+    percent = amounts.amount(100 * abs(row.estimate - 1), max(digits - 2, 0))
+    ratio = amounts.amount(row.estimate, digits)
+    limits = f"ratio {ratio}, {amounts.level(result)} interval {amounts.interval(low, high, True)}"
+    return f"{percent}% {_direction(math.log(row.estimate))}", limits

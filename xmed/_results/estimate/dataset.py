@@ -65,8 +65,10 @@ def question_attributes(settings: EstimateSettings, adjustment: Adjustment) -> d
         "scale": settings.scale,
         "confidence": settings.confidence,
         "adjust": json.dumps(names),
-        "baseline": BASELINE if BASELINE in names else "",
-        "baseline_rule": adjustment.baseline_rule,
+        "baseline": next((name for name in names if name in (BASELINE, settings.baseline)), ""),
+        "baseline_rule": adjustment.baseline_rule
+        if settings.baseline is None
+        else f"the value of {settings.baseline}",
         "cluster": "" if settings.cluster is None else str(settings.cluster),
     }
 

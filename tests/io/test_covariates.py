@@ -91,6 +91,7 @@ def test_text_among_ages_is_refused_or_read_as_among_results(cell, options, age,
         ["1", "2", "3", "4a", "4b"],
         ["0", "1", "2", "3+"],
         ["2010-14", "2015-19"],
+        ["2009-10", "2010-11"],
         [f"{number:03}" for number in range(20)],
     ],
 )
@@ -99,6 +100,33 @@ def test_categories_with_some_numbers_stay_categories(levels, write, load):
     options = {"text_values": "missing", "bounds": "limit"}
     cohort, warned = said(load, write(table.to_csv(index=False)), "hb", "kind", **NAMES, **options)
     assert (set(cohort["kind"].values), warned) == (set(levels), [])
+
+
+def test_bounds_among_a_few_ages_and_among_timeless_codes():
+    table = pd.DataFrame({"id": [1, 2, 3], "day": 0, "hb": 1, "age": ["45", "50", "> 89"]})
+    cohort, _ = said(xmed.from_dataframe, table, **NAMES, covariates="age", bounds="limit")
+    assert cohort["age"].values.tolist() == [45, 50, 89]
+    rows = [(1, None, "AGE", 45.5, None), (2, None, "AGE", None, ">89"), (1, 0, "K", 4, None)]
+    events = pd.DataFrame(
+        rows, columns=["subject_id", "time", "code", "numeric_value", "text_value"]
+    )
+    cohort, _ = said(xmed.from_dataframe, events, preset="meds", bounds="limit")
+    assert cohort["AGE"].values.tolist() == [45.5, 89]
+
+
+def test_numbers_stored_as_text_are_never_levels_in_silence():
+    text = PEOPLE.assign(x=PEOPLE["site"].astype(str))
+    cohort, warned = said(cohort_of, text)
+    assert (cohort["x"].dtype, warned) == (
+        float,
+        ["'x' is stored as text, and was read as numbers."],
+    )
+    by_hand = cohort.assign(x=("subject", text["x"].to_numpy(object)))
+    assert "'x' holds numbers as text" in said(adjusted, by_hand, "x")[1][0]
+    factor = cohort_of(text.astype({"x": "category"}))
+    result, warned = said(adjusted, factor, "x")
+    assert "x (12 levels)" in str(result)
+    assert not any("as text" in each for each in warned)
 
 
 def test_the_decision_does_not_depend_on_where_the_text_falls(write, read):
@@ -215,11 +243,19 @@ def test_dates_in_any_layout_and_zone(write, read):
     assert "--date-order" in cohort.attrs["notes"]
 
 
+def test_dates_as_groups_are_asked_for_as_they_are_written():
+    cohort = cohort_of(PEOPLE.assign(arm=np.where(PEOPLE["sex"] == "F", 20200131, 20200601)))
+    result = adjusted(cohort, groups=[20200601, "2020-01-31"])
+    assert result.to_dataset()["group"].values.tolist() == ["2020-06-01", "2020-01-31"]
+
+
 def test_levels_that_look_alike_are_listed():
     assert said(cohort_of, with_cell("arm", "Drug"))[1] == [
         "'arm' has separate levels that look alike: 'Drug' / 'drug'."
     ]
     assert said(cohort_of, with_cell("arm", "Drug"), categorical="arm")[1] == []
+    result, _ = said(lambda: adjusted(cohort_of(with_cell("arm", "Drug", range(20)))))
+    assert "'Drug' / 'drug'" in result.warnings[0]
     table = with_cell("sex", ["m", "Male "], [3, 4])
     _, warned = said(cohort_of, table, where="sex = M")
     assert "'M' / 'Male' / 'm'" in warned[0]

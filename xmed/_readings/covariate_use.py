@@ -40,6 +40,13 @@ def uses_and_doubts(
     return uses, found
 
 
+def doubts_of_groups(cohort: xr.Dataset, group: str, labels: Sequence[object]) -> list[str]:
+    alike = doubts.alike_levels(label for label in labels if isinstance(label, str))
+    if not alike or is_category(layout.find_any_covariate(cohort, group)):
+        return []
+    return [doubts.warning_of_alike_levels(group, alike)]
+
+
 def _group_codes(cohort: xr.Dataset, group: Hashable) -> np.ndarray | None:
     if group not in layout.covariates(cohort):
         return None
@@ -53,6 +60,12 @@ def _doubts_of_levels(name: str, levels: list[str]) -> list[str]:
         return [
             f"{name!r} holds dates as text, and was adjusted for as {len(levels):,} levels. To use "
             "it as a date, read the files again, with --date-order or --missing if they need it."
+        ]
+    is_numbers = len(levels) > doubts.FEW and all(map(doubts.NUMBER.fullmatch, levels))
+    if is_numbers and not doubts.is_named_as_code(name):
+        return [
+            f"{name!r} holds numbers as text, and was adjusted for as {len(levels):,} levels. If "
+            f"it is an amount, store it as numbers. If not, give {doubts.as_category(name)}."
         ]
     alike = doubts.alike_levels(levels)
     return [doubts.warning_of_alike_levels(name, alike)] if alike else []

@@ -14,7 +14,7 @@ from xmed._cohort.layout import TIME, user_name
 from xmed._cohort.notes import notes_without_ids
 from xmed._cohort.select import where_without_ids
 from xmed._errors import warn
-from xmed._readings.covariate_use import uses_and_doubts
+from xmed._readings.covariate_use import doubts_of_groups, uses_and_doubts
 from xmed._results.format import stored_list
 from xmed._version import __version__
 
@@ -36,10 +36,14 @@ def time_names(cohort: xr.Dataset) -> dict[str, str]:
 
 
 def _describe_covariates(result: xr.Dataset, cohort: xr.Dataset) -> None:
-    group = None if result.attrs.get("cluster") else result.attrs["group_name"]
-    uses, doubts = uses_and_doubts(cohort, stored_list(result, "adjust"), group)
-    result.attrs["covariate_uses"] = json.dumps(uses)
-    result.attrs["warnings"] = json.dumps([*doubts, *stored_list(result, "warnings")])
+    attrs, group = result.attrs, result.attrs["group_name"]
+    doubts = doubts_of_groups(cohort, group, result["group"].values.tolist())
+    if "adjust" in attrs:
+        names = stored_list(result, "adjust")
+        uses, more = uses_and_doubts(cohort, names, None if attrs.get("cluster") else group)
+        attrs["covariate_uses"] = json.dumps(uses)
+        doubts += more
+    attrs["warnings"] = json.dumps([*doubts, *stored_list(result, "warnings")])
 
 
 def finished(
@@ -63,8 +67,7 @@ def finished(
     ]
     libraries = [name for name in ("numpy", "numba", "xarray", "dask") if name in sys.modules]
     versions = {name: sys.modules[name].__version__ for name in libraries}
-    if "adjust" in result.attrs:
-        _describe_covariates(result, cohort)
+    _describe_covariates(result, cohort)
     result.attrs.update(
         time_names(cohort),
         source_notes=json.dumps(notes_without_ids(cohort)),

@@ -99,7 +99,10 @@ class _Column:
         else:
             reconcile.common_unit(self.found, self.column, [])
             reconcile.common_value_labels(self.found, self.column)
-        if is_category:
+        is_factor = self.column in self.found.categories and not (
+            self.cells.words or self.cells.bounds
+        )
+        if is_category or (is_factor and kind == TEXT):
             rules.categories.add(self.column)
         elif kind == TEXT:
             self._note_alike_levels()
@@ -114,6 +117,12 @@ class _Column:
         strays = self._unreadable() + [f"{each:g}" for each in cells.numbers] + [*cells.bounds]
         if TEXT not in kinds or kinds & {BOOLEAN, DURATION} or len(cells.dates) <= 2 * len(strays):
             return None
+        if (
+            len(cells.dates) <= doubts.FEW
+            and (self.column, "day") not in found.clues
+            and kinds == {TEXT}
+        ):
+            return None  # such as the school years 2009-10 and 2010-11
         if strays and self.options.text_values != "missing":
             self._keep_as_text("dates", strays, f"{flag('missing')} or {_TEXT_IS_MISSING}")
             return None
@@ -138,7 +147,9 @@ class _Column:
         if cells.has_codes or doubts.is_named_as_code(self.name):
             return None
         strays = [*self._unreadable(), *sorted(cells.dates)]
-        if not doubts.are_many_numbers(len(cells.numbers), len(strays)):
+        # A few ages beside >89 are still ages, but 0, 1, 2 and 3+ are levels.
+        is_capped = cells.bounds and options.bounds and cells.numbers[-1] > 12 and not strays
+        if not (is_capped or doubts.are_many_numbers(len(cells.numbers), len(strays))):
             return self._few_numbers(strays)
         if not cells.words and not cells.bounds and not cells.dates:
             return self._numbers_stored_as_text()

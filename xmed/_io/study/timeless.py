@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from xmed._cohort.notes import Note
 from xmed._errors import listed
 from xmed._io import chunks as roles
-from xmed._io.cells.labels import present, to_mask
+from xmed._io.cells.labels import as_text, matches, present, to_mask
 from xmed._io.chunks import Chunk, fold
 from xmed._io.study.log import StudyLog
 
@@ -21,6 +21,7 @@ CODE, NUMBER, TEXT = "timeless code", "timeless number", "timeless text"
 PRESENT, ABSENT = "present", "absent"
 _JOINT = "//"
 _MOST = 200
+_BOUND = r"^([<>\x{2264}\x{2265}]=? *-?\d+(\.\d+)?|\d+\+)$"
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,16 @@ def _parts(family: str, codes: list[str], log: StudyLog) -> dict[str, Timeless]:
     }
 
 
+def _numbers(chunk: Chunk) -> pa.Array:
+    """An age such as >89 stands in the text, with no number beside it."""
+    is_bound = matches(chunk[TEXT], _BOUND) & ~present(chunk[NUMBER])
+    return (
+        pc.if_else(is_bound, chunk[TEXT], as_text(chunk[NUMBER]))
+        if is_bound.any()
+        else chunk[NUMBER]
+    )
+
+
 def as_covariates(chunk: Chunk, covariates: dict[str, Timeless]) -> Iterator[Chunk]:
     """A chunk of timeless rows as chunks of its subjects and of each covariate."""
     yield chunk.with_columns({roles.ID: chunk[roles.ID]})
@@ -121,5 +132,5 @@ def as_covariates(chunk: Chunk, covariates: dict[str, Timeless]) -> Iterator[Chu
         own = chunk.keep(to_mask(at.is_valid()))
         if len(own):
             levels = pa.array(list(timeless.levels.values()), pa.string()).take(at.drop_null())
-            cells = own[NUMBER] if timeless.kind == "number" else pc.coalesce(levels, own[TEXT])
+            cells = _numbers(own) if timeless.kind == "number" else pc.coalesce(levels, own[TEXT])
             yield own.with_columns({roles.ID: own[roles.ID], column: cells})

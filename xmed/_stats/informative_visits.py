@@ -19,7 +19,9 @@ from scipy.special import chdtrc
 
 FALSE_ALARMS = 0.006  # the share of cohorts with no such dependence in which one is found
 _LEVEL = FALSE_ALARMS / 3  # of each test
-_MOST_OF_A_SUBJECT = 12  # readings, so that one monitored patient cannot stand for its group
+# Of one subject's readings: so few that no monitored patient stands for its group, and fewer still
+# in a large sample, to save time.
+_MOST_OF_A_SUBJECT, _FEWEST_OF_A_SUBJECT, _ENOUGH_READINGS = 12, 3, 8000
 _READINGS_IN_CELL = 24
 _ROUNDING = 1e-9
 
@@ -143,9 +145,10 @@ def _waits_and_picks(times: np.ndarray, subject: np.ndarray) -> tuple[np.ndarray
     if (steps[same] > 0).all():
         visits = np.bincount(subject)
         picked = np.ones(len(times), bool)
-        if visits.max() > _MOST_OF_A_SUBJECT:
+        most = np.clip(_ENOUGH_READINGS // len(visits), _FEWEST_OF_A_SUBJECT, _MOST_OF_A_SUBJECT)
+        if visits.max() > most:
             from_last = np.cumsum(visits)[subject] - 1 - np.arange(len(times))
-            picked = from_last % -(-visits // _MOST_OF_A_SUBJECT)[subject] == 0
+            picked = from_last % -(-visits // most)[subject] == 0
         return np.append(np.where(same, steps, np.inf), np.inf), picked
     order = np.lexsort((times, subject))
     new_visit = np.append(True, ~same | (np.diff(times[order]) > 0))

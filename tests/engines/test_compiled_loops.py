@@ -16,6 +16,7 @@ from llvmlite import binding
 
 import xmed
 from xmed._compiled.jit import FEWEST_TO_COMPILE_FOR
+from xmed._compiled.sorting import sort_in_runs
 from xmed._compiled.splitmix import random_words
 from xmed._engines.draw_loops import find_cuts
 from xmed._engines.plan import Plan
@@ -110,3 +111,12 @@ def test_an_outlier_costs_no_more_than_its_own_rounding(outlier, block_size):
         for members in drawn_members([30, 40], 0, 4, seed=0)
     ]
     np.testing.assert_allclose(result.null_distribution, expected, 0, 1e-15 * abs(outlier))
+
+
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1), st.integers(0, 3000))
+def test_sorting_in_runs_is_numpys_stable_sort(numbers, cut):
+    rng = np.random.default_rng(cut)
+    numbers = rng.permutation(np.append(rng.choice(numbers, 1500), rng.lognormal(0, 9, 1500)))
+    ordered, order = sort_in_runs(numbers, np.array([0, cut, 3000]))
+    assert (order == np.lexsort((numbers, np.arange(3000) >= cut))).all()
+    assert (ordered == numbers[order]).all()

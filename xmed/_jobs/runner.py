@@ -91,6 +91,8 @@ class Runner:
 
     def run(self, label: str, jobs: Sequence[Job]) -> list[Any]:
         """The jobs' results, with a progress bar named `label` if they take long."""
+        if self.serial and not any(job.needs for job in jobs):
+            return [job.call() for job in jobs]
         [results] = self.run_waves(label, [jobs], 1)
         return results
 

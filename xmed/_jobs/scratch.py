@@ -7,7 +7,7 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,8 @@ class ScratchArray:
         return self.stop - self.start
 
     def part(self, start: int, stop: int) -> ScratchArray:
-        return replace(self, start=self.start + int(start), stop=self.start + int(stop))
+        ends = self.start + int(start), self.start + int(stop)
+        return ScratchArray(self.dtype, *ends, self.url, self.held)
 
     def load(self) -> np.ndarray:
         """The array, which the caller must not write to."""

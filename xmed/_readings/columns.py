@@ -99,7 +99,9 @@ def name_by_position(row: int) -> str:
 
 
 def is_lazy(cohort: xr.Dataset, variables: Sequence[Hashable]) -> bool:
-    return any(cohort.variables[name].chunks for name in (layout.TIME, *variables))
+    from dask.base import is_dask_collection
+
+    return any(is_dask_collection(cohort.variables[name]) for name in (layout.TIME, *variables))
 
 
 def _cut(variable: xr.Variable, bounds: list[int]) -> list[Any]:

@@ -27,7 +27,9 @@ def subject_cuts(
     counts: np.ndarray, most_readings: int, most_subjects: int | None = None
 ) -> tuple[list[int], list[int]]:
     """Where to cut between subjects, as positions among subjects and among readings."""
-    ends = np.cumsum(counts, dtype=np.int64)
+    ends = counts.cumsum(dtype=np.int64)
+    if len(ends) and ends[-1] <= most_readings and len(ends) <= (most_subjects or len(ends)):
+        return [0, len(ends)], [0, int(ends[-1])]
     if len(ends):  # equal parts, with room for the subject that crosses each cut
         parts = max(1, -(-int(ends[-1]) // most_readings))
         room = min(int(counts.max()), most_readings // 16)

@@ -56,10 +56,10 @@ class Question:
         """The readings of all the groups, or of these two."""
         if self.shared is None:
             return self._select(self.source, pair)
-        source = self.shared.source
-        selection = self.once(("selection", pair), lambda: self._select(source, pair))
+        source, key = self.shared.source, (pair, self.settings.domain)
+        selection = self.once(("selection", key), lambda: self._select(source, pair))
         blocks, values = selection.blocks, self.source.columns[0][1]
-        rows = self.once(("rows", pair), lambda: [b.values.load().astype(np.intp) for b in blocks])
+        rows = self.once(("rows", key), lambda: [b.values.load().astype(np.intp) for b in blocks])
         filled = [
             replace(block, values=self.scratch.put(values[own]))
             for block, own in zip(blocks, rows, strict=True)

@@ -17,6 +17,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
+from xmed._compiled.sorting import sort_in_runs
+
 FALSE_ALARMS = 0.006  # the share of cohorts with no such dependence in which one is found
 _LEVEL = FALSE_ALARMS / 3  # of each test
 # Of one subject's readings: so few that no monitored patient stands for its group, and fewer still
@@ -53,8 +55,8 @@ class NextVisits:
         subject = np.cumsum(np.diff(subject, prepend=subject[0]) != 0)
         waits, picked = _waits_and_picks(times, subject)
         rows = np.flatnonzero(picked & (times < min(stop, times.max())))
-        rows = rows[np.argsort(times[rows])]
         rows = rows[np.argsort(group[rows].astype(np.int8), kind="stable")]
+        rows = rows[sort_in_runs(times[rows], np.append(0, np.bincount(group[rows]).cumsum()))[1]]
         if not len(rows) or group[rows[0]] == group[rows[-1]]:
             return None
         times, group, waits = times[rows], group[rows], waits[rows]
@@ -168,8 +170,8 @@ def _shares_differ(events: np.ndarray, trials: np.ndarray) -> bool:
 def midranks(values: np.ndarray) -> np.ndarray:
     """[row, column]: each value's rank in its row, from 0 to 1. Equal values share their mean."""
     n_rows, n = values.shape
-    order = (np.argsort(values, axis=1) + n * np.arange(n_rows)[:, None]).ravel()
-    is_new = np.diff(values.ravel()[order], prepend=np.nan) != 0
+    ordered, order = sort_in_runs(values.ravel(), n * np.arange(n_rows + 1))
+    is_new = np.diff(ordered, prepend=np.nan) != 0
     is_new[::n] = True
     starts = np.flatnonzero(is_new)
     sizes, ranks = np.diff(starts, append=len(order)), np.empty(len(order))

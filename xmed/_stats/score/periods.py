@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xmed._compiled.jit import compiled_any_order, inlined
+from xmed._compiled.sorting import sort
 from xmed._stats.score.bins import bins_of
 from xmed._stats.terms import midranks
 
@@ -39,12 +40,11 @@ class Periods:
     @classmethod
     def of(cls, times: np.ndarray, weights: np.ndarray, n: int) -> Periods:
         """From the readings of a sample of the `n` subjects. No period is without one of them."""
-        order = times.argsort()
-        times, weights = times[order], weights[order]
+        times, order = sort(times)
         is_new = np.ones(len(times), bool)
         is_new[1:] = times[1:] != times[:-1]
         distinct = is_new.cumsum() - 1
-        mass = np.bincount(distinct, weights)
+        mass = np.bincount(distinct, weights[order])
         is_cut = _even_picks(mass)
         cuts = times[is_new][is_cut]
         mass = np.bincount(2 * is_cut.cumsum() - is_cut, mass, 2 * len(cuts) + 1)

@@ -125,7 +125,7 @@ STUDIES = {
     "Awards": Study(
         "awards.csv",
         "--where 'year = 2001' --value Bagrut_status --group treated --cluster school_id "
-        "--adjust school_type --adjust sex --adjust lagscore",
+        "--adjust school_type --adjust sex --adjust lagscore --terms linear",
         [Standard("average", 0.0614638, 0.0405274)],
     ),
 }

@@ -133,3 +133,10 @@ def test_rows_with_no_ids_are_numbered_with_a_warning(tmp_path):
 def test_repeated_rows_do_not_pass_for_subjects(visits, subject):
     with pytest.raises(xmed.InputError, match=r"time column with --time.*'id' has 0 in 4 rows"):
         xmed.from_dataframe(visits, subject=subject, values="y")
+
+
+def test_rows_that_a_condition_leaves_out_are_counted_as_subjects():
+    table = pd.DataFrame({"id": range(5), "score": 1.0, "year": [1, 1, 2, 2, 2]})
+    lines = xmed.from_dataframe(table, values="score", where="year = 2").attrs["definition"]
+    assert "5 subjects" in lines
+    assert "and 2 subjects, leaving 3" in lines

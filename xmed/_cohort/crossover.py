@@ -15,7 +15,7 @@ from xmed._cohort.definition import IS_BASELINE, with_steps
 from xmed._errors import InputError, listed
 
 # ADaM's BASETYPE makes one outcome of each period: "FEV1 [PERIOD 1]".
-_IN_PERIOD = re.compile(r"(.+) \[[^,\]]*period[^,\]]*\]", re.IGNORECASE)
+IN_PERIOD = re.compile(r"(.+) \[[^,\]]*period[^,\]]*\]", re.IGNORECASE)
 _MOST_COPIES = 0.05  # of the readings; more are rows that were repeated for a second baseline
 
 
@@ -29,9 +29,11 @@ def as_crossover(
     if not layout.is_events(cohort) or str(compared) not in layout.changing_covariates(cohort):
         return cohort
     cohort = _with_periods_joined(cohort, None if values is None else list(map(str, values)))
-    if IS_BASELINE in cohort.variables and "baseline" not in adjust:
-        return _without_baseline_readings(cohort)
-    return cohort
+    if IS_BASELINE not in cohort.variables:
+        return cohort
+    if "baseline" in adjust:
+        return _with_step(cohort, "A subject with a baseline in each period has their mean.")
+    return _without_baseline_readings(cohort)
 
 
 def _with_periods_joined(cohort: xr.Dataset, values: list[str] | None) -> xr.Dataset:
@@ -39,7 +41,7 @@ def _with_periods_joined(cohort: xr.Dataset, values: list[str] | None) -> xr.Dat
     names, units = (cohort[each].values.tolist() for each in (layout.CODE_NAME, layout.CODE_UNIT))
     periods = defaultdict(list)
     for code, name in enumerate(names):
-        if (match := _IN_PERIOD.fullmatch(name)) and (values is None or match[1] in values):
+        if (match := IN_PERIOD.fullmatch(name)) and (values is None or match[1] in values):
             periods[match[1]].append(code)
     joined = {
         name: codes

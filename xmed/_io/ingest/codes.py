@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import xarray as xr
 
 from xmed._cohort import layout
+from xmed._cohort.crossover import IN_PERIOD
 from xmed._cohort.definition import without_lone_baselines
 from xmed._cohort.notes import Note
 from xmed._errors import InputError, listed, unknown_name
@@ -177,6 +178,7 @@ def _note_mixed_units(
     chosen: list[str], outcomes: dict[str, tuple[str, str]], notes: list[str]
 ) -> None:
     split = [name for name in chosen if name != outcomes[name][0]]
+    split = [name for name in split if not IN_PERIOD.fullmatch(name)]  # as a crossover should be
     if split:
         notes.append(
             Note(

@@ -16,6 +16,7 @@ from xmed._io.study.changing import changing_columns, warnings_of_changes
 from xmed._io.study.rules import Step, Study, is_on_ids
 from xmed._io.study.subjects import FLAGGED, FLAGGED_LATER, KEPT, LEFT_OUT, READ
 from xmed._io.study.trial_log import LEFT_OUT_AS_DERIVED
+from xmed._io.tables.untimed import NO_TIME
 
 
 def definition(study: Study, tally: Tally, with_ids: bool = True) -> list[str]:
@@ -38,7 +39,13 @@ def _steps(study: Study, tally: Tally, with_ids: bool = True) -> Iterator[str]:
             return step.name if with_ids else step.condition.without_ids
         return step.name
 
-    left = tally[READ]
+    # With no ids to mark them by, the rows that were left out are the only count of their subjects.
+    unmarked = study.columns.names[roles.WHEN] == NO_TIME and not study.columns.read_options.subject
+    lost = {
+        step.name: step.rows[0] if unmarked and step.rows else tally[LEFT_OUT, step.name]
+        for step in study.row_steps
+    }
+    left = tally[READ] + unmarked * sum(lost.values())
     yield f"Read {study.description}: {counted(left, 'subject')}."
     for name in study.exclusions:
         left -= tally[LEFT_OUT, name]
@@ -47,10 +54,10 @@ def _steps(study: Study, tally: Tally, with_ids: bool = True) -> Iterator[str]:
             f"{tally[LEFT_OUT, name]:,} had readings, leaving {left:,}."
         )
     for step in study.row_steps:
-        left -= tally[LEFT_OUT, step.name]
+        left -= lost[step.name]
         if step.name == LEFT_OUT_AS_DERIVED and step.rows:  # some show only among a subject's rows
             step = replace(step, rows=(step.rows[0] + tally[trial.DERIVED_ROWS], step.rows[1]))
-        yield _row_step(step, shown(step), tally[LEFT_OUT, step.name], left)
+        yield _row_step(step, shown(step), lost[step.name], left)
     if patterns := study.patterns.get(marks.ORIGIN_EVENT):
         out = tally[LEFT_OUT, marks.ORIGIN_EVENT]
         left -= out

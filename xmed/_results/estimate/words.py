@@ -66,7 +66,7 @@ def _sentence(result: xr.Dataset, row: Any, says_when: bool = True) -> str:
     if row.summary == "at":
         opening.append(f"at {at_times(result, [(row.time, row.time)], with_origin=True)}")
     elif facts.has_course(result) and compares != "between":
-        opening.append(f"on average over {domain_text(result)}")
+        opening.append(f"on average from {domain_text(result)}")
     start = "".join(f"{each}, " for each in opening) if says_when else ""
     size, limits = (_ratio if amounts.is_ratio(result) else _difference)(result, row)
     doubt = "" if _is_clear(result, row) else ", which is not a clear difference"

@@ -44,10 +44,10 @@ def run_med_test(
     groups: Sequence[Any] | None,
     settings: MedSettings,
 ) -> MedFindings:
+    subjects = Subjects.of(cohort, group, groups, settings.strata)
     outcomes = find_outcomes(cohort, values)
     if len(outcomes) > 1:
         _require_joint_settings(settings)
-    subjects = Subjects.of(cohort, group, groups, settings.strata)
     settings = _with_listed_noise(settings, subjects.labels, find_covariate(cohort, group))
     checkpoint, settings = open_checkpoint(settings)
 

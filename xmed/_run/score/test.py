@@ -70,13 +70,13 @@ def run_score_test(
     settings: ScoreSettings,
     describe: bool = True,
 ) -> ScoreFindings:
+    subjects = Subjects.of(cohort, group, groups)  # first, to send a crossover to the estimate
     outcome, *others = find_outcomes(cohort, as_names(value))
     if others:
         raise InputError(
             "The score test takes one outcome. To test several one by one, use xmed.screen with "
             "method='score' (xmed screen --method score)."
         )
-    subjects = Subjects.of(cohort, group, groups)
     reference = reference_of(cohort, group, subjects, settings)
     with asked(cohort, [outcome], subjects, settings) as question:
         selection = question.select()

@@ -26,6 +26,7 @@ def as_crossover(
     adjust: Sequence[Hashable],
 ) -> xr.Dataset:
     """The cohort as it is, unless it is of events and the group or exposure `compared` changes."""
+    layout.whole_rowsize(cohort)
     if not layout.is_events(cohort) or str(compared) not in layout.changing_covariates(cohort):
         return cohort
     cohort = _with_periods_joined(cohort, None if values is None else list(map(str, values)))

@@ -40,6 +40,7 @@ nav:
       - reference/trials.md
       - reference/settings.md
       - reference/results.md
+      - reference/score-test.md
       - reference/api.md
       - reference/command.md
       - reference/from-r.md

@@ -19,6 +19,7 @@ from xmed._errors import InputError, listed
 from xmed._results import saving
 from xmed._results.format import upgraded
 from xmed._results.methods import method_of
+from xmed._results.screen.cells import has_cells
 from xmed._scalars import Whole, plain
 
 if TYPE_CHECKING:
@@ -99,7 +100,7 @@ class Accessor:
         group: Hashable = None,
         *,
         most: Whole | None = None,
-        kind: Literal["ranking", "forest", "qq"] | None = None,
+        kind: Literal["ranking", "forest", "qq", "map", "profile"] | None = None,
         ax: Axes | None = None,
     ) -> list[Artist]:
         """Draw a cohort's trajectories of `value` by `group`, or a screen's ranking.
@@ -108,6 +109,7 @@ class Accessor:
             most: The most subjects in each group (default 100), or outcomes (default 25).
             kind: For a screen: "ranking" of the top p-values; "forest" of their effects, which
                 only the score test has and is its default; or "qq" of all the p-values.
+                A screen over dimensions has a "map" or a "profile" of its effects as its default.
             ax: The matplotlib axes to draw on.
 
         Returns:
@@ -139,9 +141,10 @@ class Accessor:
     def _screen(self, method: str) -> xr.Dataset:
         if not saving.is_screen(self._dataset):
             raise InputError(f".xmed.{method} is for the Dataset that xmed.screen returns.")
-        screen = upgraded(self._dataset) if "outcome" in self._dataset.dims else self._dataset
+        is_whole = "outcome" in self._dataset.dims or has_cells(self._dataset)
+        screen = upgraded(self._dataset) if is_whole else self._dataset
         needed = {*_ESSENTIALS.split(), *method_of(screen).screen_columns}
-        if "outcome" not in screen.dims or not needed <= set(screen):
+        if not is_whole or not needed <= set(screen):
             raise InputError(
                 f".xmed.{method} needs the screen's variables and its outcome dimension. Keep "
                 "them all, and select rows with a list, as in .isel(outcome=[0])."

@@ -16,6 +16,7 @@ from xmed._cohort.select import select_where
 from xmed._errors import InputError
 from xmed._results.methods import method_called
 from xmed._results.provenance import finished
+from xmed._results.screen.cells import shaped
 from xmed._scalars import Seed, Whole, plain
 
 
@@ -63,7 +64,8 @@ def screen(
         at: The one time at which to estimate. Default: the average over time.
 
     Returns:
-        A Dataset over `outcome`, in order of p-value. An outcome that could not be tested has a
+        A Dataset over `outcome`, in order of p-value, or over the outcome's own dimensions if it
+            has any, such as `protein` or `lat` and `lon`. What could not be tested has a
             NaN p-value and a `reason`. Its accessor `.xmed` has `plot`, `report` and `to_table`.
 
     Examples:
@@ -97,7 +99,8 @@ def screen(
     found = chosen.screen_run.run_screen(cohort, names, int(fewest), arguments)
     own = {"values": names and list(map(str, names)), "where": where, "min_subjects": int(fewest)}
     own |= {"method": method, "categorical": categorical, **found.settings.as_arguments()}
-    return finished(chosen.screen_dataset.as_dataset(found), cohort, "screen", own)
+    result = shaped(chosen.screen_dataset.as_dataset(found), cohort, found.outcomes)
+    return finished(result, cohort, "screen", own)
 
 
 def _is_set(given: object, usual: object) -> bool:

@@ -76,6 +76,12 @@ def cell_names(
     return [", ".join(each) for each in zip(*parts, strict=True)]
 
 
+def selected_cell(cohort: xr.Dataset) -> str:
+    """Such as "protein=IL6", from the scalar coordinates that selecting a cell leaves behind."""
+    scalars = {name: each for name, each in cohort.coords.variables.items() if not each.ndim}
+    return ", ".join(f"{name}={as_label(each.values[()])}" for name, each in scalars.items())
+
+
 def as_label(value: Any) -> str:
     if isinstance(value, float | np.floating):
         return f"{value:g}"

@@ -31,16 +31,19 @@ def all_outcomes(cohort: xr.Dataset) -> dict[str, Outcome]:
             str(name): Outcome(str(name), layout.VALUE, code, label, units)
             for code, (name, label, units) in enumerate(rows)
         }
-    return {
-        name: Outcome(name, variable, units=str(cohort.variables[variable].attrs.get("units", "")))
-        for name, variable in layout.outcomes(cohort).items()
-    }
+    return _variables(cohort, layout.outcomes(cohort))
 
 
 def _array_outcomes(cohort: xr.Dataset) -> dict[str, Outcome]:
+    return _variables(cohort, arrays.array_outcomes(cohort))
+
+
+def _variables(cohort: xr.Dataset, variables: dict[str, Hashable]) -> dict[str, Outcome]:
+    """Their label says which cell was selected, if one was."""
+    label = arrays.selected_cell(cohort)
     return {
-        name: Outcome(name, variable, units=str(cohort.variables[variable].attrs.get("units", "")))
-        for name, variable in arrays.array_outcomes(cohort).items()
+        name: Outcome(name, key, None, label, str(cohort.variables[key].attrs.get("units", "")))
+        for name, key in variables.items()
     }
 
 

@@ -18,6 +18,7 @@ from xmed._results import saving
 from xmed._results.format import stored_list
 from xmed._results.methods import method_of
 from xmed._results.screen import text as screen_text
+from xmed._results.screen.cells import as_ranking
 from xmed._results.text import printable
 
 
@@ -42,7 +43,7 @@ def notebook_html(result: xr.Dataset) -> str:
 
 def write_report(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     if saving.is_screen(result):
-        content = {**_screen_content(result), "figures": _screen_figures(result)}
+        content = {**_screen_content(as_ranking(result)), "figures": _screen_figures(result)}
     else:
         content = {**_test_content(result), "figures": _test_figures(result)}
     versions = json.loads(result.attrs["versions"])
@@ -98,13 +99,14 @@ def _test_figures(result: xr.Dataset) -> list[tuple[str, str]]:
 
 
 def _screen_figures(screen: xr.Dataset) -> list[tuple[str, str]]:
+    from xmed._results.screen.maps import placed_kinds
     from xmed._results.screen.plots import CAPTIONS, figure_size, plot_screen
 
     if not screen["pvalue"].count():
         return []
     method = method_of(screen)
     figures = []
-    for kind in method.report_plots:
+    for kind in (*placed_kinds(screen), *method.report_plots):
         if kind == "forest" and not screen[method.screen_columns[0]].count():
             continue
         draw = partial(plot_screen, screen, most=_MOST_DRAWN, kind=kind)
@@ -123,6 +125,6 @@ def _image(draw: Callable[[Any], Any], size: tuple[float, float]) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure, buffer = Figure(size, layout="constrained"), io.BytesIO()
         draw(figure.subplots())
-        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+        figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
     svg = printable(buffer.getvalue().decode()).encode()
     return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"

@@ -19,6 +19,7 @@ from xmed._io.store.arrays import Place
 from xmed._io.store.pending import place_of
 from xmed._results import zarr_folder
 from xmed._results.format import RESULT_STAMP, SCREEN_STAMP, SCREEN_VERSION, require_stamp
+from xmed._results.screen import cells
 
 TABLE_ENDINGS = (".csv", ".parquet")
 _STAMPS = (RESULT_STAMP, SCREEN_STAMP)
@@ -127,6 +128,8 @@ def save_dataset(
     for name, variable in result.variables.items():
         if variable.dtype.kind in "TU":  # as reopened; objects suit every format
             result[name] = (variable.dims, variable.values.astype(object), variable.attrs)
+        elif variable.dtype.kind == "O" and name in result.data_vars:  # `where` puts NaN in text
+            result[name] = variable.fillna("")
     with _writing(place):
         if not _is_netcdf(path):
             zarr_folder.write_folder(result, place)
@@ -161,12 +164,21 @@ def load_dataset(
     try:
         with _opened(place) as opened:
             if any(stamp in opened.attrs for stamp in _STAMPS):
-                return opened.load().drop_encoding()
+                return _with_dates(opened.load()).drop_encoding()
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
         raise InputError(f"Cannot open {path} as a saved result: {error}") from None
     raise InputError(f"{path} is not a saved result of xmed.")
+
+
+def _with_dates(result: xr.Dataset) -> xr.Dataset:
+    """The coordinates of cells may be dates or durations. A result's own times are numbers."""
+    if not cells.has_cells(result):
+        return result
+    durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
+    dated = {name: "calendar" in each.attrs for name, each in result.variables.items()}
+    return xr.decode_cf(result, decode_times=dated, decode_timedelta=durations)
 
 
 @contextmanager
@@ -194,7 +206,8 @@ def _is_netcdf(path: str | os.PathLike[str]) -> bool:
 
 def screen_table(screen: xr.Dataset) -> pd.DataFrame:
     """The counts by group stand where their variable does, so that newer columns come last."""
-    columns = {"outcome": screen["outcome"].values.tolist()}
+    screen = cells.as_ranking(screen)
+    columns = {"outcome": screen["outcome"].values.tolist(), **cells.coordinate_columns(screen)}
     for name, each in screen.items():
         if each.dims == ("outcome",):
             columns[str(name)] = each.values.tolist()

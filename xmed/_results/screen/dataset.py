@@ -11,6 +11,7 @@ from scipy.special import bdtrc
 
 from xmed._errors import listed
 from xmed._results.format import SCREEN_STAMP, SCREEN_VERSION, labels_array
+from xmed._results.screen.cells import POSITION
 from xmed._run import biases
 from xmed._run.screen import Screened
 from xmed._stats.multiplicity import LEVEL, benjamini_hochberg, holm
@@ -43,6 +44,7 @@ def ranking_table(found: Screened[Any], rows: list[dict[str, Any]]) -> xr.Datase
         },
         coords={
             "outcome": column([each.name for each in outcomes]),
+            POSITION: ("outcome", np.arange(len(outcomes))),
             "group": labels_array(subjects.labels),
         },
         attrs={

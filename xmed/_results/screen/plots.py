@@ -11,11 +11,16 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from xmed._errors import InputError, unknown_name
 from xmed._results.methods import method_of
 from xmed._results.panels import name_rows
+from xmed._results.screen.cells import as_ranking
+from xmed._results.screen.maps import draw_map, draw_profile, placed_kinds
 from xmed._results.style import BLUE, GREY, INK, VERMILION, axes_or_new, label, legend_below
 from xmed._results.text import labelled, pvalue_text
 from xmed._stats.multiplicity import LEVEL
 
 CAPTIONS = {
+    "map": "The effect in each cell, with a dot where the groups differ in any way. Dots are "
+    "adjusted for the number of cells, and colours are not.",
+    "profile": "The effect in each cell. Intervals are not adjusted for the number of cells.",
     "ranking": "The smallest p-values, marked by the adjustments that they survive.",
     "forest": "The effects of the outcomes with the smallest p-values. Intervals are not adjusted "
     "for the number of outcomes, and picking the top ones overstates their effects. A small "
@@ -23,23 +28,28 @@ CAPTIONS = {
     "qq": "All the p-values against what chance alone gives. A rise at the right end marks "
     "findings. A rise all along marks a difference that most outcomes share, such as confounding.",
 }
+_MOST_SHAPES = 1000  # more points are drawn as pixels, to keep a report small
 _HIGHEST_IN_QQ = 20  # powers of ten, so that one finding cannot flatten the rest
 
 
 def figure_size(screen: xr.Dataset, most: int, kind: str) -> tuple[float, float]:
+    if kind in ("map", "profile"):
+        return 8.5, 5.2
     return (
         (6.4, 5.2) if kind == "qq" else (9.5, 2.0 + 0.3 * min(most, int(screen["pvalue"].count())))
     )
 
 
 def plot_screen(screen: xr.Dataset, ax: Any, most: int, kind: str | None = None) -> list[Any]:
-    kinds = method_of(screen).screen_plots
+    kinds = (*placed_kinds(screen), *method_of(screen).screen_plots)
     kind = kinds[0] if kind is None else kind
     if kind not in kinds:
         raise unknown_name("plot of this screen called", kind, kinds)
-    tested = screen.dropna("outcome", subset=["pvalue"])
-    if not tested.sizes["outcome"]:
+    if not screen["pvalue"].count():
         raise InputError("No outcome of this screen could be tested, so there is nothing to draw.")
+    if placed := {"map": draw_map, "profile": draw_profile}.get(kind):
+        return placed(screen, axes_or_new(ax, figure_size(screen, most, kind)))
+    tested = as_ranking(screen).dropna("outcome", subset=["pvalue"])
     if "log10_pvalue" not in tested:
         tested = tested.assign(log10_pvalue=np.log10(tested["pvalue"]))
     ranked = tested.isel(outcome=np.argsort(tested["log10_pvalue"].values, kind="stable"))
@@ -112,9 +122,10 @@ def _qq(screen: xr.Dataset, ax: Any, most: int) -> list[Any]:
     high, expected, low = (
         -np.log10(betaincinv(ranks, n + 1 - ranks, share)) for share in (0.025, 0.5, 0.975)
     )
-    band = ax.fill_between(expected, low, high, color=GREY, alpha=0.3, linewidth=0)
+    many = {"rasterized": n > _MOST_SHAPES}
+    band = ax.fill_between(expected, low, high, color=GREY, alpha=0.3, linewidth=0, **many)
     ax.plot(expected, expected, color=GREY, linewidth=1)
-    entries = _points(ax, screen, expected, observed.clip(max=_HIGHEST_IN_QQ), s=18)
+    entries = _points(ax, screen, expected, observed.clip(max=_HIGHEST_IN_QQ), s=18, **many)
     entries.append((band, "95% of independent null outcomes"))
     held = f", drawn at {_HIGHEST_IN_QQ} if higher" * bool(observed[0] > _HIGHEST_IN_QQ)
     heading = f"All {n:,} p-values by {screen.attrs['group_name']}"

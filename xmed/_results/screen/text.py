@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xmed._cohort.arrays import as_label
 from xmed._results import text as summary
 from xmed._results.methods import method_of
 from xmed._results.saving import screen_table
+from xmed._results.screen.cells import as_ranking, naming_columns, subject_of
 from xmed._stats.multiplicity import LEVEL
 
 _WIDEST_LABEL = 48
@@ -18,7 +20,7 @@ _WORD_COLUMNS = ("outcome", "label", "differs in", "caution", "design check")
 
 
 def title(screen: xr.Dataset) -> str:
-    return f"Screen of {screen.sizes['outcome']:,} outcomes by {screen.attrs['group_name']}"
+    return f"Screen of {subject_of(screen)} by {screen.attrs['group_name']}"
 
 
 def finding(screen: xr.Dataset) -> str:
@@ -59,11 +61,15 @@ def settings(screen: xr.Dataset) -> dict[str, str]:
 
 
 def ranked_table(screen: xr.Dataset, most: int) -> pd.DataFrame:
-    table = screen_table(screen).dropna(subset="pvalue").head(most)
+    tested = np.flatnonzero(screen["pvalue"].notnull().values)
+    table = screen_table(screen.isel(outcome=tested[:most]))
     labels = table["label"].where(table["label"] != table["outcome"], "")
-    columns = {"outcome": table["outcome"], "label": labels, "subjects": table["n_subjects"]}
+    columns = {"label": labels, "subjects": table["n_subjects"]}
     columns |= method_of(screen).screen_text.columns(table)
-    cells = summary.as_cells(pd.DataFrame(columns))
+    names = {
+        name + "_" * (name in columns): table[name].map(as_label) for name in naming_columns(screen)
+    }
+    cells = summary.as_cells(pd.DataFrame(names | columns))
     return cells.drop(
         columns=[
             name for name in ("label", "caution") if not any(cells.get(name, ())) and name in cells
@@ -76,20 +82,25 @@ def untested_table(screen: xr.Dataset, most: int) -> pd.DataFrame:
     table = screen_table(screen)
     names = table[np.isnan(table["pvalue"])].groupby("reason")["outcome"]
     reasons = pd.DataFrame(
-        [(reason, len(own), ", ".join(own.head(3))) for reason, own in names],
+        [
+            (reason, len(own), ("; " if own.str.contains(",").any() else ", ").join(own.head(3)))
+            for reason, own in names
+        ],
         columns=["reason", "outcomes", "such as"],
     )
     return summary.as_cells(reasons.sort_values("outcomes", ascending=False).head(most))
 
 
 def as_text(screen: xr.Dataset, most: int) -> str:
+    screen = as_ranking(screen)
     table = ranked_table(screen, most)
+    words = [*_WORD_COLUMNS, *(n for n in naming_columns(screen) if screen[n].dtype.kind in "OUST")]
     if "label" in table:  # last, where a long one cannot push the numbers out of line
         table["label"] = table.pop("label").map(_shortened)
     blocks = [
         title(screen),
         summary.paragraph(finding(screen)),
-        summary.text_table(table, 60, _WORD_COLUMNS) if len(table) else "",
+        summary.text_table(table, 60, words) if len(table) else "",
         summary.named_rows(settings(screen)),
         summary.definition(screen),
     ]

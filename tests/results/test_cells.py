@@ -1,0 +1,123 @@
+"""A screen of an outcome with dimensions is a Dataset over them."""
+
+import json
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+from scipy.stats import false_discovery_control
+
+import xmed
+from xmed._cli.main import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::xmed.XmedWarning")
+
+
+def field():
+    """Warmer in one group at lat 0, lon 30, and with land at lat 10, lon 20."""
+    values = np.random.default_rng(0).normal(size=(40, 3, 2, 3))
+    values[1::2, :, 1, 2] += 2
+    values[:, :, 0, 1] = np.nan
+    coords = {
+        "member": np.arange(40),
+        "time": [0, 1, 2],
+        "lat": ("lat", [10.0, 0.0], {"units": "degrees_north"}),
+        "lon": [10, 20, 30],
+        "warm": ("member", np.arange(40) % 2),
+        "label": (("lat", "lon"), np.arange(6).reshape(2, 3)),
+    }
+    return xr.DataArray(values, coords, ("member", "time", "lat", "lon"), "tas")
+
+
+@pytest.fixture(scope="module")
+def cohort():
+    return xmed.from_xarray(field())
+
+
+@pytest.fixture(scope="module")
+def found(cohort):
+    return xmed.screen(cohort, group="warm", method="score")
+
+
+def test_each_cell_has_its_own_test_and_land_has_none(cohort, found):
+    assert found.pvalue.dims == ("lat", "lon") and found.lat.units == "degrees_north"
+    np.testing.assert_array_equal(found.label_, cohort.label)
+    for at in ({"lat": 10, "lon": 30}, {"lat": 0, "lon": 10}, {"lat": 0, "lon": 30}):
+        alone = xmed.score_test(cohort.sel(at), "tas", "warm")
+        assert found.pvalue.sel(at).item() == pytest.approx(alone.pvalue, rel=1e-8)
+    assert "lat=0, lon=30" in repr(alone)
+    tested = found.pvalue.notnull().values
+    assert tested.sum() == 5 and "no numeric readings" in found.reason.sel(lat=10, lon=20).item()
+    expected = false_discovery_control(found.pvalue.values[tested])
+    np.testing.assert_allclose(found.pvalue_bh.values[tested], expected)
+
+
+def test_the_papers_test_keeps_the_dimensions_too(cohort):
+    found = xmed.screen(cohort, group="warm", n_resamples=19, rng=0)
+    alone = xmed.med_test(cohort.sel(lat=10, lon=30), "tas", "warm", n_resamples=1)
+    assert found.statistic.sel(lat=10, lon=30).item() == pytest.approx(alone.statistic)
+    np.testing.assert_array_equal(found.xmed.plot()[0].get_array(), found.effect_size[::-1])
+    plt.close("all")
+
+
+def test_several_outcomes_add_a_dimension_and_a_mixture_is_flat(cohort, found):
+    turned = cohort.assign(cold=-cohort.tas.transpose("lon", "obs", "lat"))
+    both = xmed.screen(turned, group="warm", method="score")
+    assert both.effect.dims == ("outcome", "lat", "lon")
+    np.testing.assert_allclose(both.effect.sel(outcome="cold"), -found.effect, atol=1e-9)
+    assert "outcome=" in both.xmed.plot()[0].axes.get_title("left")
+    plt.close("all")
+    mixed = xmed.screen(
+        cohort.assign(mean=cohort.tas.mean(["lat", "lon"])), group="warm", method="score"
+    )
+    assert set(mixed.coords) == {"outcome", "group"} and mixed.sizes["outcome"] == 7
+    assert mixed.outcome[0] == "tas[lat=0, lon=30]"
+
+
+@pytest.mark.parametrize("name", ["found.nc", "found.zarr"])
+def test_it_is_saved_and_opened_with_its_coordinates(found, name, tmp_path):
+    pytest.importorskip("netCDF4")
+    dated = found.assign_coords(
+        first=("lon", pd.date_range("2020", periods=3)),
+        model=("lon", xr.date_range("0850", periods=3, calendar="noleap")),
+        lag=("lat", pd.to_timedelta([1, 2], "D")),
+    )
+    dated.xmed.to_zarr(tmp_path / name)
+    xr.testing.assert_identical(xmed.open_result(tmp_path / name), dated)
+    dated.where(dated.pvalue_holm < 0.001).xmed.to_zarr(tmp_path / name, overwrite=True)
+    xmed.open_result(tmp_path / name).xmed.to_table(tmp_path / "table.csv")
+    [row] = pd.read_csv(tmp_path / "table.csv").to_dict("records")
+    assert (row["lat"], row["lon"], row["first"]) == (0, 30, "2020-01-03")
+
+
+def test_the_map_puts_each_effect_and_mark_at_its_place(found):
+    mesh, dots = found.transpose("lon", ...).xmed.plot()
+    np.testing.assert_array_equal(mesh.get_array().filled(np.nan), found.effect.sortby("lat"))
+    marked = found.pvalue_bh.to_series().loc[lambda p: p <= 0.05].index
+    assert {(y, x) for x, y in dots.get_offsets()} == set(marked)
+    line, *_ = found.sel(lat=0).xmed.plot()
+    np.testing.assert_array_equal(line.get_xydata().T, [found.lon, found.effect.sel(lat=0)])
+    plt.close("all")
+
+
+def test_the_command_ranks_cells_by_their_coordinates(found, tmp_path):
+    pytest.importorskip("netCDF4")
+    field().to_netcdf(source := tmp_path / "in.nc")
+    command = ["screen", str(source), "--group=warm", "--method=score"]
+    outputs = [f"--output={tmp_path}/table.csv", f"--report={tmp_path}/report.html"]
+    lines = [
+        line.split() for line in CliRunner().invoke(main, command + outputs).stdout.splitlines()
+    ]
+    heading = next(at for at, words in enumerate(lines) if words[:2] == ["lat", "lon"])
+    assert lines[heading + 1][:2] == ["0", "30"]
+    table = pd.read_csv(tmp_path / "table.csv")
+    assert table["pvalue"][:5].is_monotonic_increasing
+    np.testing.assert_allclose(
+        table.set_index(["lat", "lon"]).to_xarray().pvalue, found.pvalue[::-1]
+    )
+    assert "The effect in each cell" in (tmp_path / "report.html").read_text()
+    rows = json.loads(CliRunner().invoke(main, [*command, "--json"]).stdout)["outcomes"]
+    assert (rows[0]["lat"], rows[0]["lon"], rows[-1]["pvalue"]) == (0, 30, None)

@@ -1,6 +1,7 @@
 """Covariates are read as outcomes and times are, from any file, and doubtful ones are named."""
 
 import datetime
+import re
 import warnings
 
 import numpy as np
@@ -123,6 +124,9 @@ def test_numbers_stored_as_text_are_never_levels_in_silence():
     )
     by_hand = cohort.assign(x=("subject", text["x"].to_numpy(object)))
     assert "'x' holds numbers as text" in said(adjusted, by_hand, "x")[1][0]
+    with_unit = cohort_of(text.assign(x=text["x"] + " cm"))
+    assert "'x' holds numbers as text" in said(adjusted, with_unit, "x")[1][0]
+    assert "kept as text" in said(cohort_of, text.assign(x="1," + text["x"]))[1][0]
     factor = cohort_of(text.astype({"x": "category"}))
     result, warned = said(adjusted, factor, "x")
     assert "x (12 levels)" in str(result)
@@ -307,6 +311,15 @@ def _with_pyreadstat(function):
     return lambda table, path: getattr(pytest.importorskip("pyreadstat"), function)(table, path)
 
 
+def _as_r_has_it(table):
+    words = table.columns.intersection(["site", "sex", "arm", "enrolled"])
+    text = table[words].astype(str).to_numpy(object).T
+    levels = [pd.Index(sorted(set(each)), dtype=object) for each in text]
+    factors = map(pd.Categorical, text, levels)
+    table = table.assign(**dict(zip(words, factors, strict=True)))
+    return table.set_axis(table.columns.astype(object), axis=1)
+
+
 WRITERS = {
     "plain.csv": lambda table, path: table.to_csv(path, index=False),
     "european.csv": lambda table, path: table.to_csv(
@@ -320,6 +333,9 @@ WRITERS = {
     "factors.arrow": lambda table, path: table.astype(
         {name: "category" for name in ("site", "sex") if name in table}
     ).to_feather(path),
+    "factors.rds": lambda table, path: pytest.importorskip("rdata", "1.0").write_rds(
+        path, _as_r_has_it(table)
+    ),
     "book.xlsx": lambda table, path: table.to_excel(path, index=False),
     "stata.dta": lambda table, path: table.to_stata(path, write_index=False),
     "spss.sav": _with_pyreadstat("write_sav"),
@@ -378,3 +394,9 @@ def test_a_warning_is_one_line_and_results_name_no_subject(write, tmp_path):
     attrs = str(adjusted(xmed.open_cohort(store), where="id != P78").to_dataset().attrs)
     assert "--text-values missing" in attrs
     assert not any(each in attrs for each in ("P3", "P77", "P78"))
+    report = tmp_path / "report.html"
+    options = f"--value hb --group arm --method score --report {report} --where=ID!=P78"
+    assert CliRunner().invoke(main, ["test", store, *options.split()]).exit_code == 0
+    text = re.sub(r"(?s)<svg.*?</svg>|base64,[^\"]*", "", report.read_text())
+    assert "ids not shown" in text
+    assert not any(each in text for each in ("P3", "P77", "P78"))

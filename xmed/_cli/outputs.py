@@ -10,7 +10,9 @@ from typing import Any
 import click
 import xarray as xr
 
+from xmed._cohort.conditions import parse_conditions
 from xmed._results import saving
+from xmed._results.format import stored_list
 
 
 def write_outputs(result: xr.Dataset, save: str | None, report: str | None) -> None:
@@ -27,7 +29,19 @@ def _command_line(result: xr.Dataset) -> str:
     context = click.get_current_context()
     drawn = "seed" in result.attrs and context.params["rng"] is None
     seed = ["--seed", result.attrs["seed"]] if drawn else []
-    return shlex.join(["xmed", *context.meta["xmed.arguments"], *seed])
+    arguments = _without_ids(context.meta["xmed.arguments"], context.params.get("where"), result)
+    return shlex.join(["xmed", *arguments, *seed])
+
+
+def _without_ids(arguments: list[str], where: Any, result: xr.Dataset) -> list[str]:
+    """A condition on ids is shown as the result's definition shows it."""
+    steps, shown = stored_list(result, "definition"), {}
+    for text in where or ():
+        (condition,) = parse_conditions(text)
+        hidden = condition.without_ids
+        if any(f"where {hidden}".casefold() in step.casefold() for step in steps):
+            shown |= {text: hidden, f"--where={text}": f"--where={hidden}"}
+    return [shown.get(argument, argument) for argument in arguments]
 
 
 def print_json(content: dict[str, Any]) -> None:

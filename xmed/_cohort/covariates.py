@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import unicodedata
 from collections.abc import Hashable, Iterable
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -22,9 +23,9 @@ def with_categories(cohort: xr.Dataset, names: Hashable | Iterable[Hashable]) ->
     """The cohort in which these covariates are categories, though they hold numbers or dates."""
     if names is None:
         return cohort
-    several = isinstance(names, Iterable) and not isinstance(names, str)
+    listed: Any = names if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     marked = cohort.copy()
-    for name in names if several else [names]:
+    for name in listed:
         marked.variables[layout.find_any_covariate(cohort, name).name].attrs[READ_AS] = CATEGORY
     return marked
 

@@ -21,7 +21,7 @@ _MARK = re.compile(r"-?(9+[6-9]|9+\.9+|8{2,}|7{2,}|6{3,}|[89])|-[1-7]")
 _MARK_DATES = np.array(
     ["1800-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "9999-09-09", "9999-12-31"], "M8[D]"
 )
-NUMBER = re.compile(r"[+-]?(0|[1-9]\d*)([.,]\d+)?")
+_NUMBER = re.compile(r"[+-]?(0|[1-9]\d*)([.,]\d+)?")
 _BOUND = re.compile(r"[<>\u2264\u2265]=? *-?[\d.,]+|[\d.,]+ *\+")
 _WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _CODE_NAME = re.compile(
@@ -57,7 +57,7 @@ def refuse_amounts_as_levels(covariate: xr.DataArray, name: str, levels: Iterabl
     if covariate.dtype.kind not in "OUT" or is_category(covariate) or is_named_as_code(name):
         return
     texts = [str(level) for level in levels]
-    others = [text for text in texts if not NUMBER.fullmatch(text)]
+    others = [text for text in texts if not _NUMBER.fullmatch(text)]
     words = [text for text in others if not _BOUND.fullmatch(text)]
     if not others or not are_many_numbers(len(texts) - len(others), len(words)):
         return

@@ -15,6 +15,7 @@ from xmed._cohort.definition import counted
 from xmed._readings.adjustment import as_numbers, kind_of
 from xmed._readings.groups import MOST_GROUPS, level_codes
 
+_NUMBER_AND_UNIT = re.compile(r"[+-]?(0|[1-9]\d*)([.,]\d+)*( ?%| [^\d\s]\S*|[a-z]{2,}|y)?")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[/.-]\d\d?[/.-]\d\d")
 
 
@@ -47,6 +48,13 @@ def doubts_of_groups(cohort: xr.Dataset, group: str, labels: Sequence[object]) -
     return [doubts.warning_of_alike_levels(group, alike)]
 
 
+def doubts_of_exposure(cohort: xr.Dataset, name: str) -> list[str]:
+    variable = layout.find_any_covariate(cohort, name)
+    if variable.dims != (layout.SUBJECT,):
+        return []
+    return _doubts_of_marks(name, as_numbers(variable.values, kind_of(variable), name), "f")
+
+
 def _group_codes(cohort: xr.Dataset, group: Hashable) -> np.ndarray | None:
     if group not in layout.covariates(cohort):
         return None
@@ -61,7 +69,7 @@ def _doubts_of_levels(name: str, levels: list[str]) -> list[str]:
             f"{name!r} holds dates as text, and was adjusted for as {len(levels):,} levels. To use "
             "it as a date, read the files again, with --date-order or --missing if they need it."
         ]
-    is_numbers = len(levels) > doubts.FEW and all(map(doubts.NUMBER.fullmatch, levels))
+    is_numbers = len(levels) > doubts.FEW and all(map(_NUMBER_AND_UNIT.fullmatch, levels))
     if is_numbers and not doubts.is_named_as_code(name):
         return [
             f"{name!r} holds numbers as text, and was adjusted for as {len(levels):,} levels. If "
@@ -79,6 +87,10 @@ def _doubts_of_amounts(
             f"{name!r} was adjusted for as an amount, but its whole numbers look like codes. If "
             f"they name categories, give {doubts.as_category(name)}."
         ]
+    return _doubts_of_marks(name, values, kind)
+
+
+def _doubts_of_marks(name: str, values: np.ndarray, kind: str) -> list[str]:
     distinct = np.sort(pd.unique(values[~np.isnan(values)]))
     marks = doubts.likely_marks(np.floor(distinct).astype("M8[D]") if kind == "M" else distinct)
     return [doubts.warning_of_marks(name, marks)] if marks else []

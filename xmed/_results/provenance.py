@@ -14,7 +14,7 @@ from xmed._cohort.layout import TIME, user_name
 from xmed._cohort.notes import notes_without_ids
 from xmed._cohort.select import where_without_ids
 from xmed._errors import warn
-from xmed._readings.covariate_use import doubts_of_groups, uses_and_doubts
+from xmed._readings.covariate_use import doubts_of_exposure, doubts_of_groups, uses_and_doubts
 from xmed._results.format import stored_list
 from xmed._version import __version__
 
@@ -43,6 +43,8 @@ def _describe_covariates(result: xr.Dataset, cohort: xr.Dataset) -> None:
         uses, more = uses_and_doubts(cohort, names, None if attrs.get("cluster") else group)
         attrs["covariate_uses"] = json.dumps(uses)
         doubts += more
+    if attrs.get("is_exposure"):
+        doubts += doubts_of_exposure(cohort, group)
     attrs["warnings"] = json.dumps([*doubts, *stored_list(result, "warnings")])
 
 

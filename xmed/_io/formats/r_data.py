@@ -38,15 +38,26 @@ def read_r_data(
     remarks = [f"Not read from {source}: the data frames {listed(others, 20)}."] * bool(others)
     source = f"{name!r} of {source}" if others else source
     header, vectors, cells, labels = headers[name], frames[name].items(), {}, {}
+    factors = []
     for column, at in wanted.match(header, source).items():
         cells[column] = _cells(vectors[at], f"Column {column!r} of {source}")
         if named := _value_labels(vectors[at]):
             labels[column] = named
+        if "factor" in vectors[at].attribute("class"):
+            factors.append(column)
     table, step = pa.table(cells), rows_per_chunk(len(cells), block_size)
     for start in range(0, len(table), step):
         part = table.slice(start, step)
         rows = range(start + 1, start + len(part) + 1)
-        yield Chunk(part, rows, source, header=header, value_labels=labels, remarks=remarks)
+        yield Chunk(
+            part,
+            rows,
+            source,
+            header=header,
+            value_labels=labels,
+            categories=factors,
+            remarks=remarks,
+        )
 
 
 def _data_frames(content: bytes, source: str, encoding: str | None) -> dict[str, RValue]:

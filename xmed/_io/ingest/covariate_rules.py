@@ -151,6 +151,11 @@ class _Column:
         is_capped = cells.bounds and options.bounds and cells.numbers[-1] > 12 and not strays
         if not (is_capped or doubts.are_many_numbers(len(cells.numbers), len(strays))):
             return self._few_numbers(strays)
+        marks = {clue for column, clue in self.found.clues if column == self.column}
+        if ",?" in marks and not (options.decimal or marks & {".", ","}):
+            said = f"{self.name!r} has numbers such as 1,234, and is kept as text."
+            self.notes.append(Note(said, f"Name the decimal mark with {flag('decimal')}."))
+            return None
         if not cells.words and not cells.bounds and not cells.dates:
             return self._numbers_stored_as_text()
         if strays and options.text_values != "missing":

@@ -36,7 +36,7 @@ class Spellings:
     @classmethod
     def of(cls, cells: pa.Array) -> Spellings:
         if is_numeric(cells):
-            return cls(_ends(read_numbers(cells, ".").values))
+            return cls(ends(read_numbers(cells, ".").values))
         levels = cells.unique().drop_null()
         if not is_text(cells):
             return cls(dates=_first(as_text(levels)) if dates.is_date(cells) else frozenset())
@@ -49,7 +49,7 @@ class Spellings:
         is_bound[is_number] = read.sides != 0
         is_number[is_number] = ~read.unreadable
         return cls(
-            _ends(read.values[read.sides == 0]),
+            ends(read.values[read.sides == 0]),
             _first(levels.filter(is_bound)),
             _first(levels.filter(is_date)),
             _first(levels.filter(~is_date & ~is_number)),
@@ -59,11 +59,12 @@ class Spellings:
     def __add__(self, other: Spellings) -> Spellings:
         pairs = ((self.bounds, other.bounds), (self.dates, other.dates), (self.words, other.words))
         bounds, days, words = (frozenset(sorted(a | b)[:_MOST_WORDS]) for a, b in pairs)
-        numbers = _ends(np.concatenate([self.numbers, other.numbers]))
+        numbers = ends(np.concatenate([self.numbers, other.numbers]))
         return Spellings(numbers, bounds, days, words, self.has_codes or other.has_codes)
 
 
-def _ends(numbers: np.ndarray) -> np.ndarray:
+def ends(numbers: np.ndarray) -> np.ndarray:
+    """The least and the greatest of the distinct numbers, in order."""
     distinct = np.sort(pa.array(numbers[np.isfinite(numbers)]).unique().to_numpy())
     return np.union1d(distinct[:_MOST_AT_EACH_END], distinct[-_MOST_AT_EACH_END:])
 

@@ -81,7 +81,7 @@ def _selected(chunk: Chunk, shape: Long, waiting: list[Chunk]) -> Chunk:
 
 def _log_fillings(chunk: Chunk, shape: Long) -> None:
     read_options, fillings = shape.read_options, shape.log.fillings
-    is_plain = read_options.subject in chunk and not (read_options.preset or read_options.wide)
+    is_plain = str(read_options.subject) in chunk and not (read_options.preset or read_options.wide)
     if not (read_options.where and is_plain and shape.sparse_columns is None):
         return
     # To ask for the blanks of a column such as "comment" is to ask for rows.

@@ -64,15 +64,59 @@ def chances(terms, group):
     return each / each.sum(axis=1, keepdims=True)
 
 
-def smooth_terms(t, z, w, n):
-    tau, wanted = midrank(t, w), max(round(np.sqrt(n) / 2), 2)
-    period = t if len(set(t)) <= 2 * wanted else np.floor(tau * wanted + 1e-9)
-    inside = pd.get_dummies(period).to_numpy()
-    phi = np.zeros((len(t), 4))
+def value_terms(z, inside, counts):
+    phi = np.zeros((len(z), 4))
     for rows in inside.T:
-        u = (stats.rankdata(z[rows]) - 0.5) / rows.sum()
+        u = midrank(z[rows], counts[rows])
         legendre = [np.sqrt(2 * m + 1) * special.eval_legendre(m, 2 * u - 1) for m in range(5)]
-        phi[rows] = gram_schmidt(np.column_stack(legendre), np.ones(rows.sum()), 1e-18)[:, 1:]
+        phi[rows] = gram_schmidt(np.column_stack(legendre), counts[rows], 1e-18)[:, 1:]
+    return phi
+
+
+def is_steep(level, tau, inside, owns, w):
+    squares = []
+    for rows in inside.T:
+        if np.ptp(tau[rows]):
+            line = w * rows * (tau - np.average(tau, weights=w * rows))
+            squares.append((line @ level) ** 2 / max(line @ line, ((line @ owns) ** 2).sum()))
+    return bool(squares) and stats.chi2.sf(sum(squares), len(squares)) < 1e-6
+
+
+def without_trend(t, z, inside, counts):
+    """For values that have no ties."""
+    mass = pd.Series(counts).groupby(t).sum()
+    steps = np.sqrt(mass.index.diff()[1:] * mass.rolling(2).sum().iloc[1:].to_numpy())
+    length, pieces = np.cumsum(steps.to_numpy()), max(inside.shape[1] // 2, 3)
+    knots = [mass.index[1:][length >= k / pieces * length[-1]][0] for k in range(1, pieces)]
+    spline = np.column_stack([np.vander(t, 4), *((t - knot).clip(min=0) ** 3 for knot in knots)])
+
+    def fitted(y):
+        fenced = y.copy()
+        for rows in inside.T:
+            middle = np.sort(y[rows])[rows.sum() // 10 : rows.sum() - rows.sum() // 10]
+            fenced[rows] = y[rows].clip(
+                3 * middle[0] - 2 * middle[-1], 3 * middle[-1] - 2 * middle[0]
+            )
+        fit = project(spline, fenced[:, None], counts)[:, 0]
+        for _ in range(3):
+            limit = 4.5 * np.median(abs(y - fit))
+            fit = project(spline, y.clip(fit - limit, fit + limit)[:, None], counts)[:, 0]
+        return y - fit, np.average(abs(fenced - fit), weights=counts)
+
+    left, spread = fitted(z)
+    if z.min() <= 0:
+        return left
+    log_left, log_spread = fitted(np.log(z))
+    return log_left if log_spread * stats.gmean(z, weights=counts) < spread else left
+
+
+def smooth_terms(t, z, w, owns):
+    tau, wanted = midrank(t, w), max(round(np.sqrt(owns.shape[1]) / 2), 2)
+    period = t if len(set(t)) <= 2 * wanted else np.floor(tau * wanted + 1e-9)
+    inside, counts = pd.get_dummies(period).to_numpy(), np.minimum(1, 20 * w)
+    phi = value_terms(z, inside, counts)
+    if len(set(z)) > 11 and is_steep(phi[:, 0], tau, inside, owns, w):
+        phi = value_terms(without_trend(t, z, inside, counts), inside, counts)
     cosines = np.sqrt(2) * np.cos(np.pi * np.outer(tau, np.arange(1, 11)))
     psi = gram_schmidt(np.column_stack([np.ones(len(t)), cosines]), w, 0.01)
     used = psi.any(axis=0)
@@ -85,7 +129,7 @@ def score_test(table, terms=None, widths=(), cluster=None):
     owns = pd.get_dummies(table["id"]).to_numpy(float)  # [reading, subject]
     visits, group = owns.sum(axis=0), table.groupby("id")["g"].first().to_numpy()
     n, w, mean = len(visits), owns @ (1 / visits), (owns / visits).T
-    phi, psi, lines = smooth_terms(t, z, w, n)
+    phi, psi, lines = smooth_terms(t, z, w, owns)
 
     terms = np.empty((n, 0)) if terms is None else terms
     chance = chances(terms, group)
@@ -111,12 +155,12 @@ def score_test(table, terms=None, widths=(), cluster=None):
         shape = [plain * r[:, [m]] for m in (1, 2, 3)]
         return mean @ np.hstack([plain[:, [0]] * r[:, [0]], course * normal, *shape])
 
-    u, surprises = [], []
+    u, labels = [], []
     for own in (owns @ d).T:
         plain, course = residual(own[:, None] * psi[:, :6]), residual(own[:, None] * centred)
         u.append(subject_scores(plain, course - project(plain[:, [0]], course, w)))
-        surprises.append(plain[:, 0])
-    u, blind = np.stack(u, axis=1), subject_scores(psi[:, :6], centred)
+        labels.append(plain[:, 0])
+    u, unlabelled = np.stack(u, axis=1), subject_scores(psi[:, :6], centred)
 
     def hat(columns):
         inverse = np.linalg.pinv(np.sqrt(w)[:, None] * columns, rcond=1e-9)
@@ -129,10 +173,10 @@ def score_test(table, terms=None, widths=(), cluster=None):
     leverage = np.diag(direction @ shared @ direction.T) / (direction**2).sum(axis=1)
     inflated = gathers / np.sqrt(1 - leverage.clip(0, 0.8))[:, None]
 
-    skew = (blind**3).sum(axis=0) / np.maximum((blind**2).sum(axis=0), 1e-300)
+    skew = (unlabelled**3).sum(axis=0) / np.maximum((unlabelled**2).sum(axis=0), 1e-300)
     units = np.einsum("ci,igk->cgk", inflated, u)
     raw = parts(u.sum(axis=0), units, skew * np.einsum("ig,igk->gk", d, u))
-    a = surprises[0]
+    a = labels[0]
     drift = 2 / 3 * skew[0] * (d[:, 0] ** 3).sum() / (d[:, 0] ** 2).sum()
     estimate = effect(mean @ (a * r[:, 0]), mean @ a**2, gathers, inflated, drift)
     return {**combined(raw), **estimate}
@@ -186,7 +230,15 @@ def effect(scores, information, gathers, inflated, drift):
     nu = total**2 / ((gathers @ information) ** 2).sum()
     variance = ((inflated @ (scores - slope * information)) ** 2).sum() * nu / (nu - 1)
     bound = stats.t.ppf(0.975, nu - 1) ** 2
-    ends = slope + np.sort(np.roots([total**2, -bound * drift * total, -bound * variance]))
+    reach = np.sort(np.roots([total**2, -bound * drift * total, -bound * variance]))
+    ends = slope + np.sign(reach) * np.maximum(abs(reach), np.sqrt(bound * variance / 2) / total)
+    at_zero = max(variance - drift * total * slope, variance / 2)
+    pvalue = 2 * stats.t.sf(abs(slope) * total / np.sqrt(at_zero), nu - 1)
     scale = np.sqrt(12)
     error = np.sqrt(variance) / total
-    return {"effect": slope / scale, "error": error / scale, "interval": ends / scale}
+    return {
+        "effect": slope / scale,
+        "error": error / scale,
+        "interval": ends / scale,
+        "own": pvalue,
+    }

@@ -18,7 +18,7 @@ from scipy.special import ndtr
 from benchmarks.cohorts import NULL
 from benchmarks.common.score_cohorts import HARDER, Study, designed
 from xmed._run.score.comparison import Comparison
-from xmed._run.score.settings import Settings
+from xmed._run.score.settings import ScoreSettings
 from xmed._run.score.test import run_score_test
 
 LARGEST = "confounded, interaction, 10000"
@@ -37,20 +37,20 @@ SHIFTED = {  # the cohort, its shift, and the variance of one reading at one tim
 
 def runs(
     name: str, make: Callable[[Any], Study], count: int, curves: bool = False
-) -> Iterator[tuple[float, Comparison | str]]:
+) -> Iterator[tuple[float, Comparison]]:
     """Each run's p-value and first pair. This is `xmed.score_test` short of its Dataset."""
     count = min(count, FEWER_RUNS.get(name.split()[-1], count))
     for run in range(max(round(count * OPTIONS.share), 1)):
         cohort, design = make([OPTIONS.seed, zlib.crc32(name.encode()), run])
         given = design.get("adjust"), design.get("cluster"), None
-        settings = Settings.checked(cohort, "group", *given)
+        settings = ScoreSettings.checked(cohort, "group", *given)
         answer = run_score_test(cohort, "value", "group", None, settings, describe=curves)
         yield np.exp(answer.overall.pvalues.overall), answer.pairs[0, 1]
 
 
-def holds(pair: Comparison | str, truth: float) -> tuple[bool, bool]:
+def holds(pair: Comparison, truth: float) -> tuple[bool, bool]:
     """Whether the interval holds the truth, and whether the band does."""
-    assert isinstance(pair, Comparison) and pair.effects is not None, pair
+    assert pair.effects is not None
     misses = (pair.effects[2] > truth) | (pair.effects[3] < truth)
     return not misses[0], not misses[1:].any()
 

@@ -33,6 +33,7 @@ def assert_literal(result, expected, two_groups=True):
         assert result.effect == pytest.approx(expected["effect"], rel=1e-5)
         assert result.effect_error == pytest.approx(expected["error"], rel=1e-5)
         assert result.effect_interval == pytest.approx(expected["interval"], rel=1e-5)
+        assert result.effect_pvalue == pytest.approx(expected["own"], rel=1e-5)
 
 
 KINDS = {
@@ -44,7 +45,20 @@ KINDS = {
     "scheduled": lambda table: table.assign(t=table["t"] // 3),
     "one reading": lambda table: table.drop_duplicates("id"),
     "one time": lambda table: table.drop_duplicates("id").assign(t=0.0),
+    "steep": lambda table: table.assign(z=table["z"] + 60 * np.sqrt(table["t"])),
+    "steep and skewed": lambda table: table.assign(z=np.exp(table["z"] / 4 + table["t"])),
+    "steep and wild": lambda table: table.assign(
+        z=table["z"].where(table.index != 9, 1e9) + 4 * table["t"]
+    ),
+    "monitored": lambda table: pd.concat([table, monitored(table)]),
+    "steep and monitored": lambda table: pd.concat([table, monitored(table)]).eval("z = z - 5 * t"),
 }
+
+
+def monitored(table, size=150):
+    """More readings, all high, of the first subject."""
+    rng = np.random.default_rng(0)
+    return table.loc[[0] * size].assign(t=8 * rng.random(size), z=rng.normal(3, 1, size))
 
 
 @pytest.mark.parametrize("kind", KINDS)

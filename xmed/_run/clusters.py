@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xmed._compiled.jit import compiled_in_place
 from xmed._jobs.scratch import Scratch, ScratchArray
+from xmed._stats.levels import add_rows
 
 _BYTES_IN_JOB = 2**26
 
@@ -68,17 +68,10 @@ def _merged(parts: list[np.ndarray]) -> np.ndarray:
     codes = np.unique(np.concatenate([part["code"] for part in parts]))
     sums = np.zeros(len(codes), parts[0].dtype)
     for part in parts:
-        _add_rows(_as_matrix(part), np.searchsorted(codes, part["code"]), _as_matrix(sums))
+        add_rows(_as_matrix(part), np.searchsorted(codes, part["code"]), _as_matrix(sums))
     sums["code"] = codes
     return sums
 
 
 def _as_matrix(records: np.ndarray) -> np.ndarray:
     return np.require(records, requirements=["C", "W"]).view(np.float64).reshape(len(records), -1)
-
-
-@compiled_in_place
-def _add_rows(rows: np.ndarray, places: np.ndarray, sums: np.ndarray) -> None:
-    for row in range(len(places)):
-        for column in range(rows.shape[1]):
-            sums[places[row], column] += rows[row, column]

@@ -23,6 +23,7 @@ class SampledSubjects:
     covariates: np.ndarray  # [covariate, subject]
     codings: list[Coding]
     level_sizes: list[np.ndarray]  # in the whole cohort; empty for a numeric covariate
+    rank: np.ndarray  # each subject's place among the cohort's sorted ids
 
 
 def draw_sample(selection: Selection, adjustment: Adjustment, runner: Runner) -> SampledSubjects:
@@ -45,7 +46,8 @@ def draw_sample(selection: Selection, adjustment: Adjustment, runner: Runner) ->
         )
     visits, group = subjects["count"].copy(), subjects["group"].copy()
     cluster = subjects["columns"][:, -1] if adjustment.cluster else None
-    return SampledSubjects(times, values, visits, group, cluster, covariates, codings, level_sizes)
+    described = covariates, codings, level_sizes, subjects["rank"].copy()
+    return SampledSubjects(times, values, visits, group, cluster, *described)
 
 
 def _sample(block: Block, ranks: np.ndarray, most: int, n_levels: list[int]) -> tuple:

@@ -9,9 +9,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from xmed._compiled import buffers
+from xmed._stats.levels import sum_by_level
 
 _FEWEST_IN_LEVEL = 3
-_MOST_LEVELS = 200
+_MOST_LEVELS, _MOST_ABSORBED = 200, 10_000
 _FEW_LEVELS = 6  # a covariate with more has no products, and is constant in time
 _SUBJECTS_FOR_EACH_TERM = 20
 _MOST_FOR_NUMBERS, _MOST_PRODUCTS = 10, 60
@@ -66,12 +67,13 @@ class LevelCoding:
     term: np.ndarray  # [code]; -1 for the commonest level
     size: int
     rare: np.ndarray  # [code]: whether it has subjects, but too few for a term of its own
+    absorbed: bool = False  # if so it gives no columns; see `_stats/levels.py`
 
     @classmethod
-    def of(cls, subjects: np.ndarray) -> LevelCoding:
+    def of(cls, subjects: np.ndarray, most: int = _MOST_LEVELS) -> LevelCoding:
         """From the number of subjects at each level."""
         order = np.argsort(-subjects, kind="stable")[: np.count_nonzero(subjects)]
-        fewest = max(_FEWEST_IN_LEVEL, subjects[order[_MOST_LEVELS:]].max(initial=0) + 1)
+        fewest = max(_FEWEST_IN_LEVEL, subjects[order[most:]].max(initial=0) + 1)
         own = order[subjects[order] >= fewest]
         term = np.full(len(subjects), len(own) - 1)
         term[own] = np.arange(len(own)) - 1
@@ -81,13 +83,27 @@ class LevelCoding:
         return self._indicators(column) if self.size < _FEW_LEVELS else []
 
     def further(self, column: np.ndarray, main: list[np.ndarray]) -> list[np.ndarray]:
-        return [] if main else self._indicators(column)
+        return [] if main or self.absorbed else self._indicators(column)
+
+    def levels(self, column: np.ndarray) -> np.ndarray:
+        """From 0 to `size`."""
+        return self.term[column.astype(np.int64)] + 1
 
     def _indicators(self, column: np.ndarray) -> list[np.ndarray]:
         return list(self.term[column.astype(np.int64)] == np.arange(self.size)[:, None])
 
 
 Coding = NumberCoding | LevelCoding
+
+
+def with_largest_absorbed(codings: list[Coding], level_sizes: list[np.ndarray]) -> list[Coding]:
+    """If a factor has more levels than can have columns, the one with most is to be absorbed."""
+    counts = [np.count_nonzero(sizes >= _FEWEST_IN_LEVEL) for sizes in level_sizes]
+    if max(counts, default=0) <= _MOST_LEVELS:
+        return codings
+    at = int(np.argmax(counts))
+    whole = LevelCoding.of(level_sizes[at], _MOST_ABSORBED)
+    return [*codings[:at], replace(whole, absorbed=whole.size >= _FEW_LEVELS), *codings[at + 1 :]]
 
 
 @dataclass(frozen=True)
@@ -137,14 +153,32 @@ class Terms:
 
         terms = cls([_limited(coding, most) for coding in codings], pairs, ())
         width = len(terms.columns(sample[:, :0]))
-        varying = width - sum(each.size for each in codings if _is_large_factor(each))
+        varying = width + terms.n_absorbed_terms
+        varying -= sum(each.size for each in codings if _is_large_factor(each))
         widths = [width, varying if varying <= budget else len(owner)]
         widths += [len(owner)] * (4 if n >= 10_000 else 2 if n >= 1000 else 0)
         return replace(terms, widths=tuple(widths))
 
     @property
     def size(self) -> int:
+        """The number of columns."""
         return self.widths[0]
+
+    @property
+    def n_absorbed_terms(self) -> int:
+        return sum(each.size for each in self.codings if _is_absorbed(each))
+
+    @property
+    def n_levels(self) -> int:
+        """Of the absorbed factor; 0 without one."""
+        return self.n_absorbed_terms and self.n_absorbed_terms + 1
+
+    def levels(self, covariates: np.ndarray) -> np.ndarray:
+        """[subject]: its level of the absorbed factor. Empty without one."""
+        for coding, column in zip(self.codings, covariates, strict=True):
+            if isinstance(coding, LevelCoding) and coding.absorbed:
+                return coding.levels(column)
+        return np.empty(0, np.int64)
 
     def columns(self, covariates: np.ndarray) -> np.ndarray:
         """[term, subject], from [covariate, subject]."""
@@ -169,7 +203,16 @@ def explained_share(coding: Coding, column: np.ndarray, group: np.ndarray) -> fl
     """How much of who is in which group one covariate's terms explain."""
     main = coding.main(column)
     members = np.eye(group.max() + 1)[group]
+    if isinstance(coding, LevelCoding) and coding.absorbed:
+        _, level, counts = np.unique(coding.levels(column), return_inverse=True, return_counts=True)
+        left = members - (sum_by_level(members, level, len(counts)) / counts[:, None])[level]
+        within = (left**2).sum() / max(len(group) - len(counts), 1)
+        return 1 - within / max(members.var(axis=0).sum(), 1e-300)
     return 1 - _unexplained(members, main + coding.further(column, main))
+
+
+def _is_absorbed(coding: Coding) -> bool:
+    return isinstance(coding, LevelCoding) and coding.absorbed
 
 
 def _is_large_factor(coding: Coding) -> bool:

@@ -41,7 +41,7 @@ def check_terms(
     sample: SampledSubjects, terms: Terms, adjustment: Adjustment, n: int
 ) -> dict[str, str]:
     found = {}
-    described = zip(adjustment.covariates, sample.codings, sample.level_sizes, strict=True)
+    described = zip(adjustment.covariates, terms.codings, sample.level_sizes, strict=True)
     for covariate, coding, sizes in described:
         rare = int(sizes[coding.rare].sum()) if isinstance(coding, LevelCoding) else 0
         if rare > _RARE_TO_REFUSE * n and np.count_nonzero(sizes) > 2:
@@ -51,17 +51,22 @@ def check_terms(
                 f"{rare:,} of {n:,} subjects are at rare levels of {covariate.name!r}, which count "
                 "as one level, so the adjustment for it is only partial. Merge its levels yourself."
             )
-    need = f"Adjusting for {_names(adjustment)} takes {terms.size:,} terms"
+    size = terms.size + terms.n_absorbed_terms
+    need = f"Adjusting for {_names(adjustment)} takes {size:,} terms"
     advice = "Adjust for fewer covariates, or merge their levels."
-    if terms.size > _TERMS_TO_REFUSE * n:
+    if size > _TERMS_TO_REFUSE * n:
         raise NotTestableError(f"{need}, and there are only {n:,} subjects. {advice}")
-    if terms.size > _TERMS_TO_WARN * n:
+    if size > _TERMS_TO_WARN * n:
         found[MANY_TERMS] = f"{need} for {n:,} subjects, so the p-value is rough. {advice}"
     return found
 
 
 def check_overlap(
-    information: np.ndarray, selection: Selection, sample: SampledSubjects, adjustment: Adjustment
+    information: np.ndarray,
+    selection: Selection,
+    sample: SampledSubjects,
+    terms: Terms,
+    adjustment: Adjustment,
 ) -> dict[str, str]:
     groups = selection.groups
     sizes = groups.subjects[: len(information)]
@@ -70,7 +75,7 @@ def check_overlap(
         return {}
     shares = [
         explained_share(coding, column, sample.group)
-        for coding, column in zip(sample.codings, sample.covariates, strict=True)
+        for coding, column in zip(terms.codings, sample.covariates, strict=True)
     ]
     cause, advice = "The time of a reading", "Choose a domain in which all groups were measured."
     if shares and max(shares) > 0.5:

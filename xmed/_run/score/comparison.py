@@ -16,11 +16,13 @@ from xmed._run import biases
 from xmed._run.sample import draw_sample
 from xmed._run.score import cautions
 from xmed._run.score.design import Design
-from xmed._run.score.passes import score_outcome
+from xmed._run.score.differences import differs_in
+from xmed._run.score.passes import OutcomePasses
 from xmed._stats.score.descriptives import QUANTILE_CUTS, CurveTimes, Descriptives
 from xmed._stats.score.effects import estimate_effects
 from xmed._stats.score.parts import PValues, pvalues_of
-from xmed._stats.score.ranks import value_cuts
+from xmed._stats.score.ranking import Ranking
+from xmed._stats.score.ranks import Support, value_cuts
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,11 @@ class Comparison:
     n_terms: int
     n_clusters: int  # 0 if subjects are independent
     pvalues: PValues
-    effects: np.ndarray | None  # for two groups; see `estimate_effects`
+    differs_in: tuple[str, ...]  # the parts that may be claimed
+    effects: np.ndarray | None  # for two groups; see `Effects.table`
+    effect_log_pvalue: float  # NaN for more groups
+    n_values: int  # distinct ones among the sampled readings
+    detrended: str  # the scale on which a steep trend was taken out, if one was
     descriptives: Descriptives | None
     cautions: dict[str, str]  # warnings, by their kind
 
@@ -52,28 +58,42 @@ def compare(
     with single_threaded_blas():
         sample = draw_sample(selection, adjustment, runner)
         design = Design.of(selection, sample, adjustment, runner, scratch)
-        curve = None
-        if describe or times is not None:
-            curve = CurveTimes.of(design.periods.cuts, design.slot_mass, times)
-        cuts = value_cuts(sample.values, QUANTILE_CUTS) if describe else None
+        ranking = Ranking(design.periods.of_slot, Support.of(sample.values))
         values = [block.values for block in selection.blocks]
-        sums, skew, described = score_outcome(design, values, sample, runner, scratch, curve, cuts)
+        passes = OutcomePasses(design, values, sample, ranking, runner, scratch)
+        passes, regressed = passes.without_steep_trend()
+
+        groups, curve, all_seen = selection.groups, None, np.empty(0, bool)
+        if describe or times is not None:
+            curve = CurveTimes.of(design.periods.cuts, design.slot_mass.sum(axis=0), times)
+            all_seen = curve.all_seen(design.slot_mass, groups.first_time, groups.last_time)
+        cuts = value_cuts(sample.values, QUANTILE_CUTS) if describe else None
+        scored = passes.score(regressed, curve, cuts)
+        sums, skew, described = scored
+        found = design.cautions | cautions.check_counts(sums, selection, adjustment)
+        pvalues = pvalues_of(sums, skew, design.information)
+        parts = differs_in(passes, scored, pvalues)
+        effects = estimate_effects(sums, skew, all_seen) if len(groups) == 2 else None
 
         selected = [array for block in selection.blocks for array in block.arrays]
         scratch.discard(selected + [block.slots for block in design.blocks])
-        terms = design.model.terms
+        terms, trend, descriptives = design.model.terms, passes.ranking.trend, None
+        if described and curve and cuts is not None:
+            descriptives = Descriptives.of(described, terms, curve, cuts)
         return Comparison(
-            selection.groups,
+            groups,
             selection.lacking,
             selection.n_incomplete,
             selection.n_outside,
             len(design.periods),
-            terms.size,
+            terms.size + terms.n_absorbed_terms,
             sums.n_clusters if design.clusters else 0,
-            pvalues_of(sums, skew, design.information),
-            estimate_effects(sums, skew) if len(selection.groups) == 2 else None,
-            Descriptives.of(described, terms, curve, cuts) if described else None,
-            design.cautions
-            | cautions.check_counts(sums, selection, adjustment)
-            | biases.of_sample(sample, adjustment),
+            pvalues,
+            parts,
+            effects.table if effects else None,
+            effects.log_pvalue if effects else np.nan,
+            ranking.support.n_values,
+            trend.scale if trend else "",
+            descriptives,
+            found | biases.of_sample(sample, adjustment),
         )

@@ -24,7 +24,8 @@ from xmed._stats.score.design import LabelSums, Model, Tile
 from xmed._stats.score.loops import SCORES
 from xmed._stats.score.periods import Periods
 from xmed._stats.score.regression import ByRegressor, Projection
-from xmed._stats.terms import Terms
+from xmed._stats.score.trend import slope_variances
+from xmed._stats.terms import Terms, with_largest_absorbed
 
 _TILE_SUBJECTS, _TILE_READINGS = 2048, 16_384  # whose arrays stay in the processor's cache
 _FEW_CLUSTERS = 2000  # with more, what their subjects share adds next to nothing to their leverage
@@ -35,6 +36,7 @@ _BESIDE_SCORES = 60  # about so many more numbers in a subject's row
 class DesignBlock:
     """Some of a selected block's subjects: those of one job."""
 
+    times: ScratchArray
     slots: ScratchArray
     subjects: ScratchArray
     source: int  # the selected block
@@ -58,7 +60,9 @@ class Design:
 
     blocks: list[DesignBlock]
     periods: Periods
-    slot_mass: np.ndarray  # [slot]: the weight of its readings
+    sizes: np.ndarray  # [group]: subjects
+    slot_mass: np.ndarray  # [group, slot]: the weight of its readings
+    slope_variances: np.ndarray  # [period]; see `trend.slope_variances`
     model: Model
     projection: Projection
     labels: LabelSums  # of the plain terms
@@ -78,28 +82,33 @@ class Design:
         scratch: Scratch,
     ) -> Design:
         """The values of `selection` and `sample` are not used."""
-        sizes = selection.groups.subjects
-        terms = Terms.of(sample.codings, sample.covariates, sample.group, sample.cluster, sizes)
-        found = cautions.check_terms(sample, terms, adjustment, int(sizes.sum()))
+        sizes, n = selection.groups.subjects, int(selection.groups.subjects.sum())
+        codings = with_largest_absorbed(sample.codings, sample.level_sizes)
+        terms = Terms.of(codings, sample.covariates, sample.group, sample.cluster, sizes)
+        found = cautions.check_terms(sample, terms, adjustment, n)
 
         weights = reading_weights(sample.visits).repeat(sample.visits)
-        periods = Periods.of(sample.times, weights, int(sizes.sum()))
+        periods = Periods.of(sample.times, weights, n)
         row_size = propensity.n_contrasts(len(sizes)) * SCORES + _BESIDE_SCORES
         most = most_subjects(row_size) if adjustment.cluster else None
-        blocks, mass = _SLOTS.run(runner, [*enumerate(selection.blocks)], periods, most, scratch)
+        numbered = list(enumerate(selection.blocks))
+        blocks, mass = _SLOTS.run(runner, numbered, periods, len(sizes), most, scratch)
+        time = periods.terms(mass.sum(axis=0))
+        variances = slope_variances(time, periods.slots(sample.times), weights, sample.visits)
+        variances *= n / len(sample.visits)
 
-        model = Model(periods.terms(mass), terms, _log_odds(blocks, sample, terms, sizes, runner))
-        gram, labels = _REGRESSORS.run(runner, blocks, model)
-        projection = Projection.of(gram)
+        model = Model(time, terms, _log_odds(blocks, sample, terms, sizes, runner))
+        gram, level_sizes, labels = _REGRESSORS.run(runner, blocks, model)
+        projection = Projection.of(gram, level_sizes)
         label_fit = projection.coefficients(labels.products)
         information = labels.left_by(label_fit, labels)[:, 0]
-        found |= cautions.check_overlap(information, selection, sample, adjustment)
+        found |= cautions.check_overlap(information, selection, sample, terms, adjustment)
 
         cluster = adjustment.cluster
         clusters = Clusters(cluster.n_levels, len(blocks), scratch) if cluster else None
         few = sample.cluster is not None and len(np.unique(sample.cluster)) <= _FEW_CLUSTERS
         fitted = model, projection, labels, label_fit, information
-        return cls(blocks, periods, mass, *fitted, clusters, few, found)
+        return cls(blocks, periods, sizes, mass, variances, *fitted, clusters, few, found)
 
 
 def _runs(visits: np.ndarray, readings: int, subjects: int | None) -> Iterator[tuple[slice, slice]]:
@@ -116,12 +125,14 @@ def _log_odds(
     runner: Runner,
 ) -> np.ndarray:
     """Fitted to the sample, and from there to everyone, which takes two or three passes."""
-    coefficients = propensity.without_terms(sizes, terms.size)
-    if not terms.size:
+    coefficients = propensity.without_terms(sizes, terms)
+    if coefficients.shape[1] == 1:
         return coefficients
-    columns, whole = terms.columns(sample.covariates), len(sample.group) == sizes.sum()
-    if whole or np.bincount(sample.group, minlength=len(sizes)).min() > 10 * terms.size:
-        in_sample = partial(propensity.likelihood, terms=columns, group=sample.group)
+    whole = len(sample.group) == sizes.sum()
+    fewest = np.bincount(sample.group, minlength=len(sizes)).min()
+    if whole or fewest > 10 * (terms.size + terms.n_levels):
+        columns, level = terms.columns(sample.covariates), terms.levels(sample.covariates)
+        in_sample = partial(propensity.likelihood, terms=columns, level=level, group=sample.group)
         coefficients = propensity.fitted(coefficients, in_sample, 1e-6)
     if whole:
         return coefficients
@@ -134,37 +145,48 @@ class _Slotted(NamedTuple):
 
 
 def _slot_block(
-    numbered: tuple[int, Block], periods: Periods, most_subjects: int | None, scratch: Scratch
+    numbered: tuple[int, Block],
+    periods: Periods,
+    n_groups: int,
+    most_subjects: int | None,
+    scratch: Scratch,
 ) -> _Slotted:
     source, block = numbered
-    slots, visits = periods.slots(block.times.load()), block.subjects.load()["count"]
+    slots, records = periods.slots(block.times.load()), block.subjects.load()
+    visits, size = records["count"], len(periods.of_slot)
     stored, parts = scratch.put(slots), []
     for owners, own in _runs(visits, len(slots), most_subjects):
         subjects = block.subjects.part(owners.start, owners.stop)
-        parts.append(DesignBlock(stored.part(own.start, own.stop), subjects, source))
+        columns = (each.part(own.start, own.stop) for each in (block.times, stored))
+        parts.append(DesignBlock(*columns, subjects, source))
     weights = reading_weights(visits).repeat(visits)
-    return _Slotted(parts, np.bincount(slots, weights, len(periods.of_slot)))
+    place = (records["group"] * size).repeat(visits) + slots
+    return _Slotted(parts, np.bincount(place, weights, n_groups * size).reshape(n_groups, size))
 
 
 def _likelihood(block: DesignBlock, terms: Terms, log_odds: np.ndarray) -> propensity.Likelihood:
-    subjects = block.subjects.load()
-    parts = (
-        propensity.likelihood(
-            log_odds, terms.columns(own["columns"].T[: len(terms.codings)]), own["group"]
-        )
-        for own in np.split(subjects, range(_TILE_SUBJECTS, len(subjects), _TILE_SUBJECTS))
-    )
-    return reduce(add_fields, parts)
+    def of_tile(subjects: np.ndarray) -> propensity.Likelihood:
+        covariates = subjects["columns"].T[: len(terms.codings)]
+        columns, level = terms.columns(covariates), terms.levels(covariates)
+        return propensity.likelihood(log_odds, columns, level, subjects["group"])
+
+    cuts = range(_TILE_SUBJECTS, len(block.subjects), _TILE_SUBJECTS)
+    return reduce(add_fields, map(of_tile, np.split(block.subjects.load(), cuts)))
 
 
 class _RegressorSums(NamedTuple):
     gram: ByRegressor
+    level_sizes: np.ndarray
     labels: LabelSums
 
 
 def _regressor_sums(block: DesignBlock, model: Model) -> _RegressorSums:
     parts = (
-        _RegressorSums(regression.gram(tile.x), tile.label_sums(tile.plain_terms()))
+        _RegressorSums(
+            regression.gram(tile.x),
+            np.bincount(tile.x.level, minlength=tile.x.n_levels),
+            tile.label_sums(tile.plain_terms()),
+        )
         for tile, _, _ in block.tiles(model)
     )
     return reduce(_REGRESSORS.combine, parts)
@@ -173,4 +195,6 @@ def _regressor_sums(block: DesignBlock, model: Model) -> _RegressorSums:
 add_label_sums = ByField(products=add_fields, with_label=add)
 _SLOTS = Reduction("periods", _slot_block, add_fields)
 _LIKELIHOOD = Reduction("propensity", _likelihood, add_fields)
-_REGRESSORS = Reduction("design", _regressor_sums, ByField(gram=add_fields, labels=add_label_sums))
+_REGRESSORS = Reduction(
+    "design", _regressor_sums, ByField(gram=add_fields, level_sizes=add, labels=add_label_sums)
+)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import reduce
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +17,12 @@ from xmed._run.sample import SampledSubjects
 from xmed._run.score.design import Design, DesignBlock, add_label_sums
 from xmed._stats.score.descriptives import CurveTimes, Described, describe
 from xmed._stats.score.design import LabelSums, Model, leverage
-from xmed._stats.score.ranks import ValueCuts, within_correlation
+from xmed._stats.score.ranking import RankedReadings, Ranking
+from xmed._stats.score.ranks import Support, ValueCuts, rank_weights, within_correlation
 from xmed._stats.score.regression import ByRegressor, Projection, products
 from xmed._stats.score.scores import Fit, ScoreRows, ScoreSums, Skew, subject_scores, summed
+from xmed._stats.score.shifts import Shift
+from xmed._stats.score.trend import Trend, is_steep
 
 
 class Scored(NamedTuple):
@@ -28,37 +31,74 @@ class Scored(NamedTuple):
     described: Described | None
 
 
-def score_outcome(
-    design: Design,
-    values: list[ScratchArray],
-    sample: SampledSubjects,
-    runner: Runner,
-    scratch: Scratch,
-    curve: CurveTimes | None = None,
-    histogram_cuts: np.ndarray | None = None,
-) -> Scored:
-    """`values` has an array for each selected block, and `sample` the sampled ones among them.
+@dataclass(frozen=True)
+class OutcomePasses:
+    """One outcome on a design. `values` has an array for each selected block."""
 
-    With a `curve` the effect is followed over time, and with `histogram_cuts` too, the values.
-    """
-    model, period_of_slot = design.model, design.periods.of_slot
-    period = period_of_slot[design.periods.slots(sample.times)]
-    cuts = ValueCuts.of(period, sample.values)
-    blocks = [(block, block.own(values)) for block in design.blocks]
-    ranked, mass = _RANKS.run(runner, blocks, period_of_slot, cuts, scratch)
-    value_terms = cuts.terms(mass)
+    design: Design
+    values: list[ScratchArray]
+    sample: SampledSubjects  # whose values are among those
+    ranking: Ranking
+    runner: Runner
+    scratch: Scratch
 
-    ranks = value_terms[cuts.cells(period, sample.values), 0]
-    correlation = within_correlation(ranks, sample.visits)
-    fit = _fit(design, _TARGETS.run(runner, ranked, model, value_terms, correlation), correlation)
+    @property
+    def support(self) -> Support:
+        return self.ranking.support
 
-    clusters = design.clusters, design.few_clusters
-    scoring = _Scoring(model, design.projection, *clusters, value_terms, fit, curve, histogram_cuts)
-    sums, pieces, skew, described = _SCORES.run(runner, ranked, scoring)
-    if design.clusters:
-        sums = _CLUSTERS.run(runner, design.clusters.shares(pieces))
-    scratch.discard([block.cells for block in ranked] + [piece.records for piece in pieces])
-    return Scored(sums, skew, described)
+    @cached_property
+    def sampled_readings(self) -> RankedReadings:
+        sample, slots = self.sample, self.design.periods.slots(self.sample.times)
+        subject, group = sample.rank.repeat(sample.visits), sample.group.repeat(sample.visits)
+        return RankedReadings(sample.times, slots, sample.values, subject, group)
+
+    def regress(self) -> Regressed:
+        """Rank the values, and regress the ranks and the labels' course terms."""
+        design, ranking = self.design, self.ranking
+        period = ranking.period[self.sampled_readings.slots]
+        sampled = ranking.values(self.sampled_readings)
+        cuts = ValueCuts.of(period, sampled)
+        blocks = [(block, block.own(self.values)) for block in design.blocks]
+        ranked, mass = _RANKS.run(self.runner, blocks, ranking, cuts, self.scratch)
+        terms = cuts.terms(mass)
+        correlation = within_correlation(terms[cuts.cells(period, sampled), 0], self.sample.visits)
+        sums = _TARGETS.run(self.runner, ranked, design.model, terms, correlation)
+        return Regressed(ranked, terms, _fit(design, sums, correlation), sums.ranks.lines[1::2, 0])
+
+    def without_steep_trend(self) -> tuple[OutcomePasses, Regressed]:
+        """These passes, or others that take a trend out first; and their regression."""
+        regressed, readings = self.regress(), self.sampled_readings
+        if not is_steep(regressed.slopes, self.design.slope_variances, self.support):
+            return self, regressed
+        self.scratch.discard([block.cells for block in regressed.blocks])
+        weights, period = rank_weights(self.sample.visits), self.ranking.period[readings.slots]
+        trend = Trend.of(readings.times, readings.values, weights, period, self.support)
+        detrended = replace(self, ranking=replace(self.ranking, trend=trend))
+        return detrended, detrended.regress()
+
+    def score(
+        self, regressed: Regressed, curve: CurveTimes | None = None, cuts: np.ndarray | None = None
+    ) -> Scored:
+        """A `curve` follows the effect over time, and a histogram's `cuts` the values too."""
+        design, blocks = self.design, regressed.blocks
+        shared = design.model, design.projection, design.clusters, design.few_clusters
+        scoring = _Scoring(*shared, regressed.value_terms, regressed.fit, curve, cuts)
+        sums, pieces, skew, described = _SCORES.run(self.runner, blocks, scoring)
+        if design.clusters:
+            sums = _CLUSTERS.run(self.runner, design.clusters.shares(pieces))
+        self.scratch.discard([each.cells for each in blocks] + [each.records for each in pieces])
+        return Scored(sums, skew, described)
+
+    def shifted(self, shift: Shift) -> Scored:
+        aligned = replace(self, ranking=replace(self.ranking, shift=shift))
+        return aligned.score(aligned.regress())
+
+
+class Regressed(NamedTuple):
+    blocks: list[_RankedBlock]
+    value_terms: np.ndarray  # [cell, value term]
+    fit: Fit
+    slopes: np.ndarray  # [period]: of the first value term on time
 
 
 class _RankedBlock(NamedTuple):
@@ -73,11 +113,15 @@ class _Ranked(NamedTuple):
 
 
 def _rank_block(
-    given: tuple[DesignBlock, ScratchArray], period: np.ndarray, cuts: ValueCuts, scratch: Scratch
+    given: tuple[DesignBlock, ScratchArray], ranking: Ranking, cuts: ValueCuts, scratch: Scratch
 ) -> _Ranked:
     block, values = given
-    cells = cuts.cells(period[block.slots.load()], values.load())
-    mass = np.bincount(cells, minlength=cuts.first_cells[-1])
+    slots, subjects, numbers = block.slots.load(), block.subjects.load(), values.load()
+    if ranking.trend or ranking.shift:
+        owners = (subjects[name].repeat(subjects["count"]) for name in ("rank", "group"))
+        numbers = ranking.values(RankedReadings(block.times.load(), slots, numbers, *owners))
+    cells = cuts.cells(ranking.period[slots], numbers)
+    mass = np.bincount(cells, rank_weights(subjects["count"]), cuts.first_cells[-1])
     return _Ranked([_RankedBlock(block, values, scratch.put(cells))], mass)
 
 

@@ -43,6 +43,15 @@ class CurveTimes:
                 times = np.unique(times[picks.clip(max=len(times) - 1)])
         return cls(times, np.interp(tau, tau[bins_of(cuts, times)], np.arange(len(times))))
 
+    def all_seen(self, mass: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """[time]: whether it is in every group's follow-up, and the nearest to readings of each.
+
+        `mass` is [group, slot], and `first` and `last` are [group], the ends of follow-up.
+        """
+        nearest = np.rint(self.place).astype(np.int64)
+        near = [np.bincount(nearest, own, len(self.times)) > 0 for own in mass]
+        return np.all(near, axis=0) & (first.max() <= self.times) & (self.times <= last.min())
+
 
 class Described(NamedTuple):
     """Sums over subjects."""
@@ -120,7 +129,7 @@ def _balance_sums(
     for weight in (np.ones(len(group)), weights):
         if isinstance(coding, LevelCoding):
             size = coding.term.max() + 2
-            index = group * size + coding.term[column.astype(np.int64)] + 1
+            index = group * size + coding.levels(column)
             mass = np.bincount(index, weight, n_groups * size).reshape(n_groups, size)
             powers = [np.broadcast_to(mass.sum(axis=1, keepdims=True), mass.shape), mass, mass]
         else:

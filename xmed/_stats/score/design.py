@@ -69,7 +69,7 @@ class Model:
 
     time: TimeTerms
     terms: Terms
-    log_odds: np.ndarray  # [contrast, 1 + term]: the propensities' coefficients
+    log_odds: np.ndarray  # the propensities' coefficients
 
     def tile(self, slots: np.ndarray, weights: np.ndarray, subjects: np.ndarray) -> Tile:
         """`slots` and `weights` are [reading], and each subject's weights add up to 1.
@@ -79,15 +79,19 @@ class Model:
         group = subjects["group"].copy()
         covariates = subjects["columns"].T[: len(self.terms.codings)]
         terms, contrasts = self.terms.columns(covariates), len(self.log_odds)
-        propensity = propensities(self.log_odds, terms)
+        level = self.terms.levels(covariates)
+        propensity = propensities(self.log_odds, terms, level)
         label_residual = (group == np.arange(contrasts)[:, None]) - propensity[:contrasts]
         widths, columns = np.zeros(1, np.int64), np.empty((len(group), 0))
-        if self.terms.size:  # the propensities add up to a constant, so no origin or order matters
+        if self.terms.size or len(level):
+            # The propensities add up to a constant, so no origin or order of terms matters.
             widths = np.array(self.terms.widths) + len(propensity)
             columns = buffers.empty(len(group), widths[0])
             columns[:, : len(propensity)], columns[:, len(propensity) :] = propensity.T, terms.T
         bounds = np.append(0, subjects["count"].cumsum())
-        x = loops.Regressors(slots, weights, bounds, self.time, columns, widths)
+        x = loops.Regressors(
+            slots, weights, bounds, self.time, columns, widths, level, self.terms.n_levels
+        )
         return Tile(x, group, covariates, propensity, np.ascontiguousarray(label_residual.T))
 
 

@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import log_ndtr, ndtr, ndtri, stdtr, stdtrit
 
 from xmed._stats.multiplicity import LEVEL
-from xmed._stats.score.parts import SKEW_SHARE, skewness
+from xmed._stats.score.parts import LEAST_VARIANCE_SHARE, SKEW_SHARE, skewness
 from xmed._stats.score.scores import ScoreSums, Skew
 
-_CENTILE = 12**-0.5  # for each unit of the first value term
+CENTILE = 12**-0.5  # for each unit of the first value term
 _FEWEST_AT_A_TIME = 3  # effective subjects or clusters behind a point of the curve
 _DRAWS = 20_000
+_ROUNDING = 1e-14  # a variance that is no larger comes of values that the covariates fix
 
 
-def estimate_effects(sums: ScoreSums, skew: Skew) -> np.ndarray:
-    """[estimate, standard error, low, high; overall and then each time of the curve].
+class Effects(NamedTuple):
+    table: np.ndarray  # [estimate, standard error, low, high; overall and then each time]
+    log_pvalue: float  # of the overall effect: the level at which its interval reaches zero
+
+
+def estimate_effects(sums: ScoreSums, skew: Skew, both_seen: np.ndarray) -> Effects:
+    """`both_seen` is [time of the curve]: whether both groups have readings then.
 
     The curve's intervals hold together. It is NaN where too few subjects of both groups were seen.
     """
@@ -25,7 +32,7 @@ def estimate_effects(sums: ScoreSums, skew: Skew) -> np.ndarray:
     second, fourth = sums.information_powers.clip(min=1e-150)
     effective = information**2 / second
     known = (effective >= _FEWEST_AT_A_TIME) & (information > 1e-9 * information[0])
-    known[0] = True
+    known = np.append(True, known[1:] & both_seen)
     information, effective = np.where(known, information, np.nan), effective.clip(min=2)
     slopes = scores / information
     contrast = np.hstack([np.eye(len(slopes)), -np.diag(slopes)]) / information[:, None]
@@ -40,12 +47,25 @@ def estimate_effects(sums: ScoreSums, skew: Skew) -> np.ndarray:
     bound = stdtrit(counts - 1, quantiles)
     # As in Wilson's interval, the variance is that at the interval's end, not at the estimate.
     drift = SKEW_SHARE * skewness(skew)[0] * skew.label_cubes / skew.label_squares
-    shift = bound**2 * drift * effective[0] / (2 * effective * information[0])
+    growth = drift * effective[0] / (effective * information[0])  # of the variance, by the effect
+    shift = bound**2 * growth / 2
     reach = np.hypot(shift, bound * errors)
-    found = _CENTILE * np.array([slopes, errors, slopes + shift - reach, slopes + shift + reach])
+    below, above = reach - shift, reach + shift
+    least = bound[0] * errors[0] * np.sqrt(LEAST_VARIANCE_SHARE)  # as for the level's p-value
+    below[0], above[0] = max(below[0], least), max(above[0], least)
+    found = CENTILE * np.array([slopes, errors, slopes - below, slopes + above])
     found[2] = np.maximum(found[2], np.minimum(found[0], -0.5))
     found[3] = np.minimum(found[3], np.maximum(found[0], 0.5))
-    return found
+    variance = errors[0] ** 2
+    at_zero = max(variance - growth[0] * slopes[0], LEAST_VARIANCE_SHARE * variance, _ROUNDING)
+    return Effects(found, _log_two_sided(slopes[0] / np.sqrt(at_zero), counts[0] - 1))
+
+
+def _log_two_sided(t: float, df: float) -> float:
+    """Of Student's t; where that underflows, of the normal variable that is as far out."""
+    tail = stdtr(df, -abs(t))
+    log_tail = np.log(tail) if tail > 1e-300 else log_ndtr(-np.sqrt(df * np.log1p(t**2 / df)))
+    return float(np.log(2) + log_tail)
 
 
 def simultaneous_bound(covariance: np.ndarray) -> float:

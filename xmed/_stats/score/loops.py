@@ -23,7 +23,8 @@ class Regressors(NamedTuple):
     """A tile's rows of the design matrix, which is never formed.
 
     A reading's row has the two *lines* of its period, and then the *covariates' columns*: for each
-    t, time term t times the first `widths[t]` of its subject's `terms`.
+    t, time term t times the first `widths[t]` of its subject's `terms`. An absorbed factor adds an
+    indicator for each of its levels.
     """
 
     slots: np.ndarray  # [reading]
@@ -32,6 +33,8 @@ class Regressors(NamedTuple):
     time: TimeTerms
     terms: np.ndarray  # [subject, term]
     widths: np.ndarray
+    level: np.ndarray  # [subject] of the absorbed factor; or empty
+    n_levels: int
 
 
 @inlined
@@ -87,6 +90,19 @@ def add_lines_by_covariates(x: Regressors, sums: np.ndarray) -> None:
                 for side in range(2):
                     factor = x.weights[j] * x.time.line[slot, side] * x.time.cosines[slot, t]
                     _add(sums[2 * x.time.period[slot] + side, first:], factor, x.terms[i], width)
+                first += width
+
+
+@compiled_in_place
+def add_rows_by_level(x: Regressors, n_lines: int, sums: np.ndarray) -> None:
+    """[absorbed level, line and then covariates' column]: the weighted sums of the rows."""
+    for i in range(len(x.terms)):
+        own = sums[x.level[i]]
+        for j in range(x.bounds[i], x.bounds[i + 1]):
+            slot, first = x.slots[j], n_lines
+            _add(own[2 * x.time.period[slot] :], x.weights[j], x.time.line[slot], 2)
+            for t, width in enumerate(x.widths):
+                _add(own[first:], x.weights[j] * x.time.cosines[slot, t], x.terms[i], width)
                 first += width
 
 

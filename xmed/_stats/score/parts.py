@@ -15,6 +15,7 @@ from xmed._stats.score.tails import log_cauchy_combination, log_chi_square_mixtu
 
 SHARES = np.array([0.55, 0.2, 0.25])
 SKEW_SHARE = 2 / 3  # of the variance's drift that is undone; it cancels the leading skew term
+LEAST_VARIANCE_SHARE = 0.5  # that is left once it is
 _NO_VARIANCE = 1e-13  # relative to the information
 _MOST_KURTOSIS = 0.5  # past this, the allowance for light tails is no small correction
 
@@ -44,7 +45,9 @@ def pvalues_of(sums: ScoreSums, skew: Skew, information: np.ndarray) -> PValues:
     varies = variance > _NO_VARIANCE * information[:, None]
     variance = np.where(varies, variance, np.inf)
     # A small group that happens to hold no extreme subject has a low mean and a low variance.
-    steadied = (1 - SKEW_SHARE * skewness(skew) * skew.times_label / variance).clip(min=0.5)
+    steadied = (1 - SKEW_SHARE * skewness(skew) * skew.times_label / variance).clip(
+        LEAST_VARIANCE_SHARE
+    )
     scores = sums.scores / np.sqrt(steadied).ravel()
     shape_variance = np.where(varies, variance, 0)[:, SHAPE_START:] @ _SHAPE_WEIGHTS.ravel()
     weights = np.column_stack(

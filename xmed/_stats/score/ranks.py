@@ -17,6 +17,46 @@ VALUE_TERMS = 4
 
 _MOST_CUTS = 8192  # over all periods
 _MOST_CORRELATION = 0.95
+_MOST_READINGS = 20  # that one subject counts for in the ranks
+_SHARE_AT_A_BOUND = 0.02  # of the readings, for the least or the greatest value to be a bound
+_FEWEST_STEPS = 5  # between tied neighbours, to show that values were rounded
+
+
+def rank_weights(visits: np.ndarray) -> np.ndarray:
+    """[reading], from [subject]: so that a closely monitored subject does not set the centiles."""
+    return np.minimum(1, _MOST_READINGS / visits).repeat(visits)
+
+
+@dataclass(frozen=True)
+class Support:
+    """Which values an outcome takes, as far as its ties show."""
+
+    n_values: int
+    step: float  # that they were rounded to, or 0
+    origin: float  # one of the rounded values
+    floor: float  # a least value that many share, as at a limit of detection; else -inf
+    ceiling: float
+
+    @classmethod
+    def of(cls, sample: np.ndarray) -> Support:
+        values, counts = np.unique(sample, return_counts=True)
+        tied = np.flatnonzero((counts[:-1] > 1) & (counts[1:] > 1))
+        rounded = len(tied) >= max(min(_FEWEST_STEPS, len(values) - 2), 1)
+        step = (values[tied + 1] - values[tied]).min() if rounded else 0.0
+        bounded = counts[[0, -1]] >= max(_SHARE_AT_A_BOUND * len(sample), 2)
+        floor, ceiling = np.where(bounded, values[[0, -1]], [-np.inf, np.inf])
+        return cls(len(values), step, values[tied[0] if rounded else 0], floor, ceiling)
+
+    def is_free(self, values: np.ndarray) -> np.ndarray:
+        return (self.floor < values) & (values < self.ceiling)
+
+    def nearest(self, numbers: np.ndarray) -> np.ndarray:
+        """The nearest values that the outcome could have had."""
+        if self.step:
+            numbers = self.origin + self.step * np.rint((numbers - self.origin) / self.step)
+        near = self.step / 2  # so that rounding cannot part a value from its bound
+        numbers = np.where(numbers < self.floor + near, self.floor, numbers)
+        return np.where(numbers > self.ceiling - near, self.ceiling, numbers)
 
 
 @dataclass(frozen=True)
@@ -41,7 +81,7 @@ class ValueCuts:
         return (bins_in_runs(self.cuts, self.starts, period, values) + period).astype(np.uint16)
 
     def terms(self, mass: np.ndarray) -> np.ndarray:
-        """[cell, value term]: Legendre terms of the centile, from the readings in each cell.
+        """[cell, value term]: Legendre terms of the centile, from each cell's `rank_weights`.
 
         An outcome with k values has k - 1 terms, and the rest are zero.
         """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import posixpath
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -12,7 +13,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from xmed._errors import InputError
+from xmed._cohort.notes import Note
+from xmed._errors import InputError, listed
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import INSTANT, is_date, read_dates
 from xmed._io.cells.labels import as_text, is_text, map_distinct, matches, present, to_mask
@@ -42,7 +44,13 @@ _EVENT_TABLES = {
     "procedure_occurrence": ("procedure", "procedure_date"),
     "visit_occurrence": ("visit", "visit_start_date"),
     "death": ("death", "death_date"),
+    "observation": ("observation", "observation_date"),
+    "device_exposure": ("device", "device_exposure_start_date"),
+    "visit_detail": ("visit_detail", "visit_detail_start_date"),
+    "specimen": ("specimen", "specimen_date"),
 }
+# These hold events too, but in forms of their own. The eras only sum up the tables above.
+_UNSEARCHED = ("note", "note_nlp", "episode")
 _OPERATORS = {"4171756": -1, "4171754": -1, "4172704": 1, "4171755": 1}
 _TRAITS = {
     "8507": "M",
@@ -70,7 +78,7 @@ class _Measurement(StandardEvents):
     def _cells(self, chunk: Chunk, name: str) -> pa.Array:
         cells = super()._cells(chunk, name)
         if name == self.read_options.time and _by_clock(self.read_options) and _DATE in chunk:
-            return _clock_or_date(cells, super()._cells(chunk, _DATE))
+            return _clock_or_date(cells, super()._cells(chunk, _DATE), _DATE, self)
         return cells
 
     def occurrences(self, chunk: Chunk) -> Occurrences | None:
@@ -92,7 +100,11 @@ class _Measurement(StandardEvents):
             if roles.UNIT not in columns:
                 concept = pc.binary_join_element_wise("concept", _mapped(unit), " ")
                 columns |= {roles.UNIT: pc.coalesce(concept, unit_text), roles.UNIT_TEXT: unit_text}
-            columns[roles.RESULT], sides = limits_in_text(result, columns[roles.RESULT])
+            numbers = columns[roles.RESULT]
+            limits, sides = limits_in_text(result, numbers)
+            if sides.any():
+                numbers = numbers if is_text(numbers) else numbers.cast(limits.type, safe=False)
+                columns[roles.RESULT] = pc.if_else(_converted(numbers, limits), numbers, limits)
             operator = _concept_ids(operator)
             for concept, side in _OPERATORS.items():
                 sides[to_mask(pc.equal(operator, concept))] = side
@@ -122,7 +134,7 @@ class _ClinicalEvents(Long):
     def _cells(self, chunk: Chunk, name: str) -> pa.Array:
         cells = super()._cells(chunk, name)
         if self.by_clock and name == self.read_options.time and f"{name}time" in chunk:
-            return _clock_or_date(super()._cells(chunk, f"{name}time"), cells)
+            return _clock_or_date(super()._cells(chunk, f"{name}time"), cells, name, self)
         return cells
 
     def shape(self, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
@@ -183,8 +195,39 @@ def _by_clock(read_options: ReadOptions) -> bool:
     return fold(str(read_options.time)) == f"{_DATE}time"
 
 
-def _clock_or_date(clock: pa.Array, date: pa.Array) -> pa.Array:
+def _converted(numbers: pa.Array, limits: pa.Array) -> np.ndarray:
+    """Numbers too far from the source's limits to stand in for them, as after a change of unit."""
+    number, limit = (np.abs(read_numbers(each, ".").values) for each in (numbers, limits))
+    return (number > 0) & ((number < limit / 2.5) | (number > limit * 2.5))
+
+
+def _on_its_date(clock: pa.Array, date: pa.Array, name: str, table: Long) -> pa.Array:
+    """Some extracts put every clock time on one day, such as 1900-01-01."""
+    order = table.read_options.date_order
+    starts = (pc.utf8_slice_codeunits(as_text(each), 0, 10) for each in (clock, date))
+    if not (unlike := to_mask(pc.not_equal(*starts))).any():
+        return clock
+    (instants, zoned), (days, _) = (read_dates(c.filter(unlike), order) for c in (clock, date))
+    apart = days.astype("M8[D]") - instants.astype("M8[D]")
+    if not (wrong := np.abs(apart) > np.timedelta64(1, "D")).any():  # a zone can explain one day
+        return clock
+    table.log.notes[
+        Note(
+            f"Some of {name}time contradict {name}, so only their clock times were used.",
+            "Each was put on the day that its row's date gives.",
+        )
+    ] = None
+    unlike[unlike] = wrong
+    moved = (instants + apart)[wrong]
+    if is_text(clock):
+        text = np.char.add(np.datetime_as_string(moved), np.where(zoned[wrong], "Z", ""))
+        return pc.replace_with_mask(clock, unlike, pa.array(text, clock.type))
+    return pc.replace_with_mask(clock, unlike, pa.array(moved).cast(clock.type, safe=False))
+
+
+def _clock_or_date(clock: pa.Array, date: pa.Array, name: str, table: Long) -> pa.Array:
     """OMOP requires a date, and leaves the date with its clock time empty if that is unknown."""
+    clock = _on_its_date(clock, date, name, table)
     known = present(clock)
     if known.all() or not known.any():
         return clock if known.all() else date
@@ -239,7 +282,21 @@ def _arrange(pieces: list[Any], read_options: ReadOptions) -> Arrangement:
         events = _ClinicalEvents(own, table_name=name, by_clock=by_clock)
         tables.append((files_of_table(others, table), events))
     concepts = Dictionary(files_of_table(others, "concept"), "concept_id", "concept_name")
-    return Arrangement(tables, "OMOP measurements", concepts)
+    arrangement = Arrangement(tables, "OMOP measurements", concepts)
+    searched = bool(patterns_by_mark(read_options))
+    read = {*concepts.files, *(f for own, _ in tables[: None if searched else 2] for f in own)}
+    if unread := [file for file in others if file not in read]:
+        start = posixpath.commonprefix([file.url for file in (*pieces, *others)]).rfind("/") + 1
+        names = dict.fromkeys(file.url[start:].partition("/")[0] for file in unread)
+        arrangement.remarks.append(f"Not read: {listed(names, 50)}.")
+        events = [name for name in _UNSEARCHED if files_of_table(unread, name)]
+        if searched and events:
+            arrangement.notes.append(f"These tables of events were not searched: {listed(events)}.")
+    if searched:
+        arrangement.remarks.append(
+            "Measurements are searched only by patterns that start with 'measurement:'."
+        )
+    return arrangement
 
 
 OMOP = Preset(

@@ -13,14 +13,14 @@ _WHAT = ("OBJ", "BDAGNT", "CNDAGT", "TSTDTL", "TSTOPO")
 # The second kind may also differ between subjects or visits, with one result each time. It keeps
 # a test's results apart only if the data has several of them on one day.
 _HOW = ("SPEC", "SCAT", "LAT", "LOC", "DIR", "PORTOT", "LEAD", "TSTCND", "EVAL", "EVALID", "METHOD")
-_HOW_BY_NAME = re.compile(r"PARQUAL|PARCAT\d+|AFEYE|FOCID|NHOID")
+_HOW_BY_NAME = re.compile(r"PARQUAL|PARCAT\d+|AFEYE|FOCID|NHOID|DOMAIN")
 # The third kind is pooled, but a condition on it chooses the baseline too.
 _POOLED = ("POS", "LNKID", "GRPID", "CAT", "TEST", "TESTCD")
 # Results, what follows from them, and what describes the subject: none of these qualifies a test.
 _NO_QUALIFIER = re.compile(
     r"..(ORRES|STRES|ORNR|STNR|NRIND|TOX|CLSIG|STAT|REASND|SPID|REFID|[LU]LOQ|LNKGRP).*|.*(SEQ|DY)"
     r"|(AVAL|BASE|P?CHG|R2|[AB]NR|A\d|[AB]TOX|SHIFT|M?CRIT|PARAM|SRC|TRT|RF|DTH|AGE|RACE|ARM).*"
-    r"|.*(BLFL|LOBXFL|[SE]DTM?|[DT][TM]F)|ACTARM.*|U?SUBJID|STUDYID|DOMAIN|SITEID|COUNTRY|SEX"
+    r"|.*(BLFL|LOBXFL|[SE]DTM?|[DT][TM]F)|ACTARM.*|U?SUBJID|STUDYID|SITEID|COUNTRY|SEX"
 )
 
 

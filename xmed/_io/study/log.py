@@ -24,6 +24,7 @@ class StudyLog:
     codes: set[str] = field(default_factory=set)  # gathered only where there are patterns
     matches: set[tuple[str, str, str]] = field(default_factory=set)  # pattern, kind of code, code
     labels: dict[str, str] = field(default_factory=dict)  # of codes, where the rows hold them
+    notes: dict[str, None] = field(default_factory=dict)  # warnings
     trial: TrialLog = field(default_factory=TrialLog)
     # Codes with no time: their rows, whether any has a number, and up to two of their texts.
     timeless_rows: Counter[str] = field(default_factory=Counter)
@@ -43,6 +44,7 @@ class StudyLog:
         self.codes |= later.codes
         self.matches |= later.matches
         self.add_labels(later.labels)
+        self.notes |= later.notes
         self.trial.absorb(later.trial)
         self.timeless_rows.update(later.timeless_rows)
         self.timeless_numbers |= later.timeless_numbers

@@ -94,13 +94,18 @@ def checked_matches(read_options: ReadOptions, log: StudyLog, notes: list[str]) 
             if not found:
                 raise _no_match(pattern, read_options, log.codes)
             kinds = sorted({kind for kind, _ in found})
-            if len(kinds) > 1 and has_wildcard(pattern):
+            # One concept may be in several tables, but a source's code may be anything's number.
+            tables = {kind.partition(" ")[0] for kind in kinds}
+            by_chance = len(tables) > 1 and not all(kind.endswith(" concept") for kind in kinds)
+            if len(kinds) > 1 and (has_wildcard(pattern) or by_chance):
+                likely = min(kinds, key=lambda kind: not kind.endswith(" concept"))
+                example = f"{likely.partition(' ')[0]}:{pattern}"
+                advice = f" or start it with a table, as in {example!r}" * (len(tables) > 1)
                 one_each = [f"{kind} {min(c for k, c in found if k == kind)}" for kind in kinds]
                 notes.append(
                     Note(
                         f"{pattern!r} matches codes of several kinds: {listed(one_each)}.",
-                        "If some are not meant, narrow it or start it with a table, as in "
-                        "'condition:E11*'.",
+                        f"All of them count. If some are not meant, narrow it{advice}.",
                     )
                 )
             codes |= {code for _, code in found}

@@ -5,12 +5,14 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import pandas as pd
 
+from xmed._cohort.conditions import Operand, parse_conditions
 from xmed._cohort.notes import Note
-from xmed._errors import listed
+from xmed._errors import InputError, listed
 from xmed._io.options import flag
 from xmed._io.presets.record import QUALIFIER
 from xmed._io.study.trial_log import (
@@ -145,12 +147,15 @@ def warnings_of_pooling(pooling: Pooling, tests: Collection[tuple[str, str]]) ->
     for test in sorted(pooling.pooled.keys() & tests):
         alike[tuple(name for name, _ in pooling.pooled[test])].append(test)
     for names, own in alike.items():
-        conditions = (f"{name} = {_operand(value)}" for name, value in pooling.pooled[own[0]])
+        conditions = (_condition(*each) for each in pooling.pooled[own[0]])
+        by_hour = f" Or tell time points apart with a finer {flag('time')}." * (
+            "TPT" in "".join(names)
+        )
         yield Note(
             f"Results at one time that differ in {' and '.join(names)} are pooled, in "
             f"{listed((code for _, code in own), 3)}.",
             f"Each counts as a reading. To analyse one kind alone, as of {own[0][1]!r}, give "
-            f"{' and '.join(flag('where', each) for each in conditions)}.",
+            f"{' and '.join(flag('where', each) for each in conditions)}.{by_hour}",
         )
     if count := sum(pooling.repeats.get(test, 0) for test in tests):
         yield Note(
@@ -161,5 +166,9 @@ def warnings_of_pooling(pooling: Pooling, tests: Collection[tuple[str, str]]) ->
         )
 
 
-def _operand(value: str) -> str:
-    return value if re.fullmatch(r"\w[\w .:-]*", value) else f"`{value}`"
+def _condition(name: str, value: str) -> str:
+    plain = f"{name} = {value}"
+    with suppress(InputError):
+        if parse_conditions(plain)[0].operands == (Operand(value),):
+            return plain
+    return f"{name} = `{value}`"

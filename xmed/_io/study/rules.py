@@ -95,7 +95,7 @@ def to_read_again(source: Source, log: StudyLog) -> Source | None:
 
 def settle_study(seen: SourceEvidence, source: Source) -> Study:
     found, log, read_options = seen.evidence, seen.log, source.read_options
-    notes = list(source.arrangement.notes)
+    notes = [*source.arrangement.notes, *sorted(log.notes)]
     pooling = settle_pooling(log.trial)
     for key, kind in pooling.kinds.items():
         if kind is None:

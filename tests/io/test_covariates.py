@@ -229,6 +229,15 @@ def test_a_likely_mark_is_named_and_can_be_removed(column, mark, shown):
     assert said(adjusted, cohort, column)[0].pvalue == pytest.approx(expected.pvalue)
 
 
+def test_a_likely_mark_is_named_in_a_condition_and_in_an_exposure():
+    table = with_cell("age", 999, range(9)).infer_objects()
+    options = {**NAMES, "values": "hb", "where": "age >= 65"}
+    _, warned = said(xmed.from_dataframe, VISITS.merge(table), **options)
+    assert warned == ["'age' has 999, far from its other values. If missing, give --missing 999."]
+    result, _ = said(lambda: xmed.estimate(cohort_of(table), "hb", exposure="age"))
+    assert warned[0] in result.warnings
+
+
 def test_dates_in_any_layout_and_zone(write, read):
     def dates(*cells, **options):
         rows = "".join(f"{at},0,1,{cell}\n" for at, cell in enumerate(cells))

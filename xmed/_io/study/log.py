@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from xmed._io.ingest.spellings import ends
 from xmed._io.study.sparse import Filling
 from xmed._io.study.trial_log import TrialLog
 
@@ -19,6 +22,7 @@ class StudyLog:
     lacks_column: dict[tuple[str, str], str] = field(default_factory=dict)
     values_met: set[tuple[str, str]] = field(default_factory=set)  # a condition and its operand
     near_misses: set[tuple[str, str]] = field(default_factory=set)  # a condition and a text
+    extremes: dict[str, np.ndarray] = field(default_factory=dict)  # of the columns put in order
     fillings: dict[str, Filling] = field(default_factory=dict)  # by column
     marks: set[str] = field(default_factory=set)
     codes: set[str] = field(default_factory=set)  # gathered only where there are patterns
@@ -38,6 +42,8 @@ class StudyLog:
         self.lacks_column = later.lacks_column | self.lacks_column
         self.values_met |= later.values_met
         self.near_misses |= later.near_misses
+        for name, numbers in later.extremes.items():
+            self.add_extremes(name, numbers)
         for name, filling in later.fillings.items():
             self.fillings[name] = self.fillings.get(name, Filling()) + filling
         self.marks |= later.marks
@@ -52,6 +58,9 @@ class StudyLog:
             self.timeless_texts[code] = set(
                 sorted(texts | self.timeless_texts.get(code, texts))[:2]
             )
+
+    def add_extremes(self, name: str, numbers: np.ndarray) -> None:
+        self.extremes[name] = ends(np.append(numbers, self.extremes.get(name, [])))
 
     def add_labels(self, labels: dict[str, str]) -> None:
         for code, label in labels.items():

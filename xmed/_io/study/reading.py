@@ -109,6 +109,9 @@ def _meets(chunk: Chunk, condition: Condition, shape: Long) -> np.ndarray:
         values = _comparable(coded.dictionary, condition, chunk, shape)
         attrs = {TIMEZONE: read_options.timezone}
         keep[known] = condition.holds(values, attrs)[coded.indices.to_numpy()]
+        is_named = name in (read_options.subject, read_options.time, *read_options.covariates)
+        if condition.order and values.dtype.kind in "iuf" and not is_named:
+            shape.log.add_extremes(name, values)  # 999 would pass for 65 or over
         if condition.order is None:
             met = {*condition.operands} - {*condition.absent_from(values, attrs)}
             shape.log.values_met |= {(condition.text, each.text) for each in met}

@@ -6,7 +6,10 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from xmed._cohort.conditions import Condition
+from xmed._cohort.doubts import likely_marks, warning_of_marks
 from xmed._cohort.notes import Note
 from xmed._errors import InputError, listed, unknown_name
 from xmed._io import chunks as roles
@@ -122,7 +125,7 @@ def settle_study(seen: SourceEvidence, source: Source) -> Study:
     for name in read_options.categorical:
         if fold(name) not in map(fold, names):
             error = unknown_name("covariate", name, names)
-            raise InputError(f"{flag('categorical', name)}: {error}")
+            raise InputError(f"{flag('categorical', name)}: {error} Name it as a covariate too.")
     if marks.AGE in read_options.covariates and AGE not in columns:
         raise InputError(
             "There is no covariate 'age'. To derive it, xmed needs dates for times, an origin "
@@ -185,6 +188,8 @@ def _check_condition(
             notes.append(said)
     if near_misses := [cell for text, cell in log.near_misses if text == condition.text]:
         notes.append(condition.warning_of(near_misses))
+    if unlikely := likely_marks(log.extremes.get(condition.name, np.empty(0))):
+        notes.append(warning_of_marks(condition.name, unlikely))
 
 
 def _add_timeless(

@@ -67,7 +67,25 @@ def _loader(lanes: int) -> Any:
     return intrinsic(load)
 
 
-load_four, load_eight = _loader(4), _loader(8)
+load_four, load_eight, load_twelve = _loader(4), _loader(8), _loader(12)
+
+
+@intrinsic
+def load_like(_: Any, like: Any, array: Any, at: Any) -> Any:
+    """As many numbers as `like` has, from `array.flat[at]` on. Only C order will compile."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, values[1], values[2], like), align=8)
+
+    return (like(like, array, types.intp), build) if array.layout == "C" else None
+
+
+@intrinsic
+def first_lane(_: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(values[0], _INDEX(0))
+
+    return value.element(value), build
 
 
 @intrinsic

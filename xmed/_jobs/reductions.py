@@ -23,6 +23,8 @@ class Reduction:
     combine: Callable[..., Any]
 
     def run(self, runner: Runner, blocks: Sequence[Any], *shared: Any) -> Any:
+        if runner.serial and len(blocks) == 1:
+            return _on_one_core(self.chunk, blocks[0], *shared)
         jobs = [Job(self.name, _on_one_core, self.chunk, block, *shared) for block in blocks]
         return runner.run(self.name, [reduce_in_order(f"add-{self.name}", self.combine, jobs)])[0]
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from xmed._readings.adjustment import BASELINE, Adjustment
+from xmed._readings.selection import Selection
+from xmed._run.question import Question
 from xmed._run.sample import SampledSubjects
 from xmed._stats import baseline_balance, informative_visits
 
@@ -31,12 +33,19 @@ def warning(kind: str) -> str:
     return WORDS[kind][0].upper() + WORDS[kind][1:]
 
 
-def of_sample(sample: SampledSubjects, adjustment: Adjustment) -> dict[str, str]:
-    """The warnings that these subjects call for, by their kind."""
-    subject = np.arange(len(sample.visits)).repeat(sample.visits)
-    readings = sample.times, sample.values[None], subject, sample.group[subject]
+def of_selection(
+    question: Question, selection: Selection, sample: SampledSubjects
+) -> dict[str, str]:
+    """The warnings that the selection's sample calls for, by their kind."""
+
+    def next_visits() -> informative_visits.NextVisits | None:
+        subject = np.arange(len(sample.visits)).repeat(sample.visits)
+        return informative_visits.NextVisits.of(sample.times, subject, sample.group[subject])
+
+    following = question.once(("next visits", question.key_of(selection)), next_visits)
+    adjustment = question.adjustment
     found = {
-        INFORMATIVE_VISITS: visits_are_informative(*readings)[0],
+        INFORMATIVE_VISITS: following and following.differ_in_dependence(sample.values[None])[0],
         BASELINES_DIFFER: baselines_differ(
             adjustment, sample.covariates, sample.group, sample.cluster
         ),

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xmed._jobs.memo import Memo
 from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._readings import by_outcome
 from xmed._readings.adjustment import Adjustment
@@ -20,6 +21,8 @@ from xmed._readings.wide_blocks import WideBlock
 from xmed._run.question import Question, SameReadings
 from xmed._run.settings import AdjustedSettings
 from xmed._run.workspace import serial_workspace
+
+_MOST_SETS_OF_SUBJECTS = 4  # whose propensities are kept; scattered gaps leave out few subjects
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,8 @@ class WideOutcomes:
         subjects, scratch = by_outcome.holding_subjects(holders, common.names), Scratch()
         rowsizes = [scratch.put(holders["count"].astype(np.int64))]
 
+        memo = Memo(_MOST_SETS_OF_SUBJECTS)
+
         def source(values: np.ndarray) -> CohortColumns:
             columns, cuts = [times, values, *carried], [0, len(holders)]
             return CohortColumns([columns], rowsizes, cuts, work.runner, name_by_position)
@@ -114,7 +119,7 @@ class WideOutcomes:
                     if sizes.sum() >= max(common.min_subjects, 1):
                         own = source(matrix[at]), [self.block.outcomes[at]], subjects
                         question = Question(
-                            *own, common.adjustment, common.settings, work, scratch, shared
+                            *own, common.adjustment, common.settings, work, scratch, shared, memo
                         )
                     yield Posed(at, sizes, int(counts.sum()), question)
 

@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
 
 from xmed._cohort.layout import OBS, SUBJECT
 from xmed._errors import InputError
+from xmed._jobs.memo import NO_MEMO, Memo
 from xmed._jobs.runner import Runner
 from xmed._jobs.scratch import Scratch
 from xmed._readings.adjustment import Adjustment
@@ -19,6 +21,7 @@ from xmed._readings.columns import CohortColumns
 from xmed._readings.outcomes import Outcome, variables_of
 from xmed._readings.selection import Selection, select
 from xmed._readings.subjects import Subjects
+from xmed._run.sample import SampledSubjects, draw_sample
 from xmed._run.settings import AdjustedSettings
 from xmed._run.workspace import Workspace, workspace
 
@@ -30,7 +33,7 @@ class SameReadings:
     """What a screen's outcomes have in common if they were measured on the same readings."""
 
     source: CohortColumns  # in one block, with each reading's position in place of its value
-    made: dict[Hashable, Any] = field(default_factory=dict)
+    memo: Memo = field(default_factory=Memo)
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Question:
     work: Workspace
     scratch: Scratch
     shared: SameReadings | None = None
+    subject_memo: Memo = NO_MEMO  # of a screen's outcomes, whatever their readings
 
     @property
     def outcome(self) -> Outcome:
@@ -68,10 +72,26 @@ class Question:
 
     def once(self, key: Hashable, make: Callable[[], _Made]) -> _Made:
         """`make()`, or what it gave for another outcome. It must not depend on the values."""
-        made = {} if self.shared is None else self.shared.made
-        if key not in made:
-            made[key] = make()
-        return made[key]
+        return make() if self.shared is None else self.shared.memo.once(key, make)
+
+    def once_for_subjects(self, selection: Selection, make: Callable[[], _Made]) -> _Made:
+        """`make()`, or what it gave for the same subjects. It must not depend on their readings."""
+        if any(covariate.values is None for covariate in self.adjustment.covariates):
+            return make()  # a baseline comes of the readings
+        return self.subject_memo.once(np.packbits(selection.counts > 0).tobytes(), make)
+
+    def key_of(self, selection: Selection) -> Hashable:
+        """What tells this question's selections apart."""
+        return tuple(selection.groups.labels), self.settings.domain
+
+    def sample(self, selection: Selection) -> SampledSubjects:
+        draw = partial(draw_sample, selection, self.adjustment, self.runner)
+        if self.shared is None:
+            return draw()
+        sample, [block] = self.once(("sample", self.key_of(selection)), draw), selection.blocks
+        if sample.is_thinned:  # the values then decide between readings of one time
+            return draw()
+        return replace(sample, values=block.values.load()[sample.rows])
 
     def _select(self, source: CohortColumns, pair: tuple[int, int] | None) -> Selection:
         subjects = self.subjects if pair is None else self.subjects.only(*pair)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from xmed._jobs.runner import Runner
 from xmed._readings.adjustment import Adjustment
-from xmed._readings.sample import SAMPLED_READINGS, sampled
+from xmed._readings.records import joined
+from xmed._readings.sample import SAMPLED_READINGS, SAMPLED_SUBJECTS, sampled
 from xmed._readings.selection import Block, Selection
 from xmed._stats.terms import Coding, LevelCoding, NumberCoding
 
@@ -21,50 +24,81 @@ class SampledSubjects:
     group: np.ndarray
     cluster: np.ndarray | None
     covariates: np.ndarray  # [covariate, subject]
-    codings: list[Coding]
-    level_sizes: list[np.ndarray]  # in the whole cohort; empty for a numeric covariate
     rank: np.ndarray  # each subject's place among the cohort's sorted ids
+    level_sizes: list[np.ndarray]  # in the whole cohort; empty for a numeric covariate
+    ranges: np.ndarray  # [least or greatest, covariate]: in the whole cohort
+    rows: np.ndarray  # [reading]: its position in its selected block
+    is_thinned: bool  # whether only some of a subject's readings were taken
+
+    @cached_property
+    def codings(self) -> list[Coding]:
+        return [
+            LevelCoding.of(sizes) if len(sizes) else NumberCoding.of(column, low, high)
+            for column, sizes, (low, high) in zip(
+                self.covariates, self.level_sizes, self.ranges.T, strict=True
+            )
+        ]
+
+
+class _Part(NamedTuple):
+    """One block's sampled readings and subjects, and what all its subjects' covariates hold."""
+
+    times: np.ndarray
+    values: np.ndarray
+    rows: np.ndarray
+    subjects: np.ndarray
+    levels: list[tuple[np.ndarray, np.ndarray]]  # each covariate's codes, and their counts
+    ranges: np.ndarray
+    is_thinned: bool
 
 
 def draw_sample(selection: Selection, adjustment: Adjustment, runner: Runner) -> SampledSubjects:
-    ranks = sampled(np.sort(selection.ranks))
-    most = SAMPLED_READINGS // len(ranks)
+    n = len(selection.ranks)
+    ranks = sampled(np.sort(selection.ranks)) if n > SAMPLED_SUBJECTS else None
+    most = SAMPLED_READINGS // min(n, SAMPLED_SUBJECTS)
     n_levels = [each.n_levels for each in adjustment.covariates]
     parts = runner.map("sample", _sample, selection.blocks, ranks, most, n_levels)
-    times, values, subjects = (np.concatenate([part[at] for part in parts]) for at in range(3))
-    covariates = np.ascontiguousarray(subjects["columns"].T[: len(n_levels)])
-    codings: list[Coding] = []
-    level_sizes = []
-    for at, column in enumerate(covariates):
-        found, counts = (np.concatenate([part[3][at][k] for part in parts]) for k in range(2))
-        sizes = np.bincount(found.astype(int), counts, n_levels[at]) if n_levels[at] else found[:0]
-        level_sizes.append(sizes.astype(np.int64))
-        codings.append(
-            LevelCoding.of(level_sizes[-1])
-            if len(sizes)
-            else NumberCoding.of(column, found.min(), found.max())
-        )
-    visits, group = subjects["count"].copy(), subjects["group"].copy()
-    cluster = subjects["columns"][:, -1] if adjustment.cluster else None
-    described = covariates, codings, level_sizes, subjects["rank"].copy()
-    return SampledSubjects(times, values, visits, group, cluster, *described)
+    times, values, rows, subjects, levels, ranges, thinned = zip(*parts, strict=True)
+    level_sizes = [np.zeros(size, np.int64) for size in n_levels]
+    for own in levels:
+        for sizes, (codes, counts) in zip(level_sizes, own, strict=True):
+            sizes[codes] += counts
+    records = joined(list(subjects))
+    return SampledSubjects(
+        np.concatenate(times),
+        np.concatenate(values),
+        records["count"].copy(),
+        records["group"].copy(),
+        records["columns"][:, -1] if adjustment.cluster else None,
+        np.ascontiguousarray(records["columns"].T[: len(n_levels)]),
+        records["rank"].copy(),
+        level_sizes,
+        np.array([np.min(ranges, axis=(0, 1)), np.max(ranges, axis=(0, 1))]),
+        np.concatenate(rows),
+        any(thinned),
+    )
 
 
-def _sample(block: Block, ranks: np.ndarray, most: int, n_levels: list[int]) -> tuple:
-    """The sampled readings and subjects; and of all, each covariate's levels or range."""
-    everyone = block.subjects.load()
-    picked = np.isin(everyone["rank"], ranks)
-    subjects, rows = everyone[picked], np.repeat(picked, everyone["count"])
-    times, values, visits = block.times.load()[rows], block.values.load()[rows], subjects["count"]
-    if visits.max(initial=0) > most:  # keep evenly spaced ones, in order of time
+def _sample(block: Block, ranks: np.ndarray | None, most: int, n_levels: list[int]) -> _Part:
+    """`ranks` are the subjects to take, if not all; and of each, at most `most` readings."""
+    everyone, times, values = block.subjects.load(), block.times.load(), block.values.load()
+    subjects, rows = everyone, np.arange(len(times))
+    if ranks is not None:
+        picked = np.isin(everyone["rank"], ranks)
+        subjects, rows = everyone[picked], rows[np.repeat(picked, everyone["count"])]
+    visits = subjects["count"]
+    if thinned := bool(visits.max(initial=0) > most):  # keep evenly spaced ones, in order of time
         owner = np.repeat(np.arange(len(visits)), visits)
         place = np.arange(len(owner)) - (np.cumsum(visits) - visits)[owner]
         step = -(-visits // most)
-        kept = np.lexsort((values, times, owner))[place % step[owner] == step[owner] // 2]
-        times, values = times[kept], values[kept]
+        order = np.lexsort((values[rows], times[rows], owner))
+        kept = order[place % step[owner] == step[owner] // 2]
+        subjects, rows = subjects.copy(), rows[kept]
         subjects["count"] = np.bincount(owner[kept], minlength=len(visits))
-    summaries = [
-        np.unique(column if size else [column.min(), column.max()], return_counts=True)
-        for column, size in zip(everyone["columns"].T, n_levels, strict=False)
+    columns = everyone["columns"].T[: len(n_levels)]
+    levels = [
+        np.unique(column.astype(np.int64), return_counts=True) if size else (rows[:0], rows[:0])
+        for column, size in zip(columns, n_levels, strict=True)
     ]
-    return times, values, subjects, summaries
+    ranges = np.array([[own.min() for own in columns], [own.max() for own in columns]])
+    return _Part(times[rows], values[rows], rows, subjects, levels, ranges, thinned)

@@ -117,7 +117,7 @@ def as_dataset(found: ScoreFindings, time: dict[str, str]) -> xr.Dataset:
         RESULT_STAMP: RESULT_VERSION,
         **settings_attributes(found.adjustment, reference),
         "differs_in": ", ".join(_differs_in(overall)),
-        "binary": int(getattr(overall, "n_values", 0) == 2),
+        "binary": int(overall.binary),
         "detrended": getattr(overall, "detrended", ""),
         "outcomes": json.dumps([found.outcome.name]),
         "outcome_label": found.outcome.label,

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from xmed._jobs.blas import single_threaded_blas
-from xmed._jobs.runner import Runner
-from xmed._jobs.scratch import Scratch
-from xmed._readings.adjustment import Adjustment
 from xmed._readings.groups import Groups
 from xmed._readings.selection import Selection
 from xmed._run import biases
-from xmed._run.sample import draw_sample
+from xmed._run.question import Question
 from xmed._run.score import cautions
 from xmed._run.score.design import Design
 from xmed._run.score.differences import differs_in
@@ -21,8 +19,7 @@ from xmed._run.score.passes import OutcomePasses
 from xmed._stats.score.descriptives import QUANTILE_CUTS, CurveTimes, Descriptives
 from xmed._stats.score.effects import estimate_effects
 from xmed._stats.score.parts import PValues, pvalues_of
-from xmed._stats.score.ranking import Ranking
-from xmed._stats.score.ranks import Support, value_cuts
+from xmed._stats.score.ranks import value_cuts
 
 
 @dataclass(frozen=True)
@@ -38,29 +35,28 @@ class Comparison:
     differs_in: tuple[str, ...]  # the parts that may be claimed
     effects: np.ndarray | None  # for two groups; see `Effects.table`
     effect_log_pvalue: float  # NaN for more groups
-    n_values: int  # distinct ones among the sampled readings
+    binary: bool  # False unless the outcome is described
     detrended: str  # the scale on which a steep trend was taken out, if one was
     descriptives: Descriptives | None
     cautions: dict[str, str]  # warnings, by their kind
 
 
 def compare(
+    question: Question,
     selection: Selection,
-    outcome: str,
-    adjustment: Adjustment,
-    runner: Runner,
-    scratch: Scratch,
     describe: bool = False,
     times: np.ndarray | None = None,
 ) -> Comparison:
     """With `describe` or `times`, the effect is also followed over time."""
-    cautions.require_readings(selection, outcome, adjustment)
+    adjustment, runner, scratch = question.adjustment, question.runner, question.scratch
+    key = question.key_of(selection)
+    require = partial(cautions.require_readings, selection, question.outcome.name, adjustment)
+    question.once(("readings", key), require)
     with single_threaded_blas():
-        sample = draw_sample(selection, adjustment, runner)
-        design = Design.of(selection, sample, adjustment, runner, scratch)
-        ranking = Ranking(design.periods.of_slot, Support.of(sample.values))
+        sample = question.sample(selection)
+        design = question.once(("design", key), partial(Design.of, question, selection, sample))
         values = [block.values for block in selection.blocks]
-        passes = OutcomePasses(design, values, sample, ranking, runner, scratch)
+        passes = OutcomePasses(design, values, sample, runner, scratch)
         passes, regressed = passes.without_steep_trend()
 
         groups, curve, all_seen = selection.groups, None, np.empty(0, bool)
@@ -77,7 +73,11 @@ def compare(
 
         selected = [array for block in selection.blocks for array in block.arrays]
         scratch.discard(selected + [block.slots for block in design.blocks])
-        terms, trend, descriptives = design.model.terms, passes.ranking.trend, None
+        terms, trend, descriptives = (
+            design.model.terms,
+            passes.ranking and passes.ranking.trend,
+            None,
+        )
         if described and curve and cuts is not None:
             descriptives = Descriptives.of(described, terms, curve, cuts)
         return Comparison(
@@ -92,8 +92,8 @@ def compare(
             parts,
             effects.table if effects else None,
             effects.log_pvalue if effects else np.nan,
-            ranking.support.n_values,
+            describe and passes.support.n_values == 2,
             trend.scale if trend else "",
             descriptives,
-            found | biases.of_sample(sample, adjustment),
+            found | biases.of_selection(question, selection, sample),
         )

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
 
+from xmed._jobs.memo import NO_MEMO, Memo
 from xmed._jobs.reductions import ByField, Reduction, add, add_fields
 from xmed._jobs.runner import Runner
 from xmed._jobs.scratch import Scratch, ScratchArray
@@ -17,17 +18,20 @@ from xmed._readings.adjustment import Adjustment
 from xmed._readings.records import reading_weights, subject_cuts
 from xmed._readings.selection import Block, Selection
 from xmed._run.clusters import Clusters, most_subjects
+from xmed._run.question import Question
 from xmed._run.sample import SampledSubjects
 from xmed._run.score import cautions
 from xmed._stats.score import propensity, regression
-from xmed._stats.score.design import LabelSums, Model, Tile
-from xmed._stats.score.loops import SCORES
+from xmed._stats.score.design import Model, TargetSums, Tile
+from xmed._stats.score.loops import SCORES, ByRegressor
 from xmed._stats.score.periods import Periods
-from xmed._stats.score.regression import ByRegressor, Projection
+from xmed._stats.score.ranks import rank_weights
+from xmed._stats.score.regression import Projection
 from xmed._stats.score.trend import slope_variances
 from xmed._stats.terms import Terms, with_largest_absorbed
 
-_TILE_SUBJECTS, _TILE_READINGS = 2048, 16_384  # whose arrays stay in the processor's cache
+_TILE_SUBJECTS = 2048  # whose arrays stay in the processor's cache
+_MOST_KEPT = 2**23  # numbers in the tiles of a design that keeps them between passes
 _FEW_CLUSTERS = 2000  # with more, what their subjects share adds next to nothing to their leverage
 _BESIDE_SCORES = 60  # about so many more numbers in a subject's row
 
@@ -40,18 +44,51 @@ class DesignBlock:
     slots: ScratchArray
     subjects: ScratchArray
     source: int  # the selected block
+    memo: Memo = NO_MEMO  # of its tiles
+    subject_memo: Memo = NO_MEMO  # shared with all designs for the same subjects
 
     def own(self, columns: list[ScratchArray]) -> ScratchArray:
         """Its part of a column, which has an array for each selected block."""
         return columns[self.source].part(self.slots.start, self.slots.stop)
 
-    def tiles(self, model: Model) -> Iterator[tuple[Tile, slice, np.ndarray]]:
+    def tiles(self, model: Model) -> Iterable[tuple[Tile, slice, np.ndarray]]:
         """Each with the block's readings that it holds, and its subjects' records."""
-        slots, subjects = self.slots.load(), self.subjects.load()
-        for owners, readings in _runs(subjects["count"], _TILE_READINGS, _TILE_SUBJECTS):
-            own = subjects[owners]
-            weights = reading_weights(own["count"]).repeat(own["count"])
-            yield model.tile(slots[readings], weights, own), readings, own
+        if self.memo is NO_MEMO:
+            return self._tiles(model)
+        return self.memo.once("tiles", lambda: list(self._tiles(model)))
+
+    def _tiles(self, model: Model) -> Iterator[tuple[Tile, slice, np.ndarray]]:
+        slots, subjects, start = self.slots.load(), self.subjects.load(), 0
+        for first in range(0, len(subjects), _TILE_SUBJECTS):
+            own = subjects[first : first + _TILE_SUBJECTS]
+            key = self.source, self.subjects.start + first, len(own)
+            terms = self.subject_memo.once(key, partial(model.subject_terms, own))
+            visits, bounds = own["count"].copy(), np.zeros(len(own) + 1, np.int64)
+            readings = slice(start, start + visits.cumsum(out=bounds[1:])[-1])
+            weights, start = reading_weights(visits).repeat(visits), readings.stop
+            yield model.tile(slots[readings], weights, bounds, terms), readings, own
+
+
+class SampledTimes(NamedTuple):
+    """Where the sample's readings fall among the periods."""
+
+    slots: np.ndarray  # [reading]
+    by_period: np.ndarray  # the readings, one period's after another's
+    bounds: np.ndarray  # [period + 1]: positions in `by_period`
+    rank_weights: np.ndarray  # [reading]
+    is_whole: bool  # whether they are all the blocks' readings, in order
+
+    @classmethod
+    def of(
+        cls, sample: SampledSubjects, periods: Periods, blocks: list[DesignBlock]
+    ) -> SampledTimes:
+        whole = len(sample.times) == sum(len(block.slots) for block in blocks)
+        known = [block.slots.load() for block in blocks if whole]
+        slots = np.concatenate(known) if whole else periods.slots(sample.times)
+        period = periods.of_slot.take(slots)
+        order = period.argsort(kind="stable")
+        bounds = period[order].searchsorted(np.arange(len(periods) + 1, dtype=np.uint8))
+        return cls(slots, order, bounds, rank_weights(sample.visits), whole)
 
 
 @dataclass(frozen=True)
@@ -60,12 +97,13 @@ class Design:
 
     blocks: list[DesignBlock]
     periods: Periods
+    sampled: SampledTimes
     sizes: np.ndarray  # [group]: subjects
     slot_mass: np.ndarray  # [group, slot]: the weight of its readings
     slope_variances: np.ndarray  # [period]; see `trend.slope_variances`
     model: Model
     projection: Projection
-    labels: LabelSums  # of the plain terms
+    labels: TargetSums  # of the plain terms
     label_fit: ByRegressor
     information: np.ndarray  # [contrast]: the weighted sum of squares of the label's residual
     clusters: Clusters | None
@@ -73,19 +111,12 @@ class Design:
     cautions: dict[str, str]
 
     @classmethod
-    def of(
-        cls,
-        selection: Selection,
-        sample: SampledSubjects,
-        adjustment: Adjustment,
-        runner: Runner,
-        scratch: Scratch,
-    ) -> Design:
+    def of(cls, question: Question, selection: Selection, sample: SampledSubjects) -> Design:
         """The values of `selection` and `sample` are not used."""
+        adjustment, runner, scratch = question.adjustment, question.runner, question.scratch
         sizes, n = selection.groups.subjects, int(selection.groups.subjects.sum())
-        codings = with_largest_absorbed(sample.codings, sample.level_sizes)
-        terms = Terms.of(codings, sample.covariates, sample.group, sample.cluster, sizes)
-        found = cautions.check_terms(sample, terms, adjustment, n)
+        of_subjects = question.once_for_subjects(selection, Memo)
+        terms, found = of_subjects.once("terms", partial(_terms, sample, sizes, adjustment))
 
         weights = reading_weights(sample.visits).repeat(sample.visits)
         periods = Periods.of(sample.times, weights, n)
@@ -94,21 +125,33 @@ class Design:
         numbered = list(enumerate(selection.blocks))
         blocks, mass = _SLOTS.run(runner, numbered, periods, len(sizes), most, scratch)
         time = periods.terms(mass.sum(axis=0))
-        variances = slope_variances(time, periods.slots(sample.times), weights, sample.visits)
+        if runner.client is None and scratch.url is None and n * (terms.size + 50) <= _MOST_KEPT:
+            blocks = [replace(block, memo=Memo(), subject_memo=of_subjects) for block in blocks]
+        sampled = SampledTimes.of(sample, periods, blocks)
+        variances = slope_variances(time, sampled.slots, weights, sample.visits)
         variances *= n / len(sample.visits)
 
-        model = Model(time, terms, _log_odds(blocks, sample, terms, sizes, runner))
+        fit_log_odds = partial(_log_odds, blocks, sample, terms, sizes, runner)
+        model = Model(time, terms, of_subjects.once("log odds", fit_log_odds))
         gram, level_sizes, labels = _REGRESSORS.run(runner, blocks, model)
         projection = Projection.of(gram, level_sizes)
         label_fit = projection.coefficients(labels.products)
         information = labels.left_by(label_fit, labels)[:, 0]
-        found |= cautions.check_overlap(information, selection, sample, terms, adjustment)
+        found = found | cautions.check_overlap(information, selection, sample, terms, adjustment)
 
         cluster = adjustment.cluster
         clusters = Clusters(cluster.n_levels, len(blocks), scratch) if cluster else None
         few = sample.cluster is not None and len(np.unique(sample.cluster)) <= _FEW_CLUSTERS
         fitted = model, projection, labels, label_fit, information
-        return cls(blocks, periods, sizes, mass, variances, *fitted, clusters, few, found)
+        return cls(blocks, periods, sampled, sizes, mass, variances, *fitted, clusters, few, found)
+
+
+def _terms(
+    sample: SampledSubjects, sizes: np.ndarray, adjustment: Adjustment
+) -> tuple[Terms, dict[str, str]]:
+    codings = with_largest_absorbed(sample.codings, sample.level_sizes)
+    terms = Terms.of(codings, sample.covariates, sample.group, sample.cluster, sizes)
+    return terms, cautions.check_terms(sample, terms, adjustment, int(sizes.sum()))
 
 
 def _runs(visits: np.ndarray, readings: int, subjects: int | None) -> Iterator[tuple[slice, slice]]:
@@ -177,7 +220,7 @@ def _likelihood(block: DesignBlock, terms: Terms, log_odds: np.ndarray) -> prope
 class _RegressorSums(NamedTuple):
     gram: ByRegressor
     level_sizes: np.ndarray
-    labels: LabelSums
+    labels: TargetSums
 
 
 def _regressor_sums(block: DesignBlock, model: Model) -> _RegressorSums:
@@ -185,16 +228,16 @@ def _regressor_sums(block: DesignBlock, model: Model) -> _RegressorSums:
         _RegressorSums(
             regression.gram(tile.x),
             np.bincount(tile.x.level, minlength=tile.x.n_levels),
-            tile.label_sums(tile.plain_terms()),
+            tile.plain_sums(),
         )
         for tile, _, _ in block.tiles(model)
     )
     return reduce(_REGRESSORS.combine, parts)
 
 
-add_label_sums = ByField(products=add_fields, with_label=add)
+add_target_sums = ByField(products=add_fields, with_label=add)
 _SLOTS = Reduction("periods", _slot_block, add_fields)
 _LIKELIHOOD = Reduction("propensity", _likelihood, add_fields)
 _REGRESSORS = Reduction(
-    "design", _regressor_sums, ByField(gram=add_fields, level_sizes=add, labels=add_label_sums)
+    "design", _regressor_sums, ByField(gram=add_fields, level_sizes=add, labels=add_target_sums)
 )

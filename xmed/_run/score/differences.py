@@ -52,7 +52,7 @@ class _Alignment:
         sample, design = outcome.sample, outcome.design
         readings = outcome.sampled_readings
         order = np.lexsort((sample.values, readings.subject, sample.times, readings.group))
-        values = outcome.ranking.spread_out(readings)[order]
+        values = outcome.full_ranking.spread_out(readings)[order]
         gaps = np.abs(np.diff(np.log(values[values > 0]) if log else values))
         if not gaps.any():
             return cls(outcome, log, np.zeros(len(design.sizes)), 1.0)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,15 +15,16 @@ from xmed._jobs.runner import Runner
 from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._run.clusters import Clusters, by_cluster, gathered
 from xmed._run.sample import SampledSubjects
-from xmed._run.score.design import Design, DesignBlock, add_label_sums
+from xmed._run.score.design import Design, DesignBlock, add_target_sums
 from xmed._stats.score.descriptives import CurveTimes, Described, describe
-from xmed._stats.score.design import LabelSums, Model, leverage
+from xmed._stats.score.design import Model, TargetSums, Tile, leverage
+from xmed._stats.score.loops import Fit
 from xmed._stats.score.ranking import RankedReadings, Ranking
 from xmed._stats.score.ranks import Support, ValueCuts, rank_weights, within_correlation
-from xmed._stats.score.regression import ByRegressor, Projection, products
-from xmed._stats.score.scores import Fit, ScoreRows, ScoreSums, Skew, subject_scores, summed
+from xmed._stats.score.regression import Projection
+from xmed._stats.score.scores import ScoreRows, ScoreSums, Skew, Units, subject_scores, summed
 from xmed._stats.score.shifts import Shift
-from xmed._stats.score.trend import Trend, is_steep
+from xmed._stats.score.trend import MOST_GRADES, Trend, is_steep
 
 
 class Scored(NamedTuple):
@@ -38,42 +40,62 @@ class OutcomePasses:
     design: Design
     values: list[ScratchArray]
     sample: SampledSubjects  # whose values are among those
-    ranking: Ranking
     runner: Runner
     scratch: Scratch
+    ranking: Ranking | None = None  # None if the values are ranked as they are
+
+    @cached_property
+    def full_ranking(self) -> Ranking:
+        """With the values' support, which few outcomes need."""
+        return self.ranking or Ranking(self.design.periods.of_slot, Support.of(self.sample.values))
 
     @property
     def support(self) -> Support:
-        return self.ranking.support
+        return self.full_ranking.support
 
     @cached_property
     def sampled_readings(self) -> RankedReadings:
-        sample, slots = self.sample, self.design.periods.slots(self.sample.times)
+        sample, slots = self.sample, self.design.sampled.slots
         subject, group = sample.rank.repeat(sample.visits), sample.group.repeat(sample.visits)
         return RankedReadings(sample.times, slots, sample.values, subject, group)
 
     def regress(self) -> Regressed:
         """Rank the values, and regress the ranks and the labels' course terms."""
-        design, ranking = self.design, self.ranking
-        period = ranking.period[self.sampled_readings.slots]
-        sampled = ranking.values(self.sampled_readings)
-        cuts = ValueCuts.of(period, sampled)
-        blocks = [(block, block.own(self.values)) for block in design.blocks]
-        ranked, mass = _RANKS.run(self.runner, blocks, ranking, cuts, self.scratch)
+        design, sampled = self.design, self.design.sampled
+        values = self.ranking.values(self.sampled_readings) if self.ranking else self.sample.values
+        cells = np.empty(len(values), np.uint16)
+        cuts, cells[sampled.by_period] = ValueCuts.of(values[sampled.by_period], sampled.bounds)
+        ranked, mass = self._ranked(cuts, cells)
         terms = cuts.terms(mass)
-        correlation = within_correlation(terms[cuts.cells(period, sampled), 0], self.sample.visits)
+        correlation = within_correlation(terms, cells, self.sample.visits)
         sums = _TARGETS.run(self.runner, ranked, design.model, terms, correlation)
-        return Regressed(ranked, terms, _fit(design, sums, correlation), sums.ranks.lines[1::2, 0])
+        return Regressed(
+            ranked, terms, _fit(design, sums, correlation), sums.products.lines[1::2, 0]
+        )
+
+    def _ranked(self, cuts: ValueCuts, sampled_cells: np.ndarray) -> _Ranked:
+        design = self.design
+        blocks = [(block, block.own(self.values)) for block in design.blocks]
+        if not design.sampled.is_whole:
+            shared = design.periods.of_slot, self.ranking, cuts, self.scratch
+            return _RANKS.run(self.runner, blocks, *shared)
+        cells = self.scratch.put(sampled_cells)
+        ends = pairwise(accumulate((len(values) for _, values in blocks), initial=0))
+        return _Ranked(
+            [_RankedBlock(*own, cells.part(*at)) for own, at in zip(blocks, ends, strict=True)],
+            np.bincount(sampled_cells, design.sampled.rank_weights, cuts.first_cells[-1]),
+        )
 
     def without_steep_trend(self) -> tuple[OutcomePasses, Regressed]:
         """These passes, or others that take a trend out first; and their regression."""
-        regressed, readings = self.regress(), self.sampled_readings
-        if not is_steep(regressed.slopes, self.design.slope_variances, self.support):
+        regressed, design = self.regress(), self.design
+        steep = is_steep(regressed.slopes, design.slope_variances)
+        if not steep or self.support.n_values <= MOST_GRADES:
             return self, regressed
         self.scratch.discard([block.cells for block in regressed.blocks])
-        weights, period = rank_weights(self.sample.visits), self.ranking.period[readings.slots]
-        trend = Trend.of(readings.times, readings.values, weights, period, self.support)
-        detrended = replace(self, ranking=replace(self.ranking, trend=trend))
+        weights, period = design.sampled.rank_weights, design.periods.of_slot[design.sampled.slots]
+        trend = Trend.of(self.sample.times, self.sample.values, weights, period, self.support)
+        detrended = replace(self, ranking=replace(self.full_ranking, trend=trend))
         return detrended, detrended.regress()
 
     def score(
@@ -90,7 +112,7 @@ class OutcomePasses:
         return Scored(sums, skew, described)
 
     def shifted(self, shift: Shift) -> Scored:
-        aligned = replace(self, ranking=replace(self.ranking, shift=shift))
+        aligned = replace(self, ranking=replace(self.full_ranking, shift=shift))
         return aligned.score(aligned.regress())
 
 
@@ -113,39 +135,37 @@ class _Ranked(NamedTuple):
 
 
 def _rank_block(
-    given: tuple[DesignBlock, ScratchArray], ranking: Ranking, cuts: ValueCuts, scratch: Scratch
+    given: tuple[DesignBlock, ScratchArray],
+    period: np.ndarray,
+    ranking: Ranking | None,
+    cuts: ValueCuts,
+    scratch: Scratch,
 ) -> _Ranked:
     block, values = given
     slots, subjects, numbers = block.slots.load(), block.subjects.load(), values.load()
-    if ranking.trend or ranking.shift:
+    if ranking:
         owners = (subjects[name].repeat(subjects["count"]) for name in ("rank", "group"))
         numbers = ranking.values(RankedReadings(block.times.load(), slots, numbers, *owners))
-    cells = cuts.cells(ranking.period[slots], numbers)
+    cells = cuts.cells(period.take(slots), numbers)
     mass = np.bincount(cells, rank_weights(subjects["count"]), cuts.first_cells[-1])
     return _Ranked([_RankedBlock(block, values, scratch.put(cells))], mass)
 
 
-class _TargetSums(NamedTuple):
-    ranks: ByRegressor
-    course: LabelSums
-
-
 def _target_sums(
     block: _RankedBlock, model: Model, value_terms: np.ndarray, correlation: float
-) -> _TargetSums:
-    def parts() -> Iterator[_TargetSums]:
-        cells = block.cells.load()
-        for tile, readings, _ in block.design.tiles(model):
-            ranks = products(tile.x, value_terms.take(cells[readings], axis=0))
-            yield _TargetSums(ranks, tile.label_sums(tile.course_terms(correlation)))
+) -> TargetSums:
+    cells = block.cells.load()
+    parts = (
+        tile.outcome_sums(cells[readings], value_terms, correlation)
+        for tile, readings, _ in block.design.tiles(model)
+    )
+    return reduce(add_target_sums, parts)
 
-    return reduce(_TARGETS.combine, parts())
 
-
-def _fit(design: Design, sums: _TargetSums, correlation: float) -> Fit:
-    ranks, course = map(design.projection.coefficients, (sums.ranks, sums.course.products))
-    slopes = sums.course.left_by(course, design.labels) / design.information[:, None].clip(1e-12)
-    return Fit(ranks, design.label_fit, course, correlation, slopes)
+def _fit(design: Design, sums: TargetSums, correlation: float) -> Fit:
+    own = design.projection.coefficients(sums.products)
+    slopes = sums.left_by(own, design.labels) / np.maximum(design.information[:, None], 1e-12)
+    return Fit(own, design.label_fit, correlation, slopes)
 
 
 @dataclass(frozen=True)
@@ -180,24 +200,35 @@ def _score_tiles(block: _RankedBlock, scoring: _Scoring) -> Iterator[_ScorePart]
     curve, cuts, cells = scoring.curve, scoring.histogram_cuts, block.cells.load()
     values = None if cuts is None else block.values.load()
     for tile, readings, subjects in block.design.tiles(scoring.model):
-        ranks = scoring.value_terms.take(cells[readings], axis=0)
-        leverages = leverage(tile, scoring.projection, scoring.few_clusters)
-        rows, skew = subject_scores(tile, ranks, scoring.fit, leverages, curve)
+        terms, fit = scoring.value_terms, scoring.fit
+        scores, effects, skew = subject_scores(tile, cells[readings], terms, fit, curve)
+        members, leverages, units = block.design.memo.once(
+            readings.start, partial(_of_design, tile, scoring)
+        )
         described = None
         if curve and cuts is not None and values is not None:
             described = describe(tile, scoring.model.terms, values[readings], curve, cuts)
         if scoring.clusters is None:
-            yield _ScorePart(summed(rows), [], skew, described)
+            yield _ScorePart(summed(scores, effects, units), [], skew, described)
         else:
+            rows = ScoreRows(scores, effects, members, leverages)
             yield _ScorePart(None, [by_cluster(rows, subjects["columns"][:, -1])], skew, described)
 
 
+def _of_design(tile: Tile, scoring: _Scoring) -> tuple[np.ndarray, np.ndarray, Units]:
+    """The fields of the subjects' rows that no outcome changes, and the subjects as units."""
+    members = np.eye(len(tile.propensity)).take(tile.group, axis=0)
+    leverages = leverage(tile, scoring.projection, scoring.few_clusters)
+    return members, leverages, Units.of(members, leverages)
+
+
 def _sum_clusters(share: list[ScratchArray]) -> ScoreSums:
-    return summed(gathered(share, ScoreRows))
+    rows = gathered(share, ScoreRows)
+    return summed(rows.scores.copy(), rows.effects.copy(), Units.of(rows.members, rows.leverage))
 
 
 _RANKS = Reduction("rank", _rank_block, add_fields)
-_TARGETS = Reduction("regress", _target_sums, ByField(ranks=add_fields, course=add_label_sums))
+_TARGETS = Reduction("regress", _target_sums, add_target_sums)
 _SCORES = Reduction(
     "score",
     _score_block,

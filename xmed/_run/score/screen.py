@@ -14,9 +14,9 @@ from xmed._readings.contrasts import pairs_to_compare
 from xmed._readings.selection import Selection
 from xmed._readings.subjects import Subjects
 from xmed._run.question import Question
-from xmed._run.score.comparison import Comparison
+from xmed._run.score.comparison import Comparison, compare
 from xmed._run.score.settings import ScoreSettings
-from xmed._run.score.test import compare_groups, reference_of, with_earlier_visits
+from xmed._run.score.test import reference_of, with_earlier_visits
 from xmed._run.screen import Screened, screening
 
 
@@ -45,10 +45,10 @@ def run_screen(
 
 
 def _test(first_pair: tuple[int, int], question: Question, selection: Selection) -> ScoredOutcome:
-    overall = with_earlier_visits(question, selection, compare_groups(question, selection))
+    overall = with_earlier_visits(question, selection, compare(question, selection))
     if len(selection.groups) == 2:
         return ScoredOutcome(overall, overall)
     try:
-        return ScoredOutcome(overall, compare_groups(question, question.select(first_pair)))
+        return ScoredOutcome(overall, compare(question, question.select(first_pair)))
     except NotTestableError as error:
         return ScoredOutcome(overall, None, f"It has no effect estimate. {error}")

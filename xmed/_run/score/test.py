@@ -19,7 +19,6 @@ from xmed._readings.subjects import Subjects
 from xmed._run import biases
 from xmed._run.checks import as_names
 from xmed._run.question import Question, asked
-from xmed._run.sample import draw_sample
 from xmed._run.score.comparison import Comparison, compare
 from xmed._run.score.settings import ScoreSettings
 
@@ -36,21 +35,17 @@ class ScoreFindings:
     failures: dict[tuple[int, int], str]  # why the other pairs could not be compared
 
 
-def compare_groups(question: Question, selection: Selection, **detail: Any) -> Comparison:
-    name, adjustment = question.outcome.name, question.adjustment
-    return compare(selection, name, adjustment, question.runner, question.scratch, **detail)
-
-
 def with_earlier_visits(question: Question, selection: Selection, found: Comparison) -> Comparison:
     """Who is seen within a domain may depend on the values before it, so check those too."""
     domain = question.settings.domain
     if domain is None or not selection.n_outside.any():
         return found
     settings = replace(question.settings, domain=(-np.inf, domain[1]))
-    up_to_end = replace(question, settings=settings).select()
-    sample = draw_sample(up_to_end, question.adjustment, question.runner)
+    question = replace(question, settings=settings)
+    up_to_end = question.select()
+    warnings = biases.of_selection(question, up_to_end, question.sample(up_to_end))
     question.scratch.discard([array for block in up_to_end.blocks for array in block.arrays])
-    return replace(found, cautions=found.cautions | biases.of_sample(sample, question.adjustment))
+    return replace(found, cautions=found.cautions | warnings)
 
 
 def reference_of(
@@ -80,7 +75,7 @@ def run_score_test(
     reference = reference_of(cohort, group, subjects, settings)
     with asked(cohort, [outcome], subjects, settings) as question:
         selection = question.select()
-        overall = compare_groups(question, selection, describe=describe)
+        overall = compare(question, selection, describe=describe)
         overall = with_earlier_visits(question, selection, overall)
         if len(subjects.labels) == 2:
             pairs, failures = {(0, 1): overall}, {}
@@ -100,7 +95,7 @@ def _compare_pairs(
     for contrast in pairs_to_compare(len(question.subjects.labels), reference):
         pair = min(contrast), max(contrast)
         try:
-            pairs[pair] = compare_groups(question, question.select(pair), times=times)
+            pairs[pair] = compare(question, question.select(pair), times=times)
         except NotTestableError as error:
             failures[pair] = str(error)
     return pairs, failures

@@ -1,10 +1,10 @@
-"""Numbers counted at or between cut points, and smooth terms that are made of such bins."""
+"""Numbers counted at or between cut points."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from xmed._compiled.jit import compiled_in_place, inlined
+from xmed._compiled.jit import compiled_in_place
 
 _SEARCHES = 256
 
@@ -57,32 +57,3 @@ def _search(
         for row in range(len(low)):
             cut, at = padded[np.uint64(low[row])], starts[runs[row]] + (low[row] & (size - 1))
             low[row] = 2 * at + (sought[row] >= cut) + (sought[row] > cut)
-
-
-@compiled_in_place
-def orthogonalise(terms: np.ndarray, weight: np.ndarray, runs: np.ndarray, least: float) -> None:
-    """In each run of rows, take out of each column what the earlier ones explain.
-
-    The first column is ones. One that has no more than the variance `least` left becomes zeros.
-    """
-    for run in range(len(runs) - 1):
-        start, stop = runs[run], runs[run + 1]
-        total = _product(terms, weight, start, stop, 0, 0)
-        for first in range(terms.shape[1]):
-            square = _product(terms, weight, start, stop, first, first)
-            if square <= least * total:
-                for row in range(start, stop):
-                    terms[row, first] = 0.0
-                continue
-            for later in range(first + 1, terms.shape[1]):
-                slope = _product(terms, weight, start, stop, first, later) / square
-                for row in range(start, stop):
-                    terms[row, later] -= slope * terms[row, first]
-
-
-@inlined
-def _product(terms: np.ndarray, weight: np.ndarray, start: int, stop: int, a: int, b: int) -> float:
-    total = 0.0
-    for row in range(start, stop):
-        total += weight[row] * terms[row, a] * terms[row, b]
-    return total

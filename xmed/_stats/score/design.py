@@ -11,25 +11,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmed._compiled import buffers
 from xmed._stats.score import loops
+from xmed._stats.score.loops import ByRegressor
 from xmed._stats.score.periods import TimeTerms
 from xmed._stats.score.propensity import propensities
-from xmed._stats.score.regression import ByRegressor, Projection, products
+from xmed._stats.score.regression import Projection, no_sums, workspace
 from xmed._stats.terms import Terms
 
 
-class LabelSums(NamedTuple):
-    """Of some time terms times the label residuals."""
+class TargetSums(NamedTuple):
+    """Of some targets, of which the last are time terms times each contrast's label residual."""
 
     products: ByRegressor  # with the regressors
-    with_label: np.ndarray  # [contrast, term]: with their own contrast's label residual
+    with_label: np.ndarray  # [contrast, lane]: of those last, with their own label residual
 
-    def left_by(self, fit: ByRegressor, plain: LabelSums) -> np.ndarray:
-        """`with_label` among residuals, given these targets' `fit` and the plain terms' sums."""
-        label = np.vstack(plain.products)[:, :: loops.PLAIN_TERMS]
-        coefficients = np.vstack(fit).reshape(-1, *self.with_label.shape)
+    def left_by(self, fit: ByRegressor, plain: TargetSums) -> np.ndarray:
+        """`with_label` among residuals, given these targets' `fit` and the plain targets' sums."""
+        label = np.concatenate(plain.products)[:, :: loops.PLAIN_LANES]
+        coefficients = np.concatenate(fit)[:, -self.with_label.size :]
+        coefficients = coefficients.reshape(-1, *self.with_label.shape)
         return self.with_label - np.einsum("jc,jck->ck", label, coefficients)
+
+
+class SubjectTerms(NamedTuple):
+    """What the model makes of some subjects, whenever they were seen."""
+
+    group: np.ndarray  # [subject]
+    covariates: np.ndarray  # [covariate, subject]
+    propensity: np.ndarray  # [group, subject]
+    label_residual: np.ndarray  # [subject, contrast]
+    columns: np.ndarray  # [subject, term]: the propensities, and then the covariates' terms
+    widths: np.ndarray
+    level: np.ndarray
 
 
 class Tile(NamedTuple):
@@ -41,26 +54,20 @@ class Tile(NamedTuple):
     propensity: np.ndarray  # [group, subject]
     label_residual: np.ndarray  # [subject, contrast]
 
-    def plain_terms(self) -> np.ndarray:
-        """[reading, plain term]."""
-        return self.x.time.cosines[:, : loops.PLAIN_TERMS].take(self.x.slots, axis=0)
+    def plain_sums(self) -> TargetSums:
+        x, labels = self.x, self.label_residual
+        with_label = np.zeros((labels.shape[1], loops.PLAIN_LANES))
+        sums = TargetSums(no_sums(x, with_label.size), with_label)
+        loops.add_plain_products(x, labels, *sums, workspace(x))
+        return sums
 
-    def course_terms(self, correlation: float) -> np.ndarray:
-        """[reading, course term], for an outcome with this correlation within subjects."""
-        terms = buffers.empty(len(self.x.slots), loops.COURSE_TERMS)
-        loops.fill_course_terms(self.x, correlation, np.empty(loops.COURSE_TERMS), terms)
-        return terms
-
-    def labelled(self, terms: np.ndarray) -> np.ndarray:
-        """[reading, contrast x term]: `terms` [reading, term] times each label residual."""
-        labels = self.label_residual.repeat(np.diff(self.x.bounds), axis=0)
-        out = buffers.empty(*labels.shape, terms.shape[1])
-        return np.einsum("jc,jk->jck", labels, terms, out=out).reshape(len(terms), -1)
-
-    def label_sums(self, terms: np.ndarray) -> LabelSums:
-        squares = (self.label_residual**2).repeat(np.diff(self.x.bounds), axis=0)
-        with_label = (squares.T * self.x.weights) @ terms
-        return LabelSums(products(self.x, self.labelled(terms)), with_label)
+    def outcome_sums(self, cells: np.ndarray, terms: np.ndarray, correlation: float) -> TargetSums:
+        """Of the value `terms` at the readings' `cells`, and of the course targets."""
+        x, labels = self.x, self.label_residual
+        with_label = np.zeros((labels.shape[1], loops.COURSE_LANES))
+        sums = TargetSums(no_sums(x, terms.shape[1] + with_label.size), with_label)
+        loops.add_outcome_products(x, labels, cells, terms, correlation, *sums, workspace(x))
+        return sums
 
 
 @dataclass(frozen=True)
@@ -71,28 +78,29 @@ class Model:
     terms: Terms
     log_odds: np.ndarray  # the propensities' coefficients
 
-    def tile(self, slots: np.ndarray, weights: np.ndarray, subjects: np.ndarray) -> Tile:
-        """`slots` and `weights` are [reading], and each subject's weights add up to 1.
-
-        `subjects` are records with a `count` of readings, a `group`, and `columns` of covariates.
-        """
+    def subject_terms(self, subjects: np.ndarray) -> SubjectTerms:
+        """`subjects` are records with a `group`, and `columns` of covariates."""
         group = subjects["group"].copy()
         covariates = subjects["columns"].T[: len(self.terms.codings)]
         terms, contrasts = self.terms.columns(covariates), len(self.log_odds)
         level = self.terms.levels(covariates)
         propensity = propensities(self.log_odds, terms, level)
-        label_residual = (group == np.arange(contrasts)[:, None]) - propensity[:contrasts]
+        labels = (group == np.arange(contrasts)[:, None]) - propensity[:contrasts]
         widths, columns = np.zeros(1, np.int64), np.empty((len(group), 0))
         if self.terms.size or len(level):
             # The propensities add up to a constant, so no origin or order of terms matters.
             widths = np.array(self.terms.widths) + len(propensity)
-            columns = buffers.empty(len(group), widths[0])
-            columns[:, : len(propensity)], columns[:, len(propensity) :] = propensity.T, terms.T
-        bounds = np.append(0, subjects["count"].cumsum())
-        x = loops.Regressors(
-            slots, weights, bounds, self.time, columns, widths, level, self.terms.n_levels
-        )
-        return Tile(x, group, covariates, propensity, np.ascontiguousarray(label_residual.T))
+            columns = np.zeros((len(group), -(-widths[0] // 8) * 8))
+            columns[:, : widths[0]] = np.concatenate([propensity, terms]).T
+        return SubjectTerms(group, covariates, propensity, labels.T.copy(), columns, widths, level)
+
+    def tile(
+        self, slots: np.ndarray, weights: np.ndarray, bounds: np.ndarray, own: SubjectTerms
+    ) -> Tile:
+        """`slots` and `weights` are [reading], and each subject's weights add up to 1."""
+        by_subject = own.columns, own.widths, own.level, self.terms.n_levels
+        x = loops.Regressors(slots, weights, bounds, self.time, *by_subject)
+        return Tile(x, own.group, own.covariates, own.propensity, own.label_residual)
 
 
 def leverage(tile: Tile, projection: Projection, few_clusters: bool) -> np.ndarray:

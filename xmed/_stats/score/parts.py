@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+from scipy.linalg.lapack import dsyev
 
 from xmed._choices import PARTS
 from xmed._stats.score.loops import COURSE_TERMS, PLAIN_TERMS, SCORES, SHAPE_START
@@ -13,7 +14,7 @@ from xmed._stats.score.ranks import VALUE_TERMS
 from xmed._stats.score.scores import ScoreSums, Skew
 from xmed._stats.score.tails import log_cauchy_combination, log_chi_square_mixture
 
-SHARES = np.array([0.55, 0.2, 0.25])
+SHARES = 0.55, 0.2, 0.25
 SKEW_SHARE = 2 / 3  # of the variance's drift that is undone; it cancels the leading skew term
 LEAST_VARIANCE_SHARE = 0.5  # that is left once it is
 _NO_VARIANCE = 1e-13  # relative to the information
@@ -67,12 +68,13 @@ def pvalues_of(sums: ScoreSums, skew: Skew, information: np.ndarray) -> PValues:
 
 def _log_pvalue(scores: np.ndarray, sums: ScoreSums, own: np.ndarray, weights: np.ndarray) -> float:
     """Of the weighted sum of the `own` scores' squares."""
-    square = np.ix_(own, own)
-    spectrum = np.linalg.eigvalsh(sums.covariance[square] * np.sqrt(np.outer(weights, weights)))
-    statistic, mean = weights @ scores[own] ** 2, spectrum.sum()
+    covariance, fourth = (each.take(own, 0).take(own, 1) for each in (sums.covariance, sums.fourth))
+    root = np.sqrt(weights)
+    spectrum = dsyev(covariance * root * root[:, None], compute_v=False)[0]
+    statistic, mean = float(weights @ scores[own] ** 2), float(weights @ covariance.diagonal())
     # A subject's product with itself is in the statistic and in its estimated variance alike, so
     # the tails are lighter than a chi-square's: as they would be under random signs.
-    kurtosis = min(weights @ sums.fourth[square] @ weights / (spectrum @ spectrum), _MOST_KURTOSIS)
+    kurtosis = min(weights @ fourth @ weights / (spectrum @ spectrum), _MOST_KURTOSIS)
     if len(own) == 1:
         statistic *= 1 + min(kurtosis * (statistic / mean - 3) / 6, _MOST_KURTOSIS)
     else:
@@ -82,9 +84,10 @@ def _log_pvalue(scores: np.ndarray, sums: ScoreSums, own: np.ndarray, weights: n
 
 def _combined(raw: np.ndarray, tested: np.ndarray) -> PValues:
     """A part's adjusted p-value is the largest of the combinations that hold it: a closed test."""
-    parts, adjusted, overall = np.flatnonzero(tested), raw.copy(), 0.0
+    parts, logs, adjusted, overall = tested.nonzero()[0].tolist(), raw.tolist(), raw.tolist(), 0.0
     for size in range(1, len(parts) + 1):
-        for chosen in map(list, combinations(parts, size)):
-            overall = log_cauchy_combination(raw[chosen], SHARES[chosen])
-            adjusted[chosen] = np.maximum(adjusted[chosen], overall)
-    return PValues(overall, raw, adjusted, tested)
+        for chosen in combinations(parts, size):
+            overall = log_cauchy_combination([logs[p] for p in chosen], [SHARES[p] for p in chosen])
+            for part in chosen:
+                adjusted[part] = max(adjusted[part], overall)
+    return PValues(overall, raw, np.array(adjusted), tested)

@@ -17,6 +17,7 @@ from xmed._stats.score.bins import bins_of
 from xmed._stats.terms import midranks
 
 TIME_TERMS = 11  # the constant among them
+COSINE_ROW = 13  # with zeros after them, so that twelve can be read from the second on
 
 _MOST_PERIODS = 128
 _MOST_CUTS = 2048
@@ -97,7 +98,7 @@ def _cosines(tau: np.ndarray, weight: np.ndarray) -> np.ndarray:
     psi[0], psi[1] = 1, np.cos(np.pi * tau)
     _fill_cosines(psi, weight)
     kept = psi[psi.any(axis=1)]
-    terms = np.zeros((len(tau), TIME_TERMS))
+    terms = np.zeros((len(tau), COSINE_ROW))
     terms[:, : len(kept)] = kept.T
     return terms
 

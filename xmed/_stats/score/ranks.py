@@ -9,13 +9,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import legendre
 
-from xmed._stats.score.bins import bins_in_runs, orthogonalise
+from xmed._compiled import buffers
+from xmed._compiled.jit import compiled_any_order, compiled_in_place
+from xmed._compiled.sorting import sort_in_runs
+from xmed._stats.score.bins import bins_in_runs
 
 VALUE_TERMS = 4
 
 _MOST_CUTS = 8192  # over all periods
+_LEAST_VARIANCE = 1e-18  # of a value term; less is only rounding
+# The leading coefficients of Legendre's polynomials, scaled to a variance of 1.
+_LEADING = np.array([1, 3 / 2, 5 / 2, 35 / 8]) * np.sqrt([3, 5, 7, 9])
 _MOST_CORRELATION = 0.95
 _MOST_READINGS = 20  # that one subject counts for in the ranks
 _SHARE_AT_A_BOUND = 0.02  # of the readings, for the least or the greatest value to be a bound
@@ -65,12 +70,17 @@ class ValueCuts:
     starts: np.ndarray  # [period + 1]: positions in `cuts`
 
     @classmethod
-    def of(cls, period: np.ndarray, values: np.ndarray) -> ValueCuts:
-        """From a sample of readings, with some in every period."""
-        ends = np.bincount(period).cumsum()
-        by_period = np.split(values[period.argsort(kind="stable")], ends[:-1])
-        parts = [value_cuts(part, _MOST_CUTS // len(by_period)) for part in by_period]
-        return cls(np.concatenate(parts), np.cumsum([0, *map(len, parts)]))
+    def of(
+        cls, values: np.ndarray, bounds: np.ndarray, most: int = _MOST_CUTS
+    ) -> tuple[ValueCuts, np.ndarray]:
+        """From a sample's values, with each period's between its `bounds`. Also gives their cells.
+
+        A period's cuts are all its distinct values, or its share of `most`, evenly spaced in rank.
+        """
+        cuts, starts = np.empty(len(values)), np.zeros(len(bounds), np.int64)
+        cells = np.empty(len(values), np.uint16)
+        _cut(*sort_in_runs(values, bounds), bounds, most // (len(bounds) - 1), cuts, starts, cells)
+        return cls(cuts[: starts[-1]], starts), cells
 
     @property
     def first_cells(self) -> np.ndarray:
@@ -85,33 +95,98 @@ class ValueCuts:
 
         An outcome with k values has k - 1 terms, and the rest are zero.
         """
-        below, edges = np.append(0, np.cumsum(mass)), self.first_cells
-        start, stop = (np.repeat(below[ends], np.diff(edges)) for ends in (edges[:-1], edges[1:]))
-        centile = (below[:-1] + mass / 2 - start) / (stop - start)
-        phi = legendre.legvander(2 * centile - 1, VALUE_TERMS)
-        phi = np.ascontiguousarray(phi * np.sqrt(2 * np.arange(VALUE_TERMS + 1) + 1))
-        orthogonalise(phi, mass.astype(float), edges, 1e-18)
-        return np.ascontiguousarray(phi[:, 1:])
+        terms = buffers.empty(len(mass), VALUE_TERMS)
+        edges = self.first_cells
+        _fill_terms(mass, edges, buffers.empty(VALUE_TERMS + 2, len(mass)), terms)
+        return terms
 
 
 def value_cuts(values: np.ndarray, most: int) -> np.ndarray:
     """All the distinct values, or at most `most` that are evenly spaced in rank."""
-    ordered = np.sort(values)
-    distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
-    if len(distinct) <= most:
-        return distinct
-    lower = (2 * np.arange(most // 2) + 1) * len(ordered) // (2 * most)
-    return np.unique(ordered[np.append(lower, -1 - lower)])  # alike from both ends
+    return ValueCuts.of(values, np.array([0, len(values)]), most)[0].cuts
 
 
-def within_correlation(ranks: np.ndarray, visits: np.ndarray) -> float:
+@compiled_in_place
+def _cut(
+    ordered: np.ndarray,
+    order: np.ndarray,
+    bounds: np.ndarray,
+    most: int,
+    cuts: np.ndarray,
+    starts: np.ndarray,
+    cells: np.ndarray,
+) -> None:
+    for period in range(len(bounds) - 1):
+        own, rows = (
+            ordered[bounds[period] : bounds[period + 1]],
+            order[bounds[period] : bounds[period + 1]],
+        )
+        n, n_distinct, end = len(own), 1, starts[period]
+        for k in range(1, n):
+            n_distinct += own[k] != own[k - 1]
+        n_picks = n if n_distinct <= most else most // 2 * 2
+        for pick in range(n_picks):
+            k = pick
+            if n_distinct > most:  # alike from both ends
+                k = (2 * min(pick, n_picks - 1 - pick) + 1) * n // (2 * most)
+                k = k if 2 * pick < n_picks else n - 1 - k
+            cuts[end] = own[k]
+            end += pick == 0 or own[k] != cuts[end - 1]
+        starts[period + 1], above = end, starts[period]
+        for k in range(n):
+            while above < end and cuts[above] < own[k]:
+                above += 1
+            cells[rows[k]] = 2 * above + (above < end and cuts[above] == own[k]) + period
+
+
+@compiled_any_order
+def _fill_terms(
+    mass: np.ndarray, edges: np.ndarray, workspace: np.ndarray, terms: np.ndarray
+) -> None:
+    """Polynomials that are orthogonal under each period's `mass`, by Stieltjes' recurrence."""
+    for period in range(len(edges) - 1):
+        own = mass[edges[period] : edges[period + 1]]
+        n, centile, polynomials = len(own), workspace[0], workspace[1:]
+        total, moment = 0.0, 0.0
+        for k in range(n):
+            centile[k] = total + own[k] / 2
+            total += own[k]
+        for k in range(n):
+            centile[k], polynomials[0, k] = centile[k] * (2 / total) - 1, 1.0
+            moment += own[k] * centile[k]
+        square, ratio = total, 0.0
+        for degree in range(1, VALUE_TERMS + 1):
+            before, last = polynomials[max(degree - 2, 0)], polynomials[degree - 1]
+            new, centre, last_square = polynomials[degree], moment / square, square
+            square, moment = 0.0, 0.0
+            for k in range(n):
+                new[k] = (centile[k] - centre) * last[k] - ratio * before[k]
+                square += own[k] * new[k] * new[k]
+                moment += own[k] * new[k] * new[k] * centile[k]
+            ratio = square / last_square
+            if _LEADING[degree - 1] ** 2 * square <= _LEAST_VARIANCE * total:
+                square, ratio = total, 0.0
+                for k in range(n):
+                    new[k] = 0.0
+        out = terms[edges[period] :]
+        for k in range(n):
+            for degree in range(VALUE_TERMS):
+                out[k, degree] = _LEADING[degree] * polynomials[degree + 1, k]
+
+
+@compiled_in_place
+def within_correlation(terms: np.ndarray, cells: np.ndarray, visits: np.ndarray) -> float:
     """How alike one subject's centred ranks are, from 0 to nearly 1.
 
-    `ranks` is [reading], one subject's after another's, and `visits` [subject] counts them.
+    `cells` is [reading], one subject's after another's, and `visits` [subject] counts them.
     """
-    starts = np.cumsum(visits) - visits
-    means, squares = (np.add.reduceat(each, starts) / visits for each in (ranks, ranks**2))
-    expected = squares @ (1 - 1 / visits)
-    if expected < 1e-12:
-        return 0.0
-    return float(np.clip(1 - (squares - means**2).sum() / expected, 0, _MOST_CORRELATION))
+    within, expected, start = 0.0, 0.0, 0
+    for count in visits:
+        mean, square, weight = 0.0, 0.0, 1 / count
+        for cell in cells[start : start + count]:
+            mean += weight * terms[cell, 0]
+            square += weight * terms[cell, 0] * terms[cell, 0]
+        within += square - mean * mean
+        expected += square * (1 - weight)
+        start += count
+    return min(max(1 - within / expected, 0.0), _MOST_CORRELATION) if expected >= 1e-12 else 0.0

@@ -1,37 +1,31 @@
 """Weighted least squares on time and the covariates, from sums over tiles of subjects.
 
-Targets are [reading, target]. Any number of them, from any outcomes, can share one `Projection`.
+Any number of targets, from any outcomes, can share one `Projection`.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement, pairwise, starmap
-from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dtrtri
 
 from xmed._compiled import buffers
-from xmed._stats.levels import AbsorbedSystem, sum_by_level
+from xmed._stats.levels import AbsorbedSystem
 from xmed._stats.score import loops
-from xmed._stats.score.loops import Regressors
+from xmed._stats.score.loops import ByRegressor, Regressors
 
 _RIDGE = 1e-9  # relative; it makes collinear columns harmless, and moves nothing else
 
 
-class ByRegressor(NamedTuple):
-    """A number for each regressor and target: their weighted product, or a coefficient."""
-
-    lines: np.ndarray  # [line, target]
-    covariates: np.ndarray  # [covariates' column, target]
-    levels: np.ndarray  # [absorbed level, target]
+def no_sums(x: Regressors, n_targets: int) -> ByRegressor:
+    sizes = _n_lines(x), int(x.widths.sum()), x.n_levels
+    return ByRegressor(*(np.zeros((size, n_targets)) for size in sizes))
 
 
-def products(x: Regressors, targets: np.ndarray) -> ByRegressor:
-    lines, with_times = _reading_sums(x, targets)
-    parts = [x.terms[:, :width].T @ own for width, own in zip(x.widths, with_times, strict=True)]
-    return ByRegressor(lines, np.vstack(parts), sum_by_level(with_times[0], x.level, x.n_levels))
+def workspace(x: Regressors, *leading: int) -> np.ndarray:
+    """The loops' `by_time`."""
+    return buffers.aligned_zeros((*leading, len(x.widths), 16))
 
 
 def gram(x: Regressors) -> ByRegressor:
@@ -39,15 +33,15 @@ def gram(x: Regressors) -> ByRegressor:
 
     The levels' products are with the lines first, and then with those columns.
     """
-    size, blocks = x.widths.sum(), _column_blocks(x)
-    sums = ByRegressor(np.zeros((_n_lines(x), size)), np.zeros((size, size)), _level_gram(x))
-    if size:
-        loops.add_lines_by_covariates(x, sums.lines)
-        with_times = _reading_sums(x, x.time.cosines[:, : len(blocks)].take(x.slots, axis=0))[1]
-        for t, s in combinations_with_replacement(range(len(blocks)), 2):
-            weighted = buffers.multiply(x.terms[:, : x.widths[s]], with_times[t, :, s, None])
-            sums.covariates[blocks[t], blocks[s]] = x.terms[:, : x.widths[t]].T @ weighted
-    return sums
+    sums, by_time, column = no_sums(x, int(x.widths.sum())), workspace(x), 0
+    for t, width in enumerate(x.widths.tolist()):
+        for first in range(0, width, 8):
+            part, size = no_sums(x, 8), min(width - first, 8)
+            loops.add_gram(x, t, first, part, by_time[: t + 1])
+            sums.lines[:, column : column + size] = part.lines[:, :size]
+            sums.covariates[:, column : column + size] = part.covariates[:, :size]
+            column += size
+    return sums._replace(levels=_level_gram(x))
 
 
 def _level_gram(x: Regressors) -> np.ndarray:
@@ -55,17 +49,6 @@ def _level_gram(x: Regressors) -> np.ndarray:
     if x.n_levels:
         loops.add_rows_by_level(x, _n_lines(x), sums)
     return sums
-
-
-def residuals(x: Regressors, targets: np.ndarray, coefficients: ByRegressor) -> np.ndarray:
-    """Written over `targets`."""
-    on_times = buffers.empty(int(np.count_nonzero(x.widths)), len(x.terms), targets.shape[1])
-    for out, width, block in zip(on_times, x.widths, _column_blocks(x), strict=False):
-        np.matmul(x.terms[:, :width], coefficients.covariates[block], out=out)
-    if x.n_levels:
-        on_times[0] += coefficients.levels[x.level]
-    loops.subtract_fit(x, coefficients.lines, on_times, targets)
-    return targets
 
 
 @dataclass(frozen=True)
@@ -79,10 +62,10 @@ class Projection:
     @classmethod
     def of(cls, gram: ByRegressor, level_sizes: np.ndarray) -> Projection:
         """`level_sizes` counts the subjects at each absorbed level."""
-        square = np.triu(gram.covariates) + np.triu(gram.covariates, 1).T
-        square = square - gram.lines.T @ gram.lines + np.diag(_RIDGE * square.diagonal() + 1e-12)
+        ridge = np.diag(_RIDGE * gram.covariates.diagonal() + 1e-12)
+        square = gram.covariates - gram.lines.T @ gram.lines + ridge
         if len(square):
-            square = solve_triangular(np.linalg.cholesky(square), np.eye(len(square)), lower=True).T
+            square = dtrtri(np.linalg.cholesky(square.T).T)[0]
         if not len(level_sizes):
             return cls(gram.lines, square, None)
         lines, covariates = np.split(gram.levels, [len(gram.lines)], axis=1)
@@ -91,7 +74,7 @@ class Projection:
         return cls(gram.lines, square, AbsorbedSystem.of(identity, by_level, level_sizes))
 
     def coefficients(self, sums: ByRegressor) -> ByRegressor:
-        """From the targets' `products` over the whole cohort."""
+        """From the targets' products over the whole cohort."""
         lines, levels = sums.lines, sums.levels
         whitened = self.whitening.T @ (sums.covariates - self.on_lines.T @ lines)
         if self.absorbed:
@@ -113,17 +96,5 @@ class Projection:
         return leverage, np.matmul(rows, self.whitening, out=buffers.empty(*rows.shape))
 
 
-def _reading_sums(x: Regressors, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    lines = np.zeros((_n_lines(x), targets.shape[1]))
-    with_times = buffers.zeros(len(x.widths), len(x.terms), targets.shape[1])
-    loops.add_products(x, targets, lines, with_times)
-    return lines, with_times
-
-
 def _n_lines(x: Regressors) -> int:
     return 2 * (int(x.time.period[-1]) + 1)
-
-
-def _column_blocks(x: Regressors) -> list[slice]:
-    """For each time term, its covariates' columns."""
-    return list(starmap(slice, pairwise([0, *np.cumsum(x.widths)])))

@@ -10,19 +10,10 @@ from xmed._compiled import buffers
 from xmed._stats.score import loops
 from xmed._stats.score.descriptives import CurveTimes
 from xmed._stats.score.design import Tile
-from xmed._stats.score.regression import ByRegressor, residuals
+from xmed._stats.score.loops import Fit
+from xmed._stats.score.regression import workspace
 
 _MOST_LEVERAGE = 0.8
-
-
-class Fit(NamedTuple):
-    """The coefficients of one outcome's three regressions, and what goes with them."""
-
-    ranks: ByRegressor  # of the value terms
-    plain: ByRegressor  # of the label residuals times the plain terms
-    course: ByRegressor  # and times the course terms
-    correlation: float  # that the course terms are centred for
-    course_on_level: np.ndarray  # [contrast, course term]: slopes among the labels' residuals
 
 
 class Skew(NamedTuple):
@@ -39,8 +30,7 @@ class ScoreRows(NamedTuple):
     """A row for each subject. A cluster's row is the sum of its subjects'."""
 
     scores: np.ndarray  # [row, contrast x score]
-    effect_scores: np.ndarray  # [row, overall and then each time of the curve]
-    information: np.ndarray  # likewise
+    effects: np.ndarray  # [row, score or information, overall and then each time of the curve]
     members: np.ndarray  # [row, group]
     leverage: np.ndarray  # see `design.leverage`
 
@@ -57,64 +47,61 @@ class ScoreSums(NamedTuple):
     squared_sizes: float  # of the clusters
 
 
+class Units(NamedTuple):
+    """What no outcome changes of some independent subjects or clusters."""
+
+    inflation: np.ndarray  # [row]: residuals are smaller than errors, the more so with leverage
+    holding: np.ndarray  # [group]
+    squared_sizes: float
+
+    @classmethod
+    def of(cls, members: np.ndarray, leverage: np.ndarray) -> Units:
+        """From the fields of `ScoreRows`."""
+        weight, own, shared = leverage[:, 0], leverage[:, 1], leverage[:, 2:]
+        leverage = (own + np.einsum("ik,ik->i", shared, shared)) / weight.clip(min=1e-300)
+        inflation = 1 / np.sqrt(1 - leverage.clip(0, _MOST_LEVERAGE))
+        sizes = members @ np.ones(members.shape[1])
+        return cls(inflation, np.array([np.count_nonzero(own) for own in members.T]), sizes @ sizes)
+
+
 def subject_scores(
-    tile: Tile, ranks: np.ndarray, fit: Fit, leverage: np.ndarray, curve: CurveTimes | None
-) -> tuple[ScoreRows, Skew]:
-    """`ranks` is [reading, value term], and is overwritten."""
+    tile: Tile, cells: np.ndarray, value_terms: np.ndarray, fit: Fit, curve: CurveTimes | None
+) -> tuple[np.ndarray, np.ndarray, Skew]:
+    """The `scores` and `effects` of `ScoreRows`. `value_terms` is [cell, value term]."""
     x, labels = tile.x, tile.label_residual
-    ranks = residuals(x, ranks, fit.ranks)
-    plain, course = tile.plain_terms(), tile.course_terms(fit.correlation)
-    unlabelled = _scores(x, plain, course, ranks)[:, 0]
-    plain = residuals(x, tile.labelled(plain), fit.plain)
-    scores = _scores(x, plain, residuals(x, tile.labelled(course), fit.course), ranks)
-    # A steady difference must not pass for a course where the groups' visit times differ.
-    level = scores[..., 0] + loops.NORMAL_MIX * scores[..., loops.SHAPE_START + loops.PLAIN_TERMS]
-    scores[..., 1 : loops.SHAPE_START] -= level[..., None] * fit.course_on_level
-
     place, n_places = (curve.place, len(curve.times)) if curve else (np.empty(0), 0)
-    effect_scores, information = buffers.zeros(2, len(labels), 1 + n_places)
-    loops.add_over_time(x, place, plain[:, 0] * ranks[:, 0], effect_scores)
-    loops.add_over_time(x, place, plain[:, 0] ** 2, information)
-    squares, first = buffers.multiply(unlabelled, unlabelled), labels[:, 0]
-    skew = Skew(
-        np.einsum("ik->k", squares),
-        np.einsum("ik,ik->k", squares, unlabelled),
-        first @ first,
-        first**2 @ first,
-        np.einsum("ic,ick->ck", labels, scores),
+    size = labels.size * loops.SCORES
+    out = loops.ScoreArrays(
+        buffers.empty(size + loops.SCORE_LANES - loops.SCORES),
+        buffers.zeros(len(labels), 2, 1 + n_places),
+        buffers.aligned_zeros((2 + labels.shape[1], loops.SCORE_LANES)),
+        np.zeros(loops.SCORE_LANES),
+        np.empty((len(cells), value_terms.shape[1])),
+        workspace(x, 2),
     )
-    scores, members = scores.reshape(len(labels), -1), np.eye(len(tile.propensity))[tile.group]
-    return ScoreRows(scores, effect_scores, information, members, leverage), skew
+    loops.add_scores(x, labels, cells, value_terms, fit, place, out)
+    sums, first = out.skew[:, : loops.SCORES], labels[:, 0]
+    skew = Skew(sums[0], sums[1], first @ first, (first * first) @ first, sums[2:])
+    return out.scores[:size].reshape(len(labels), -1), out.effects, skew
 
 
-def _scores(
-    x: loops.Regressors, plain: np.ndarray, course: np.ndarray, ranks: np.ndarray
-) -> np.ndarray:
-    shape = len(ranks), plain.shape[1] // loops.PLAIN_TERMS, -1
-    scores = buffers.zeros(len(x.terms), shape[1], loops.SCORES)
-    loops.add_scores(x, plain.reshape(shape), course.reshape(shape), ranks, scores)
-    return scores
-
-
-def summed(rows: ScoreRows) -> ScoreSums:
-    """Residuals are smaller than errors, so each row is inflated for its leverage."""
-    weight, own, shared = rows.leverage[:, 0], rows.leverage[:, 1], rows.leverage[:, 2:]
-    leverage = (own + np.einsum("ik,ik->i", shared, shared)) / weight.clip(min=1e-300)
-    inflation = (1 - leverage.clip(0, _MOST_LEVERAGE))[:, None] ** -0.5
-    effects = buffers.empty(len(weight), 2, rows.information.shape[1])
-    np.stack([rows.effect_scores, rows.information], axis=1, out=effects)
-    inflated = buffers.multiply(effects.reshape(len(weight), -1), inflation)
-    scores, sizes = buffers.multiply(rows.scores, inflation), rows.members.sum(axis=1)
-    squares = buffers.multiply(scores, scores)
-    information = buffers.multiply(rows.information, rows.information)
+def summed(scores: np.ndarray, effects: np.ndarray, units: Units) -> ScoreSums:
+    """From those fields of `ScoreRows`, in C order. They are overwritten."""
+    information = np.square(effects[:, 1].T, order="C")
+    powers = np.array([information.sum(axis=1), np.square(information).sum(axis=1)])
+    effects = effects.reshape(len(effects), -1)
+    score_totals, effect_totals = np.zeros(scores.shape[1]), np.zeros(effects.shape[1])
+    loops.inflate(scores, units.inflation, score_totals)
+    loops.inflate(effects, units.inflation, effect_totals)
+    covariance, squares = scores.T @ scores, np.square(scores, out=scores)
     return ScoreSums(
-        np.einsum("ik->k", rows.scores),
-        scores.T @ scores,
+        score_totals,
+        covariance,
         squares.T @ squares,
-        np.einsum("ijk->jk", effects),
-        inflated.T @ inflated,
-        np.array([information.sum(axis=0), np.einsum("ik,ik->k", information, information)]),
-        np.count_nonzero(rows.members, axis=0),
-        len(sizes),
-        sizes @ sizes,
+        effect_totals.reshape(2, -1),
+        effects.T @ effects,
+        powers,
+        units.holding,
+        len(scores),
+        units.squared_sizes,
     )

@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -78,12 +79,11 @@ def _log_tail(q: float, weights: np.ndarray) -> float:
     return scale + math.log(integral) if q > mean else math.log1p(math.exp(scale) * integral)
 
 
-def log_cauchy_combination(log_pvalues: np.ndarray, shares: np.ndarray) -> float:
+def log_cauchy_combination(logs: Sequence[float], shares: Sequence[float]) -> float:
     """One p-value from several, whatever their dependence (Liu & Xie)."""
-    logs, weights = log_pvalues.tolist(), (shares / shares.sum()).tolist()
     if len(logs) == 1:
         return float(logs[0])
-    pairs, least = zip(weights, logs, strict=True), min(logs)
+    pairs, least = zip((share / sum(shares) for share in shares), logs, strict=True), min(logs)
     if least < -40:  # where the tangent is 1 / (pi p)
         return float(least - math.log(sum(share * math.exp(least - log) for share, log in pairs)))
     total = sum(

@@ -17,7 +17,7 @@ from xmed._stats.score.periods import TimeTerms
 from xmed._stats.score.ranks import Support
 
 _CHANCE_OF_STEEP = 1e-6  # so that only a trend beyond doubt changes the ranks
-_MOST_GRADES = 11  # a scale with no more values, such as 0 to 10, is ranked as it is
+MOST_GRADES = 11  # a scale with no more values, such as 0 to 10, is ranked as it is
 _MOST_PIECES = 20
 _ROBUST_STEPS = 3
 _RESIDUAL_LIMIT = 4.5  # times the median size of a residual: 3 SDs of normal ones
@@ -32,17 +32,20 @@ def slope_variances(
 
     It is the larger of two: with independent readings, and with all of a subject's alike.
     """
-    period, size = time.period[slots], int(time.period[-1]) + 1
+    size = int(time.period[-1]) + 1
+    if not time.line[:, 1].any():
+        return np.zeros(size)
+    period = time.period[slots]
     shares, subject = weights * time.line[slots, 1], np.arange(len(visits)).repeat(visits)
     by_subject = np.bincount(subject * size + period, shares, len(visits) * size).reshape(-1, size)
     alike = np.einsum("ip,ip->p", by_subject, by_subject)
     return np.maximum(alike, np.bincount(period, shares**2, size))
 
 
-def is_steep(slopes: np.ndarray, variances: np.ndarray, support: Support) -> bool:
+def is_steep(slopes: np.ndarray, variances: np.ndarray) -> bool:
     """Whether the first value term's `slopes` [period] on time are far more than chance gives."""
     sloped = variances > 0
-    if support.n_values <= _MOST_GRADES or not sloped.any():
+    if not sloped.any():
         return False
     return chdtrc(sloped.sum(), (slopes[sloped] ** 2 / variances[sloped]).sum()) < _CHANCE_OF_STEEP
 

@@ -19,7 +19,7 @@ from xmed._stats.estimate.reml import LeastSquares, NotFittedError, Optimum, Slo
 
 _MOST_CELLS = 2**22  # of the sample's design
 _MOST_SAMPLED, _FEWEST_SAMPLED = 2500, 500  # subjects, where a step over everyone follows
-_TOLERANCES = {"unstructured": 1e-8, "smooth": 1e-3, "exchangeable": 1e-8, "independent": 1e-8}
+_TOLERANCES = {"unstructured": 1e-8, "smooth": 1e-2, "exchangeable": 1e-8, "independent": 1e-8}
 _ROUGH_TOLERANCE = 0.1  # where a step over everyone follows
 _SETTLED = 1.0  # standard errors, by which the last step may move any contrast
 _MOST_PASSES = 6

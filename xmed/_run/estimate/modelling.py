@@ -13,7 +13,7 @@ from xmed._stats.estimate.reml import independent_columns
 from xmed._stats.estimate.time_basis import TimeBasis, course_terms, trend_terms
 from xmed._stats.terms import Coding, LevelCoding, NumberCoding
 
-FLEXIBLE_FROM = 2000  # subjects
+FLEXIBLE_FROM = 2000  # subjects, or clusters if the exposure is given to whole clusters
 _IMBALANCED = 0.001  # a p-value
 _READINGS_FOR_EACH_TERM = 5
 
@@ -89,15 +89,8 @@ def _covariate_terms(study: Study, exposure: Exposure) -> tuple[CovariateTerms, 
     if not codings or rule == "linear":
         return changing, fixed
     firsts = sample.bounds[:-1]
-    if rule == "auto" and study.census.n_subjects < FLEXIBLE_FROM:
-        # The baseline is left out, because its slope already changes over time.
-        tested = np.ones(len(codings), bool)
-        tested[n_changing:][study.roles.baselines(study.fixed)] = False
-        covariates = np.hstack([sample.changing[firsts], sample.fixed])[:, tested]
-        exposed = sample.subject_means(exposure.columns(sample.exposure))[firsts]
-        own = [coding for coding, kept in zip(codings, tested, strict=True) if kept]
-        if imbalance(own, covariates, exposed) > _IMBALANCED:
-            return changing, fixed
+    if rule == "auto" and not _needs_flexible_terms(study, exposure, codings):
+        return changing, fixed
     side = (sample.exposure if exposure.groups else sample.exposure > exposure.centre).astype(int)
     sizes = np.array([study.census.n_subjects]) if exposure.changes else study.census.subjects
     cluster = sample.cluster if study.cluster else None
@@ -105,6 +98,22 @@ def _covariate_terms(study: Study, exposure: Exposure) -> tuple[CovariateTerms, 
         changing.made_flexible(sample.changing, side, None, sizes),
         fixed.made_flexible(sample.fixed, side[firsts], cluster, sizes),
     )
+
+
+def _needs_flexible_terms(study: Study, exposure: Exposure, codings: list[Coding]) -> bool:
+    """In a large cohort, or where covariates predict the exposure, a wrong form would bias it."""
+    sample, firsts = study.sample, study.sample.bounds[:-1]
+    exposed = sample.subject_means(exposure.columns(sample.exposure))[firsts]
+    _, first, units = np.unique(sample.cluster, return_index=True, return_inverse=True)
+    by_clusters = study.cluster is not None and (exposed == exposed[first][units]).all()
+    if (study.n_units if by_clusters else study.census.n_subjects) >= FLEXIBLE_FROM:
+        return True
+    # The baseline is left out, because its slope already changes over time.
+    tested = np.ones(len(codings), bool)
+    tested[sample.changing.shape[1] :][study.roles.baselines(study.fixed)] = False
+    covariates = np.hstack([sample.changing[firsts], sample.fixed])[:, tested]
+    own = [coding for coding, kept in zip(codings, tested, strict=True) if kept]
+    return imbalance(own, covariates, exposed, units if by_clusters else None) < _IMBALANCED
 
 
 def _level_means(study: Study, exposure: Exposure, fixed: CovariateTerms) -> dict[int, np.ndarray]:

@@ -71,7 +71,7 @@ class Summaries:
         modelled = np.square(turned).sum(axis=1)
         covariance += np.diag(modelled * (covariance.diagonal() < 1e-10 * modelled))
         return unit * contrasts @ fit.coefficients, unit**2 * (
-            covariance + WOBBLE * wobble @ wobble.T
+            covariance + wobble @ wobble.T
         )
 
     @cached_property
@@ -193,6 +193,3 @@ class Summaries:
         )
         means, middle = self.means(np.arange(len(self.study.grid))), estimates[places]
         return Curves(means, middle, middle - margin, middle + margin, middle - band, middle + band)
-
-
-WOBBLE = 1.0

@@ -76,11 +76,13 @@ def _linear_size(coding: Coding) -> int:
     return min(coding.size, 1) if isinstance(coding, NumberCoding) else coding.size
 
 
-def imbalance(codings: list[Coding], covariates: np.ndarray, exposure: np.ndarray) -> float:
+def imbalance(
+    codings: list[Coding], covariates: np.ndarray, exposure: np.ndarray, units: np.ndarray | None
+) -> float:
     """A p-value for the exposure's being unrelated to the covariates, as randomising makes it.
 
-    `covariates` and `exposure` are [subject, any]. It never sees the outcome, so a choice that is
-    based on it leaves the intervals valid.
+    `covariates` and `exposure` are [subject, any]. With `units`, their means are compared. It never
+    sees the outcome, so a choice that is based on it leaves the intervals valid.
     """
     lines, squares = [], []
     for coding, column in zip(codings, covariates.T, strict=True):
@@ -88,11 +90,15 @@ def imbalance(codings: list[Coding], covariates: np.ndarray, exposure: np.ndarra
             lines += coding.main(column)
         if isinstance(coding, NumberCoding) and coding.size > 1:
             squares.append(lines[-1] ** 2)
+    columns = [*exposure.T, np.ones(len(exposure)), *lines, *squares]
+    if units is not None:
+        columns = [np.bincount(units, column) / np.bincount(units) for column in columns]
+    exposure, terms = np.split(np.transpose(columns), [exposure.shape[1]], axis=1)
     smallest, n = 1.0, len(exposure)
-    for terms in (lines, lines + squares):
-        if 0 < len(terms) < n - 2:
-            design = np.column_stack([np.ones(n), *terms])
+    for size in {len(lines), len(lines) + len(squares)}:
+        if 0 < size < n - 2:
+            design = terms[:, : size + 1]
             left = (exposure - design @ np.linalg.lstsq(design, exposure)[0]).var(axis=0) + 1e-300
-            ratio = (exposure.var(axis=0) / left - 1).max() * (n - len(terms) - 1) / len(terms)
-            smallest = min(smallest, fdtrc(len(terms), n - len(terms) - 1, max(ratio, 0)))
+            ratio = (exposure.var(axis=0) / left - 1).max() * (n - size - 1) / size
+            smallest = min(smallest, fdtrc(size, n - size - 1, max(ratio, 0)))
     return min(smallest * exposure.shape[1], 1.0)

@@ -13,6 +13,7 @@ MOST_VISITS = 20
 MOST_AT_ENDS = 50  # subjects who mark where a group's follow-up starts or stops
 _STRAY = 0.1  # of the busiest visit's readings; and the most that all strays may be of the whole
 _THINNING = 0.25  # the least that is left from one visit to the next as a study tails off
+_MOST_REPORTED = 6
 _FEWEST_AT_VISIT = 2  # subjects of each group
 
 
@@ -167,17 +168,18 @@ def _sides(sample: Panel, ends: np.ndarray) -> list[tuple[np.ndarray, float]]:
 
 
 def reported_times(schedule: Schedule, sample: Panel) -> np.ndarray:
-    """The visits; or else up to five round times among the bulk of the readings."""
+    """The visits; or else a few round times among the bulk of the readings."""
     if schedule.scheduled:
         return schedule.compared_visits
-    low, high = _time_quantiles(schedule, sample, np.array([0.02, 0.95]))
+    low, high = _time_quantiles(schedule, sample, np.array([0.02, 0.98]))
     if low == high:
         return np.array([low])
-    power = int(np.floor(np.log10((high - low) / 5)))
-    step = next(
-        k * 10.0**power for k in (1, 2, 5, 10) if high - low < 5 * k * 10.0**power or k == 10
-    )
-    return np.round(np.arange(np.ceil(low / step), np.floor(high / step) + 1) * step, -power) + 0.0
+    power = int(np.floor(np.log10((high - low) / _MOST_REPORTED)))
+    for step in np.array([1, 2, 2.5, 5, 10, 20]) * 10.0**power:
+        times = np.arange(np.ceil(low / step), np.floor(high / step) + 1) * step
+        if len(times) <= _MOST_REPORTED:
+            break
+    return np.round(times, 1 - power) + 0.0
 
 
 def time_grid(schedule: Schedule, sample: Panel) -> np.ndarray:

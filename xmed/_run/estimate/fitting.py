@@ -20,7 +20,7 @@ from xmed._stats.estimate.reml import LeastSquares, NotFittedError, Optimum, Slo
 _MOST_CELLS = 2**22  # of the sample's design
 _MOST_SAMPLED, _FEWEST_SAMPLED = 2500, 500  # subjects, where a step over everyone follows
 _TOLERANCES = {"unstructured": 1e-8, "smooth": 1e-2, "exchangeable": 1e-8, "independent": 1e-8}
-_ROUGH_TOLERANCE = 0.1  # where a step over everyone follows
+_ROUGH_TOLERANCE = 0.5  # where a step over everyone follows
 _SETTLED = 1.0  # standard errors, by which the last step may move any contrast
 _MOST_PASSES = 6
 _SPARE_SUBJECTS = 5
@@ -187,8 +187,7 @@ def _over_everyone(
         step = Step.of(covariance, slopes, fit, coefficients)
         best = FittedModel(design, covariance, fit, step.wobble, sums.moments, n_sampled, fallbacks)
         change, coefficients, lowest = step.limited(covariance), fit.coefficients + step.shift, loss
-        own = slice(-design.n_effects, None)
-        if np.linalg.norm(np.linalg.solve(fit.root[own, own], step.shift[own])) < _SETTLED:
+        if step.influence(fit, design.n_effects) < _SETTLED:
             return replace(best, fit=replace(fit, coefficients=coefficients))
         covariance = covariance.moved(change)
     assert best is not None

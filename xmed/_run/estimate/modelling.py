@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from xmed._jobs.reductions import Reduction, add
 from xmed._run.estimate.study import Study
 from xmed._stats.estimate.covariates import CovariateTerms, imbalance, level_coding
 from xmed._stats.estimate.design import Exposure, ModelDesign
-from xmed._stats.estimate.reml import independent_columns
+from xmed._stats.estimate.panel import Panel
+from xmed._stats.estimate.reml import LeastSquares, independent_columns
 from xmed._stats.estimate.time_basis import TimeBasis, course_terms, trend_terms
 from xmed._stats.terms import Coding, LevelCoding, NumberCoding
 
@@ -34,7 +36,14 @@ def choose_design(study: Study) -> tuple[ModelDesign, list[str]]:
 
     baselines = [at for at in study.roles.baselines(study.fixed) if fixed.codings[at].size]
     spread = sample.values.std() or study.survey.highs[0] - study.survey.lows[0]
-    terms = exposure, changing, fixed, baselines, _level_means(study, exposure, fixed)
+    terms = (
+        exposure,
+        changing,
+        fixed,
+        baselines,
+        _level_means(study, exposure, fixed),
+        _propensity(study, exposure, fixed),
+    )
     design = ModelDesign(
         basis(n_course), study.schedule.compared, *terms, sample.values.mean(), spread
     )
@@ -125,3 +134,30 @@ def _level_means(study: Study, exposure: Exposure, fixed: CovariateTerms) -> dic
             own = own[:, exposure.groups] if exposure.groups else exposure.columns(own[:, 0])
             means[at] = own * coding.rare[:, None]
     return means
+
+
+def _propensity(study: Study, exposure: Exposure, fixed: CovariateTerms) -> np.ndarray | None:
+    """The exposure's regression on flexible terms.
+
+    Its fitted value gets a course of its own. That stops all the terms from confounding at any
+    time, at the cost of a few columns and not of a course for each.
+    """
+    if not fixed.flexible or len(study.schedule.visits) == 1:
+        return None
+    gram, size = study.passes.total(_PROPENSITY, exposure, fixed), 1 + fixed.size
+    root = LeastSquares.of(gram[: size + 1, : size + 1]).root
+    coefficients = root @ (root.T @ gram[:size, size:])
+    coefficients[0] -= gram[0, size:] / gram[0, 0]
+    return coefficients
+
+
+def _propensity_sums(readings: Panel, exposure: Exposure, fixed: CovariateTerms) -> np.ndarray:
+    gram = np.zeros((1 + fixed.size + exposure.size,) * 2)
+    for tile in readings.tiles(2**15):
+        exposed = tile.subject_means(exposure.columns(tile.exposure))[tile.bounds[:-1]]
+        terms = np.array([np.ones(len(exposed)), *fixed.columns(tile.fixed), *exposed.T])
+        gram += terms @ terms.T
+    return gram
+
+
+_PROPENSITY = Reduction("propensity", _propensity_sums, add)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +10,8 @@ import xarray as xr
 
 from xmed._cohort import layout
 from xmed._errors import InputError
-from xmed._readings.adjustment import BASELINE, Adjustment, Covariate, kind_of
+from xmed._readings.adjustment import Adjustment, Covariate, kind_of
+from xmed._readings.baseline import BASELINE, carried_baseline
 from xmed._readings.changing import changing_covariate, changing_groups
 from xmed._readings.contrasts import default_reference, reference_position
 from xmed._readings.selection import Selection
@@ -74,14 +74,12 @@ class Cast:
 
 
 def cast(cohort: xr.Dataset, settings: EstimateSettings) -> Cast:
+    compared, baseline = layout.find_any_covariate(cohort, settings.compared), settings.baseline
+    along, names = compared.dims == (layout.OBS,), [n for n in settings.adjust if n != baseline]
+    if along and carried_baseline(cohort, baseline):  # each period of a crossover may have its own
+        names, baseline = [baseline, *(name for name in names if name != BASELINE)], None
     fixed: list[Hashable] = []
     changing, carried = [], []
-    names, domain = list(settings.adjust), settings.domain
-    if settings.baseline is not None:
-        names = [settings.baseline, *(n for n in names if n not in (BASELINE, settings.baseline))]
-        if layout.has_times(cohort):
-            start, stop = domain or (0, math.inf)
-            domain = max(start, math.nextafter(0, 1)), stop
     for name in names:
         variable = None if name == BASELINE else layout.find_any_covariate(cohort, name)
         if variable is not None and variable.dims == (layout.OBS,):
@@ -91,9 +89,12 @@ def cast(cohort: xr.Dataset, settings: EstimateSettings) -> Cast:
         else:
             fixed.append(name)
 
-    name, labels, reference = settings.compared, [EVERYONE], None
-    variable = layout.find_any_covariate(cohort, name)
-    along, subjects = variable.dims == (layout.OBS,), Subjects.everyone(cohort, str(name), EVERYONE)
+    name, variable, labels, reference = settings.compared, compared, [EVERYONE], None
+    subjects = (
+        Subjects.everyone(cohort, str(name), EVERYONE)
+        if along or settings.group is None
+        else Subjects.of(cohort, name, settings.groups)
+    )
     if settings.group is None:
         variable = _as_amount(variable, name)
         if along:
@@ -105,7 +106,6 @@ def cast(cohort: xr.Dataset, settings: EstimateSettings) -> Cast:
             labels, codes = changing_groups(variable, name, settings.groups)
             carried.append(codes)
         else:
-            subjects = Subjects.of(cohort, name, settings.groups)
             labels = subjects.labels
         reference = default_reference(labels)
         if settings.reference is not None:
@@ -113,8 +113,8 @@ def cast(cohort: xr.Dataset, settings: EstimateSettings) -> Cast:
 
     columns = {f"carried {at}": numbers for at, numbers in enumerate(carried)}
     selecting = AdjustedSettings(
-        fixed, settings.cluster, domain, largest=_LARGEST, carried=tuple(columns)
-    )
+        fixed, settings.cluster, settings.domain, largest=_LARGEST, carried=tuple(columns)
+    ).with_baseline(cohort, baseline)
     roles = Roles(settings, labels, reference, changing, along)
     return Cast(roles, cohort.assign(columns) if columns else cohort, subjects, selecting)
 

@@ -71,6 +71,8 @@ class EstimateSettings:
                 f"confidence must be from 0.5 to below 1, such as 0.95, not {confidence!r}."
             )
         compared = exposure if group is None else group
+        if baseline is not None and str(baseline) == str(compared):
+            raise InputError(f"{group!r} gives the groups, so it cannot also be the baseline.")
         shared = AdjustedSettings.checked(cohort, compared, adjust, cluster, domain)
         time = cohort.variables[layout.TIME].attrs
         times = None if at is None else sorted(set(checks.as_times(plain(at), time, "time in at")))

@@ -70,9 +70,7 @@ class Summaries:
         # Where every residual is zero, as at a visit with no event, the model's variance stands in.
         modelled = np.square(turned).sum(axis=1)
         covariance += np.diag(modelled * (covariance.diagonal() < 1e-10 * modelled))
-        return unit * contrasts @ fit.coefficients, unit**2 * (
-            covariance + wobble @ wobble.T
-        )
+        return unit * contrasts @ fit.coefficients, unit**2 * (covariance + wobble @ wobble.T)
 
     @cached_property
     def _effects(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from xmed._stats.terms import Coding, LevelCoding, NumberCoding, Terms
 
 MOST_LEVELS = 200
 _FEW_LEVELS = 6
+_MOST_IN_TIME = 3  # polynomials; the propensity takes up what else could confound over time
 
 
 def level_coding(sizes: np.ndarray) -> LevelCoding:
@@ -45,7 +46,7 @@ class CovariateTerms:
     @property
     def time_terms(self) -> np.ndarray:
         """For each term, the polynomials in time that multiply it."""
-        widths = np.array(self.flexible.widths if self.flexible else [self.size])
+        widths = np.array(self.flexible.widths[:_MOST_IN_TIME] if self.flexible else [self.size])
         return (widths > np.arange(self.size)[:, None]).sum(axis=1)
 
     def columns(self, covariates: np.ndarray) -> list[np.ndarray]:

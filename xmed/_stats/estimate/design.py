@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xmed._compiled import buffers
 from xmed._stats.estimate import loops
 from xmed._stats.estimate.covariance import Kind, Layout
 from xmed._stats.estimate.covariates import CovariateTerms, linear_terms
@@ -64,6 +65,7 @@ class ModelDesign:
     fixed: CovariateTerms
     baselines: list[int]  # the fixed covariates whose slope follows a course of its own
     level_means: dict[int, np.ndarray]  # by fixed covariate, [level, exposure's term]
+    propensity: np.ndarray | None  # [constant and fixed terms, exposure's term]: least squares
     centre: float  # of the values
     scale: float
 
@@ -78,14 +80,15 @@ class ModelDesign:
         sizes = np.concatenate(times).astype(int).clip(max=self.basis.n_polynomials).tolist()
         runs = [(constant, *trend)]
         runs += [(term, 0, size) for term, size in enumerate(sizes, changing.start) if size]
-        extra = [course] * len(self.baselines) + [(0, 1)] * len(exposure) * len(self.level_means)
+        n_courses = len(self.baselines) + len(exposure) * (self.propensity is not None)
+        extra = [course] * n_courses + [(0, 1)] * len(exposure) * len(self.level_means)
         runs += [(term, *each) for term, each in enumerate(extra, changing.start + len(sizes))]
         start = sum(run[2] for run in runs)
         if self.exposure.changes:
             runs += [(constant, *trend), *((term, 0, 1) for term in changing), *exposure]
         return np.array(runs + exposure), slice(start, sum(run[2] for run in runs))
 
-    @property
+    @cached_property
     def size(self) -> int:
         return int(self._runs[0][:, 2].sum())
 
@@ -109,12 +112,14 @@ class ModelDesign:
         exposure = self.exposure.columns(readings.exposure)
         of_readings = np.column_stack([exposure, *self.changing.columns(readings.changing)])
         terms = [np.ones(len(readings.counts)), *self.fixed.columns(readings.fixed)]
+        if self.propensity is not None:
+            terms += list(self.propensity.T @ np.array(terms))
         for at in self.baselines:
             terms += linear_terms(self.fixed.codings[at], readings.fixed[:, at])
         for at, means in self.level_means.items():
             terms += list(means[readings.fixed[:, at].astype(np.int64)].T)
         of_subjects, basis = np.ascontiguousarray(np.array(terms).T), self.basis(readings.times)
-        (runs, averaged), columns = self._runs, np.empty((len(basis), self.size + 1))
+        (runs, averaged), columns = self._runs, buffers.empty(len(basis), self.size + 1)
         loops.multiply_terms(readings.bounds, basis, of_readings, of_subjects, runs, columns)
         if self.exposure.changes:
             columns[:, averaged] = readings.subject_means(columns[:, averaged])

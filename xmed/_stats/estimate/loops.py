@@ -13,11 +13,16 @@ from xmed._compiled.jit import compiled_in_place
 
 @compiled_in_place
 def evaluate_cubics(
-    piece: np.ndarray, along: np.ndarray, cubics: np.ndarray, out: np.ndarray
+    places: np.ndarray, breaks: np.ndarray, cubics: np.ndarray, out: np.ndarray
 ) -> None:
-    """`cubics` is [piece, power, column], and `along` runs from 0 to 1 in each piece."""
-    for j in range(len(piece)):
-        own, s, row = cubics[piece[j]], along[j], out[j]
+    """`cubics` is [piece, power, column], in a variable that runs from 0 to 1 in each piece."""
+    for j in range(len(places)):
+        piece = 0
+        for at in range(len(breaks) - 1):  # counting has no branch to guess, unlike a search
+            piece += breaks[at + 1] <= places[j]
+        own, row, s = cubics[piece], out[j], 0.0
+        if piece + 1 < len(breaks):
+            s = (places[j] - breaks[piece]) / (breaks[piece + 1] - breaks[piece])
         for c in range(len(row)):
             row[c] = own[0, c] + s * (own[1, c] + s * (own[2, c] + s * own[3, c]))
 

@@ -202,6 +202,18 @@ class Step:
         change, sensitivity = -root @ (gradient @ root), -fit.root @ explained
         return cls(change, -gradient @ change / 2, sensitivity @ change, sensitivity @ root)
 
+    def influence(self, fit: LeastSquares, n_last: int) -> float:
+        """In standard errors, the most that it moves a contrast of the last coefficients.
+
+        A long step that only happens to move them little may have missed, so it counts too.
+        """
+        last = slice(-n_last, None)
+        moves = np.linalg.solve(
+            fit.root[last, last], np.column_stack([self.shift, self.wobble])[last]
+        )
+        typical = np.linalg.norm(moves[:, 1:]) * np.sqrt(2 * self.gain / len(self.change))
+        return float(max(np.linalg.norm(moves[:, 0]), 2 * typical))
+
     def limited(self, covariance: Covariance) -> np.ndarray:
         largest = max(1.0, np.abs(covariance.factor).max(initial=0))
         return self.change / max(1.0, np.abs(self.change).max() / largest)
@@ -256,7 +268,7 @@ def fit_covariance(
         else:
             break
         covariance, (lowest, kalman, whitened, fit) = covariance.moved(change), trial
-    if step.gain < 0.05:  # far inside the parameters' own error
+    if step.gain < max(0.05, tolerance):  # far inside the parameters' own error
         return optimum
     raise NotFittedError("its fit did not converge")
 

@@ -7,14 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
+from xmed._compiled import buffers
 from xmed._stats.estimate import loops
 from xmed._stats.estimate.panel import Panel
 from xmed._stats.estimate.schedule import Schedule
 from xmed._stats.terms import midranks
 
-RANDOM_TERMS = 3
+_RANDOM_KNOTS = np.linspace(0, 1, 3)  # in the rank of time
 _RANK_KNOTS = 17
 _STRAY_KNOTS = 8
 _NODES = np.linspace(0, 1, 4)
@@ -32,10 +34,36 @@ def course_terms(n: int) -> int:
 
 
 @dataclass(frozen=True)
+class Clock:
+    """Time from 0 to 1, bent smoothly if the readings crowd towards one end.
+
+    Splines in the rank of time would suit a long tail as well, but they cannot follow a smooth
+    curve from one cluster of visits to the next.
+    """
+
+    start: float
+    length: float
+    bend: float = 1.0
+
+    @classmethod
+    def of(cls, span: tuple[float, float], middle: float) -> Clock:
+        """`middle`, a typical time, is brought into the central half."""
+        length = span[1] - span[0] or 1.0
+        place = np.clip((middle - span[0]) / length, 1e-9, 1 - 1e-9)
+        wanted = np.clip(place, 0.25, 0.75)
+        return cls(span[0], length, place / (1 - place) * ((1 - wanted) / wanted))
+
+    def __call__(self, times: ArrayLike) -> np.ndarray:
+        place = ((np.asarray(times) - self.start) / self.length).clip(0, 1)
+        return place if self.bend == 1 else place / (place + self.bend * (1 - place))
+
+
+@dataclass(frozen=True)
 class TimeBasis:
     """Its columns begin with polynomials in the rank of time, from the constant up."""
 
-    breaks: np.ndarray
+    clock: Clock
+    breaks: np.ndarray  # on that clock
     cubics: np.ndarray  # [piece, power, column]; the last piece is constant
     n_polynomials: int
     course: range
@@ -49,50 +77,51 @@ class TimeBasis:
     ) -> TimeBasis:
         """Scheduled visits have a term each, unless `n_course` is 1: a course that is constant."""
         if schedule.scheduled:
-            knots, ranks = schedule.visits, np.linspace(0, 1, len(schedule.visits))
+            clock = Clock.of(schedule.span, float(np.mean(schedule.span)))
+            knots, ranks = clock(schedule.visits), np.linspace(0, 1, len(schedule.visits))
+            course_knots = clock(schedule.compared_visits[: 1 if n_course == 1 else None])
+            course, trend_knots = _hats(course_knots), clock(_stray_knots(schedule, sample))
+            trend_has_course = True
         else:
-            knots, ranks = _quantiles(sample.times, sample.weights, schedule.span, _RANK_KNOTS)
-
-        def rank(times: np.ndarray) -> np.ndarray:
-            return np.interp(times, knots, ranks)
-
-        def in_rank(start: float, stop: float, size: int) -> tuple[Functions, np.ndarray]:
-            """A spline in the rank, constant outside its span; and the times of its knots."""
-            places = np.linspace(*rank(np.array([start, stop])), size if stop > start else 1)
-            spline = natural_spline(places)
-            return lambda times: spline(rank(times)), np.interp(places, ranks, knots)
-
-        if schedule.scheduled:
-            course_knots = schedule.compared_visits[: 1 if n_course == 1 else None]
-            course, trend_knots = _hats(course_knots), _stray_knots(schedule, sample)
-        else:
-            course, course_knots = in_rank(*schedule.compared, min(n_course, len(knots)))
-            trend_knots = _quantiles(sample.times, sample.weights, schedule.span, n_trend)[0]
-        random, random_knots = in_rank(*schedule.span, RANDOM_TERMS)
+            times, every_rank = _ranked(sample, schedule.span)
+            picks = _even_picks(every_rank, _RANK_KNOTS)
+            clock = Clock.of(
+                schedule.span, np.median(times[picks[1:-1] if len(picks) > 2 else picks])
+            )
+            places = clock(times)
+            knots, ranks = places[picks], every_rank[picks]
+            course_knots = _course_knots(places, every_rank, clock(schedule.compared), n_course)
+            course, trend_knots = (
+                natural_spline(course_knots),
+                places[_even_picks(every_rank, n_trend)],
+            )
+            trend_has_course = schedule.compared == schedule.span
+            if trend_has_course:
+                trend_knots = np.union1d(trend_knots, course_knots)
+        random_knots = np.interp(_RANDOM_KNOTS, ranks, knots)
         n_polynomials = min(n_polynomials, len(knots))
 
         breaks = np.unique(np.concatenate([knots, course_knots, trend_knots, random_knots]))
-        times = (breaks[:, None] + np.diff(breaks, append=breaks[-1])[:, None] * _NODES).ravel()
+        nodes = (breaks[:, None] + np.diff(breaks, append=breaks[-1])[:, None] * _NODES).ravel()
+        rank = np.interp(nodes, knots, ranks)
         parts = [
-            legendre.legvander(2 * rank(times) - 1, n_polynomials - 1),
-            course(times),
-            _hats(schedule.visits)(times),
-            natural_spline(trend_knots)(times),
-            random(times),
-            rank(times)[:, None],
+            legendre.legvander(2 * rank - 1, n_polynomials - 1),
+            course(nodes),
+            _hats(clock(schedule.visits))(nodes),
+            natural_spline(trend_knots)(nodes),
+            natural_spline(_RANDOM_KNOTS)(rank),
+            rank[:, None],
         ]
         cubics = _TO_POWERS @ np.hstack(parts).reshape(len(breaks), len(_NODES), -1)
         at = np.cumsum([part.shape[1] for part in parts]).tolist()
-        trend = range(at[1] if schedule.scheduled else at[0], at[3])
+        trend = range(at[1] if trend_has_course else at[0], at[3])
         columns = range(at[0], at[1]), trend, range(at[1], at[2]), range(at[3], at[4])
-        return cls(breaks, cubics, n_polynomials, *columns)
+        return cls(clock, breaks, cubics, n_polynomials, *columns)
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         """[time, column]. The last column is the rank of time, from 0 to 1."""
-        piece = (np.searchsorted(self.breaks, times, "right") - 1).clip(min=0)
-        widths = np.diff(self.breaks, append=np.inf)
-        out = np.empty((len(times), self.cubics.shape[2]))
-        loops.evaluate_cubics(piece, (times - self.breaks[piece]) / widths[piece], self.cubics, out)
+        out = buffers.empty(len(times), self.cubics.shape[2])
+        loops.evaluate_cubics(self.clock(times), self.breaks, self.cubics, out)
         return out
 
 
@@ -119,17 +148,29 @@ def _hats(knots: np.ndarray) -> Functions:
     return hats
 
 
-def _quantiles(
-    times: np.ndarray, weights: np.ndarray, span: tuple[float, float], most: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Times that are evenly spaced in rank, from end to end of the span; and their ranks."""
-    distinct, which = np.unique(np.append(times, span), return_inverse=True)
-    ranks = midranks(np.bincount(which, np.append(weights, [1e-3, 1e-3])))
-    ranks, picks = (ranks - ranks[0]) / (ranks[-1] - ranks[0]), np.arange(len(distinct))
-    if len(distinct) > most:
-        nearest = np.interp(np.linspace(0, 1, most), ranks, picks) + 0.5 - 1e-6
-        picks = np.unique(nearest.astype(np.int64))
-    return distinct[picks], ranks[picks]
+def _ranked(sample: Panel, span: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct times, from end to end of the span; and their ranks, with subjects alike."""
+    distinct, which = np.unique(np.append(sample.times, span), return_inverse=True)
+    ranks = midranks(np.bincount(which, np.append(sample.weights, [1e-3, 1e-3])))
+    return distinct, (ranks - ranks[0]) / (ranks[-1] - ranks[0])
+
+
+def _even_picks(ranks: np.ndarray, most: int) -> np.ndarray:
+    picks = np.arange(len(ranks))
+    if len(ranks) <= most:
+        return picks
+    nearest = np.interp(np.linspace(0, 1, most), ranks, picks) + 0.5 - 1e-6
+    return np.unique(nearest.astype(np.int64))
+
+
+def _course_knots(places: np.ndarray, ranks: np.ndarray, ends: np.ndarray, size: int) -> np.ndarray:
+    """Halfway between even in time and even in rank, so that none crowd where visits do."""
+    inside = places[(places >= ends[0]) & (places <= ends[1])]
+    if size == 1 or len(inside) <= size:
+        return np.union1d(inside, ends)[: 1 if size == 1 else None]
+    blend = places + ranks
+    inner = np.interp(np.linspace(*np.interp(ends, places, blend), size)[1:-1], blend, places)
+    return np.concatenate([ends[:1], inner, ends[1:]])
 
 
 def _stray_knots(schedule: Schedule, sample: Panel) -> np.ndarray:

@@ -1,31 +1,31 @@
-"""The estimate's time beside lme4 and statsmodels' MixedLM, and how it grows to ten million.
+"""The estimate's speed: beside lme4 and statsmodels' MixedLM, and on two 2 GB workers.
 
-python -m benchmarks estimate_speed peers [--subjects 100000] [--instructions avx2]
-python -m benchmarks estimate_speed scale FOLDER [--subjects 10000000] [--memory 2GB]
+python -m benchmarks estimate_speed [peers] [store] [--share 0.1] [--instructions avx2]
 
-`peers` fits a random slope and splines, by lme4 where R has it. `scale` writes two stores in FOLDER,
-one a tenth of the other, and fits each with five covariates on two workers.
+`peers` fits splines and a random slope, by lme4 too where R has it. `store` takes a million and ten
+million subjects, and needs about 5 GB of disk. `--share` takes that share of the subjects. Times in
+brackets are CPU time, summed over the cores.
 """
 
 import argparse
-import resource
 import shutil
 import subprocess
 import tempfile
-import time
 import warnings
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import statsmodels.formula.api as smf
 
+import xmed
 from benchmarks.cohorts import randomised
 from benchmarks.common.estimate_cohorts import by_reading
 from benchmarks.common.measuring import show, show_machine, use_instructions
-from xmed._run.estimate.run import run_estimate
-from xmed._run.estimate.settings import EstimateSettings
+from benchmarks.speed.med_scale import in_own_process
+from benchmarks.speed.score_speed import FIVE, on_workers, timed, write_subjects
 
 LME4 = """
 suppressMessages({library(lme4); library(splines)})
@@ -33,18 +33,9 @@ d <- read.csv(commandArgs(TRUE)[1])
 took <- system.time(lmer(y ~ ns(t, 8) + x + x:ns(t, 2) + (t | id), d))
 cat(took[["elapsed"]], took[["user.self"]] + took[["sys.self"]])
 """
+MOST_FOR_MIXEDLM = 10_000  # subjects
 
-
-def estimate(cohort: Any, **options: Any) -> Any:
-    settings = EstimateSettings.checked(cohort, group="group", **options)
-    return run_estimate(cohort, "value", settings).findings
-
-
-def timed(work: Callable[[], Any]) -> np.ndarray:
-    """Seconds on the clock, and of the processor."""
-    start = np.array([time.perf_counter(), time.process_time()])
-    work()
-    return np.array([time.perf_counter(), time.process_time()]) - start
+estimate = partial(xmed.estimate, value="value", group="group")
 
 
 def as_table(cohort: Any) -> pd.DataFrame:
@@ -53,7 +44,8 @@ def as_table(cohort: Any) -> pd.DataFrame:
     return pd.DataFrame({"id": ids, "t": cohort["time"], "y": cohort["value"], "x": in_x})
 
 
-def lme4(table: pd.DataFrame) -> np.ndarray | None:
+def lme4(table: pd.DataFrame) -> float | None:
+    """Seconds for the fit alone, if R has lme4."""
     check = ["Rscript", "-e", "library(lme4)"]
     if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
         return None
@@ -62,38 +54,46 @@ def lme4(table: pd.DataFrame) -> np.ndarray | None:
         script.write_text(LME4)
         table.to_csv(data, index=False)
         done = subprocess.run(["Rscript", script, data], capture_output=True, check=True, text=True)
-    return np.array(done.stdout.split(), float)
+    seconds, cpu = map(float, done.stdout.split())
+    show("  lme4", f"{seconds:.3g} s", f"({cpu:.3g} s)")
+    return seconds
 
 
-def mixedlm(table: pd.DataFrame) -> np.ndarray:
-    import statsmodels.formula.api as smf
-
-    model = "y ~ bs(t, 8) + x + x:t + x:I(t ** 2)"
+def mixedlm(table: pd.DataFrame) -> float:
+    model = smf.mixedlm("y ~ bs(t, 8) + x + x:t + x:I(t ** 2)", table, groups="id", re_formula="~t")
     with warnings.catch_warnings(action="ignore"):
-        return timed(lambda: smf.mixedlm(model, table, groups="id", re_formula="~t").fit())
+        return timed("  MixedLM", model.fit)
 
 
-def peers(options: argparse.Namespace) -> None:
-    estimate(randomised(0, n=6000))  # compiles
-    for n in (1000, options.subjects or 100_000):
+def peers(share: float) -> None:
+    for n in (int(share * size) for size in (1000, 10_000, 100_000)):
         cohort = randomised(0, n=n)
-        own = np.min([timed(lambda c=cohort: estimate(c)) for _ in range(3)], axis=0)
-        table = as_table(cohort)
-        times = {"xmed": own, "lme4": lme4(table), "MixedLM": mixedlm(table) if n <= 10_000 else None}
-        for name, took in times.items():
-            if took is not None:
-                ratios = "{:.1f} and {:.1f} times xmed's".format(*took / own) * (name != "xmed")
-                show(f"{n:,} subjects, {name}: clock, processor", "{:.2f}, {:.2f} s".format(*took), ratios)
+        own = timed(f"{n:,} subjects, irregular visits", partial(estimate, cohort), 4)
+        for peer in [lme4, mixedlm][: 1 + (n <= MOST_FOR_MIXEDLM)]:
+            if (seconds := peer(as_table(cohort))) is not None:
+                target = "target: at least 10" * (n == 100_000)
+                show("    times the estimate's", f"{seconds / own:.0f}", target)
+
+
+def store(share: float) -> None:
+    adjusted, times = partial(estimate, adjust=FIVE), []
+    adjusted(randomised(0, n=6000), adjust=None)  # so that the workers find the loops compiled
+    with tempfile.TemporaryDirectory() as folder:
+        for n in (int(share * 1e6), int(share * 1e7)):
+            in_own_process(write_subjects, path := Path(folder) / "cohort.zarr", n)
+            calls = {f"{n:,} subjects, five covariates": adjusted}
+            times += in_own_process(on_workers, path, calls)
+    show("  times the smaller cohort's", f"{times[1] / times[0]:.1f}", "target: at most 13")
 
 
 if __name__ == "__main__":
+    parts = {part.__name__: part for part in (peers, store)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["peers", "scale"])
-    parser.add_argument("folder", nargs="?", type=Path)
-    parser.add_argument("--subjects", type=int)
-    parser.add_argument("--memory", default="2GB")
+    parser.add_argument("parts", nargs="*", default=parts, metavar="PART")
+    parser.add_argument("--share", type=float, default=1)
     parser.add_argument("--instructions", choices=["native", "avx2"], default="native")
-    OPTIONS = parser.parse_args()
-    use_instructions(OPTIONS.instructions)
+    options = parser.parse_args()
+    use_instructions(options.instructions)
     show_machine()
-    {"peers": peers}[OPTIONS.part](OPTIONS)
+    for chosen in options.parts:
+        parts[chosen](options.share)

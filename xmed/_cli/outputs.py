@@ -35,7 +35,8 @@ def _command_line(result: xr.Dataset) -> str:
 
 def _without_ids(arguments: list[str], where: Any, result: xr.Dataset) -> list[str]:
     """A condition on ids is shown as the result's definition shows it."""
-    steps, shown = stored_list(result, "definition"), {}
+    steps = stored_list(result, "definition")
+    shown: dict[str, str] = {}
     for text in where or ():
         (condition,) = parse_conditions(text)
         hidden = condition.without_ids

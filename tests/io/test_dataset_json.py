@@ -88,3 +88,10 @@ def test_the_standards_own_example(name, shared, load):
     np.testing.assert_array_equal(np.sort(cohort.value), np.sort(vs.VSSTRESN))
     assert cohort.subject.values.tolist() == sorted(set(vs.USUBJID))
     assert "Placebo" in cohort.ARM.values
+
+
+def test_the_unread_sheets_of_a_workbook_are_named(tmp_path, load):
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
+        pd.DataFrame({"id": [1], "t": 0, "z": 5}).to_excel(book, sheet_name="2020", index=False)
+        pd.DataFrame({"ID": [2], "day": 0}).to_excel(book, sheet_name="2021", index=False)
+    assert "the sheets '2021'" in load(path, subject="id", time="t").attrs["notes"]

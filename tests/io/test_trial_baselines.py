@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from helpers import ROOT
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from trial_helpers import baselines, findings, followed, write_trial
@@ -179,3 +180,18 @@ def test_no_condition_on_visits_moves_a_baseline(seed):
     assert set(followed(thinned).value) == {*followed(whole).value} & {
         *table.AVAL[table.ANL01FL == "Y"]
     }
+
+
+def test_a_base_with_two_values_is_no_baseline(tmp_path, load):
+    table = with_base([1, 15, 29])
+    table.iloc[1, table.columns.get_loc("BASE")] = 0
+    with pytest.warns(xmed.XmedWarning, match="1 baseline cannot be told"):
+        found = baselines(load(write_trial(tmp_path, adlb=table), preset="adam"))
+    assert (len(found), ("S00", "ALT") in found) == (79, False)
+
+
+def test_a_stored_trial_keeps_its_baselines():
+    cohort = xmed.open_cohort(ROOT / "tests" / "stored" / "cohort-v2-trial")
+    assert baselines(cohort).to_dict() == {("a", "ALT"): 10, ("b", "ALT"): 20, ("c", "ALT"): 30}
+    assert followed(cohort).value.tolist() == [11, 21, 31]
+    assert cohort.is_baseline.stated_in == "BASE"

@@ -4,12 +4,13 @@ import datetime
 import io
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
 
-from xmed._errors import InputError
+from xmed._errors import InputError, listed
 from xmed._io.cells.dates import INSTANT
 from xmed._io.cells.labels import number_label, without_missing
 from xmed._io.cells.typed import mixed_as_text, whole_as_integers
@@ -42,6 +43,8 @@ def read_workbook(
     if not found:
         raise InputError(f"{source} is empty.")
     name = choose_table({name: each[1] for name, each in found.items()}, source, wanted, "sheets")
+    others = [each for each in found if each != name]
+    remarks = [f"Not read from {source}: the sheets {listed(others, 20)}."] * bool(others)
     at, rows, source = found[name][0], sheets[name], f"sheet {name!r} of {source}"
     header = heads[name][at]
     columns = {**wanted.match(header, source), FIRST_COLUMN: 0}
@@ -54,6 +57,7 @@ def read_workbook(
     )
     for chunk in without_titles_and_totals([whole], read_options.subject):
         chunk = without_error_cells(chunk, read_options)
+        chunk = replace(chunk, remarks=[*chunk.remarks, *remarks])
         kept = [rows[number - 1] for number in chunk.rows]
         yield chunk.with_columns(
             {

@@ -82,7 +82,8 @@ class FindingsTable(StandardEvents):
         self.log.trial.add_bits(self.table_name, seen)
         early = (kinds != COMPUTED) & ~carried
         if is_study_day(self.read_options.time) and not self.read_options.origin:
-            early &= read_numbers(chunk[str(self.read_options.time)], ".").values <= 1
+            days = read_numbers(chunk[str(self.read_options.time)], ".").values
+            early &= (days <= 1) & (days != 0)
         named = [
             self._text(chunk, str(n)) for n in (self.read_options.subject, self.read_options.code)
         ]

@@ -18,6 +18,7 @@ from xmed._io.study.trial_log import STATED, TrialLog
 # Counts of rows, and then of subjects' outcomes.
 DERIVED_ROWS, COPIED_ROWS = ("derived rows", ""), ("copied rows", "")
 BY_FLAG, BY_COLUMN, BY_TIME = (("baselines", each) for each in ("flag", "column", "time"))
+LONE = ("baselines", "lone")
 MANY_FLAGS, MANY_STATED = ("baselines", "many flags"), ("baselines", "many stated")
 
 
@@ -54,6 +55,8 @@ def definition_of_trial(tally: Tally) -> Iterator[str]:
         yield f"Left out {counted(count, 'row')} that another file holds too."
     if tally[BY_FLAG] or tally[BY_COLUMN]:
         yield f"A subject's baseline is {_rule(tally)}."
+    if count := tally[LONE]:
+        yield f"Kept {counted(count, 'row')} with no time, to serve only as baselines."
 
 
 def warnings_of_trial(tally: Tally) -> Iterator[str]:

@@ -53,6 +53,7 @@ def weigh_rows(
     is_baseline, is_lone = both.index.isin(baselines.index), both["lone"].to_numpy(bool)
     time, value = both[roles.WHEN].mask(is_lone).to_numpy(), both[roles.RESULT].to_numpy()
     keep = ~is_lone | (is_baseline & ~np.isnan(value))
+    tally[counts.LONE] = int((keep & is_lone).sum())
     arrays = both[_ROW].to_numpy(), time, value, is_baseline, (time > start) & ~is_baseline
     return TrialRows(*(each[keep] for each in arrays))
 

@@ -74,7 +74,7 @@ def adjustment_rows(result: xr.Dataset) -> dict[str, str]:
     rows = {"adjusted for": with_uses(result, names)} if names else {}
     if result.attrs["baseline_rule"]:
         rows["baseline"] = (
-            f"{result.attrs['baseline_rule']}; only readings after time zero were tested"
+            f"{result.attrs['baseline_rule']}; only later readings, after time zero, were tested"
         )
     if result.attrs["cluster"]:
         count = result.attrs.get("n_clusters")

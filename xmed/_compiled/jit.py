@@ -99,3 +99,13 @@ def keep_apart(_: Any) -> Any:
         builder.function.attributes.add("noinline")
 
     return numba.types.void(), build
+
+
+@intrinsic
+def short_loops(_: Any) -> Any:
+    """Do not unroll the loops of the function that calls this: setting that up would cost more."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.function.attributes.add("optsize")
+
+    return numba.types.void(), build

@@ -5,6 +5,7 @@ NEON's. So the loops are the same on every processor.
 """
 
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -67,7 +68,7 @@ def _loader(lanes: int) -> Any:
     return intrinsic(load)
 
 
-load_four, load_eight, load_twelve = _loader(4), _loader(8), _loader(12)
+load_four, load_eight, load_sixteen = _loader(4), _loader(8), _loader(16)
 
 
 @intrinsic
@@ -78,6 +79,29 @@ def load_like(_: Any, like: Any, array: Any, at: Any) -> Any:
         return builder.load(_address(context, builder, array, values[1], values[2], like), align=8)
 
     return (like(like, array, types.intp), build) if array.layout == "C" else None
+
+
+@intrinsic
+def item(_: Any, array: Any, at: Any) -> Any:
+    """`array.flat[at]`, with no allowance for a negative `at`. Only C order will compile."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, *values, array.dtype))
+
+    return (array.dtype(array, types.intp), build) if array.layout == "C" else None
+
+
+def lane_picker(lanes: Sequence[int]) -> Any:
+    """A function that makes a vector of these lanes of another."""
+
+    def pick(_: Any, value: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            order = ir.Constant(ir.VectorType(_INDEX, len(lanes)), list(lanes))
+            return builder.shuffle_vector(values[0], values[0], order)
+
+        return _Vector(value.element, len(lanes))(value), build
+
+    return intrinsic(pick)
 
 
 @intrinsic

@@ -58,6 +58,9 @@ def compare(
         values = [block.values for block in selection.blocks]
         passes = OutcomePasses(design, values, sample, runner, scratch)
         passes, regressed = passes.without_steep_trend()
+        terms, information = design.model.terms, regressed.fit.information
+        overlap = partial(cautions.check_overlap, information, selection, sample, terms, adjustment)
+        found = design.cautions | question.once(("overlap", key), overlap)
 
         groups, curve, all_seen = selection.groups, None, np.empty(0, bool)
         if describe or times is not None:
@@ -65,19 +68,15 @@ def compare(
             all_seen = curve.all_seen(design.slot_mass, groups.first_time, groups.last_time)
         cuts = value_cuts(sample.values, QUANTILE_CUTS) if describe else None
         scored = passes.score(regressed, curve, cuts)
-        sums, skew, described = scored
-        found = design.cautions | cautions.check_counts(sums, selection, adjustment)
-        pvalues = pvalues_of(sums, skew, design.information)
+        sums, skew, _, described = scored
+        found |= cautions.check_counts(sums, selection, adjustment)
+        pvalues = pvalues_of(sums, skew, information)
         parts = differs_in(passes, scored, pvalues)
         effects = estimate_effects(sums, skew, all_seen) if len(groups) == 2 else None
 
         selected = [array for block in selection.blocks for array in block.arrays]
         scratch.discard(selected + [block.slots for block in design.blocks])
-        terms, trend, descriptives = (
-            design.model.terms,
-            passes.ranking and passes.ranking.trend,
-            None,
-        )
+        trend, descriptives = passes.ranking and passes.ranking.trend, None
         if described and curve and cuts is not None:
             descriptives = Descriptives.of(described, terms, curve, cuts)
         return Comparison(

@@ -22,7 +22,7 @@ from xmed._run.question import Question
 from xmed._run.sample import SampledSubjects
 from xmed._run.score import cautions
 from xmed._stats.score import propensity, regression
-from xmed._stats.score.design import Model, TargetSums, Tile
+from xmed._stats.score.design import Model, Tile
 from xmed._stats.score.loops import SCORES, ByRegressor
 from xmed._stats.score.periods import Periods
 from xmed._stats.score.ranks import rank_weights
@@ -103,9 +103,6 @@ class Design:
     slope_variances: np.ndarray  # [period]; see `trend.slope_variances`
     model: Model
     projection: Projection
-    labels: TargetSums  # of the plain terms
-    label_fit: ByRegressor
-    information: np.ndarray  # [contrast]: the weighted sum of squares of the label's residual
     clusters: Clusters | None
     few_clusters: bool
     cautions: dict[str, str]
@@ -133,16 +130,13 @@ class Design:
 
         fit_log_odds = partial(_log_odds, blocks, sample, terms, sizes, runner)
         model = Model(time, terms, of_subjects.once("log odds", fit_log_odds))
-        gram, level_sizes, labels = _REGRESSORS.run(runner, blocks, model)
+        gram, level_sizes = _REGRESSORS.run(runner, blocks, model)
         projection = Projection.of(gram, level_sizes)
-        label_fit = projection.coefficients(labels.products)
-        information = labels.left_by(label_fit, labels)[:, 0]
-        found = found | cautions.check_overlap(information, selection, sample, terms, adjustment)
 
         cluster = adjustment.cluster
         clusters = Clusters(cluster.n_levels, len(blocks), scratch) if cluster else None
         few = sample.cluster is not None and len(np.unique(sample.cluster)) <= _FEW_CLUSTERS
-        fitted = model, projection, labels, label_fit, information
+        fitted = model, projection
         return cls(blocks, periods, sampled, sizes, mass, variances, *fitted, clusters, few, found)
 
 
@@ -220,7 +214,6 @@ def _likelihood(block: DesignBlock, terms: Terms, log_odds: np.ndarray) -> prope
 class _RegressorSums(NamedTuple):
     gram: ByRegressor
     level_sizes: np.ndarray
-    labels: TargetSums
 
 
 def _regressor_sums(block: DesignBlock, model: Model) -> _RegressorSums:
@@ -228,16 +221,12 @@ def _regressor_sums(block: DesignBlock, model: Model) -> _RegressorSums:
         _RegressorSums(
             regression.gram(tile.x),
             np.bincount(tile.x.level, minlength=tile.x.n_levels),
-            tile.plain_sums(),
         )
         for tile, _, _ in block.tiles(model)
     )
     return reduce(_REGRESSORS.combine, parts)
 
 
-add_target_sums = ByField(products=add_fields, with_label=add)
 _SLOTS = Reduction("periods", _slot_block, add_fields)
 _LIKELIHOOD = Reduction("propensity", _likelihood, add_fields)
-_REGRESSORS = Reduction(
-    "design", _regressor_sums, ByField(gram=add_fields, level_sizes=add, labels=add_target_sums)
-)
+_REGRESSORS = Reduction("design", _regressor_sums, ByField(gram=add_fields, level_sizes=add))

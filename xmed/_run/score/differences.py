@@ -7,12 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from xmed._choices import PARTS
+from xmed._compiled.sorting import sort
 from xmed._run.score.passes import OutcomePasses, Scored
 from xmed._stats.multiplicity import LEVEL
 from xmed._stats.score import shifts
 from xmed._stats.score.effects import CENTILE
 from xmed._stats.score.loops import SCORES
 from xmed._stats.score.parts import PValues, pvalues_of
+from xmed._stats.score.propensity import n_contrasts
 from xmed._stats.score.shifts import Shift
 
 _DRIFT_TERMS = 4  # the time terms of a shift that changes
@@ -51,16 +53,18 @@ class _Alignment:
     def of(cls, outcome: OutcomePasses, scored: Scored, log: bool) -> _Alignment:
         sample, design = outcome.sample, outcome.design
         readings = outcome.sampled_readings
-        order = np.lexsort((sample.values, readings.subject, sample.times, readings.group))
+        order = np.arange(len(sample.values))
+        for key in (sample.values, readings.subject, sample.times, readings.group):  # as lexsort
+            order = order[sort(key[order])[1]]
         values = outcome.full_ranking.spread_out(readings)[order]
         gaps = np.abs(np.diff(np.log(values[values > 0]) if log else values))
         if not gaps.any():
             return cls(outcome, log, np.zeros(len(design.sizes)), 1.0)
         # Each group against the rest, and from that against everyone.
-        ahead = CENTILE * scored.sums.scores[::SCORES] / design.information
+        ahead = CENTILE * scored.sums.scores[::SCORES] / scored.information
         centiles = np.append(ahead, -ahead)[: len(design.sizes)]
         centiles *= 1 - design.sizes / design.sizes.sum()
-        nudge = np.median(gaps[gaps > 0]) * min(3 / np.sqrt(design.information.min()), 0.25)
+        nudge = np.median(gaps[gaps > 0]) * min(3 / np.sqrt(scored.information.min()), 0.25)
         return cls(outcome, log, shifts.first_guess(gaps, centiles), nudge)
 
     def unexplained(self, parts: set[str], n_terms: int) -> set[str]:
@@ -68,7 +72,7 @@ class _Alignment:
         design = self.outcome.design
         cosines = design.model.time.cosines[:, :n_terms]
         cosines = cosines[:, cosines.any(axis=0)]
-        fitted = shifts.fitted_scores(len(design.information), cosines.shape[1])
+        fitted = shifts.fitted_scores(n_contrasts(len(design.sizes)), cosines.shape[1])
         amounts = np.zeros((len(self.guess), cosines.shape[1]))
         amounts[:, 0] = self.guess
         nudges = self.nudge * np.eye(amounts.size).reshape(-1, *amounts.shape)[cosines.shape[1] :]
@@ -77,7 +81,7 @@ class _Alignment:
             return self.outcome.shifted(Shift(self.log, amounts, cosines))
 
         def significant(scored: Scored) -> set[str]:
-            raw = pvalues_of(scored.sums, scored.skew, design.information).raw
+            raw = pvalues_of(scored.sums, scored.skew, scored.information).raw
             return parts & _at_most(raw, LEVEL / 2)  # half each for the course and the shape
 
         if not parts:

@@ -15,7 +15,7 @@ from xmed._jobs.runner import Runner
 from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._run.clusters import Clusters, by_cluster, gathered
 from xmed._run.sample import SampledSubjects
-from xmed._run.score.design import Design, DesignBlock, add_target_sums
+from xmed._run.score.design import Design, DesignBlock
 from xmed._stats.score.descriptives import CurveTimes, Described, describe
 from xmed._stats.score.design import Model, TargetSums, Tile, leverage
 from xmed._stats.score.loops import Fit
@@ -30,6 +30,7 @@ from xmed._stats.score.trend import MOST_GRADES, Trend, is_steep
 class Scored(NamedTuple):
     sums: ScoreSums
     skew: Skew
+    information: np.ndarray  # [contrast]
     described: Described | None
 
 
@@ -60,7 +61,7 @@ class OutcomePasses:
         return RankedReadings(sample.times, slots, sample.values, subject, group)
 
     def regress(self) -> Regressed:
-        """Rank the values, and regress the ranks and the labels' course terms."""
+        """Rank the values, and regress the ranks and the label targets."""
         design, sampled = self.design, self.design.sampled
         values = self.ranking.values(self.sampled_readings) if self.ranking else self.sample.values
         cells = np.empty(len(values), np.uint16)
@@ -70,7 +71,7 @@ class OutcomePasses:
         correlation = within_correlation(terms, cells, self.sample.visits)
         sums = _TARGETS.run(self.runner, ranked, design.model, terms, correlation)
         return Regressed(
-            ranked, terms, _fit(design, sums, correlation), sums.products.lines[1::2, 0]
+            ranked, terms, sums.fit(design.projection, correlation), sums.products.lines[1::2, 0]
         )
 
     def _ranked(self, cuts: ValueCuts, sampled_cells: np.ndarray) -> _Ranked:
@@ -109,7 +110,7 @@ class OutcomePasses:
         if design.clusters:
             sums = _CLUSTERS.run(self.runner, design.clusters.shares(pieces))
         self.scratch.discard([each.cells for each in blocks] + [each.records for each in pieces])
-        return Scored(sums, skew, described)
+        return Scored(sums, skew, regressed.fit.information, described)
 
     def shifted(self, shift: Shift) -> Scored:
         aligned = replace(self, ranking=replace(self.full_ranking, shift=shift))
@@ -156,16 +157,10 @@ def _target_sums(
 ) -> TargetSums:
     cells = block.cells.load()
     parts = (
-        tile.outcome_sums(cells[readings], value_terms, correlation)
+        tile.target_sums(cells[readings], value_terms, correlation)
         for tile, readings, _ in block.design.tiles(model)
     )
-    return reduce(add_target_sums, parts)
-
-
-def _fit(design: Design, sums: TargetSums, correlation: float) -> Fit:
-    own = design.projection.coefficients(sums.products)
-    slopes = sums.left_by(own, design.labels) / np.maximum(design.information[:, None], 1e-12)
-    return Fit(own, design.label_fit, correlation, slopes)
+    return reduce(_TARGETS.combine, parts)
 
 
 @dataclass(frozen=True)
@@ -228,7 +223,7 @@ def _sum_clusters(share: list[ScratchArray]) -> ScoreSums:
 
 
 _RANKS = Reduction("rank", _rank_block, add_fields)
-_TARGETS = Reduction("regress", _target_sums, add_target_sums)
+_TARGETS = Reduction("regress", _target_sums, ByField(products=add_fields, with_label=add))
 _SCORES = Reduction(
     "score",
     _score_block,

@@ -15,22 +15,24 @@ from xmed._stats.score import loops
 from xmed._stats.score.loops import ByRegressor
 from xmed._stats.score.periods import TimeTerms
 from xmed._stats.score.propensity import propensities
+from xmed._stats.score.ranks import VALUE_TERMS
 from xmed._stats.score.regression import Projection, no_sums, workspace
 from xmed._stats.terms import Terms
 
 
 class TargetSums(NamedTuple):
-    """Of some targets, of which the last are time terms times each contrast's label residual."""
+    products: ByRegressor  # of the value terms and the label targets with the regressors
+    with_label: np.ndarray  # [contrast, label target]: with their own contrast's label residual
 
-    products: ByRegressor  # with the regressors
-    with_label: np.ndarray  # [contrast, lane]: of those last, with their own label residual
-
-    def left_by(self, fit: ByRegressor, plain: TargetSums) -> np.ndarray:
-        """`with_label` among residuals, given these targets' `fit` and the plain targets' sums."""
-        label = np.concatenate(plain.products)[:, :: loops.PLAIN_LANES]
-        coefficients = np.concatenate(fit)[:, -self.with_label.size :]
-        coefficients = coefficients.reshape(-1, *self.with_label.shape)
-        return self.with_label - np.einsum("jc,jck->ck", label, coefficients)
+    def fit(self, projection: Projection, correlation: float) -> loops.Fit:
+        coefficients = projection.coefficients(self.products)
+        products, fitted = (
+            np.concatenate(each)[:, VALUE_TERMS:].reshape(-1, *self.with_label.shape)
+            for each in (self.products, coefficients)
+        )
+        left = self.with_label - (products[..., :1] * fitted).sum(axis=0)
+        slopes = left / np.maximum(left[:, :1], 1e-12)
+        return loops.Fit(coefficients, correlation, slopes, left[:, 0].copy())
 
 
 class SubjectTerms(NamedTuple):
@@ -54,19 +56,12 @@ class Tile(NamedTuple):
     propensity: np.ndarray  # [group, subject]
     label_residual: np.ndarray  # [subject, contrast]
 
-    def plain_sums(self) -> TargetSums:
+    def target_sums(self, cells: np.ndarray, terms: np.ndarray, correlation: float) -> TargetSums:
+        """Of the value `terms` at the readings' `cells`, and of the label targets."""
         x, labels = self.x, self.label_residual
-        with_label = np.zeros((labels.shape[1], loops.PLAIN_LANES))
-        sums = TargetSums(no_sums(x, with_label.size), with_label)
-        loops.add_plain_products(x, labels, *sums, workspace(x))
-        return sums
-
-    def outcome_sums(self, cells: np.ndarray, terms: np.ndarray, correlation: float) -> TargetSums:
-        """Of the value `terms` at the readings' `cells`, and of the course targets."""
-        x, labels = self.x, self.label_residual
-        with_label = np.zeros((labels.shape[1], loops.COURSE_LANES))
+        with_label = np.zeros((labels.shape[1], loops.LABEL_TARGETS))
         sums = TargetSums(no_sums(x, terms.shape[1] + with_label.size), with_label)
-        loops.add_outcome_products(x, labels, cells, terms, correlation, *sums, workspace(x))
+        loops.add_products(x, labels, cells, terms, correlation, *sums, workspace(x))
         return sums
 
 

@@ -1,24 +1,31 @@
 """The compiled loops over a tile's readings. Their callers give them the arrays to fill.
 
-The *targets* of the regression go through them as vectors: a reading's four value terms, or its
-label residual times its plain or its course terms. Vectors of time terms are padded to fill the
-processor's registers, and nothing reads the results of the padding.
+The *targets* of the regression go through them as vectors: a reading's four value terms, and for
+each contrast its label residual times its sixteen plain and course terms.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from xmed._compiled.jit import compiled_in_place, inlined
-from xmed._compiled.vectors import first_lane, load_eight, load_four, load_like, load_twelve, store
-from xmed._stats.score.periods import COSINE_ROW, TIME_TERMS, TimeTerms
+from xmed._compiled.jit import compiled_in_place, inlined, short_loops
+from xmed._compiled.vectors import (
+    first_lane,
+    item,
+    lane_picker,
+    load_eight,
+    load_four,
+    load_like,
+    load_sixteen,
+    store,
+)
+from xmed._stats.score.periods import COURSE_TERMS, PLAIN_TERMS, TimeTerms
 from xmed._stats.score.ranks import VALUE_TERMS
 
-PLAIN_TERMS, PLAIN_LANES = 6, 8  # the time terms of the level and the shape
-COURSE_TERMS, COURSE_LANES = TIME_TERMS - 1, 12
+LABEL_TARGETS = PLAIN_TERMS + COURSE_TERMS
 SHAPE_START = 1 + COURSE_TERMS
 SCORES = SHAPE_START + (VALUE_TERMS - 1) * PLAIN_TERMS  # for a contrast: level, course, shape
-SCORE_LANES = 32
+SCORE_LANES = 32  # padded to fill vectors
 
 # The first and third value terms in this mix are nearly the normal score, whose changes within a
 # subject do not shrink towards the ends of the distribution as the centile's do.
@@ -26,6 +33,10 @@ NORMAL_MIX = 0.187
 _MOST_USEFUL_VISITS = 10.0  # close readings repeat each other, so a subject's weight levels off
 
 Vector = Any  # see `_compiled.vectors`
+_IS_COURSE = np.repeat([0.0, 1.0], [PLAIN_TERMS, COURSE_TERMS])
+# Each has padding after it, whose results nothing reads.
+_plain_lanes = lane_picker(range(8))
+_course_lanes = lane_picker([*range(PLAIN_TERMS, LABEL_TARGETS), *range(PLAIN_TERMS)])
 
 
 class Regressors(NamedTuple):
@@ -57,10 +68,10 @@ class ByRegressor(NamedTuple):
 class Fit(NamedTuple):
     """The coefficients of one outcome's regressions, and what goes with them."""
 
-    own: ByRegressor  # of the value terms, and then of each contrast's course targets
-    plain: ByRegressor  # of each contrast's plain targets, which the design alone decides
+    coefficients: ByRegressor  # of the value terms, and then of each contrast's label targets
     correlation: float  # that the course terms are centred for
-    course_on_level: np.ndarray  # [contrast, course lane]: slopes among the labels' residuals
+    course_on_level: np.ndarray  # [contrast, label target]: slopes on the first, among residuals
+    information: np.ndarray  # [contrast]: the weighted sum of squares of the label's residual
 
 
 # In the steps below, `at` is the first column of a vector of targets in a `ByRegressor`, and
@@ -79,30 +90,38 @@ def _at(array: np.ndarray, row: int, column: int, like: Vector) -> Vector:
 
 
 @inlined
+def _readings(x: Regressors, i: int) -> range:
+    return range(item(x.bounds, i), item(x.bounds, i + 1))
+
+
+@inlined
 def _add_reading(
     x: Regressors, j: int, targets: Vector, sums: ByRegressor, at: int, by_time: np.ndarray
 ) -> None:
-    slot, weighted = x.slots[j], targets * x.weights[j]
-    for side in range(2):
-        _add_at(sums.lines, 2 * x.time.period[slot] + side, at, weighted * x.time.line[slot, side])
+    short_loops()
+    slot, weighted = item(x.slots, j), targets * item(x.weights, j)
+    line = 2 * item(x.time.period, slot)
+    _add_at(sums.lines, line, at, weighted * item(x.time.line, 2 * slot))
+    _add_at(sums.lines, line + 1, at, weighted * item(x.time.line, 2 * slot + 1))
     for t in range(len(by_time)):
-        _add_at(by_time, t, 0, weighted * x.time.cosines[slot, t])
+        _add_at(by_time, t, 0, weighted * item(x.time.cosines, slot * LABEL_TARGETS + t))
 
 
 @inlined
 def _add_subject(
-    x: Regressors, i: int, like: Vector, sums: ByRegressor, at: int, by_time: np.ndarray
+    x: Regressors, i: int, zero: Vector, sums: ByRegressor, at: int, by_time: np.ndarray
 ) -> Vector:
     """Finish the subject's products, and leave `by_time` as zeros. Gives its targets' mean."""
-    mean, row = _at(by_time, 0, 0, like), 0
+    short_loops()
+    mean, row = _at(by_time, 0, 0, zero), 0
     if x.n_levels:
-        _add_at(sums.levels, x.level[i], at, mean)
+        _add_at(sums.levels, item(x.level, i), at, mean)
     for t in range(len(by_time)):
-        own = _at(by_time, t, 0, like)
-        for k in range(x.widths[t]):
-            _add_at(sums.covariates, row + k, at, own * x.terms[i, np.uint64(k)])
-        row += x.widths[t]
-        store(by_time, t * by_time.shape[1], own * 0.0)
+        own = _at(by_time, t, 0, zero)
+        for k in range(item(x.widths, t)):
+            _add_at(sums.covariates, row, at, own * item(x.terms, i * x.terms.shape[1] + k))
+            row += 1
+        store(by_time, t * by_time.shape[1], zero)
     return mean
 
 
@@ -111,80 +130,62 @@ def _fit_subject(
     x: Regressors, i: int, zero: Vector, fit: ByRegressor, at: int, by_time: np.ndarray
 ) -> None:
     """Fill `by_time` with the multiple of each time term that the subject's covariates explain."""
-    row = 0
+    short_loops()
+    row, total = 0, _at(fit.levels, item(x.level, i), at, zero) if x.n_levels else zero
     for t in range(len(by_time)):
-        total = _at(fit.levels, x.level[i], at, zero) if x.n_levels and t == 0 else zero
-        for k in range(x.widths[t]):
-            total += _at(fit.covariates, row + k, at, zero) * x.terms[i, np.uint64(k)]
-        row += x.widths[t]
+        for k in range(item(x.widths, t)):
+            total += _at(fit.covariates, row, at, zero) * item(x.terms, i * x.terms.shape[1] + k)
+            row += 1
         store(by_time, t * by_time.shape[1], total)
+        total = zero
 
 
 @inlined
 def _residual(
     x: Regressors, j: int, targets: Vector, fit: ByRegressor, at: int, by_time: np.ndarray
 ) -> Vector:
-    slot = x.slots[j]
-    for side in range(2):
-        line = _at(fit.lines, 2 * x.time.period[slot] + side, at, targets)
-        targets = targets - line * x.time.line[slot, side]
+    short_loops()
+    slot = item(x.slots, j)
+    line = 2 * item(x.time.period, slot)
+    fitted = _at(fit.lines, line, at, targets) * item(x.time.line, 2 * slot)
+    fitted += _at(fit.lines, line + 1, at, targets) * item(x.time.line, 2 * slot + 1)
     for t in range(len(by_time)):
-        targets = targets - _at(by_time, t, 0, targets) * x.time.cosines[slot, t]
-    return targets
+        fitted += _at(by_time, t, 0, targets) * item(x.time.cosines, slot * LABEL_TARGETS + t)
+    return targets - fitted
 
 
 @inlined
-def _plain_terms(x: Regressors, j: int) -> Vector:
-    return load_eight(x.time.cosines, x.slots[j] * COSINE_ROW)
+def _cosines(x: Regressors, j: int) -> Vector:
+    return load_sixteen(x.time.cosines, item(x.slots, j) * LABEL_TARGETS)
 
 
 @inlined
-def _course_terms(x: Regressors, j: int, centring: tuple[Vector, float]) -> Vector:
-    centre, gain = centring
-    return (load_twelve(x.time.cosines, x.slots[j] * COSINE_ROW + 1) - centre) * gain
-
-
-@inlined
-def _centring(x: Regressors, i: int, correlation: float) -> tuple[Vector, float]:
-    """What a random intercept would take from a subject's time terms, and their multiplier."""
-    visits = x.bounds[i + 1] - x.bounds[i]
-    mean = load_twelve(x.time.cosines, 0) * 0.0
-    for j in range(x.bounds[i], x.bounds[i + 1]):
-        mean += load_twelve(x.time.cosines, x.slots[j] * COSINE_ROW + 1) * x.weights[j]
+def _centring(x: Regressors, i: int, correlation: float) -> tuple[Vector, Vector]:
+    """A scale and an offset that centre a subject's course terms as a random intercept would."""
+    short_loops()
+    visits, is_course = item(x.bounds, i + 1) - item(x.bounds, i), load_sixteen(_IS_COURSE, 0)
+    mean = is_course * 0.0
+    for j in _readings(x, i):
+        mean += _cosines(x, j) * item(x.weights, j)
     shrinkage = visits * correlation / (1 + (visits - 1) * correlation)
-    return mean * shrinkage, visits / (1 + (visits - 1) / _MOST_USEFUL_VISITS)
+    gain = visits / (1 + (visits - 1) / _MOST_USEFUL_VISITS)
+    return is_course * (gain - 1) + 1.0, is_course * mean * (gain * shrinkage)
 
 
 @compiled_in_place
 def add_gram(x: Regressors, t: int, first: int, sums: ByRegressor, by_time: np.ndarray) -> None:
     """The products with eight covariates' columns: time term `t` times the terms from `first`."""
+    short_loops()
     for i in range(len(x.terms)):
         terms = load_eight(x.terms, i * x.terms.shape[1] + first)
-        for j in range(x.bounds[i], x.bounds[i + 1]):
-            _add_reading(x, j, terms * x.time.cosines[x.slots[j], t], sums, 0, by_time)
-        _add_subject(x, i, terms, sums, 0, by_time)
+        for j in _readings(x, i):
+            cosine = item(x.time.cosines, item(x.slots, j) * LABEL_TARGETS + t)
+            _add_reading(x, j, terms * cosine, sums, 0, by_time)
+        _add_subject(x, i, terms * 0.0, sums, 0, by_time)
 
 
 @compiled_in_place
-def add_plain_products(
-    x: Regressors,
-    labels: np.ndarray,
-    sums: ByRegressor,
-    with_label: np.ndarray,
-    by_time: np.ndarray,
-) -> None:
-    """`labels` is [subject, contrast], and `with_label` [contrast, plain lane]."""
-    like = _plain_terms(x, 0)
-    for i in range(len(x.terms)):
-        for c in range(labels.shape[1]):
-            label, at = labels[i, c], c * PLAIN_LANES
-            for j in range(x.bounds[i], x.bounds[i + 1]):
-                _add_reading(x, j, _plain_terms(x, j) * label, sums, at, by_time)
-            _add_at(with_label, c, 0, _add_subject(x, i, like, sums, at, by_time) * label)
-
-
-@compiled_in_place
-def add_outcome_products(
+def add_products(
     x: Regressors,
     labels: np.ndarray,
     cells: np.ndarray,
@@ -194,17 +195,23 @@ def add_outcome_products(
     with_label: np.ndarray,
     by_time: np.ndarray,
 ) -> None:
-    """Of the value terms [cell, term] at the readings' `cells`, and then of the course targets."""
+    """Of the value terms [cell, term] at the readings' `cells`, and then of the label targets.
+
+    `labels` is [subject, contrast], and `with_label` [contrast, label target].
+    """
+    short_loops()
+    no_ranks, no_targets = load_four(_IS_COURSE, 0), load_sixteen(_IS_COURSE, 0) * 0.0
     for i in range(len(x.terms)):
-        for j in range(x.bounds[i], x.bounds[i + 1]):
-            _add_reading(x, j, load_four(value_terms, cells[j] * VALUE_TERMS), sums, 0, by_time)
-        _add_subject(x, i, load_four(value_terms, 0), sums, 0, by_time)
-        centring = _centring(x, i, correlation)
+        for j in _readings(x, i):
+            ranks = load_four(value_terms, item(cells, j) * VALUE_TERMS)
+            _add_reading(x, j, ranks, sums, 0, by_time)
+        _add_subject(x, i, no_ranks, sums, 0, by_time)
+        scale, offset = _centring(x, i, correlation)
         for c in range(labels.shape[1]):
-            label, at = labels[i, c], VALUE_TERMS + c * COURSE_LANES
-            for j in range(x.bounds[i], x.bounds[i + 1]):
-                _add_reading(x, j, _course_terms(x, j, centring) * label, sums, at, by_time)
-            _add_at(with_label, c, 0, _add_subject(x, i, centring[0], sums, at, by_time) * label)
+            label, at = labels[i, c], VALUE_TERMS + c * LABEL_TARGETS
+            for j in _readings(x, i):
+                _add_reading(x, j, (_cosines(x, j) * scale - offset) * label, sums, at, by_time)
+            _add_at(with_label, c, 0, _add_subject(x, i, no_targets, sums, at, by_time) * label)
 
 
 class ScoreArrays(NamedTuple):
@@ -212,21 +219,22 @@ class ScoreArrays(NamedTuple):
 
     scores: np.ndarray  # [subject x contrast x score], flat, with padding after it
     effects: np.ndarray  # [subject, score or information, overall and then each time of the curve]
-    skew: np.ndarray  # [squares and cubes without labels, then each contrast's times its label]
+    skew: np.ndarray  # [square or cube, score lane]: sums of the scores without labels
     unlabelled: np.ndarray  # the rest are workspaces: [score lane]
     ranks: np.ndarray  # [reading of one subject, value term]
-    by_time: np.ndarray  # [plain or course, time term, lane]
+    by_time: np.ndarray
 
 
 @inlined
-def _with_reading(scores: tuple, plain: Vector, course: Vector, ranks: np.ndarray) -> tuple:
-    """The level, the course and the three shapes. `ranks` are weighted residuals."""
+def _with_reading(scores: tuple, targets: Vector, ranks: np.ndarray, at: int) -> tuple:
+    """The level, the course and the three shapes. `ranks` has weighted residuals from `at` on."""
+    first, third, plain = item(ranks, at), item(ranks, at + 2), _plain_lanes(targets)
     return (
-        scores[0] + first_lane(plain) * ranks[0],
-        scores[1] + course * (ranks[0] + NORMAL_MIX * ranks[2]),
-        scores[2] + plain * ranks[1],
-        scores[3] + plain * ranks[2],
-        scores[4] + plain * ranks[3],
+        scores[0] + first_lane(plain) * first,
+        scores[1] + targets * (first + NORMAL_MIX * third),
+        scores[2] + plain * item(ranks, at + 1),
+        scores[3] + plain * third,
+        scores[4] + plain * item(ranks, at + 3),
     )
 
 
@@ -234,21 +242,19 @@ def _with_reading(scores: tuple, plain: Vector, course: Vector, ranks: np.ndarra
 def _store_scores(out: np.ndarray, at: int, scores: tuple, course: Vector) -> None:
     """In order, so that each vector covers the padding of the one before."""
     out[at] = scores[0]
-    store(out, at + 1, course)
+    store(out, at + 1, _course_lanes(course))
     store(out, at + SHAPE_START, scores[2])
     store(out, at + SHAPE_START + PLAIN_TERMS, scores[3])
     store(out, at + SHAPE_START + 2 * PLAIN_TERMS, scores[4])
 
 
 @inlined
-def _add_over_time(sums: np.ndarray, place: np.ndarray, slot: int, number: float) -> None:
-    sums[0] += number
-    if len(place):
-        below = int(place[slot])
-        share = place[slot] - below
-        sums[1 + below] += (1 - share) * number
+def _add_to_curve(effects: np.ndarray, place: float, score: float, information: float) -> None:
+    below = int(place)
+    for at, share in ((1 + below, 1 + below - place), (2 + below, place - below)):
         if share:
-            sums[2 + below] += share * number
+            effects[0, at] += share * score
+            effects[1, at] += share * information
 
 
 @compiled_in_place
@@ -265,54 +271,47 @@ def add_scores(
 
     `place` is [slot], a fractional position among the curve's times; or empty, with no curve.
     """
-    no_ranks, no_plain = load_four(value_terms, 0) * 0.0, _plain_terms(x, 0) * 0.0
-    no_course = load_twelve(x.time.cosines, 0) * 0.0
-    no_scores = 0.0, no_course, no_plain, no_plain, no_plain
-    plain_fit, course_fit = out.by_time[0], out.by_time[1]
+    short_loops()
+    no_ranks, no_targets = load_four(_IS_COURSE, 0), load_sixteen(_IS_COURSE, 0) * 0.0
+    no_plain, by_time, n_contrasts = _plain_lanes(no_targets), out.by_time, labels.shape[1]
     for i in range(len(x.terms)):
-        start, stop, centring = x.bounds[i], x.bounds[i + 1], _centring(x, i, fit.correlation)
-        _fit_subject(x, i, no_ranks, fit.own, 0, plain_fit)
-        for j in range(start, stop):
-            ranks = load_four(value_terms, cells[j] * VALUE_TERMS)
-            ranks = _residual(x, j, ranks, fit.own, 0, plain_fit) * x.weights[j]
-            store(out.ranks, (j - start) * VALUE_TERMS, ranks)
-
-        scores = no_scores
-        for j in range(start, stop):
-            plain, course = _plain_terms(x, j), _course_terms(x, j, centring)
-            scores = _with_reading(scores, plain, course, out.ranks[j - start])
+        start, (scale, offset) = item(x.bounds, i), _centring(x, i, fit.correlation)
+        _fit_subject(x, i, no_ranks, fit.coefficients, 0, by_time)
+        scores = 0.0, no_targets, no_plain, no_plain, no_plain
+        for j in _readings(x, i):
+            ranks, row = (
+                load_four(value_terms, item(cells, j) * VALUE_TERMS),
+                (j - start) * VALUE_TERMS,
+            )
+            ranks = _residual(x, j, ranks, fit.coefficients, 0, by_time)
+            store(out.ranks, row, ranks * item(x.weights, j))
+            scores = _with_reading(scores, _cosines(x, j) * scale - offset, out.ranks, row)
         _store_scores(out.unlabelled, 0, scores, scores[1])
 
-        for c in range(labels.shape[1]):
-            label, at_plain, at_course = (
-                labels[i, c],
-                c * PLAIN_LANES,
-                VALUE_TERMS + c * COURSE_LANES,
-            )
-            _fit_subject(x, i, no_plain, fit.plain, at_plain, plain_fit)
-            _fit_subject(x, i, no_course, fit.own, at_course, course_fit)
-            scores = no_scores
-            for j in range(start, stop):
-                plain, course = _plain_terms(x, j) * label, _course_terms(x, j, centring) * label
-                plain = _residual(x, j, plain, fit.plain, at_plain, plain_fit)
-                course = _residual(x, j, course, fit.own, at_course, course_fit)
-                scores = _with_reading(scores, plain, course, out.ranks[j - start])
-                if c == 0:
-                    left, slot = first_lane(plain), x.slots[j]
-                    _add_over_time(out.effects[i, 0], place, slot, left * out.ranks[j - start, 0])
-                    _add_over_time(out.effects[i, 1], place, slot, left * left * x.weights[j])
+        for c in range(n_contrasts):
+            label, at = item(labels, i * n_contrasts + c), VALUE_TERMS + c * LABEL_TARGETS
+            _fit_subject(x, i, no_targets, fit.coefficients, at, by_time)
+            scores, information = (0.0, no_targets, no_plain, no_plain, no_plain), 0.0
+            for j in _readings(x, i):
+                targets, row = (_cosines(x, j) * scale - offset) * label, (j - start) * VALUE_TERMS
+                targets = _residual(x, j, targets, fit.coefficients, at, by_time)
+                scores, left = _with_reading(scores, targets, out.ranks, row), first_lane(targets)
+                square = left * left * item(x.weights, j)
+                information += square
+                if c == 0 and len(place):
+                    score = left * item(out.ranks, row)
+                    _add_to_curve(out.effects[i], place[x.slots[j]], score, square)
+            if c == 0:
+                out.effects[i, 0, 0], out.effects[i, 1, 0] = scores[0], information
             # A steady difference must not pass for a course where the groups' visit times differ.
             level = scores[0] + NORMAL_MIX * first_lane(scores[3])
-            course = scores[1] - _at(fit.course_on_level, c, 0, no_course) * level
-            _store_scores(out.scores, (i * labels.shape[1] + c) * SCORES, scores, course)
+            course = scores[1] - _at(fit.course_on_level, c, 0, no_targets) * level
+            _store_scores(out.scores, (i * n_contrasts + c) * SCORES, scores, course)
 
-        for lane in range(0, SCORE_LANES, 8):
-            own = load_eight(out.unlabelled, lane)
+        for lane in range(0, SCORE_LANES, 16):
+            own = load_sixteen(out.unlabelled, lane)
             _add_at(out.skew, 0, lane, own * own)
             _add_at(out.skew, 1, lane, own * own * own)
-            for c in range(labels.shape[1]):
-                own = load_eight(out.scores, (i * labels.shape[1] + c) * SCORES + lane)
-                _add_at(out.skew, 2 + c, lane, own * labels[i, c])
 
 
 @compiled_in_place
@@ -349,28 +348,36 @@ def add_mean_rows(
     x: Regressors,
     on_lines: np.ndarray,
     lines: np.ndarray,
-    times: np.ndarray,
     leverage: np.ndarray,
     rows: np.ndarray,
 ) -> None:
     """Each subject's mean row of the design matrix, in two parts.
 
     `leverage` [subject] gets the sum of squares of its lines. `rows` [subject, covariates' column]
-    gets the rest, less its fit `on_lines`. `lines` [line] and `times` [time term] are workspaces,
-    which start and end as zeros.
+    gets the rest, less its fit `on_lines`; both have a vector's padding after their columns.
+    `lines` is a workspace [line and then plain term], which starts as zeros.
     """
+    short_loops()
+    n_lines, size = len(on_lines), rows.shape[1]
     for i in range(len(x.terms)):
-        for j in range(x.bounds[i], x.bounds[i + 1]):
-            slot = x.slots[j]
-            _add(lines[2 * x.time.period[slot] :], x.weights[j], x.time.line[slot], 2)
-            _add(times, x.weights[j], x.time.cosines[slot], len(times))
-        for j in range(x.bounds[i], x.bounds[i + 1]):
-            first = 2 * x.time.period[x.slots[j]]
-            for at in range(first, first + 2):
-                leverage[i] += lines[at] ** 2
-                _add(rows[i], -lines[at], on_lines[at], rows.shape[1])
-                lines[at] = 0.0
-        first = 0
-        for t, width in enumerate(x.widths):
-            _add(rows[i, first:], times[t], x.terms[i], width)
-            first, times[t] = first + width, 0.0
+        cosines = load_eight(_IS_COURSE, 0) * 0.0
+        for j in _readings(x, i):
+            slot, weight = item(x.slots, j), item(x.weights, j)
+            for side in range(2):
+                lines[2 * item(x.time.period, slot) + side] += weight * x.time.line[slot, side]
+            cosines += _plain_lanes(_cosines(x, j)) * weight
+        store(lines, n_lines, cosines)
+        first = i * size
+        for t in range(len(x.widths)):  # in order, so that each covers the padding of the last
+            for k in range(0, item(x.widths, t), 8):
+                terms = load_eight(x.terms, i * x.terms.shape[1] + k)
+                store(rows, first + k, terms * item(lines, n_lines + t))
+            first += item(x.widths, t)
+        for j in _readings(x, i):
+            line = 2 * item(x.time.period, item(x.slots, j))
+            constant, slope = item(lines, line), item(lines, line + 1)
+            leverage[i] += constant * constant + slope * slope
+            for k in range(0, first - i * size, 8):
+                fitted = _at(on_lines, line, k, cosines) * -constant
+                _add_at(rows, i, k, fitted - _at(on_lines, line + 1, k, cosines) * slope)
+            lines[line], lines[line + 1] = 0.0, 0.0

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.linalg.lapack import dsyev
 
 from xmed._choices import PARTS
-from xmed._stats.score.loops import COURSE_TERMS, PLAIN_TERMS, SCORES, SHAPE_START
+from xmed._stats.score.loops import SCORES, SHAPE_START
+from xmed._stats.score.periods import COURSE_TERMS, PLAIN_TERMS
 from xmed._stats.score.ranks import VALUE_TERMS
 from xmed._stats.score.scores import ScoreSums, Skew
 from xmed._stats.score.tails import log_cauchy_combination, log_chi_square_mixture

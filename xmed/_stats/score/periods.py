@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xmed._compiled import buffers
 from xmed._compiled.jit import compiled_any_order, inlined
 from xmed._compiled.sorting import sort
 from xmed._stats.score.bins import bins_of
 from xmed._stats.terms import midranks
 
 TIME_TERMS = 11  # the constant among them
-COSINE_ROW = 13  # with zeros after them, so that twelve can be read from the second on
+PLAIN_TERMS, COURSE_TERMS = 6, TIME_TERMS - 1  # the first few, and all but the constant
 
 _MOST_PERIODS = 128
 _MOST_CUTS = 2048
@@ -30,7 +31,7 @@ class TimeTerms(NamedTuple):
 
     period: np.ndarray  # [slot]
     line: np.ndarray  # [slot, 2]: a constant and a slope in its period, orthonormal over the cohort
-    cosines: np.ndarray  # [slot, time term], the first of which is 1
+    cosines: np.ndarray  # [slot, plain and then course term]; the first is 1
 
 
 @dataclass(frozen=True)
@@ -97,9 +98,9 @@ def _cosines(tau: np.ndarray, weight: np.ndarray) -> np.ndarray:
     psi = np.empty((TIME_TERMS, len(tau)))
     psi[0], psi[1] = 1, np.cos(np.pi * tau)
     _fill_cosines(psi, weight)
-    kept = psi[psi.any(axis=1)]
-    terms = np.zeros((len(tau), COSINE_ROW))
-    terms[:, : len(kept)] = kept.T
+    psi = psi[np.argsort(~psi.any(axis=1), kind="stable")]
+    terms = buffers.empty(len(tau), PLAIN_TERMS + COURSE_TERMS)
+    terms[:, :PLAIN_TERMS], terms[:, PLAIN_TERMS:] = psi[:PLAIN_TERMS].T, psi[1:].T
     return terms
 
 

@@ -23,9 +23,9 @@ def no_sums(x: Regressors, n_targets: int) -> ByRegressor:
     return ByRegressor(*(np.zeros((size, n_targets)) for size in sizes))
 
 
-def workspace(x: Regressors, *leading: int) -> np.ndarray:
+def workspace(x: Regressors) -> np.ndarray:
     """The loops' `by_time`."""
-    return buffers.aligned_zeros((*leading, len(x.widths), 16))
+    return np.zeros((len(x.widths), loops.LABEL_TARGETS))
 
 
 def gram(x: Regressors) -> ByRegressor:
@@ -88,12 +88,17 @@ class Projection:
 
         An absorbed level's leverage is added to the lines', as if the two were orthogonal.
         """
-        leverage, rows = np.zeros(len(x.terms)), buffers.zeros(len(x.terms), len(self.whitening))
-        workspaces = np.zeros(_n_lines(x)), np.zeros(len(x.widths))
-        loops.add_mean_rows(x, self.on_lines, *workspaces, leverage, rows)
+        n, (n_lines, size) = len(x.terms), self.on_lines.shape
+        leverage, rows, on_lines = (
+            np.zeros(n),
+            buffers.zeros(n, size + 8),
+            np.zeros((n_lines, size + 8)),
+        )
+        on_lines[:, :size] = self.on_lines
+        loops.add_mean_rows(x, on_lines, np.zeros(n_lines + 8), leverage, rows)
         if self.absorbed:
             leverage += 1 / self.absorbed.sizes[x.level]
-        return leverage, np.matmul(rows, self.whitening, out=buffers.empty(*rows.shape))
+        return leverage, np.matmul(rows[:, :size], self.whitening, out=buffers.empty(n, size))
 
 
 def _n_lines(x: Regressors) -> int:

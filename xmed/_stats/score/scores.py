@@ -74,15 +74,17 @@ def subject_scores(
     out = loops.ScoreArrays(
         buffers.empty(size + loops.SCORE_LANES - loops.SCORES),
         buffers.zeros(len(labels), 2, 1 + n_places),
-        buffers.aligned_zeros((2 + labels.shape[1], loops.SCORE_LANES)),
+        np.zeros((2, loops.SCORE_LANES)),
         np.zeros(loops.SCORE_LANES),
         np.empty((len(cells), value_terms.shape[1])),
-        workspace(x, 2),
+        workspace(x),
     )
     loops.add_scores(x, labels, cells, value_terms, fit, place, out)
-    sums, first = out.skew[:, : loops.SCORES], labels[:, 0]
-    skew = Skew(sums[0], sums[1], first @ first, (first * first) @ first, sums[2:])
-    return out.scores[:size].reshape(len(labels), -1), out.effects, skew
+    scores, first = out.scores[:size].reshape(*labels.shape, -1), labels[:, 0]
+    times_label = np.array([label @ scores[:, c] for c, label in enumerate(labels.T)])
+    squares, cubes = out.skew[:, : loops.SCORES]
+    skew = Skew(squares, cubes, first @ first, (first * first) @ first, times_label)
+    return scores.reshape(len(labels), -1), out.effects, skew
 
 
 def summed(scores: np.ndarray, effects: np.ndarray, units: Units) -> ScoreSums:

@@ -79,7 +79,7 @@ def test_the_table_and_the_means_are_those_of_pandas(trial, result):
 
 
 def test_the_first_sentence_has_the_size_unit_direction_and_interval(cohort, result):
-    pattern = r"hb was ([\d.]+) g/dL (\w+) with arm = (\w+) than with (\w+) \(95% interval (.*?);"
+    pattern = r"was ([\d.]+) g/dL (\w+) with arm = (\w+) than with arm = (\w+) .95% interval (.*?);"
     row = result.table.iloc[0]
     size, *said, ends = re.search(pattern, words(result)).groups()
     assert float(size) == pytest.approx(-row.estimate, abs=0.006)
@@ -106,9 +106,11 @@ def test_the_log_scale_gives_ratios_of_geometric_means(trial, cohort, result):
     np.testing.assert_allclose(ratios.curves["mean"], np.exp(result.curves["mean"] - 13))
 
 
-def test_a_binary_outcome_is_told_in_percentage_points(trial, cohort):
-    said = words(two_arms(cohort, "anaemic"))
-    points = re.search(r"risk of anaemic was ([\d.]+) percentage points higher", said)[1]
+def test_a_binary_outcome_is_told_in_percentage_points(trial):
+    table = trial.assign(state=np.where(trial.anaemic, "yes", "no"))
+    cohort = xmed.from_dataframe(table, subject="id", time="week", values="state", covariates="arm")
+    said = words(two_arms(cohort, "state"))
+    points = re.search(r"risk of state = yes was ([\d.]+) percentage points higher", said)[1]
     assert float(points) == pytest.approx(100 * gaps(trial, "anaemic").mean(), abs=0.06)
 
 
@@ -127,10 +129,12 @@ def test_each_kind_of_result_is_told_drawn_saved_and_repeated(cohort, options, s
     for part in says:
         assert part in words(result)
     assert not re.search(r"\bnan\b", words(result))
-    for name in ("result.nc", "result.zarr"):
-        result.save(tmp_path / name)
-        assert repr(xmed.open_result(tmp_path / name)) == repr(result)
-    figure = result.plot()
+    path = tmp_path / ("result.zarr" if "domain" in options else "result.nc")
+    result.save(path)
+    reopened = xmed.open_result(path)
+    assert repr(reopened) == repr(result)
+    assert reopened.reference == result.reference
+    figure = reopened.plot()
     assert [len(ax.collections) > 0 for ax in figure.axes] == [True, True]
     plt.close(figure)
     again = quietly(eval, result.to_dataset().attrs["call"], {"xmed": xmed, "cohort": cohort})
@@ -201,7 +205,8 @@ def test_the_stored_estimate_and_its_screen(tmp_path):
     screen = xmed.open_result(stored / "estimate-screen-v3.nc")
     row = result.table.iloc[0]
     assert screen["estimate"].sel(outcome="bili").item() == pytest.approx(row.estimate)
-    assert f"ratio {row.estimate:.2f}" in words(result)
+    ratio = re.search(r"ratio ([\d.]+),", words(result))[1]
+    assert float(ratio) == pytest.approx(row.estimate, abs=0.005)
     assert json.loads(result.to_dataset().attrs["model"])["visits"] == "irregular"
     result.report(tmp_path / "result.html")
     screen.xmed.report(tmp_path / "screen.html")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xmed._api.estimate import estimate
 from xmed._api.med import med_test
 from xmed._api.score import score_test
 from xmed._api.types import Path
@@ -60,6 +61,7 @@ class Accessor:
 
     test = _method(med_test)
     score_test = _method(score_test)
+    estimate = _method(estimate)
 
     def sel(self, subject: Any = None, **covariates: Any) -> xr.Dataset:
         """The cohort of the subjects with these ids and these values of covariates.

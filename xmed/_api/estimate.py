@@ -10,13 +10,12 @@ from xmed._api.estimate_result import EstimateResult
 from xmed._api.refusals import refusing_other_options
 from xmed._api.types import Label, Name, Names, Time, Times
 from xmed._choices import Scale, TermsRule
-from xmed._cohort import layout
 from xmed._cohort.covariates import with_categories
 from xmed._cohort.crossover import as_crossover
 from xmed._cohort.select import select_where
 from xmed._errors import suggesting_keywords
 from xmed._results.methods import ESTIMATE
-from xmed._results.provenance import finished, time_attributes
+from xmed._results.provenance import finished
 
 
 @refusing_other_options(ESTIMATE)
@@ -103,12 +102,7 @@ def estimate(
     cohort = with_categories(select_where(cohort, where), categorical)
     cohort = as_crossover(cohort, as_names(value), settings.compared, settings.adjust)
     found = run_estimate(cohort, value, settings)
-    units = (
-        ""
-        if exposure is None
-        else layout.find_any_covariate(cohort, exposure).attrs.get("units", "")
-    )
-    result = as_dataset(found, settings, time_attributes(cohort), str(units))
+    result = as_dataset(found, settings, cohort)
     arguments = {"value": found.outcome.name, **settings.as_arguments()}
     arguments |= {"where": where, "categorical": categorical}
     return EstimateResult(finished(result, cohort, "estimate", arguments))

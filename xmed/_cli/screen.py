@@ -11,6 +11,7 @@ from xmed._cli.cluster import cluster_options
 from xmed._cli.comparing import comparison_options, own_options
 from xmed._cli.contents import screen_content
 from xmed._cli.destinations import require_safe_outputs
+from xmed._cli.estimate import estimate_options
 from xmed._cli.inputs import input_options, loaded_cohort
 from xmed._cli.outputs import print_json, write_outputs
 from xmed._results import saving
@@ -23,6 +24,7 @@ from xmed._results.screen import text as screen_summary
     "--value", "values", multiple=True, help="A column or code. Repeatable. Default: all."
 )
 @comparison_options
+@estimate_options
 @click.option(
     "--resamples",
     "n_resamples",

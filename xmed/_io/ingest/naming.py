@@ -67,7 +67,8 @@ def name_variables(study: Study, tally: Tally) -> dict[str, Named]:
         attrs = {layout.SOURCE_NAME: own} if name != own else {}
         attrs |= covariate_attributes(study, column)
         attrs |= {"units": rules.units[column]} if column in rules.units else {}
-        if labels := rules.value_labels.get(column):
+        levels = dict(zip("01", rules.two_levels.get(column, ()), strict=False))
+        if labels := levels or rules.value_labels.get(column):
             attrs["value_labels"] = json.dumps(labels, ensure_ascii=False)
         attrs |= {layout.ROLE: layout.COVARIATE} if column in changing else {}
         dim = layout.OBS if column in outcomes or column in changing else layout.SUBJECT

@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xmed._cohort.layout import find_any_covariate
 from xmed._readings.adjustment import BASELINE, Adjustment
 from xmed._results.format import RESULT_STAMP, RESULT_VERSION, labels_array
+from xmed._results.provenance import time_attributes
 from xmed._run.estimate.findings import (
     Contrast,
     EstimateAnswer,
@@ -73,9 +75,9 @@ def question_attributes(settings: EstimateSettings, adjustment: Adjustment) -> d
     }
 
 
-def as_dataset(
-    found: EstimateAnswer, settings: EstimateSettings, time: dict[str, str], exposure_units: str
-) -> xr.Dataset:
+def as_dataset(found: EstimateAnswer, settings: EstimateSettings, cohort: xr.Dataset) -> xr.Dataset:
+    time, compared = time_attributes(cohort), find_any_covariate(cohort, settings.compared)
+    levels = json.loads(cohort.variables[found.outcome.variable].attrs.get("value_labels", "{}"))
     findings, groups, scale = found.findings, found.findings.groups, settings.scale
     joint, model = findings.joint, findings.model
     names = [contrast_name(each, findings, settings) for each in findings.contrasts]
@@ -107,7 +109,8 @@ def as_dataset(
         "outcomes": json.dumps([found.outcome.name]),
         "outcome_label": found.outcome.label,
         "outcome_units": found.outcome.units,
-        "exposure_units": exposure_units,
+        "outcome_event": levels.get("1", ""),
+        "exposure_units": str(compared.attrs.get("units", "")),
         "exposure_mean": float(findings.exposure_mean),
         "reference": _place(findings.reference),
         "binary": int(findings.binary),

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xmed._cohort.durations import unit_name
 from xmed._results.format import stored_list
-from xmed._results.text import covariate_uses, group_label
+from xmed._results.text import covariate_uses, group_label, outcome_name
 
 
 def model(result: xr.Dataset) -> dict[str, Any]:
@@ -65,6 +65,12 @@ def time_step(result: xr.Dataset) -> tuple[int, str]:
 def time_heading(result: xr.Dataset) -> str:
     """What goes before a time's number: "week", or else the name of the column."""
     return unit_name(result.attrs["time_units"]) or str(result.attrs["time_name"])
+
+
+def risk_name(result: xr.Dataset) -> str:
+    """Of a binary outcome, with the level that counts as 1 if that has a name."""
+    event = result.attrs["outcome_event"]
+    return f"risk of {outcome_name(result)}{f' = {event}' if event else ''}"
 
 
 def mean_name(result: xr.Dataset) -> str:

@@ -91,9 +91,9 @@ def _covariance(result: xr.Dataset, model: dict[str, Any]) -> str:
     if model["covariance"] == "independent":
         return "The coefficients were estimated by least squares."
     sample = model["covariance_subjects"]
-    where = f", first in a sample of {sample:,} subjects" * (
-        sample < result.attrs["total_subjects"]
-    )
+    where = ""
+    if sample < result.attrs["total_subjects"]:
+        where = f", first in a sample of {sample:,} subjects"
     return (
         f"A subject's readings {_COVARIANCES[model['covariance']]}, fitted by REML{where}. The "
         "coefficients were estimated by generalised least squares. Any missing readings "

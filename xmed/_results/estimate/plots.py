@@ -23,7 +23,8 @@ CAPTIONS = {
     "together. Judge a difference by its own figure, and not by whether these intervals overlap.",
     "difference": "The estimated difference or ratio. Where it is drawn over time, an interval "
     "holds for its own time, and the simultaneous band for all times at once: use the band to say "
-    f"when there is a difference. Curves stop where a group has under {_FEWEST_FOLLOWED} subjects.",
+    "when there is a difference. With irregular visits, curves stop where a group has under "
+    f"{_FEWEST_FOLLOWED} subjects.",
 }
 
 
@@ -193,7 +194,7 @@ def _measure(result: xr.Dataset) -> str:
 
 def _outcome_axis(result: xr.Dataset) -> str:
     if result.attrs["binary"]:
-        return f"risk of {outcome_name(result)} (0 to 1)"
+        return f"{facts.risk_name(result)} (0 to 1)"
     return with_units(outcome_name(result), result.attrs["outcome_units"])
 
 

@@ -13,12 +13,23 @@ import xarray as xr
 from xmed._errors import listed
 from xmed._results.estimate.amounts import SMALLEST_PVALUE
 from xmed._results.estimate.dataset import contrast_name, question_attributes, row_numbers
-from xmed._results.screen.dataset import NOTHING_TESTED, ranking_table
+from xmed._results.screen.dataset import NOTHING_TESTED, bias_warnings, ranking_table
+from xmed._run import biases
 from xmed._run.estimate.findings import EstimateFindings, EstimateRow
 from xmed._run.estimate.settings import EstimateSettings
 from xmed._run.screen import Screened, ScreenRow
 
 _NO_ROW = EstimateRow(0, "average", *[np.nan] * 10)
+_TROUBLES = {
+    "common follow-up": "only the times at which the groups can be compared were used.",
+    "skewed": "the values are very skewed on this scale, so intervals may be too short.",
+    "dominated": "a few readings dominate. Check them for mistakes.",
+    "few subjects": "the estimate rests on few subjects, so it is rough. Raise --min-subjects.",
+    "few clusters": "the estimate rests on few clusters, so it is rough.",
+    "few events": "few subjects have the event, so intervals may be much too short.",
+    "poor overlap": "the covariates all but decide the group, so few like subjects are left.",
+    "rare levels": "many subjects are at rare levels of a covariate, which count as one.",
+}
 
 
 def as_dataset(found: Screened[EstimateFindings]) -> xr.Dataset:
@@ -27,8 +38,8 @@ def as_dataset(found: Screened[EstimateFindings]) -> xr.Dataset:
         question_attributes(settings, found.adjustment),
         domain=json.dumps(settings.domain),
         at=json.dumps(None if settings.at is None else float(settings.at[0])),
-        warnings=json.dumps(list(_cautions(found))),
     )
+    result.attrs["warnings"] = json.dumps([*_cautions(found), *bias_warnings(result)])
     size = -np.abs(result["effect"].values)
     return result.isel(outcome=np.lexsort((size, result["pvalue"].values)))
 
@@ -97,12 +108,15 @@ def _cautions(found: Screened[EstimateFindings]) -> Iterator[str]:
     if not fitted:
         commonest = Counter(row.reason for row in found.rows).most_common(1)[0][0]
         yield f"{NOTHING_TESTED} The commonest: {commonest}"
+    if unlogged := sum("log scale" in row.reason for row in found.rows):
+        yield f"{unlogged:,} of the outcomes are not always positive, so they have no ratio."
     by_kind = defaultdict(list)
     for name, findings in fitted.items():
         for kind in findings.cautions:
             by_kind[kind].append(name)
     for kind, names in by_kind.items():
-        yield (
-            f"{len(names):,} of {len(fitted):,} outcomes ({listed(names, 3)}) have the caution "
-            f"{kind!r}. The first: {fitted[names[0]].cautions[kind]}"
-        )
+        if kind not in biases.FALSE_ALARMS:
+            words = _TROUBLES.get(
+                kind, f"the caution column has {kind!r}. Estimate one to see why."
+            )
+            yield f"For {len(names):,} of {len(fitted):,} outcomes ({listed(names, 2)}) {words}"

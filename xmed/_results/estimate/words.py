@@ -71,7 +71,8 @@ def _sentence(result: xr.Dataset, row: Any, says_when: bool = True) -> str:
     size, limits = (_ratio if amounts.is_ratio(result) else _difference)(result, row)
     doubt = "" if _is_clear(result, row) else ", which is not a clear difference"
     what = outcome_name(result)
-    what = f"{'the' if start else 'The'} risk of {what}" if result.attrs["binary"] else what
+    if result.attrs["binary"]:
+        what = f"{'the' if start else 'The'} {facts.risk_name(result)}"
     return (
         f"{start[:1].upper()}{start[1:]}{what} was {size} {_who(result, row.contrast)} "
         f"({limits}; {amounts.p_equals(row.pvalue_adjusted)}){doubt}."

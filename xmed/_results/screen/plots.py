@@ -23,8 +23,9 @@ CAPTIONS = {
     "profile": "The effect in each cell. Intervals are not adjusted for the number of cells.",
     "ranking": "The smallest p-values, marked by the adjustments that they survive.",
     "forest": "The effects of the outcomes with the smallest p-values. Intervals are not adjusted "
-    "for the number of outcomes, and picking the top ones overstates their effects. A small "
-    "p-value with no effect points to a difference in course or shape, or in another group.",
+    "for the number of outcomes, and picking the top ones overstates their effects. In the "
+    "score test, a small p-value with no effect points to a difference in course or shape, or in "
+    "another group.",
     "qq": "All the p-values against what chance alone gives. A rise at the right end marks "
     "findings. A rise all along marks a difference that most outcomes share, such as confounding.",
 }

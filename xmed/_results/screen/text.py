@@ -34,17 +34,19 @@ def _count(screen: xr.Dataset) -> str:
     if not tested:
         return "No outcome could be tested."
     by_bh, by_holm = (int((screen[name] <= LEVEL).sum()) for name in ("pvalue_bh", "pvalue_holm"))
-    groups = summary.groups_text(screen)
+    claim = f"a difference between {summary.groups_text(screen)}"
+    if screen.attrs.get("is_exposure"):
+        claim = f"an association with {screen.attrs['group_name']}"
     if not by_bh:
         return (
-            f"None of the {tested:,} outcomes tested shows clear evidence of a difference between "
-            f"{groups}, after adjusting for their number. This does not show that there is no "
+            f"None of the {tested:,} outcomes tested shows clear evidence of "
+            f"{claim}, after adjusting for their number. This does not show that there is no "
             "difference: one may be too small to detect in these data."
         )
     others = " The others may differ too, by less than these data can show."
     return (
-        f"{by_bh:,} of the {tested:,} outcomes tested show{'s' * (by_bh == 1)} evidence of a "
-        f"difference between {groups} "
+        f"{by_bh:,} of the {tested:,} outcomes tested show{'s' * (by_bh == 1)} evidence of "
+        f"{claim} "
         f"at a false discovery rate of {LEVEL:.0%}, and {by_holm:,} after Holm's stricter "
         f"adjustment.{others * (by_bh < tested)}"
     )

@@ -43,7 +43,7 @@ def test_options_of_the_score_test_are_refused_elsewhere(cohort, option):
         cohort.xmed.test("z", "g", **option)
     if "method" not in option:
         with pytest.raises(xmed.InputError, match="belongs to the score test: resampling"):
-            xmed.screen(cohort, group="g", **option)
+            xmed.screen(cohort, group="g", method="permutation", **option)
 
 
 @pytest.mark.parametrize(

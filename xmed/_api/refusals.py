@@ -1,18 +1,31 @@
-"""Options that belong to another method, and why each does not apply."""
+"""The method that options call for, and why another method's do not apply."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
 from xmed._errors import InputError
-from xmed._results.methods import ESTIMATE, Method, foreign_options
+from xmed._results.methods import ESTIMATE, METHODS, Method, foreign_options
 
 _FLAGS = {"n_resamples": "resamples", "rng": "seed"}
 
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
+
+
+def method_for(given: Sequence[str]) -> tuple[str, str]:
+    """The method to use if none is named, and a sentence that says why, unless it is the first.
+
+    `given` are the keywords that the user set. It is the first method to take all of those that
+    the paper's test does not.
+    """
+    needed = [name for name in given if name in foreign_options(METHODS[0])]
+    method = next(each for each in METHODS if set(needed) <= set(each.options))
+    if not needed:
+        return method.choices[0], ""
+    return method.choices[0], f"Using {method.name}, which takes {' and '.join(needed)}."
 
 
 def refuse_other_options(given: Iterable[str], method: Method) -> None:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Integral
+from typing import cast
 
 import xarray as xr
 
-from xmed._api.refusals import refuse_other_options
+from xmed._api.refusals import method_for, refuse_other_options
 from xmed._api.types import Duration, Label, Name, Names, Time, Times
 from xmed._choices import Kernel, KernelAlias, MethodName, Scale, TermsRule, TimeWeighting
 from xmed._cohort.covariates import with_categories
@@ -18,6 +19,13 @@ from xmed._results.methods import method_called
 from xmed._results.provenance import finished
 from xmed._results.screen.cells import shaped
 from xmed._scalars import Seed, Whole, plain
+
+
+class _Default(str):
+    """A default that can be told from the same text given by the caller."""
+
+
+_UNLESS_ADJUSTED = cast(MethodName, _Default("permutation"))
 
 
 def screen(
@@ -36,7 +44,7 @@ def screen(
     weighting: TimeWeighting | None = None,
     n_resamples: Whole | None = None,
     rng: Seed | None = None,
-    method: MethodName = "permutation",
+    method: MethodName = _UNLESS_ADJUSTED,
     strata: Names | None = None,
     adjust: Names | None = None,
     cluster: Name | None = None,
@@ -60,7 +68,9 @@ def screen(
         n_resamples: The most resamples for one outcome. Default: 40 for each outcome, and at
             least 999.
         method: "permutation" or "bootstrap" for `med_test`, "score" for `score_test` or
-            "estimate" for `estimate`. Each takes only its own options.
+            "estimate" for `estimate`. Each takes only its own options. If it is left out,
+            `adjust`, `baseline`, `cluster` or `reference` chooses the score test, and an option
+            that only `estimate` has chooses that. The attribute `method_rule` then says so.
         at: The one time at which to estimate. Default: the average over time.
 
     Returns:
@@ -83,11 +93,13 @@ def screen(
     fewest = plain(min_subjects)
     if not isinstance(fewest, Integral) or fewest < 0:
         raise InputError(f"min_subjects must be a whole number >= 0, not {fewest!r}.")
-    chosen = method_called(checks.one_of("method", MethodName)(method, {}))
     usual = {"kernel": "epanechnikov", "method": method, "scale": "linear", "terms": "auto"}
-    refuse_other_options(
-        (name for name, given in arguments.items() if _is_set(given, usual.get(name))), chosen
-    )
+    given = [name for name, value in arguments.items() if _is_set(value, usual.get(name))]
+    why = ""
+    if method is _UNLESS_ADJUSTED:
+        arguments["method"], why = method_for(given)
+    chosen = method_called(checks.one_of("method", MethodName)(arguments["method"], {}))
+    refuse_other_options(given, chosen)
     names = None if values is None else checks.as_names(values)
     cohort = with_categories(select_where(cohort, where), categorical)
     cohort = as_crossover(
@@ -98,8 +110,14 @@ def screen(
     )
     found = chosen.screen_run.run_screen(cohort, names, int(fewest), arguments)
     own = {"values": names and list(map(str, names)), "where": where, "min_subjects": int(fewest)}
-    own |= {"method": method, "categorical": categorical, **found.settings.as_arguments()}
+    own |= {
+        "method": arguments["method"],
+        "categorical": categorical,
+        **found.settings.as_arguments(),
+    }
     result = shaped(chosen.screen_dataset.as_dataset(found), cohort, found.outcomes)
+    if why:
+        result.attrs["method_rule"] = why
     return finished(result, cohort, "screen", own)
 
 

@@ -8,7 +8,7 @@ from typing import Any, get_args
 import click
 from click.core import ParameterSource
 
-from xmed._api.refusals import refuse_other_options
+from xmed._api.refusals import method_for, refuse_other_options
 from xmed._choices import MethodName, TimeWeighting
 from xmed._cli.cluster import with_options
 from xmed._results.methods import foreign_options, method_called
@@ -61,32 +61,31 @@ _OPTIONS = [
         "--method",
         type=click.Choice(get_args(MethodName)),
         default="permutation",
-        show_default=True,
         help="The paper's test, by permutation or, where the groups' visit patterns differ, by "
         "bootstrap. Or the score test, which adjusts for covariates. In a screen, estimate "
-        "gives differences in the outcomes' units.",
+        "gives differences in the outcomes' units. Default: permutation, but score if --adjust, "
+        "--baseline, --cluster or --reference is given.",
     ),
     click.option(
         "--adjust",
         multiple=True,
         metavar="COVARIATE",
-        help="For the score test: a covariate, or baseline for each subject's baseline reading. "
-        "Repeatable.",
+        help="A covariate, or baseline for each subject's baseline reading. Repeatable.",
     ),
     click.option(
         "--baseline",
         metavar="COLUMN",
-        help="For the score test: the column that holds each subject's baseline, to adjust for.",
+        help="The column that holds each subject's baseline, to adjust for.",
     ),
     click.option(
         "--cluster",
         metavar="COVARIATE",
-        help="For the score test: what names wards, families or matched pairs.",
+        help="What names wards, families or matched pairs.",
     ),
     click.option(
         "--reference",
         metavar="GROUP",
-        help="For the score test: the group that the others are set against, such as placebo.",
+        help="The group that the others are set against, such as placebo.",
     ),
     click.option("--strata", multiple=True, help="Permute within this covariate. Repeatable."),
     click.option("--seed", "rng", type=click.IntRange(min=0), help="Default: drawn, and reported."),
@@ -114,11 +113,19 @@ def covariates_named(options: Mapping[str, Any]) -> list[str]:
 
 
 def own_options(group: str, options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """The options of the chosen test, and the covariates that it reads. Others' are refused."""
-    context, method = click.get_current_context(), method_called(options["method"])
+    """The options of the chosen method, and the covariates that it reads. Others' are refused.
+
+    If no method was named, the one that the options call for is put into `options`.
+    """
+    context = click.get_current_context()
     given = [
         n for n in context.params if context.get_parameter_source(n) != ParameterSource.DEFAULT
     ]
+    if "method" not in given:
+        options["method"], why = method_for(given)
+        if why:
+            click.echo(why, err=True)
+    method = method_called(options["method"])
     refuse_other_options((name for name in given if name != "method"), method)
     if group is None and options.get("exposure") is None:
         raise click.UsageError("Missing option '--group'.")

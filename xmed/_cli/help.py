@@ -1,16 +1,19 @@
-"""A command's help, with its options under headings and the essential ones first."""
+"""What `--help` prints: every option, under headings, with each method's under its own."""
 
 from __future__ import annotations
 
 import click
 
-_ESSENTIAL, _TEST, _READING = "Essential", "The test", "Reading files"
-# An option that is not listed goes under _READING if it is a reading option, else under _TEST
-# in a command that compares groups, else under _ESSENTIAL.
+from xmed._cli.brief_help import brief_help
+from xmed._results.methods import ESTIMATE, METHODS
+
+_ESSENTIAL, _COMPARISON, _READING = "Essential", "The comparison", "Reading files"
+# An option that is not listed goes under _READING if it is a reading option, else under
+# _COMPARISON in a command that compares groups, else under _ESSENTIAL.
 _HEADINGS = {
     _ESSENTIAL: "subject time value group covariate covariate-table origin preset search",
-    "Defining the study": "where flag flags-up-to-origin origin-event groups",
-    _TEST: "method adjust cluster strata domain",
+    "Defining the study": "where select flag flags-up-to-origin origin-event groups categorical",
+    _COMPARISON: "method exposure reference adjust baseline cluster at scale domain",
     "Output": "json report save output top overwrite quiet",
     "Wide and event tables": "wide code code-value code-unit same-unit",
     "Times": "time-unit visit-time timezone date-order",
@@ -20,6 +23,7 @@ _HEADINGS = {
     "Help": "help",
 }
 _LISTED = [(f"--{name}", heading) for heading, own in _HEADINGS.items() for name in own.split()]
+_LISTED.append(("-h", "Help"))
 
 
 class ReadingOption(click.Option):
@@ -30,14 +34,15 @@ class _WithHeadings(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         options = [each for each in self.get_params(ctx) if isinstance(each, click.Option)]
         compares = any("--groups" in option.opts for option in options)
-        rows: dict[str, list[tuple[str, str]]] = {heading: [] for heading in _HEADINGS}
+        rows: dict[tuple[int, str], list[tuple[str, str]]] = {}
         for option in sorted(options, key=lambda option: _place(option, compares)[0]):
+            heading = _place(option, compares)[1]
+            section = list(_HEADINGS).index(heading), _of_methods(option, options) or heading
             if record := option.get_help_record(ctx):
-                rows[_place(option, compares)[1]].append(record)
-        for heading, own in rows.items():
-            if own:
-                with formatter.section(heading):
-                    formatter.write_dl(own)
+                rows.setdefault(section, []).append(record)
+        for section in sorted(rows, key=lambda section: section[0]):
+            with formatter.section(section[1]):
+                formatter.write_dl(rows[section])
 
 
 def _place(option: click.Option, compares: bool) -> tuple[int, str]:
@@ -46,15 +51,43 @@ def _place(option: click.Option, compares: bool) -> tuple[int, str]:
             return rank, heading
     if isinstance(option, ReadingOption):
         return len(_LISTED), _READING
-    return len(_LISTED), _TEST if compares and not option.required else _ESSENTIAL
+    return len(_LISTED), _COMPARISON if compares and not option.required else _ESSENTIAL
 
 
-def with_headings(command: click.Command) -> click.Command:
+def _of_methods(option: click.Option, options: list[click.Option]) -> str:
+    """The heading of an option that only some of the command's methods take; else empty."""
+    offered = {each.name for each in options}
+    if "method" not in offered or option.name == "method":
+        return ""
+    methods = [each for each in METHODS if each is not ESTIMATE or "exposure" in offered]
+    takers = [method for method in methods if option.name in method.options]
+    if not takers:
+        return ""
+    names = " and ".join(method.name for method in takers)
+    flags = " or ".join(name for method in takers for name in method.choices)
+    return f"For {names} (--method {flags})"
+
+
+def _show_brief_help(context: click.Context, _: click.Parameter, asked: bool) -> None:
+    if asked and not context.resilient_parsing:
+        click.echo(brief_help(context))
+        context.exit()
+
+
+def with_help(command: click.Command) -> click.Command:
+    brief = click.Option(
+        ["-h"],
+        is_flag=True,
+        is_eager=True,
+        expose_value=False,
+        callback=_show_brief_help,
+        help="Show only the essential options, and examples.",
+    )
     return _WithHeadings(
         command.name,
-        context_settings=command.context_settings,
+        context_settings={**command.context_settings, "help_option_names": ["--help"]},
         callback=command.callback,
-        params=command.params,
+        params=[*command.params, brief],
         help=command.help,
         epilog=command.epilog,
         short_help=command.short_help,

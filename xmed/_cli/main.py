@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from xmed._cli.estimate import estimate
-from xmed._cli.help import with_headings
+from xmed._cli.help import with_help
 from xmed._cli.info import info
 from xmed._cli.ingest import ingest
 from xmed._cli.screen import screen
@@ -57,12 +57,20 @@ def _show_warning(
 @click.group(
     "xmed",
     cls=_Commands,
-    commands=[with_headings(each) for each in (test, estimate, screen, ingest, info, simulate)],
+    commands=[with_help(each) for each in (test, estimate, screen, ingest, info, simulate)],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="xmed")
 def main() -> None:
-    """Test whether groups' measurements have the same distribution at every time."""
+    """Compare groups whose subjects were each measured a few times, on their own schedules.
+
+    \b
+    Do the groups differ, and when?  xmed test
+    By how much?                     xmed estimate
+    In which outcomes?               xmed screen
+
+    After a command, -h shows its essential options and examples, and --help all of them.
+    """
 
 
 def run() -> None:

@@ -18,6 +18,7 @@ from xmed._errors import InputError
 class Method:
     """What a method takes and gives. Its modules are imported when they are first used."""
 
+    name: str  # in a sentence
     package: str  # in `_run` and in `_results`
     tests: tuple[str, ...]  # what its results have as their attribute `test`
     choices: tuple[str, ...]  # that pick it as `method=`
@@ -63,6 +64,7 @@ _SMOOTHING = ("bandwidth", "kernel", "grid")
 _RESAMPLING = ("n_resamples", "rng", "method", "engine", "pairs_limit", "checkpoint")
 
 MED = Method(
+    name="the paper's test",
     package="med",
     tests=("med", "energy"),
     choices=get_args(NullName),
@@ -81,6 +83,7 @@ MED = Method(
     report_plots=("ranking",),
 )
 SCORE = Method(
+    name="the score test",
     package="score",
     tests=("score",),
     choices=("score",),
@@ -110,6 +113,7 @@ SCORE = Method(
     report_plots=("forest", "qq"),
 )
 ESTIMATE = Method(
+    name="the estimate",
     package="estimate",
     tests=("estimate",),
     choices=("estimate",),

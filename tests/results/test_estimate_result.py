@@ -95,6 +95,12 @@ def test_an_interval_around_zero_is_no_claim(cohort):
     assert "not a clear difference" in said
 
 
+def test_courses_that_cross_are_not_left_at_no_clear_difference(trial, cohort):
+    bump = np.where(trial.arm == "drug", trial.week.map({0: 0, 2: 3, 4: -3, 8: 0}), 0)
+    crossing = cohort.assign(noise=("obs", (np.sin(trial.id // 3 + trial.week) + bump).to_numpy()))
+    assert "all times together finds a difference" in words(two_arms(crossing, "noise"))
+
+
 def test_the_log_scale_gives_ratios_of_geometric_means(trial, cohort, result):
     ratios = two_arms(cohort, "crp", scale="log", confidence=0.9)
     row, plain = ratios.table.iloc[0], result.table.iloc[0]
@@ -172,6 +178,18 @@ def test_a_screen_has_each_outcomes_own_estimate(cohort, result, tmp_path):
     assert screen["outcome"].values[-1] == "noise"
     screen.xmed.report(tmp_path / "screen.html")
     assert "g/dL" in (tmp_path / "screen.html").read_text()
+
+
+def test_a_screen_by_a_changing_group_counts_each_subject_and_outcome_once(cohort):
+    screen = quietly(
+        xmed.screen,
+        cohort[["rowsize", "time", "hb", "treated"]],
+        None,
+        "treated",
+        method="estimate",
+    )
+    assert screen["outcome"].values.tolist() == ["hb"]
+    assert screen["n_subjects"].item() == N
 
 
 def test_a_screen_at_one_time_on_the_log_scale(trial, cohort):

@@ -179,8 +179,8 @@ def find_covariate(cohort: xr.Dataset, name: Hashable) -> xr.DataArray:
         )
     raise InputError(
         f"{name!r} changes within subjects{_first_change(cohort, found)}, but one value for each "
-        "subject is needed here. xmed estimate (xmed.estimate) takes groups and covariates that "
-        "change, as in a crossover. If it should not change, correct it."
+        "subject is needed here. Only xmed estimate (xmed.estimate) takes one that changes, as in "
+        "a crossover: as its group, its exposure or to adjust for. If it should not, correct it."
     )
 
 

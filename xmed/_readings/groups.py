@@ -107,7 +107,8 @@ def choose_groups(
     if wanted is None and len(levels) > MOST_GROUPS:
         raise InputError(
             f"{name!r} has {len(levels):,} different values, and at most {MOST_GROUPS} groups "
-            "can be compared. Bin it first, or pick some with groups=."
+            "can be compared. Bin it first, or pick some with groups=. If it is an amount, give "
+            "it to xmed estimate as exposure (--exposure)."
         )
     labels = [
         plain_label(level) for level in (levels.to_numpy() if levels.dtype.kind == "f" else levels)

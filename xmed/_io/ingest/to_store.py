@@ -48,10 +48,12 @@ def ingest(
 
     Keyword Args:
         subject: The column of subject ids, or "@file" or "@folder" where those name the subjects.
-        time: The column of times: numbers, dates or durations.
+        time: The column of times: numbers, dates or durations. Not needed if each subject has
+            one row.
         values: One or more outcome columns, or for an event table the codes to keep.
             Default: all that hold numbers.
-        covariates: One or more columns with one value for each subject, such as the group.
+        covariates: One or more columns such as the group. One that changes within a subject is
+            kept for each reading, for `estimate`.
         categorical: Covariates that are categories, though written as numbers or dates, such as
             the numbers of sites.
         covariate_table: A file or dataframe of covariates, keyed by subject.

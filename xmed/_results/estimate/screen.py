@@ -39,6 +39,9 @@ def as_dataset(found: Screened[EstimateFindings]) -> xr.Dataset:
         domain=json.dumps(settings.domain),
         at=json.dumps(None if settings.at is None else float(settings.at[0])),
     )
+    # Where the group changes, a subject is in several.
+    totals = [row.found.n_subjects if row.found else row.subjects.sum() for row in found.rows]
+    result["n_subjects"] = ("outcome", np.array(totals))
     result.attrs["warnings"] = json.dumps([*_cautions(found), *bias_warnings(result)])
     size = -np.abs(result["effect"].values)
     return result.isel(outcome=np.lexsort((size, result["pvalue"].values)))

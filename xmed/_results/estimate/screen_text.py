@@ -33,7 +33,7 @@ def _compared(screen: xr.Dataset) -> str:
         return f"for one unit of {name}"
     if screen.sizes["group"] > 2:
         return f"for the group of {name} that differs most clearly from the reference"
-    return f"for {name}: {joined(_contrasts(screen) or ['no contrast'])}"
+    return f"for {name}: {joined(_contrasts(screen))}" if _contrasts(screen) else f"by {name}"
 
 
 def contrast(screen: xr.Dataset) -> str:
@@ -67,8 +67,10 @@ def columns(table: pd.DataFrame) -> dict[str, Any]:
     ratio = bool((table["measure"] == "ratio").any())
     ends = table[["estimate", "low", "high"]].to_numpy(float)
     units = table["units"].where(table["measure"] != "risk difference", "risk")
+    n_groups = table.filter(regex="^n_subjects_(?!incomplete$)").shape[1]
+    is_plain = n_groups <= 2 and table["contrast"].nunique() <= 1  # the settings name it
     return {
-        **({"contrast": table["contrast"]} if table["contrast"].nunique() > 1 else {}),
+        **({} if is_plain else {"contrast": table["contrast"]}),
         f"{'ratio' if ratio else 'difference'} (95% interval)": [
             amounts.with_interval(estimate, low, high, ratio) for estimate, low, high in ends
         ],

@@ -12,7 +12,7 @@ from xmed._results.estimate.tables import numbered_rows
 from xmed._results.format import stored_list
 from xmed._results.text import at_times, confounding_caveat, domain_text, outcome_name
 
-_MOST_SENTENCES = 4
+_MOST_SENTENCES = 3
 
 
 def finding(result: xr.Dataset) -> str:
@@ -31,19 +31,29 @@ def finding(result: xr.Dataset) -> str:
         chosen = [averages]
     several = facts.n_comparisons(result) > 1
     told = [row for part in chosen[: 1 if several else 2] for row in part.itertuples()]
+    if len(told) > _MOST_SENTENCES:
+        told.sort(key=lambda row: row.pvalue_adjusted)
     sentences = [
         _sentence(result, row, says_when=not (several and place))
         for place, row in enumerate(told[:_MOST_SENTENCES])
     ]
     if len(told) > _MOST_SENTENCES:
-        sentences.append(f"The table has the other {len(told) - _MOST_SENTENCES}.")
+        sentences.append(
+            f"The table has the other {len(told) - _MOST_SENTENCES}, which are less clear."
+        )
     if several:
         sentences.append(
             f"These intervals and p-values allow for the {facts.n_comparisons(result)} comparisons."
         )
     else:
         sentences += [_sentence(result, row) for row in rows[is_between].itertuples()]
-    if not facts.is_within_subjects(result) and any(_is_clear(result, row) for row in told):
+    is_clear, pvalue = any(_is_clear(result, row) for row in told), float(result["pvalue"])
+    if not is_clear and facts.effect_varies(result) and pvalue < 1 - result.attrs["confidence"]:
+        sentences.append(
+            f"But the test of all times together finds a difference ({amounts.p_equals(pvalue)}): "
+            "see the table by time."
+        )
+    if is_clear and not facts.is_within_subjects(result):
         sentences.append(caveat(result))
     return " ".join(sentences)
 

@@ -111,7 +111,8 @@ def cast(cohort: xr.Dataset, settings: EstimateSettings) -> Cast:
         if settings.reference is not None:
             reference = reference_position(settings.reference, labels, variable)
 
-    columns = {f"carried {at}": numbers for at, numbers in enumerate(carried)}
+    role = {layout.ROLE: layout.COVARIATE}  # or a screen would take them for outcomes
+    columns = {f"carried {at}": (layout.OBS, each.data, role) for at, each in enumerate(carried)}
     selecting = AdjustedSettings(
         fixed, settings.cluster, settings.domain, largest=_LARGEST, carried=tuple(columns)
     ).with_baseline(cohort, baseline)

@@ -124,6 +124,13 @@ def test_a_cell_of_a_panel_is_the_cohort_of_its_table(kind, tmp_path):
         xr.testing.assert_equal(cell.compute(), expected)
 
 
+def test_a_sample_sheet_may_keep_its_pandas_types():
+    data, types = panel(), {"patient": "category", "week": "Int64", "arm": "string"}
+    sheet = data.drop_dims("protein").to_dataframe().astype(types)
+    typed = data.assign_coords({name: ("sample", column) for name, column in sheet.items()})
+    xr.testing.assert_identical(*(xmed.from_xarray(each, time="week") for each in (typed, data)))
+
+
 def test_samples_with_no_time_named_are_not_taken_for_a_grid():
     with pytest.raises(xmed.InputError, match=r"orders the readings with --time.*'week'"):
         xmed.from_xarray(panel(), subject="patient")

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
@@ -51,7 +52,20 @@ def viewed(
             data = data.reset_index(stacked)
         if read_options.subject in data.coords and not data[read_options.subject].ndim:
             data = data.expand_dims(read_options.subject)  # a file for each subject
-        yield View(data, source, read_options, is_stored, is_copy)
+        yield View(_without_pandas_types(data), source, read_options, is_stored, is_copy)
+
+
+def _without_pandas_types(data: xr.Dataset) -> xr.Dataset:
+    """Coordinates that came from a DataFrame may keep types which xarray cannot slice."""
+    plain = {}
+    for name, each in data.variables.items():
+        if not isinstance(each.dtype, np.dtype) and each.dtype.kind != "M":
+            cells = pd.Series(each.values, dtype=object).infer_objects()
+            if pd.api.types.is_numeric_dtype(each.dtype):
+                cells = pd.to_numeric(cells.where(cells.notna(), np.nan))
+            plain[name] = xr.Variable(each.dims, cells.to_numpy(), each.attrs, fastpath=True)
+    coordinates = {name: plain.pop(name) for name in data.coords if name in plain}
+    return data.assign_coords(coordinates).assign(plain)
 
 
 def _has_levels(data: xr.Dataset, dim: Hashable) -> bool:

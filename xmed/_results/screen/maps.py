@@ -6,8 +6,10 @@ import json
 from collections.abc import Hashable
 from typing import Any
 
+import matplotlib as mpl
 import numpy as np
 import xarray as xr
+from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from xmed._cohort.arrays import as_label, compass_axis, own_coordinates
@@ -98,15 +100,16 @@ def draw_profile(screen: xr.Dataset, ax: Any) -> list[Any]:
 
 
 def draw_map(screen: xr.Dataset, ax: Any) -> list[Any]:
-    import matplotlib as mpl
-
     screen, dims, title = _section(screen)
     if len(dims) == 2:
         screen = screen.sortby([d for d in dims if d in screen.coords and _is_ordered(screen, d)])
     effect, words, is_signed = _effect(screen)
     values = effect.values
     reach = np.max(np.abs(values[np.isfinite(values)]), initial=0) or 1
-    colours = mpl.colormaps["RdBu_r" if is_signed else "YlOrRd"].with_extremes(bad=_UNTESTED)
+    # Without their darkest ends, on which a dot would be lost.
+    shades = np.linspace(0.13 * is_signed, 0.87, 255)
+    scale = ListedColormap(mpl.colormaps["RdBu_r" if is_signed else "YlOrRd"](shades))
+    colours = scale.with_extremes(bad=_UNTESTED)
     style = {"cmap": colours, "vmin": -reach * is_signed, "vmax": reach, "rasterized": True}
     y, x = _compass(screen, dims) if len(dims) == 1 else _mesh(screen, dims, ax)
     if len(dims) == 1:

@@ -18,8 +18,8 @@ from xmed._results.text import labelled, pvalue_text
 from xmed._stats.multiplicity import LEVEL
 
 CAPTIONS = {
-    "map": "The effect in each cell, with a dot where the groups differ in any way. Dots are "
-    "adjusted for the number of cells, and colours are not.",
+    "map": "The effect in each cell. A dot marks evidence of any difference between the groups. "
+    "Dots are adjusted for the number of cells, and colours are not.",
     "profile": "The effect in each cell. Intervals are not adjusted for the number of cells.",
     "ranking": "The smallest p-values, marked by the adjustments that they survive.",
     "forest": "The effects of the outcomes with the smallest p-values. Intervals are not adjusted "

@@ -70,10 +70,12 @@ class LevelCoding:
     absorbed: bool = False  # if so it gives no columns; see `_stats/levels.py`
 
     @classmethod
-    def of(cls, subjects: np.ndarray, most: int = _MOST_LEVELS) -> LevelCoding:
+    def of(
+        cls, subjects: np.ndarray, most: int = _MOST_LEVELS, fewest: int = _FEWEST_IN_LEVEL
+    ) -> LevelCoding:
         """From the number of subjects at each level."""
         order = np.argsort(-subjects, kind="stable")[: np.count_nonzero(subjects)]
-        fewest = max(_FEWEST_IN_LEVEL, subjects[order[most:]].max(initial=0) + 1)
+        fewest = max(fewest, subjects[order[most:]].max(initial=0) + 1)
         own = order[subjects[order] >= fewest]
         term = np.full(len(subjects), len(own) - 1)
         term[own] = np.arange(len(own)) - 1
@@ -102,7 +104,7 @@ def with_largest_absorbed(codings: list[Coding], level_sizes: list[np.ndarray]) 
     if max(counts, default=0) <= _MOST_LEVELS:
         return codings
     at = int(np.argmax(counts))
-    whole = LevelCoding.of(level_sizes[at], _MOST_ABSORBED)
+    whole = LevelCoding.of(level_sizes[at], _MOST_ABSORBED, 1)
     return [*codings[:at], replace(whole, absorbed=whole.size >= _FEW_LEVELS), *codings[at + 1 :]]
 
 

@@ -100,7 +100,10 @@ def _few_units(summaries: Summaries, rows: list[EstimateRow]) -> str:
     if counts.min() < _FEWEST_UNITS:
         where = f" in group {study.roles.labels[counts.argmin()]!r}" * (len(counts) > 1)
         return f"With only {counts.min()} {units}{where}, the intervals and p-values are rough."
-    if summaries.sandwich.seen(summaries.sums).min() < _LEAST_SEEN:
+    seen = summaries.sandwich.seen(summaries.sums)
+    if not study.pictures and study.roles.settings.at is None:  # a screen shows only the average
+        rows, seen = [row for row in rows if row.summary == "average"], seen[summaries.places[:, 0]]
+    if seen.min() < _LEAST_SEEN:
         return (
             f"Part of the difference rests on single {units}, whose own error cannot be measured. "
             "The fitted covariance stands in for it, so the intervals are rough."

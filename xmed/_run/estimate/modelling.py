@@ -31,9 +31,7 @@ def choose_design(study: Study) -> tuple[ModelDesign, list[str]]:
     if not study.schedule.scheduled:
         n_course = max(min(n_course, int(census.readings.min()) // _READINGS_FOR_EACH_TERM), 1)
 
-    def basis(n_course: int) -> TimeBasis:
-        return TimeBasis.of(study.schedule, sample, max(n_trend, 2), n_course, n_polynomials)
-
+    basis = TimeBasis.of(study.schedule, sample, max(n_trend, 2), n_course, n_polynomials)
     baselines = [at for at in study.roles.baselines(study.fixed) if fixed.codings[at].size]
     spread = sample.values.std() or study.survey.highs[0] - study.survey.lows[0]
     terms = (
@@ -44,9 +42,7 @@ def choose_design(study: Study) -> tuple[ModelDesign, list[str]]:
         _level_means(study, exposure, fixed),
         _propensity(study, exposure, fixed),
     )
-    design = ModelDesign(
-        basis(n_course), study.schedule.compared, *terms, sample.values.mean(), spread
-    )
+    design = ModelDesign(basis, study.schedule.compared, *terms, sample.values.mean(), spread)
     if len(design.basis.course) == 1:
         reason = "" if study.schedule.scheduled else "There are too few readings to follow it"
     elif exposure.changes and not design.course_is_seen_within(sample):
@@ -58,7 +54,7 @@ def choose_design(study: Study) -> tuple[ModelDesign, list[str]]:
     if not reason:
         return design, []
     constant = f"The difference is taken to be the same at all times. {reason}."
-    return replace(design, basis=basis(1)), [constant]
+    return replace(design, constant=True), [constant]
 
 
 def _lacks_effects(design: ModelDesign, study: Study) -> bool:

@@ -122,7 +122,7 @@ def _fitted(study: Study, model: FittedModel, simplified: list[str]) -> Fitted:
         covariance=model.covariance.kind,
         fallbacks=simplified + model.fallbacks,
         trend_terms=int(np.count_nonzero(model.fit.kept < len(design.basis.trend))),
-        course_terms=len(design.basis.course),
+        course_terms=design.course_terms,
         terms="flexible" if design.fixed.flexible or design.changing.flexible else "linear",
         n_coefficients=len(model.fit.kept),
         covariance_subjects=model.n_sampled,

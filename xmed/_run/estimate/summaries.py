@@ -105,7 +105,7 @@ class Summaries:
     def rows(self) -> list[EstimateRow]:
         places = self.places
         rows = self._rows(places[:, _AVERAGE], 0, "average")
-        if len(self.model.design.basis.course) > 1:
+        if self.model.design.course_terms > 1:
             rows += self._rows(places[:, _SLOPE], 0, "slope")
             for at, time in zip(self._table_places, self.study.times, strict=True):
                 rows += self._rows(places[:, _FIRST_TIME + at], 0, "at", time)

@@ -68,12 +68,16 @@ class ModelDesign:
     propensity: np.ndarray | None  # [constant and fixed terms, exposure's term]: least squares
     centre: float  # of the values
     scale: float
+    constant: bool = False  # the effect has no course, but is the same at all times
 
     @cached_property
     def _runs(self) -> tuple[np.ndarray, slice]:
         """For `multiply_terms`; and the columns that are then averaged over each subject."""
         course, trend = ((each.start, len(each)) for each in (self.basis.course, self.basis.trend))
         exposure = [(term, *course) for term in range(self.exposure.size)]
+        effects = (
+            [(term, 0, 1) for term in range(self.exposure.size)] if self.constant else exposure
+        )
         changing = range(len(exposure), len(exposure) + self.changing.size)
         constant = changing.stop
         times = [self.changing.time_terms.clip(max=2), [0], self.fixed.time_terms]
@@ -86,16 +90,20 @@ class ModelDesign:
         start = sum(run[2] for run in runs)
         if self.exposure.changes:
             runs += [(constant, *trend), *((term, 0, 1) for term in changing), *exposure]
-        return np.array(runs + exposure), slice(start, sum(run[2] for run in runs))
+        return np.array(runs + effects), slice(start, sum(run[2] for run in runs))
 
     @cached_property
     def size(self) -> int:
         return int(self._runs[0][:, 2].sum())
 
     @property
+    def course_terms(self) -> int:
+        return 1 if self.constant else len(self.basis.course)
+
+    @property
     def n_effects(self) -> int:
         """The last so many columns are the exposure's: one term's course after another's."""
-        return self.exposure.size * len(self.basis.course)
+        return self.exposure.size * self.course_terms
 
     @property
     def tile_size(self) -> int:
@@ -145,12 +153,13 @@ class ModelDesign:
         return Moments(
             np.append(weights @ rows.of_readings, rows.of_subjects.sum(axis=0)),
             weights @ rows.columns[:, self._runs[1]],
-            weights @ course,
+            weights @ rows.basis[:, self.basis.course.start : self.basis.course.stop],
             np.column_stack([powers.sum(axis=1), powers @ times, powers @ course]),
         )
 
     def course(self, basis: np.ndarray) -> np.ndarray:
-        return basis[:, self.basis.course.start : self.basis.course.stop]
+        columns = range(1) if self.constant else self.basis.course
+        return basis[:, columns.start : columns.stop]
 
     def effects(self, courses: np.ndarray) -> np.ndarray:
         """[exposure's term, row of `courses`, column]: contrasts that weigh each term's course."""
@@ -160,8 +169,11 @@ class ModelDesign:
 
     def between(self, moments: Moments) -> np.ndarray:
         """[exposure's term, column]: subjects who always have one unit more, against the rest."""
-        within = self.effects(moments.course[None] / self._n_subjects(moments))[:, 0]
-        return within + np.roll(within, -self.n_effects, axis=1)
+        course = moments.course[None] / self._n_subjects(moments)
+        contrasts = self.effects(np.ones((1, 1)) if self.constant else course)[:, 0]
+        of_means = np.kron(np.eye(self.exposure.size), course)
+        contrasts[:, -self.n_effects - of_means.shape[1] : -self.n_effects] = of_means
+        return contrasts
 
     def means(self, times: np.ndarray, exposure: np.ndarray, moments: Moments) -> np.ndarray:
         """[exposure, time, column]: the design's rows, averaged over everyone's covariates."""

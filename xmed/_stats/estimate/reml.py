@@ -50,7 +50,8 @@ class LeastSquares:
     @property
     def unexplained(self) -> float:
         """The share of the values' sum of squares."""
-        return 1 - self.gram[-1, :-1] @ self.coefficients / max(self.gram[-1, -1], 1e-300)
+        total = self.gram[-1, -1]
+        return 1 - self.gram[-1, :-1] @ self.coefficients / total if total else 0.0
 
     def can_estimate(self, contrasts: np.ndarray) -> bool:
         """Whether they would be the same whichever of the aliased columns were left out."""
@@ -133,7 +134,7 @@ def _traces(covariance: Covariance, kalman: Filter, information: np.ndarray) -> 
 
     # A finite difference gives the smaller variance's, and their sum then the larger one's.
     variances = np.array([covariance.noise, covariance.serial])
-    smaller, nudge = variances.argmin(), _NUDGE * kalman.variances.min()
+    smaller, nudge = variances.argmin(), _NUDGE * variances.sum()
     step, at = np.zeros(len(covariance.parameters)), covariance.n_in_factor + smaller
     step[at] = np.sqrt(covariance.parameters[at] ** 2 + nudge) - covariance.parameters[at]
     traces = np.empty(3)

@@ -154,7 +154,7 @@ class Schedule:
             axis=1
         )
         beyond = [sample.weights[times < end].sum() for times, end in _sides(sample, common)]
-        by_chance = 0.02 + 8 / (sizes.min() * sample.counts.mean())
+        by_chance = 0.02 + 8 / (sizes.min() * np.median(sample.counts))
         cut = np.array(beyond) > min(by_chance, 0.4) * len(sample.counts)
         start, stop = np.where(cut & (len(sizes) > 1), common, whole) * [1, -1]
         if start >= stop:

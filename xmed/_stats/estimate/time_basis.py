@@ -75,11 +75,11 @@ class TimeBasis:
     def of(
         cls, schedule: Schedule, sample: Panel, n_trend: int, n_course: int, n_polynomials: int
     ) -> TimeBasis:
-        """Scheduled visits have a term each, unless `n_course` is 1: a course that is constant."""
+        """Scheduled visits have a term each, whatever `n_trend` and `n_course` are."""
         if schedule.scheduled:
             clock = Clock.of(schedule.span, float(np.mean(schedule.span)))
             knots, ranks = clock(schedule.visits), np.linspace(0, 1, len(schedule.visits))
-            course_knots = clock(schedule.compared_visits[: 1 if n_course == 1 else None])
+            course_knots = clock(schedule.compared_visits)
             course, trend_knots = _hats(course_knots), clock(_stray_knots(schedule, sample))
             trend_has_course = True
         else:

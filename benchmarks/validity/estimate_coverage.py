@@ -23,13 +23,14 @@ from xmed._run.estimate.findings import EstimateFindings
 from xmed._run.estimate.run import run_estimate
 from xmed._run.estimate.settings import EstimateSettings
 
-LARGE_FROM, LARGE_RUNS = 3000, 200
-PEERS_ON = ["plain", "trend, early visits", "steady against erratic", "confounded", "dropout, 200"]
+LARGE_FROM = 3000  # subjects, from which a cohort gets a fifth of the runs
+SUMMARIES = ["average", "slope", "at"]
+PEERS_ON = ["plain", "steady against erratic", "confounded", "dropout, 200"]
 
 
 def studies(name: str, make: Maker, effect: float, count: int) -> Iterator[KnownStudy]:
     size = name.split()[-1]
-    count = min(count, LARGE_RUNS) if size.isdigit() and int(size) >= LARGE_FROM else count
+    count //= 5 if size.isdigit() and int(size) >= LARGE_FROM else 1
     for run in range(max(round(count * OPTIONS.share), 1)):
         seed = [OPTIONS.seed, zlib.crc32(name.encode()), int(effect), run]
         yield make(np.random.default_rng(seed), effect)
@@ -78,9 +79,11 @@ def coverage(name: str, make: Maker, effect: float, count: int) -> pd.DataFrame:
             for row in found.rows
             if row.contrast == 0 and (row.summary != "at" or row.time == study.options["at"])
         }
-        warned = bool(found.cautions.keys() - {"common follow-up"})
-        runs.append(held | {"joint": found.joint and found.joint.pvalue <= 0.05, "warned": warned})
-    return pd.DataFrame(runs, columns=["average", "slope", "at", "joint", "warned"], dtype=float)
+        cautions = [kind for kind in found.cautions if kind != "common follow-up"]
+        runs.append(
+            held | {"joint": found.joint and found.joint.pvalue <= 0.05, "cautions": cautions}
+        )
+    return pd.DataFrame(runs, columns=[*SUMMARIES, "joint", "cautions"])
 
 
 def row(*cells: Any) -> None:
@@ -94,19 +97,28 @@ def heading(*names: str) -> None:
 
 def coverage_table(makers: dict[str, Maker], count: int) -> None:
     """Each cell is without a true effect, and then with one."""
-    heading("Cohort", "Runs", "Average", "Slope", "A time", "Joint test rejects", "Warns")
+    heading("Cohort", "Runs", "Average", "Slope", "A time", "Joint test rejects")
     for name, make in makers.items():
         if any(text in name for text in OPTIONS.only):
-            null, real = (coverage(name, make, effect, count) for effect in (0, 1))
-            cells = [
-                f"{null[kind].mean():.3f}, {real[kind].mean():.3f}" for kind in null.columns[:3]
-            ]
-            both = pd.concat([null, real])
-            if both["at"].isna().any():
-                cells[-1] += f" (given in {both['at'].notna().mean():.0%})"
-            row(
-                name, f"{len(null):,}", *cells, null["joint"].mean(), f"{both['warned'].mean():.2f}"
+            null, real = (
+                coverage(name, make, effect, count).drop(columns="cautions").astype(float)
+                for effect in (0, 1)
             )
+            cells = [f"{null[kind].mean():.3f}, {real[kind].mean():.3f}" for kind in SUMMARIES]
+            if (given := pd.concat([null, real])["at"].notna().mean()) < 1:
+                cells[-1] += f" (given in {given:.0%})"
+            row(name, f"{len(null):,}", *cells, null["joint"].mean())
+
+
+def hard() -> None:
+    """With a true effect. The runs are few, to find gross failures."""
+    heading("Cohort", "Runs", "Average", "Slope", "A time", "Warns", "Most often of")
+    for name, make in HARD.items():
+        if any(text in name for text in OPTIONS.only):
+            runs = coverage(name, make, 1, 200)
+            kinds = runs["cautions"].explode().dropna()
+            warns = f"{runs['cautions'].str.len().gt(0).mean():.2f}", "".join(kinds.mode()[:1])
+            row(name, len(runs), *runs[SUMMARIES].astype(float).mean(), *warns)
 
 
 def power() -> None:
@@ -155,10 +167,10 @@ def peer_intervals(study: KnownStudy) -> dict[str, np.ndarray]:
 def peers() -> None:
     """Each cell is the coverage of the difference at a time, and the intervals' median width."""
     heading("Cohort", "Runs", "xmed", "MixedLM, random slope", "GEE, exchangeable")
-    for name in [*PEERS_ON, "dropout, 1000"]:
+    for name in PEERS_ON:
         if any(text in name for text in OPTIONS.only):
             ends = []
-            for study in studies(name, USUAL[name], 1, 200):
+            for study in studies(name, USUAL[name], 1, 100):
                 own = estimated(study.cohort, **study.options).rows[-1]
                 truth = study.difference(np.array(study.options["at"]))
                 ends.append(
@@ -171,8 +183,8 @@ def peers() -> None:
 
 TABLES = {
     "usual": partial(coverage_table, USUAL, 1000),
-    "large": partial(coverage_table, LARGE, LARGE_RUNS),
-    "hard": partial(coverage_table, HARD, 400),
+    "large": partial(coverage_table, LARGE, 1000),
+    "hard": hard,
     "power": power,
     "peers": peers,
 }

@@ -22,7 +22,9 @@ def test_dropout_after_high_readings_does_not_bias_it():
     table, full = visit_trial(n=4000, leaving=0.45), visit_trial(n=4000, leaving=0)
     truth = np.diff(full.query("t == 4").groupby("g")["z"].mean())[0]
     seen = np.diff(table.query("t == 4").groupby("g")["z"].mean())[0]
-    last = findings(table, adjust="baseline").rows[-1]
+    found = findings(table, adjust="baseline")
+    last = found.rows[-1]
+    assert "informative visits" in found.cautions
     assert abs(last.estimate - truth) < 2.5 * last.error and abs(seen - truth) > 5 * last.error
 
 
@@ -46,7 +48,7 @@ def test_only_common_follow_up_is_used(make):
     assert 0.95 * stop < found.model.span[1] <= stop and "common follow-up" in found.cautions
     assert found.n_beyond == (table["t"] > found.model.span[1]).sum()
     np.testing.assert_allclose(numbers(found), numbers(findings(table, domain=found.model.span)))
-    with pytest.raises(xmed.InputError, match="Time .* in at is"):
+    with pytest.raises(xmed.InputError, match=r"Time .* in at is"):
         findings(table, at=2 * stop)
 
 
@@ -151,6 +153,13 @@ def test_it_warns_where_it_may_mislead(change, options, kind):
 def test_what_has_no_answer_is_refused(change, options, message):
     with pytest.raises(xmed.InputError, match=message):
         findings(change(visit_trial()), **options)
+
+
+def test_it_warns_of_a_brief_difference_that_its_curve_smooths_away():
+    table = irregular_study(n=300)
+    assert not findings(table, at=0.6).cautions
+    bump = 2 * table["g"] * np.exp(-np.square((table["t"] - 0.6) / 0.08))
+    assert "quick course" in findings(table.assign(z=table["z"] + bump), at=0.6).cautions
 
 
 def test_a_covariate_that_repeats_another_is_named_and_changes_nothing():

@@ -1,4 +1,4 @@
-"""The estimate's numbers, against a dense literal version, other packages and published analyses."""
+"""The estimate's numbers, against a literal version, other packages and standard analyses."""
 
 from dataclasses import replace
 

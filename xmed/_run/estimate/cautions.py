@@ -8,9 +8,11 @@ from xmed._errors import listed
 from xmed._run import biases
 from xmed._run.estimate.errors import Residuals
 from xmed._run.estimate.findings import EstimateRow
+from xmed._run.estimate.fitting import fitting_sample
 from xmed._run.estimate.study import Study
 from xmed._run.estimate.summaries import Summaries
 from xmed._stats import baseline_balance
+from xmed._stats.estimate.course_check import course_pvalue
 from xmed._stats.estimate.reml import LeastSquares
 from xmed._stats.terms import LevelCoding
 
@@ -20,6 +22,7 @@ _FEWEST_UNITS, _FEWEST_DF, _FEWEST_EVENTS = 5, 4.0, 10
 _LEAST_OVERLAP = 0.25  # the share of the information that the covariates leave
 _LEAST_SEEN = 0.95  # the share of a variance that residuals measure
 _MOST_AT_RARE_LEVELS = 0.1
+_FALSE_ALARMS = 0.001
 
 
 def find_cautions(
@@ -34,6 +37,8 @@ def find_cautions(
         "few events": _few_events(study),
         "poor overlap": _poor_overlap(summaries),
         "rare levels": _rare_levels(summaries),
+        "quick course": _quick_course(summaries),
+        biases.INFORMATIVE_VISITS: _informative_visits(study),
         biases.BASELINES_DIFFER: _baselines_differ(study),
     }
     return {kind: text for kind, text in found.items() if text}
@@ -101,7 +106,7 @@ def _few_units(summaries: Summaries, rows: list[EstimateRow]) -> str:
         where = f" in group {study.roles.labels[counts.argmin()]!r}" * (len(counts) > 1)
         return f"With only {counts.min()} {units}{where}, the intervals and p-values are rough."
     seen = summaries.sandwich.seen(summaries.sums)
-    if not study.pictures and study.roles.settings.at is None:  # a screen shows only the average
+    if not study.shows_times:
         rows, seen = [row for row in rows if row.summary == "average"], seen[summaries.places[:, 0]]
     if seen.min() < _LEAST_SEEN:
         return (
@@ -182,4 +187,31 @@ def _baselines_differ(study: Study) -> str:
     pvalues = baseline_balance.baseline_pvalues(sample.fixed.T[baselines], group, cluster)
     return biases.warning(biases.BASELINES_DIFFER) * bool(
         pvalues.min() < baseline_balance.FALSE_ALARMS
+    )
+
+
+def _quick_course(summaries: Summaries) -> str:
+    study, design = summaries.study, summaries.model.design
+    if study.schedule.scheduled or study.exposure_changes or not study.shows_times:
+        return ""
+    sample = fitting_sample(study, design)
+    if course_pvalue(design, summaries.model.covariance, sample) > _FALSE_ALARMS:
+        return ""
+    return (
+        f"The difference changes over time faster than its curve of {design.course_terms} terms "
+        "can follow, so intervals at single times may miss it. To look closer, narrow the domain."
+    )
+
+
+def _informative_visits(study: Study) -> str:
+    sample = study.sample
+    if study.roles.reference is None or study.exposure_changes:
+        return ""
+    given = sample.times, sample.values[None], sample.owner, sample.exposure.astype(np.int64)
+    if not biases.visits_are_informative(*given, study.schedule.span[1])[0]:
+        return ""
+    return (
+        "Dropout or the time of the next visit depends on earlier values, and the groups differ in "
+        "that. The model allows for it, provided that it does not also depend on values that were "
+        "never seen, which the data cannot show."
     )

@@ -39,8 +39,10 @@ class FittedModel:
 
 
 def fit_model(study: Study, design: ModelDesign) -> FittedModel:
-    sample = _fitting_sample(study, design)
+    sample = fitting_sample(study, design)
     whole = len(sample.times) == study.n_readings
+    scale = study.sample.values.std() or study.survey.highs[0] - study.survey.lows[0]
+    design = replace(design, centre=study.sample.values.mean(), scale=scale)
     rows = design.rows(sample)
     plain = LeastSquares.of(rows.columns.T @ rows.columns)
     if whole:
@@ -48,7 +50,7 @@ def fit_model(study: Study, design: ModelDesign) -> FittedModel:
     # In units of the residuals, one first guess suits every outcome.
     residuals = rows.columns @ np.append(-plain.coefficients, 1)
     spread = max(np.sqrt(residuals @ residuals / max(len(residuals) - len(plain.kept), 1)), 1e-7)
-    design = design.rescaled(spread)
+    design = replace(design, scale=scale * spread)
     rows.columns[:, -1] /= spread
 
     fallbacks = []
@@ -71,7 +73,7 @@ def fit_model(study: Study, design: ModelDesign) -> FittedModel:
     return _over_everyone(study, design, optimum, len(sample.counts), fallbacks)
 
 
-def _fitting_sample(study: Study, design: ModelDesign) -> Panel:
+def fitting_sample(study: Study, design: ModelDesign) -> Panel:
     sample, n = study.sample, len(study.sample.counts)
     affordable = n * _MOST_CELLS // (len(sample.times) * design.size)
     size = max(

@@ -21,7 +21,10 @@ _READINGS_FOR_EACH_TERM = 5
 
 
 def choose_design(study: Study) -> tuple[ModelDesign, list[str]]:
-    """The design, and a sentence for each simplification that the data forced."""
+    """The design, and a sentence for each simplification that the data forced.
+
+    It owes nothing to the values, so a screen's outcomes can share it.
+    """
     sample, census = study.sample, study.census
     exposure = _exposure(study)
     changing, fixed = _covariate_terms(study, exposure)
@@ -33,7 +36,6 @@ def choose_design(study: Study) -> tuple[ModelDesign, list[str]]:
 
     basis = TimeBasis.of(study.schedule, sample, max(n_trend, 2), n_course, n_polynomials)
     baselines = [at for at in study.roles.baselines(study.fixed) if fixed.codings[at].size]
-    spread = sample.values.std() or study.survey.highs[0] - study.survey.lows[0]
     terms = (
         exposure,
         changing,
@@ -42,7 +44,7 @@ def choose_design(study: Study) -> tuple[ModelDesign, list[str]]:
         _level_means(study, exposure, fixed),
         _propensity(study, exposure, fixed),
     )
-    design = ModelDesign(basis, study.schedule.compared, *terms, sample.values.mean(), spread)
+    design = ModelDesign(basis, study.schedule.compared, *terms)
     if len(design.basis.course) == 1:
         reason = "" if study.schedule.scheduled else "There are too few readings to follow it"
     elif exposure.changes and not design.course_is_seen_within(sample):

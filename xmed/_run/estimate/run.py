@@ -48,7 +48,7 @@ def estimate_outcome(
     """Raises NotTestableError where there is no answer."""
     with single_threaded_blas():
         study = Study.of(question, selection, roles, pictures)
-        design, simplified = choose_design(study)
+        design, simplified = question.once("design", lambda: choose_design(study))
         model = fit_model(study, design)
         estimands = Estimands.of(study, model)
         sandwich = estimands.sandwich(model, study.n_units)

@@ -33,7 +33,7 @@ class Study:
     times: np.ndarray  # of the table
     grid: np.ndarray  # of the curves, with those among them
     census: Census
-    pictures: bool
+    shows_times: bool  # a screen may show only the average
 
     @classmethod
     def of(cls, question: Question, selection: Selection, roles: Roles, pictures: bool) -> Study:
@@ -64,7 +64,17 @@ class Study:
         n_clusters = adjustment.cluster.n_levels if adjustment.cluster else 0
         census = passes.total(CENSUS, n_groups, grid, n_clusters, not survey.not_binary)
         described = outcome, roles, fixed, adjustment.cluster
-        study = cls(*described, passes, survey, sample, schedule, times, grid, census, pictures)
+        study = cls(
+            *described,
+            passes,
+            survey,
+            sample,
+            schedule,
+            times,
+            grid,
+            census,
+            pictures or bool(roles.settings.at),
+        )
         _require_units(study)
         return study
 

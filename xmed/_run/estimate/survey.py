@@ -71,7 +71,7 @@ def _survey(
         np.array([np.count_nonzero(~np.isfinite(column)) for column in columns]),
         np.array([np.count_nonzero(readings.changes(column)) for column in along]),
         levels,
-        np.count_nonzero((readings.values != 0) & (readings.values != 1)),
+        int(np.count_nonzero((readings.values != 0) & (readings.values != 1))),
     )
 
 

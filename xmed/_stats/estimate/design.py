@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -66,8 +66,8 @@ class ModelDesign:
     baselines: list[int]  # the fixed covariates whose slope follows a course of its own
     level_means: dict[int, np.ndarray]  # by fixed covariate, [level, exposure's term]
     propensity: np.ndarray | None  # [constant and fixed terms, exposure's term]: least squares
-    centre: float  # of the values
-    scale: float
+    centre: float = 0.0  # of the values
+    scale: float = 1.0
     constant: bool = False  # the effect has no course, but is the same at all times
 
     @cached_property
@@ -80,8 +80,8 @@ class ModelDesign:
         )
         changing = range(len(exposure), len(exposure) + self.changing.size)
         constant = changing.stop
-        times = [self.changing.time_terms.clip(max=2), [0], self.fixed.time_terms]
-        sizes = np.concatenate(times).astype(int).clip(max=self.basis.n_polynomials).tolist()
+        times = [*self.changing.time_terms.clip(max=2), 0, *self.fixed.time_terms]
+        sizes = [min(int(size), self.basis.n_polynomials) for size in times]
         runs = [(constant, *trend)]
         runs += [(term, 0, size) for term, size in enumerate(sizes, changing.start) if size]
         n_courses = len(self.baselines) + len(exposure) * (self.propensity is not None)
@@ -112,9 +112,6 @@ class ModelDesign:
     def has_effects(self, kept: np.ndarray) -> bool:
         """Whether all the exposure's columns are among these."""
         return np.count_nonzero(kept >= self.size - self.n_effects) == self.n_effects
-
-    def rescaled(self, factor: float) -> ModelDesign:
-        return replace(self, scale=self.scale * factor)
 
     def rows(self, readings: Panel) -> Rows:
         exposure = self.exposure.columns(readings.exposure)

@@ -61,11 +61,13 @@ class LeastSquares:
 
 def independent_columns(gram: np.ndarray) -> np.ndarray:
     """The columns that add something to those before them."""
-    factor, kept = np.zeros_like(gram), []
-    for at in range(len(gram)):
-        left = gram[at, at:] - factor[:at, at] @ factor[:at, at:]
-        if left[0] > _ALIASED * gram[at, at] and gram[at, at] > 1e-18:
-            factor[at, at:] = left / np.sqrt(left[0])
+    root, kept, squares = np.zeros_like(gram), [], gram.diagonal()
+    for at in np.flatnonzero(squares > 1e-18):
+        along = root[:at, :at] @ gram[at, :at]
+        left, weights = squares[at] - along @ along, along @ root[:at, :at]
+        # Rounding grows with the weights that the earlier columns need to imitate this one.
+        if left > _ALIASED * (squares[at] + 0.01 * weights**2 @ squares[:at]):
+            root[at, : at + 1] = np.append(-weights, 1) / np.sqrt(left)
             kept.append(at)
     return np.array(kept, np.int64)
 

@@ -81,7 +81,8 @@ class Sandwich:
         corrected = rows.shares > self.lightest_corrected
         if not corrected.any():
             return self.uncorrected(rows)
-        parts, residuals = [(*rows.only(~corrected), self._no_overlaps)], self.residuals(whitened)
+        parts: list[tuple[np.ndarray, ...]] = [(*rows.only(~corrected), self._no_overlaps)]
+        residuals = self.residuals(whitened)
         for count in np.unique(counts[corrected]):
             own = bounds[:-1][corrected & (counts == count), None] + np.arange(count)
             if count > len(self.directions):

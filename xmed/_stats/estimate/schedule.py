@@ -86,7 +86,7 @@ class Attendance(NamedTuple):
         visit, exposure = visit[on_time], readings.exposure[on_time]
         came = np.zeros((n_groups, len(readings.counts), size), bool)
         came[group[on_time], readings.owner[on_time], visit] = True
-        seen, ends = came.any(axis=0) * 1.0, np.full((2, size), np.inf)
+        seen, ends = came.max(axis=0).astype(float), np.full((2, size), np.inf)
         np.minimum.at(ends[0], visit, exposure)
         np.minimum.at(ends[1], visit, -exposure)
         return cls(

@@ -169,7 +169,8 @@ def _course_knots(places: np.ndarray, ranks: np.ndarray, ends: np.ndarray, size:
     if size == 1 or len(inside) <= size:
         return np.union1d(inside, ends)[: 1 if size == 1 else None]
     blend = places + ranks
-    inner = np.interp(np.linspace(*np.interp(ends, places, blend), size)[1:-1], blend, places)
+    first, last = np.interp(ends, places, blend)
+    inner = np.interp(np.linspace(first, last, size)[1:-1], blend, places)
     return np.concatenate([ends[:1], inner, ends[1:]])
 
 

@@ -177,14 +177,15 @@ def test_the_test_command(pbc, tmp_path):
     options = ["--value", "bili", "--method", "score", "--adjust", "trt", "--adjust", "baseline"]
     outcome = command("test", *options, "--json", "--save", str(tmp_path / "a.nc"))
     content = json.loads(outcome.stdout)
-    expected = xmed.score_test(pbc, "bili", "sex", adjust=["trt", "baseline"])
+    expected = quietly(xmed.score_test, pbc, "bili", "sex", adjust=["trt", "baseline"])
     for name in ("statistic", "pvalue", "log10_pvalue", "parts", "effect", "effect_interval"):
         assert content[name] == pytest.approx(getattr(expected, name))
     later = pd.read_csv(PBC).query("day > 0")
     assert (content["n_subjects"], content["n_observations"]) == (later["id"].nunique(), len(later))
     assert [row["covariate"] for row in content["balance"]] == ["trt", "baseline"]
     assert "--seed" not in xmed.open_result(tmp_path / "a.nc").to_dataset().attrs["command"]
-    assert command("test", *options).stdout.strip() == repr(expected)
+    blocks = [each for each in repr(expected).split("\n\n") if not each.startswith("Warning")]
+    assert command("test", *options).stdout.strip() == "\n\n".join(blocks)
 
 
 @pytest.mark.parametrize(

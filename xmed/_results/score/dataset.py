@@ -35,23 +35,15 @@ def effects_of(pair: Comparison, turned: bool) -> np.ndarray:
     return pair.effects[[0, 1, 3, 2]] * [[-1], [1], [-1], [-1]] if turned else pair.effects
 
 
-def _differs_in(found: Comparison) -> Sequence[str]:
-    logs = found.pvalues
-    clear = (logs.adjusted <= np.log(LEVEL)) & (logs.raw <= 0.1 * logs.raw[0])
-    return getattr(
-        found, "differs_in", [part for part, own in zip(PARTS, clear, strict=True) if own]
-    )
-
-
 def claim_columns(
     overall: Sequence[Comparison | None], pairs: Sequence[Comparison | None], adjusted: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Of a table of pairs or outcomes. A row claims nothing unless its `adjusted` p is small."""
     claims = [
-        ", ".join(_differs_in(each)) if each and pvalue <= LEVEL else ""
+        ", ".join(each.differs_in) if each and pvalue <= LEVEL else ""
         for each, pvalue in zip(overall, adjusted, strict=True)
     ]
-    logs = [getattr(each, "effect_log_pvalue", np.nan) for each in pairs]
+    logs = [each.effect_log_pvalue if each else np.nan for each in pairs]
     return {"effect_pvalue": pvalue_of(logs), "differs_in": np.array(claims, object)}
 
 
@@ -116,9 +108,9 @@ def as_dataset(found: ScoreFindings, time: dict[str, str]) -> xr.Dataset:
     attrs = {
         RESULT_STAMP: RESULT_VERSION,
         **settings_attributes(found.adjustment, reference),
-        "differs_in": ", ".join(_differs_in(overall)),
+        "differs_in": ", ".join(overall.differs_in),
         "binary": int(overall.binary),
-        "detrended": getattr(overall, "detrended", ""),
+        "detrended": overall.detrended,
         "outcomes": json.dumps([found.outcome.name]),
         "outcome_label": found.outcome.label,
         "outcome_units": found.outcome.units,

@@ -77,10 +77,11 @@ def run_score_test(
         selection = question.select()
         overall = compare(question, selection, describe=describe)
         overall = with_earlier_visits(question, selection, overall)
+        failures: dict[tuple[int, int], str] = {}
         if len(subjects.labels) == 2:
-            pairs, failures = {(0, 1): overall}, {}
+            pairs = {(0, 1): overall}
         else:
-            times = overall.descriptives and overall.descriptives.times
+            times = overall.descriptives.times if overall.descriptives else None
             pairs, failures = _compare_pairs(question, reference, times)
     return ScoreFindings(
         outcome, question.adjustment, subjects.n_unlabelled, overall, reference, pairs, failures

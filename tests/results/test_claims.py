@@ -183,3 +183,20 @@ def test_files_of_format_2_claim_only_what_they_can():
     screen["pvalue_course"][:] = 1
     assert xmed.open_result(screen)["differs_in"].values.tolist() == ["level", "shape", ""]
     assert xmed.open_result(STORED / "result-v2.nc").intervals
+
+
+@pytest.mark.parametrize("method", ["", "score-"])
+def test_files_of_format_3(method, tmp_path):
+    result = xmed.open_result(STORED / f"{method}result-v3.nc")
+    screen = xmed.open_result(STORED / f"{method}screen-v3.nc")
+    row = screen.sel(outcome="bili")
+    assert row["statistic"].item() == pytest.approx(result.statistic)
+    assert "informative visits" in row["caution"].item()
+    assert result.intervals[0][0] == 0
+    if method:
+        assert row["differs_in"].item() == ", ".join(result.differs_in) != ""
+        assert "status = 2 is higher than status = 0" in words(result)
+    screen.xmed.to_table(tmp_path / "screen.csv")
+    assert pd.read_csv(tmp_path / "screen.csv").columns[-1] == (
+        "differs_in" if method else "caution"
+    )

@@ -194,7 +194,7 @@ def test_the_test_command(pbc, tmp_path):
         ("--method score --resamples 999", "(--resamples) does not apply"),
         ("--method score --seed 1", "(--seed) does not apply"),
         ("--method score --strata trt", "Give the covariate as adjust"),
-        ("--adjust age", "--method score"),
+        ("--method permutation --adjust age", "--method score"),
         ("--method bootstrap --cluster trt", "--method score"),
     ],
 )

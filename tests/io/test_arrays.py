@@ -147,6 +147,10 @@ def test_a_file_for_each_member(tmp_path):
         xmed.ingest(tmp_path / "*.nc", tmp_path / "s"),
     ):
         np.testing.assert_array_equal(cohort.tas, readings_of(cohort, data, "tas"))
+    for at in range(3):
+        data.isel(member=at).to_netcdf(tmp_path / f"{at}.nc4")
+    scalar = xmed.from_xarray(tmp_path / "*.nc4", subject="member")
+    assert scalar.tas.chunks and scalar.equals(cohort)
     field().isel(member=[5], lat=[1, 0, 2]).to_netcdf(tmp_path / "3.nc")
     with pytest.raises(xmed.InputError, match=r"other cells in .*3\.nc.*'lat' differs"):
         xmed.from_xarray(tmp_path / "*.nc")

@@ -63,6 +63,15 @@ def test_the_papers_test_keeps_the_dimensions_too(cohort):
     plt.close("all")
 
 
+def test_estimates_keep_the_dimensions_too(cohort):
+    found = xmed.screen(cohort, group="warm", method="estimate")
+    alone = xmed.estimate(cohort.sel(lat=0, lon=30), "tas", "warm").table.set_index("summary")
+    assert found.estimate.sel(lat=0, lon=30).item() == pytest.approx(alone.estimate["average"])
+    mesh = found.where(found.pvalue_holm < 0.001).xmed.plot()[0]
+    assert mesh.get_array().compressed().tolist() == [found.effect.sel(lat=0, lon=30).item()]
+    plt.close("all")
+
+
 def test_several_outcomes_add_a_dimension_and_a_mixture_is_flat(cohort, found):
     turned = cohort.assign(cold=-cohort.tas.transpose("lon", "obs", "lat"))
     both = xmed.screen(turned, group="warm", method="score")
@@ -91,6 +100,15 @@ def test_it_is_saved_and_opened_with_its_coordinates(found, name, tmp_path):
     xmed.open_result(tmp_path / name).xmed.to_table(tmp_path / "table.csv")
     [row] = pd.read_csv(tmp_path / "table.csv").to_dict("records")
     assert (row["lat"], row["lon"], row["first"]) == (0, 30, "2020-01-03")
+
+
+def test_what_files_cannot_hold_is_saved_as_text_or_refused(found, tmp_path):
+    found.assign_coords(lon=pd.interval_range(0, 3)).xmed.to_zarr(tmp_path / "bins.zarr")
+    assert xmed.open_result(tmp_path / "bins.zarr").lon[0] == "(0, 1]"
+    with pytest.raises(xmed.InputError, match="slash, as 'm/z' has"):
+        found.rename(lon="m/z").xmed.to_zarr(tmp_path / "slash.zarr")
+    with pytest.raises(xmed.InputError, match="No cell of this screen is left"):
+        found.where(found.pvalue < 0).xmed.report(tmp_path / "none.html")
 
 
 def test_the_map_puts_each_effect_and_mark_at_its_place(found):

@@ -11,6 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from xmed._cohort import layout
+from xmed._cohort.arrays import array_outcomes
 from xmed._cohort.select import select_subjects
 from xmed._errors import InputError
 from xmed._readings.groups import choose_groups
@@ -26,7 +27,7 @@ def plot_trajectories(
     cohort: xr.Dataset, value: Hashable, group: Hashable, ax: Any, most: int
 ) -> list[Any]:
     rowsize = layout.checked_rowsize(cohort)
-    names = list(all_outcomes(cohort)) if value is None else [value]
+    names = [*all_outcomes(cohort), *array_outcomes(cohort)] if value is None else [value]
     if len(names) != 1:
         raise InputError("Name the outcome to draw, as in cohort.xmed.plot('protime', 'trt').")
     [outcome] = find_outcomes(cohort, names)

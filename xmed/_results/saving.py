@@ -11,9 +11,11 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xmed._cohort.arrays import as_label
 from xmed._errors import InputError
 from xmed._io.store.arrays import Place
 from xmed._io.store.pending import place_of
@@ -125,17 +127,27 @@ def save_dataset(
 ) -> None:
     require_replaceable(path, overwrite, storage_options)
     place, result = place_of(path, storage_options), result.drop_encoding().compute()
+    for name in (*result.variables, *result.dims):
+        if "/" in str(name):
+            raise InputError(f"A saved name cannot have a slash, as {name!r} has. Rename it.")
     for name, variable in result.variables.items():
         if variable.dtype.kind in "TU":  # as reopened; objects suit every format
             result[name] = (variable.dims, variable.values.astype(object), variable.attrs)
         elif variable.dtype.kind == "O" and name in result.data_vars:  # `where` puts NaN in text
             result[name] = variable.fillna("")
+        elif variable.dtype.kind == "O" and cells.has_cells(result) and not _has_dates(variable):
+            labels = np.vectorize(as_label, [object])(variable.values)  # such as intervals
+            result[name] = (variable.dims, labels, variable.attrs)
     with _writing(place):
         if not _is_netcdf(path):
             zarr_folder.write_folder(result, place)
             return
         with replacing(place.url) if place.is_local else _uploading(place) as file:
             _write_netcdf(result, file)
+
+
+def _has_dates(variable: xr.Variable) -> bool:
+    return any(hasattr(each, "calendar") for each in variable.values.flat[:1])
 
 
 def _write_netcdf(result: xr.Dataset, file: Path) -> None:

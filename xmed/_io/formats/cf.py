@@ -25,6 +25,7 @@ from xmed._io.formats.cf_variables import View
 from xmed._io.formats.local import local_copy
 from xmed._io.options import FIRST, ReadOptions
 from xmed._io.store.cohorts import as_plain_xarray_sees
+from xmed._io.store.rearranging import block_sizes
 
 Arrays = dict[str, ArrayOutcome]
 
@@ -51,8 +52,19 @@ def viewed(
         if stacked := [dim for dim in data.dims if dim in data.xindexes and _has_levels(data, dim)]:
             data = data.reset_index(stacked)
         if read_options.subject in data.coords and not data[read_options.subject].ndim:
-            data = data.expand_dims(read_options.subject)  # a file for each subject
+            data = _with_one_subject(data, str(read_options.subject), is_stored and not is_copy)
         yield View(_without_pandas_types(data), source, read_options, is_stored, is_copy)
+
+
+def _with_one_subject(data: xr.Dataset, subject: str, stays_in_file: bool) -> xr.Dataset:
+    """For a file of one subject, whose id and covariates are scalar coordinates."""
+    if stays_in_file:  # only Dask adds a dimension without reading the values
+        arrays = {name: each.variable for name, each in data.items() if each.ndim > 1}
+        sizes = {n: dict(zip(v.dims, block_sizes(v), strict=True)) for n, v in arrays.items()}
+        data = data.assign({name: each.chunk(sizes[name]) for name, each in arrays.items()})
+    scalars = {n: v for n, v in data.coords.variables.items() if not v.ndim and n != subject}
+    covariates = {name: each.set_dims(subject) for name, each in scalars.items()}
+    return data.expand_dims(subject).assign_coords(covariates)
 
 
 def _without_pandas_types(data: xr.Dataset) -> xr.Dataset:

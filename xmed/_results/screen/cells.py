@@ -12,6 +12,7 @@ import xarray as xr
 
 from xmed._cohort import arrays
 from xmed._cohort.layout import user_name
+from xmed._errors import InputError
 from xmed._results.methods import method_of
 
 if TYPE_CHECKING:
@@ -87,6 +88,8 @@ def as_ranking(screen: xr.Dataset) -> xr.Dataset:
     effect = flat[method_of(screen).screen_columns[0]].values.ravel()
     order = np.lexsort((-np.abs(effect), evidence))
     order = order[pd.notna(flat["n_subjects"].values.ravel())[order]]
+    if not len(order):
+        raise InputError("No cell of this screen is left. Check what was selected or masked.")
     columns = {
         name: (
             ("outcome", *each.dims[len(sizes) :]),

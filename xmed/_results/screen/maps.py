@@ -10,11 +10,12 @@ import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.colors import ListedColormap
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.patches import Patch
 
 from xmed._cohort.arrays import as_label, compass_axis, own_coordinates
 from xmed._results.methods import method_of
-from xmed._results.screen.cells import SCREENED, has_cells
+from xmed._results.screen.cells import SCREENED, as_ranking, has_cells
 from xmed._results.style import BLUE, GREY, INK, VERMILION, label, legend_below, literal
 from xmed._results.text import with_units
 from xmed._stats.multiplicity import LEVEL
@@ -71,7 +72,7 @@ def _effect(screen: xr.Dataset) -> tuple[xr.DataArray, str, bool]:
     """The effect, its name, and whether it has a direction."""
     method = method_of(screen)
     name, is_signed = method.screen_columns[0], "forest" in method.screen_plots
-    words = method.screen_text.contrast(screen) if is_signed else name.replace("_", " ")
+    words = method.screen_text.contrast(as_ranking(screen)) if is_signed else name.replace("_", " ")
     return screen[name], words, is_signed
 
 
@@ -95,6 +96,7 @@ def draw_profile(screen: xr.Dataset, ax: Any) -> list[Any]:
         marks.set_rasterized(found.sum() > 1000)
         entries.append((marks, _FOUND))
     label(ax, title, _axis_name(screen[dim]), words)
+    _shorten_dates(ax, x)
     legend_below(ax, entries)
     return [artist for artist, _ in entries]
 
@@ -130,6 +132,7 @@ def draw_map(screen: xr.Dataset, ax: Any) -> list[Any]:
     if np.isnan(values).any():
         entries.append((Patch(color=_UNTESTED), "not tested"))
     label(ax, title, _axis_name(x), _axis_name(y))
+    _shorten_dates(ax, x.values)
     if len(dims) == 2 and not _is_ordered(screen, dims[1]):
         _name_ticks(ax.xaxis, screen[dims[1]])
     if entries:
@@ -154,6 +157,11 @@ def _mesh(screen: xr.Dataset, dims: list[Hashable], ax: Any) -> list[xr.DataArra
         for dim, each in ((dim, screen[dim]) for dim in dims)
     ]
     return list(xr.broadcast(*sides))
+
+
+def _shorten_dates(ax: Any, x: np.ndarray) -> None:
+    if x.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 
 def _name_ticks(axis: Any, coordinate: xr.DataArray) -> None:

@@ -91,6 +91,13 @@ def test_a_screen_gives_what_the_test_gives(three_arms, reference):
     assert found == pytest.approx(expected, abs=0, rel=1e-6)
 
 
+def test_a_reference_may_be_one_of_several_doses():
+    table = visits(lambda g, t: g, arms=(0, 0.5, 1))
+    result = scored(table, reference="0")
+    assert result._json_fields()["contrast"] == [0.5, 0]
+    assert "Both pairs differ" in words(result)
+
+
 def test_the_command_takes_a_reference_and_one_visit(tmp_path):
     table = visits(lambda g, t: g * t / 100)
     table.to_csv(tmp_path / "a.csv", index=False)

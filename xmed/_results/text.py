@@ -142,6 +142,11 @@ def groups_text(result: xr.Dataset) -> str:
     return f"the groups of {result.attrs['group_name']} ({joined(labels)})"
 
 
+def pairs_that_differ(count: int, total: int) -> str:
+    which = f"{count} of the {total}" if count < total else "Both" if total == 2 else f"All {total}"
+    return f"{which} pairs differ{'s' * (count == 1)}, after adjusting for their number"
+
+
 def confounding_caveat(adjusted_for: Sequence[str]) -> str:
     """True of a trial as well, since the data do not say whether the groups were randomised."""
     besides = f"besides {joined(adjusted_for)} " if adjusted_for else ""

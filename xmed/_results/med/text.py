@@ -21,6 +21,7 @@ from xmed._results.text import (
     left_out_row,
     number,
     outcome_name,
+    pairs_that_differ,
     resampling,
 )
 from xmed._stats.multiplicity import LEVEL
@@ -70,21 +71,20 @@ def finding(result: xr.Dataset) -> str:
             if when
             else " No single stretch of time stands out."
         )
-    return f"{text} {_pairs_that_differ(result)}" if "pair" in result.dims else text
+    return f"{text} {_of_pairs(result)}" if "pair" in result.dims else text
 
 
-def _pairs_that_differ(result: xr.Dataset) -> str:
+def _of_pairs(result: xr.Dataset) -> str:
     pairs = pair_table(result)
     clear = pairs[pairs["pvalue_holm"] <= LEVEL]
     if clear.empty:
         return "No single pair of groups stands out, after adjusting for their number."
-    count = f"{len(clear)} of the {len(pairs)} pairs differ{'s' * (len(clear) == 1)}"
     names = [
         f"{group_label(result, first)} from {group_label(result, second)}"
         for first, second in zip(clear["first"], clear["second"], strict=True)
     ]
     which = "; ".join(names) if len(names) <= _MOST_PAIRS_NAMED else "see the table"
-    return f"{count}, after adjusting for their number: {which}."
+    return f"{pairs_that_differ(len(clear), len(pairs))}: {which}."
 
 
 def answers(result: xr.Dataset) -> dict[str, str]:

@@ -25,7 +25,15 @@ def contrast(screen: xr.Dataset) -> str:
 def _first_pair(screen: xr.Dataset) -> list[Any]:
     """The labels of the groups whose effect the screen gives."""
     labels, reference = screen["group"].values.tolist(), json.loads(screen.attrs["reference"])
-    position = None if reference is None else list(map(str, labels)).index(str(reference))
+    # Labels that mix numbers and text are stored as text.
+    position = next(
+        (
+            at
+            for at, each in enumerate(labels)
+            if reference is not None and each in (reference, str(reference))
+        ),
+        None,
+    )
     return [labels[at] for at in pairs_to_compare(len(labels), position)[0]]
 
 

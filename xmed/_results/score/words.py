@@ -18,6 +18,7 @@ from xmed._results.text import (
     groups_text,
     joined,
     outcome_name,
+    pairs_that_differ,
     pvalue_text,
 )
 from xmed._stats.multiplicity import LEVEL
@@ -177,8 +178,7 @@ def _of_pairs(result: xr.Dataset) -> list[str]:
     clear = order[result["pair_pvalue_holm"].values[order] <= LEVEL]
     if not len(clear):
         return [*sentences, "No single pair stands out, after adjusting for their number."]
-    count = f"{len(clear)} of the {len(order)} pairs differ{'s' * (len(clear) == 1)}"
-    sentences.append(f"{count}, after adjusting for their number.")
+    sentences.append(f"{pairs_that_differ(len(clear), len(order))}.")
     for pair in clear[:_MOST_PAIRS_DESCRIBED]:
         sentences.append(_level(result, pair))
         if others := [

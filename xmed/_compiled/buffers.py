@@ -7,6 +7,7 @@ every tile costs as much as filling it.
 import math
 import weakref
 from collections import deque
+from ctypes import addressof, c_char
 
 import numpy as np
 import numpy.typing as npt
@@ -56,4 +57,4 @@ def named_floats(*names: str) -> np.dtype:
 
 
 def _aligned(memory: np.ndarray) -> np.ndarray:
-    return memory[-memory.ctypes.data % _CACHE_LINE :]
+    return memory[-addressof(c_char.from_buffer(memory.data)) % _CACHE_LINE :]

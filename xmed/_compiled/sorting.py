@@ -13,15 +13,22 @@ from xmed._compiled.jit import FEWEST_TO_COMPILE_FOR, compiled_in_place, subrout
 _MOST_BY_INSERTION = 16
 
 
-def sort_in_runs(numbers: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Finite `numbers` ascending in each run between `bounds`, and their stable order."""
-    n = len(numbers)
-    if n < FEWEST_TO_COMPILE_FOR:
-        order = np.lexsort((numbers, np.arange(len(bounds) - 1).repeat(bounds[1:] - bounds[:-1])))
+def sort_in_runs(
+    numbers: np.ndarray, bounds: np.ndarray, rows: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Finite `numbers[rows]` ascending in each run between `bounds`; and the rows in that order.
+
+    Equal numbers keep their order. By default `rows` are all, as they come.
+    """
+    rows = np.arange(len(numbers)) if rows is None else rows
+    if (n := len(rows)) < FEWEST_TO_COMPILE_FOR:
+        runs = np.arange(len(bounds) - 1).repeat(bounds[1:] - bounds[:-1])
+        order = rows[np.lexsort((numbers[rows], runs))]
         return numbers[order], order
-    ordered, order = np.array(numbers, np.float64), np.arange(n)
+    ordered, order, copies = np.empty(n), np.empty(n, np.int64), np.empty(n)
     waiting = np.empty((len(bounds) + n // _MOST_BY_INSERTION, 2), np.int64)
-    _sort(ordered, order, bounds, waiting, np.empty(n), np.empty((3, n + 1), np.int32))
+    given = np.ascontiguousarray(numbers, np.float64), rows, bounds
+    _sort(*given, ordered, order, waiting, copies, np.empty((3, n + 1), np.int32))
     return ordered, order
 
 
@@ -32,14 +39,18 @@ def sort(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @compiled_in_place
 def _sort(
+    given: np.ndarray,
+    rows: np.ndarray,
+    bounds: np.ndarray,
     numbers: np.ndarray,
     order: np.ndarray,
-    bounds: np.ndarray,
     waiting: np.ndarray,
     copies: np.ndarray,
     workspace: np.ndarray,
 ) -> None:
     """Full buckets are dealt out again, and insertion then has little left to do."""
+    for k, row in enumerate(rows):
+        numbers[k], order[k] = given[np.uint64(row)], row
     for run in range(len(bounds) - 1):
         waiting[0, 0], waiting[0, 1], n_waiting = bounds[run], bounds[run + 1], 1
         while n_waiting:

@@ -168,24 +168,20 @@ def _select(
         else:
             column[:] = covariate.values.part(first, stop).load()[table["row"] - first]
     lacks = np.isnan(covariates) & compared & (seen["count"] > 0)
-    incomplete = lacks.any(axis=0)
-    used = compared & (seen["count"] > 0) & ~incomplete
+    used = compared & (seen["count"] > 0) & ~lacks.any(axis=0)
 
     fields = [("count", "i8"), ("rank", "i4"), ("group", "i4")]
-    subjects = np.empty(used.sum(), [*fields, ("columns", "f8", (len(covariates),))])
-    subjects["count"], subjects["columns"] = seen["count"][used], covariates.T[used]
-    subjects["rank"], subjects["group"] = table["rank"][used], group[used]
-    if subjects["count"].sum() < len(times):
-        usable &= np.repeat(used, rowsize)
-        columns = [column[usable] for column in columns]
-
-    counts, unused = (seen["count"] * used).astype(np.int32), seen["count"] == 0
-    counted = used, counts, unused, seen["missing"], incomplete, seen["outside"]
-    place = np.where(compared, group, n_groups)
-    ends = np.full((2, n_groups), [[np.inf], [-np.inf]])
-    np.minimum.at(ends[0], subjects["group"], seen["first"][used])
-    np.maximum.at(ends[1], subjects["group"], seen["last"][used])
-    totals = np.array([np.bincount(place, each, n_groups + 1)[:-1] for each in counted], np.int64)
+    subjects = np.empty(np.count_nonzero(used), [*fields, ("columns", "f8", (len(covariates),))])
+    totals, counts = np.zeros((6, n_groups), np.int64), np.zeros(len(table), np.int32)
+    ends, rows = np.full((2, n_groups), [[np.inf], [-np.inf]]), np.flatnonzero(used)
+    _tally(group.copy(), seen, used, counts, totals, ends)
+    subjects["count"], subjects["columns"] = counts[rows], covariates.take(rows, axis=1).T
+    subjects["rank"], subjects["group"] = table["rank"][rows], group[rows]
+    if totals[1].sum() < len(times):
+        if totals[1].sum() < np.count_nonzero(usable):
+            usable &= np.repeat(used, rowsize)
+        rows = np.flatnonzero(usable)
+        columns = [column[rows] for column in columns]
     stored = [scratch.put(column) for column in columns]
     block = Block(stored[0], stored[1], scratch.put(subjects), tuple(stored[2:]))
     return block, _Tally(totals, ends, lacks.sum(axis=1), without, counts, too_large, two_baselines)
@@ -231,6 +227,31 @@ def _look_over(
                 own["first"], own["last"] = min(own["first"], time), max(own["last"], time)
             else:
                 own["outside"] += 1
+
+
+@compiled_in_place
+def _tally(
+    group: np.ndarray,
+    seen: np.ndarray,
+    used: np.ndarray,
+    counts: np.ndarray,
+    totals: np.ndarray,
+    span: np.ndarray,
+) -> None:
+    """Fill in the fields of a `_Tally` that have these names."""
+    for i in range(len(seen)):
+        own, g = seen[i], group[i]
+        if g < 0:
+            continue
+        if used[i]:
+            counts[i] = own["count"]
+            span[0, g], span[1, g] = min(span[0, g], own["first"]), max(span[1, g], own["last"])
+        totals[0, g] += used[i]
+        totals[1, g] += counts[i]
+        totals[2, g] += own["count"] == 0
+        totals[3, g] += own["missing"]
+        totals[4, g] += own["count"] > counts[i]
+        totals[5, g] += own["outside"]
 
 
 def _average_tied_baselines(

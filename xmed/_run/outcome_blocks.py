@@ -126,8 +126,8 @@ class WideOutcomes:
 
 def _counts(holders: np.ndarray, missing: np.ndarray) -> np.ndarray:
     """Each subject's readings that are not missing; none if its group is not compared."""
-    gaps = np.searchsorted(np.flatnonzero(missing), np.cumsum(holders["count"]))
-    return (holders["count"] - np.diff(gaps, prepend=0)) * (holders["group"] >= 0)
+    gaps = np.append(0, missing.cumsum())[np.append(0, holders["count"].cumsum())]
+    return (holders["count"] - (gaps[1:] - gaps[:-1])) * (holders["group"] >= 0)
 
 
 def _on_same_readings(matrix: np.ndarray, common: Common) -> list[list[int]]:

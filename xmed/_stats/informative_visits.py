@@ -12,11 +12,13 @@ is clearly commoner in one group.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtrc
 
+from xmed._compiled.jit import compiled_in_place, subroutine
 from xmed._compiled.sorting import sort_in_runs
 
 FALSE_ALARMS = 0.006  # the share of cohorts with no such dependence in which one is found
@@ -37,7 +39,8 @@ class NextVisits:
     """
 
     rows: np.ndarray  # [reading]: its position among those given
-    cells: _Cells
+    bounds: np.ndarray  # [cell + 1]
+    slope: np.ndarray  # [reading]: its time, centred and of length 1 in its cell; or else 0
     sequels: np.ndarray  # [last or wait, reading]: less their line in time within the cell
     subject: np.ndarray  # [reading]: numbered from 0
     members: np.ndarray  # [subject, group]: one over the group's readings, or 0 in other groups
@@ -56,26 +59,31 @@ class NextVisits:
         waits, picked = _waits_and_picks(times, subject)
         rows = np.flatnonzero(picked & (times < min(stop, times.max())))
         rows = rows[np.argsort(group[rows].astype(np.int8), kind="stable")]
-        rows = rows[sort_in_runs(times[rows], np.append(0, np.bincount(group[rows]).cumsum()))[1]]
-        if not len(rows) or group[rows[0]] == group[rows[-1]]:
+        readings = np.bincount(group[rows])
+        if np.count_nonzero(readings) < 2:
             return None
-        times, group, waits = times[rows], group[rows], waits[rows]
-        cells, last = _Cells.of(times, group), np.isinf(waits)
+        times, rows = sort_in_runs(times, np.append(0, readings.cumsum()), rows)
+        group, waits, subject = group[rows].astype(np.int64), waits[rows], subject[rows]
+        last = np.isinf(waits)
         if last.all():
             return None
-        # From 0 to 1, so that no long wait dominates. A last reading takes its cell's mean.
-        waits = np.where(last, 0, 1 - 1 / (1 + waits / np.median(waits[~last])))
-        usual = cells.sums(waits) / cells.sums(1.0 * ~last).clip(min=1)
-        sequels = cells.residuals(np.array([last, np.where(last, cells.spread(usual), waits)]))
-        sequels[abs(sequels) < _ROUNDING] = 0
+        bounds, slope, sequels = (
+            np.zeros(len(rows) + 1, np.int64),
+            times.astype(float),
+            np.empty((2, len(rows))),
+        )
+        bounds = bounds[: _cut_cells(slope, group, bounds) + 1]
+        middle = (len(rows) - np.count_nonzero(last) - np.array([1, 0])) // 2
+        _fill_sequels(bounds, waits, np.partition(waits, middle)[middle].mean(), slope, sequels)
         if not sequels.any():
             return None
-        readings = np.bincount(group)
-        members = np.zeros((subject[-1] + 1, len(readings)))
-        members[subject[rows], group] = 1 / readings[group]
+        members = np.zeros((subject.max() + 1, len(readings)))
         seen = readings > 0
+        members.ravel()[subject * len(readings) + group] = (1 / readings[seen]).repeat(
+            readings[seen]
+        )
         differs = _shares_differ(np.bincount(group, last)[seen], readings[seen])
-        return cls(rows, cells, sequels, subject[rows], members[:, seen], differs)
+        return cls(rows, bounds, slope, sequels, subject, members[:, seen], differs)
 
     def differ_in_dependence(self, values: np.ndarray) -> np.ndarray:
         """[outcome] of bool, from `values` [outcome, reading], none of which may be missing."""
@@ -93,49 +101,98 @@ class NextVisits:
 
     def _products(self, values: np.ndarray) -> np.ndarray:
         """[last or wait, outcome, subject]: the sum of standardised ranks times their sequels."""
-        ranks = self.cells.residuals(midranks(values[:, self.rows]))
-        scale = np.sqrt(self.cells.sums(ranks**2) / self.cells.sizes)
-        ranks /= self.cells.spread(np.where(scale > _ROUNDING, scale, np.inf))
-        n_outcomes, n_subjects = len(values), len(self.members)
-        places = (np.arange(n_outcomes)[:, None] * n_subjects + self.subject).ravel()
-        sums = [
-            np.bincount(places, (ranks * sequel).ravel(), n_outcomes * n_subjects)
-            for sequel in self.sequels
-        ]
-        return np.reshape(sums, (-1, n_outcomes, n_subjects))
+        products, ranks = np.zeros((len(values), 2, len(self.members))), np.empty(values.shape[1])
+        cells = self.rows, self.bounds, self.slope, self.sequels, self.subject
+        for own, sums in zip(values, products, strict=True):
+            ordered = sort_in_runs(own, np.array([0, len(self.rows)]), self.rows)
+            _add_products(*ordered, *cells, ranks, np.empty(len(self.rows)), sums)
+        return products.swapaxes(0, 1)
 
 
-@dataclass(frozen=True)
-class _Cells:
-    starts: np.ndarray
-    sizes: np.ndarray
-    slope: (
-        np.ndarray
-    )  # [reading]: its time, centred and of length 1 in its cell; 0 if all are equal
+@compiled_in_place
+def _cut_cells(times: np.ndarray, group: np.ndarray, bounds: np.ndarray) -> int:
+    """Equal times of a group stay together, so that the order of the rows cannot matter."""
+    n_cells, start, group_start, last_part = 0, 0, 0, -1
+    for stop in range(1, len(times) + 1):
+        group_ends = stop == len(times) or group[stop] != group[start]
+        if group_ends or times[stop] != times[start]:
+            part = ((start + stop) // 2 - group_start) // _READINGS_IN_CELL
+            n_cells += part != last_part
+            bounds[n_cells], start, last_part = stop, stop, part
+            if group_ends:
+                group_start, last_part = stop, -1
+    return n_cells
 
-    @classmethod
-    def of(cls, times: np.ndarray, group: np.ndarray) -> _Cells:
-        """Equal times of a group stay together, so that the order of the rows cannot matter."""
-        new_group = np.diff(group, prepend=-1) != 0
-        ties = np.flatnonzero(new_group | (np.diff(times, prepend=-np.inf) != 0))
-        group_start = np.maximum.accumulate(ties * new_group[ties])
-        middle = (ties + np.append(ties[1:], len(times))) // 2 - group_start
-        starts = ties[new_group[ties] | (np.diff(middle // _READINGS_IN_CELL, prepend=-1) != 0)]
-        cells = cls(starts, np.diff(starts, append=len(times)), np.zeros(len(times)))
-        centred = cells.residuals(times - cells.spread(times[starts]))
-        length = np.sqrt(cells.sums(centred**2))
-        return cls(starts, cells.sizes, centred / cells.spread(np.where(length > 0, length, 1)))
 
-    def sums(self, numbers: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(numbers, self.starts, axis=-1)
+@subroutine
+def _take_line(numbers: np.ndarray, slope: np.ndarray) -> float:
+    """Take their line in time out of a cell's numbers. Gives the sum of squares that is left."""
+    mean, along, square = 0.0, 0.0, 0.0
+    for k in range(len(numbers)):
+        mean += numbers[k]
+        along += numbers[k] * slope[k]
+    mean /= len(numbers)
+    for k in range(len(numbers)):
+        numbers[k] -= mean + along * slope[k]
+        square += numbers[k] * numbers[k]
+    return square
 
-    def spread(self, of_cells: np.ndarray) -> np.ndarray:
-        return np.repeat(of_cells, self.sizes, axis=-1)
 
-    def residuals(self, numbers: np.ndarray) -> np.ndarray:
-        """[..., reading]: what a line in time leaves of them, in each cell."""
-        centred = numbers - self.spread(self.sums(numbers) / self.sizes)
-        return centred - self.slope * self.spread(self.sums(centred * self.slope))
+@compiled_in_place
+def _fill_sequels(
+    bounds: np.ndarray, waits: np.ndarray, median: float, slope: np.ndarray, sequels: np.ndarray
+) -> None:
+    """`slope` starts as the times."""
+    for cell in range(len(bounds) - 1):
+        run = slice(bounds[cell], bounds[cell + 1])
+        own, line, last, wait = waits[run], slope[run], sequels[0, run], sequels[1, run]
+        first, mean, length, usual, n_waits = line[0], 0.0, 0.0, 0.0, 0.0
+        for k in range(len(own)):
+            # From 0 to 1, so that no long wait dominates. A last reading takes its cell's mean.
+            last[k], wait[k] = own[k] == np.inf, 1 - median / (median + own[k])
+            usual, n_waits = usual + (1 - last[k]) * wait[k], n_waits + 1 - last[k]
+            mean += (line[k] - first) / len(own)
+        for k in range(len(own)):
+            wait[k] = usual / max(n_waits, 1.0) if last[k] else wait[k]
+            line[k] = line[k] - first - mean
+            length += line[k] * line[k]
+        scale = 1 / math.sqrt(length) if length else 0.0
+        for k in range(len(own)):
+            line[k] *= scale
+        for sequel in (last, wait):
+            _take_line(sequel, line)
+            for k in range(len(own)):
+                sequel[k] = sequel[k] if abs(sequel[k]) >= _ROUNDING else 0.0
+
+
+@compiled_in_place
+def _add_products(
+    ordered: np.ndarray,
+    order: np.ndarray,
+    rows: np.ndarray,
+    bounds: np.ndarray,
+    slope: np.ndarray,
+    sequels: np.ndarray,
+    subject: np.ndarray,
+    by_row: np.ndarray,
+    ranks: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """`ordered` are the values at the rows `order`. `by_row` and `ranks` are workspaces."""
+    start = 0
+    for stop in range(1, len(order) + 1):
+        if stop == len(order) or ordered[stop] != ordered[start]:
+            for row in order[start:stop]:
+                by_row[row] = (start + stop) / (2 * len(order))
+            start = stop
+    for k, row in enumerate(rows):
+        ranks[k] = by_row[row]
+    for cell in range(len(bounds) - 1):
+        start, stop = bounds[cell], bounds[cell + 1]
+        spread = math.sqrt(_take_line(ranks[start:stop], slope[start:stop]) / (stop - start))
+        for k in range(start, stop if spread > _ROUNDING else start):
+            sums[0, subject[k]] += ranks[k] / spread * sequels[0, k]
+            sums[1, subject[k]] += ranks[k] / spread * sequels[1, k]
 
 
 def _waits_and_picks(times: np.ndarray, subject: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

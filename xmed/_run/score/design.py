@@ -73,8 +73,7 @@ class SampledTimes(NamedTuple):
     """Where the sample's readings fall among the periods."""
 
     slots: np.ndarray  # [reading]
-    by_period: np.ndarray  # the readings, one period's after another's
-    bounds: np.ndarray  # [period + 1]: positions in `by_period`
+    by_period: tuple[np.ndarray, np.ndarray]  # the readings in that order, and the periods' bounds
     rank_weights: np.ndarray  # [reading]
     is_whole: bool  # whether they are all the blocks' readings, in order
 
@@ -88,7 +87,7 @@ class SampledTimes(NamedTuple):
         period = periods.of_slot.take(slots)
         order = period.argsort(kind="stable")
         bounds = period[order].searchsorted(np.arange(len(periods) + 1, dtype=np.uint8))
-        return cls(slots, order, bounds, rank_weights(sample.visits), whole)
+        return cls(slots, (order, bounds), rank_weights(sample.visits), whole)
 
 
 @dataclass(frozen=True)

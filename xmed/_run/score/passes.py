@@ -64,9 +64,8 @@ class OutcomePasses:
         """Rank the values, and regress the ranks and the label targets."""
         design, sampled = self.design, self.design.sampled
         values = self.ranking.values(self.sampled_readings) if self.ranking else self.sample.values
-        cells = np.empty(len(values), np.uint16)
-        cuts, cells[sampled.by_period] = ValueCuts.of(values[sampled.by_period], sampled.bounds)
-        ranked, mass = self._ranked(cuts, cells)
+        cuts, cells, mass = ValueCuts.of(values, *sampled.by_period, sampled.rank_weights)
+        ranked, mass = self._ranked(cuts, cells, mass)
         terms = cuts.terms(mass)
         correlation = within_correlation(terms, cells, self.sample.visits)
         sums = _TARGETS.run(self.runner, ranked, design.model, terms, correlation)
@@ -74,7 +73,7 @@ class OutcomePasses:
             ranked, terms, sums.fit(design.projection, correlation), sums.products.lines[1::2, 0]
         )
 
-    def _ranked(self, cuts: ValueCuts, sampled_cells: np.ndarray) -> _Ranked:
+    def _ranked(self, cuts: ValueCuts, sampled_cells: np.ndarray, mass: np.ndarray) -> _Ranked:
         design = self.design
         blocks = [(block, block.own(self.values)) for block in design.blocks]
         if not design.sampled.is_whole:
@@ -84,7 +83,7 @@ class OutcomePasses:
         ends = pairwise(accumulate((len(values) for _, values in blocks), initial=0))
         return _Ranked(
             [_RankedBlock(*own, cells.part(*at)) for own, at in zip(blocks, ends, strict=True)],
-            np.bincount(sampled_cells, design.sampled.rank_weights, cuts.first_cells[-1]),
+            mass,
         )
 
     def without_steep_trend(self) -> tuple[OutcomePasses, Regressed]:
@@ -219,7 +218,7 @@ def _of_design(tile: Tile, scoring: _Scoring) -> tuple[np.ndarray, np.ndarray, U
 
 def _sum_clusters(share: list[ScratchArray]) -> ScoreSums:
     rows = gathered(share, ScoreRows)
-    return summed(rows.scores.copy(), rows.effects.copy(), Units.of(rows.members, rows.leverage))
+    return summed(rows.scores, rows.effects, Units.of(rows.members, rows.leverage))
 
 
 _RANKS = Reduction("rank", _rank_block, add_fields)

@@ -15,7 +15,6 @@ from xmed._stats.score import loops
 from xmed._stats.score.loops import ByRegressor
 from xmed._stats.score.periods import TimeTerms
 from xmed._stats.score.propensity import propensities
-from xmed._stats.score.ranks import VALUE_TERMS
 from xmed._stats.score.regression import Projection, no_sums, workspace
 from xmed._stats.terms import Terms
 
@@ -27,7 +26,7 @@ class TargetSums(NamedTuple):
     def fit(self, projection: Projection, correlation: float) -> loops.Fit:
         coefficients = projection.coefficients(self.products)
         products, fitted = (
-            np.concatenate(each)[:, VALUE_TERMS:].reshape(-1, *self.with_label.shape)
+            np.concatenate(each)[:, loops.LABELS_START :].reshape(-1, *self.with_label.shape)
             for each in (self.products, coefficients)
         )
         left = self.with_label - (products[..., :1] * fitted).sum(axis=0)
@@ -60,7 +59,7 @@ class Tile(NamedTuple):
         """Of the value `terms` at the readings' `cells`, and of the label targets."""
         x, labels = self.x, self.label_residual
         with_label = np.zeros((labels.shape[1], loops.LABEL_TARGETS))
-        sums = TargetSums(no_sums(x, terms.shape[1] + with_label.size), with_label)
+        sums = TargetSums(no_sums(x, loops.LABELS_START + with_label.size), with_label)
         loops.add_products(x, labels, cells, terms, correlation, *sums, workspace(x))
         return sums
 

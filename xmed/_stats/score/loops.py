@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xmed._compiled.jit import compiled_in_place, inlined, short_loops
+from xmed._compiled.jit import compiled_in_place, inlined, short_loops, subroutine
 from xmed._compiled.vectors import (
     first_lane,
     item,
@@ -23,6 +23,7 @@ from xmed._stats.score.periods import COURSE_TERMS, PLAIN_TERMS, TimeTerms
 from xmed._stats.score.ranks import VALUE_TERMS
 
 LABEL_TARGETS = PLAIN_TERMS + COURSE_TERMS
+LABELS_START = 8  # after the value terms, and padding to the end of a cache line
 SHAPE_START = 1 + COURSE_TERMS
 SCORES = SHAPE_START + (VALUE_TERMS - 1) * PLAIN_TERMS  # for a contrast: level, course, shape
 SCORE_LANES = 32  # padded to fill vectors
@@ -208,7 +209,7 @@ def add_products(
         _add_subject(x, i, no_ranks, sums, 0, by_time)
         scale, offset = _centring(x, i, correlation)
         for c in range(labels.shape[1]):
-            label, at = labels[i, c], VALUE_TERMS + c * LABEL_TARGETS
+            label, at = labels[i, c], LABELS_START + c * LABEL_TARGETS
             for j in _readings(x, i):
                 _add_reading(x, j, (_cosines(x, j) * scale - offset) * label, sums, at, by_time)
             _add_at(with_label, c, 0, _add_subject(x, i, no_targets, sums, at, by_time) * label)
@@ -289,7 +290,7 @@ def add_scores(
         _store_scores(out.unlabelled, 0, scores, scores[1])
 
         for c in range(n_contrasts):
-            label, at = item(labels, i * n_contrasts + c), VALUE_TERMS + c * LABEL_TARGETS
+            label, at = item(labels, i * n_contrasts + c), LABELS_START + c * LABEL_TARGETS
             _fit_subject(x, i, no_targets, fit.coefficients, at, by_time)
             scores, information = (0.0, no_targets, no_plain, no_plain, no_plain), 0.0
             for j in _readings(x, i):
@@ -314,14 +315,61 @@ def add_scores(
             _add_at(out.skew, 1, lane, own * own * own)
 
 
+@subroutine
+def _add_cross_products(rows: np.ndarray, size: int, sums: np.ndarray) -> None:
+    """To the lower triangle of `sums`, in patches of four by eight that stay in registers."""
+    width = rows.shape[1]
+    for top in range(0, size, 4):
+        for left in range(0, top + 4, 8):
+            first = second = third = fourth = load_eight(rows, 0) * 0.0
+            for at in range(0, rows.size, width):
+                across = load_eight(rows, at + left)
+                first += across * item(rows, at + top)
+                second += across * item(rows, at + top + 1)
+                third += across * item(rows, at + top + 2)
+                fourth += across * item(rows, at + top + 3)
+            for below, patch in enumerate((first, second, third, fourth)):
+                _add_at(sums, top + below, left, patch)
+
+
 @compiled_in_place
-def inflate(rows: np.ndarray, factors: np.ndarray, totals: np.ndarray) -> None:
-    """Add `rows` to their `totals`, and then multiply each by its factor."""
-    for i in range(len(rows)):
-        row, factor = rows[i], factors[i]
-        for k in range(len(row)):
-            totals[k] += row[k]
-            row[k] *= factor
+def add_moments(
+    rows: np.ndarray, factors: np.ndarray, powers: np.ndarray, cross: np.ndarray, batch: np.ndarray
+) -> None:
+    """Sums over `rows` [row, column], whose columns the other arrays pad to a multiple of eight.
+
+    `powers` gets their first, second and fourth powers. With each row times its factor, `cross`
+    gets the products of two columns and of their squares. `batch` is a workspace [2, row, column].
+    """
+    short_loops()
+    size, n_batched = rows.shape[1], batch.shape[1]
+    for start in range(0, len(rows), n_batched):
+        count, inflated, squares = min(n_batched, len(rows) - start), batch[0], batch[1]
+        for i in range(count):
+            whole = size // 8 * 8
+            for k in range(0, whole, 8):
+                store(inflated, i * batch.shape[2] + k, load_eight(rows, (start + i) * size + k))
+            for k in range(whole, size):
+                inflated[i, k] = item(rows, (start + i) * size + k)
+        for k in range(0, size, 8):
+            first = second = fourth = load_eight(batch, 0) * 0.0
+            for i in range(count):
+                own, at = _at(inflated, i, k, first), i * batch.shape[2] + k
+                first, second, fourth = (
+                    first + own,
+                    second + own * own,
+                    fourth + own * own * own * own,
+                )
+                own = own * item(factors, start + i)
+                store(inflated, at, own)
+                store(squares, at, own * own)
+            for power, total in enumerate((first, second, fourth)):
+                _add_at(powers, power, k, total)
+        _add_cross_products(inflated[:count], size, cross[0])
+        _add_cross_products(squares[:count], size, cross[1])
+    for a in range(size):
+        for b in range(a):
+            cross[0, b, a], cross[1, b, a] = cross[0, a, b], cross[1, a, b]
 
 
 @inlined

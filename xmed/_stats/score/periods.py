@@ -20,6 +20,7 @@ from xmed._stats.terms import midranks
 TIME_TERMS = 11  # the constant among them
 PLAIN_TERMS, COURSE_TERMS = 6, TIME_TERMS - 1  # the first few, and all but the constant
 
+_TERM_OF_COLUMN = np.append(np.arange(PLAIN_TERMS), np.arange(1, TIME_TERMS))
 _MOST_PERIODS = 128
 _MOST_CUTS = 2048
 _LEAST_NEW_VARIANCE = 0.01  # of a time term that is kept, beyond the earlier ones
@@ -95,34 +96,35 @@ def _lines(tau: np.ndarray, weight: np.ndarray, period: np.ndarray) -> np.ndarra
 
 def _cosines(tau: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Cosines of the time's rank. Few distinct times support few, and the rest are zero."""
-    psi = np.empty((TIME_TERMS, len(tau)))
+    psi, terms = buffers.empty(TIME_TERMS, len(tau)), buffers.empty(len(tau), len(_TERM_OF_COLUMN))
     psi[0], psi[1] = 1, np.cos(np.pi * tau)
-    _fill_cosines(psi, weight)
-    psi = psi[np.argsort(~psi.any(axis=1), kind="stable")]
-    terms = buffers.empty(len(tau), PLAIN_TERMS + COURSE_TERMS)
-    terms[:, :PLAIN_TERMS], terms[:, PLAIN_TERMS:] = psi[:PLAIN_TERMS].T, psi[1:].T
+    _fill_cosines(psi, weight, terms)
     return terms
 
 
 @compiled_any_order
-def _fill_cosines(psi: np.ndarray, weight: np.ndarray) -> None:
-    """[term, slot], from its first two rows. Each loses what the earlier ones explain of it."""
+def _fill_cosines(psi: np.ndarray, weight: np.ndarray, terms: np.ndarray) -> None:
+    """Each loses what the earlier ones explain. `psi` [term, slot] starts with the first two."""
     for k in range(2, len(psi)):
         for slot in range(len(weight)):
             psi[k, slot] = 2 * psi[1, slot] * psi[k - 1, slot] - psi[k - 2, slot]
-    total = _product(psi[0], psi[0], weight)
+    total, n_kept = _product(psi[0], psi[0], weight), 0
     for k in range(len(psi)):
         own, scale = psi[k], np.sqrt(2.0) if k else 1.0
         square = _product(own, own, weight)
         if scale * scale * square <= _LEAST_NEW_VARIANCE * total:
-            scale = 0.0
-        for later in range(k + 1, len(psi) if scale else 0):
+            continue
+        for later in range(k + 1, len(psi)):
             other = psi[later]
             slope = _product(own, other, weight) / square
             for slot in range(len(weight)):
                 other[slot] -= slope * own[slot]
         for slot in range(len(weight)):
-            own[slot] *= scale
+            psi[n_kept, slot] = scale * own[slot]
+        n_kept += 1
+    for slot in range(len(weight)):
+        for column, term in enumerate(_TERM_OF_COLUMN):
+            terms[slot, column] = psi[term, slot] if term < n_kept else 0.0
 
 
 @inlined

@@ -71,16 +71,24 @@ class ValueCuts:
 
     @classmethod
     def of(
-        cls, values: np.ndarray, bounds: np.ndarray, most: int = _MOST_CUTS
-    ) -> tuple[ValueCuts, np.ndarray]:
-        """From a sample's values, with each period's between its `bounds`. Also gives their cells.
+        cls,
+        values: np.ndarray,
+        rows: np.ndarray,
+        bounds: np.ndarray,
+        weights: np.ndarray,
+        most: int = _MOST_CUTS,
+    ) -> tuple[ValueCuts, np.ndarray, np.ndarray]:
+        """From a sample. Also gives its readings' cells, and each cell's sum of their `weights`.
 
-        A period's cuts are all its distinct values, or its share of `most`, evenly spaced in rank.
+        Each period's `rows` are between its `bounds`. Its cuts are all its distinct values, or its
+        share of `most`, evenly spaced in rank.
         """
-        cuts, starts = np.empty(len(values)), np.zeros(len(bounds), np.int64)
-        cells = np.empty(len(values), np.uint16)
-        _cut(*sort_in_runs(values, bounds), bounds, most // (len(bounds) - 1), cuts, starts, cells)
-        return cls(cuts[: starts[-1]], starts), cells
+        n_cuts, n_periods = min(len(values), most), len(bounds) - 1
+        cuts, starts = np.empty(n_cuts + 1), np.zeros(len(bounds), np.int64)
+        cells, mass = np.empty(len(values), np.uint16), buffers.empty(2 * n_cuts + n_periods)
+        ordered = sort_in_runs(values, bounds, rows)
+        _cut(*ordered, bounds, weights, most // n_periods, cuts, starts, cells, mass)
+        return cls(cuts[: starts[-1]], starts), cells, mass[: 2 * starts[-1] + n_periods]
 
     @property
     def first_cells(self) -> np.ndarray:
@@ -103,7 +111,9 @@ class ValueCuts:
 
 def value_cuts(values: np.ndarray, most: int) -> np.ndarray:
     """All the distinct values, or at most `most` that are evenly spaced in rank."""
-    return ValueCuts.of(values, np.array([0, len(values)]), most)[0].cuts
+    return ValueCuts.of(
+        values, np.arange(len(values)), np.array([0, len(values)]), np.ones(len(values)), most
+    )[0].cuts
 
 
 @compiled_in_place
@@ -111,16 +121,18 @@ def _cut(
     ordered: np.ndarray,
     order: np.ndarray,
     bounds: np.ndarray,
+    weights: np.ndarray,
     most: int,
     cuts: np.ndarray,
     starts: np.ndarray,
     cells: np.ndarray,
+    mass: np.ndarray,
 ) -> None:
+    for cell in range(len(mass)):
+        mass[cell] = 0.0
     for period in range(len(bounds) - 1):
-        own, rows = (
-            ordered[bounds[period] : bounds[period + 1]],
-            order[bounds[period] : bounds[period + 1]],
-        )
+        run = slice(bounds[period], bounds[period + 1])
+        own, rows = ordered[run], order[run]
         n, n_distinct, end = len(own), 1, starts[period]
         for k in range(1, n):
             n_distinct += own[k] != own[k - 1]
@@ -136,7 +148,9 @@ def _cut(
         for k in range(n):
             while above < end and cuts[above] < own[k]:
                 above += 1
-            cells[rows[k]] = 2 * above + (above < end and cuts[above] == own[k]) + period
+            cell = 2 * above + (above < end and cuts[above] == own[k]) + period
+            cells[rows[k]] = cell
+            mass[cell] += weights[rows[k]]
 
 
 @compiled_any_order

@@ -19,13 +19,14 @@ _RIDGE = 1e-9  # relative; it makes collinear columns harmless, and moves nothin
 
 
 def no_sums(x: Regressors, n_targets: int) -> ByRegressor:
-    sizes = _n_lines(x), int(x.widths.sum()), x.n_levels
-    return ByRegressor(*(np.zeros((size, n_targets)) for size in sizes))
+    n_lines, n_columns = _n_lines(x), _n_lines(x) + sum(x.widths.tolist())
+    rows = buffers.aligned_zeros((n_columns + x.n_levels, n_targets))
+    return ByRegressor(rows[:n_lines], rows[n_lines:n_columns], rows[n_columns:])
 
 
 def workspace(x: Regressors) -> np.ndarray:
     """The loops' `by_time`."""
-    return np.zeros((len(x.widths), loops.LABEL_TARGETS))
+    return buffers.aligned_zeros((len(x.widths), loops.LABEL_TARGETS))
 
 
 def gram(x: Regressors) -> ByRegressor:

@@ -14,6 +14,7 @@ from xmed._stats.score.loops import Fit
 from xmed._stats.score.regression import workspace
 
 _MOST_LEVERAGE = 0.8
+_ROWS_IN_BATCH = 48  # which stay in the first cache
 
 
 class Skew(NamedTuple):
@@ -88,22 +89,25 @@ def subject_scores(
 
 
 def summed(scores: np.ndarray, effects: np.ndarray, units: Units) -> ScoreSums:
-    """From those fields of `ScoreRows`, in C order. They are overwritten."""
-    information = np.square(effects[:, 1].T, order="C")
-    powers = np.array([information.sum(axis=1), np.square(information).sum(axis=1)])
-    effects = effects.reshape(len(effects), -1)
-    score_totals, effect_totals = np.zeros(scores.shape[1]), np.zeros(effects.shape[1])
-    loops.inflate(scores, units.inflation, score_totals)
-    loops.inflate(effects, units.inflation, effect_totals)
-    covariance, squares = scores.T @ scores, np.square(scores, out=scores)
+    """From those fields of `ScoreRows`."""
+    totals, covariance, fourth = _moments(scores, units.inflation)
+    powers, effect_covariance, _ = _moments(effects.reshape(len(effects), -1), units.inflation)
     return ScoreSums(
-        score_totals,
+        totals[0],
         covariance,
-        squares.T @ squares,
-        effect_totals.reshape(2, -1),
-        effects.T @ effects,
-        powers,
+        fourth,
+        powers[0].reshape(2, -1),
+        effect_covariance,
+        powers[1:, effects.shape[2] :],
         units.holding,
         len(scores),
         units.squared_sizes,
     )
+
+
+def _moments(rows: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    size, padded = rows.shape[1], -(-rows.shape[1] // 8) * 8
+    powers, cross = np.zeros((3, padded)), np.zeros((2, padded, padded))
+    batch = buffers.aligned_zeros((2, _ROWS_IN_BATCH, padded))
+    loops.add_moments(np.ascontiguousarray(rows), factors, powers, cross, batch)
+    return powers[:, :size], cross[0, :size, :size], cross[1, :size, :size]

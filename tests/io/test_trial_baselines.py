@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from helpers import ROOT
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from trial_helpers import baselines, findings, followed, write_trial
 
@@ -165,7 +165,7 @@ def test_a_plain_tables_column_of_baselines():
         xmed.med_test(cohort, "y", "ARM", baseline="start")
 
 
-@settings(max_examples=10)
+@settings(max_examples=10, phases=[Phase.generate])
 @given(st.integers(0, 2**32))
 def test_no_condition_on_visits_moves_a_baseline(seed):
     rng = np.random.default_rng(seed)

@@ -113,7 +113,18 @@ def test_a_domain_that_is_there_both_whole_and_split_counts_once(tmp_path, read)
     folder = write_trial(tmp_path, lb=whole, **{"split/lbch": whole.query("LBTESTCD == 'ALT'")})
     cohort = read(folder, preset="sdtm", block_size=150)
     assert values_by_code(cohort) == whole.groupby("LBTESTCD").LBSTRESN.agg(sorted).to_dict()
-    assert "Left out 121 rows that another file holds too." in cohort.attrs["definition"]
+    assert "Left out 121 rows as copies of others." in cohort.attrs["definition"]
+
+
+def test_a_sample_that_is_filed_again_as_the_end_of_treatment(tmp_path, load):
+    table = findings([1, 15, 29]).rename(columns={"day": "ADY", "y": "AVAL"}).assign(PARAMCD="ALT")
+    table = table.assign(AVISIT="Day " + table.ADY.astype(str), AVISITN=table.ADY, LBSEQ=table.ADY)
+    both = pd.concat([table, table.query("ADY == 29").assign(AVISIT="Endpoint", AVISITN=99)])
+    with warnings.catch_warnings(action="error"):
+        assert load(write_trial(tmp_path, adlb=both), preset="adam").sizes["obs"] == 120
+    folder = write_trial(tmp_path, adlb=both.drop(columns="LBSEQ"))
+    with pytest.warns(xmed.XmedWarning, match="40 rows repeat"):
+        assert "--where 'AVISIT != Endpoint'" in load(folder, preset="adam").attrs["notes"]
 
 
 def test_a_parameter_of_two_datasets_is_two_outcomes(tmp_path, load):

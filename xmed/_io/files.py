@@ -223,7 +223,7 @@ def _on_unread(names: list[str]) -> dict[str, Any]:
         f"Files of other kinds in the folder were not read: {listed(others, 3)}.",
         "If they hold tables, name them with a glob, or save them in the others' format.",
     )
-    remark = f"Not read, as their kinds hold no tables: {listed(papers, 10)}."
+    remark = f"Not read as tables: {listed(papers, 10)}."
     return {"notes": (warning,) * bool(others), "remarks": (remark,) * bool(papers)}
 
 

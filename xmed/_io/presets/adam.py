@@ -19,7 +19,7 @@ _COLUMNS = Columns(
     unit="AVALU",
     text="AVALC",
     label="PARAM",
-    sequence="ASEQ",
+    sequence="SRCSEQ",
     derived="DTYPE",
     baseline_flags=("ABLFL",),
     qualifiers=("PARAM", "BASETYPE"),
@@ -39,7 +39,8 @@ def _columns_in(header: Sequence[str], path: str) -> Columns | None:
     # The file names the dataset, as in adlb_2.csv, or else the folder of its parts does.
     names = [name for name in path.upper().split("/") if "=" not in name][:-3:-1]
     found = next(filter(None, map(_DATASET.match, names)), None)
-    return replace(_COLUMNS, table=found.group() if found else "")
+    sequence = next((name for name in header if name[2:] == "SEQ"), _COLUMNS.sequence)
+    return replace(_COLUMNS, table=found.group() if found else "", sequence=sequence)
 
 
 _STANDARD = Standard("ADaM", "the columns PARAMCD and AVAL", _columns_in, "adsl", _Adsl)

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from xmed._errors import InputError
+from xmed._errors import InputError, listed
 from xmed._io import chunks as roles
 from xmed._io.cells.labels import present, to_mask
 from xmed._io.chunks import Chunk, Wanted, fold
@@ -110,6 +110,9 @@ def _arrange(pieces: list[Any], read_options: ReadOptions) -> Arrangement:
     if whole:
         shards = tuple(root + "data/" for root in whole)
         pieces = [f for f in files if f.url.startswith(shards) or not f.url.startswith(whole)]
+    read = {*pieces, *files_of_table(metadata, "codes")} if files else set()
+    unread = [file.url.rsplit("/", 2) for file in files if file not in read]
+    remarks = [f"Not read: {listed('/'.join(parts[-2:]) for parts in unread)}."] * bool(unread)
     taken = (read_options.code_unit or _UNIT, read_options.code)
     modifiers = {name for names in described.values() for name in names if name not in taken}
     return Arrangement(
@@ -117,6 +120,7 @@ def _arrange(pieces: list[Any], read_options: ReadOptions) -> Arrangement:
         "MEDS events",
         Dictionary(files_of_table(metadata, "codes"), "code", "description"),
         other_inputs=list(described),
+        remarks=remarks,
     )
 
 

@@ -289,9 +289,9 @@ def _arrange(pieces: list[Any], read_options: ReadOptions) -> Arrangement:
         start = posixpath.commonprefix([file.url for file in (*pieces, *others)]).rfind("/") + 1
         names = dict.fromkeys(file.url[start:].partition("/")[0] for file in unread)
         arrangement.remarks.append(f"Not read: {listed(names, 50)}.")
-        events = [name for name in _UNSEARCHED if files_of_table(unread, name)]
-        if searched and events:
-            arrangement.notes.append(f"These tables of events were not searched: {listed(events)}.")
+        passed = [name for name in _UNSEARCHED if files_of_table(unread, name)]
+        if searched and passed:
+            arrangement.notes.append(f"These tables of events were not searched: {listed(passed)}.")
     if searched:
         arrangement.remarks.append(
             "Measurements are searched only by patterns that start with 'measurement:'."

@@ -35,7 +35,7 @@ class Columns:
     unit: str
     text: str
     label: str
-    sequence: str
+    sequence: str  # numbers a subject's samples, so rows that share a number are of one sample
     derived: str  # blank, or N, on rows that were observed
     baseline_flags: tuple[str, ...]  # the first that any row has is used
     qualifiers: tuple[str, ...]  # results that differ in these are different outcomes

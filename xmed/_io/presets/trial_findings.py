@@ -47,10 +47,10 @@ class FindingsTable(StandardEvents):
     def wanted(self) -> Wanted:
         names, more, unit = self.columns, self.qualifiers, self.read_options.code_unit
         required = (*self._named("subject", "time", "code", "code_value"), *filter(None, [unit]))
-        optional = (names.unit, names.text, names.label, names.derived, names.day, names.sequence)
-        optional += (*names.baseline_flags, *filter(None, [names.baseline]), *names.qualifiers)
-        optional += (*more.always, *more.possibly, *more.others, "AGEU", *self.usual)
-        return self._wanted(required, False, *optional)
+        optional = [names.unit, names.text, names.label, names.derived, names.day, names.sequence]
+        optional += [*names.baseline_flags, names.baseline, *names.qualifiers]
+        optional += [*more.always, *more.possibly, *more.others, "AGEU", *self.usual]
+        return self._wanted(required, False, *filter(None, optional))
 
     def _text(self, chunk: Chunk, name: str) -> pa.Array:
         return as_text(self._cells(chunk, name)) if name in chunk else chunk.text(name)
@@ -157,7 +157,8 @@ class FindingsTable(StandardEvents):
         for chunk in map(self._cleaned, chunks):
             shaped, columns, kinds = self._results(chunk)
             columns[roles.DERIVED] = self._derivations(chunk)[0]
-            columns[roles.SEQUENCE] = hashes(chunk.text(names.sequence))
+            sequence = chunk.text(names.sequence)
+            columns[roles.SEQUENCE] = hashes(sequence) * present(sequence)
             columns[roles.DATASET] = np.full(len(chunk), zlib.crc32(self.dataset.encode()))
             if not self.read_options.covariates:  # a treatment may change from reading to reading
                 columns |= {roles.COVARIATE + n: chunk[n] for n in names.covariates if n in chunk}

@@ -34,6 +34,7 @@ PAIR, EQUALS = "\x1d", "\x1c"
 # These tell only repeats of one measurement apart.
 REPEATS = re.compile(r"(DTC|DTM|DT|TM|RLT|REPNUM|VISIT|VISITNUM|AVISITN?|TPTNUM|ATPTN)$")
 _OWN = (SERIES, DAY, TIME, CODE, KIND, VALUE, SEQUENCE)
+_VISIT = "AVISIT"
 _LEAST_SHARE = 0.1  # of a test's days. A few retests by another method do not split it.
 _MOST_LEVELS, _MOST_NUMBERS = 50, 12
 _MOST_NAMED = 3
@@ -45,7 +46,8 @@ class Pooling:
     kinds: dict[tuple[str, str], str | None]
     # By table and code: columns that tell its pooled results apart, each with a usual value.
     pooled: dict[tuple[str, str], tuple[tuple[str, str], ...]]
-    repeats: dict[tuple[str, str], int]
+    # Rows that repeat another, and the analysis visit that most such rows are filed under again.
+    repeats: dict[tuple[str, str], tuple[int, str]]
     is_sampled: bool
 
 
@@ -64,7 +66,7 @@ def settle_pooling(log: TrialLog) -> Pooling:
         same = [SERIES, TIME, KIND, *splits[test]]
         if named := _telling_apart(rows[rows.duplicated(same, keep=False)], same):
             pooled[test] = named
-        repeats[test] = int(rows.drop(columns=SEQUENCE).duplicated().sum())
+        repeats[test] = _repeats(rows)
 
     def kind(code: str, unit: str) -> str:
         own = _optional(unit)
@@ -94,12 +96,24 @@ def _tests_with_ties(log: TrialLog) -> Iterator[tuple[tuple[str, str], pd.DataFr
     keys = sample.select([*_OWN, DATASET]).to_pandas()
     first = keys.sort_values(DATASET).groupby([SERIES, TIME, KIND, VALUE, SEQUENCE])[DATASET]
     keys = keys[keys[DATASET] == first.transform("first").sort_index()]  # without the copies
+    keys = keys[~keys.duplicated([SERIES, TIME, KIND, VALUE, SEQUENCE]) | (keys[SEQUENCE] == 0)]
     keys["table"] = keys[KIND].map({each: table_of(each) for each in keys[KIND].unique()})
     days = keys.drop_duplicates([SERIES, DAY, KIND]).value_counts(["table", CODE])
     tied = keys.duplicated([SERIES, DAY, KIND], keep=False)
     tied |= keys.duplicated([SERIES, TIME, KIND], keep=False)
     for test, own in keys[tied].groupby(["table", CODE]):
         yield test, sample.take(own.index.to_numpy()).to_pandas().fillna(""), days[test]
+
+
+def _repeats(rows: pd.DataFrame) -> tuple[int, str]:
+    same = rows.columns.difference([SEQUENCE, _VISIT, f"{_VISIT}N"])
+    count, alike = int(rows.duplicated(same).sum()), rows[rows.duplicated(same, keep=False)]
+    if _VISIT not in rows or alike.duplicated([*same, _VISIT]).sum() == count:
+        return count, ""
+    # Of an end of treatment and the weeks that it repeats, the first is commoner, or else later.
+    numbers = pd.to_numeric(alike.get(f"{_VISIT}N", alike[_VISIT]), errors="coerce")
+    visits = numbers.groupby(alike[_VISIT]).agg(["size", "max"])
+    return count, visits.sort_values(["size", "max"], kind="stable").index[-1]
 
 
 def _groups_parted(rows: pd.DataFrame, same: Sequence[str], name: str) -> int:
@@ -157,18 +171,22 @@ def warnings_of_pooling(pooling: Pooling, tests: Collection[tuple[str, str]]) ->
             f"Each counts as a reading. To analyse one kind alone, as of {own[0][1]!r}, give "
             f"{' and '.join(flag('where', each) for each in conditions)}.{by_hour}",
         )
-    if count := sum(pooling.repeats.get(test, 0) for test in tests):
+    repeats = [pooling.repeats[test] for test in pooling.repeats.keys() & tests]
+    if count := sum(count for count, _ in repeats):
+        advice = "remove them from the source"
+        if visit := max((each for each in repeats if each[1]), default=(0, ""))[1]:
+            advice = f"leave them out, as with {flag('where', _condition(_VISIT, visit, '!='))}"
         yield Note(
             f"{'At least ' * pooling.is_sampled}{count:,} rows repeat another's subject, time and "
             "value.",
             "No qualifier tells them apart, and each counts as a reading. If they are copies, "
-            "remove them from the source.",
+            f"{advice}.",
         )
 
 
-def _condition(name: str, value: str) -> str:
-    plain = f"{name} = {value}"
+def _condition(name: str, value: str, sign: str = "=") -> str:
+    plain = f"{name} {sign} {value}"
     with suppress(InputError):
         if parse_conditions(plain)[0].operands == (Operand(value),):
             return plain
-    return f"{name} = `{value}`"
+    return f"{name} {sign} `{value}`"

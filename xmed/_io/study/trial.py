@@ -52,7 +52,7 @@ def _rule(tally: Tally) -> str:
 
 def definition_of_trial(tally: Tally) -> Iterator[str]:
     if count := tally[COPIED_ROWS]:
-        yield f"Left out {counted(count, 'row')} that another file holds too."
+        yield f"Left out {counted(count, 'row')} as copies of others."
     if tally[BY_FLAG] or tally[BY_COLUMN]:
         yield f"A subject's baseline is {_rule(tally)}."
     if count := tally[LONE]:

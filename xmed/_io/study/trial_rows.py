@@ -59,12 +59,17 @@ def weigh_rows(
 
 
 def _copies(readings: pd.DataFrame) -> pd.Series:
-    """Rows that an earlier dataset holds too, as when a domain is given both whole and split."""
-    dataset = readings[roles.DATASET]
-    if dataset.nunique() < 2:
-        return pd.Series(False, readings.index)
-    same = readings.groupby([*_MOMENT, roles.RESULT, roles.SEQUENCE], dropna=False)
-    return dataset != same[roles.DATASET].transform("min")
+    """Rows of a sample that has a row already, or that an earlier dataset holds too."""
+    same = [*_MOMENT, roles.RESULT, roles.SEQUENCE]
+    alike = readings[readings.duplicated(same, keep=False)]
+    # The one that stays is flagged if any is, whatever the source's order of rows.
+    rest = [roles.DERIVED, *alike.columns.difference([roles.BASELINE, roles.DERIVED])]
+    alike = alike.sort_values([roles.BASELINE, *rest], ascending=[False] + [True] * len(rest))
+    first = alike.groupby(same, dropna=False)[roles.DATASET].transform("first")
+    copied = (alike[roles.DATASET] != first) | (
+        alike.duplicated(same) & (alike[roles.SEQUENCE] > 0)
+    )
+    return copied.reindex(readings.index, fill_value=False)
 
 
 def _repeating_derived(readings: pd.DataFrame) -> pd.Series:

@@ -1,9 +1,10 @@
-"""Score screens of a public microbiome panel, with the true groups and with shuffled ones.
+"""Screens of a public microbiome panel, with the true groups and with shuffled ones.
 
-python -m benchmarks array_real DIGIULIO_NETCDF [SHUFFLES]
+python -m benchmarks array_real DIGIULIO_NETCDF [SHUFFLES [score|estimate [pregnancy|all]]]
 
-DiGiulio et al. (2015) counted 1,271 vaginal taxa through pregnancy; most counts are zero. Term
-births are set against the rest, in the share of each sample's reads, during pregnancy.
+DiGiulio et al. (2015) counted 1,271 taxa in 40 pregnancies; most counts are zero. Term births are
+set against the rest, in each taxon's share of a sample's reads. Unless "all" is given, samples from
+outside the pregnancy are left out.
 """
 
 import sys
@@ -15,31 +16,35 @@ import xmed
 from benchmarks.common.measuring import show
 
 
-def main(path: str, shuffles: int) -> None:
-    cohort = xmed.from_xarray(path, subject="Subject", time="weeks", where="Preg = True").compute()
+def main(path: str, shuffles: str = "20", method: str = "score", samples: str = "") -> None:
+    where = None if samples == "all" else "Preg = True"
+    cohort = xmed.from_xarray(path, subject="Subject", time="weeks", where=where).compute()
     cohort = cohort.assign(reads=cohort["reads"] / cohort["NumReads"])
     term = cohort["preterm"].values == "Term"
-    pvalues, plain = [], []
-    for seed in range(-1, shuffles):
-        labels = term if seed < 0 else np.random.default_rng(seed).permutation(term)
-        found = xmed.screen(cohort.assign(term=("subject", labels)), group="term", method="score")
-        if seed < 0:
-            show("taxa tested", f"{int(found['pvalue'].count()):,}")
-            show(
-                "found at a false discovery rate of 0.05",
-                f"{int((found['pvalue_bh'] <= 0.05).sum())}",
-            )
-        else:
-            pvalues.append(found["pvalue"].values)
-            plain.append(found["caution"].values == "")
-    tested = np.isfinite(pvalues)
-    for which, chosen in (("all", tested), ("unflagged", tested & plain)):
-        for level, target in ((0.05, 0.06), (0.001, 0.003)):
-            own = np.array(pvalues)[chosen]
-            what = f"{which} {own.size:,} shuffled p-values, under {level}"
-            show(what, f"{np.mean(own < level):.4f}" if own.size else "-", f"at most {target}")
+    labels = [term, *(np.random.default_rng(at).permutation(term) for at in range(int(shuffles)))]
+    found, *shuffled = (
+        xmed.screen(cohort.assign(term=("subject", each)), group="term", method=method)
+        for each in labels
+    )
+    show("taxa tested", f"{int(found['pvalue'].count()):,}")
+    show("found at a false discovery rate of 0.05", f"{int((found['pvalue_bh'] <= 0.05).sum())}")
+    pvalues = np.array([each["pvalue"].values for each in shuffled])
+    starts = np.cumsum(cohort["rowsize"].values) - cohort["rowsize"].values
+    carriers = (np.add.reduceat(cohort["reads"].values, starts) > 0).sum(axis=0)
+    kinds = {
+        "all taxa": True,
+        "with no caution": np.array([each["caution"].values == "" for each in shuffled]),
+        "in 1 to 3 subjects": carriers < 4,
+        "in 4 to 9": (carriers >= 4) & (carriers < 10),
+        "in 10 or more": carriers >= 10,
+    }
+    print("\nShuffled p-values under 0.05 and under 0.001 (targets: at most 0.06 and 0.003)")
+    for kind, chosen in kinds.items():
+        own = pvalues[np.isfinite(pvalues) & chosen]
+        shares = "  ".join(f"{np.mean(own < level):.4f}" for level in (0.05, 0.001) if own.size)
+        show(f"  {kind}: {own.size:,} p-values", shares)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xmed.XmedWarning)
-    main(sys.argv[1], int(sys.argv[2]) if sys.argv[2:] else 20)
+    main(*sys.argv[1:])

@@ -189,7 +189,7 @@ def _with_dates(result: xr.Dataset) -> xr.Dataset:
     if not cells.has_cells(result):
         return result
     durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
-    dated = {name: "calendar" in each.attrs for name, each in result.variables.items()}
+    dated = {str(name): "calendar" in each.attrs for name, each in result.variables.items()}
     return xr.decode_cf(result, decode_times=dated, decode_timedelta=durations)
 
 

@@ -31,7 +31,7 @@ def shaped(ranking: xr.Dataset, cohort: xr.Dataset, outcomes: list[Outcome]) -> 
     if not sizes or any(arrays.own_sizes(cohort, each) != sizes for each in variables):
         return ranking
     names = [user_name(cohort, each) for each in variables]
-    several = {"outcome": len(names)} if len(names) > 1 else {}
+    several: dict[Hashable, int] = {"outcome": len(names)} if len(names) > 1 else {}
     taken = {*ranking.data_vars, "group", *several}
     dims = {**several, **{_free(dim, taken): size for dim, size in sizes.items()}}
     # Variables may have the same dimensions in different orders.

@@ -89,6 +89,15 @@ def test_the_first_sentence_has_the_size_unit_direction_and_interval(cohort, res
     assert turned[:4] == (size, "higher", "placebo", "drug")
 
 
+@pytest.mark.parametrize(
+    ("name", "unit"),
+    [("LAB//7//mg/dL", " mg/dL"), ("A1c (%)", " percentage points"), ("Hb (fasting)", "")],
+)
+def test_a_unit_is_found_at_the_end_of_a_name(cohort, name, unit):
+    said = words(two_arms(cohort.assign({name: ("obs", cohort.hb.values)}), name))
+    assert re.search(rf"was [\d.]+{unit} lower with", said)
+
+
 def test_an_interval_around_zero_is_no_claim(cohort):
     said = words(two_arms(cohort, at=0))
     assert re.search(r"^Estimate of hb by arm At week 0, hb was .* lower to .* higher; p = ", said)

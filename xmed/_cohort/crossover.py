@@ -41,9 +41,9 @@ def _with_periods_joined(cohort: xr.Dataset, values: list[str] | None) -> xr.Dat
     """The cohort in which these outcomes, or all, have their periods under one code."""
     names, units = (cohort[each].values.tolist() for each in (layout.CODE_NAME, layout.CODE_UNIT))
     periods = defaultdict(list)
-    for code, name in enumerate(names):
+    for place, name in enumerate(names):
         if (match := IN_PERIOD.fullmatch(name)) and (values is None or match[1] in values):
-            periods[match[1]].append(code)
+            periods[match[1]].append(place)
     joined = {
         name: codes
         for name, codes in periods.items()

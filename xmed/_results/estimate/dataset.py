@@ -7,6 +7,7 @@ ratios and geometric means, and only the standard errors stay in logarithms.
 from __future__ import annotations
 
 import json
+import re
 from dataclasses import asdict
 from typing import Any
 
@@ -15,6 +16,7 @@ import xarray as xr
 
 from xmed._cohort.layout import find_any_covariate
 from xmed._readings.adjustment import BASELINE, Adjustment
+from xmed._readings.outcomes import Outcome
 from xmed._results.format import RESULT_STAMP, RESULT_VERSION, labels_array
 from xmed._results.provenance import time_attributes
 from xmed._run.estimate.findings import (
@@ -25,6 +27,15 @@ from xmed._run.estimate.findings import (
     Means,
 )
 from xmed._run.estimate.settings import EstimateSettings
+
+# ADaM puts a unit at the end of a label, "Weight (kg)", and MEDS at the end of a code.
+_UNIT = r"[\w^*%.µ]+/[\w^.µ]+|%|mmHg|kg|mg|g|cm|mm|mL|L|fL|pg|ms|msec|sec|bpm"
+_UNIT_IN_NAME = re.compile(rf"\(({_UNIT})\)$|//({_UNIT})$")
+
+
+def units_of(outcome: Outcome) -> str:
+    found = _UNIT_IN_NAME.search(outcome.name) or _UNIT_IN_NAME.search(outcome.label)
+    return outcome.units or (found[1] or found[2] if found else "")
 
 
 def on_own_scale(numbers: Any, scale: str) -> Any:
@@ -108,7 +119,7 @@ def as_dataset(found: EstimateAnswer, settings: EstimateSettings, cohort: xr.Dat
         **question_attributes(settings, found.adjustment),
         "outcomes": json.dumps([found.outcome.name]),
         "outcome_label": found.outcome.label,
-        "outcome_units": found.outcome.units,
+        "outcome_units": units_of(found.outcome),
         "outcome_event": levels.get("1", ""),
         "exposure_units": str(compared.attrs.get("units", "")),
         "exposure_mean": float(findings.exposure_mean),

@@ -23,8 +23,8 @@ CAPTIONS = {
     "together. Judge a difference by its own figure, and not by whether these intervals overlap.",
     "difference": "The estimated difference or ratio. Where it is drawn over time, an interval "
     "holds for its own time, and the simultaneous band for all times at once: use the band to say "
-    "when there is a difference. With irregular visits, curves stop where a group has under "
-    f"{_FEWEST_FOLLOWED} subjects.",
+    "when there is a difference. With irregular visits, curves end where a group has under "
+    f"{_FEWEST_FOLLOWED} subjects left.",
 }
 
 
@@ -75,7 +75,8 @@ def _means(result: xr.Dataset, ax: Any) -> list[Any]:
 def _difference(result: xr.Dataset, ax: Any) -> list[Any]:
     result = _well_followed(result)
     drawn = np.flatnonzero(result["contrast_compares"].values != "between")
-    artists, entries, explained = [], [], []
+    artists, entries = [], []
+    explained: list[tuple[Any, str]] = []
     for order, contrast in enumerate(drawn):
         own, times = result.isel(contrast=contrast), _dodged(result, order, len(drawn))
         style = {"color": INK} if len(drawn) == 1 else group_style(order + 1)
@@ -173,7 +174,7 @@ def _ratio_ticks(axis: Any) -> None:
     if high / low > 8:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 1e3 else (1,)))
     else:
-        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(9, steps=[1, 2, 5, 10]))
     axis.set_major_formatter(FuncFormatter(lambda ratio, _: f"{ratio:g}"))
     axis.set_minor_locator(NullLocator())
 

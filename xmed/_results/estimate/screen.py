@@ -12,7 +12,7 @@ import xarray as xr
 
 from xmed._errors import listed
 from xmed._results.estimate.amounts import SMALLEST_PVALUE
-from xmed._results.estimate.dataset import contrast_name, question_attributes, row_numbers
+from xmed._results.estimate.dataset import contrast_name, question_attributes, row_numbers, units_of
 from xmed._results.screen.dataset import NOTHING_TESTED, bias_warnings, ranking_table
 from xmed._run import biases
 from xmed._run.estimate.findings import EstimateFindings, EstimateRow
@@ -42,6 +42,7 @@ def as_dataset(found: Screened[EstimateFindings]) -> xr.Dataset:
     # Where the group changes, a subject is in several.
     totals = [row.found.n_subjects if row.found else row.subjects.sum() for row in found.rows]
     result["n_subjects"] = ("outcome", np.array(totals))
+    result["units"] = ("outcome", np.array([units_of(each) for each in found.outcomes], object))
     result.attrs["warnings"] = json.dumps([*_cautions(found), *bias_warnings(result)])
     size = -np.abs(result["effect"].values)
     return result.isel(outcome=np.lexsort((size, result["pvalue"].values)))

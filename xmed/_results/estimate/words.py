@@ -76,7 +76,10 @@ def _sentence(result: xr.Dataset, row: Any, says_when: bool = True) -> str:
     if row.summary == "at":
         opening.append(f"at {at_times(result, [(row.time, row.time)], with_origin=True)}")
     elif facts.has_course(result) and compares != "between":
-        opening.append(f"on average from {domain_text(result)}")
+        span, is_scheduled = domain_text(result), facts.model(result)["visits"] == "scheduled"
+        opening.append(
+            f"on average {f'from {span}' if is_scheduled else f'over follow-up ({span})'}"
+        )
     start = "".join(f"{each}, " for each in opening) if says_when else ""
     size, limits = (_ratio if amounts.is_ratio(result) else _difference)(result, row)
     doubt = "" if _is_clear(result, row) else ", which is not a clear difference"
@@ -108,7 +111,8 @@ def _direction(difference: float) -> str:
 def _difference(result: xr.Dataset, row: Any) -> tuple[str, str]:
     factor, units = 1, result.attrs["outcome_units"]
     if result.attrs["binary"]:
-        factor, units = 100, "percentage points"
+        factor, units = 100, "%"
+    units = "percentage points" if units == "%" else units  # "2% higher" would be a ratio
     estimate, low, high = (factor * x for x in (row.estimate, row.low_adjusted, row.high_adjusted))
     digits = amounts.digits_for(low, high, False)
     size, start, stop = (amounts.amount(abs(each), digits) for each in (estimate, low, high))

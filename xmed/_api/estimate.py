@@ -66,7 +66,8 @@ def estimate(
         confidence: The level of the intervals and bands.
         categorical: Covariates whose numbers are codes, such as those of sites.
         terms: Whether covariates are "linear", as an analysis plan expects, or "flexible", with
-            splines, products and changes over time. Default: flexible in a large cohort.
+            splines, products and changes over time. Default: flexible in a large cohort,
+            or where they predict the group.
 
     Raises:
         InputError: If the data or the settings cannot be used. It is a `ValueError`.

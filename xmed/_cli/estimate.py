@@ -45,7 +45,7 @@ _ESTIMATE_OPTIONS = [
         "--terms",
         type=click.Choice(get_args(TermsRule)),
         default="auto",
-        help="Covariates as straight lines, or with splines and products. Default: by the size.",
+        help="Covariates as straight lines, or with splines and products. Default: by the data.",
     ),
 ]
 

@@ -47,7 +47,7 @@ def _mean_model(result: xr.Dataset, model: dict[str, Any]) -> str:
     if model["visits"] == "scheduled":
         trend, course = "a mean for each visit", "at each visit"
     else:
-        trend = f"a natural spline of {counted(model['trend_terms'], 'term')} in the rank of time"
+        trend = f"a natural cubic spline in time ({counted(model['trend_terms'], 'term')})"
         course = f"that follows a spline of {counted(model['course_terms'], 'term')}"
     course = "that is the same at all times" if model["course_terms"] == 1 else course
     return f"{start}, with {trend} and {effect} {course}."
@@ -117,7 +117,7 @@ def _summaries(result: xr.Dataset, model: dict[str, Any]) -> str:
     if facts.effect_varies(result):
         weights = "each visit alike"
         if model["visits"] == "irregular":
-            weights = "times by the subjects seen then"
+            weights = "each subject alike, at the times of its readings"
         sentences.append(f"The average and the slope weigh {weights}.")
     if amounts.is_ratio(result):
         sentences.append("Ratios are of geometric means.")

@@ -25,6 +25,13 @@ def test_a_cohort_of_format_2_has_cells_many_columns_and_a_changing_covariate():
     assert cohort.dose.values.tolist() == [0, 5, 0, 0] and cohort.dose.role == "covariate"
 
 
+def test_a_stored_screen_of_a_field(tmp_path):
+    found = xmed.open_result(STORED / "field-screen-v3.nc")
+    assert found.effect.dims == ("lat", "lon")
+    found.xmed.to_table(tmp_path / "table.csv")
+    assert (tmp_path / "table.csv").read_text().splitlines()[1].startswith('"lat=0, lon=30",')
+
+
 def test_the_stored_screen(tmp_path):
     screen = xmed.open_result(STORED / "screen-v1.nc")
     expected = xmed.open_result(STORED / "result-v1.nc").statistic

@@ -5,39 +5,15 @@ import numpy as np
 import pytest
 import xarray as xr
 from helpers import quietly
+from panels import KINDS, panel
 
 import xmed
+from xmed._readings import sample as readings_sample
 from xmed._readings import wide_blocks
+from xmed._run import sample
+from xmed._run.score import design
 
-KINDS = ["plain", "shifted", "spread", "trend", "ties", "binary", "gaps", "same gaps", "own gaps"]
-KINDS += ["infinite", "constant", "empty"]
 UNTESTED = {"infinite": "infinite", "constant": "equal", "empty": "no numeric readings"}
-
-
-def panel(n=90):
-    rng = np.random.default_rng(0)
-    cohort = xmed.simulate(n, n, rng=0).drop_vars("value")
-    arm, age = rng.integers(3, size=2 * n), rng.normal(size=2 * n)
-    age[:3] = np.nan
-    time = cohort.time.values - 0.3
-    counts, shape = cohort.rowsize.values, (len(KINDS), len(time))
-    in_arm = (arm == 1).repeat(counts)
-    y = dict(zip(KINDS, rng.normal(size=shape), strict=True))
-    y["shifted"] += in_arm + rng.normal(size=2 * n).repeat(counts)
-    y["spread"] *= 1 + 2 * in_arm
-    y["trend"] += 30 * time + in_arm
-    y["ties"], y["binary"] = y["ties"].round(), y["binary"] > 0.5
-    gaps = rng.random((2, len(time))) < 0.3
-    y["gaps"][gaps[0]] = y["same gaps"][gaps[0]] = y["own gaps"][gaps[1]] = np.nan
-    y["infinite"][50], y["constant"][:], y["empty"][:] = np.inf, 2, np.nan
-    return cohort.assign(
-        time=cohort.time.copy(data=time),
-        y=xr.DataArray(list(y.values()), {"kind": KINDS}, ("kind", "obs")),
-        arm=("subject", arm),
-        treated=("subject", arm == 1),
-        age=("subject", age),
-        ward=("subject", rng.integers(40, size=2 * n)),
-    )
 
 
 COHORT = panel()
@@ -76,6 +52,48 @@ def test_each_cell_is_its_own_score_test(options):
         )
         assert (cell.n_subjects_in_group == single.to_dataset().n_subjects).all()
         assert cell.pvalue_holm <= cell.pvalue * found.sizes["kind"]
+        if options["group"] == "treated":
+            assert bool(cell.caution.item()) == bool(single.warnings)
+
+
+@pytest.mark.parametrize("options", [{"cluster": "ward"}, {"adjust": ["age", "baseline"]}])
+def test_each_cell_is_its_own_estimate(options):
+    with dask.config.set(scheduler="synchronous"):
+        found = by_kind(quietly(xmed.screen, COHORT, group="treated", method="estimate", **options))
+    for kind in ["plain", "shifted", "binary", "same gaps", "own gaps"]:
+        cell = found.sel(kind=kind)
+        single = quietly(xmed.estimate, COHORT.sel(kind=kind), "y", "treated", **options).table
+        average = single[single.summary == "average"].iloc[0]
+        for name in ("estimate", "low", "high", "pvalue"):
+            assert cell[name].item() == pytest.approx(average[name], rel=1e-8)
+
+
+def test_outcomes_share_a_design_by_their_readings_and_propensities_by_their_subjects(monkeypatch):
+    made = []
+    for name in ("slope_variances", "_log_odds"):
+        function = getattr(design, name)
+        monkeypatch.setattr(design, name, lambda *a, f=function, n=name: made.append(n) or f(*a))
+    monkeypatch.setattr(wide_blocks, "_JOBS_FOR_EACH_THREAD", 1)
+    y = COHORT.y.sel(kind=["plain", "shifted", "spread", "ties"]).copy()
+    y[3, 30] = np.nan
+    with dask.config.set(scheduler="synchronous"):
+        cohort = COHORT.drop_dims("kind").assign(y=y)
+        found = quietly(xmed.screen, cohort, group="treated", method="score", adjust="age")
+    assert sorted(made) == ["_log_odds", "slope_variances", "slope_variances"]
+    single = quietly(xmed.score_test, cohort.sel(kind="ties"), "y", "treated", adjust="age")
+    assert found.pvalue.sel(kind="ties").item() == pytest.approx(single.pvalue, rel=1e-8)
+
+
+@pytest.mark.parametrize("limit", [("SAMPLED_SUBJECTS", 50), ("SAMPLED_READINGS", 600)])
+def test_cells_are_their_own_tests_where_the_sample_is_only_a_part(limit, monkeypatch):
+    for module in (sample, readings_sample):
+        monkeypatch.setattr(module, *limit)
+    cohort = COHORT.assign(time=COHORT.time.round(1))  # the values order readings of one time
+    with dask.config.set(scheduler="synchronous"):
+        found = by_kind(quietly(xmed.screen, cohort, group="treated", method="score"))
+    for kind in KINDS[:3]:
+        single = quietly(xmed.score_test, cohort.sel(kind=kind), "y", "treated")
+        assert found.effect.sel(kind=kind).item() == pytest.approx(single.effect, rel=1e-8)
 
 
 def test_each_cell_has_the_resamples_of_its_own_test():

@@ -193,6 +193,9 @@ NEW_YORK = {"timezone": "America/New_York"}
         (CLOCKS, "x < 2020-01-31T13:00Z", NEW_YORK, [0]),
         (["08/07/2020", "02/05/2020"], "x < 2020-06-01", {"date_order": "dmy"}, [1]),
         (["08/07/2020", "14/04/2020"], "x = 2020-04-14", {}, [1]),
+        (["08/07/2020", "14/04/2020"], "x = 08/07/2020", {}, [0]),
+        (["07/08/2020", "04/14/2020"], "x != 07/08/2020", {}, [1]),
+        (["08JUL2020", "14APR2020"], "x in 14APR2020", {}, [1]),
         ([20200708, 20200414], "x < 20200601", {}, [1]),
         (np.float32([6, 6.1, 6.2]), "x >= 6.1", {}, [1, 2]),
         (np.float32([6, 6.1, 6.2]).astype(float), "x >= 6.1", {}, [1, 2]),
@@ -228,6 +231,18 @@ def test_ages_go_by_birthdays():
     for where, kept in (("age >= 18", [0, 2, 3, 4]), ("age <= 18", [0, 1, 2, 4])):
         assert select_where(cohort, where).subject.values.tolist() == kept
         assert xmed.from_dataframe(table, **options, where=where).subject.values.tolist() == kept
+
+
+def test_over_an_age_means_completed_years_and_says_so():
+    births = ["2021-09-01", "1956-09-01", "1955-09-01"]  # 0.5, 65.5 and 66.5 years before
+    table = pd.DataFrame({"id": range(3), "t": "2022-03-01", "y": 1, "dob": births})
+    options = {**NAMES, "values": "y", "covariates": "age", "origin": "first"}
+    everyone = xmed.from_dataframe(table, **options)
+    for where, kept in (("age > 65", [2]), ("age > 65.0", [1, 2]), ("age > 0", [0, 1, 2])):
+        read = xmed.from_dataframe(table, **options, where=where)
+        for cohort in (read, select_where(everyone, where)):
+            assert cohort.subject.values.tolist() == kept
+            assert ("(in completed years)" in cohort.attrs["definition"]) == (kept == [2])
 
 
 def test_a_column_on_first_rows_only_describes_subjects(write, read):

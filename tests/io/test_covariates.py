@@ -1,8 +1,10 @@
 """Covariates are read as outcomes and times are, from any file, and doubtful ones are named."""
 
 import datetime
-import re
+import functools
+import json
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,8 @@ from click.testing import CliRunner
 import xmed
 from xmed._cli.main import main
 from xmed._cohort import doubts
+from xmed._readings.covariate_use import uses_and_doubts
+from xmed._results import report as reports
 
 NAMES = {"subject": "id", "time": "day"}
 
@@ -115,22 +119,60 @@ def test_bounds_among_a_few_ages_and_among_timeless_codes():
     assert cohort["AGE"].values.tolist() == [45.5, 89]
 
 
-def test_numbers_stored_as_text_are_never_levels_in_silence():
-    text = PEOPLE.assign(x=PEOPLE["site"].astype(str))
+CODES = [str(3 + 7 * number) for number in range(12)]
+BATCHES = [f"2020-{month:02}-13" for month in range(1, 13)]
+
+
+@pytest.mark.parametrize(
+    ("levels", "dtype", "warning"),
+    [
+        (CODES, object, "'unit' holds numbers as text"),
+        ([f"{code}.0" for code in CODES], object, "'unit' holds numbers as text"),
+        ([f"{code} cm" for code in CODES], object, "'unit' holds numbers as text"),
+        (CODES, "category", None),
+        ([*CODES[1:], "other"], "category", None),
+        ([*CODES[1:], "12a"], object, None),
+        ([*map(str, range(101, 112)), "Leeds"], object, "'unit' has 'Leeds' among its numbers"),
+        ([*map(str, range(101, 112)), "-"], object, "'unit' has '-' among its numbers"),
+        (["1", "2", "3", "?"], object, "'unit' has '?' among its levels"),
+        (BATCHES[:4], object, None),
+        (BATCHES, "category", None),
+    ],
+)
+def test_codes_given_as_text_are_levels(levels, dtype, warning):
+    at = (PEOPLE["site"] - 101) % len(levels)
+    table = PEOPLE.assign(unit=pd.Series(np.take(levels, at), dtype=dtype))
+    result, warned = said(lambda: adjusted(cohort_of(table), "unit"))
+    assert f"unit ({len(levels)} levels)" in str(result)
+    about_unit = [each for each in warned if each.startswith("'unit'")]
+    assert [each.startswith(warning) for each in about_unit] == [True] * bool(warning)
+
+
+def test_amounts_stored_as_text():
+    text = PEOPLE.astype({"age": str}).assign(x=PEOPLE["bmi"].astype(str))
     cohort, warned = said(cohort_of, text)
-    assert (cohort["x"].dtype, warned) == (
-        float,
-        ["'x' is stored as text, and was read as numbers."],
-    )
-    by_hand = cohort.assign(x=("subject", text["x"].to_numpy(object)))
-    assert "'x' holds numbers as text" in said(adjusted, by_hand, "x")[1][0]
-    with_unit = cohort_of(text.assign(x=text["x"] + " cm"))
-    assert "'x' holds numbers as text" in said(adjusted, with_unit, "x")[1][0]
-    assert "kept as text" in said(cohort_of, text.assign(x="1," + text["x"]))[1][0]
-    factor = cohort_of(text.astype({"x": "category"}))
-    result, warned = said(adjusted, factor, "x")
-    assert "x (12 levels)" in str(result)
-    assert not any("as text" in each for each in warned)
+    np.testing.assert_array_equal([cohort["age"], cohort["x"]], PEOPLE[["age", "bmi"]].T)
+    assert warned == ["'x' is stored as text, and was read as numbers."]
+    assert "kept as text" in said(cohort_of, PEOPLE.assign(x="1,1" + text["age"]))[1][0]
+    marked = with_cell("age", "?").rename(columns={"age": "pulse"})
+    with pytest.raises(xmed.InputError, match=r"'pulse' .* has '\?' .* --text-values missing"):
+        said(lambda: adjusted(cohort_of(marked), "pulse"))
+    cohort, _ = said(cohort_of, marked, text_values="missing")
+    np.testing.assert_array_equal(cohort["pulse"], PEOPLE["age"].where(PEOPLE.index != 3))
+
+
+def test_a_covariate_that_changes_is_doubted_too():
+    table = VISITS.merge(PEOPLE[["id", "arm"]]).assign(ward=np.arange(360) % 7)
+    table["pulse"] = (60 + np.arange(360) % 41).astype(str)
+    names = {**NAMES, "values": "hb", "covariates": ["arm", "ward", "pulse"]}
+    _, found = uses_and_doubts(xmed.from_dataframe(table, **names), ["ward", "pulse"], "arm")
+    assert "'ward' was adjusted for as an amount" in found[0]
+    assert "'pulse' holds numbers as text" in found[1]
+    table.loc[5, "pulse"] = "unknown"
+    with pytest.raises(xmed.InputError, match="'pulse' holds numbers, but has 'unknown'"):
+        said(
+            lambda: xmed.estimate(xmed.from_dataframe(table, **names), "hb", "arm", adjust="pulse")
+        )
 
 
 def test_the_decision_does_not_depend_on_where_the_text_falls(write, read):
@@ -260,6 +302,11 @@ def test_dates_as_groups_are_asked_for_as_they_are_written():
     cohort = cohort_of(PEOPLE.assign(arm=np.where(PEOPLE["sex"] == "F", 20200131, 20200601)))
     result = adjusted(cohort, groups=[20200601, "2020-01-31"])
     assert result.to_dataset()["group"].values.tolist() == ["2020-06-01", "2020-01-31"]
+    cohort = cohort_of(
+        PEOPLE.assign(arm=np.where(PEOPLE["sex"] == "F", "13/01/2020", "01/06/2020"))
+    )
+    result = adjusted(cohort, groups=["01/06/2020", "13/01/2020"])
+    assert result.to_dataset()["group"].values.tolist() == ["2020-06-01", "2020-01-13"]
 
 
 def test_levels_that_look_alike_are_listed():
@@ -329,6 +376,19 @@ def _as_r_has_it(table):
     return table.set_axis(table.columns.astype(object), axis=1)
 
 
+def _as_netcdf(table, path):
+    pytest.importorskip("netCDF4")
+    table.rename_axis("row").to_xarray().drop_vars("row").to_netcdf(path)
+
+
+def _as_dataset_json(table, path):
+    types = {"i": "integer", "f": "float", "M": "date", "O": "string"}
+    columns = [{"name": name, "dataType": types[table[name].dtype.kind]} for name in table]
+    written = table.astype({"enrolled": str}).to_json(orient="values")
+    content = {"datasetJSONVersion": "1.1.0", "columns": columns, "rows": json.loads(written)}
+    Path(path).write_text(json.dumps(content))
+
+
 WRITERS = {
     "plain.csv": lambda table, path: table.to_csv(path, index=False),
     "european.csv": lambda table, path: table.to_csv(
@@ -349,21 +409,26 @@ WRITERS = {
     "stata.dta": lambda table, path: table.to_stata(path, write_index=False),
     "spss.sav": _with_pyreadstat("write_sav"),
     "sas.xpt": _with_pyreadstat("write_xport"),
+    "table.nc": _as_netcdf,
+    "cdisc.json": _as_dataset_json,
 }
+ADJUSTED_FOR = ["age", "bmi", "site", "sex", "enrolled"]
 
 
-@pytest.mark.parametrize(("seed", "name"), list(enumerate(WRITERS)))
-def test_every_format_gives_the_same_adjusted_result_or_names_the_column(
-    seed, name, tmp_path, load
-):
-    table, visits = people(seed)
-    table["bmi"] = table["bmi"].mask(np.random.default_rng(seed).random(len(table)) < 0.05)
-    names = ["age", "bmi", "site", "sex", "enrolled"]
+@functools.cache
+def random_cohort_and_its_pvalue():
+    table, visits = people(seed=1)
+    table["bmi"] = table["bmi"].mask(np.random.default_rng(1).random(len(table)) < 0.05)
     # Assigned as arrays, so that no rule of reading has a part in the expected result.
-    truth = xmed.from_dataframe(visits, **NAMES)
-    table_of_truth = table.assign(site="S" + table["site"].astype(str))
-    truth = truth.assign({n: ("subject", table_of_truth[n].to_numpy()) for n in ["arm", *names]})
-    expected = said(adjusted, truth, *names)[0].pvalue
+    named = table.assign(site="S" + table["site"].astype(str))
+    arrays = {name: ("subject", named[name].to_numpy()) for name in ["arm", *ADJUSTED_FOR]}
+    truth = xmed.from_dataframe(visits, **NAMES).assign(arrays)
+    return table, visits, said(adjusted, truth, *ADJUSTED_FOR)[0].pvalue
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_format_gives_the_same_adjusted_result_or_names_the_column(name, tmp_path, load):
+    (table, visits, expected), names = random_cohort_and_its_pvalue(), ADJUSTED_FOR
     visits.to_csv(tmp_path / "visits.csv", index=False)
     WRITERS[name](visits.merge(table), str(whole := tmp_path / f"whole-{name}"))
     WRITERS[name](table, str(apart := tmp_path / name))
@@ -376,7 +441,8 @@ def test_every_format_gives_the_same_adjusted_result_or_names_the_column(
         assert result.pvalue == pytest.approx(expected)
 
 
-def test_a_warning_is_one_line_and_results_name_no_subject(write, tmp_path):
+def test_a_warning_is_one_line_and_results_name_no_subject(write, tmp_path, monkeypatch):
+    monkeypatch.setattr(reports, "_test_figures", lambda result: [])  # they are slow to draw
     table = with_cell("age", "unknown").assign(id=lambda own: "P" + own["id"].astype(str))
     path = write(VISITS.assign(id="P" + VISITS["id"].astype(str)).merge(table).to_csv(index=False))
     options = [
@@ -406,6 +472,15 @@ def test_a_warning_is_one_line_and_results_name_no_subject(write, tmp_path):
     report = tmp_path / "report.html"
     options = f"--value hb --group arm --method score --report {report} --where=ID!=P78"
     assert CliRunner().invoke(main, ["test", store, *options.split()]).exit_code == 0
-    text = re.sub(r"(?s)<svg.*?</svg>|base64,[^\"]*", "", report.read_text())
+    text = report.read_text()
     assert "ids not shown" in text
     assert not any(each in text for each in ("P3", "P77", "P78"))
+
+
+def test_results_name_no_subject_by_its_other_ids():
+    table = PEOPLE.assign(SUBJID="P" + PEOPLE["id"].astype(str))
+    cohort, _ = said(cohort_of, table, where=["SUBJID not in P77, P777", "id not in 7777"])
+    assert all(each in cohort.attrs["notes"] for each in ("P777", "7777"))
+    attrs = str(adjusted(cohort, where="subjid != P78").to_dataset().attrs)
+    assert "SUBJID not in (ids not shown)" in attrs
+    assert not any(each in attrs for each in ("P77", "P78", "7777"))

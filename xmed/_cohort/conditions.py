@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xmed._cohort.covariates import AGE, READ_AS, TIMEZONE, likeness
+from xmed._cohort.covariates import AGE, READ_AS, TIMEZONE, in_iso_layout, likeness
 from xmed._errors import InputError, listed
 
 _QUOTED = r""""[^"]*"|'[^']*'|`[^`]*`"""
@@ -33,6 +33,10 @@ _JOINED = re.compile(r"(?i)(\s(and|or)\s|[&|]).*([=<>]|\s(in|is)\s)")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _PADDED = re.compile(r"[+-]?0\d")  # 007 is a label
 _DATE = re.compile(r"\d{4}-\d\d($|-\d\d)|(19|20|21)\d{6}$")
+_ID_NAME = re.compile(
+    r"(?i)(u?subj(ect)?|pat(ient)?|person|participant)[ _.]?(id|no|nr|num|number|source_value)|"
+    r"id|mrn|ssn|nhs[ _.]?(no|number)"
+)
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _TRUTHS = {"true": 1, "yes": 1, "false": 0, "no": 0}
 _LONGEST = 100_000
@@ -88,6 +92,17 @@ class Condition:
             return self.text
         return f"{self.name} {self.order or ('not in' if self.negated else 'in')} (ids not shown)"
 
+    @property
+    def is_named_as_ids(self) -> bool:
+        """Whether its column identifies subjects, though the cohort's ids may be others."""
+        return bool(_ID_NAME.fullmatch(self.name))
+
+    def in_words(self, attrs: Mapping[Any, Any]) -> str:
+        """The text, which also says how it was read if an age of 65.5 could go either way."""
+        is_whole = any(isinstance(each.number, int) for each in self.operands)
+        matters = is_whole and self.order not in (">=", "<") and self._by_birthdays(attrs)
+        return self.text + " (in completed years)" * matters
+
     def holds(self, values: np.ndarray, attrs: Mapping[Any, Any] | None = None) -> np.ndarray:
         """For numbers, booleans, dates or text. A blank equals nothing and has no order.
 
@@ -134,8 +149,10 @@ class Condition:
     ) -> tuple[np.ndarray, Any]:
         """The values and the operand, at the precision that the operand is written in."""
         kind = values.dtype.kind
-        if kind == "M" and (instant := operand.instant(attrs.get(TIMEZONE))) is not None:
-            return values.astype(instant.dtype), instant
+        if kind == "M":
+            instant = Operand(in_iso_layout(operand.text, attrs)).instant(attrs.get(TIMEZONE))
+            if instant is not None:
+                return values.astype(instant.dtype), instant
         number = _TRUTHS.get(operand.text.lower(), operand.number)
         if number is None or kind not in "biuf":
             holds = {"M": "dates, such as 2020-01-31", "b": "true or false", "m": "durations"}
@@ -146,8 +163,13 @@ class Condition:
         if kind != "f":
             return values, number
         if isinstance(number, int):
-            return np.floor(values) if attrs.get(READ_AS) == AGE else values, float(number)
+            return np.floor(values) if self._by_birthdays(attrs) else values, float(number)
         return _as_printed(values, number), values.dtype.type(number)
+
+    def _by_birthdays(self, attrs: Mapping[Any, Any]) -> bool:
+        """Whether whole ages mean completed years. "age > 0" asks who was born, infants too."""
+        is_birth = self.order is not None and self.operands[0].number == 0
+        return attrs.get(READ_AS) == AGE and not is_birth
 
     def _of_text(self, text: pd.Series) -> np.ndarray:
         if not self.operands:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import json
+import re
 import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -16,6 +17,8 @@ READ_AS = "read_as"  # an attribute of a covariate, which is one of these:
 CATEGORY = "category"
 AGE = "age"  # in years since birth, so that it is 65 until the 66th birthday
 TIMEZONE = "timezone"  # an attribute of dates: the zone whose clocks they are on
+DATE_ORDER = "date_order"  # an attribute of dates that were written day or month first
+_WRITTEN_DATE = re.compile(r"(?i)\d+[ ./-]\d+[ ./-]\d+.*|\d*[ ./-]?[a-z]{3,9}[ ./-]?\d[\d ,:/-]+")
 _ABBREVIATED = {"m": "male", "f": "female", "y": "yes", "n": "no"}
 
 
@@ -28,6 +31,15 @@ def with_categories(cohort: xr.Dataset, names: Hashable | Iterable[Hashable]) ->
     for name in listed:
         marked.variables[layout.find_any_covariate(cohort, name).name].attrs[READ_AS] = CATEGORY
     return marked
+
+
+def in_iso_layout(text: str, attrs: Mapping[Any, Any]) -> str:
+    """A date that is asked for as the covariate's file has it, such as 31/01/2020 or 31JAN2020."""
+    if not _WRITTEN_DATE.fullmatch(text) or re.match(r"\d{4}-", text):
+        return text
+    day_first = attrs.get(DATE_ORDER) == "dmy" and not text[:4].isdigit()
+    stamp = pd.to_datetime(text, format="mixed", dayfirst=day_first, errors="coerce")
+    return text if pd.isna(stamp) else str(stamp).removesuffix(" 00:00:00")
 
 
 def likeness(level: str) -> str:

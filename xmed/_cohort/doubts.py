@@ -6,7 +6,7 @@ import math
 import re
 import shlex
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from xmed._cohort.layout import SUBJECT
 from xmed._errors import InputError
 
 FEW = 8  # with no more distinct numbers than this, levels adjust as well as an amount does
+READINGS_TO_JUDGE = 2**20  # of a covariate that changes, which may be far too long to read again
 _MARK = re.compile(r"-?(9+[6-9]|9+\.9+|8{2,}|7{2,}|6{3,}|[89])|-[1-7]")
 _MARK_DATES = np.array(
     ["1800-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "9999-09-09", "9999-12-31"], "M8[D]"
@@ -28,15 +29,28 @@ _CODE_NAME = re.compile(
     r"(site|cent(re|er)|hosp(ital)?|clinic|ward|practice|school|sch|teacher|tch|region|county|"
     r"district|country|village|household|family|batch|plate|pair|stratum|strata|provider|"
     r"investigator|inv|subj|race|ethnic(ity)?|religion|marital|zip|post)(id|no|nr|num|code|cd|n)?|"
-    r"id|code"
+    r"id|code|icd"
 )
 _AMOUNT_NAME = re.compile(r"age|years?|days?|weeks?|months?|size|count|score|dose|n|rate|visits")
+_MEASURE_NAME = re.compile(r"(age|weight|height|bmi)( (in )?(years|yrs|kg|cm)| at \w+)?")
+_WORD_AMONG_CODES = re.compile(r"(?i)others?( .*)?|pooled|external|\d+[ -]?[a-f]")
 
 
 def is_named_as_code(name: str) -> bool:
     """As site_id and School are, and school_size is not."""
     words = [word.lower() for word in _WORDS.findall(name)]
     return any(map(_CODE_NAME.fullmatch, words)) and not _is_named_as_amount(name)
+
+
+def is_named_as_measure(name: str) -> bool:
+    """Such a column is an amount however it is stored. A year or a dose may be meant as levels."""
+    return bool(_MEASURE_NAME.fullmatch(" ".join(_WORDS.findall(name)).lower()))
+
+
+def are_words_among_codes(name: str, words: Collection[str]) -> bool:
+    """Whether they are levels, as "other" and "12a" are, and no stray text in an amount."""
+    are_levels = bool(words) and all(map(_WORD_AMONG_CODES.fullmatch, words))
+    return are_levels and not is_named_as_measure(name)
 
 
 def _is_named_as_amount(name: str) -> bool:
@@ -62,6 +76,11 @@ def refuse_amounts_as_levels(covariate: xr.DataArray, name: str, levels: Iterabl
     if not others or not are_many_numbers(len(texts) - len(others), len(words)):
         return
     if any(re.match(r"0\d", word) for word in words):  # codes such as 007
+        return
+    if are_words_among_codes(name, others):
+        return
+    numbers = pd.to_numeric(pd.Series(covariate.values), errors="coerce").to_numpy(float)
+    if words == others and not is_named_as_measure(name) and behave_like_codes(name, numbers):
         return
     stray, whose = (words or others)[0], ""
     if SUBJECT in covariate.coords:
@@ -131,7 +150,7 @@ def warning_of_marks(name: str, marks: list[str]) -> str:
 
 def behave_like_codes(name: str, values: np.ndarray, groups: np.ndarray | None = None) -> bool:
     """Whether whole numbers name things. `groups` has each subject's group from 0, or below."""
-    known = ~np.isnan(values)
+    known = np.isfinite(values)
     if _is_named_as_amount(name) or (values[known] != np.floor(values[known])).any():
         return False
     at, levels = pd.factorize(values[known], sort=True)

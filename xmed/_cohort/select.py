@@ -48,7 +48,8 @@ def select_where(cohort: xr.Dataset, where: str | Sequence[str] | None) -> xr.Da
     conditions = parse_conditions(where)
     if not conditions:
         return cohort
-    keep, counts = np.ones(len(checked_rowsize(cohort)), bool), []
+    keep, steps = np.ones(len(checked_rowsize(cohort)), bool), []
+    without_ids = []
     for condition in conditions:
         covariate, before = _covariate_of(condition, cohort), int(keep.sum())
         values = covariate.values
@@ -59,23 +60,26 @@ def select_where(cohort: xr.Dataset, where: str | Sequence[str] | None) -> xr.Da
                 f"No subject is left where {condition.text}. {condition.name!r} has {known}."
             )
         _warn_of_absent_values(condition, values)
-        counts.append((before, int(keep.sum())))
+        text, counts = condition.in_words(covariate.attrs), (before, int(keep.sum()))
+        steps.append(subjects_kept(text, *counts))
+        public = condition.without_ids if _names_ids(condition, cohort) else text
+        without_ids.append(subjects_kept(public, *counts))
     chosen = cohort if keep.all() else select_subjects(cohort, keep)
     chosen = chosen.copy()
     chosen.attrs = dict(cohort.attrs)  # the conditions' steps replace that of the selection
-    steps, without_ids = (
-        [subjects_kept(text, *count) for text, count in zip(texts, counts, strict=True)]
-        for texts in ([each.text for each in conditions], where_without_ids(cohort, where))
-    )
     return with_steps(chosen, steps, without_ids)
 
 
 def where_without_ids(cohort: xr.Dataset, where: str | Sequence[str] | None) -> list[str]:
     """The conditions as a result may repeat them."""
     return [
-        each.without_ids if _is_on_ids(each, cohort) else each.text
+        each.without_ids if _names_ids(each, cohort) else each.text
         for each in parse_conditions(where)
     ]
+
+
+def _names_ids(condition: Condition, cohort: xr.Dataset) -> bool:
+    return condition.is_named_as_ids or _is_on_ids(condition, cohort)
 
 
 def _is_on_ids(condition: Condition, cohort: xr.Dataset) -> bool:

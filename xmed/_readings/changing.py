@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xmed._cohort.doubts import READINGS_TO_JUDGE, refuse_amounts_as_levels
 from xmed._cohort.layout import OBS
 from xmed._errors import InputError
 from xmed._jobs.runner import Job, Runner
@@ -28,6 +29,7 @@ def changing_covariate(variable: xr.DataArray, name: Hashable) -> tuple[Covariat
         return Covariate(str(name), "date" if kind == "M" else "number", nothing), numbers
     distinct = _distinct(variable, name)
     codes, levels = level_codes(distinct)
+    refuse_amounts_as_levels(variable[:READINGS_TO_JUDGE], str(name), levels)
     return Covariate(str(name), "level", nothing, len(levels), levels), _coded(
         variable, distinct, codes
     )

@@ -29,9 +29,9 @@ def uses_and_doubts(
         variable = cohort[known[name]]
         kind = kind_of(variable)
         uses[name] = "a date" if kind == "M" else "an amount" if kind in "iufm" else "levels"
-        if variable.dims != (layout.SUBJECT,):  # it may be far too long to read again
-            continue
-        if kind in "iufmM":
+        if variable.dims != (layout.SUBJECT,):
+            found += _doubts_along_readings(name, variable[: doubts.READINGS_TO_JUDGE], kind)
+        elif kind in "iufmM":
             values = as_numbers(variable.values, kind, name)
             found += _doubts_of_amounts(name, values, kind, _group_codes(cohort, group))
         else:
@@ -60,6 +60,15 @@ def _group_codes(cohort: xr.Dataset, group: Hashable) -> np.ndarray | None:
         return None
     codes, levels = level_codes(layout.find_covariate(cohort, group))
     return codes if len(levels) <= MOST_GROUPS else None
+
+
+def _doubts_along_readings(name: str, variable: xr.DataArray, kind: str) -> list[str]:
+    """Numbers of visits run evenly from 1, so here only its name makes an amount suspect."""
+    if kind in "iuf" and doubts.is_named_as_code(name):
+        return _doubts_of_amounts(name, as_numbers(variable.values, kind, name), kind, None)
+    if kind in "iufmM" or is_category(variable):
+        return []
+    return _doubts_of_levels(name, [str(level) for level in level_codes(variable)[1]])
 
 
 def _doubts_of_levels(name: str, levels: list[str]) -> list[str]:

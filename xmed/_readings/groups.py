@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xmed._cohort.covariates import in_iso_layout
 from xmed._errors import InputError, NotTestableError, listed, unknown_name
 from xmed._scalars import plain
 
@@ -119,6 +120,8 @@ def choose_groups(
     elif isinstance(wanted, str) or not np.iterable(wanted):
         raise InputError(f"groups must list two or more of {listed(names)}, not {wanted!r}.")
     else:
+        if levels.dtype.kind == "M":
+            wanted = [in_iso_layout(str(each), variable.attrs) for each in wanted]
         chosen = [_position(labels, names, each, name) for each in wanted]
         if len(set(chosen)) < len(chosen) or len(chosen) > MOST_GROUPS:
             raise InputError(

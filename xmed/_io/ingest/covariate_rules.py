@@ -19,12 +19,21 @@ from xmed._io.cells.dates import DATE, DURATION, NUMBER
 from xmed._io.cells.numbers import read_cell
 from xmed._io.chunks import fold
 from xmed._io.ingest import reconcile
-from xmed._io.ingest.evidence import BOOLEAN, INTEGER, PLAIN_NUMBER, STRAY, TEXT, Evidence
+from xmed._io.ingest.evidence import (
+    BOOLEAN,
+    INTEGER,
+    PLAIN_NUMBER,
+    STRAY,
+    TEXT,
+    TYPED_TEXT,
+    Evidence,
+)
 from xmed._io.ingest.spellings import Spellings
 from xmed._io.ingest.time_rules import check_zones, date_order
 from xmed._io.options import ReadOptions, flag
 
 _TEXT_IS_MISSING = "--text-values missing"
+_MOST_DATES_IN_FACTOR = 50  # R makes a factor of any text, even of each subject's own date
 _MAY_BE_A_LEVEL = re.compile(r"none|nil|missing|-+|[\u2013\u2014]")
 _MEANS_UNKNOWN = re.compile(
     r"missing|-+|[\u2013\u2014]|unk(nown)?|n/?[dk]|refused|declined|don'?t know|"
@@ -99,16 +108,28 @@ class _Column:
         else:
             reconcile.common_unit(self.found, self.column, [])
             reconcile.common_value_labels(self.found, self.column)
-        is_factor = self.column in self.found.categories and not (
-            self.cells.words or self.cells.bounds
-        )
-        if is_category or (is_factor and kind == TEXT):
+        if is_category or self._holds_levels(kind, kinds):
             rules.categories.add(self.column)
         elif kind == TEXT:
             self._note_alike_levels()
         elif kind in (INTEGER, NUMBER) and not doubts.is_named_as_code(self.name):
             self._note_marks()
         return kind
+
+    def _holds_levels(self, kind: str, kinds: set[str]) -> bool:
+        """Though the cells are numbers or dates: a factor's, or the dates of a few batches."""
+        cells, is_factor = self.cells, self.column in self.found.categories
+        if kind == DATE and kinds == {TEXT}:
+            return len(cells.dates) <= (_MOST_DATES_IN_FACTOR if is_factor else doubts.FEW)
+        return is_factor and kind == TEXT and not (cells.words or cells.bounds)
+
+    @property
+    def _may_be_codes(self) -> bool:
+        """To store whole numbers as text is a usual way of saying that they are levels."""
+        cells = self.cells
+        is_text = (self.column, TYPED_TEXT) in self.found.clues
+        are_whole = np.all(cells.numbers % 1 == 0) and not cells.bounds
+        return bool(is_text and are_whole and not doubts.is_named_as_measure(self.name))
 
     def _as_dates(self, kinds: set[str], rules: CovariateRules) -> str | None:
         cells, found = self.cells, self.found
@@ -147,6 +168,8 @@ class _Column:
         if cells.has_codes or doubts.is_named_as_code(self.name):
             return None
         strays = [*self._unreadable(), *sorted(cells.dates)]
+        if doubts.are_words_among_codes(self.name, [*strays, *cells.bounds]):
+            return None
         # A few ages beside >89 are still ages, but 0, 1, 2 and 3+ are levels.
         is_capped = cells.bounds and options.bounds and cells.numbers[-1] > 12 and not strays
         if not (is_capped or doubts.are_many_numbers(len(cells.numbers), len(strays))):
@@ -158,7 +181,9 @@ class _Column:
             return None
         if not cells.words and not cells.bounds and not cells.dates:
             return self._numbers_stored_as_text()
-        if strays and options.text_values != "missing":
+        if self._may_be_codes and options.text_values != "missing":
+            self._keep_as_text("numbers", strays or sorted(cells.words), _TEXT_IS_MISSING)
+        elif strays and options.text_values != "missing":
             self._keep_as_text("numbers", strays, f"{flag('missing')} or {_TEXT_IS_MISSING}")
         elif cells.bounds and options.bounds_choice == "error":
             self._keep_as_text("numbers", sorted(cells.bounds), flag("bounds"))
@@ -176,15 +201,19 @@ class _Column:
             return None
         if not all(_MEANS_UNKNOWN.fullmatch(fold(word)) for word in doubtful):
             return None
+        if self._may_be_codes:
+            said = f"{self.name!r} has {listed(sorted(cells.words), 3)} among its levels."
+            self.notes.append(Note(said, f"Name any mark of missing with {flag('missing')}."))
+            return None
         if not doubtful or self.options.text_values == "missing":
             return NUMBER
         self._keep_as_text("numbers", doubtful, f"{flag('missing')} or {_TEXT_IS_MISSING}")
         return None
 
     def _numbers_stored_as_text(self) -> str | None:
-        if self.options.preset or self.column in self.found.categories:
-            return None
-        if np.all(self.cells.numbers % 1 == 0):
+        if self.options.preset or self.column in self.found.categories or self._may_be_codes:
+            return None  # adjusting for it is warned of
+        if not doubts.is_named_as_measure(self.name):
             said = f"{self.name!r} is stored as text, and was read as numbers."
             self.notes.append(Note(said, f"If they name categories, give {self._as_category}."))
         return NUMBER

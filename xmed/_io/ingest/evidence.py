@@ -21,6 +21,7 @@ INTEGER, BOOLEAN, TEXT = "integer", "boolean", "text"
 TYPED, PADDED = "typed number", "padded number"  # 7 as a number, and "007" or "7.0" as text
 SINGLE, DOUBLE = "single precision", "double precision"
 PLAIN_NUMBER, STRAY = "plain number", "stray text"  # not like 20240131; neither number nor date
+TYPED_TEXT = "typed text"  # in a source that could have stored numbers as numbers
 ValueLabels = tuple[tuple[str, str], ...]
 _MOST_VISIT_LABELS = 10_000
 _PADDED = r"^(0\d+|-?\d+\.\d*0)$"
@@ -182,6 +183,8 @@ def _note_spellings(chunk: Chunk, column: str, found: Evidence) -> dict[str, int
     clues = dates.date_clues(cells) if seen.dates else {}
     if len(seen.numbers) and not dates.are_compact_dates(cells):
         clues[PLAIN_NUMBER] = int(present(cells).argmax())
+    if len(seen.numbers) and is_text(cells) and chunk.typed:
+        clues[TYPED_TEXT] = int(present(cells).argmax())
     if is_text(cells) and (seen.words or seen.bounds):
         strays = pa.array([*seen.words, *seen.bounds], pa.string())
         clues[STRAY] = int(to_mask(pc.is_in(cells, strays)).argmax())

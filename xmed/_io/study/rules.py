@@ -166,7 +166,7 @@ def _row_steps(log: StudyLog, source: Source, notes: list[str]) -> list[Step]:
 
 def is_on_ids(condition: Condition, read_options: ReadOptions) -> bool:
     keys = filter(None, (read_options.subject, read_options.covariate_key))
-    return fold(condition.name) in map(fold, keys)
+    return condition.is_named_as_ids or fold(condition.name) in map(fold, keys)
 
 
 def _check_condition(
@@ -187,8 +187,12 @@ def _check_condition(
                 said = Note("A condition names ids that no row has.", place=said)
             notes.append(said)
     if near_misses := [cell for text, cell in log.near_misses if text == condition.text]:
-        notes.append(condition.warning_of(near_misses))
-    if unlikely := likely_marks(log.extremes.get(condition.name, np.empty(0))):
+        said = condition.warning_of(near_misses)
+        if is_on_ids(condition, read_options):
+            said = Note("A condition names ids that some rows spell otherwise.", place=said)
+        notes.append(said)
+    unlikely = likely_marks(log.extremes.get(condition.name, np.empty(0)))
+    if unlikely and not is_on_ids(condition, read_options):
         notes.append(warning_of_marks(condition.name, unlikely))
 
 

@@ -183,6 +183,8 @@ def covariate_attributes(study: Study, column: str) -> dict[str, str]:
         attrs[meaning.READ_AS] = meaning.CATEGORY
     if read_options.timezone and study.columns.covariates.get(column) == DATE:
         attrs[meaning.TIMEZONE] = read_options.timezone
+    if order := study.columns.date_orders.get(column):
+        attrs[meaning.DATE_ORDER] = order
     return attrs
 
 

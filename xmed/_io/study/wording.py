@@ -37,6 +37,8 @@ def _steps(study: Study, tally: Tally, with_ids: bool = True) -> Iterator[str]:
     def shown(step: Step) -> str:
         if step.condition and is_on_ids(step.condition, study.columns.read_options):
             return step.name if with_ids else step.condition.without_ids
+        if step.condition and step.covariate:
+            return step.condition.in_words(subjects.covariate_attributes(study, step.covariate))
         return step.name
 
     # With no ids to mark them by, the rows that were left out are the only count of their subjects.
@@ -124,7 +126,10 @@ def warnings_of(study: Study, tally: Tally) -> Iterator[str]:
         if condition and condition.order is None:
             met = subjects.MET + condition.text
             if absent := [each.text for each in condition.operands if not tally[met, each.text]]:
-                yield f"No subject has {listed(absent)} as {condition.name!r}."
+                said = f"No subject has {listed(absent)} as {condition.name!r}."
+                if is_on_ids(condition, read_options):
+                    said = Note("A condition names ids that no subject has.", place=said)
+                yield said
     if count := tally[subjects.UNDATED_ORIGIN]:
         yield f"Left out {counted(count, 'subject')} whose origin event has no date or time."
     yield from trial.warnings_of_trial(tally)

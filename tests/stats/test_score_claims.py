@@ -87,6 +87,10 @@ def test_a_steep_trend_in_values_that_are_nearly_all_at_a_bound():
     assert 0.001 < scored(table).pvalue <= 1
 
 
+def test_a_steep_trend_in_the_largest_numbers_does_not_overflow():
+    assert of(followed(100), "8e306 * (z + 2 * first + 3 * t - 17)").effect > 0
+
+
 def test_a_monitored_subject_does_not_set_the_centiles():
     table = followed(200).eval("z = z + first / 2")
     rng = np.random.default_rng(1)
@@ -100,6 +104,7 @@ def test_a_monitored_subject_does_not_set_the_centiles():
     [
         "z + 1.5 * first",
         "exp(z + 1.5 * first + t)",
+        "z + 40 * first + t",
         "exp(z) + first",
         "floor(2 * z + 2.5 * first)",
         "floor(20 * exp(z / 3 + first / 2))",

@@ -19,6 +19,8 @@ from xmed._stats.score.shifts import Shift
 
 _DRIFT_TERMS = 4  # the time terms of a shift that changes
 _MOST_STEPS = 4
+_LARGEST_NUDGE = 0.08  # of the values' spread; the scores bend over more
+_NEAR = 2.0  # standard errors from zero, within which the scores are taken to move in a line
 
 
 def differs_in(outcome: OutcomePasses, scored: Scored, pvalues: PValues) -> tuple[str, ...]:
@@ -47,7 +49,7 @@ class _Alignment:
     outcome: OutcomePasses
     log: bool
     guess: np.ndarray  # [group]
-    nudge: float  # a change of about three standard errors in a shift
+    nudge: float  # a small change in a shift: up to about three standard errors
 
     @classmethod
     def of(cls, outcome: OutcomePasses, scored: Scored, log: bool) -> _Alignment:
@@ -56,16 +58,18 @@ class _Alignment:
         order = np.arange(len(sample.values))
         for key in (sample.values, readings.subject, sample.times, readings.group):  # as lexsort
             order = order[sort(key[order])[1]]
-        values = outcome.full_ranking.spread_out(readings)[order]
-        gaps = np.abs(np.diff(np.log(values[values > 0]) if log else values))
-        if not gaps.any():
-            return cls(outcome, log, np.zeros(len(design.sizes)), 1.0)
+        values = outcome.full_ranking.spread_out(readings)
+        kept = order[values[order] > 0] if log else order
+        values = np.log(values[kept]) if log else values[kept]
         # Each group against the rest, and from that against everyone.
         ahead = CENTILE * scored.sums.scores[::SCORES] / scored.information
         centiles = np.append(ahead, -ahead)[: len(design.sizes)]
         centiles *= 1 - design.sizes / design.sizes.sum()
-        nudge = np.median(gaps[gaps > 0]) * min(3 / np.sqrt(scored.information.min()), 0.25)
-        return cls(outcome, log, shifts.first_guess(gaps, centiles), nudge)
+        period = outcome.full_ranking.period[readings.slots[kept]]
+        guess, spread = shifts.first_guess(values, readings.group[kept], period, centiles)
+        return cls(
+            outcome, log, guess, spread * min(3 / np.sqrt(scored.information.min()), _LARGEST_NUDGE)
+        )
 
     def unexplained(self, parts: set[str], n_terms: int) -> set[str]:
         """Those of `parts` that stay significant. The shift is found by Newton's method."""
@@ -80,20 +84,29 @@ class _Alignment:
         def aligned(amounts: np.ndarray) -> Scored:
             return self.outcome.shifted(Shift(self.log, amounts, cosines))
 
-        def significant(scored: Scored) -> set[str]:
-            raw = pvalues_of(scored.sums, scored.skew, scored.information).raw
-            return parts & _at_most(raw, LEVEL / 2)  # half each for the course and the shape
+        def significant(scored: Scored, level: float = LEVEL / 2) -> set[str]:
+            """By default with half the level each for the course and the shape."""
+            return _at_most(pvalues_of(scored.sums, scored.skew, scored.information).raw, level)
 
         if not parts:
             return parts
+        step = np.zeros(len(nudges))
         for _ in range(_MOST_STEPS):
-            at = aligned(amounts)
-            if not significant(at):
-                return set()
-            moved = [aligned(amounts + nudge).sums.scores - at.sums.scores for nudge in nudges]
-            slopes = np.column_stack(moved)
-            step = np.linalg.lstsq(slopes[fitted], at.sums.scores[fitted], 1e-6)[0]
-            if np.abs(step).max() <= 1:
-                break
             amounts = amounts - np.tensordot(step, nudges, 1)
-        return significant(at._replace(sums=shifts.beyond(at.sums, slopes, fitted)))
+            at = aligned(amounts)
+            if not parts & significant(at):
+                return set()
+            scores, errors = at.sums.scores, np.sqrt(at.sums.covariance.diagonal()).clip(1e-6)
+            moved = [aligned(amounts + nudge).sums.scores - scores for nudge in nudges]
+            slopes = np.column_stack(moved)
+            if np.abs(scores / errors)[fitted].max() <= _NEAR:
+                break
+            step = np.linalg.lstsq(slopes[fitted], scores[fitted], 1e-6)[0]
+        parts = parts & significant(at._replace(sums=shifts.beyond(at.sums, slopes, fitted)))
+        if not parts:
+            return parts
+        # Where the values have a sharp edge, the shape tells the shift better than the level does.
+        step = np.linalg.lstsq(slopes / errors[:, None], scores / errors, 1e-6)[0]
+        closest = aligned(amounts - np.tensordot(step, nudges, 1))
+        misfits = significant(closest, LEVEL / 10) - parts
+        return parts if misfits else parts & significant(closest)

@@ -9,7 +9,7 @@ import numpy as np
 
 from xmed._stats.score.ranks import Support
 from xmed._stats.score.shifts import Shift, dither
-from xmed._stats.score.trend import Trend
+from xmed._stats.score.trend import LARGEST, Trend
 
 
 class RankedReadings(NamedTuple):
@@ -36,7 +36,7 @@ class Ranking:
 
     def spread_out(self, readings: RankedReadings) -> np.ndarray:
         """Less the trend, and with rounded values spread over their step."""
-        values, step = self._detrended(readings), self.support.step
+        values, step = self._detrended(readings).clip(-LARGEST, LARGEST), self.support.step
         return values + step * dither(readings.subject, readings.times) if step else values
 
     def _detrended(self, readings: RankedReadings) -> np.ndarray:

@@ -14,6 +14,8 @@ from xmed._compiled.splitmix import random_words
 from xmed._stats.score.loops import SCORES
 from xmed._stats.score.scores import ScoreSums
 
+_APART = 0.45  # a gap in mean centile past which it says little of the size of a shift
+
 
 @dataclass(frozen=True)
 class Shift:
@@ -36,13 +38,25 @@ def dither(subject: np.ndarray, times: np.ndarray) -> np.ndarray:
     return random_words(key, subject.astype(np.uint64)) / 2.0**64 - 0.5
 
 
-def first_guess(gaps: np.ndarray, centiles: np.ndarray) -> np.ndarray:
-    """[group]: the shifts that would put the groups' mean `centiles` so far from the first's.
+def first_guess(
+    values: np.ndarray, group: np.ndarray, period: np.ndarray, centiles: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """[group]: shifts that would give the groups their mean `centiles`; and the values' spread.
 
-    `gaps` are the sizes of differences between like readings of one group.
+    The others are [reading], in order of group and then of time, so that neighbours are alike.
     """
-    ahead = centiles - centiles[0]
-    return np.sign(ahead) * np.quantile(gaps, (2 * np.abs(ahead)).clip(max=0.999))
+    gaps, ahead = np.abs(np.diff(values)), centiles - centiles[0]
+    if not gaps.any():
+        return np.zeros(len(ahead)), 1.0
+    guess = np.sign(ahead) * np.quantile(gaps, (2 * np.abs(ahead)).clip(max=1))
+    for apart in np.flatnonzero(np.abs(ahead) > _APART):
+        shared = np.intersect1d(period[group == apart], period[group == 0])
+        medians = [
+            np.median(values[own & (group == apart)]) - np.median(values[own & (group == 0)])
+            for own in period == shared[:, None]
+        ]
+        guess[apart] = np.median(medians) if medians else guess[apart]
+    return guess, np.median(gaps[gaps > 0])
 
 
 def fitted_scores(n_contrasts: int, n_terms: int) -> np.ndarray:

@@ -23,6 +23,7 @@ _ROBUST_STEPS = 3
 _RESIDUAL_LIMIT = 4.5  # times the median size of a residual: 3 SDs of normal ones
 _RIDGE = 1e-8
 _TINY = 1e-300
+LARGEST = 1e280  # values are held to this where they are added up or multiplied
 
 
 def slope_variances(
@@ -72,6 +73,7 @@ class Trend:
 
         free, n_periods = support.is_free(values), int(period.max()) + 1
         times, values, weights, period = times[free], values[free], weights[free], period[free]
+        values = values.clip(-LARGEST, LARGEST)
         knots = _knots(times, weights, min(max(n_periods // 2, 3), _MOST_PIECES))
         basis = BSpline.design_matrix(times, knots, 3).toarray()
         gram, steps = (basis.T * weights) @ basis, np.diff(np.eye(basis.shape[1]), axis=0)

@@ -26,6 +26,8 @@ from xmed._stats.estimate import sandwich
 def small_sample(monkeypatch):
     monkeypatch.setattr(sample, "SAMPLED_SUBJECTS", 150)
     monkeypatch.setattr(study, "_SAMPLED_READINGS", 1500)
+    monkeypatch.setattr(fitting, "_MOST_SAMPLED", 100)
+    monkeypatch.setattr(fitting, "_FEWEST_SAMPLED", 50)
 
 
 def changing_study():
@@ -52,7 +54,7 @@ def test_blocks_threads_and_order_change_nothing(case, small_sample, tmp_path, m
     cohort = as_cohort(make())
     with dask.config.set(scheduler="sync"):
         expected = findings(cohort, **options)
-    assert expected.model.covariance_subjects == 150
+    assert expected.model.covariance_subjects < 150
     cohort.xmed.to_zarr(tmp_path / "cohort.zarr")
     with xmed.set_options(block_size=500, scratch=tmp_path / "scratch"):
         stored = findings(xmed.open_cohort(tmp_path / "cohort.zarr").chunk(obs=777), **options)

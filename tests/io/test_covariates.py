@@ -97,6 +97,7 @@ def test_text_among_ages_is_refused_or_read_as_among_results(cell, options, age,
         ["0", "1", "2", "3+"],
         ["2010-14", "2015-19"],
         ["2009-10", "2010-11"],
+        [f"1001-{number:02}" for number in range(1, 13)],
         [f"{number:03}" for number in range(20)],
     ],
 )
@@ -335,7 +336,8 @@ def test_a_timed_code_is_no_covariate():
 
 
 @pytest.mark.parametrize(
-    ("zero", "one"), [("none or mild", "moderate or severe"), ("No", "Yes"), ("good", "poor")]
+    ("zero", "one"),
+    [("none or mild", "moderate or severe"), ("No", "Yes"), ("good", "poor"), ("low", "high")],
 )
 def test_an_outcome_of_two_words(zero, one):
     high = VISITS["hb"] > 0
@@ -348,6 +350,26 @@ def test_an_outcome_of_two_words(zero, one):
     words.loc[0, "hb"] = "unsure"
     with pytest.raises(xmed.InputError, match=r"'unsure'.* only two"):
         xmed.from_dataframe(words, **NAMES, values="hb")
+
+
+def test_a_word_for_unknown_is_no_level_of_an_outcome():
+    words = VISITS.assign(hb=np.where(VISITS["hb"] > 0, "positive", "not done"))
+    with pytest.raises(xmed.InputError, match="not a number"):
+        xmed.from_dataframe(words, **NAMES, values="hb")
+
+
+def test_a_dataset_serves_as_the_table_of_covariates_and_origins(tmp_path, read):
+    pytest.importorskip("netCDF4")
+    PEOPLE.set_index("id").to_xarray().to_netcdf(tmp_path / "people.nc")
+    visits = VISITS.merge(PEOPLE[["id", "enrolled"]])
+    visits["day"] = visits.pop("enrolled") + pd.to_timedelta(visits["day"], "D")
+    visits.to_csv(tmp_path / "visits.csv", index=False)
+    options = {**NAMES, "covariate_table": tmp_path / "people.nc", "origin": "enrolled"}
+    cohort = read(tmp_path / "visits.csv", "hb", "age", 10_000, **options, where="sex = F")
+    np.testing.assert_array_equal(cohort["age"], PEOPLE["age"][PEOPLE["sex"] == "F"])
+    assert set(cohort["time"].values) == {0, 30, 60}
+    dated = read(tmp_path / "visits.csv", "hb", "age", 10_000, **options | {"origin": "2020-01-01"})
+    np.testing.assert_array_equal(dated["age"], PEOPLE["age"])
 
 
 @pytest.mark.parametrize("year", [1900, 1904])

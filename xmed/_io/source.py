@@ -15,7 +15,7 @@ from xmed._io.chunks import Chunk, fold
 from xmed._io.files import File, find_files
 from xmed._io.formats import cf
 from xmed._io.formats.cf_arrays import ARRAY, array_outcomes, notes_on
-from xmed._io.formats.cf_layouts import find_layout
+from xmed._io.formats.cf_layouts import find_layout, layout_of_subjects
 from xmed._io.options import ReadOptions, flag
 from xmed._io.presets import PRESETS
 from xmed._io.presets.record import Arrangement, Preset
@@ -44,7 +44,7 @@ class SourcePart:
 
     def chunks(self, block_size: int | None, log: StudyLog) -> Iterator[Chunk]:
         """Chunks whose columns are named for their roles."""
-        if self.is_dataset:
+        if self.is_dataset and not self.shape.is_lookup:
             return self._dataset_chunks(block_size, log)
         return shaped_and_marked(self.rows(block_size), replace(self.shape, log=log))
 
@@ -72,8 +72,14 @@ class SourcePart:
 
     def rows(self, block_size: int | None) -> Iterator[Chunk]:
         """A table's chunks as they are written."""
-        shape = self.shape
-        return read_piece(self.data, self.label, shape.wanted(), shape.read_options, block_size)
+        options, wanted = self.shape.read_options, self.shape.wanted()
+        if self.is_dataset:
+            with cf.viewed(self.data, self.label, options) as view:
+                yield from cf.read_samples(
+                    view, layout_of_subjects(view), {}, 0, block_size, wanted
+                )
+        else:
+            yield from read_piece(self.data, self.label, wanted, options, block_size)
 
     def computed(self) -> SourcePart:
         return replace(self, data=self.data.compute()) if self.is_delayed else self

@@ -81,10 +81,10 @@ def kind_of(cell: str) -> str | None:
 
 
 def are_dates(text: pa.Array) -> np.ndarray:
-    """Which cells are laid out as dates. 20240131 is left to be a number, and 2010-14 a word."""
-    found = matches(text, f"(?i)^(?:{_ANY_LAYOUT})$") & ~matches(
-        text, r"^\d{4}-(00|1[3-9]|[2-9]\d)$"
-    )
+    """Which cells are laid out as dates. 20240131 is a number, and 2010-14 and 1001-01 words."""
+    is_month = matches(text, r"^(19|20)\d\d-(0[1-9]|1[0-2])$")
+    found = matches(text, f"(?i)^(?:{_ANY_LAYOUT})$")
+    found &= is_month | ~matches(text, r"^\d{4}-\d\d$")
     months = "|".join(_MONTH_NUMBERS)
     return found & (matches(text, f"(?i){months}") | ~matches(text, r"^[^:]*\pL{3}"))
 

@@ -280,4 +280,6 @@ def read_samples(
                 variable = view.variable(key)[rows.start : rows.stop]
                 columns[name] = view.cells(key, variable, is_time=name in times)
         chunk = view.chunk(columns, rows, keys, times)
-        yield replace(view.with_fixed_origin(chunk, str(origin), layout.time), header=header)
+        if layout.time is not None:
+            chunk = view.with_fixed_origin(chunk, str(origin), layout.time)
+        yield replace(chunk, header=header)

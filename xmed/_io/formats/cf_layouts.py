@@ -35,6 +35,16 @@ def find_layout(view: View) -> Layout:
     return _samples(view) or _grid(view)
 
 
+def layout_of_subjects(view: View) -> Layout:
+    """A table of covariates: the variables along the dimension of its ids. It has no time."""
+    if view.read_options.subject is None:
+        raise InputError(f"Name the ids of {view.source} with {flag('covariate_key')}.")
+    key = view.find(view.read_options.subject)
+    if len(dims := view.variable(key).dims) != 1:
+        raise InputError(f"The ids {key!r} of {view.source} must run along one dimension.")
+    return Layout(dims, None, ids=key)
+
+
 def _samples(view: View) -> Layout | None:
     """Subjects and times that run along one dimension, as the rows of a table do."""
     read_options = view.read_options

@@ -75,7 +75,7 @@ class _Cells:
                     "but not in others. Give it the same in all."
                 )
         for part in self._source.parts if positions else ():
-            if not part.is_dataset:
+            if part.shape.is_lookup or not part.is_dataset:
                 continue
             found = {role: rows_from(each, part.number) for role, each in positions.items()}
             with viewed(part.data, part.label, part.shape.read_options) as view:

@@ -28,17 +28,13 @@ from xmed._io.ingest.evidence import (
     TYPED_TEXT,
     Evidence,
 )
-from xmed._io.ingest.spellings import Spellings
+from xmed._io.ingest.spellings import MEANS_UNKNOWN, Spellings
 from xmed._io.ingest.time_rules import check_zones, date_order
 from xmed._io.options import ReadOptions, flag
 
 _TEXT_IS_MISSING = "--text-values missing"
 _MOST_DATES_IN_FACTOR = 50  # R makes a factor of any text, even of each subject's own date
 _MAY_BE_A_LEVEL = re.compile(r"none|nil|missing|-+|[\u2013\u2014]")
-_MEANS_UNKNOWN = re.compile(
-    r"missing|-+|[\u2013\u2014]|unk(nown)?|n/?[dk]|refused|declined|don'?t know|"
-    r"not (known|done|recorded|available|stated|reported)"
-)
 
 
 @dataclass
@@ -138,12 +134,9 @@ class _Column:
         strays = self._unreadable() + [f"{each:g}" for each in cells.numbers] + [*cells.bounds]
         if TEXT not in kinds or kinds & {BOOLEAN, DURATION} or len(cells.dates) <= 2 * len(strays):
             return None
-        if (
-            len(cells.dates) <= doubts.FEW
-            and (self.column, "day") not in found.clues
-            and kinds == {TEXT}
-        ):
-            return None  # such as the school years 2009-10 and 2010-11
+        may_be_labels = len(cells.dates) <= doubts.FEW or doubts.is_named_as_code(self.name)
+        if may_be_labels and kinds == {TEXT} and (self.column, "day") not in found.clues:
+            return None  # such as the school year 2009-10, or subject 2001-03 of site 2001
         if strays and self.options.text_values != "missing":
             self._keep_as_text("dates", strays, f"{flag('missing')} or {_TEXT_IS_MISSING}")
             return None
@@ -199,7 +192,7 @@ class _Column:
         )
         if not cells.words or cells.bounds or len(cells.numbers) < 2:
             return None
-        if not all(_MEANS_UNKNOWN.fullmatch(fold(word)) for word in doubtful):
+        if not all(MEANS_UNKNOWN.fullmatch(fold(word)) for word in doubtful):
             return None
         if self._may_be_codes:
             said = f"{self.name!r} has {listed(sorted(cells.words), 3)} among its levels."

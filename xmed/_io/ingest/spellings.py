@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,6 +19,10 @@ from xmed._io.cells.numbers import (
     read_numbers,
 )
 
+MEANS_UNKNOWN = re.compile(
+    r"missing|-+|[\u2013\u2014]|unk(nown)?|n/?[dk]|refused|declined|don'?t know|pending|"
+    r"not (known|done|recorded|available|stated|reported)"
+)
 _MOST_WORDS = 2_000
 _MOST_AT_EACH_END = 100
 _CODE = r"^[+-]?0\d|^-?\d{16,}$"  # zeros in front, or more digits than a float keeps

@@ -9,9 +9,10 @@ import pyarrow as pa
 from xmed._io.cells.labels import as_text, map_distinct
 from xmed._io.cells.numbers import read_cell
 from xmed._io.chunks import fold
+from xmed._io.ingest.spellings import MEANS_UNKNOWN
 
 _ABSENCE = re.compile(
-    r"(n|no|not|none|nil|never|neg|negative|absent|false|normal|alive)\b|(non|un)\w|-$"
+    r"(n|no|not|none|nil|never|neg|negative|absent|false|normal|low|alive)\b|(non|un)\w|-$"
 )
 
 
@@ -20,6 +21,8 @@ def two_levels(words: frozenset[str]) -> tuple[str, str] | None:
     levels = {fold(word): word for word in sorted(words, reverse=True)}
     for kept in (("none", "nil", "-"), ("none", "nil"), ()):  # marks of missing that may be levels
         own = [key for key in levels if key in kept or read_cell(key, ".")[2]]
+        if any(key not in kept and MEANS_UNKNOWN.fullmatch(key) for key in own):
+            return None  # "positive" and "not done" are no outcome
         if len(own) == 2:
             zero, one = sorted(own, key=lambda key: (not _ABSENCE.match(key), key))
             return levels[zero], levels[one]

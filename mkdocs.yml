@@ -26,12 +26,20 @@ nav:
   - index.md
   - Guides:
       - guides/first-analysis.md
+      - guides/trial.md
+      - guides/observational.md
+      - guides/panels.md
+      - guides/fields.md
       - guides/cluster.md
   - Methods and validation:
       - methods/med.md
-      - methods/score-test.md
       - methods/validation.md
       - methods/paper.md
+      - methods/score-test.md
+      - methods/score-validation.md
+      - methods/estimate.md
+      - methods/estimate-validation.md
+      - methods/estimate-studies.md
       - methods/performance.md
   - Reference:
       - reference/files.md
@@ -39,8 +47,11 @@ nav:
       - reference/ehr.md
       - reference/trials.md
       - reference/settings.md
-      - reference/results.md
       - reference/score-test.md
+      - reference/estimate.md
+      - reference/screens.md
+      - reference/results.md
+      - reference/scaling.md
       - reference/api.md
       - reference/command.md
       - reference/from-r.md

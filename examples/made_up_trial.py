@@ -1,4 +1,4 @@
-"""Write a small made-up trial to the folders `sdtm` and `adam`. The drug raises ALT."""
+"""Write a small made-up trial to `alt.csv`, `sdtm` and `adam`. The drug raises ALT."""
 
 from pathlib import Path
 
@@ -38,6 +38,10 @@ adlb = lb.set_axis(["USUBJID", "PARAMCD", "PARAM", "AVAL", "AVALU", "ABLFL", "AD
 adlb = adlb[adlb.USUBJID.isin(adsl.USUBJID)]
 last = adlb.groupby(["USUBJID", "PARAMCD"]).tail(1)
 adlb = pd.concat([adlb, last[DAYS[-1] > last.ADY].assign(DTYPE="LOCF")])
+
+alt = lb.query("LBTESTCD == 'ALT'").merge(adsl).assign(week=lambda rows: rows.LBDY.clip(0) // 7)
+names = {"USUBJID": "patient", "TRT01P": "arm", "week": "week", "LBSTRESN": "alt"}
+alt[list(names)].rename(columns=names).to_csv("alt.csv", index=False)
 
 for path, table in {"sdtm/dm": dm, "sdtm/lb": lb, "adam/adsl": adsl, "adam/adlb": adlb}.items():
     Path(path).parent.mkdir(exist_ok=True)

@@ -1,4 +1,4 @@
-"""Does D-penicillamine change prothrombin time? Writes pbc.png and pbc.html."""
+"""Does D-penicillamine change the liver enzyme AST, and by how much? Writes ast.png and pbc.html."""
 
 from pathlib import Path
 
@@ -8,13 +8,14 @@ import xmed
 
 table = pd.read_csv(Path(__file__).parent / "data" / "pbcseq.csv")
 table["year"] = table["day"] / 365.25
-table["treatment"] = table["trt"].map({0: "placebo", 1: "D-penicillamine"})
-cohort = xmed.from_dataframe(
-    table, subject="id", time="year", values=["protime"], covariates=["treatment"]
-)
-cohort["protime"].attrs["units"] = "s"
+table["arm"] = table["trt"].map({0: "placebo", 1: "D-penicillamine"})
+table = table.rename(columns={"ast": "AST"})
+cohort = xmed.from_dataframe(table, subject="id", time="year", values="AST", covariates="arm")
+cohort["AST"].attrs["units"] = "U/mL"
 
-result = xmed.med_test(cohort, "protime", "treatment", rng=0)
+print(xmed.score_test(cohort, "AST", "arm", adjust="baseline", reference="placebo"))
+
+result = xmed.estimate(cohort, "AST", "arm", adjust="baseline", scale="log")
 print(result)
-result.plot().savefig("pbc.png", dpi=80)
+result.plot().savefig("ast.png", dpi=80)
 result.report("pbc.html")

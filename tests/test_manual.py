@@ -39,13 +39,13 @@ def test_page(page, execute):
     printed = execute("bash", "-ec", "\n".join(blocks(page, "bash")))
     printed += execute(sys.executable, "-c", "\n".join(blocks(page, "python")))
     for shown in blocks(page, "output"):
-        assert shown in printed
+        assert " ".join(shown.split()) in " ".join(printed.split())
 
 
 @pytest.mark.parametrize(
     ("script", "written", "says"),
     [
-        ("pbc.py", "pbc.html", "no clear evidence"),
+        ("pbc.py", "pbc.html", "lower with arm = D-penicillamine"),
         ("ehr_screen.py", "screen.csv", "lab 00"),
         ("xarray_workflow.py", "curves.zarr", "p = 0.001"),
     ],

@@ -1,4 +1,4 @@
-"""Does D-penicillamine change the liver enzyme AST, and by how much? Writes ast.png and pbc.html."""
+"""Does D-penicillamine change the liver enzyme AST? Writes ast.png and pbc.html."""
 
 from pathlib import Path
 

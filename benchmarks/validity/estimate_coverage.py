@@ -56,7 +56,7 @@ def truths(study: KnownStudy, found: EstimateFindings) -> dict[str, float]:
     difference = study.difference(time)
     return {
         "average": np.average(difference, weights=weights),
-        "slope": np.polyfit(time, difference, 1, w=np.sqrt(weights))[0],
+        "slope": np.polyfit(time, difference, 1, w=np.sqrt(weights))[0] if np.ptp(time) else 0,
         "at": study.difference(np.array(study.options["at"])),
     }
 

@@ -120,3 +120,26 @@ def test_readings_without_a_changing_covariate_are_counted_and_spare_the_baselin
     found = findings(gaps, adjust=["baseline", "bmi"])
     assert found.n_incomplete_readings == 1 and found.model.changing == ["bmi"]
     assert_same_findings(found, findings(table.drop(index=2), adjust=["baseline", "bmi"]))
+
+
+def test_a_panel_with_too_many_waves_for_the_sample_keeps_them_all(small_sample):
+    rng, n = np.random.default_rng(0), 160
+    table = pd.DataFrame({"id": np.arange(n).repeat(30), "t": np.tile(np.arange(30), n)})
+    found = findings(table.assign(g=table["id"] % 2, z=rng.normal(size=len(table))))
+    assert (found.model.visits, found.n_beyond) == ("irregular", 0)
+
+
+def test_blocks_and_groups_that_the_sample_or_the_follow_up_miss(small_sample):
+    table = visit_trial(n=3000, leaving=0).query("t == 0 or (id < 1500) == (t < 4)")
+    table = table.assign(g=table["id"].isin([1, 2, 3, 4]))
+    with xmed.set_options(block_size=1000):
+        found = findings(table, adjust="baseline")
+    assert found.groups.subjects.tolist() == [1496, 4] and found.n_beyond == 1500
+    assert found.rows[0].df == pytest.approx(3, abs=0.1)
+
+
+def test_an_event_that_the_sample_misses_still_counts(small_sample):
+    table = visit_trial(n=3000, times=(0, 1), leaving=0)
+    found = findings(table.assign(z=1.0 * table["id"].isin([1, 3, 5])))
+    assert found.rows[0].estimate == pytest.approx(3 / 1500) and "few events" in found.cautions
+    assert found.rows[0].error == pytest.approx(np.sqrt(3) / 1500, rel=0.01)

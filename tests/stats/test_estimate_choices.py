@@ -138,6 +138,11 @@ def test_it_warns_where_it_may_mislead(change, options, kind):
     [
         (lambda t: t, {"scale": "log"}, r"zero or negative in \d+ of its readings"),
         (lambda t: t.assign(z=1.0), {}, "is the same"),
+        (
+            lambda t: t.assign(x=np.where(t.index == 1, 1e99, t["t"])),
+            {"adjust": "x"},
+            "'x' .* large",
+        ),
         (lambda t: t.assign(z=t["t"] + t["g"]), {}, "follows exactly"),
         (lambda t: t.assign(age=t["g"]), {"adjust": "age"}, "decides 'g'"),
         (lambda t: t.assign(g=t["t"] > 1), {}, "no follow-up in common"),

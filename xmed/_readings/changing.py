@@ -30,9 +30,8 @@ def changing_covariate(variable: xr.DataArray, name: Hashable) -> tuple[Covariat
     distinct = _distinct(variable, name)
     codes, levels = level_codes(distinct)
     refuse_amounts_as_levels(variable[:READINGS_TO_JUDGE], str(name), levels)
-    return Covariate(str(name), "level", nothing, len(levels), levels), _coded(
-        variable, distinct, codes
-    )
+    covariate = Covariate(str(name), "level", nothing, len(levels), levels)
+    return covariate, _coded(variable, distinct, codes)
 
 
 def changing_groups(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -82,11 +82,12 @@ def select(
     domain: tuple[float, float] | None,
     largest: float,
     scratch: Scratch,
+    carried: Sequence[Hashable] = (),
 ) -> Selection:
     """The readings in the domain that have a time, a group, and every column and covariate.
 
-    `source` has the time, a column for each outcome, and last any codes. A time or a value beyond
-    `largest` is refused.
+    `source` has the time, a column for each outcome and each that is `carried`, and last any
+    codes. A number beyond `largest` is refused.
     """
     low, high = domain or (-np.inf, np.inf)
     if adjustment.has_baseline:
@@ -98,8 +99,7 @@ def select(
     for tally, start in zip(tallies, source.cuts, strict=False):
         if tally.too_large is not None:
             column, row = tally.too_large
-            names = ["The time", *(repr(outcome.name) for outcome in outcomes)]
-            name = names[column] if column < len(names) else "A covariate"
+            name = ["The time", *(repr(outcome.name) for outcome in outcomes), *carried][column]
             problem = "infinite" if largest == LARGEST_FLOAT else "infinite or too large"
             raise NotTestableError(
                 f"{name} is {problem} for {source.name_subject(start + row)}. Correct the "

@@ -96,7 +96,8 @@ class Question:
     def _select(self, source: CohortColumns, pair: tuple[int, int] | None) -> Selection:
         subjects = self.subjects if pair is None else self.subjects.only(*pair)
         limits = self.settings.domain, self.settings.largest
-        return select(source, self.outcomes, subjects, self.adjustment, *limits, self.scratch)
+        given = source, self.outcomes, subjects, self.adjustment
+        return select(*given, *limits, self.scratch, self.settings.carried)
 
 
 @contextmanager

@@ -54,7 +54,7 @@ def fit_model(study: Study, design: ModelDesign) -> FittedModel:
     rows.columns[:, -1] /= spread
 
     fallbacks = []
-    for kind, problem in _candidates(study, design, len(plain.kept)):
+    for kind, problem in _candidates(study, design):
         try:
             if problem:
                 raise NotFittedError(problem)
@@ -64,7 +64,8 @@ def fit_model(study: Study, design: ModelDesign) -> FittedModel:
             optimum = reml.fit_covariance(start, *given)
             break
         except NotFittedError as error:
-            fallbacks.append(f"The {kind} covariance was given up, because {error}.")
+            where = "" if whole or problem else f" in a sample of {len(sample.counts):,} subjects"
+            fallbacks.append(f"The {kind} covariance was given up, because{where} {error}.")
     else:
         raise NotTestableError(_perfect_fit(study))
     if whole:
@@ -85,12 +86,12 @@ def fitting_sample(study: Study, design: ModelDesign) -> Panel:
     return sample.of_subjects(np.arange(n) * (np.sqrt(5) - 1) / 2 % 1 < size / n)
 
 
-def _candidates(study: Study, design: ModelDesign, n_columns: int) -> Iterator[tuple[Kind, str]]:
+def _candidates(study: Study, design: ModelDesign) -> Iterator[tuple[Kind, str]]:
     """The covariances to try in turn, each with the reason, if any, that rules it out."""
     repeats, n_visits = study.n_readings - study.census.n_subjects, len(study.schedule.visits)
     if repeats:
         if n_visits > 1:
-            yield "unstructured", _against_unstructured(study, design, n_columns)
+            yield "unstructured", _against_unstructured(study, design)
         if n_visits not in (1, 2):
             few = repeats < _FEWEST_FOR_SMOOTH + len(design.basis.trend)
             yield "smooth", "there are too few repeated readings" * few
@@ -98,7 +99,7 @@ def _candidates(study: Study, design: ModelDesign, n_columns: int) -> Iterator[t
     yield "independent", ""
 
 
-def _against_unstructured(study: Study, design: ModelDesign, n_columns: int) -> str:
+def _against_unstructured(study: Study, design: ModelDesign) -> str:
     attendance, visits = study.schedule.attendance, study.schedule.visits
     assert attendance is not None
     if strays := study.schedule.n_strays:
@@ -145,10 +146,8 @@ def _block_sums(
     total = None
     for tile in readings.tiles(design.tile_size):
         rows = design.rows(tile)
-        moments, kalman = (
-            design.moments(rows),
-            covariance.filter(design.layout(rows, covariance.kind)),
-        )
+        moments = design.moments(rows)
+        kalman = covariance.filter(design.layout(rows, covariance.kind))
         whitened = kalman.whiten(rows.columns)
         slopes = reml.slopes(covariance, kalman, whitened, coefficients)
         sums = _Sums(whitened.T @ whitened, np.log(kalman.variances).sum(), slopes, moments)

@@ -36,15 +36,10 @@ def choose_design(study: Study) -> tuple[ModelDesign, list[str]]:
 
     basis = TimeBasis.of(study.schedule, sample, max(n_trend, 2), n_course, n_polynomials)
     baselines = [at for at in study.roles.baselines(study.fixed) if fixed.codings[at].size]
-    terms = (
-        exposure,
-        changing,
-        fixed,
-        baselines,
-        _level_means(study, exposure, fixed),
-        _propensity(study, exposure, fixed),
+    terms = exposure, changing, fixed, baselines, _level_means(study, exposure, fixed)
+    design = ModelDesign(
+        basis, study.schedule.compared, *terms, _propensity(study, exposure, fixed)
     )
-    design = ModelDesign(basis, study.schedule.compared, *terms)
     if len(design.basis.course) == 1:
         reason = "" if study.schedule.scheduled else "There are too few readings to follow it"
     elif exposure.changes and not design.course_is_seen_within(sample):

@@ -112,7 +112,11 @@ def cast(cohort: xr.Dataset, settings: EstimateSettings) -> Cast:
             reference = reference_position(settings.reference, labels, variable)
 
     role = {layout.ROLE: layout.COVARIATE}  # or a screen would take them for outcomes
-    columns = {f"carried {at}": (layout.OBS, each.data, role) for at, each in enumerate(carried)}
+    owners = [each.name for each in changing] + [str(name)] * along
+    columns = {
+        f"{owner!r} (by reading)": (layout.OBS, numbers.data, role)
+        for owner, numbers in zip(owners, carried, strict=True)
+    }
     selecting = AdjustedSettings(
         fixed, settings.cluster, settings.domain, largest=_LARGEST, carried=tuple(columns)
     ).with_baseline(cohort, baseline)

@@ -178,7 +178,7 @@ def _table_times(schedule: Schedule, sample: Panel, at: list[float] | None) -> n
             )
         return np.unique(nearest)
     # The first reading is seldom made at the very start, nor the last at the very end.
-    margin = 0.02 * (stop - start)
+    margin = 0.025 * np.ptp(np.quantile(sample.times, [0.05, 0.95]))
     if (wrong := (times < start - margin) | (times > stop + margin)).any():
         raise NotTestableError(
             f"Time {times[wrong][0]:g} in at is outside the follow-up that the groups have in "

@@ -99,8 +99,9 @@ class Panel:
         """About `most` readings a subject at most, in pairs so that short lags are still seen."""
         if self.counts.max(initial=0) <= most:
             return self
-        place = np.arange(len(self.times)) - self.bounds[self.owner]
-        return self.where(place // 2 % -(-self.counts // most)[self.owner] == 0)
+        pair = (np.arange(len(self.times)) - self.bounds[self.owner]) // 2
+        # Subjects start at different pairs, or a whole wave of a panel would go unseen.
+        return self.where((pair + self.rank[self.owner]) % -(-self.counts // most)[self.owner] == 0)
 
     def tiles(self, size: int) -> Iterator[Panel]:
         """Runs of whole subjects with about `size` readings."""

@@ -233,7 +233,7 @@ def test_many_columns_share_one_array(tmp_path, monkeypatch):
         cohort = xmed.open_cohort(tmp_path / name)
         xr.testing.assert_identical(cohort.compute(), expected)
         assert list(cohort) == list(expected)
-    chosen = stored.assign(p3=-stored.p3).xmed.isel([1, 9]).compute()
+    chosen = stored.assign(p3=stored.p3.copy(data=-stored.p3.data)).xmed.isel([1, 9]).compute()
     xr.testing.assert_identical(chosen, expected.assign(p3=-expected.p3).xmed.isel([1, 9]))
     with dask.config.set(scheduler="synchronous"):
         xr.testing.assert_equal(xmed.from_xarray(tmp_path / "a", values="p9").p9, expected.p9)

@@ -5,7 +5,7 @@ python -m benchmarks array_scale [--share 0.1] [--only panel|field] [--no-screen
 The panel is 50,000 subjects x 3 visits x 3,000 proteins in double precision, in shuffled rows.
 The field is 100 members x 50 times x 180 x 360 cells in single precision, with a chunk for each
 map and three tenths land. Both are read from netCDF. --share keeps that share of the outcomes.
-At full size, the file, its tiles in scratch and the store need 11 GB of disk.
+At full size, the file, its patches in scratch and the store need 11 GB of disk.
 """
 
 import argparse

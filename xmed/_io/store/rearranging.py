@@ -1,7 +1,7 @@
 """Write an array whose chunks and order of readings are not the store's, in bounded memory.
 
-Each block of the source is read once, and cut into tiles in scratch. Each strip of the store's
-cells is then put together from its tiles.
+Each block of the source is read once, and cut into patches in scratch. Each strip of the store's
+cells is then put together from its patches.
 """
 
 from __future__ import annotations
@@ -53,7 +53,7 @@ def block_regions(
 
 
 @dataclass(frozen=True)
-class _Tile:
+class _Patch:
     """Some readings of some cells, in the order of their rows in the store."""
 
     values: ScratchArray
@@ -66,7 +66,7 @@ class Rearranger:
 
     def __init__(self, array: StoredArray, scratch: Scratch) -> None:
         self._array, self._scratch = array, scratch
-        self._tiles: dict[tuple[int, ...], list[_Tile]] = defaultdict(list)
+        self._patches: dict[tuple[int, ...], list[_Patch]] = defaultdict(list)
         self._stored: list[ScratchArray] = []
 
     def add(
@@ -88,16 +88,16 @@ class Rearranger:
                 parts = [in_block for _, in_block, _ in self._overlaps(box)]
                 cut = _Cut(axes, own, parts, decode, self._scratch)
                 if lazy is None:
-                    jobs.append(Job("cut-tiles", cut, variable[region]))
+                    jobs.append(Job("cut-patches", cut, variable[region]))
                 else:
-                    jobs.append(Job("cut-tiles", cut, needs=[lazy[at]]))
+                    jobs.append(Job("cut-patches", cut, needs=[lazy[at]]))
                 boxes.append(box)
         for box, (values, targets) in zip(boxes, runner.run("read arrays", jobs), strict=True):
             self._stored += [values, targets]
             start = 0
             for strip, _, in_strip in self._overlaps(box):
                 stop = start + len(targets) * math.prod(_shape(in_strip))
-                self._tiles[strip].append(_Tile(values.part(start, stop), targets, in_strip))
+                self._patches[strip].append(_Patch(values.part(start, stop), targets, in_strip))
                 start = stop
 
     def _overlaps(self, box: Box) -> Iterator[tuple[tuple[int, ...], Box, Box]]:
@@ -120,7 +120,7 @@ class Rearranger:
         jobs = []
         for strip in strips:
             index, box = zip(*strip, strict=True)
-            jobs.append(Job("write", _write_strip, self._array, box, self._tiles[index]))
+            jobs.append(Job("write", _write_strip, self._array, box, self._patches[index]))
         runner.run("write arrays", jobs)
         self._scratch.discard(self._stored)
 
@@ -138,24 +138,24 @@ class _Cut:
         order = np.argsort(self.rows)[(self.rows < 0).sum() :]
         readings = values.shape[: values.ndim - len(self.parts[0])]
         values = self.decode(values[np.unravel_index(order, readings)])
-        tiles = np.concatenate([values[(slice(None), *part)].ravel() for part in self.parts])
-        return self.scratch.put(tiles), self.scratch.put(self.rows[order])
+        patches = np.concatenate([values[(slice(None), *part)].ravel() for part in self.parts])
+        return self.scratch.put(patches), self.scratch.put(self.rows[order])
 
 
 def _shape(box: Box) -> tuple[int, ...]:
     return tuple(span.stop - span.start for span in box)
 
 
-def _write_strip(array: StoredArray, box: Box, tiles: list[_Tile]) -> None:
-    rows_of = [tile.rows.load() for tile in tiles]
+def _write_strip(array: StoredArray, box: Box, patches: list[_Patch]) -> None:
+    rows_of = [patch.rows.load() for patch in patches]
     for span in array.sides()[0]:
         fill = np.nan if array.dtype.kind == "f" else 0
         chunk = np.full(_shape((span, *box)), fill, array.dtype)
-        for tile, rows in zip(tiles, rows_of, strict=True):
+        for patch, rows in zip(patches, rows_of, strict=True):
             first, last = np.searchsorted(rows, [span.start, span.stop])
-            width = len(tile.values) // len(rows)
-            values = tile.values.part(first * width, last * width).load()
-            chunk[(rows[first:last] - span.start, *tile.box)] = values.reshape(
-                -1, *_shape(tile.box)
+            width = len(patch.values) // len(rows)
+            values = patch.values.part(first * width, last * width).load()
+            chunk[(rows[first:last] - span.start, *patch.box)] = values.reshape(
+                -1, *_shape(patch.box)
             )
         array.write((span, *box), chunk)

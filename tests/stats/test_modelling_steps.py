@@ -116,8 +116,8 @@ def on_schedules(n, first, second):
 
 
 def early_cluster(at):
-    """A third of the visits are spread evenly, and the others come just before `at`."""
-    return lambda t: np.where(np.arange(len(t)) % 3, at - 0.01 * t, t)
+    """Of six visits, one is at time 0, one at any time, and the others just before `at`."""
+    return lambda t: np.choose(np.minimum(np.arange(len(t)) % 6, 2), [0, t, at - 0.01 * t])
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,8 @@ import rdata
 import xarray as xr
 
 import xmed
-from xmed._io.formats import r_data
+from xmed._cli.inputs import input_paths
+from xmed._io.formats import r_data, r_objects
 
 NAMES = {"subject": "id", "time": "t"}
 WRITERS = {"xpt": pyreadstat.write_xport, "sav": pyreadstat.write_sav, "dta": pyreadstat.write_dta}
@@ -265,6 +266,11 @@ def test_an_r_file_is_parsed_once_and_its_text_keeps_its_encoding(tibble, load, 
     assert cohort.subject.values.tolist() == ["123456789", "é"]
     assert cohort.TRTP.values.tolist() == ["µg", ""]
     assert len(calls) == 1
+    assert input_paths(str(path), {"preset": "adam"}) == [str(path)]  # as before overwriting
+    assert len(calls) == 1
+
+    monkeypatch.setattr(r_objects, "_parse_quickly", lambda rdata, *_: rdata.has_changed)
+    xr.testing.assert_identical(load(path, (), "TRTP", preset="adam"), cohort)
 
 
 @pytest.mark.parametrize("name", ["sample", "sample_bincompressed"])

@@ -64,6 +64,13 @@ def test_nor_does_a_condition_where_no_row_is_flagged(tmp_path, load):
     check(cohort, "ALT", days, 1, [29])
 
 
+def test_a_result_that_a_condition_rules_out_is_no_baseline(tmp_path, load):
+    table = adam([1, 15], 1)
+    table.loc[0, "AVAL"] = 9999
+    found = baselines(load(write_trial(tmp_path, adlb=table), preset="adam", where="AVAL < 900"))
+    assert found.tolist() == table.query("ADY == 1").AVAL[1:].tolist()
+
+
 def test_readings_up_to_a_late_baseline_are_not_tested(tmp_path, load):
     days = [1, 8, 15, 43, 57]
     check(load(write_trial(tmp_path, lb=sdtm(days, 15)), preset="sdtm"), "ALT", days, 15, [43, 57])

@@ -41,6 +41,11 @@ def values_by_code(cohort):
         ("a,V,8,3,,CALCULATION,,\na,V,15,3,,CALCULATION,,", {}, [3, 3]),
         ("a,V,8,2,,,,\na,V,8,4,,,,\na,V,8,3,,AVERAGE,,Y", {}, [2, 4]),
         ("a,V,8,2,,,,\na,V,8,4,,,,\na,V,8,3,,AVERAGE,,Y", {"where": "ANL01FL = Y"}, [3]),
+        (
+            "a,V,8,2,,,,Y\na,V,9,1,,,,\na,V,9,3,,,,\na,V,9,2,,AVERAGE,,Y",
+            {"where": "ANL01FL = Y"},
+            [2, 2],
+        ),
         ("a,V,8,2,,,,\na,V,15,2,,OUR OWN,,\na,V,22,5,,OUR OWN,,", {}, [2, 5]),
         ("a,V,8,2,,,,\na,V,15,9,,WOCF,,\na,V,,7,,AVERAGE,,", {}, [2]),
     ],
@@ -61,6 +66,8 @@ def test_a_qualifier_keeps_simultaneous_results_apart(name, qualifier, levels, t
     expected = {f"X [{n}]": sorted(t[f"{name}STRESN"]) for n, t in zip(levels, tables, strict=True)}
     assert values_by_code(cohort) == expected
     assert len(baselines(cohort)) == 2 * 40
+    with pytest.raises(xmed.InputError, match=rf"kept apart\. Choose one of 'X \[{levels[0]}"):
+        xmed.score_test(cohort, "X", "ARM")
 
 
 def test_a_sample_of_a_large_table_decides_alike_in_any_blocks(tmp_path, read, monkeypatch):
@@ -164,3 +171,14 @@ def test_real_sdtm_keeps_eyes_apart(shared, load):
     cohort = load(shared / "data" / "cdisc_more" / "sdtm" / "oe_ophtha.rda", "IOP", preset="sdtm")
     assert cohort.code_name.values.tolist() == ["IOP [LEFT]", "IOP [RIGHT]"]
     assert len(baselines(cohort)) == 2 * 254
+
+
+def test_a_step_that_leaves_nothing_out_says_so_briefly(tmp_path, load):
+    table = findings([1, 29]).rename(columns={"day": "ADY", "y": "AVAL"}).assign(PARAMCD="HR")
+    folder = write_trial(tmp_path, {"SAFFL": "Y"}, advs=table.assign(DTYPE="", ANL01FL="Y"))
+    cohort = load(folder, preset="adam", where=["ANL01FL = Y", "SAFFL = Y"])
+    assert cohort.attrs["definition"].splitlines()[1:] == [
+        "All 80 rows meet the condition ANL01FL = Y.",
+        "Time is measured from study day 1.",
+        "All 40 subjects meet the condition SAFFL = Y.",
+    ]

@@ -23,7 +23,7 @@ from xmed._io.files import find_files, fit_in_memory
 from xmed._io.ingest.in_memory import in_memory
 from xmed._io.ingest.to_store import ingest_source
 from xmed._io.options import CHOICES, ReadOptions, checked_read_options, dashed
-from xmed._io.source import open_source
+from xmed._io.source import open_source, urls_of_source
 from xmed._io.store.cohorts import open_cohort
 from xmed._io.store.manifest import read_root
 from xmed._io.store.pending import place_of
@@ -155,9 +155,7 @@ def input_paths(source: str | Sequence[str], read_options: Mapping[str, Any]) ->
             place_of(names[0], None).url,
             *(f.url for f in (find_files(table, {}) if table else [])),
         ]
-    found = open_source(names, as_read_options(read_options))
-    files = [*find_files(names, {}), *found.files]
-    return list(dict.fromkeys([*(file.url for file in files), *found.arrangement.other_inputs]))
+    return list(dict.fromkeys(urls_of_source(names, as_read_options(read_options))))
 
 
 @contextmanager

@@ -39,7 +39,14 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def all_meet(condition: str, count: int, noun: str) -> str:
+    whom = f"The one {noun} meets" if count == 1 else f"All {counted(count, noun)} meet"
+    return f"{whom} the condition {' '.join(condition.split())}."
+
+
 def subjects_kept(condition: str, before: int, after: int) -> str:
+    if after == before:
+        return all_meet(condition, before, "subject")
     return (
         f"Kept subjects where {' '.join(condition.split())}: left out {before - after:,} of "
         f"{before:,}, leaving {after:,}."

@@ -22,7 +22,14 @@ from xmed._io.presets.record import Arrangement, Preset
 from xmed._io.study.log import StudyLog
 from xmed._io.study.reading import shaped_and_marked
 from xmed._io.tables.long import Events, Long
-from xmed._io.tables.pieces import FILE, FOLDER, is_dask_frame, read_piece, refuse_copies
+from xmed._io.tables.pieces import (
+    FILE,
+    FOLDER,
+    files_beside,
+    is_dask_frame,
+    read_piece,
+    refuse_copies,
+)
 from xmed._io.tables.samples import Samples
 from xmed._io.tables.untimed import Untimed
 from xmed._io.tables.wide import Wide
@@ -140,6 +147,19 @@ def open_source(source: Any, read_options: ReadOptions, *, all_events: bool = Fa
         raise InputError(f"A wide table in several parts needs ids: {flag('subject')}.")
     parts = [replace(part, number=number) for number, part in enumerate(parts)]
     return Source(replace(read_options, covariate_table=None), parts + lookups, preset, arrangement)
+
+
+def urls_of_source(names: Sequence[str], read_options: ReadOptions) -> list[str]:
+    """Every file that reading may open. A trial's tables are not parsed for this, which is slow."""
+    preset = PRESETS[read_options.preset] if read_options.preset else _NO_PRESET
+    files = find_files(names, read_options.storage_options)
+    if not preset.table_beside:
+        found = open_source(names, read_options)
+        return [*(file.url for file in (*files, *found.files)), *found.arrangement.other_inputs]
+    files += files_beside(files[0], preset.table_beside, read_options)
+    if read_options.covariate_table is not None:
+        files += find_files(read_options.covariate_table, read_options.storage_options)
+    return [file.url for file in files]
 
 
 def _completed(read_options: ReadOptions, preset: Preset) -> ReadOptions:

@@ -73,6 +73,12 @@ def _named(cohort: xr.Dataset, names: Sequence[Hashable]) -> list[Outcome]:
             if len(labelled) > 1:
                 codes = listed(each.name for each in labelled)
                 raise InputError(f"Several codes are called {name!r}. Choose one of {codes}.")
+            if kinds := [each for each in known if each.startswith(f"{name} [") and not labelled]:
+                raise InputError(
+                    f"{name!r} has readings of more than one unit or kind, which are kept apart. "
+                    f"Choose one of {listed(kinds, 20)}, or pool them with --same-unit "
+                    "(same_units=) as the files are read."
+                )
             if not labelled:
                 raise unknown_name("outcome", name, known)
             outcome = labelled[0]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -98,9 +99,12 @@ def r_objects(content: bytes, encoding: str | None) -> dict[str, RValue]:
     rdata = import_extra("rdata", "r", "R files")
     is_workspace = content.startswith(_WORKSPACE)
     start = len(b"RDX3\n") if is_workspace else 0
+    parsed = None
     if content.startswith(_USUAL_FORM, start):
-        parsed = _parse_quickly(rdata, content, start + len(_USUAL_FORM))
-    else:
+        # The quick way rests on private parts of rdata, which another version may not have.
+        with suppress(ImportError, AttributeError, TypeError):
+            parsed = _parse_quickly(rdata, content, start + len(_USUAL_FORM))
+    if parsed is None:
         parsed = rdata.parser.parse_data(content, extension=".rda" if is_workspace else ".rds")
     root = RValue(parsed.object, encoding or parsed.extra.encoding or "utf-8")
     if is_workspace:

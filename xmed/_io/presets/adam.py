@@ -44,4 +44,4 @@ def _columns_in(header: Sequence[str], path: str) -> Columns | None:
 
 
 _STANDARD = Standard("ADaM", "the columns PARAMCD and AVAL", _columns_in, "adsl", _Adsl)
-ADAM = Preset({"subject": SUBJECT}, _STANDARD.arrange, covariate_table=_Adsl)
+ADAM = Preset({"subject": SUBJECT}, _STANDARD.arrange, _Adsl, table_beside=_STANDARD.subject_table)

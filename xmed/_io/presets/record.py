@@ -53,6 +53,7 @@ class Preset:
     arrange: Callable[[list[Any], ReadOptions], Arrangement]
     covariate_table: type[Lookup] = Lookup
     keeps_codes_without_numbers: bool = True
+    table_beside: str = ""  # is read from the source's folder, though it is not named
 
 
 class StandardEvents(Events):

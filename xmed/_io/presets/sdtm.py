@@ -31,4 +31,6 @@ def _columns_in(header: Sequence[str], path: str) -> Columns | None:
 _STANDARD = Standard(
     "SDTM", "columns such as LBTESTCD and LBSTRESN", _columns_in, "dm", SubjectTable
 )
-SDTM = Preset({"subject": SUBJECT}, _STANDARD.arrange, covariate_table=SubjectTable)
+SDTM = Preset(
+    {"subject": SUBJECT}, _STANDARD.arrange, SubjectTable, table_beside=_STANDARD.subject_table
+)

@@ -25,7 +25,14 @@ from xmed._io.presets.trial_subjects import subject_marks, with_sites_as_text, w
 from xmed._io.study import marks, trial_log
 from xmed._io.study.marks import Occurrences
 from xmed._io.study.qualifiers import EQUALS, PAIR
-from xmed._io.study.trial_log import COMPUTED, LEFT_OUT_AS_DERIVED, OBSERVED, STATED, SUBSTITUTED
+from xmed._io.study.trial_log import (
+    COMPUTED,
+    LEFT_OUT_AS_DERIVED,
+    OBSERVED,
+    STATED,
+    SUBSTITUTED,
+    UNEXPLAINED,
+)
 
 # Kinds of derived row, by CDISC's terms. The first repeats another visit's result or fills in for
 # a visit that never was. The second gives a number to a sample beyond a limit of measurement.
@@ -34,6 +41,7 @@ _CARRIED = (
     r"|(^|[^A-Z])([LBWM]OV|[BW]OC|[BW]C|MI|MCMC|ML|MOTH|MAX|MIN|EOT|EOS)($|[^A-Z])"
 )
 _AT_LIMIT = r"(?i)LOQ|LOD|BLQ|BQL|LIMIT"
+_OF_OTHERS = r"(?i)AVE?R?A?G|MEAN|MEDIAN|SUM|TOTAL|CALC"
 _OF_BASELINES = (roles.ID, roles.WHEN, roles.EVENT, roles.UNIT, roles.RESULT, roles.SIDE)
 
 
@@ -63,7 +71,11 @@ class FindingsTable(StandardEvents):
         text = self._text(chunk, name)
         derived = present(text) & ~matches(text, "(?i)^n$")
         at_limit = matches(text, _AT_LIMIT) | matches(chunk.text(self.columns.text), "^[<>≤≥]")
-        kinds = np.where(derived, np.where(at_limit, SUBSTITUTED, COMPUTED), OBSERVED)
+        kinds = np.select(
+            [~derived, at_limit, matches(text, _OF_OTHERS)],
+            [OBSERVED, SUBSTITUTED, COMPUTED],
+            UNEXPLAINED,
+        )
         return kinds.astype(np.int8), matches(text, _CARRIED)
 
     def _flags(self, chunk: Chunk) -> np.ndarray:
@@ -80,7 +92,7 @@ class FindingsTable(StandardEvents):
         stated = self._stated_column and present(self._text(chunk, self._stated_column)).any()
         seen = int(np.bitwise_or.reduce(bits)) | STATED * bool(stated)
         self.log.trial.add_bits(self.table_name, seen)
-        early = (kinds != COMPUTED) & ~carried
+        early = (kinds < COMPUTED) & ~carried
         if is_study_day(self.read_options.time) and not self.read_options.origin:
             days = read_numbers(chunk[str(self.read_options.time)], ".").values
             early &= (days <= 1) & (days != 0)
@@ -107,7 +119,9 @@ class FindingsTable(StandardEvents):
         of_what = (options.subject, options.code, options.code_unit, names.unit, names.label)
         if fold(name) in map(fold, filter(None, (*of_what, *names.qualifiers))):
             return True
-        if name in (options.time, options.code_value):  # to be rid of cells that cannot be read
+        if name == options.code_value:  # a result that is not to be believed is no baseline
+            return True
+        if name == options.time:  # to be rid of cells that cannot be read
             return condition.negated
         return self.qualifiers.says_what_is_measured(name.upper())
 
@@ -220,7 +234,7 @@ class FindingsTable(StandardEvents):
 
     def _log_results(self, chunk: Chunk, shaped: Chunk, kinds: pa.Array) -> None:
         log, code = self.log.trial, shaped.text(roles.EVENT).fill_null("")
-        observed = shaped[roles.DERIVED].to_numpy() != COMPUTED
+        observed = shaped[roles.DERIVED].to_numpy() < COMPUTED
         measured = observed & present(shaped[roles.RESULT])
         origins = np.select(
             [measured, observed], [trial_log.MEASURED, trial_log.BLANK], trial_log.DERIVED

@@ -9,8 +9,9 @@ import pyarrow as pa
 
 # In a row's BASELINE, the bit above those of the flags: its value is from a column of baselines.
 STATED = 4
-# A row's DERIVED. One of the last kind stands in for a result beyond a limit of measurement.
-OBSERVED, COMPUTED, SUBSTITUTED = range(3)
+# A row's DERIVED. The second kind stands in for a result beyond a limit of measurement. The last
+# two are computed: as an average or a total, or in a way that may be mere carrying forward.
+OBSERVED, SUBSTITUTED, COMPUTED, UNEXPLAINED = range(4)
 # Where the rows of one code and unit come from: the last of these that any of them does.
 DERIVED, BLANK, MEASURED = range(3)
 LEFT_OUT_AS_DERIVED = "derived or carried forward"

@@ -11,7 +11,7 @@ from xmed._io import chunks as roles
 from xmed._io.ingest.convert import Tally
 from xmed._io.study import trial as counts
 from xmed._io.study.trial import Trial
-from xmed._io.study.trial_log import COMPUTED, OBSERVED, STATED, SUBSTITUTED
+from xmed._io.study.trial_log import COMPUTED, OBSERVED, STATED, SUBSTITUTED, UNEXPLAINED
 
 OWNER = "owner"
 _SERIES = [OWNER, roles.EVENT]
@@ -88,10 +88,11 @@ def _repeating_derived(readings: pd.DataFrame) -> pd.Series:
             rows[value.sort_values().index].groupby(moment).cumsum().sort_index() <= count
         )
 
-    measured = (kind != COMPUTED) & value.notna()
+    measured = (kind < COMPUTED) & value.notna()
     ordered = readings.assign(last=value.where(measured)).sort_values([roles.WHEN, roles.RESULT])
     carried = ordered.groupby(_SERIES)["last"].ffill().sort_index() == value
-    repeating = (kind == COMPUTED) & (time.isna() | (at_its_moment(measured) > 0) | carried)
+    repeating = (kind >= COMPUTED) & (time.isna() | (at_its_moment(measured) > 0))
+    repeating |= (kind == UNEXPLAINED) & carried
     # A sample beyond a limit may have two rows. The observed one stays if it gave a number.
     bounds = at_its_moment(observed & value.notna() & (readings[roles.SIDE] != 0))
     repeating |= first(kind == SUBSTITUTED, bounds)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
-from xmed._cohort.definition import counted, subjects_kept
+from xmed._cohort.definition import all_meet, counted, subjects_kept
 from xmed._cohort.notes import Note
 from xmed._errors import InputError, listed
 from xmed._io import chunks as roles
@@ -50,26 +50,24 @@ def _steps(study: Study, tally: Tally, with_ids: bool = True) -> Iterator[str]:
     left = tally[READ] + unmarked * sum(lost.values())
     yield f"Read {study.description}: {counted(left, 'subject')}."
     for name in study.exclusions:
-        left -= tally[LEFT_OUT, name]
-        yield (
-            f"Left out {name}: {tally[subjects.EXCLUDED, name]:,}, of whom "
-            f"{tally[LEFT_OUT, name]:,} had readings, leaving {left:,}."
-        )
+        left -= (out := tally[LEFT_OUT, name])
+        if count := tally[subjects.EXCLUDED, name]:
+            whom = f"{out:,} had readings, leaving {left:,}" if out else "none had readings"
+            yield f"Left out {name}: {count:,}, of whom {whom}."
     for step in study.row_steps:
         left -= lost[step.name]
         if step.name == LEFT_OUT_AS_DERIVED and step.rows:  # some show only among a subject's rows
             step = replace(step, rows=(step.rows[0] + tally[trial.DERIVED_ROWS], step.rows[1]))
-        yield _row_step(step, shown(step), lost[step.name], left)
+        if step.condition or (step.rows and step.rows[0]):
+            yield _row_step(step, shown(step), lost[step.name], left)
     if patterns := study.patterns.get(marks.ORIGIN_EVENT):
         out = tally[LEFT_OUT, marks.ORIGIN_EVENT]
         left -= out
         undated = tally[subjects.UNDATED_ORIGIN]
-        whom = [f"{counted(out - undated, 'subject')} with none"] * (out > undated or not out)
+        whom = [f"{counted(out - undated, 'subject')} with none"] * (out > undated)
         whom += [f"{counted(undated, 'subject')} whose event has no date"] * bool(undated)
-        yield (
-            f"Time starts at each subject's first event that matches {patterns}: left out "
-            f"{' and '.join(whom)}, leaving {left:,}."
-        )
+        fate = f": left out {' and '.join(whom)}, leaving {left:,}" * bool(out)
+        yield f"Time starts at each subject's first event that matches {patterns}{fate}."
     elif origin := study.columns.timing.attrs.get("origin"):
         yield f"Time is measured from {origin}."
     for step in study.subject_steps:
@@ -79,6 +77,8 @@ def _steps(study: Study, tally: Tally, with_ids: bool = True) -> Iterator[str]:
 
 def _row_step(step: Step, name: str, out: int, left: int) -> str:
     rows, seen = step.rows or (0, 0)
+    if not rows and not out:
+        return all_meet(name, seen, "row")
     what = f"Kept rows where {name}: left out" if step.condition else "Left out"
     kind = "" if step.condition else f" as {step.name}"
     whom = f", and {counted(out, 'subject')}, leaving {left:,}" if out else ""

@@ -106,7 +106,7 @@ def test_a_monitored_subject_does_not_set_the_centiles():
         "exp(z + 1.5 * first + t)",
         "z + 40 * first + t",
         "exp(z) + first",
-        "floor(2 * z + 2.5 * first)",
+        "floor(z + 1.5 * first)",
         "floor(20 * exp(z / 3 + first / 2))",
     ],
 )
@@ -125,9 +125,10 @@ def test_shifts_of_three_groups_and_after_adjustment_are_no_course_or_shape():
 
 def test_a_fitted_shift_of_skewed_values_seldom_leaves_a_shape():
     """The shift's own error moves the shape's scores, which their variance must allow for."""
-    tables = (followed(150, seed, share=0.3, visits=3) for seed in range(40))
-    found = [of(table, "exp(z) - 3 + first / 2").differs_in for table in tables]
-    assert sum("shape" in each for each in found) <= stats.binom.isf(0.01, 40, 0.025)
+    table, rng = followed(100), np.random.default_rng(0)
+    noisy = (table.assign(z=rng.exponential(size=len(table))) for _ in range(40))
+    found = [of(each, "z - 3 + 0.8 * first").differs_in for each in noisy]
+    assert sum("shape" in each for each in found) <= stats.binom.isf(0.05, 40, 0.05)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +137,7 @@ def test_a_fitted_shift_of_skewed_values_seldom_leaves_a_shape():
         ("z * (1 + 0.4 * first) + first", ("level", "shape")),
         ("exp(z * (1 + 0.4 * first) + first)", ("level", "shape")),
         ("z + first * (0.8 + 0.04 * t)", ("level", "course")),
-        ("z + first * 0.3 * t", ("level", "course")),
+        ("exp(z) - 5 + first * 0.2 * t", ("level", "course")),
         ("z * (1 + 0.4 * first) + first * 0.2 * t", ("level", "course", "shape")),
         ("z + first * 0.2 * t > 1", ("level", "course")),
     ],

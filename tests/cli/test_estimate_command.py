@@ -84,6 +84,17 @@ def test_one_reading_each_is_a_comparison_of_two_means(tmp_path):
     assert "xmed estimate" in (tmp_path / "r.html").read_text()
 
 
+def test_a_ratio_too_large_to_hold_does_not_stop_the_output(crossover, tmp_path):
+    table = crossover.assign(year=crossover.AVISITN * 1e-7, odd=crossover.USUBJID % 2)
+    table.assign(y=np.exp(table.AVAL)).to_csv(tmp_path / "t.csv", index=False)
+    options = "--subject USUBJID --time year --value y --group odd --reference 1 --scale log"
+    done = run("estimate", tmp_path / "t.csv", f"{options} --json --report {tmp_path}/r.html")
+    average, slope, *_ = json.loads(done.stdout)["estimates"]
+    assert average["low"] < average["estimate"] < average["high"]
+    assert slope["high"] is None
+    assert "overflow" not in done.stderr
+
+
 def test_a_screen_of_estimates_writes_its_table(adeff, tmp_path):
     options = f"--preset adam --group TRTP --method estimate -o {tmp_path}/t.csv"
     assert "difference (95% interval)" in run("screen", adeff, options).stdout

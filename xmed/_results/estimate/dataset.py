@@ -39,7 +39,8 @@ def units_of(outcome: Outcome) -> str:
 
 
 def on_own_scale(numbers: Any, scale: str) -> Any:
-    return np.exp(numbers) if scale == "log" else np.asarray(numbers, float)
+    with np.errstate(over="ignore"):  # a slope for a day, from readings within minutes
+        return np.exp(numbers) if scale == "log" else np.asarray(numbers, float)
 
 
 def row_numbers(row: EstimateRow, scale: str) -> dict[str, float]:

@@ -40,8 +40,10 @@ def places(width: float) -> int:
 
 def digits_for(low: float, high: float, ratio: bool, usual: int | None = None) -> int:
     """The `usual` places, and more where an end would be rounded onto no difference."""
+    if math.isinf(low):
+        return 0
     digits, null = places(high - low) if usual is None else usual, float(ratio)
-    if ratio and 0 < low < math.inf:  # a wide interval's lower end still needs two digits
+    if ratio and low > 0:  # a wide interval's lower end still needs two digits
         digits = max(digits, 1 - math.floor(math.log10(low)))
     for _ in range(3):
         digits += any(end != null and round(end, digits) == null for end in (low, high))

@@ -245,6 +245,15 @@ def test_over_an_age_means_completed_years_and_says_so():
             assert ("(in completed years)" in cohort.attrs["definition"]) == (kept == [2])
 
 
+def test_a_remark_that_is_taken_to_describe_subjects_is_warned_of(write, load):
+    rows = "id,t,y,qc\n1,0,1,\n1,1,2,bad\n2,0,3,late\n2,1,4,\n"
+    with pytest.warns(xmed.XmedWarning, match="'qc != bad' was applied to whole subjects"):
+        assert load(write(rows), "y", **NAMES, where="qc != bad").y.values.tolist() == [3, 4]
+    assert "notes" not in load(write(rows), "y", "qc", **NAMES, where="qc != bad").attrs
+    filled = write(rows.replace(",\n", ",ok\n"))
+    assert load(filled, "y", **NAMES, where="qc != bad").y.values.tolist() == [1, 3, 4]
+
+
 def test_a_column_on_first_rows_only_describes_subjects(write, read):
     rows = [
         f"{i},{t},{i + t},{'FM'[i % 2]},{'' if t else 60 + i},{'Y' * (t == 1)},{i + t}"

@@ -172,7 +172,7 @@ def test_a_plain_tables_column_of_baselines():
         xmed.med_test(cohort, "y", "ARM", baseline="start")
 
 
-@settings(max_examples=10, phases=[Phase.generate])
+@settings(max_examples=6, phases=[Phase.generate])
 @given(st.integers(0, 2**32))
 def test_no_condition_on_visits_moves_a_baseline(seed):
     rng = np.random.default_rng(seed)

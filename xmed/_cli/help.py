@@ -12,7 +12,8 @@ _ESSENTIAL, _COMPARISON, _READING = "Essential", "The comparison", "Reading file
 # _COMPARISON in a command that compares groups, else under _ESSENTIAL.
 _HEADINGS = {
     _ESSENTIAL: "subject time value group covariate covariate-table origin preset search",
-    "Defining the study": "where select flag flags-up-to-origin origin-event groups categorical",
+    "Defining the study": "where select flag flags-up-to-origin origin-event groups categorical"
+    " keep-baselines",
     _COMPARISON: "method exposure reference adjust baseline cluster at scale domain",
     "Output": "json report save output top overwrite quiet",
     "Wide and event tables": "wide code code-value code-unit same-unit",

@@ -49,6 +49,10 @@ _OPTIONS = {
         "Keep rows or subjects where 'age >= 65', 'sex = F', 'site in A,B', 'x is blank'. "
         "Repeatable.",
     ),
+    "keep_baselines": (
+        None,
+        "Keep baseline readings whose rows fail a condition, as --adjust baseline does.",
+    ),
     "time_unit": ("UNIT", "Unit of numeric times, or to measure dates in (default: day)."),
     "visit_times": (
         "LABEL=TIME",
@@ -80,7 +84,7 @@ _OPTIONS = {
     "covariate_table": ("FILE", "A second table of covariates, keyed by subject."),
     "covariate_key": ("COLUMN", "The covariate table's column of ids, if that has another name."),
 }
-_SWITCHES = ("wide", "flags_up_to_origin")
+_SWITCHES = ("wide", "flags_up_to_origin", "keep_baselines")
 _REPEATED = {
     "select",
     "categorical",
@@ -177,6 +181,8 @@ def _whole_cohort(
         cohort = with_categories(cohort, read_options.get("categorical"))
         yield select_where(cohort, read_options.get("where"))
         return
+    if BASELINE in covariates:
+        read_options = {**read_options, "keep_baselines": True}
     found = open_source(source, as_read_options(read_options, values=values, covariates=covariates))
     found = replace(found, if_present=(BASELINE,))  # a test can derive it
     if fit_in_memory(found.files, _IN_MEMORY_BYTES, found.read_options.storage_options):

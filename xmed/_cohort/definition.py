@@ -9,6 +9,7 @@ from xmed._cohort.layout import AFTER_BASELINE, IS_BASELINE
 from xmed._cohort.notes import WITHOUT_IDS, as_attributes
 
 DEFINITION = "definition"  # an attribute, with a sentence on each line
+THINNED_BY = "thinned_by"  # an attribute: conditions that may have left out baseline readings
 # Attributes of IS_BASELINE: how baselines were found, and the column that also held them.
 RULE, STATED_IN = "rule", "stated_in"
 LAST_READING = "the last reading up to time zero"

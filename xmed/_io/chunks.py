@@ -27,7 +27,8 @@ HEADING = "heading"  # the column of a wide table that a cell came from
 BASELINE = "baseline flag"  # marks the readings that a trial calls its baseline
 # The rest of a trial's roles: how a row was derived, which one it is, and where it is from.
 DERIVED, SEQUENCE, DATASET = "derivation", "sequence", "dataset"
-UNMET = "unmet conditions"  # their number, in a chunk of rows that can serve only as baselines
+# In a chunk of rows that can serve only as baselines: their number in a trial, or else a bit each.
+UNMET = "unmet conditions"
 OF_TRIALS = (BASELINE, DERIVED, SEQUENCE, DATASET, SIDE)
 AFTER_BASELINE = "after baseline"
 OUTCOME = "outcome:"

@@ -42,6 +42,7 @@ class ReadKeywords(TypedDict, total=False):
     flags: Mapping[str, Patterns] | None
     flags_up_to_origin: bool
     where: str | Sequence[str] | None
+    keep_baselines: bool
     time_unit: str | None
     visit_times: Mapping[str, VisitTime] | None
     timezone: str | datetime.tzinfo | None

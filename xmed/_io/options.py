@@ -50,6 +50,7 @@ class ReadOptions:
     flags: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     flags_up_to_origin: bool = False
     where: tuple[Condition, ...] = ()
+    keep_baselines: bool = False
     time_unit: str | None = None
     visit_times: Mapping[str, str] = field(default_factory=dict)
     timezone: str | None = None

@@ -12,9 +12,14 @@ import xarray as xr
 
 from xmed._cohort import layout
 from xmed._cohort.covariates import is_category
-from xmed._cohort.definition import baseline_rule, with_flagged_baseline, without_lone_baselines
+from xmed._cohort.definition import (
+    THINNED_BY,
+    baseline_rule,
+    with_flagged_baseline,
+    without_lone_baselines,
+)
 from xmed._cohort.doubts import refuse_amounts_as_levels
-from xmed._errors import InputError
+from xmed._errors import InputError, warn
 from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._readings.baseline import BASELINE, baseline_column
 from xmed._readings.groups import level_codes
@@ -65,6 +70,7 @@ class Adjustment:
             elif name == BASELINE and BASELINE not in layout.covariates(cohort):
                 covariates.append(Covariate(BASELINE, "number", None))
                 rule = baseline_rule(cohort)
+                _warn_if_thinned(cohort)
             else:
                 covariates.append(_covariate(cohort, name, scratch))
         clusters = None
@@ -90,6 +96,14 @@ class Adjustment:
     def for_jobs(self) -> Adjustment:
         """Without the levels' names, which may be many."""
         return replace(self, covariates=[replace(each, levels=None) for each in self.covariates])
+
+
+def _warn_if_thinned(cohort: xr.Dataset) -> None:
+    if conditions := cohort.attrs.get(THINNED_BY):
+        warn(
+            f"Baselines were sought only among the rows that meet {conditions}. To find them "
+            "among all rows, read the source again with --keep-baselines (keep_baselines=True)."
+        )
 
 
 def too_many_levels(name: str, levels: int, subjects: int) -> str:

@@ -21,8 +21,9 @@ from xmed._io.ingest.convert import COVARIATE_TYPES, LOOKUP_ID, Tally
 from xmed._io.ingest.rows import Rows, to_numpy
 from xmed._io.ingest.time_rules import Timing
 from xmed._io.options import flag
+from xmed._io.study.baselines import RESTORED, SERIES, THINNED, baselines_among, bit_of
 from xmed._io.study.changing import changing_columns
-from xmed._io.study.marks import ASIDE
+from xmed._io.study.marks import ASIDE, BASELINE, LOST_ROW
 from xmed._io.study.rules import Study
 from xmed._io.study.subjects import Members, settle_subjects, time_type
 from xmed._io.study.trial_rows import OWNER, weigh_rows
@@ -56,6 +57,10 @@ def assemble(tables: list[pa.Table], study: Study, changing: Sequence[str] = ())
     kept = subjects.kept
     if rules.joined:
         tally[NOT_LISTED] = int((kept & ~rows.among(LOOKUP_ID)).sum())
+    for step in study.row_steps:
+        tally[THINNED, step.name] = int((kept & rows.among(LOST_ROW + step.name)).sum())
+    if (restored := _left_out_baselines(rows, subjects, study, tally)) is not None:
+        rows = Rows([table for table in (*tables, restored) if len(table)])
     arrays, owner = _readings(rows, subjects, study, changing, tally)
     if rules.names[roles.WHEN] == NO_TIME:
         _require_one_reading_each(rows, owner, rules)
@@ -66,6 +71,39 @@ def assemble(tables: list[pa.Table], study: Study, changing: Sequence[str] = ())
         if name not in changing:
             arrays[name] = to_numpy(cells.filter(kept))
     return CohortPart(arrays, counts, tally)
+
+
+def _left_out_baselines(
+    rows: Rows, subjects: Members, study: Study, tally: Tally
+) -> pa.Table | None:
+    """Those of a table that is no trial's, as further readings."""
+    rules, options = study.columns, study.columns.read_options
+    owners = rows.owners(ASIDE + roles.UNMET)
+    has_own = roles.COVARIATE + BASELINE in rules.covariates
+    if study.trial or has_own or not len(owners):
+        return None
+
+    def frame(prefix: str) -> pd.DataFrame:
+        first = prefix + rules.outcomes[0]
+        owner, when = rows.owners(first), rows.cells(prefix + roles.WHEN, beside=first)
+        series = owner
+        if rules.codes is not None:
+            series = owner * len(rules.codes.names) + to_numpy(rows.cells(prefix + roles.EVENT))
+        time = _elapsed(when, subjects.origin[owner], rules.timing)
+        values = {each: to_numpy(rows.cells(prefix + each)) for each in rules.outcomes}
+        return pd.DataFrame({SERIES: series, roles.WHEN: time, **values})
+
+    unmet = to_numpy(rows.cells(ASIDE + roles.UNMET))
+    aside = frame(ASIDE).assign(**{roles.UNMET: unmet})
+    chosen = baselines_among(frame(""), aside, rules.outcomes) & subjects.kept[owners]
+    tally[RESTORED, ""] = int(chosen.sum())
+    for condition in options.where:
+        tally[RESTORED, condition.text] = int(
+            (unmet[chosen] & bit_of(condition, options) > 0).sum()
+        )
+    own = [roles.WHEN, *rules.outcomes] + [roles.EVENT] * (rules.codes is not None)
+    columns = {roles.ID: rows.ids.take(owners)} | {role: rows.cells(ASIDE + role) for role in own}
+    return pa.table(columns).filter(chosen)
 
 
 def _readings(

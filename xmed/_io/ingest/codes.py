@@ -45,7 +45,8 @@ class Codes:
     def positions_of(self, chunk: Chunk) -> np.ndarray:
         keys = pc.binary_join_element_wise(*event_labels(chunk), _JOINT)
         positions = self.baseline_positions if roles.UNMET in chunk else self.positions
-        return positions[pc.index_in(keys, self.keys).to_numpy()]
+        at = pc.index_in(keys, self.keys).fill_null(-1)  # only rows that are left out have others
+        return np.append(positions, np.int32(NO_OUTCOME))[at.to_numpy()]
 
     def chosen_keys(self) -> Iterator[tuple[list[str], int]]:
         """Each code and unit of an outcome that is read, and its position."""

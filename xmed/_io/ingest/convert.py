@@ -60,8 +60,7 @@ def convert(chunk: Chunk, rules: ColumnRules, tally: Tally) -> list[pa.Table]:
     for column, kind in rules.covariates.items():
         if column in chunk:
             columns[column] = _covariate(chunk, column, kind, rules, tally)
-    if roles.BASELINE in chunk:
-        columns |= {role: chunk[role] for role in (*roles.OF_TRIALS, roles.UNMET) if role in chunk}
+    columns |= {role: chunk[role] for role in (*roles.OF_TRIALS, roles.UNMET) if role in chunk}
     table = pa.table(columns)
     if roles.WHEN not in chunk:
         return [table]

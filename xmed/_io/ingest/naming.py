@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from xmed._cohort import layout
-from xmed._cohort.definition import DEFINITION
+from xmed._cohort.definition import DEFINITION, THINNED_BY
 from xmed._cohort.layout import AFTER_BASELINE, IS_BASELINE
 from xmed._cohort.notes import Note, as_attributes, note_attributes, warn_of
+from xmed._errors import listed
 from xmed._io import chunks as roles
 from xmed._io.chunks import fold
 from xmed._io.ingest.assemble import NO_ORIGIN, NOT_LISTED, READINGS, REPEATS, ROWSIZE
@@ -124,7 +125,9 @@ def report(study: Study, tally: Tally) -> dict[str, str]:
         )
     warn_of(notes)
     definitions = (wording.definition(study, tally, with_ids) for with_ids in (True, False))
-    return note_attributes([*notes, *rules.remarks]) | as_attributes(DEFINITION, *definitions)
+    attrs = note_attributes([*notes, *rules.remarks]) | as_attributes(DEFINITION, *definitions)
+    thinning = wording.thinning_conditions(study, tally)
+    return attrs | ({THINNED_BY: listed(thinning)} if thinning else {})
 
 
 def _column_of_copies(study: Study) -> str:

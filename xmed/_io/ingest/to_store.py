@@ -68,6 +68,8 @@ def ingest(
         flags_up_to_origin: Count only events at or before the origin for the flags.
         where: Conditions that rows must meet, or subjects if they name a covariate, such as
             "age >= 65", "site in A, B" or "derived is blank".
+        keep_baselines: Keep each outcome's last reading up to time zero, even if its row fails a
+            condition, for `adjust="baseline"`. A trial's preset always knows its baselines.
         time_unit: The unit to measure dates and durations in (default "day"), or the unit that
             numeric times are in.
         visit_times: The times of visit labels or wide headings, such as {"Screening": "-2w"}.

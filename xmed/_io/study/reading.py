@@ -18,6 +18,8 @@ from xmed._io.cells.numbers import decimal_clues, plus_as_bound, read_numbers
 from xmed._io.chunks import Chunk, fold
 from xmed._io.options import ReadOptions, flag
 from xmed._io.study import marks
+from xmed._io.study.baselines import left_out_rows
+from xmed._io.study.log import StudyLog
 from xmed._io.study.patterns import matching_rows, patterns_by_mark
 from xmed._io.study.sparse import Filling
 from xmed._io.tables.long import Long
@@ -62,10 +64,7 @@ def _selected(chunk: Chunk, shape: Long, waiting: list[Chunk]) -> Chunk:
         return chunk.keep(keep)
 
     _log_fillings(chunk, shape)
-    if (possible := shape.possible_baselines(chunk)) is not None and possible.any():
-        early = chunk.keep(possible)
-        conditions = (each for each in shape.read_options.where if each.name in chunk)
-        waiting += shape.left_out_baselines(early, {c: _meets(early, c, shape) for c in conditions})
+    waiting += _left_out_baselines(chunk, shape)
     for step, unwanted in shape.unwanted_rows(chunk):
         chunk = only(~unwanted, step)
     for condition in shape.read_options.where:
@@ -77,6 +76,22 @@ def _selected(chunk: Chunk, shape: Long, waiting: list[Chunk]) -> Chunk:
         if has:
             chunk = only(_meets(chunk, condition, shape), condition.text)
     return chunk
+
+
+def _left_out_baselines(chunk: Chunk, shape: Long) -> Iterable[Chunk]:
+    options = shape.read_options
+    # These rows say nothing of the study, and a condition may be there to be rid of their text.
+    quiet = replace(shape, log=StudyLog(), read_options=replace(options, text_values="missing"))
+    sparse = shape.sparse_columns or ()
+    conditions = [each for each in options.where if each.name in chunk and each.name not in sparse]
+    if (possible := shape.possible_baselines(chunk)) is not None:
+        early = chunk.keep(possible)
+        met = {each: _meets(early, each, quiet) for each in conditions}
+        return shape.left_out_baselines(early, met) if len(early) else ()
+    if conditions and options.keep_baselines and options.time and shape.has_readings:
+        met = {each: _meets(chunk, each, quiet) for each in conditions}
+        return left_out_rows(chunk, met, quiet)
+    return ()
 
 
 def _log_fillings(chunk: Chunk, shape: Long) -> None:

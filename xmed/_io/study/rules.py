@@ -38,6 +38,9 @@ class SourceEvidence:
 
     def read(self, part: SourcePart, block_size: int | None) -> Iterator[Chunk]:
         for chunk in part.chunks(block_size, self.log):
+            if roles.UNMET in chunk and roles.BASELINE not in chunk:
+                yield chunk  # rows that are left out, unless they prove to be baselines
+                continue
             found = gather_evidence(chunk)
             if roles.UNMET in chunk:  # no readings, but their cells are read by the same rules
                 found.rows = found.dates_without_day = 0
@@ -111,6 +114,7 @@ def settle_study(seen: SourceEvidence, source: Source) -> Study:
     patterns = checked_matches(read_options, log, notes) if found.rows else {}
     on_rows = {step.condition for step in row_steps}
     on_subjects = [each for each in read_options.where if each not in on_rows]
+    notes += _doubts_of_sparse(source)
     timeless = _add_timeless(seen, source, on_subjects, notes)
     asked = _choose_covariates(seen, source, on_subjects)
     rules = _column_rules(found, replace(source, labels=log.labels), asked)
@@ -146,6 +150,20 @@ def settle_study(seen: SourceEvidence, source: Source) -> Study:
         {column: each for column, each in timeless.items() if column in rules.covariates},
         sorted(found.header),
     )
+
+
+def _doubts_of_sparse(source: Source) -> Iterator[str]:
+    """`sex != M` on first rows and `remark != clotted` on odd rows look alike."""
+    sparse = {name for part in source.parts for name in part.shape.sparse_columns or ()}
+    for condition in source.read_options.where:
+        is_unnamed = condition.name not in source.read_options.covariates
+        if condition.name in sparse and is_unnamed and condition.holds_for_blank:
+            yield Note(
+                f"{condition.text!r} was applied to whole subjects, and not to single rows.",
+                f"No subject has two values of {condition.name!r}, so it was taken to describe "
+                f"them. If it does, name it with {flag('covariates')}. If it describes rows, fill "
+                "in its blanks, as with 'ok'.",
+            )
 
 
 def _row_steps(log: StudyLog, source: Source, notes: list[str]) -> list[Step]:

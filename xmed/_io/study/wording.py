@@ -12,6 +12,7 @@ from xmed._io import chunks as roles
 from xmed._io.ingest.convert import Tally
 from xmed._io.options import CALENDAR, flag
 from xmed._io.study import marks, subjects, trial
+from xmed._io.study.baselines import RESTORED, THINNED, holds_for_baselines
 from xmed._io.study.changing import changing_columns, warnings_of_changes
 from xmed._io.study.rules import Step, Study, is_on_ids
 from xmed._io.study.subjects import FLAGGED, FLAGGED_LATER, KEPT, LEFT_OUT, READ
@@ -103,6 +104,22 @@ def _derived(study: Study, tally: Tally) -> Iterator[str]:
         missing = f", and is missing for {tally[KEPT] - count:,}" if count < tally[KEPT] else ""
         yield f"'age' is in years, {how}{missing}."
     yield from trial.definition_of_trial(tally)
+    if count := tally[RESTORED, ""]:
+        yield f"Kept {counted(count, 'row')} in spite of the conditions, to serve as baselines."
+
+
+def thinning_conditions(study: Study, tally: Tally) -> list[str]:
+    """Those that may have left out a subject's baseline, and kept the subject."""
+    options = study.columns.read_options
+    if study.trial or options.keep_baselines or not options.time:
+        return []
+    return [
+        step.name
+        for step in study.row_steps
+        if step.condition
+        and tally[THINNED, step.name]
+        and not holds_for_baselines(step.condition, options)
+    ]
 
 
 def warnings_of(study: Study, tally: Tally) -> Iterator[str]:
@@ -132,6 +149,13 @@ def warnings_of(study: Study, tally: Tally) -> Iterator[str]:
                 yield said
     if count := tally[subjects.UNDATED_ORIGIN]:
         yield f"Left out {counted(count, 'subject')} whose origin event has no date or time."
+    for condition in read_options.where:
+        if condition.name != read_options.time and (count := tally[RESTORED, condition.text]):
+            yield Note(
+                f"{counted(count, 'baseline')} came from rows that fail {condition.text!r}.",
+                "A baseline is found before conditions leave rows out. If such rows measure "
+                "something else, test a store that `xmed ingest` makes with this condition.",
+            )
     yield from trial.warnings_of_trial(tally)
     yield from warnings_of_changes(study, tally)
     changing = changing_columns(study, tally)

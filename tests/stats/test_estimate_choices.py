@@ -52,6 +52,29 @@ def test_only_common_follow_up_is_used(make):
         findings(table, at=2 * stop)
 
 
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_thin_tail_of_one_group_is_not_averaged(direction):
+    table = irregular_study(n=200).eval(f"t = {direction} * t")
+    tail = table[table["g"] == 0][:3].assign(t=direction * np.array([2.0, 3, 5]))
+    found, without = findings(pd.concat([table, tail])), findings(table)
+    assert np.abs(found.model.compared).max() == table["t"][table["g"] == 1].abs().max()
+    assert found.n_beyond >= 3 and "common follow-up" in found.cautions
+    np.testing.assert_allclose(*(numbers(each)[:2, 1] for each in (found, without)), rtol=0.05)
+
+
+def test_a_visit_that_a_group_missed_is_named():
+    found = findings(visit_trial().query("g == 0 or t != 2"))
+    assert found.means.times.tolist() == [0, 1, 4]
+    assert "leave out time 2," in found.cautions["skipped visits"]
+
+
+def test_rounding_does_not_split_a_visit():
+    table = visit_trial(times=(0, 0.1, 0.3, 0.7))
+    blurred = table.eval("t = (age + t) - age")
+    assert blurred["t"].nunique() > 4
+    np.testing.assert_allclose(numbers(findings(blurred)), numbers(findings(table)), rtol=1e-6)
+
+
 def confounded(n, seed=0):
     """The effect of age bends, and swings over time. The groups are alike."""
     rng = np.random.default_rng(seed)

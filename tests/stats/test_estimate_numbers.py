@@ -85,6 +85,7 @@ def test_irregular_visits_give_the_spline_model(skewed, exact_smooth_fit):
     # One subject has more readings than the design has columns, and some at the same time.
     dense = irregular_study(1, n=8).assign(id=0, g=0, age=table["age"][0]).round({"t": 2})
     table = pd.concat([table, dense]).sort_values(["id", "t"], ignore_index=True)
+    table.loc[table.groupby("g")["t"].idxmax(), "t"] = 1  # so that all follow-up is in common
     table["t"] = np.exp(8 * table["t"]) if skewed else table["t"]
     at = table["t"].quantile([0.2, 0.9]).to_numpy()
     found = findings(table, adjust="age", at=at)

@@ -22,6 +22,7 @@ from xmed._run.screen import Screened, ScreenRow
 _NO_ROW = EstimateRow(0, "average", *[np.nan] * 10)
 _TROUBLES = {
     "common follow-up": "only the times at which the groups can be compared were used.",
+    "skipped visits": "a visit at which the groups cannot be compared was left out.",
     "skewed": "the values are very skewed on this scale, so intervals may be too short.",
     "dominated": "a few readings dominate. Check them for mistakes.",
     "few subjects": "the estimate rests on few subjects, so it is rough. Raise --min-subjects.",

@@ -31,6 +31,7 @@ def find_cautions(
     study = summaries.study
     found = {
         "common follow-up": _follow_up(study, n_beyond),
+        "skipped visits": _skipped_visits(study),
         "skewed": _skewed(study, residuals),
         "dominated": _dominated(summaries, residuals),
         "few clusters" if study.cluster else "few subjects": _few_units(summaries, rows),
@@ -52,6 +53,22 @@ def _follow_up(study: Study, n_beyond: int) -> str:
     return (
         f"The estimate uses only the readings {times}, where there are enough to compare. "
         f"{n_beyond:,} of {n_beyond + study.n_readings:,} were made at other times."
+    )
+
+
+def _skipped_visits(study: Study) -> str:
+    schedule = study.schedule
+    skipped = np.setdiff1d(schedule.visits, schedule.compared_visits)
+    skipped = skipped[(skipped > schedule.compared[0]) & (skipped < schedule.compared[1])]
+    if not len(skipped):
+        return ""
+    times = ", ".join(f"{time:g}" for time in skipped)
+    why = "the exposure does not vary"
+    if study.roles.reference is not None:
+        why = "a group has fewer than two subjects"
+    return (
+        f"The table, the average and the slope leave out time{'s' * (len(skipped) > 1)} {times}, "
+        f"at which {why}."
     )
 
 

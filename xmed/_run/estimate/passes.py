@@ -12,6 +12,7 @@ from xmed._jobs.reductions import Reduction
 from xmed._jobs.runner import Runner
 from xmed._readings.selection import Block
 from xmed._stats.estimate.panel import Panel
+from xmed._stats.estimate.schedule import at_visits
 
 
 @dataclass(frozen=True)
@@ -24,9 +25,11 @@ class BlockReader:
     logged: tuple[list[int], list[int]] | None  # on the log scale, the fixed and changing baselines
     clustered: bool
     span: tuple[float, float] | None = None
+    visits: np.ndarray | None = None  # if rounding has blurred their times
 
     def __call__(self, block: Block | Panel) -> Panel:
         readings = block if isinstance(block, Panel) else self._read(block)
+        readings = readings if self.visits is None else at_visits(readings, self.visits)
         return readings if self.span is None else readings.between(*self.span)
 
     def _read(self, block: Block) -> Panel:
@@ -66,6 +69,9 @@ class Passes:
 
     def within(self, span: tuple[float, float]) -> Passes:
         return replace(self, read=replace(self.read, span=span))
+
+    def at_visits(self, visits: np.ndarray) -> Passes:
+        return replace(self, read=replace(self.read, visits=visits))
 
     def held(self, everything: Panel) -> Passes:
         """For a cohort so small that its sample is all of it."""

@@ -15,7 +15,14 @@ from xmed._run.estimate.roles import Roles
 from xmed._run.estimate.survey import ATTENDANCE, CENSUS, SURVEY, Census, Survey
 from xmed._run.question import Question
 from xmed._stats.estimate.panel import Panel
-from xmed._stats.estimate.schedule import Schedule, likely_visits, reported_times, time_grid
+from xmed._stats.estimate.schedule import (
+    Schedule,
+    at_visits,
+    blurred_visits,
+    likely_visits,
+    reported_times,
+    time_grid,
+)
 
 _SAMPLED_READINGS = 100_000
 
@@ -55,6 +62,8 @@ class Study:
         _require_usable(survey, roles, outcome)
         sample = Panel.joined(survey.sample).in_standard_order()
         passes = passes.held(sample) if small else passes
+        if len(visits := blurred_visits(sample.times)):
+            passes, sample = passes.at_visits(visits), at_visits(sample, visits)
 
         schedule = _schedule(passes, survey, sample, roles)
         if schedule.span != (survey.ends[0].min(), -survey.ends[1].min()):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ _STRAY = 0.1  # of the busiest visit's readings; and the most that all strays ma
 _THINNING = 0.25  # the least that is left from one visit to the next as a study tails off
 _MOST_REPORTED = 6
 _FEWEST_AT_VISIT = 2  # subjects of each group
+_MOST_UNSEEN = 0.1  # of the follow-up's length, at either end, without a reading of some group
+_ROUNDING = 1e-9  # of the follow-up's length
 
 
 class Spells(NamedTuple):
@@ -47,6 +49,23 @@ class Spells(NamedTuple):
 
 def merge_ends(*ends: np.ndarray) -> np.ndarray:
     return np.sort(np.concatenate(ends, axis=2), axis=2)[..., :MOST_AT_ENDS]
+
+
+def blurred_visits(times: np.ndarray) -> np.ndarray:
+    """The visits, if rounding has split any into several times, as age less age at entry does."""
+    distinct, counts = np.unique(times, return_counts=True)
+    run = np.append(0, np.cumsum(np.diff(distinct) > _ROUNDING * np.ptp(distinct)))
+    if run[-1] + 1 == len(distinct):
+        return np.empty(0)
+    commonest = distinct[np.lexsort((-counts, run))[np.unique(run, return_index=True)[1]]]
+    return likely_visits(np.repeat(commonest[run], counts), np.empty(0))
+
+
+def at_visits(readings: Panel, visits: np.ndarray) -> Panel:
+    """With the times that are a visit's but for rounding made exactly that."""
+    nearest = visits[np.searchsorted((visits[:-1] + visits[1:]) / 2, readings.times)]
+    near = np.abs(readings.times - nearest) <= _ROUNDING * np.ptp(visits)
+    return replace(readings, times=np.where(near, nearest, readings.times))
 
 
 def likely_visits(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -148,15 +167,18 @@ class Schedule:
 
         A few stragglers do not extend a group's follow-up. An end is cut only if more lies beyond
         it than chance would leave, so that groups that are followed alike keep all their readings.
+        Even a few readings are cut if they lie far past some group's last, for the difference there
+        would be a guess, and would swamp the average and the slope.
         """
-        whole = ends[..., 0].min(axis=1)
+        whole, all_seen = ends[..., 0].min(axis=1), ends[..., 0].max(axis=1)
+        uncut = np.where(all_seen - whole > _MOST_UNSEEN * -whole.sum(), all_seen, whole)
         common = ends[:, np.arange(len(sizes)), (sizes // 100).clip(2, MOST_AT_ENDS) - 1].max(
             axis=1
         )
         beyond = [sample.weights[times < end].sum() for times, end in _sides(sample, common)]
         by_chance = 0.02 + 8 / (sizes.min() * np.median(sample.counts))
         cut = np.array(beyond) > min(by_chance, 0.4) * len(sample.counts)
-        start, stop = np.where(cut & (len(sizes) > 1), common, whole) * [1, -1]
+        start, stop = np.where(cut & (len(sizes) > 1), common, uncut) * [1, -1]
         if start >= stop:
             return None
         span = (whole[0], -whole[1]) if exposure_changes else (start, stop)

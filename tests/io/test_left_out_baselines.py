@@ -84,3 +84,11 @@ def test_each_code_of_a_health_record_keeps_its_own(preset, table, write, read):
     assert cohort.value.values.tolist() == expected.y.tolist()
     assert cohort.time.values.tolist() == expected.day.tolist()
     assert "Kept 80 rows in spite of the conditions" in cohort.attrs["definition"]
+
+
+def test_an_estimate_uses_a_baseline_that_has_no_changing_covariate(table):
+    table = table.assign(dose=np.arange(len(table)) % 3)
+    names = NAMES | {"values": "y", "covariates": ["arm", "dose"]}
+    cohorts = (xmed.from_dataframe(table, **names, where=each) for each in (None, "day > 0"))
+    whole, thinned = (xmed.estimate(c, "y", "arm", adjust=["baseline", "dose"]) for c in cohorts)
+    assert thinned.pvalue == pytest.approx(whole.pvalue, rel=1e-6, abs=0)

@@ -64,6 +64,13 @@ def test_nor_does_a_condition_where_no_row_is_flagged(tmp_path, load):
     check(cohort, "ALT", days, 1, [29])
 
 
+@pytest.mark.parametrize(("day", "where"), [(1, "ADY != 1"), (0, "ADY != 0"), (0, "ADY > 0")])
+def test_nor_does_leaving_out_its_day(day, where):
+    table = adam([-5, day, 15], day)
+    found = baselines(xmed.from_dataframe(table, preset="adam", where=where))
+    assert found.tolist() == table.query("ABLFL == 'Y'").AVAL.tolist()
+
+
 def test_a_result_that_a_condition_rules_out_is_no_baseline(tmp_path, load):
     table = adam([1, 15], 1)
     table.loc[0, "AVAL"] = 9999

@@ -110,8 +110,18 @@ class FindingsTable(StandardEvents):
             keep &= holds | (not self._binds_baselines(condition))
         keep &= (unmet > 0) | self._derivations(chunk)[1]
         if keep.any():
-            shaped, columns, _ = self._results(self._cleaned(chunk.keep(keep)))
+            own = self._without_false_days(self._cleaned(chunk.keep(keep)))
+            shaped, columns, _ = self._results(own)
             yield self._aside(shaped, columns, columns[roles.BASELINE], unmet[keep])
+
+    def _without_false_days(self, chunk: Chunk) -> Chunk:
+        """A row that is left out may be flagged as the baseline, though it is said to be day 0."""
+        name = str(self.read_options.time)
+        if not is_study_day(name):
+            return chunk
+        days, sides, unreadable = read_numbers(chunk[name], ".")
+        cells = pc.if_else(unreadable | (sides != 0) | (days == 0), None, chunk[name])
+        return chunk.with_columns({n: chunk[n] for n in chunk.table.column_names} | {name: cells})
 
     def _binds_baselines(self, condition: Condition) -> bool:
         """A standing pressure is no baseline for lying ones, but another visit's result is."""
@@ -121,8 +131,8 @@ class FindingsTable(StandardEvents):
             return True
         if name == options.code_value:  # a result that is not to be believed is no baseline
             return True
-        if name == options.time:  # to be rid of cells that cannot be read
-            return condition.negated
+        if name == options.time:  # to be rid of dates that cannot be read
+            return condition.negated and not is_study_day(name)
         return self.qualifiers.says_what_is_measured(name.upper())
 
     def _aside(

@@ -1,4 +1,4 @@
-"""The examples and the manual's code run. Blocks marked `sh` or `sketch` need other data."""
+"""The examples and the manual's code run. Blocks marked `sh` install, or take minutes."""
 
 import os
 import re
@@ -10,6 +10,7 @@ import pytest
 from helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+LANGUAGES = {"bash", "python", "output", "sh", "text", "bibtex"}
 
 
 def blocks(page, language):
@@ -36,10 +37,18 @@ def execute(tmp_path):
     "page", [page for page in PAGES if blocks(page, "(?:python|bash)")], ids=lambda page: page.name
 )
 def test_page(page, execute):
-    printed = execute("bash", "-ec", "\n".join(blocks(page, "bash")))
-    printed += execute(sys.executable, "-c", "\n".join(blocks(page, "python")))
+    printed = execute(sys.executable, ROOT / "tests" / "manual_runner.py", page)
     for shown in blocks(page, "output"):
         assert " ".join(shown.split()) in " ".join(printed.split())
+
+
+def test_only_installs_and_long_runs_are_left_unrun():
+    benchmarks = {path.stem for path in (ROOT / "benchmarks").glob("*/*.py")}
+    for page in PAGES:
+        text = page.read_text()
+        assert set(re.findall(r"^```(\w+)", text, re.MULTILINE)) <= LANGUAGES, page
+        assert set(re.findall(r"python -m benchmarks ([a-z_]+)", text)) <= benchmarks, page
+        assert not re.search(r"^xmed ", "".join(blocks(page, "sh")), re.MULTILINE), page
 
 
 @pytest.mark.parametrize(

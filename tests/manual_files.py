@@ -77,7 +77,8 @@ def fields():
     for member in range(6):
         coords = {"time": VISITS.date[:3].values, "lat": [0.0, 10.0], "lon": [0.0, 10.0]}
         sst = xr.DataArray(rng.normal(size=(3, 2, 2)), coords, name="sst")
-        sst.assign_coords(scenario="ab"[member % 2]).to_netcdf(f"members/{member}.nc")
+        sst = sst.assign_coords(scenario="ab"[member % 2]).expand_dims(member=[member])
+        sst.to_netcdf(f"members/{member}.nc")
 
 
 WRITERS = {"files.md": files, "ehr.md": ehr, "panels.md": panels, "fields.md": fields}

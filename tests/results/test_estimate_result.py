@@ -237,3 +237,9 @@ def test_the_stored_estimate_and_its_screen(tmp_path):
     assert json.loads(result.to_dataset().attrs["model"])["visits"] == "irregular"
     result.report(tmp_path / "result.html")
     screen.xmed.report(tmp_path / "screen.html")
+
+
+@pytest.mark.parametrize("terms", ["linear", "flexible"])
+def test_a_flexible_baseline_is_called_so(cohort, terms):
+    text = " ".join(str(two_arms(cohort, adjust="baseline", terms=terms)).split())
+    assert ("flexibly" in text) == ("--terms linear" in text) == (terms == "flexible")

@@ -99,6 +99,12 @@ def test_a_trial_has_linear_terms_unless_it_is_large_or_the_user_says():
     assert [each.model.terms for each in found] == ["linear", "flexible", "flexible"]
 
 
+def test_the_choice_of_terms_does_not_depend_on_the_reference():
+    table = visit_trial(n=200, times=(0,), n_groups=5).eval("age = age + 7 * (g == 0)")
+    found = [findings(table, adjust="age", reference=group) for group in (0, 1)]
+    assert [each.model.terms for each in found] == ["flexible", "flexible"]
+
+
 def test_levels_too_many_for_terms_of_their_own_do_not_confound():
     rng, n = np.random.default_rng(0), 1800
     site, pull = rng.permutation(n) // 3, rng.normal(size=n // 3)
@@ -161,6 +167,7 @@ def test_it_warns_where_it_may_mislead(change, options, kind):
     [
         (lambda t: t, {"scale": "log"}, r"zero or negative in \d+ of its readings"),
         (lambda t: t.assign(z=1.0), {}, "is the same"),
+        (lambda t: t.assign(z=1e-170 * t["z"]), {}, "too little to compute with"),
         (
             lambda t: t.assign(x=np.where(t.index == 1, 1e99, t["t"])),
             {"adjust": "x"},

@@ -63,6 +63,8 @@ def _covariates(result: xr.Dataset, model: dict[str, Any]) -> str:
         }.get(model["visits"], "")
         if model["course_terms"] == 1 or attrs["baseline"] in model["changing"]:
             slope = ""
+        if model["terms"] == "flexible":
+            slope = f" flexibly, by splines and products{slope}"
         what = attrs["baseline_rule"] or attrs["baseline"]
         sentences.append(f"It adjusted for the baseline ({what}){slope}.")
     if names := [name for name in stored_list(result, "adjust") if name not in left_out]:

@@ -68,6 +68,12 @@ def settings(result: xr.Dataset) -> dict[str, str]:
         rows["reference"] = facts.group_called(result, attrs["reference"])
     if model["changing"]:
         rows["changing"] = _changing(result, model["changing"])
+    if model["terms"] == "flexible":
+        rows["terms"] = (
+            "flexible, which is the default in a large cohort or where the covariates predict "
+            f"{attrs['group_name']}. For an analysis plan's linear terms, give terms='linear' "
+            "(--terms linear)."
+        )
     if facts.has_course(result):
         if model["span"] != model["compared"]:
             rows["times used"] = at_times(result, [model["span"]], with_origin=True)

@@ -106,6 +106,8 @@ def _needs_flexible_terms(study: Study, exposure: Exposure, codings: list[Coding
     """In a large cohort, or where covariates predict the exposure, a wrong form would bias it."""
     sample, firsts = study.sample, study.sample.bounds[:-1]
     exposed = sample.subject_means(exposure.columns(sample.exposure))[firsts]
+    if exposure.size > 1:  # the reference is tested too, so that its choice cannot matter
+        exposed = np.column_stack([exposed, 1 - exposed.sum(axis=1)])
     _, first, units = np.unique(sample.cluster, return_index=True, return_inverse=True)
     by_clusters = study.cluster is not None and (exposed == exposed[first][units]).all()
     if (study.n_units if by_clusters else study.census.n_subjects) >= FLEXIBLE_FROM:

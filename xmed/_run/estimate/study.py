@@ -25,6 +25,7 @@ from xmed._stats.estimate.schedule import (
 )
 
 _SAMPLED_READINGS = 100_000
+_LEAST_RANGE = 1e-60  # the square of anything larger, or of its inverse, is a usable number
 
 
 @dataclass(frozen=True)
@@ -154,6 +155,12 @@ def _require_usable(survey: Survey, roles: Roles, outcome: str) -> None:
         raise NotTestableError(
             f"{name!r} is the same at every reading of {outcome!r}, so it can have no effect."
         )
+    for what, low, high in zip((outcome, name), survey.lows, survey.highs, strict=False):
+        if high - low < _LEAST_RANGE:
+            raise NotTestableError(
+                f"{what!r} varies by only {high - low:.1g}, which is too little to compute with. "
+                "Give it in smaller units, or take its logarithm."
+            )
 
 
 def _schedule(passes: Passes, survey: Survey, sample: Panel, roles: Roles) -> Schedule:

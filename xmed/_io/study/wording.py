@@ -53,8 +53,8 @@ def _steps(study: Study, tally: Tally, with_ids: bool = True) -> Iterator[str]:
     for name in study.exclusions:
         left -= (out := tally[LEFT_OUT, name])
         if count := tally[subjects.EXCLUDED, name]:
-            whom = f"{out:,} had readings, leaving {left:,}" if out else "none had readings"
-            yield f"Left out {name}: {count:,}, of whom {whom}."
+            some = f"{out:,} had readings, leaving {left:,}" if out else "none had readings"
+            yield f"Left out {name}: {count:,}, of whom {some}."
     for step in study.row_steps:
         left -= lost[step.name]
         if step.name == LEFT_OUT_AS_DERIVED and step.rows:  # some show only among a subject's rows

@@ -4,7 +4,7 @@ python -m benchmarks panel_scale [panel|field] [--share 1] [--method score]
 
 The panel has 50,000 subjects, three visits and 3,000 outcomes. The field has 100 members, 50 times
 and 64,800 cells, of which three in ten are land. Each runs with a tenth of its outcomes and then
-with all; --share scales both numbers down. The panel needs 4 GB of disk.
+with all; --share (0.5, say) scales both down. The panel needs 4 GB of disk.
 """
 
 import argparse
@@ -47,7 +47,7 @@ def panel(share: float) -> xr.Dataset:
 
 def field(share: float) -> xr.Dataset:
     """On (member, time, lat, lon), a chunk for each member. The tropics are shifted."""
-    rng, lat = np.random.default_rng(0), np.linspace(-89.5, 89.5, max(round(180 * share), 1))
+    rng, lat = np.random.default_rng(0), np.linspace(-89.5, 89.5, round(180 * share))
     coords = {"subject": np.arange(100), "time": np.arange(50.0), "lat": lat, "lon": np.arange(360)}
     values = noise((100, 50, len(lat), 360), (1, -1, -1, -1))
     made = xr.Dataset({"y": (list(coords), values)}, coords)

@@ -12,7 +12,6 @@ import pytest
 import xarray as xr
 from distributed import Client
 from helpers import assert_same_test, quietly
-from panels import panel
 
 import xmed
 
@@ -130,19 +129,6 @@ def test_the_other_functions(connect, store):
     with connect():
         for one, other in zip(expected, results(), strict=True):
             xr.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-12)
-
-
-def test_a_screen_of_cells_from_a_store_and_from_memory(connect, tmp_path):
-    cohort = panel()
-    cohort.xmed.to_zarr(tmp_path / "panel.zarr")
-    options = {"group": "arm", "method": "score", "adjust": "age"}
-    expected = quietly(xmed.screen, cohort, **options)
-    with connect():
-        for given in (xmed.open_cohort(tmp_path / "panel.zarr"), cohort):
-            found = quietly(xmed.screen, given, **options)
-            xr.testing.assert_allclose(
-                found.drop_vars("reason"), expected.drop_vars("reason"), 1e-8
-            )
 
 
 def test_a_store_or_scratch_that_workers_cannot_see(connect, store):

@@ -4,6 +4,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import Client
 from helpers import quietly
 from panels import KINDS, panel
 
@@ -126,3 +127,17 @@ def test_each_chunk_is_read_once():
     lazy = lazy.copy(data=lazy.data.map_blocks(noted, meta=np.empty((0, 0))))
     quietly(xmed.screen, COHORT.assign(y=lazy), group="treated", method="score")
     assert sum(read) == COHORT.y.size
+
+
+def test_a_cluster_gives_the_same_from_a_store_and_from_memory(tmp_path):
+    cohort = COHORT
+    cohort.xmed.to_zarr(tmp_path / "panel.zarr")
+    options = {"group": "arm", "method": "score", "adjust": "age"}
+    expected = quietly(xmed.screen, cohort, **options)
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, n_workers=2, **local):
+        for given in (xmed.open_cohort(tmp_path / "panel.zarr"), cohort):
+            found = quietly(xmed.screen, given, **options)
+            xr.testing.assert_allclose(
+                found.drop_vars("reason"), expected.drop_vars("reason"), 1e-8
+            )

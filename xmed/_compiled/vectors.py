@@ -86,7 +86,7 @@ def item(_: Any, array: Any, at: Any) -> Any:
     """`array.flat[at]`, with no allowance for a negative `at`. Only C order will compile."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values, array.dtype))
+        return builder.load(_address(context, builder, array, values[0], values[1], array.dtype))
 
     return (array.dtype(array, types.intp), build) if array.layout == "C" else None
 

@@ -92,7 +92,7 @@ class WideOutcomes:
         """How many subjects have each outcome."""
         holders = self.holders.load()
         counts = (_counts(holders, np.isnan(values)) for values in self.block.load(chunks))
-        return [np.count_nonzero(each) for each in counts]
+        return [int(np.count_nonzero(each)) for each in counts]
 
     def posed(self, chunks: Sequence[np.ndarray], common: Common) -> Iterator[Posed]:
         matrix, holders = self.block.load(chunks), self.holders.load()

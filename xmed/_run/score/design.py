@@ -193,8 +193,8 @@ def _slot_block(
     stored, parts = scratch.put(slots), []
     for owners, own in _runs(visits, len(slots), most_subjects):
         subjects = block.subjects.part(owners.start, owners.stop)
-        columns = (each.part(own.start, own.stop) for each in (block.times, stored))
-        parts.append(DesignBlock(*columns, subjects, source))
+        times, own_slots = (each.part(own.start, own.stop) for each in (block.times, stored))
+        parts.append(DesignBlock(times, own_slots, subjects, source))
     weights = reading_weights(visits).repeat(visits)
     place = (records["group"] * size).repeat(visits) + slots
     return _Slotted(parts, np.bincount(place, weights, n_groups * size).reshape(n_groups, size))

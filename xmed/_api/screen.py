@@ -109,7 +109,11 @@ def screen(
         [] if adjust is None else checks.as_names(adjust),
     )
     found = chosen.screen_run.run_screen(cohort, names, int(fewest), arguments)
-    own = {"values": names and list(map(str, names)), "where": where, "min_subjects": int(fewest)}
+    own: dict[str, object] = {
+        "values": names and list(map(str, names)),
+        "where": where,
+        "min_subjects": int(fewest),
+    }
     own |= {
         "method": arguments["method"],
         "categorical": categorical,

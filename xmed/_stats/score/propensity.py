@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -85,9 +86,7 @@ def fitted(
         trial = best + step
         value, gradient, *curvatures = evaluate(trial)
         value, gradient = value - trial**2 @ ridge / 2, gradient - trial * ridge
-        newton = np.array(
-            [_newton_step(*own, ridge) for own in zip(gradient, *curvatures, strict=True)]
-        )
+        newton = np.array(list(map(partial(_newton_step, ridge=ridge), gradient, *curvatures)))
         better = value >= best_value - 1e-9 * np.abs(value)
         best, best_value = np.where(better[:, None], trial, best), np.maximum(value, best_value)
         step = np.where(better[:, None], newton, step / 4)

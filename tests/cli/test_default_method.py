@@ -23,7 +23,7 @@ def test_the_command_chooses_the_score_test_and_says_so(command, option):
     found, expected = (json.loads(each.stdout) for each in (chosen, named))
     key = "pvalue" if command == "test" else "outcomes"
     assert found[key] == expected[key]
-    assert f"Using the score test, which takes {option.split()[0][2:]}." in chosen.stderr
+    assert f"Using the score test, because of {option.split()[0]}." in chosen.stderr
     assert "Using" not in named.stderr
 
 
@@ -40,7 +40,7 @@ def test_a_screen_chooses_the_method_that_takes_its_options(pbc):
 
     chosen, named = screen(adjust="sex"), screen(adjust="sex", method="score")
     assert chosen.pvalue.item() == named.pvalue.item()
-    assert chosen.attrs["method_rule"] == "Using the score test, which takes adjust."
+    assert chosen.attrs["method_rule"] == "Using the score test, because of adjust."
     assert "method_rule" not in named.attrs
     assert screen(adjust="sex", scale="log").attrs["test"] == "estimate"
     assert screen(n_resamples=19).attrs["test"] == "med"

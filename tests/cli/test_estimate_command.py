@@ -128,3 +128,37 @@ def test_one_command_gives_each_studys_standard_result(name, shared, tmp_path):
         assert row["estimate"] == pytest.approx(standard.estimate, abs=allowed)
         if name in SAME_MODEL:
             assert row["error"] == pytest.approx(standard.error, rel=0.12)
+
+
+@pytest.fixture
+def pupils(tmp_path):
+    """One score each, of which three are missing, in 30 classes of 10 schools."""
+    ids, score = np.arange(120), np.random.default_rng(0).normal(size=120)
+    table = pd.DataFrame({"id": ids, "school": ids // 12, "class": ids // 4, "small": ids // 4 % 2})
+    table.assign(score=np.where(ids % 40, score, np.nan)).to_csv(tmp_path / "p.csv", index=False)
+    return tmp_path / "p.csv"
+
+
+@pytest.mark.parametrize("command", ["estimate", "test"])
+def test_options_that_do_nothing_are_warned_of(pupils, command):
+    study = "--value score --group small --cluster class"
+    plain = run(command, pupils, f"{study} --adjust school --categorical school")
+    assert "Only the last" not in plain.stderr
+    assert "is not adjusted for" not in plain.stderr
+    idle = run(command, pupils, f"--cluster school {study} --categorical school")
+    assert "Only the last --cluster, 'class', is used" in idle.stderr
+    assert "add --adjust school" in idle.stderr
+    assert "subjects with no reading" in plain.stdout
+    assert "missing readings" not in plain.stdout  # they are the same three
+
+
+def test_a_table_with_no_times_is_described_without_any(pupils):
+    assert "120 (1 each)\ntime       none\n" in run("info", pupils, "--subject id").stdout
+    screened = run("screen", pupils, "--value score --group small --method estimate").stdout
+    assert "difference in means, for small" in screened
+
+
+@pytest.mark.parametrize("command", ["estimate", "test"])
+def test_a_trial_with_no_reading_at_time_zero_is_told_of_the_baseline_column(adeff, command):
+    options = "--subject USUBJID --time ADY --value AVAL --group TRTP --where 'AVISITN < 3'"
+    assert "--baseline" in run(command, adeff, f"{options} --adjust baseline").stderr

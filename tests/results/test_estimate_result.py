@@ -11,6 +11,7 @@ from helpers import ROOT, quietly
 from scipy import stats
 
 import xmed
+from xmed._results.text import time_numbers
 
 N, WEEKS = 90, [0, 2, 4, 8]
 
@@ -243,3 +244,48 @@ def test_the_stored_estimate_and_its_screen(tmp_path):
 def test_a_flexible_baseline_is_called_so(cohort, terms):
     text = " ".join(str(two_arms(cohort, adjust="baseline", terms=terms)).split())
     assert ("flexibly" in text) == ("--terms linear" in text) == (terms == "flexible")
+
+
+def said(table, group, time="week", **options):
+    columns = {"subject": "id", "time": time, "values": "hb", "covariates": group}
+    cohort = quietly(xmed.from_dataframe, table, **columns)
+    return " ".join(str(quietly(xmed.estimate, cohort, "hb", group, **options)).split())
+
+
+def test_visits_in_calendar_years_keep_their_fractions(trial):
+    text = said(trial.assign(year=2019 + trial.week / 8), "arm", "year", groups=["drug", "low"])
+    assert "from year 2019 to 2020" in text
+    assert " 2019.25 30 " in text
+    assert " 2019.5 30 " in text
+
+
+@pytest.mark.parametrize(
+    ("times", "written"),
+    [
+        ([0.004861, 14], ["0", "14"]),
+        ([0.2957, 13.9041], ["0.3", "13.9"]),
+        ([0.25, 52], ["0.25", "52"]),
+        ([1 / 3], ["0.333"]),
+        ([0, 1 / 24, 1 / 12, 365], ["0", "0.04", "0.08", "365"]),
+        ([18262.0, 18651.333], ["18,262", "18,651"]),
+    ],
+)
+def test_times_are_rounded_but_stay_distinct(times, written):
+    assert time_numbers(times) == written
+
+
+def test_the_one_visit_after_the_baseline_is_named(trial):
+    text = said(trial.query("week in (0, 8) and arm != 'low'"), "arm", adjust="baseline")
+    assert "At week 8, hb was" in text
+
+
+def test_a_slip_in_one_subjects_group_is_named_in_the_answer(trial):
+    slipped = trial.query("arm != 'low'").copy()
+    slipped.loc[1, "arm"] = "placebo"
+    assert "rests on only 1 of the 60: check that arm really changes" in said(slipped, "arm")
+    assert "rests on only" not in said(trial, "treated")
+
+
+def test_a_clear_difference_within_subjects_may_still_be_confounded(trial):
+    text = said(trial.assign(hb=trial.hb + 3 * (trial.treated == "on")), "treated")
+    assert "If treated was not randomised, other things that vary with it may explain" in text

@@ -46,7 +46,7 @@ def test_the_words_say_who_is_higher_and_by_how_much(result):
     low, high = (f"{-100 * end:.1f}" for end in result.effect_interval[::-1])
     size = f"{-100 * result.effect:.1f} centile points (of 100; 95% interval {low} to {high})"
     assert f"The level differs. On average g = b is higher than g = a by {size}" in words(result)
-    assert "If the groups were not randomised, other differences besides age and sex" in words(
+    assert "If the groups were not randomised, differences that were not adjusted for" in words(
         result
     )
     assert "course differs" not in words(result)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar, cast
 
+from xmed._choices import MethodName
 from xmed._errors import InputError
 from xmed._results.methods import ESTIMATE, METHODS, Method, foreign_options
 
@@ -15,7 +16,7 @@ _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
 
 
-def method_for(given: Sequence[str]) -> tuple[str, str]:
+def method_for(given: Sequence[str], dashes: str = "") -> tuple[MethodName, str]:
     """The method to use if none is named, and a sentence that says why, unless it is the first.
 
     `given` are the keywords that the user set. It is the first method to take all of those that
@@ -23,9 +24,9 @@ def method_for(given: Sequence[str]) -> tuple[str, str]:
     """
     needed = [name for name in given if name in foreign_options(METHODS[0])]
     method = next(each for each in METHODS if set(needed) <= set(each.options))
-    if not needed:
-        return method.choices[0], ""
-    return method.choices[0], f"Using {method.name}, which takes {' and '.join(needed)}."
+    options = " and ".join(dashes + name for name in needed)
+    why = f"Using {method.name}, because of {options}." if needed else ""
+    return cast(MethodName, method.choices[0]), why
 
 
 def refuse_other_options(given: Iterable[str], method: Method) -> None:

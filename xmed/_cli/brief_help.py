@@ -16,10 +16,10 @@ _TABLE = {"--subject, --time COLUMN": "Who was measured, and when"}
 _OUTCOME = {"--value NAME": "The outcome's column or code"}
 _GROUP = {"--group COLUMN": "The groups to compare"}
 _ADJUSTING = {
-    "--adjust COLUMN": "A covariate, or baseline (the reading at time 0)",
+    "--adjust COLUMN": "A covariate, or baseline (time 0); repeatable",
     "--baseline COLUMN": "The column that holds the baseline",
-    "--categorical COLUMN": "A covariate whose numbers are codes, as of sites",
-    "--cluster COLUMN": "Names the classes, wards or families",
+    "--categorical COLUMN": "Marks an --adjust column as codes, as of sites",
+    "--cluster COLUMN": "One column of classes, wards or families",
 }
 _WHERE = {"--where CONDITION": "Whom or what to keep, as in 'age >= 65'"}
 _PRESET = {"--preset NAME": "Read meds, omop, sdtm or adam data"}
@@ -65,6 +65,7 @@ BRIEFS = {
     "screen": Brief(
         _TABLE
         | {"--value NAME": "A column, code or array; default: all"}
+        | {"--select NAME=VALUES": "Part of an array, as in protein=IL6,TNF"}
         | _GROUP
         | {"--method NAME": "score (fast), estimate, permutation or bootstrap"}
         | _ADJUSTING

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import shlex
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, get_args
 
 import click
@@ -11,6 +12,8 @@ from click.core import ParameterSource
 from xmed._api.refusals import method_for, refuse_other_options
 from xmed._choices import MethodName, TimeWeighting
 from xmed._cli.cluster import with_options
+from xmed._errors import warn
+from xmed._io.chunks import fold
 from xmed._results.methods import foreign_options, method_called
 
 
@@ -27,6 +30,16 @@ def _grid(context: Any, parameter: Any, text: str | None) -> Any:
 
 def group_list(_: Any, __: Any, given: tuple[str, ...]) -> list[str] | None:
     return given[0].split(",") if len(given) == 1 else list(given) or None
+
+
+def last_cluster(_: Any, __: Any, given: tuple[str, ...]) -> str | None:
+    if len(set(given)) > 1:
+        warn(
+            f"Only the last --cluster, {given[-1]!r}, is used. Of nested ones, give only the one "
+            "that was randomised, or else the outermost. To compare within a larger unit, such "
+            "as the school, give that as --adjust."
+        )
+    return given[-1] if given else None
 
 
 _OPTIONS = [
@@ -79,6 +92,8 @@ _OPTIONS = [
     ),
     click.option(
         "--cluster",
+        multiple=True,
+        callback=last_cluster,
         metavar="COVARIATE",
         help="What names wards, families or matched pairs.",
     ),
@@ -112,6 +127,17 @@ def covariates_named(options: Mapping[str, Any]) -> list[str]:
     return [name for name in dict.fromkeys(named) if name is not None]
 
 
+def warn_of_idle_categories(read_options: Mapping[str, Any], covariates: Sequence[str]) -> None:
+    """--categorical is easily taken for a way to adjust."""
+    used = {fold(name) for name in covariates}
+    for name in read_options.get("categorical", ()):
+        if fold(name) not in used:
+            warn(
+                f"{name!r} is not adjusted for: --categorical only says how to read it. To adjust "
+                f"for it, add --adjust {shlex.quote(name)}."
+            )
+
+
 def own_options(group: str, options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     """The options of the chosen method, and the covariates that it reads. Others' are refused.
 
@@ -122,7 +148,7 @@ def own_options(group: str, options: dict[str, Any]) -> tuple[dict[str, Any], li
         n for n in context.params if context.get_parameter_source(n) != ParameterSource.DEFAULT
     ]
     if "method" not in given:
-        options["method"], why = method_for(given)
+        options["method"], why = method_for(given, "--")
         if why:
             click.echo(why, err=True)
     method = method_called(options["method"])

@@ -10,7 +10,14 @@ import click
 from xmed._api.estimate import estimate as estimate_in_cohort
 from xmed._choices import Scale, TermsRule
 from xmed._cli.cluster import cluster_options, with_options
-from xmed._cli.comparing import comma_list, covariates_named, group_list, output_options
+from xmed._cli.comparing import (
+    comma_list,
+    covariates_named,
+    group_list,
+    last_cluster,
+    output_options,
+    warn_of_idle_categories,
+)
 from xmed._cli.destinations import require_safe_outputs
 from xmed._cli.inputs import input_options, loaded_cohort
 from xmed._cli.outputs import print_json, write_outputs
@@ -83,7 +90,13 @@ def estimate_options(command: Callable[..., Any]) -> Callable[..., Any]:
     help="A covariate, or baseline for each subject's baseline reading. Repeatable.",
 )
 @click.option("--baseline", metavar="COVARIATE", help="The column of the outcome's baseline.")
-@click.option("--cluster", metavar="COVARIATE", help="What names schools, wards or families.")
+@click.option(
+    "--cluster",
+    multiple=True,
+    callback=last_cluster,
+    metavar="COVARIATE",
+    help="What names schools, wards or families.",
+)
 @click.option("--domain", callback=comma_list, metavar="START,STOP", help="The times to use.")
 @click.option("--confidence", default=0.95, show_default=True, help="The intervals' level.")
 @output_options
@@ -106,7 +119,9 @@ def estimate(
             "Give either --group, for groups to compare, or --exposure, for an amount."
         )
     require_safe_outputs(source, read_options, save=save, report=report)
-    with loaded_cohort(source, read_options, values, covariates_named(options)) as cohort:
+    covariates = covariates_named(options)
+    warn_of_idle_categories(read_options, covariates)
+    with loaded_cohort(source, read_options, values, covariates) as cohort:
         result = estimate_in_cohort(cohort, values[0], **options)
     if as_json:
         print_json(result._json_fields())

@@ -22,7 +22,7 @@ from xmed._cohort.stacks import as_matrices
 from xmed._errors import warn
 from xmed._io.ingest.codes import code_counts
 from xmed._io.study.search import search_codes, text_matches
-from xmed._results.text import printable
+from xmed._results.text import printable, time_label, time_numbers
 
 _MOST_LEVELS = 10
 
@@ -105,6 +105,7 @@ def describe(cohort: xr.Dataset, *, read: bool) -> dict[str, Any]:
         "notes": cohort.attrs.get(layout.NOTES, "").splitlines(),
     }
     summary["time"] |= {key: time.attrs.get(key) for key in ("units", "origin")}
+    summary["time"] |= {} if layout.has_times(cohort) else {"untimed": True}
     if read and time.size:
         matrices = as_matrices(cohort, list(outcomes.values()))
         counts = [xr.Variable((layout.OBS, f"of {at}"), m) for at, m in enumerate(matrices)]
@@ -167,13 +168,16 @@ def _levels(covariate: xr.Variable) -> dict[str, Any]:
 def render(summary: dict[str, Any], *, brief: bool = False) -> str:
     spread = summary["readings_per_subject"]
     each = " ({min:,} to {max:,} each, median {median:g})".format(**spread) if spread else ""
+    if spread and spread["min"] == spread["max"]:
+        each = f" ({spread['min']:,} each)"
     lines = [
         f"subjects   {summary['n_subjects']:,}",
         f"readings   {summary['n_observations']:,}{each}",
         f"time       {_time_line(summary['time'])}",
     ]
     for entry in summary["outcomes"]:
-        counts = ": {readings:,} readings, {missing:,} missing" if "readings" in entry else ""
+        counts = ": {readings:,} readings" if "readings" in entry else ""
+        counts += ", {missing:,} missing" if entry.get("missing") else ""
         counts += ", {empty_cells:,} cells empty" if entry.get("empty_cells") else ""
         sizes = ", ".join(f"{dim}: {size:,}" for dim, size in entry.get("dimensions", {}).items())
         lines.append(f"outcome    {entry['name']}{sizes and f' ({sizes})'}{counts.format(**entry)}")
@@ -188,10 +192,14 @@ def render(summary: dict[str, Any], *, brief: bool = False) -> str:
 
 
 def _time_line(time: dict[str, Any]) -> str:
-    line = time["name"]
-    line += ": {start:g} to {stop:g}".format(**time) if "start" in time else ""
-    line += f", unit: {time['units']}" if time["units"] else ""
-    line += f", since {time['origin']}" if time["origin"] else ""
+    if time.get("untimed"):
+        return "none"
+    name, units, origin = (time[key] or "" for key in ("name", "units", "origin"))
+    line = time_label(name, units, origin)
+    if name == layout.TIME and line != name:  # the row's heading says so already
+        line = line.removeprefix(f"{name} (").removesuffix(")")
+    if "start" in time:
+        line += f": {' to '.join(time_numbers(sorted({time['start'], time['stop']})))}"
     return line + (f", {time['missing']:,} missing" if time.get("missing") else "")
 
 

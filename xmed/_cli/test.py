@@ -10,7 +10,7 @@ from xmed._api.med import med_test
 from xmed._api.score import score_test
 from xmed._choices import EngineName
 from xmed._cli.cluster import cluster_options
-from xmed._cli.comparing import comparison_options, own_options
+from xmed._cli.comparing import comparison_options, own_options, warn_of_idle_categories
 from xmed._cli.contents import result_content
 from xmed._cli.destinations import require_safe_outputs
 from xmed._cli.inputs import input_options, loaded_cohort
@@ -77,6 +77,7 @@ def test(
     checkpoint = options["checkpoint"]
     require_safe_outputs(source, read_options, save=save, report=report, checkpoint=checkpoint)
     own, covariates = own_options(group, options)
+    warn_of_idle_categories(read_options, covariates)
     method = method_called(options["method"])
     with (
         set_options(pairs_limit=get_option("pairs_limit") if pairs_limit is None else pairs_limit),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 
 import numpy as np
 import xarray as xr
@@ -42,3 +42,13 @@ def one_each(column: np.ndarray, rowsize: np.ndarray) -> tuple[np.ndarray, np.nd
     np.fmin.at(least, owner, column)
     np.fmax.at(most, owner, column)
     return least, most > least
+
+
+def advice_on_lacking(lacking: Collection[str]) -> str:
+    """What to do when too few subjects are left, with the covariates that the others lack."""
+    if BASELINE not in lacking:
+        return "Adjust for less, or check the origin and the domain."
+    return (
+        "The baseline is a reading flagged as such, or else one at or before time zero. If a "
+        "column holds it, name that with --baseline (baseline=). Otherwise check the origin."
+    )

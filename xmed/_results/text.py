@@ -103,7 +103,7 @@ def at_times(
 ) -> str:
     """Stretches of time in words, such as "week 2 to 6" or "30 and 90 to 120 days"."""
     name, units, origin = (result.attrs[f"time_{part}"] for part in ("name", "units", "origin"))
-    times = joined(" to ".join(_distinct_numbers(*ends)) for ends in stretches)
+    times = joined(" to ".join(time_numbers(sorted(set(ends)))) for ends in stretches)
     since = f" since {origin}" if with_origin and origin else ""
     if units and (since or unit_name(name) != units):
         plural = "s" if unit_name(units) == units and times != "1" else ""
@@ -111,11 +111,20 @@ def at_times(
     return f"{name} {times}{since}"
 
 
-def _distinct_numbers(start: float, stop: float) -> list[str]:
-    if start == stop:
-        return [number(start)]
-    ends = [number(start), number(stop)]
-    return [f"{start:.12g}", f"{stop:.12g}"] if ends[0] == ends[1] else ends
+def time_numbers(times: Sequence[float]) -> list[str]:
+    """Times in order, to three digits of their range, and to more if two would look alike.
+
+    One that is round already, such as 0.25 or 2019.75, is left whole.
+    """
+    size = times[-1] - times[0] or min(abs(times[0]), 1) or 1
+    if not 1e-9 < size < 1e15:
+        return [f"{time:.12g}" for time in times]
+    fewest = max(0, 2 - math.floor(math.log10(size)))
+    for places in range(fewest, fewest + 12):
+        rounded = [time if round(time, 2) == time else round(time, places) for time in times]
+        if len(set(rounded)) == len(set(times)):
+            break
+    return [f"{time:z{',' * (abs(time) >= 1e4)}.15g}" for time in map(float, rounded)]
 
 
 def domain_text(result: xr.Dataset) -> str:
@@ -149,14 +158,22 @@ def pairs_that_differ(count: int, total: int) -> str:
 
 def confounding_caveat(adjusted_for: Sequence[str]) -> str:
     """True of a trial as well, since the data do not say whether the groups were randomised."""
-    besides = f"besides {joined(adjusted_for)} " if adjusted_for else ""
-    return f"If the groups were not randomised, other differences {besides}may explain this."
+    others = "differences that were not adjusted for" if adjusted_for else "other differences"
+    return f"If the groups were not randomised, {others} may explain this."
 
 
 def left_out_row(counts: Mapping[str, Any], *more: str) -> dict[str, str]:
     """The row that counts what was left out; none if nothing was."""
     parts = [f"{what}: {int(count):,}" for what, count in counts.items() if count]
     return {"left out": "; ".join([*parts, *more])} if parts or more else {}
+
+
+def missing_readings(result: xr.Dataset) -> dict[str, int]:
+    """Their count, unless each subject has one reading, so that it would repeat the subjects'."""
+    missing = int(result["n_observations_left_out"].sum())
+    subjects = result["n_subjects_left_out"] - result.get("n_subjects_incomplete", 0)
+    repeats = result["n_observations"].equals(result["n_subjects"]) and missing == subjects.sum()
+    return {} if repeats else {"missing readings": missing}
 
 
 def group_table(result: xr.Dataset) -> pd.DataFrame:

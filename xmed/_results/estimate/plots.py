@@ -12,7 +12,7 @@ from xmed._results import panels
 from xmed._results.estimate import amounts, facts, text
 from xmed._results.estimate.tables import estimate_table
 from xmed._results.style import BLUE, GREY, INK, group_style, label, legend_below
-from xmed._results.text import number, outcome_name, time_name, with_units
+from xmed._results.text import number, outcome_name, time_name, time_numbers, with_units
 
 _FEWEST_FOLLOWED = 5  # subjects of each group, for a curve between irregular visits to be drawn
 _MOST_WITH_INTERVALS = 6
@@ -162,7 +162,7 @@ def _time_ticks(result: xr.Dataset, ax: Any) -> None:
     if not _is_scheduled(result):
         panels.spread_times(result, ax)
     elif len(times) <= _MOST_TICKS and np.diff(times).min() >= np.ptp(times) / 16:
-        ax.set_xticks(times, [number(each) for each in times])
+        ax.set_xticks(times, time_numbers(times.tolist()))
 
 
 def _contrast_name(result: xr.Dataset, name: str) -> str:

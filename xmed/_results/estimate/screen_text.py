@@ -14,9 +14,9 @@ from xmed._results.text import at_times, joined, with_uses
 
 
 def caveat(screen: xr.Dataset) -> str:
-    if _is_within_subjects(screen):
-        return f"{screen.attrs['group_name']} changes within subjects: each is its own control."
-    return words.caveat(screen)
+    is_within = _is_within_subjects(screen)
+    how = f"Each subject is compared with itself, since {screen.attrs['group_name']} changes. "
+    return how * is_within + words.caveat(screen, is_within)
 
 
 def _contrasts(screen: xr.Dataset) -> list[str]:
@@ -46,10 +46,11 @@ def contrast(screen: xr.Dataset) -> str:
 def settings(screen: xr.Dataset, left_out: dict[str, str]) -> dict[str, str]:
     attrs, at = screen.attrs, json.loads(screen.attrs["at"])
     measure = "ratio of geometric means" if amounts.is_ratio(screen) else "difference in means"
-    when = "on average over time"
+    is_repeated = screen["slope"].notnull() | ~screen["covariance"].isin(["independent", ""])
+    when = " on average over time" if is_repeated.any() else ""
     if at is not None:
-        when = f"at {at_times(screen, [(at, at)], with_origin=True)}"
-    rows = {"estimate": f"{measure} {when}, {_compared(screen)}"}
+        when = f" at {at_times(screen, [(at, at)], with_origin=True)}"
+    rows = {"estimate": f"{measure}{when}, {_compared(screen)}"}
     if screen.sizes["group"] > 2:
         rows["p-values"] = f"and intervals allow for the {screen.sizes['group'] - 1} comparisons"
     if domain := json.loads(attrs["domain"]):

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xmed._results.estimate import amounts, facts
-from xmed._results.text import number
+from xmed._results.text import number, time_numbers
 
 _LONGEST_NAME = 10  # of a covariate, to stand in four headings
 
@@ -74,7 +74,7 @@ def visit_cells(result: xr.Dataset) -> pd.DataFrame:
     """Two groups lie side by side. Of more, each has a row at each time."""
     times, labels = result["visit"].values, [str(each) for each in result["group"].values]
     counts = [[number(int(n)) for n in own] for own in result["visit_subjects"].values]
-    means, when = _mean_cells(result), [number(each) for each in times]
+    means, when = _mean_cells(result), time_numbers(times.tolist())
     if not facts.has_course(result):
         return pd.DataFrame(
             {

@@ -18,6 +18,7 @@ from xmed._results.text import (
     definition,
     joined,
     left_out_row,
+    missing_readings,
     named_rows,
     number,
     outcome_name,
@@ -98,7 +99,7 @@ def _changing(result: xr.Dataset, names: list[str]) -> str:
     if not facts.is_within_subjects(result):
         return words
     count, name = result.attrs["n_subjects_changing"], result.attrs["group_name"]
-    return f"{words}. The estimate within subjects rests on the {count:,} in whom {name} does."
+    return f"{words}. The estimate within subjects rests on the {count:,} whose {name} changes."
 
 
 def _table_key(result: xr.Dataset, visits: str) -> str:
@@ -117,7 +118,7 @@ def _left_out(result: xr.Dataset) -> dict[str, str]:
         f"subjects with no {attrs['group_name']}": attrs["n_subjects_unlabelled"],
         "subjects with no reading to use": unread.sum(),
         **{f"subjects with no {name}": count for name, count in lacking.items()},
-        "missing readings": result["n_observations_left_out"].sum(),
+        **missing_readings(result),
         "readings that lack a covariate": attrs["n_observations_incomplete"],
         _outside(result): result["n_observations_outside"].sum(),
         "readings beyond the groups' common follow-up": attrs["n_observations_beyond"],

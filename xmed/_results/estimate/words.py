@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import xarray as xr
@@ -10,9 +9,10 @@ import xarray as xr
 from xmed._results.estimate import amounts, facts
 from xmed._results.estimate.tables import numbered_rows
 from xmed._results.format import stored_list
-from xmed._results.text import at_times, confounding_caveat, domain_text, outcome_name
+from xmed._results.text import at_one_visit, at_times, confounding_caveat, domain_text, outcome_name
 
 _MOST_SENTENCES = 3
+_FEW_CHANGE = 0.05  # of the subjects; a slip in the data may be all that changes
 
 
 def finding(result: xr.Dataset) -> str:
@@ -45,25 +45,32 @@ def finding(result: xr.Dataset) -> str:
         sentences.append(
             f"These intervals and p-values allow for the {facts.n_comparisons(result)} comparisons."
         )
-    else:
-        sentences += [_sentence(result, row) for row in rows[is_between].itertuples()]
+    told_between = [] if several else list(rows[is_between].itertuples())
+    sentences += [_sentence(result, row) for row in told_between]
     is_clear, pvalue = any(_is_clear(result, row) for row in told), float(result["pvalue"])
     if not is_clear and facts.effect_varies(result) and pvalue < 1 - result.attrs["confidence"]:
         sentences.append(
             f"But the test of all times together finds a difference ({amounts.p_equals(pvalue)}): "
             "see the table by time."
         )
-    if is_clear and not facts.is_within_subjects(result):
-        sentences.append(caveat(result))
+    is_within, changed = facts.is_within_subjects(result), result.attrs["n_subjects_changing"]
+    if is_within and changed <= _FEW_CHANGE * result.attrs["total_subjects"]:
+        sentences.append(
+            f"The estimate within subjects rests on only {changed:,} of the "
+            f"{result.attrs['total_subjects']:,}: check that {result.attrs['group_name']} really "
+            "changes in them."
+        )
+    if is_clear or any(_is_clear(result, row) for row in told_between):
+        sentences.append(caveat(result, is_within))
     return " ".join(sentences)
 
 
-def caveat(result: xr.Dataset) -> str:
-    """Of an estimate or a screen."""
-    words = confounding_caveat(stored_list(result, "adjust"))
-    if result.attrs["is_exposure"]:
-        return words.replace("the groups were", f"{result.attrs['group_name']} was", 1)
-    return words
+def caveat(result: xr.Dataset, is_within: bool) -> str:
+    """Of an estimate or a screen. Within subjects, what changes over time can still confound."""
+    if is_within or result.attrs["is_exposure"]:
+        name = result.attrs["group_name"]
+        return f"If {name} was not randomised, other things that vary with it may explain this."
+    return confounding_caveat(stored_list(result, "adjust"))
 
 
 def _is_clear(result: xr.Dataset, row: Any) -> bool:
@@ -80,6 +87,8 @@ def _sentence(result: xr.Dataset, row: Any, says_when: bool = True) -> str:
         opening.append(
             f"on average {f'from {span}' if is_scheduled else f'over follow-up ({span})'}"
         )
+    elif visit := at_one_visit(result).strip():
+        opening.append(visit)
     start = "".join(f"{each}, " for each in opening) if says_when else ""
     size, limits = (_ratio if amounts.is_ratio(result) else _difference)(result, row)
     doubt = "" if _is_clear(result, row) else ", which is not a clear difference"
@@ -132,4 +141,4 @@ def _ratio(result: xr.Dataset, row: Any) -> tuple[str, str]:
     percent = amounts.amount(100 * abs(row.estimate - 1), max(digits - 2, 0))
     ratio = amounts.amount(row.estimate, digits)
     limits = f"ratio {ratio}, {amounts.level(result)} interval {amounts.interval(low, high, True)}"
-    return f"{percent}% {_direction(math.log(row.estimate))}", limits
+    return f"{percent}% {_direction(row.estimate - 1)}", limits

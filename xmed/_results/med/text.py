@@ -19,6 +19,7 @@ from xmed._results.text import (
     joined,
     laid_out,
     left_out_row,
+    missing_readings,
     number,
     outcome_name,
     pairs_that_differ,
@@ -124,7 +125,7 @@ def _left_out(result: xr.Dataset) -> dict[str, str]:
     counts = {
         "subjects with no group or stratum": result.attrs["n_subjects_unlabelled"],
         "subjects with no reading": result["n_subjects_left_out"].sum(),
-        "missing readings": result["n_observations_left_out"].sum(),
+        **missing_readings(result),
         "readings beyond the domain's windows": np.sum(result.get("n_observations_outside", 0)),
     }
     if thin := float(result.get("thin_share", 0)):

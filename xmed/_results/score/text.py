@@ -24,6 +24,7 @@ from xmed._results.text import (
     group_table,
     laid_out,
     left_out_row,
+    missing_readings,
     number,
     outcome_name,
     pvalue_text,
@@ -91,7 +92,7 @@ def settings(result: xr.Dataset) -> dict[str, str]:
             result["n_subjects_left_out"] - result["n_subjects_incomplete"]
         ).sum(),
         **{f"subjects with no {name}": count for name, count in lacking.items()},
-        "missing readings": result["n_observations_left_out"].sum(),
+        **missing_readings(result),
         "readings outside the times tested": result["n_observations_outside"].sum(),
     }
     rows = adjustment_rows(result)

@@ -8,6 +8,7 @@ import numpy as np
 
 from xmed._errors import NotTestableError, listed
 from xmed._readings.adjustment import Covariate
+from xmed._readings.baseline import advice_on_lacking
 from xmed._readings.sample import sampled
 from xmed._readings.selection import Selection
 from xmed._run.estimate.passes import Passes
@@ -130,7 +131,7 @@ def _require_subjects(selection: Selection, roles: Roles, outcome: str) -> None:
     after = f", after leaving out those who {' or '.join(causes)}" * bool(causes)
     raise NotTestableError(
         f"Fewer than two subjects{where * (len(groups) > 1)} have a reading of {outcome!r}{after}."
-        + " Adjust for less, or check the origin and the domain." * bool(causes)
+        + f" {advice_on_lacking(selection.lacking)}" * bool(causes)
     )
 
 

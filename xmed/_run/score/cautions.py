@@ -6,6 +6,7 @@ import numpy as np
 
 from xmed._errors import NotTestableError, listed
 from xmed._readings.adjustment import Adjustment, too_many_levels
+from xmed._readings.baseline import advice_on_lacking
 from xmed._readings.selection import Selection
 from xmed._run.sample import SampledSubjects
 from xmed._stats.score.scores import ScoreSums
@@ -30,8 +31,8 @@ def require_readings(selection: Selection, outcome: str, adjustment: Adjustment)
     if groups.subjects.min() < 2 and causes:
         raise NotTestableError(
             f"Group {groups.labels[groups.subjects.argmin()]!r} of {groups.name!r} has fewer than "
-            f"two subjects, after leaving out those who {' or '.join(causes)}. Adjust for less, "
-            "or check the origin and the domain."
+            f"two subjects, after leaving out those who {' or '.join(causes)}. "
+            + advice_on_lacking(selection.lacking)
         )
     groups.require_two_subjects(repr(outcome))
     groups.require_overlap()

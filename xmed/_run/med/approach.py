@@ -19,7 +19,7 @@ from xmed._stats.med import follow_up
 from xmed._stats.med.coverage import pooled_mass
 from xmed._stats.med.outliers import Outliers, dominant_readings, find_extremes
 from xmed._stats.med.plan import make_plan
-from xmed._stats.med.trend import Trend, fit_trend, tied_share
+from xmed._stats.med.trend import PooledTrend, fit_trend, tied_share
 
 COMMON_FOLLOW_UP = "the groups' common follow-up"
 
@@ -33,7 +33,7 @@ _MOST_TIED = 0.1  # a trend moves tied values' shares, not the values, so it can
 class Approach:
     plan: Plan
     design: DesignCheck
-    trend: Trend | None = None  # to be taken out
+    trend: PooledTrend | None = None  # to be taken out
     detrend_rule: str = ""  # why it is or is not; empty where the question does not arise
     weighting_rule: str = ""
     follow_ups: np.ndarray | None = None  # [group, start and stop], if the domain keeps to them
@@ -98,7 +98,7 @@ def plan_of_pair(
     return replace(plan, bandwidths=plan.bandwidths[chosen])
 
 
-def trend_of_pair(pair: Readings, plan: Plan, runner: Runner) -> Trend:
+def trend_of_pair(pair: Readings, plan: Plan, runner: Runner) -> PooledTrend:
     """From the pair's own readings and domain. Other groups' may be shorter, or run otherwise."""
     size = int(pair.groups.subjects.sum())
     parts = pair.map(runner, "trend", follow_up.sample_pooled, size)

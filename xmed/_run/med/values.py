@@ -19,7 +19,7 @@ from xmed._run.settings import AdjustedSettings
 from xmed._stats.med import noise
 from xmed._stats.med.augment import with_noise
 from xmed._stats.med.defaults import default_domain
-from xmed._stats.med.trend import Trend
+from xmed._stats.med.trend import PooledTrend
 
 # A window reaches past the domain, so all readings are taken. Fourth powers must stay finite.
 ALL_READINGS = AdjustedSettings(largest=1e60)
@@ -42,14 +42,14 @@ class Changes:
             return readings
         return readings.changed(self.runner, self.scratch, "augment", with_noise, variances, seed)
 
-    def standardised(self, readings: Readings, trend: Trend | None = None) -> Readings:
+    def standardised(self, readings: Readings, trend: PooledTrend | None = None) -> Readings:
         if trend is None and readings.n_outcomes == 1:
             return readings
         change = _standardised, trend, readings.scales
         return readings.changed(self.runner, self.scratch, "standardise", *change)
 
 
-def _standardised(records: np.ndarray, trend: Trend | None, scales: np.ndarray) -> np.ndarray:
+def _standardised(records: np.ndarray, trend: PooledTrend | None, scales: np.ndarray) -> np.ndarray:
     records = records.copy()
     if trend is not None:
         records["value"] -= trend.at(records["time"])

@@ -20,7 +20,7 @@ _FULL_WEIGHT_WITHIN = 3.0  # median absolute residuals, so that outliers cannot 
 
 
 @dataclass(frozen=True)
-class Trend:
+class PooledTrend:
     """A cubic spline, constant beyond its ends."""
 
     knots: np.ndarray
@@ -34,7 +34,7 @@ class Trend:
         return spline(np.clip(times, self.knots[0], self.knots[-1]))
 
 
-def fit_trend(sample: Sample, plan: Plan) -> Trend:
+def fit_trend(sample: Sample, plan: Plan) -> PooledTrend:
     from scipy.interpolate import BSpline
 
     reach, (start, stop) = plan.bandwidths.max() * (1 + 1e-6), plan.grid[[0, -1]]
@@ -42,7 +42,7 @@ def fit_trend(sample: Sample, plan: Plan) -> Trend:
     times, values, weights = sample.times[near], sample.values[near], sample.weights[near]
     if not len(times) or times.min() == times.max():
         flat = np.zeros((_DEGREE + 1, values.shape[1]))
-        return Trend(np.repeat([0.0, 1.0], _DEGREE + 1), flat, 0.0)
+        return PooledTrend(np.repeat([0.0, 1.0], _DEGREE + 1), flat, 0.0)
 
     # About one piece for each bandwidth, with as much weight in each.
     wanted = np.clip(round((stop - start) / reach) + _DEGREE, _FEWEST_TERMS, _MOST_TERMS)
@@ -51,7 +51,7 @@ def fit_trend(sample: Sample, plan: Plan) -> Trend:
     knots = np.pad(np.unique([times.min(), *inner, times.max()]), _DEGREE, "edge")
     basis = BSpline.design_matrix(times, knots, _DEGREE)
     fits = [_huber_fit(basis, outcome, weights) for outcome in values.T]
-    return Trend(knots, np.array([fit[0] for fit in fits]).T, max(fit[1] for fit in fits))
+    return PooledTrend(knots, np.array([fit[0] for fit in fits]).T, max(fit[1] for fit in fits))
 
 
 def _huber_fit(

@@ -13,7 +13,7 @@ import xarray as xr
 from xmed._errors import listed
 from xmed._results.score.dataset import claim_columns, settings_attributes, summary
 from xmed._results.screen.dataset import NOTHING_TESTED, bias_warnings, ranking_table
-from xmed._run import biases
+from xmed._run import biases, rarity
 from xmed._run.score import cautions
 from xmed._run.score.screen import ScoredOutcome
 from xmed._run.screen import Screened, ScreenRow
@@ -26,6 +26,7 @@ _TROUBLES = {
     cautions.MANY_TERMS: "the covariates take many terms for the subjects. Adjust for fewer.",
     cautions.POOR_OVERLAP: "the covariates or the times all but decide the group, so few like "
     "subjects are left to compare.",
+    rarity.RARE_OUTCOME: rarity.WORDS,
 }
 
 

@@ -24,6 +24,7 @@ from xmed._run.estimate.settings import EstimateSettings
 from xmed._run.estimate.study import Study
 from xmed._run.estimate.summaries import Estimands, Summaries
 from xmed._run.question import Question, asked
+from xmed._run.rarity import rarity_caution
 
 
 def run_estimate(
@@ -59,6 +60,11 @@ def estimate_outcome(
         incomplete, outside = (
             _by_group(each, roles) for each in (selection.n_incomplete, selection.n_outside)
         )
+        cautions = find_cautions(summaries, rows, residuals, n_beyond)
+        if not study.binary:  # which has a caution of its own
+            one_each = study.sample.values[study.sample.bounds[:-1]]
+            one_each = np.exp(one_each) if roles.settings.scale == "log" else one_each
+            cautions |= rarity_caution(study.outcome, selection, one_each, question.runner)
         return EstimateFindings(
             groups=_groups(study, selection),
             reference=roles.reference,
@@ -80,7 +86,7 @@ def estimate_outcome(
             n_incomplete_readings=int(selection.n_without[0]),
             n_outside=outside,
             n_beyond=n_beyond,
-            cautions=find_cautions(summaries, rows, residuals, n_beyond),
+            cautions=cautions,
         )
 
 

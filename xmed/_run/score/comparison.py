@@ -12,6 +12,7 @@ from xmed._readings.groups import Groups
 from xmed._readings.selection import Selection
 from xmed._run import biases
 from xmed._run.question import Question
+from xmed._run.rarity import rarity_caution
 from xmed._run.score import cautions
 from xmed._run.score.design import Design
 from xmed._run.score.differences import differs_in
@@ -70,6 +71,8 @@ def compare(
         scored = passes.score(regressed, curve, cuts)
         sums, skew, _, described = scored
         found |= cautions.check_counts(sums, selection, adjustment)
+        one_each = sample.values[np.cumsum(sample.visits) - 1]
+        found |= rarity_caution(question.outcome.name, selection, one_each, runner)
         pvalues = pvalues_of(sums, skew, information)
         parts = differs_in(passes, scored, pvalues)
         effects = estimate_effects(sums, skew, all_seen) if len(groups) == 2 else None

@@ -139,3 +139,73 @@ def test_the_command_ranks_cells_by_their_coordinates(found, tmp_path):
     assert "The effect in each cell" in (tmp_path / "report.html").read_text()
     rows = json.loads(CliRunner().invoke(main, [*command, "--json"]).stdout)["outcomes"]
     assert (rows[0]["lat"], rows[0]["lon"], rows[-1]["pvalue"]) == (0, 30, None)
+
+
+def test_a_map_of_estimates_draws_one_contrast_throughout():
+    data = field().assign_coords(arm=("member", np.array(list("abc"))[np.arange(40) % 3]))
+    data[1::3, :, 0, 0] -= 3
+    data[2::3, :, 1, 0] += 9
+    cohort = xmed.from_xarray(data)
+    found = xmed.screen(cohort, group="arm", method="estimate")
+    assert found.contrast.sel(lon=10).values.tolist() == ["b - a", "c - a"]
+    cell = found.sel(lat=10, lon=10)
+    alone = xmed.estimate(cohort.sel(lat=10, lon=10), "tas", "arm").table
+    expected = alone.estimate[alone.summary == "average"]
+    np.testing.assert_allclose(cell.group_effect[1:] * cell.estimate / cell.effect, expected)
+    mesh = found.xmed.plot()[0]
+    drawn = mesh.get_array().filled(np.nan)
+    np.testing.assert_array_equal(drawn, found.group_effect.sel(group="c").sortby("lat"))
+    assert mesh.colorbar.ax.get_ylabel().endswith("c - a")
+    plt.close("all")
+
+
+def test_a_report_of_some_cells_says_how_many_were_tested(found, tmp_path):
+    found.where(found.pvalue_holm < 0.001).xmed.report(tmp_path / "some.html")
+    found.xmed.report(tmp_path / "all.html")
+    some, whole = ((tmp_path / f"{name}.html").read_text() for name in ("some", "all"))
+    assert "1 of the 1 outcomes selected" in some and "for all 5 that were tested" in some
+    assert "what chance alone gives" in whole and "what chance alone gives" not in some
+
+
+@pytest.mark.parametrize(
+    ("lon", "edges"),
+    [
+        ([355, 0, 5], [-7.5, -2.5, 2.5, 7.5]),
+        ([0, 120, 240], [-60, 60, 180, 300]),
+        ([1, 1, 2], [-0.5, 0.5, 1.5, 2.5]),
+        ([1, np.nan, 2], [-0.5, 0.5, 1.5, 2.5]),
+    ],
+)
+def test_each_cell_of_a_map_has_room_of_its_own(found, lon, edges):
+    mesh = found.assign_coords(lon=lon).xmed.plot()[0]
+    assert mesh.get_coordinates()[0, :, 0].tolist() == edges
+    np.testing.assert_array_equal(mesh.get_array().filled(np.nan), found.effect.sortby("lat"))
+    plt.close("all")
+
+
+def test_close_coordinates_keep_their_own_names(found, tmp_path):
+    masses = [1234.5671, 1234.5672, 1234.5673]
+    found.sel(lat=0).assign_coords(lon=masses).xmed.to_table(tmp_path / "table.csv")
+    assert sorted(pd.read_csv(tmp_path / "table.csv").outcome) == [f"lon={m}" for m in masses]
+
+
+@pytest.mark.parametrize("name", ["found.nc", "found.zarr"])
+def test_a_stacked_screen_with_any_attributes_is_saved(found, name, tmp_path):
+    odd = {"none": None, "grid": {"n": 2}, "regular": True, "eye": np.eye(2), "step": 0.5}
+    stacked = found.assign_coords(label_=found.label_.assign_attrs(odd)).stack(cell=["lat", "lon"])
+    stacked.xmed.to_zarr(tmp_path / name)
+    opened = xmed.open_result(tmp_path / name)
+    xr.testing.assert_equal(opened, stacked.reset_index("cell"))
+    assert (opened.label_.grid, opened.label_.step) == ('{"n": 2}', 0.5)
+    assert stacked.label_.grid == {"n": 2}
+
+
+def test_selections_that_cannot_be_used_say_what_to_do(cohort, found, tmp_path):
+    with pytest.raises(xmed.InputError, match="Mask the outcome alone"):
+        xmed.screen(cohort.where(cohort.lon > 10, drop=True), group="warm")
+    with pytest.raises(xmed.InputError, match="every group"):
+        found.isel(group=0).xmed.to_table(tmp_path / "table.csv")
+    with pytest.raises(xmed.InputError, match=r"sel\(lat=10.0, lon='2020-01-01'\)"):
+        xmed.score_test(cohort.assign_coords(lon=pd.date_range("2020", periods=3)), "tas", "warm")
+    with pytest.raises(xmed.InputError, match="one subject, name its id: 'member'"):
+        xmed.from_xarray(field().isel(member=0))

@@ -144,12 +144,13 @@ class Accessor:
         if not saving.is_screen(self._dataset):
             raise InputError(f".xmed.{method} is for the Dataset that xmed.screen returns.")
         is_whole = "outcome" in self._dataset.dims or has_cells(self._dataset)
+        is_whole &= "group" in self._dataset.dims or not has_cells(self._dataset)
         screen = upgraded(self._dataset) if is_whole else self._dataset
         needed = {*_ESSENTIALS.split(), *method_of(screen).screen_columns}
         if not is_whole or not needed <= set(screen):
             raise InputError(
                 f".xmed.{method} needs the screen's variables and its outcome dimension. Keep "
-                "them all, and select rows with a list, as in .isel(outcome=[0])."
+                "them all, and every group, and select rows with a list, as in .isel(outcome=[0])."
             )
         return screen
 

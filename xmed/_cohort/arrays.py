@@ -33,6 +33,13 @@ def own_coordinates(dataset: xr.Dataset, dims: Sequence[Hashable]) -> dict[Hasha
     return {name: each for name, each in coordinates if each.dims and set(each.dims) <= set(dims)}
 
 
+def without_levels(dataset: xr.Dataset) -> xr.Dataset:
+    """With the levels of each MultiIndex as plain coordinates, which files can hold."""
+    indexes = dataset.xindexes
+    stacked = [dim for dim in dataset.dims if dim in indexes and indexes.is_multi(dim)]
+    return dataset.reset_index(stacked) if stacked else dataset
+
+
 def naming_coordinates(dataset: xr.Dataset, dims: Sequence[Hashable]) -> list[Hashable]:
     """What tells a reader which cell is meant: each dimension, or a latitude and a longitude."""
     unlabelled = {dim for dim in dims if dim not in dataset.variables}
@@ -84,7 +91,7 @@ def selected_cell(cohort: xr.Dataset) -> str:
 
 def as_label(value: Any) -> str:
     if isinstance(value, float | np.floating):
-        return f"{value:g}"
+        return f"{float(str(value)):.8g}"  # enough to tell masses apart, and 0.1 in any precision
     if isinstance(value, np.datetime64):
         return str(np.datetime_as_string(value, unit="auto"))
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
@@ -93,14 +100,19 @@ def as_label(value: Any) -> str:
 def has_dimensions(cohort: xr.Dataset, name: str, variable: Hashable) -> InputError:
     """The error for one test of many cells."""
     sizes = own_sizes(cohort, variable)
-    first = {dim: cohort[dim].values[:1].tolist()[0] if size else 0 for dim, size in sizes.items()}
-    keywords = ", ".join(f"{dim}={value!r}" for dim, value in first.items())
+    first = {dim: cohort[dim].values[0] if size else 0 for dim, size in sizes.items()}
+    keywords = ", ".join(f"{dim}={_as_code(value)}" for dim, value in first.items())
     flags = " ".join(f"--select '{dim}={as_label(value)}'" for dim, value in first.items())
     return InputError(
         f"{name!r} has {np.prod(list(sizes.values())):,} cells along {listed(sizes)}. Select one, "
         f"as with cohort.sel({keywords}) or {flags}, or test them all with xmed.screen "
         "(xmed screen)."
     )
+
+
+def _as_code(value: Any) -> str:
+    is_number = np.asarray(value).dtype.kind in "biuf"
+    return str(value) if is_number else repr(as_label(value))
 
 
 def select_cells(cohort: xr.Dataset, choices: Sequence[str]) -> xr.Dataset:

@@ -92,6 +92,12 @@ def whole_rowsize(cohort: xr.Dataset) -> np.ndarray:
             f"Expected a cohort (an xarray.Dataset), not {type(cohort).__name__}. Make one with "
             "xmed.from_dataframe, xmed.ingest or xmed.open_cohort."
         )
+    if ROWSIZE in cohort.variables and cohort.variables[ROWSIZE].ndim > 1:
+        raise InputError(
+            f"This Dataset is no longer a cohort: {ROWSIZE} has gained dimensions, as it does from "
+            "Dataset.where. Mask the outcome alone, as in cohort.assign(y=cohort.y.where(sea)), "
+            "or select with cohort.sel or cohort.xmed.sel."
+        )
     for name, dim in ((ROWSIZE, SUBJECT), (TIME, OBS)):
         if name not in cohort.variables or cohort.variables[name].dims != (dim,):
             raise InputError(

@@ -18,7 +18,7 @@ from xmed._results import saving
 from xmed._results.format import stored_list
 from xmed._results.methods import method_of
 from xmed._results.screen import text as screen_text
-from xmed._results.screen.cells import as_ranking
+from xmed._results.screen.cells import as_ranking, n_left_out
 from xmed._results.text import printable
 
 
@@ -108,6 +108,8 @@ def _screen_figures(screen: xr.Dataset) -> list[tuple[str, str]]:
     figures = []
     for kind in (*placed_kinds(screen), *method.report_plots):
         if kind == "forest" and not screen[method.screen_columns[0]].count():
+            continue
+        if kind == "qq" and n_left_out(screen):  # chance says nothing of p-values that were picked
             continue
         draw = partial(plot_screen, screen, most=_MOST_DRAWN, kind=kind)
         figures.append((_image(draw, figure_size(screen, _MOST_DRAWN, kind)), CAPTIONS[kind]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import tempfile
 import uuid
@@ -15,9 +16,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmed._cohort.arrays import as_label
+from xmed._cohort.arrays import as_label, without_levels
 from xmed._errors import InputError
 from xmed._io.store.arrays import Place
+from xmed._io.store.manifest import as_json
 from xmed._io.store.pending import place_of
 from xmed._results import zarr_folder
 from xmed._results.format import RESULT_STAMP, SCREEN_STAMP, SCREEN_VERSION, require_stamp
@@ -126,10 +128,15 @@ def save_dataset(
     storage_options: Mapping[str, Any] | None = None,
 ) -> None:
     require_replaceable(path, overwrite, storage_options)
-    place, result = place_of(path, storage_options), result.drop_encoding().compute()
+    place, result = (
+        place_of(path, storage_options),
+        without_levels(result).drop_encoding().compute(),
+    )
     for name in (*result.variables, *result.dims):
         if "/" in str(name):
             raise InputError(f"A saved name cannot have a slash, as {name!r} has. Rename it.")
+    for variable in result.variables.values():
+        variable.attrs = {str(key): _as_attribute(each) for key, each in variable.attrs.items()}
     for name, variable in result.variables.items():
         if variable.dtype.kind in "TU":  # as reopened; objects suit every format
             result[name] = (variable.dims, variable.values.astype(object), variable.attrs)
@@ -144,6 +151,16 @@ def save_dataset(
             return
         with replacing(place.url) if place.is_local else _uploading(place) as file:
             _write_netcdf(result, file)
+
+
+def _as_attribute(value: Any) -> Any:
+    """What netCDF cannot hold, among the attributes that came with a coordinate, becomes text."""
+    items = value if isinstance(value, list | tuple) else [value]
+    is_flat = all(np.isscalar(each) for each in items) or getattr(value, "ndim", None) == 1
+    if isinstance(value, str) or (is_flat and np.asarray(value).dtype.kind in "iuf"):
+        return value
+    plain = as_json(value)
+    return plain if isinstance(plain, str) else json.dumps(plain)
 
 
 def _has_dates(variable: xr.Variable) -> bool:

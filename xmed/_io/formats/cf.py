@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
+from xmed._cohort.arrays import without_levels
 from xmed._cohort.layout import COVARIATE, ROLE
 from xmed._errors import InputError
 from xmed._io import chunks as roles
@@ -49,8 +50,7 @@ def viewed(
                 f"{source} is an event cohort already. Open it with xarray.open_dataset, and save "
                 "it as a store with cohort.xmed.to_zarr."
             )
-        if stacked := [dim for dim in data.dims if dim in data.xindexes and _has_levels(data, dim)]:
-            data = data.reset_index(stacked)
+        data = without_levels(data)
         if read_options.subject in data.coords and not data[read_options.subject].ndim:
             data = _with_one_subject(data, str(read_options.subject), is_stored and not is_copy)
         yield View(_without_pandas_types(data), source, read_options, is_stored, is_copy)
@@ -78,10 +78,6 @@ def _without_pandas_types(data: xr.Dataset) -> xr.Dataset:
             plain[name] = xr.Variable(each.dims, cells.to_numpy(), each.attrs, fastpath=True)
     coordinates = {name: plain.pop(name) for name in data.coords if name in plain}
     return data.assign_coords(coordinates).assign(plain)
-
-
-def _has_levels(data: xr.Dataset, dim: Hashable) -> bool:
-    return len(data.xindexes.get_all_coords(dim)) > 1
 
 
 def _open(file: File, read_options: ReadOptions, stack: ExitStack) -> tuple[xr.Dataset, bool]:

@@ -124,9 +124,11 @@ def _deep_grid(view: View, dims: tuple[Hashable, ...], marked: list[Hashable]) -
     else:
         likely = [*marked, *_called(dims, _SUBJECT_DIMS), *_called(dims, _MEMBER_DIMS)]
         if (subject := next((dim for dim in likely if dim in dims), None)) is None:
+            scalars = [name for name, each in view.dataset.coords.items() if not each.ndim]
+            own = f" If it holds one subject, name its id: {listed(scalars)}." * bool(scalars)
             raise InputError(
                 f"Name the dimension of {view.source} that holds the subjects, such as an "
-                f"ensemble's members, with {flag('subject')}. Choose from: {listed(dims, 20)}."
+                f"ensemble's members, with {flag('subject')}. Choose from: {listed(dims, 20)}.{own}"
             )
     others = [dim for dim in dims if dim != subject]
     along = [name for dim in others for name in (dim, *view.on(dim), *view.on(subject, dim))]

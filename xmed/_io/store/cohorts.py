@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xmed._cohort.arrays import without_levels
 from xmed._cohort.layout import (
     OBS,
     ROWSIZE,
@@ -139,8 +140,7 @@ def save_cohort(
 ) -> None:
     """Write a cohort, in memory or lazy, as a store that appears whole or not at all."""
     checked_rowsize(cohort, before_reading=True)
-    if stacked := [dim for dim, index in cohort.indexes.items() if index.nlevels > 1]:
-        cohort = cohort.reset_index([dim for dim in stacked if dim in cohort.dims])
+    cohort = without_levels(cohort)
     variables = cohort.variables
     runner = Runner(serial=not any(variable.chunks for variable in variables.values()))
     columns = set(cohort.data_vars) - {TIME}

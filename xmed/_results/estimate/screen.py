@@ -14,7 +14,7 @@ from xmed._errors import listed
 from xmed._results.estimate.amounts import SMALLEST_PVALUE
 from xmed._results.estimate.dataset import contrast_name, question_attributes, row_numbers, units_of
 from xmed._results.screen.dataset import NOTHING_TESTED, bias_warnings, ranking_table
-from xmed._run import biases
+from xmed._run import biases, rarity
 from xmed._run.estimate.findings import EstimateFindings, EstimateRow
 from xmed._run.estimate.settings import EstimateSettings
 from xmed._run.screen import Screened, ScreenRow
@@ -30,6 +30,7 @@ _TROUBLES = {
     "few events": "few subjects have the event, so intervals may be much too short.",
     "poor overlap": "the covariates all but decide the group, so few like subjects are left.",
     "rare levels": "many subjects are at rare levels of a covariate, which count as one.",
+    rarity.RARE_OUTCOME: rarity.WORDS,
 }
 
 
@@ -44,22 +45,44 @@ def as_dataset(found: Screened[EstimateFindings]) -> xr.Dataset:
     totals = [row.found.n_subjects if row.found else row.subjects.sum() for row in found.rows]
     result["n_subjects"] = ("outcome", np.array(totals))
     result["units"] = ("outcome", np.array([units_of(each) for each in found.outcomes], object))
+    if len(found.subjects.labels) > 2:
+        result = result.assign(_effects_by_group(found))
     result.attrs["warnings"] = json.dumps([*_cautions(found), *bias_warnings(result)])
     size = -np.abs(result["effect"].values)
     return result.isel(outcome=np.lexsort((size, result["pvalue"].values)))
 
 
+def _effects_by_group(found: Screened[EstimateFindings]) -> dict[str, xr.Variable]:
+    """Each group against the reference, whereas `effect` is of each outcome's clearest."""
+    effects = np.full((3, len(found.rows), len(found.subjects.labels)), np.nan)
+    for at, screened in enumerate(found.rows):
+        if (findings := screened.found) and findings.spread:
+            for row in _summary_rows(findings, found.settings):
+                numbers = np.array([row.estimate, row.adjusted_low, row.adjusted_high])
+                effects[:, at, findings.contrasts[row.contrast].group] = numbers / findings.spread
+    logs = " of the logarithms" * (found.settings.scale == "log")
+    attrs = {"long_name": f"difference in standard deviations{logs}"}
+    return {
+        f"group_effect{end}": xr.Variable(("outcome", "group"), each, attrs)
+        for end, each in zip(("", "_low", "_high"), effects, strict=True)
+    }
+
+
 def _leading_row(findings: EstimateFindings, settings: EstimateSettings) -> EstimateRow:
     """Of several groups, the clearest. Its adjusted p-value allows for having been picked."""
+    rows = _summary_rows(findings, settings)
+    return min(rows, key=lambda row: row.adjusted_pvalue, default=_NO_ROW)
+
+
+def _summary_rows(findings: EstimateFindings, settings: EstimateSettings) -> list[EstimateRow]:
     summary = "average" if settings.at is None or findings.model.course_terms == 1 else "at"
-    rows = [
+    return [
         row
         for row in findings.rows
         if row.summary == summary
         and findings.contrasts[row.contrast].compares != "between"
         and not np.isnan(row.pvalue)
     ]
-    return min(rows, key=lambda row: row.adjusted_pvalue, default=_NO_ROW)
 
 
 def _cells(screened: ScreenRow[EstimateFindings], settings: EstimateSettings) -> dict[str, Any]:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 POSITION = "position"  # a row's place among the outcomes, until the screen has its shape
 SCREENED = "screened"  # the attribute that names the outcomes whose dimensions a screen has
+_N_TESTED = "n_tested"  # before any cells were selected or masked
 _NAMING = "naming_coordinates"  # of a ranking of cells
 
 
@@ -45,18 +46,13 @@ def shaped(ranking: xr.Dataset, cohort: xr.Dataset, outcomes: list[Outcome]) -> 
         name: ((*dims, *each.dims[1:]), each.values[index], each.attrs)
         for name, each in ranking.data_vars.items()
     }
-    plain = cohort.reset_index([dim for dim in sizes if _has_levels(cohort, dim)])
     coords = {
         _free(name, taken): ([_free(dim, taken) for dim in each.dims], each.values, each.attrs)
-        for name, each in arrays.own_coordinates(plain, list(sizes)).items()
+        for name, each in arrays.own_coordinates(arrays.without_levels(cohort), list(sizes)).items()
     }
     coords |= {"outcome": (["outcome"], np.array(names, object), {})} if several else {}
-    attrs = ranking.attrs | {SCREENED: json.dumps(names)}
+    attrs = ranking.attrs | {SCREENED: json.dumps(names), _N_TESTED: int(ranking["pvalue"].count())}
     return xr.Dataset(data, {**coords, "group": ranking["group"].variable}, attrs)
-
-
-def _has_levels(dataset: xr.Dataset, dim: Hashable) -> bool:
-    return isinstance(dataset.indexes.get(dim), pd.MultiIndex)
 
 
 def _free(name: Hashable, taken: Collection[Hashable]) -> Hashable:
@@ -74,6 +70,7 @@ def as_ranking(screen: xr.Dataset) -> xr.Dataset:
     """
     if not has_cells(screen):
         return screen
+    screen = arrays.without_levels(screen)
     if "outcome" in screen.coords or "outcome" in screen.dims:
         screen = screen.rename(outcome=_free("variable", screen.variables))
     sizes = screen["pvalue"].sizes
@@ -139,9 +136,15 @@ def coordinate_columns(ranking: xr.Dataset) -> dict[str, list[Any]]:
     return columns
 
 
+def n_left_out(screen: xr.Dataset) -> int:
+    """The tested cells that have since been masked or not selected."""
+    return max(0, int(screen.attrs.get(_N_TESTED, 0)) - int(screen["pvalue"].count()))
+
+
 def subject_of(ranking: xr.Dataset) -> str:
     """What was screened, for a title."""
     count = ranking.sizes["outcome"]
+    outcomes = f"{count:,} outcome{'s' * (count != 1)}"
     if SCREENED not in ranking.attrs:
-        return f"{count:,} outcomes"
-    return f"{count:,} outcomes in {', '.join(json.loads(ranking.attrs[SCREENED]))}"
+        return outcomes
+    return f"{outcomes} in {', '.join(json.loads(ranking.attrs[SCREENED]))}"

@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.colors import ListedColormap
 from matplotlib.dates import ConciseDateFormatter
@@ -23,6 +24,7 @@ from xmed._stats.multiplicity import LEVEL
 _FOUND = f"Benjamini-Hochberg p ≤ {LEVEL}"
 _UNTESTED = "#d9d9d9"
 _MOST_TICKS = 12
+_DRAWN = "drawn_effect"  # the attribute that names an effect which is not the screen's own
 
 
 def placed_kinds(screen: xr.Dataset) -> tuple[str, ...]:
@@ -35,7 +37,9 @@ def placed_kinds(screen: xr.Dataset) -> tuple[str, ...]:
 
 
 def _is_ordered(screen: xr.Dataset, dim: Hashable) -> bool:
-    return screen[dim].dtype.kind in "iufM"
+    """Whether each cell has a place of its own on a scale."""
+    values = screen[dim].values
+    return values.dtype.kind in "iufM" and np.isfinite(values).all() and pd.Index(values).is_unique
 
 
 def _drawn_dims(screen: xr.Dataset) -> list[Hashable]:
@@ -65,7 +69,22 @@ def _section(screen: xr.Dataset) -> tuple[xr.Dataset, list[Hashable], str]:
     parts = [f"{dim}={as_label(screen[dim].values[at])}" for dim, at in fixed.items()]
     shown = ", ".join([*names * (len(names) == 1), *parts]) or "Effect"
     title = f"{shown} by {screen.attrs['group_name']}"
+    if "group_effect" in screen:
+        screen = _with_one_contrast(screen, top)
     return screen.isel(fixed).transpose(*dims, ...), dims, title
+
+
+def _with_one_contrast(screen: xr.Dataset, cell: dict[Hashable, Any]) -> xr.Dataset:
+    """That of this cell, in every cell. Each one's own clearest would make a patchwork."""
+    own = screen.isel(cell)
+    group = int(np.argmax((own["group_effect"] == own["effect"]).values))
+    effects = {
+        f"effect{end}": screen[f"group_effect{end}"].isel(group=group, drop=True)
+        for end in ("", "_low", "_high")
+    }
+    contrast = own["contrast"].item().replace(" / ", " - ")
+    words = f"{screen['group_effect'].attrs.get('long_name', 'effect')}: {contrast}"
+    return screen.assign(effects).assign_attrs({_DRAWN: words})
 
 
 def _effect(screen: xr.Dataset) -> tuple[xr.DataArray, str, bool]:
@@ -73,7 +92,7 @@ def _effect(screen: xr.Dataset) -> tuple[xr.DataArray, str, bool]:
     method = method_of(screen)
     name, is_signed = method.screen_columns[0], "forest" in method.screen_plots
     words = method.screen_text.contrast(as_ranking(screen)) if is_signed else name.replace("_", " ")
-    return screen[name], words, is_signed
+    return screen[name], screen.attrs.get(_DRAWN, words), is_signed
 
 
 def _axis_name(coordinate: xr.DataArray) -> str:
@@ -104,7 +123,8 @@ def draw_profile(screen: xr.Dataset, ax: Any) -> list[Any]:
 def draw_map(screen: xr.Dataset, ax: Any) -> list[Any]:
     screen, dims, title = _section(screen)
     if len(dims) == 2:
-        screen = screen.sortby([d for d in dims if d in screen.coords and _is_ordered(screen, d)])
+        for dim in (dim for dim in dims if dim in screen.coords and _is_ordered(screen, dim)):
+            screen = screen.assign_coords({dim: _unbroken(screen[dim])}).sortby(dim)
     effect, words, is_signed = _effect(screen)
     values = effect.values
     reach = np.max(np.abs(values[np.isfinite(values)]), initial=0) or 1
@@ -138,6 +158,19 @@ def draw_map(screen: xr.Dataset, ax: Any) -> list[Any]:
     if entries:
         legend_below(ax, entries)
     return artists
+
+
+def _unbroken(coordinate: xr.DataArray) -> xr.Variable:
+    """Longitudes such as 350, 355, 0 and 5 become neighbours. Anything else stays as it is."""
+    variable = coordinate.variable.to_base_variable()
+    if compass_axis(coordinate.name, variable) != "longitude" or variable.dtype.kind == "M":
+        return variable
+    values = variable.values.astype(float)
+    ordered = np.sort(values)
+    gaps, around = np.diff(ordered), ordered[0] + 360 - ordered[-1]
+    if around > 0 and gaps.max() > 2 * around:
+        values[values > ordered[gaps.argmax()]] -= 360
+    return variable.copy(data=values)
 
 
 def _mesh(screen: xr.Dataset, dims: list[Hashable], ax: Any) -> list[xr.DataArray]:

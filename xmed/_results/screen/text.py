@@ -12,7 +12,7 @@ from xmed._cohort.arrays import as_label
 from xmed._results import text as summary
 from xmed._results.methods import method_of
 from xmed._results.saving import screen_table
-from xmed._results.screen.cells import as_ranking, naming_columns, subject_of
+from xmed._results.screen.cells import as_ranking, n_left_out, naming_columns, subject_of
 from xmed._stats.multiplicity import LEVEL
 
 _WIDEST_LABEL = 48
@@ -31,24 +31,28 @@ def finding(screen: xr.Dataset) -> str:
 
 def _count(screen: xr.Dataset) -> str:
     tested = int(screen["pvalue"].count())
+    which, whole = "tested", ""
+    if left_out := n_left_out(screen):
+        which = "selected"
+        whole = f" The adjustments are for all {tested + left_out:,} that were tested."
     if not tested:
-        return "No outcome could be tested."
+        return "None of those selected could be tested." if whole else "No outcome could be tested."
     by_bh, by_holm = (int((screen[name] <= LEVEL).sum()) for name in ("pvalue_bh", "pvalue_holm"))
     claim = f"a difference between {summary.groups_text(screen)}"
     if screen.attrs.get("is_exposure"):
         claim = f"an association with {screen.attrs['group_name']}"
     if not by_bh:
         return (
-            f"None of the {tested:,} outcomes tested shows clear evidence of "
+            f"None of the {tested:,} outcomes {which} shows clear evidence of "
             f"{claim}, after adjusting for their number. This does not show that there is no "
-            "difference: one may be too small to detect in these data."
+            f"difference: one may be too small to detect in these data.{whole}"
         )
     others = " The others may differ too, by less than these data can show."
     return (
-        f"{by_bh:,} of the {tested:,} outcomes tested show{'s' * (by_bh == 1)} evidence of "
+        f"{by_bh:,} of the {tested:,} outcomes {which} show{'s' * (by_bh == 1)} evidence of "
         f"{claim} "
         f"at a false discovery rate of {LEVEL:.0%}, and {by_holm:,} after Holm's stricter "
-        f"adjustment.{others * (by_bh < tested)}"
+        f"adjustment.{others * (by_bh < tested)}{whole}"
     )
 
 

@@ -164,11 +164,12 @@ def test_notes_on_reading_name_no_subject_in_a_report(tmp_path):
     table = literal.random_table(0)
     dates = (pd.Timestamp("2020") + pd.to_timedelta(table["t"] * 300, "D")).dt.strftime("%Y-%m-%d")
     table = table.assign(t=dates.mask(table.index == 3, "2020-03"), id=table["id"] + 7654000)
-    with pytest.warns(xmed.XmedWarning, match="subject 7654"):
+    with pytest.warns(xmed.XmedWarning, match="Dates with no day"):
         cohort = xmed.from_dataframe(
             table, subject="id", time="t", values="z", covariates="g", origin="calendar"
         )
+    assert "subject 7654" in cohort.attrs["notes"]
     quietly(cohort.xmed.test, "z", "g", rng=0).report(tmp_path / "a.html")
     page = (tmp_path / "a.html").read_text()
-    assert "a date with no day" in page
+    assert "Dates with no day" in page
     assert "subject 7654" not in page

@@ -133,7 +133,8 @@ def power() -> None:
         ("ehr shift, log scale", partial(of_cohort, "ehr shift", scale="log"), "average", 0.35),
         ("dropout, 200", USUAL["dropout, 200"], "at", 0.45),
     ):
-        found = (estimated(each.cohort, **each.options) for each in studies(name, make, 1, 1000))
+        runs = studies(name, make, 1, 3000 if summary == "at" else 1000)
+        found = (estimated(each.cohort, **each.options) for each in runs)
         rows = [next(row for row in each.rows if row.summary == summary) for each in found]
         means = np.mean([(each.pvalue <= 0.05, each.estimate) for each in rows], axis=0)
         row(name, f"{len(rows):,}", "last visit" if summary == "at" else summary, *means, truth)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import released_cases
 from helpers import drawn_members, run
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from llvmlite import binding
 
@@ -113,10 +113,26 @@ def test_an_outlier_costs_no_more_than_its_own_rounding(outlier, block_size):
     np.testing.assert_allclose(result.null_distribution, expected, 0, 1e-15 * abs(outlier))
 
 
-@given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1), st.integers(0, 3000))
+@given(st.lists(st.floats(), min_size=1), st.integers(0, 3000))
+@example([np.inf, -np.inf, np.nan, 1.0], 1000)
+@example([1.7e308, -1.7e308, 5e-324, 0.0], 1000)
 def test_sorting_in_runs_is_numpys_stable_sort(numbers, cut):
     rng = np.random.default_rng(cut)
     numbers = rng.permutation(np.append(rng.choice(numbers, 1500), rng.lognormal(0, 9, 1500)))
     ordered, order = sort_in_runs(numbers, np.array([0, cut, 3000]))
     assert (order == np.lexsort((numbers, np.arange(3000) >= cut))).all()
-    assert (ordered == numbers[order]).all()
+    np.testing.assert_array_equal(ordered, numbers[order])
+
+
+@pytest.mark.parametrize("scale", ["plain", "log"])
+def test_a_reading_near_the_largest_float_is_just_the_highest_on_a_steep_trend(scale):
+    cohort = xmed.simulate(200, 200, rng=0)
+    time = cohort.time.values
+    assert len(time) > FEWEST_TO_COMPILE_FOR
+    values = 30 * time + np.random.default_rng(0).normal(size=len(time))
+    values = values.round(1) if scale == "plain" else np.exp(values / 5)
+    pvalues = []
+    for highest in (1e100, np.finfo(float).max):
+        values[time.argmin()] = highest
+        pvalues.append(xmed.score_test(cohort.assign(y=("obs", values)), "y", "group").pvalue)
+    assert pvalues[1] == pytest.approx(pvalues[0], rel=1e-8)

@@ -16,12 +16,13 @@ _MOST_BY_INSERTION = 16
 def sort_in_runs(
     numbers: np.ndarray, bounds: np.ndarray, rows: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Finite `numbers[rows]` ascending in each run between `bounds`; and the rows in that order.
+    """`numbers[rows]` ascending in each run between `bounds`; and the rows in that order.
 
     Equal numbers keep their order. By default `rows` are all, as they come.
     """
     rows = np.arange(len(numbers)) if rows is None else rows
-    if (n := len(rows)) < FEWEST_TO_COMPILE_FOR:
+    # Infinity and NaN belong to no bucket, and the loop would write outside its arrays.
+    if (n := len(rows)) < FEWEST_TO_COMPILE_FOR or not np.isfinite(numbers).all():
         runs = np.arange(len(bounds) - 1).repeat(bounds[1:] - bounds[:-1])
         order = rows[np.lexsort((numbers[rows], runs))]
         return numbers[order], order
@@ -33,7 +34,7 @@ def sort_in_runs(
 
 
 def sort(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Finite `numbers` ascending, and the stable order that does it."""
+    """`numbers` ascending, and the stable order that does it."""
     return sort_in_runs(numbers, np.array([0, len(numbers)]))
 
 

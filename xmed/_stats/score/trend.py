@@ -22,7 +22,7 @@ _MOST_PIECES = 20
 _ROBUST_STEPS = 3
 _RESIDUAL_LIMIT = 4.5  # times the median size of a residual: 3 SDs of normal ones
 _RIDGE = 1e-8
-_TINY = 1e-300
+_TINY, _LARGEST_FLOAT = 1e-300, np.finfo(np.float64).max
 LARGEST = 1e280  # values are held to this where they are added up or multiplied
 
 
@@ -96,8 +96,10 @@ class Trend:
     def removed(self, times: np.ndarray, period: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Each value as it would be at the trend's mean level in its period."""
         offset = self.spline(times.clip(*self.span)) - self.centres[period]
-        moved = values * np.exp(-offset) if self.scale == "log" else values - offset
-        return np.where(self.support.is_free(values), self.support.nearest(moved), values)
+        with np.errstate(over="ignore"):  # a value near the largest float stays the largest
+            moved = values * np.exp(-offset) if self.scale == "log" else values - offset
+            moved = self.support.nearest(moved).clip(-_LARGEST_FLOAT, _LARGEST_FLOAT)
+        return np.where(self.support.is_free(values), moved, values)
 
 
 def _knots(times: np.ndarray, weights: np.ndarray, pieces: int) -> np.ndarray:

@@ -156,6 +156,18 @@ def test_a_file_for_each_member(tmp_path):
         xmed.from_xarray(tmp_path / "*.nc")
 
 
+@pytest.mark.parametrize("lat", [[2, 1, 0], [0, 1]])
+def test_a_file_for_each_variable_must_have_the_same_cells(lat, tmp_path):
+    field().assign_coords(height=2).to_netcdf(tmp_path / "a.nc")
+    wind = field().rename(tas="wind").assign_coords(height=10)
+    wind.to_netcdf(tmp_path / "b.nc")
+    cohort = xmed.from_xarray(tmp_path / "*.nc")
+    assert cohort.wind.count() == cohort.tas.count() and "height" not in cohort.coords
+    wind.isel(lat=lat).to_netcdf(tmp_path / "c.nc")
+    with pytest.raises(xmed.InputError, match=r"c\.nc than 'tas' has in .*'lat' differs"):
+        xmed.from_xarray(tmp_path / "[ac].nc")
+
+
 def test_packed_values_and_marks_of_missing_are_decoded(tmp_path):
     data = field()
     data.tas[0, 0, 1, 1], data.tas[0, 1, 1, 1] = 0.5, 30

@@ -64,7 +64,9 @@ class _Cells:
         self._source, self._named = source, named
         self._taken = {each.name for each in named.values()} | layout.RESERVED
         self._first: dict[str, ArrayOutcome] = {}
-        self._coordinates: dict[str, dict[Hashable, xr.Variable]] = {}
+        self._labelled: dict[str, set[Hashable]] = {}  # each outcome's coordinates along its cells
+        self._coordinates: dict[Hashable, tuple[xr.Variable, ArrayOutcome]] = {}  # and whose first
+        self._of_one_file: set[Hashable] = set()  # scalar coordinates that the files disagree on
 
     def shares(self, positions: Mapping[str, np.ndarray]) -> Iterator[tuple[str, _Share]]:
         """By role. A share's file is open until the next share is asked for."""
@@ -87,24 +89,41 @@ class _Cells:
                         yield role, _Share(outcome, own_dims, *found[role])
 
     def _require_alike(self, role: str, outcome: ArrayOutcome) -> None:
-        first, own = self._first.setdefault(role, outcome), outcome.coordinates()
-        known = self._coordinates.setdefault(role, own)
-        differing = [n for n in known if n not in own or not own[n].broadcast_equals(known[n])]
-        for name in differing:
-            if not known[name].ndim:  # it describes one file, and not the cells
-                del known[name]
-        sizes = first.own_sizes.items() ^ outcome.own_sizes.items()
-        for name in (*(dim for dim, _ in sizes), *(name for name in differing if name in known)):
-            raise InputError(
-                f"{self._named[role].name!r} has other cells in {outcome.view.source} than in "
-                f"{first.view.source}: {name!r} differs. Align the files first, as with "
-                "xarray.open_mfdataset, and give xmed that Dataset."
-            )
+        first = self._first.setdefault(role, outcome)
+        for dim, _ in first.own_sizes.items() ^ outcome.own_sizes.items():
+            raise self._other_cells(role, dim, outcome, first)
+        # Outcomes from different files share the cohort's dimensions too.
+        for other in self._first.values():
+            for dim, size in outcome.own_sizes.items():
+                if other.own_sizes.get(dim, size) != size:
+                    raise self._other_cells(role, dim, outcome, other)
+        own = outcome.coordinates()
+        for name, each in own.items():
+            known, other = self._coordinates.setdefault(name, (each, outcome))
+            if each.ndim and not known.ndim:
+                self._coordinates[name] = each, outcome
+            elif each.ndim and not each.broadcast_equals(known):
+                raise self._other_cells(role, name, outcome, other)
+        labelled = {name for name, each in own.items() if each.ndim}
+        for name in labelled ^ self._labelled.setdefault(role, labelled):
+            raise self._other_cells(role, name, outcome, first)
+        for name, (known, _) in self._coordinates.items():
+            if not known.ndim and not (name in own and known.equals(own[name])):
+                self._of_one_file.add(name)
         if np.result_type(first.dtype, outcome.dtype) != first.dtype:
             raise InputError(
                 f"{self._named[role].name!r} is in single precision in {first.view.source}, but "
                 f"in double in {outcome.view.source}. Give the files one type."
             )
+
+    def _other_cells(
+        self, role: str, name: Hashable, outcome: ArrayOutcome, other: ArrayOutcome
+    ) -> InputError:
+        return InputError(
+            f"{self._named[role].name!r} has other cells in {outcome.view.source} than "
+            f"{other.key!r} has in {other.view.source}: {name!r} differs. Align the files first, "
+            "as with xarray.open_mfdataset, and give xmed that Dataset."
+        )
 
     def dims(self, role: str) -> list[str]:
         return [layout.OBS, *map(self._free, self._first[role].own_sizes)]
@@ -117,8 +136,8 @@ class _Cells:
             self._free(name): xr.Variable(
                 tuple(map(self._free, each.dims)), each.data, each.attrs, fastpath=bool(each.ndim)
             )
-            for own in self._coordinates.values()
-            for name, each in own.items()
+            for name, (each, _) in self._coordinates.items()
+            if each.ndim or name not in self._of_one_file
         }
 
     def _free(self, name: Hashable) -> str:

@@ -14,6 +14,7 @@ import numpy as np
 
 import xmed
 from benchmarks.common.measuring import show
+from xmed._run.rarity import RARE_OUTCOME
 
 
 def main(path: str, shuffles: str = "20", method: str = "score", samples: str = "") -> None:
@@ -33,6 +34,9 @@ def main(path: str, shuffles: str = "20", method: str = "score", samples: str = 
     carriers = (np.add.reduceat(cohort["reads"].values, starts) > 0).sum(axis=0)
     kinds = {
         "all taxa": True,
+        "not flagged as rare": np.array(
+            [[RARE_OUTCOME not in text for text in each["caution"].values] for each in shuffled]
+        ),
         "with no caution": np.array([each["caution"].values == "" for each in shuffled]),
         "in 1 to 3 subjects": carriers < 4,
         "in 4 to 9": (carriers >= 4) & (carriers < 10),

@@ -21,7 +21,6 @@ from xmed._results.style import BLUE, GREY, INK, VERMILION, label, legend_below,
 from xmed._results.text import with_units
 from xmed._stats.multiplicity import LEVEL
 
-_FOUND = f"Benjamini-Hochberg p ≤ {LEVEL}"
 _UNTESTED = "#d9d9d9"
 _MOST_TICKS = 12
 _DRAWN = "drawn_effect"  # the attribute that names an effect which is not the screen's own
@@ -95,6 +94,12 @@ def _effect(screen: xr.Dataset) -> tuple[xr.DataArray, str, bool]:
     return screen[name], screen.attrs.get(_DRAWN, words), is_signed
 
 
+def _found_words(screen: xr.Dataset) -> str:
+    """The marks are of all the groups, though the effect may be of two."""
+    among = ", among all the groups" * (screen.sizes["group"] > 2)
+    return f"Benjamini-Hochberg p ≤ {LEVEL}{among}"
+
+
 def _axis_name(coordinate: xr.DataArray) -> str:
     return with_units(str(coordinate.name), str(coordinate.attrs.get("units", "")))
 
@@ -113,7 +118,7 @@ def draw_profile(screen: xr.Dataset, ax: Any) -> list[Any]:
     if (found := screen["pvalue_bh"].values <= LEVEL).any():
         marks = ax.scatter(x[found], effect.values[found], 16, color=VERMILION, zorder=3)
         marks.set_rasterized(found.sum() > 1000)
-        entries.append((marks, _FOUND))
+        entries.append((marks, _found_words(screen)))
     label(ax, title, _axis_name(screen[dim]), words)
     _shorten_dates(ax, x)
     legend_below(ax, entries)
@@ -148,7 +153,7 @@ def draw_map(screen: xr.Dataset, ax: Any) -> list[Any]:
         dots = ax.scatter(x.values[found], y.values[found], size, color=INK, linewidth=0)
         dots.set_rasterized(True)
         artists.append(dots)
-        entries.append((ax.scatter([], [], 10, color=INK), _FOUND))
+        entries.append((ax.scatter([], [], 10, color=INK), _found_words(screen)))
     if np.isnan(values).any():
         entries.append((Patch(color=_UNTESTED), "not tested"))
     label(ax, title, _axis_name(x), _axis_name(y))

@@ -98,7 +98,7 @@ def test_durations():
     result = run(table, bandwidth="90D", domain=("0D", "1y"))
     expected = run(days, bandwidth=90, domain=(0, 365.25))
     assert result.statistic == pytest.approx(expected.statistic)
-    assert "day 0 to 365" in repr(result)
+    assert "0 to 365.25 days" in repr(result)
 
 
 def test_a_grid_of_times_is_used_as_given(pbc):

@@ -6,15 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import ROOT, cohort_of, quietly, run
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import expit
 from score_helpers import as_cohort, scored
 
 import xmed
 from xmed._stats.baseline_balance import baseline_pvalues
-from xmed._stats.informative_visits import NextVisits, midranks
+from xmed._stats.informative_visits import NextVisits
 
 
 def trial(n=400, seed=0, leaving=(-1.0, -3.0), pull=1.2, apart=0.0):
@@ -91,15 +89,6 @@ def test_outcomes_checked_together_are_checked_as_if_alone():
     assert visits.differ_in_dependence(values).tolist() == [True, False, True, False]
 
 
-@settings(max_examples=15)
-@given(st.lists(st.tuples(st.integers(0, 3), st.integers(-9, 9)), min_size=1))
-def test_midranks_are_scipys(pairs):
-    values = np.array(pairs, float).T
-    np.testing.assert_allclose(
-        midranks(values), (stats.rankdata(values, axis=1) - 0.5) / len(pairs)
-    )
-
-
 @pytest.mark.parametrize("options", [{"method": "score"}, {"n_resamples": 99, "rng": 0}])
 def test_screens_warn_out_of_core_and_name_the_outcome(tmp_path, options):
     table = trial().assign(w=lambda table: np.sin(table.index**2))
@@ -122,7 +111,7 @@ def test_a_baseline_warns_only_if_it_is_adjusted_for_and_differs():
 
 def test_the_baseline_check_is_kruskal_and_walliss_and_counts_a_cluster_once():
     rng, group = np.random.default_rng(0), np.arange(3000) % 3
-    values = rng.normal(size=3000) + 0.05 * group
+    values = (rng.normal(size=3000) + 0.05 * group).round()
     expected = stats.kruskal(*(values[group == each] for each in range(3))).pvalue
     alone = baseline_pvalues(values[None], group)
     assert np.log(alone) == pytest.approx(np.log(expected), rel=0.03)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import chdtrc
 
-from xmed._stats.informative_visits import midranks
+from xmed._stats.terms import midranks
 
 FALSE_ALARMS = 0.01  # the share of randomised trials in which a difference is found
 
@@ -17,7 +17,9 @@ def baseline_pvalues(
     so holds in a trial that randomised whole clusters.
     """
     members = group[:, None] == np.unique(group)[1:]
-    scores = (midranks(baselines) - 0.5)[..., None] * (members - members.mean(axis=0))
+    distinct = (np.unique(own, return_inverse=True)[1] for own in baselines)
+    ranks = np.array([midranks(np.bincount(which))[which] for which in distinct])
+    scores = (ranks - 0.5)[..., None] * (members - members.mean(axis=0))
     if cluster is not None:
         order = np.argsort(cluster, kind="stable")
         starts = np.unique(cluster[order], return_index=True)[1]

@@ -222,15 +222,3 @@ def _shares_differ(events: np.ndarray, trials: np.ndarray) -> bool:
     share = events.sum() / trials.sum()
     misses = ((events - share * trials) ** 2 / trials).sum()
     return bool(misses and chdtrc(len(trials) - 1, misses / (share * (1 - share))) < 0.01)
-
-
-def midranks(values: np.ndarray) -> np.ndarray:
-    """[row, column]: each value's rank in its row, from 0 to 1. Equal values share their mean."""
-    n_rows, n = values.shape
-    ordered, order = sort_in_runs(values.ravel(), n * np.arange(n_rows + 1))
-    is_new = np.diff(ordered, prepend=np.nan) != 0
-    is_new[::n] = True
-    starts = np.flatnonzero(is_new)
-    sizes, ranks = np.diff(starts, append=len(order)), np.empty(len(order))
-    ranks[order] = np.repeat((starts % n + sizes / 2) / n, sizes)
-    return ranks.reshape(values.shape)

@@ -85,6 +85,22 @@ def test_outcomes_share_a_design_by_their_readings_and_propensities_by_their_sub
     assert found.pvalue.sel(kind="ties").item() == pytest.approx(single.pvalue, rel=1e-8)
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_as_many_gaps_in_other_places_share_nothing(dtype, monkeypatch):
+    monkeypatch.setattr(wide_blocks, "_JOBS_FOR_EACH_THREAD", 1)
+    counts = COHORT.rowsize.values
+    alike = 10 + np.flatnonzero(counts[10:] == counts[10])[:3]  # subjects with as many readings
+    lost = np.arange(len(counts)).repeat(counts)[:, None] == alike
+    y = np.where(lost, np.nan, COHORT.y.sel(kind="shifted").values[:, None]).astype(dtype)
+    cohort = COHORT.drop_dims("kind").assign(y=(("obs", "cell"), y))
+    options = {"group": "arm", "reference": 1, "adjust": "age"}
+    with dask.config.set(scheduler="synchronous"):
+        found = quietly(xmed.screen, cohort, method="score", **options)
+    singles = [quietly(xmed.score_test, cohort.isel(cell=at), "y", **options) for at in range(3)]
+    np.testing.assert_allclose(found.log10_pvalue, [each.log10_pvalue for each in singles], 1e-8)
+    np.testing.assert_allclose(found.effect, [each.effect for each in singles], 1e-8)
+
+
 @pytest.mark.parametrize("limit", [("SAMPLED_SUBJECTS", 50), ("SAMPLED_READINGS", 600)])
 def test_cells_are_their_own_tests_where_the_sample_is_only_a_part(limit, monkeypatch):
     for module in (sample, readings_sample):

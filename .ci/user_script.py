@@ -43,6 +43,11 @@ assert_type(scored.parts["level"], float)
 assert_type(scored.effect_interval, tuple[float, float])
 assert_type(xmed.screen(cohort, group="arm", method="score", adjust="age"), xr.Dataset)
 
+estimated = xmed.estimate(cohort, "hb", "arm", adjust="baseline", at=[6, 12], scale="log")
+assert_type(estimated.table, pd.DataFrame)
+assert_type(estimated.curves, xr.Dataset)
+
+xmed.estimate(cohort, "hb", "arm", scale="logit")  # type: ignore[arg-type]
 xmed.from_dataframe(table, subjet="id")  # type: ignore[call-arg]
 xmed.from_xarray(cohort, orign="first")  # type: ignore[call-arg]
 xmed.ingest("labs.csv", "labs.zarr", time_units="day")  # type: ignore[call-arg]

@@ -2,12 +2,15 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 from helpers import ROOT
+
+from xmed._cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 LANGUAGES = {"bash", "python", "output", "sh", "text", "bibtex"}
@@ -48,7 +51,11 @@ def test_only_installs_and_long_runs_are_left_unrun():
         text = page.read_text()
         assert set(re.findall(r"^```(\w+)", text, re.MULTILINE)) <= LANGUAGES, page
         assert set(re.findall(r"python -m benchmarks ([a-z_]+)", text)) <= benchmarks, page
-        assert not re.search(r"^xmed ", "".join(blocks(page, "sh")), re.MULTILINE), page
+        for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+            if line.startswith("xmed "):  # of public data that is not shipped; it must still parse
+                name, source, *options = shlex.split(line)[1:]
+                assert source == "meds_mimic_iv_demo", page
+                main.commands[name].make_context(name, [source, *options])
 
 
 @pytest.mark.parametrize(

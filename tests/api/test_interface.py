@@ -8,7 +8,8 @@ import literal
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ROOT, assert_same_test, cohort_of
+from click.testing import CliRunner
+from helpers import PBC, ROOT, assert_same_test, cohort_of, quietly
 
 import xmed
 from xmed._api.accessor import Accessor
@@ -44,7 +45,9 @@ def test_released_parameters_remain(name):
 
 
 def test_released_methods_remain():
-    instances = {"Result": COHORT.xmed.test("value", "group"), "Accessor": Accessor(COHORT)}
+    methods = xmed.med_test, xmed.score_test, xmed.estimate
+    objects = [Accessor(COHORT), *(quietly(each, COHORT, "value", "group") for each in methods)]
+    instances = {type(each).__name__: each for each in objects}
     for kind, members in RELEASED["classes"].items():
         for name, released in members.items():
             member = getattr(instances[kind], name)
@@ -56,6 +59,25 @@ def test_released_methods_remain():
 def test_released_flags_remain(command):
     flags = {flag for each in main.commands[command].params for flag in each.opts}
     assert set(RELEASED["flags"][command]) <= flags
+
+
+def keys_of(content, prefix=""):
+    if isinstance(content, list):
+        return keys_of(content[0], prefix) if content else []
+    if not isinstance(content, dict):
+        return []
+    nested = ([prefix + key, *keys_of(value, f"{prefix}{key}.")] for key, value in content.items())
+    return [key for keys in nested for key in keys]
+
+
+@pytest.mark.parametrize("line", RELEASED["json"])
+def test_released_json_keys_remain_and_new_columns_go_last(line):
+    study = [str(PBC), "--subject", "id", "--time", "day", "--value", "bili", "--json"]
+    keys = keys_of(json.loads(CliRunner().invoke(main, line.split() + study).stdout))
+    assert set(RELEASED["json"][line]) <= set(keys)
+    for table in ("outcomes.", "pairwise.", "estimates."):
+        released = [key for key in RELEASED["json"][line] if key.startswith(table)]
+        assert [key for key in keys if key.startswith(table)][: len(released)] == released
 
 
 @pytest.mark.parametrize("name", sorted(set(xmed.__all__) - {"__version__"}))

@@ -36,10 +36,12 @@ def test_screens_and_joint_tests_name_the_outcome():
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_skewed_and_rare_outcomes_do_not_warn(seed):
+def test_skewed_and_rare_outcomes_are_not_taken_for_outliers(seed):
     table = literal.random_table(seed, (50, 50), (2, 10))
     for values in (np.exp(table["z"]), 1.0 * (table["z"] > table["z"].quantile(0.99))):
-        assert run(table.assign(z=values), n_resamples=1).warnings == []
+        warnings = run(table.assign(z=values), n_resamples=1).warnings
+        # The check of dropout is a test of its own, with false alarms by design.
+        assert [each for each in warnings if not each.startswith("Dropout or")] == []
 
 
 def test_heavy_tails_alone_add_no_noise(pbc):

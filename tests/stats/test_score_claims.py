@@ -1,5 +1,7 @@
 """The score test's effect and claims on steep trends, ties, shifts and thousands of levels."""
 
+import re
+
 import literal_score
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from scipy.special import expit
 from score_helpers import as_cohort, assert_same_answer, scored, study
 
 import xmed
+from xmed._stats.score.periods import Periods
 from xmed._stats.score.ranks import Support
 from xmed._stats.score.trend import Trend
 
@@ -38,6 +41,7 @@ def scale_of(result):
     [
         ("z + first + 3 * t + 9", "plain"),
         ("z + first - 40 * exp(-t / 2)", "plain"),
+        ("z + first + 4 * sin(2.5 * t)", "plain"),
         ("exp(z + first + 3 * t)", "log"),
         ("floor(4 * (z + first + 3 * t))", "plain"),
         ("1e200 * (z + first + 3 * t)", "plain"),
@@ -55,6 +59,35 @@ def test_late_visits_on_a_steep_curve_are_no_difference():
     delay = np.random.default_rng(1).exponential(0.1 + 0.4 * table["first"])
     table["t"] = table.index % 3 * 6 + delay
     assert of(table, "z - 200 * exp(-t / 4)").pvalue > 0.001
+
+
+@pytest.mark.parametrize("cuts", [[7], [10, 14], [2, 7, 12, 17]])
+def test_late_visits_are_no_difference_on_a_coarse_scale(cuts):
+    rng, table = np.random.default_rng(1), followed(900, visits=3)
+    table["t"] = table.index % 3 * 6 + rng.exponential(0.1 + 0.4 * table["first"])
+    table["z"] = np.digitize(table.eval("z + 20 - 20 * exp(-t / 4)"), cuts)
+    result = scored(table)
+    assert result.pvalue > 0.001
+    with xmed.set_options(block_size=700):
+        assert_same_answer(result, scored(table))
+    both = as_cohort(table.assign(w=np.sin(table.index)))
+    screen = quietly(xmed.screen, both, ["w", "z"], "g", method="score")
+    assert screen["pvalue"].sel(outcome="z") == pytest.approx(result.pvalue)
+
+
+def test_only_long_periods_are_split():
+    times = np.append(np.linspace(0, 1, 85), np.linspace(9, 10, 15))
+    periods = Periods.of(times, np.ones(100), 100)
+    slots = periods.slots(times)
+    split = periods.with_long_ones_split(np.bincount(slots, minlength=201))
+    assert np.bincount(periods.of_slot[slots]).tolist() == [20] * 5
+    assert np.bincount(split.of_slot[slots]).tolist() == [20, 20, 20, 20, 5, 15]
+
+
+def test_a_few_fill_values_do_not_choose_the_trends_scale():
+    table = followed(200).eval("z = exp(z + 3 * t)")
+    table.loc[::40, "z"] = 1e270
+    assert scale_of(scored(table)) == "log"
 
 
 @pytest.mark.parametrize("cuts", [[15], np.arange(10) * 3])
@@ -159,6 +192,9 @@ def test_the_effect_is_followed_only_while_both_groups_are_seen():
     ends_early = scored(table.query("g == 0 or t < 3"), adjust="age")
     known = ends_early.curves["effect"].dropna("time")["time"]
     assert 0 < len(known) == (ends_early.curves["time"] < 3).sum()
+    said = re.search(r"to (\S+), so this says nothing", " ".join(repr(ends_early).split()))
+    assert float(said[1]) == pytest.approx(3, abs=0.05)
+    assert "other times" not in " ".join(repr(scored(followed(100))).split())
     skips = scored(table.assign(t=table["t"] // 2).query("g == 0 or t != 2"), adjust="age")
     assert skips.curves["effect"].dropna("time")["time"].values.tolist() == [0, 1, 3]
     assert scored(table.assign(t=table["t"] // 2), domain=(2, 2)).intervals == [(2, 2)]

@@ -117,6 +117,8 @@ def as_dataset(found: ScoreFindings, time: dict[str, str]) -> xr.Dataset:
         "group_name": groups.name,
         "domain_start": float(groups.first_time.min()),
         "domain_stop": float(groups.last_time.max()),
+        "shared_start": float(groups.first_time.max()),
+        "shared_stop": float(groups.last_time.min()),
         "n_periods": overall.n_periods,
         "n_terms": overall.n_terms,
         "n_clusters": overall.n_clusters,

@@ -75,9 +75,22 @@ def finding(result: xr.Dataset) -> str:
         claim += f", adjusted for {joined(adjusted_for)}"
     claim += f" (p = {pvalue_text(float(result['log10_pvalue']))})."
     if result["pvalue"] > LEVEL:
-        return f"The test found no clear evidence that {claim} {_ruled_out(result)}".strip()
+        opening = f"The test found no clear evidence that {claim}"
+        return " ".join(filter(None, [opening, *_shared_times(result), _ruled_out(result)]))
     detail = _of_two_groups(result) if result.sizes["pair"] == 1 else _of_pairs(result)
-    return " ".join([f"There is evidence that {claim}", *detail, confounding_caveat(adjusted_for)])
+    caveats = *_shared_times(result), confounding_caveat(adjusted_for)
+    return " ".join([f"There is evidence that {claim}", *detail, *caveats])
+
+
+def _shared_times(result: xr.Dataset) -> list[str]:
+    """A sentence if some group's follow-up is much shorter. Files of format 2 do not say."""
+    start, stop = result.attrs.get("shared_start", -np.inf), result.attrs.get("shared_stop", np.inf)
+    if start <= result["time"].values[0] and result["time"].values[-1] <= stop:
+        return []
+    shared = at_times(result, [(start, stop)])
+    if result.sizes["group"] == 2:
+        return [f"Both groups were followed only at {shared}, so this says nothing of other times."]
+    return [f"Only at {shared} were all groups followed; a pair is compared while both were."]
 
 
 def _named(result: xr.Dataset, pair: int) -> list[str]:

@@ -58,10 +58,11 @@ def compare(
         design = question.once(("design", key), partial(Design.of, question, selection, sample))
         values = [block.values for block in selection.blocks]
         passes = OutcomePasses(design, values, sample, runner, scratch)
-        passes, regressed = passes.without_steep_trend()
+        passes, regressed = passes.allowing_for_trend()
+        design = passes.design
         terms, information = design.model.terms, regressed.fit.information
         overlap = partial(cautions.check_overlap, information, selection, sample, terms, adjustment)
-        found = design.cautions | question.once(("overlap", key), overlap)
+        found = design.cautions | design.memo.once("overlap", overlap)
 
         groups, curve, all_seen = selection.groups, None, np.empty(0, bool)
         if describe or times is not None:

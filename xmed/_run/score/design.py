@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from itertools import pairwise, starmap
 from typing import NamedTuple
@@ -53,7 +53,7 @@ class DesignBlock:
 
     def tiles(self, model: Model) -> Iterable[tuple[Tile, slice, np.ndarray]]:
         """Each with the block's readings that it holds, and its subjects' records."""
-        if self.memo is NO_MEMO:
+        if self.memo.most == 0:
             return self._tiles(model)
         return self.memo.once("tiles", lambda: list(self._tiles(model)))
 
@@ -99,12 +99,13 @@ class Design:
     sampled: SampledTimes
     sizes: np.ndarray  # [group]: subjects
     slot_mass: np.ndarray  # [group, slot]: the weight of its readings
-    slope_variances: np.ndarray  # [period]; see `trend.slope_variances`
+    slope_variances: np.ndarray  # [period, before any is split]; see `trend.slope_variances`
     model: Model
     projection: Projection
     clusters: Clusters | None
     few_clusters: bool
     cautions: dict[str, str]
+    memo: Memo = field(default_factory=Memo)
 
     @classmethod
     def of(cls, question: Question, selection: Selection, sample: SampledSubjects) -> Design:
@@ -137,6 +138,29 @@ class Design:
         few = sample.cluster is not None and len(np.unique(sample.cluster)) <= _FEW_CLUSTERS
         fitted = model, projection
         return cls(blocks, periods, sampled, sizes, mass, variances, *fitted, clusters, few, found)
+
+    def with_long_periods_split(self, sample: SampledSubjects, runner: Runner) -> Design:
+        """This very design if no period is long."""
+
+        def split() -> Design | None:
+            periods = self.periods.with_long_ones_split(
+                np.bincount(self.sampled.slots, minlength=len(self.periods.of_slot))
+            )
+            if len(periods) == len(self.periods):
+                return None
+            blocks = [replace(each, memo=Memo(each.memo.most)) for each in self.blocks]
+            model = replace(self.model, time=periods.terms(self.slot_mass.sum(axis=0)))
+            return replace(
+                self,
+                blocks=blocks,
+                periods=periods,
+                sampled=SampledTimes.of(sample, periods, blocks),
+                model=model,
+                projection=Projection.of(*_REGRESSORS.run(runner, blocks, model)),
+                memo=Memo(),
+            )
+
+        return self.memo.once("split", split) or self
 
 
 def _terms(

@@ -24,7 +24,7 @@ from xmed._stats.score.ranks import Support, ValueCuts, rank_weights, within_cor
 from xmed._stats.score.regression import Projection
 from xmed._stats.score.scores import ScoreRows, ScoreSums, Skew, Units, subject_scores, summed
 from xmed._stats.score.shifts import Shift
-from xmed._stats.score.trend import MOST_GRADES, Trend, is_steep
+from xmed._stats.score.trend import MOST_GRADES, SLOPED, STEEP, Trend, trend_pvalue
 
 
 class Scored(NamedTuple):
@@ -86,17 +86,36 @@ class OutcomePasses:
             mass,
         )
 
-    def without_steep_trend(self) -> tuple[OutcomePasses, Regressed]:
-        """These passes, or others that take a trend out first; and their regression."""
-        regressed, design = self.regress(), self.design
-        steep = is_steep(regressed.slopes, design.slope_variances)
-        if not steep or self.support.n_values <= MOST_GRADES:
-            return self, regressed
-        self.scratch.discard([block.cells for block in regressed.blocks])
-        weights, period = design.sampled.rank_weights, design.periods.of_slot[design.sampled.slots]
-        trend = Trend.of(self.sample.times, self.sample.values, weights, period, self.support)
-        detrended = replace(self, ranking=replace(self.full_ranking, trend=trend))
-        return detrended, detrended.regress()
+    def allowing_for_trend(self) -> tuple[OutcomePasses, Regressed]:
+        """These passes, or others in which a trend does less harm; and their regression.
+
+        A steep trend is taken out of the values. Those of a coarse scale cannot be moved, so they
+        are ranked in shorter periods.
+        """
+        regressed, variances = self.regress(), self.design.slope_variances
+        pvalue = trend_pvalue(regressed.slopes, variances)
+        if pvalue < SLOPED and self.support.n_values <= MOST_GRADES:
+            design = self.design.with_long_periods_split(self.sample, self.runner)
+            if design is not self.design:
+                return replace(self, design=design)._in_place_of(regressed)
+        elif pvalue < STEEP:
+            passes, regressed = self._detrended()._in_place_of(regressed)
+            if trend_pvalue(regressed.slopes, variances) < STEEP:  # as with seasons
+                return self._detrended(finer=True)._in_place_of(regressed)
+            return passes, regressed
+        return self, regressed
+
+    def _detrended(self, finer: bool = False) -> OutcomePasses:
+        sample, sampled = self.sample, self.design.sampled
+        period = self.design.periods.of_slot[sampled.slots]
+        trend = Trend.of(
+            sample.times, sample.values, sampled.rank_weights, period, self.support, finer
+        )
+        return replace(self, ranking=replace(self.full_ranking, trend=trend))
+
+    def _in_place_of(self, earlier: Regressed) -> tuple[OutcomePasses, Regressed]:
+        self.scratch.discard([block.cells for block in earlier.blocks])
+        return self, self.regress()
 
     def score(
         self, regressed: Regressed, curve: CurveTimes | None = None, cuts: np.ndarray | None = None

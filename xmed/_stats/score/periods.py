@@ -22,6 +22,7 @@ PLAIN_TERMS, COURSE_TERMS = 6, TIME_TERMS - 1  # the first few, and all but the 
 
 _TERM_OF_COLUMN = np.append(np.arange(PLAIN_TERMS), np.arange(1, TIME_TERMS))
 _MOST_PERIODS = 128
+_MOST_PARTS = 100  # that splitting may add; a period's number must fit in a byte
 _MOST_CUTS = 2048
 _LEAST_NEW_VARIANCE = 0.01  # of a time term that is kept, beyond the earlier ones
 _NUDGE = 1e-9  # so that rounding cannot decide at a boundary
@@ -58,6 +59,24 @@ class Periods:
 
     def slots(self, times: np.ndarray) -> np.ndarray:
         return bins_of(self.cuts, times).astype(np.uint16)
+
+    def with_long_ones_split(self, mass: np.ndarray) -> Periods:
+        """One that lasts over twice the mean is split into even parts of about that length.
+
+        Such a period may join one visit's latecomers to the next visit's first arrivals, and no
+        line follows that jump. `mass` is [slot], of the sample that gave the cuts.
+        """
+        filled = np.flatnonzero(mass)
+        times, period = self.cuts[(filled - 1).clip(min=0) // 2], self.of_slot[filled]
+        firsts = period.searchsorted(np.arange(len(self)))
+        starts, lengths = times[firsts], np.maximum.reduceat(times, firsts) - times[firsts]
+        mean_length = (times[-1] - times[0]) / min(len(self), _MOST_PARTS)
+        parts = np.where(lengths > 2 * mean_length, lengths // mean_length, 1)
+        progress = (times - starts[period]) / np.where(lengths > 0, lengths, 1)[period]
+        part = np.floor(progress * parts[period] * (1 - _NUDGE))
+        is_first = np.zeros(len(mass), bool)
+        is_first[filled[:-1][(np.diff(period) != 0) | (np.diff(part) != 0)] + 1] = True
+        return Periods(self.cuts, is_first.cumsum().astype(np.uint8))
 
     def terms(self, mass: np.ndarray) -> TimeTerms:
         """`mass` is [slot]: the weight of the whole cohort's readings."""

@@ -16,9 +16,11 @@ from scipy.special import chdtrc
 from xmed._stats.score.periods import TimeTerms
 from xmed._stats.score.ranks import Support
 
-_CHANCE_OF_STEEP = 1e-6  # so that only a trend beyond doubt changes the ranks
+STEEP = 1e-6  # a p-value, so that only a trend beyond doubt changes the values
+SLOPED = 0.01  # which is enough to split periods
 MOST_GRADES = 11  # a scale with no more values, such as 0 to 10, is ranked as it is
 _MOST_PIECES = 20
+_READINGS_IN_PIECE = 20  # at least, of a finer spline
 _ROBUST_STEPS = 3
 _RESIDUAL_LIMIT = 4.5  # times the median size of a residual: 3 SDs of normal ones
 _RIDGE = 1e-8
@@ -43,12 +45,12 @@ def slope_variances(
     return np.maximum(alike, np.bincount(period, shares**2, size))
 
 
-def is_steep(slopes: np.ndarray, variances: np.ndarray) -> bool:
-    """Whether the first value term's `slopes` [period] on time are far more than chance gives."""
+def trend_pvalue(slopes: np.ndarray, variances: np.ndarray) -> float:
+    """Of the first value term's `slopes` [period] on time."""
     sloped = variances > 0
     if not sloped.any():
-        return False
-    return chdtrc(sloped.sum(), (slopes[sloped] ** 2 / variances[sloped]).sum()) < _CHANCE_OF_STEEP
+        return 1.0
+    return chdtrc(sloped.sum(), (slopes[sloped] ** 2 / variances[sloped]).sum())
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ class Trend:
         weights: np.ndarray,
         period: np.ndarray,
         support: Support,
+        finer: bool = False,
     ) -> Trend:
         """From a sample's readings, on the scale under which they are likelier."""
         from scipy.interpolate import BSpline
@@ -74,7 +77,10 @@ class Trend:
         free, n_periods = support.is_free(values), int(period.max()) + 1
         times, values, weights, period = times[free], values[free], weights[free], period[free]
         values = values.clip(-LARGEST, LARGEST)
-        knots = _knots(times, weights, min(max(n_periods // 2, 3), _MOST_PIECES))
+        pieces = min(max(n_periods // 2, 3), _MOST_PIECES)
+        if finer:
+            pieces = max(min(5 * pieces, int(weights.sum()) // _READINGS_IN_PIECE), pieces)
+        knots = _knots(times, weights, pieces)
         basis = BSpline.design_matrix(times, knots, 3).toarray()
         gram, steps = (basis.T * weights) @ basis, np.diff(np.eye(basis.shape[1]), axis=0)
         smoother = (
@@ -87,7 +93,7 @@ class Trend:
             logs = np.log(values)
             of_logs, log_spread = _robust_fit(basis, smoother, logs, weights, period)
             # Times the geometric mean, a spread of logarithms compares with one of values.
-            if log_spread * np.exp(np.average(logs, weights=weights)) < spread:
+            if log_spread * np.exp(np.average(basis @ of_logs, weights=weights)) < spread:
                 scale, coefficients = "log", of_logs
         totals = np.bincount(period, weights * (basis @ coefficients), n_periods)
         centres = totals / np.bincount(period, weights, n_periods).clip(min=_TINY)

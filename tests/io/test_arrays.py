@@ -151,6 +151,9 @@ def test_a_file_for_each_member(tmp_path):
         data.isel(member=at).to_netcdf(tmp_path / f"{at}.nc4")
     scalar = xmed.from_xarray(tmp_path / "*.nc4", subject="member")
     assert scalar.tas.chunks and scalar.equals(cohort)
+    for at in range(3):
+        data.isel(member=at).expand_dims("member").to_netcdf(tmp_path / f"one{at}.nc4")
+    assert xmed.from_xarray(tmp_path / "one*.nc4").equals(cohort)  # whose arm is a scalar
     field().isel(member=[5], lat=[1, 0, 2]).to_netcdf(tmp_path / "3.nc")
     with pytest.raises(xmed.InputError, match=r"other cells in .*3\.nc.*'lat' differs"):
         xmed.from_xarray(tmp_path / "*.nc")

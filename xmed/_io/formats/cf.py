@@ -20,7 +20,7 @@ from xmed._io.cells.labels import present
 from xmed._io.chunks import Chunk, Wanted, fold, import_extra, rows_per_chunk
 from xmed._io.files import File, opened
 from xmed._io.formats.cf_arrays import ArrayOutcome, position_cells
-from xmed._io.formats.cf_layouts import Layout
+from xmed._io.formats.cf_layouts import Layout, lone_subject_dim
 from xmed._io.formats.cf_ragged import Ragged, aligned, lines_up, owners
 from xmed._io.formats.cf_variables import View
 from xmed._io.formats.local import local_copy
@@ -53,6 +53,8 @@ def viewed(
         data = without_levels(data)
         if read_options.subject in data.coords and not data[read_options.subject].ndim:
             data = _with_one_subject(data, str(read_options.subject), is_stored and not is_copy)
+        elif (dim := lone_subject_dim(data, read_options.subject)) is not None:
+            data = _scalars_along(data, dim)
         yield View(_without_pandas_types(data), source, read_options, is_stored, is_copy)
 
 
@@ -62,9 +64,13 @@ def _with_one_subject(data: xr.Dataset, subject: str, stays_in_file: bool) -> xr
         arrays = {name: each.variable for name, each in data.items() if each.ndim > 1}
         sizes = {n: dict(zip(v.dims, block_sizes(v), strict=True)) for n, v in arrays.items()}
         data = data.assign({name: each.chunk(sizes[name]) for name, each in arrays.items()})
-    scalars = {n: v for n, v in data.coords.variables.items() if not v.ndim and n != subject}
-    covariates = {name: each.set_dims(subject) for name, each in scalars.items()}
-    return data.expand_dims(subject).assign_coords(covariates)
+    return _scalars_along(data.expand_dims(subject), subject)
+
+
+def _scalars_along(data: xr.Dataset, dim: Hashable) -> xr.Dataset:
+    """The scalar coordinates as covariates of the one subject along `dim`."""
+    scalars = {name: each for name, each in data.coords.variables.items() if not each.ndim}
+    return data.assign_coords({name: each.set_dims([dim]) for name, each in scalars.items()})
 
 
 def _without_pandas_types(data: xr.Dataset) -> xr.Dataset:

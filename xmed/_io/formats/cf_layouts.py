@@ -6,6 +6,8 @@ from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+import xarray as xr
+
 from xmed._errors import InputError, listed
 from xmed._io.formats.cf_ragged import Ragged, find_ragged
 from xmed._io.formats.cf_variables import ID_NAMES, View
@@ -43,6 +45,16 @@ def layout_of_subjects(view: View) -> Layout:
     if len(dims := view.variable(key).dims) != 1:
         raise InputError(f"The ids {key!r} of {view.source} must run along one dimension.")
     return Layout(dims, None, ids=key)
+
+
+def lone_subject_dim(data: xr.Dataset, subject: str | None) -> Hashable | None:
+    """The dimension of the subjects, if an outcome with cells has just one of them."""
+    dims = [dim for each in data.values() if each.ndim > 2 for dim in each.dims]
+    if subject is None:
+        named = [*_called(dims, _SUBJECT_DIMS), *_called(dims, _MEMBER_DIMS)]
+    else:
+        named = [dim for dim in dims if subject in data.variables and data[subject].dims == (dim,)]
+    return named[0] if named and data.sizes[named[0]] == 1 else None
 
 
 def _samples(view: View) -> Layout | None:

@@ -72,7 +72,7 @@ def test_blocks_stay_small_beside_a_heavy_subject(tmp_path, monkeypatch):
     monkeypatch.setattr(
         sort_by_subject,
         "assemble",
-        lambda t, s: (sizes.append(sum(map(len, t))), assemble(t, s))[1],
+        lambda t, *rest: (sizes.append(sum(map(len, t))), assemble(t, *rest))[1],
     )
     cohort = xmed.ingest(tmp_path / "one.parquet", tmp_path / "store", subject="id", time="t")
     np.testing.assert_array_equal(cohort.time, table.sort_values(["id", "t"]).t)
@@ -176,5 +176,8 @@ def test_on_worker_processes(pbc, folder, shuffled, tmp_path):
         for source in (folder, dask.dataframe.from_pandas(shuffled, npartitions=3)):
             cohort = xmed.ingest(source, tmp_path / "store", overwrite=True, **PBC)
             assert cohort.compute().identical(pbc)
-        with pytest.raises(xmed.InputError, match="'edema' must have one value"):
-            xmed.ingest(folder, tmp_path / "other", **PBC | {"covariates": "edema"})
+        changing = xmed.ingest(folder, tmp_path / "other", **PBC | {"covariates": "edema"})
+        expected = shuffled.sort_values(["id", "day"])["edema"]
+        np.testing.assert_array_equal(changing["edema"], expected)
+        with pytest.raises(xmed.InputError, match="'sex'"):
+            xmed.ingest(folder, tmp_path / "bad", **PBC | {"values": "sex", "covariates": "trt"})

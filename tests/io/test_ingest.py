@@ -179,5 +179,5 @@ def test_on_worker_processes(pbc, folder, shuffled, tmp_path):
         changing = xmed.ingest(folder, tmp_path / "other", **PBC | {"covariates": "edema"})
         expected = shuffled.sort_values(["id", "day"])["edema"]
         np.testing.assert_array_equal(changing["edema"], expected)
-        with pytest.raises(xmed.InputError, match="'sex'"):
-            xmed.ingest(folder, tmp_path / "bad", **PBC | {"values": "sex", "covariates": "trt"})
+        with pytest.raises(xmed.InputError, match="nonesuch"):
+            xmed.ingest(folder, tmp_path / "bad", **PBC | {"values": "nonesuch"})

@@ -153,6 +153,20 @@ def test_a_lasting_difference_is_one_stretch_and_two_brief_ones_are_two(test):
     assert brief.intervals == [(1, 2), (9, 9)]
 
 
+@pytest.mark.parametrize(
+    ("between", "expected"),
+    [([1, 1], [(0, 3)]), ([0.9, 0.9], [(0, 0), (3, 3)]), ([3, -0.1], [(0, 0), (3, 3)])],
+)
+def test_a_stretch_runs_through_a_dip_to_half_its_lesser_end(between, expected):
+    clear, size = np.array([True, False, False, True]), np.array([2, *between, 5])
+    assert lasting_runs(clear, size, 0.5) == lasting_runs(clear, -size, 0.5) == expected
+
+
+def test_a_visit_of_another_group_alone_does_not_break_a_pairs_stretch():
+    table = visits(lambda g, t: 2.0 * (g == "high"), arms=ARMS).query("t != 12 or g == 'placebo'")
+    assert scored(table).pairwise["intervals"].tolist() == [[(0, 52)], [(0, 4), (24, 52)], []]
+
+
 @given(st.lists(st.tuples(st.booleans(), st.sampled_from([-2, -1, 0.1, 1, 3, np.nan])), min_size=1))
 def test_stretches_hold_every_clear_time_end_at_such_and_keep_one_sign(points):
     clear, size = map(np.array, zip(*points, strict=True))

@@ -82,6 +82,16 @@ def test_a_steep_trend_short_follow_up_and_a_monitored_patient_raise_no_false_al
     assert alarms <= 3
 
 
+def test_dropout_is_noticed_in_a_small_trial():
+    """Comparing the groups' dependence alone notices it in about a quarter."""
+    alarms = 0
+    for seed in range(40):
+        table = trial(150, seed)
+        visits = NextVisits.of(*(table[name].to_numpy() for name in ("t", "id", "g")))
+        alarms += visits.differ_in_dependence(table["z"].to_numpy()[None])[0]
+    assert alarms >= 36
+
+
 def test_outcomes_checked_together_are_checked_as_if_alone():
     table = recalled()
     visits = NextVisits.of(*(table[name].to_numpy() for name in ("t", "id", "g")))

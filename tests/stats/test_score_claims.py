@@ -18,6 +18,8 @@ from xmed._stats.score.periods import Periods
 from xmed._stats.score.ranks import Support
 from xmed._stats.score.trend import Trend
 
+SKEWED_SHIFT = "exp(z) - 3 + 1.5 * first"
+
 
 def followed(n, seed=0, share=0.5, visits=5):
     """Standard normal readings over ten years, and `first` as 1 in group 0."""
@@ -158,10 +160,13 @@ def test_shifts_of_three_groups_and_after_adjustment_are_no_course_or_shape():
 
 def test_a_fitted_shift_of_skewed_values_seldom_leaves_a_shape():
     """The shift's own error moves the shape's scores, which their variance must allow for."""
-    table, rng = followed(100), np.random.default_rng(0)
-    noisy = (table.assign(z=rng.exponential(size=len(table))) for _ in range(40))
-    found = [of(each, "z - 3 + 0.8 * first").differs_in for each in noisy]
-    assert sum("shape" in each for each in found) <= stats.binom.isf(0.05, 40, 0.05)
+    found = [of(followed(200, seed, 0.3), SKEWED_SHIFT).differs_in for seed in range(50)]
+    assert sum("shape" in each for each in found) <= stats.binom.isf(0.05, 50, 0.05)
+
+
+def test_a_shape_is_not_claimed_if_the_best_fitting_shift_explains_it():
+    """One of the few cohorts in which the shift that levels the groups still leaves a shape."""
+    assert of(followed(200, 25, 0.3), SKEWED_SHIFT).differs_in == ("level",)
 
 
 @pytest.mark.parametrize(

@@ -50,10 +50,11 @@ class Groups:
                 )
 
     def require_overlap(self) -> None:
+        firsts, lasts = self.first_time.tolist(), self.last_time.tolist()
         for index, label in enumerate(self.labels):
-            first, last = self.first_time[index], self.last_time[index]
-            others_first = np.delete(self.first_time, index).min()
-            others_last = np.delete(self.last_time, index).max()
+            first, last = firsts[index], lasts[index]
+            others_first = min(firsts[:index] + firsts[index + 1 :])
+            others_last = max(lasts[:index] + lasts[index + 1 :])
             if first > others_last or last < others_first:
                 raise NotTestableError(
                     f"The groups of {self.name!r} never overlap in time: {label!r} was measured "

@@ -11,6 +11,7 @@ import numpy as np
 from xmed._cohort.definition import SET_ASIDE
 from xmed._compiled.jit import compiled_in_place
 from xmed._errors import NotTestableError
+from xmed._jobs.reductions import add
 from xmed._jobs.scratch import Scratch, ScratchArray
 from xmed._readings.adjustment import Adjustment
 from xmed._readings.baseline import one_each
@@ -111,10 +112,10 @@ def select(
                 f"{source.name_subject(start + tally.two_baselines)}. Correct it, or keep one "
                 "period's rows with --where (where=) as the files are read."
             )
-    used, readings, unused, missing, incomplete, outside = np.sum([t.totals for t in tallies], 0)
-    first, last = np.stack([each.span for each in tallies], axis=1)
+    used, readings, unused, missing, incomplete, outside = add(*(t.totals for t in tallies))
+    first, last = np.array([each.span for each in tallies]).swapaxes(0, 1)
     totals = used, readings, unused, missing, first.min(axis=0), last.max(axis=0)
-    lacking = np.sum([each.lacking for each in tallies], axis=0).tolist()
+    lacking = add(*(each.lacking for each in tallies)).tolist()
     counts = np.concatenate([each.counts for each in tallies])
     return Selection(
         [block for block in blocks if len(block.subjects)],
@@ -124,7 +125,7 @@ def select(
         {each.name: n for each, n in zip(adjustment.columns, lacking, strict=True) if n},
         incomplete,
         outside,
-        np.sum([each.without for each in tallies], axis=0),
+        add(*(each.without for each in tallies)),
     )
 
 
@@ -167,8 +168,9 @@ def _select(
             column[:] = seen["baseline"] if stated is None else stated
         else:
             column[:] = covariate.values.part(first, stop).load()[table["row"] - first]
-    lacks = np.isnan(covariates) & compared & (seen["count"] > 0)
-    used = compared & (seen["count"] > 0) & ~lacks.any(axis=0)
+    measured = compared & (seen["count"] > 0)
+    lacks = np.isnan(covariates) & measured
+    used = measured & ~lacks.any(axis=0)
 
     fields = [("count", "i8"), ("rank", "i4"), ("group", "i4")]
     subjects = np.empty(np.count_nonzero(used), [*fields, ("columns", "f8", (len(covariates),))])
@@ -181,7 +183,7 @@ def _select(
         if totals[1].sum() < np.count_nonzero(usable):
             usable &= np.repeat(used, rowsize)
         rows = np.flatnonzero(usable)
-        columns = [column[rows] for column in columns]
+        columns = [column.take(rows) for column in columns]
     stored = [scratch.put(column) for column in columns]
     block = Block(stored[0], stored[1], scratch.put(subjects), tuple(stored[2:]))
     return block, _Tally(totals, ends, lacks.sum(axis=1), without, counts, too_large, two_baselines)

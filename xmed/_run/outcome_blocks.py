@@ -90,27 +90,28 @@ class WideOutcomes:
 
     def sizes(self, chunks: Sequence[np.ndarray]) -> list[int]:
         """How many subjects have each outcome."""
-        holders = self.holders.load()
-        counts = (_counts(holders, np.isnan(values)) for values in self.block.load(chunks))
+        holders = _Holders(self.holders.load())
+        counts = (holders.counts(np.isnan(values)) for values in self.block.load(chunks))
         return [int(np.count_nonzero(each)) for each in counts]
 
     def posed(self, chunks: Sequence[np.ndarray], common: Common) -> Iterator[Posed]:
-        matrix, holders = self.block.load(chunks), self.holders.load()
+        matrix, records = self.block.load(chunks), self.holders.load()
         times, *carried = (column.load() for column in self.columns)
-        subjects, scratch = by_outcome.holding_subjects(holders, common.names), Scratch()
-        rowsizes = [scratch.put(holders["count"].astype(np.int64))]
+        subjects, scratch = by_outcome.holding_subjects(records, common.names), Scratch()
+        holders = _Holders(records)
+        rowsizes = [scratch.put(holders.rowsize)]
 
         memo = Memo(_MOST_SETS_OF_SUBJECTS)
 
         def source(values: np.ndarray) -> CohortColumns:
-            columns, cuts = [times, values, *carried], [0, len(holders)]
+            columns, cuts = [times, values, *carried], [0, len(records)]
             return CohortColumns([columns], rowsizes, cuts, work.runner, name_by_position)
 
         with serial_workspace(common.scratch) as work:
             for positions in _on_same_readings(matrix, common):
                 missing = np.isnan(matrix[positions[0]])
-                counts, n_groups = _counts(holders, missing), len(subjects.labels)
-                sizes = np.bincount(holders["group"][counts > 0], minlength=n_groups)
+                counts, n_groups = holders.counts(missing), len(subjects.labels)
+                sizes = np.bincount(holders.group.compress(counts > 0), minlength=n_groups)
                 shared = None
                 if len(positions) > 1:
                     shared = SameReadings(source(np.where(missing, np.nan, np.arange(len(times)))))
@@ -124,10 +125,19 @@ class WideOutcomes:
                     yield Posed(at, sizes, int(counts.sum()), question)
 
 
-def _counts(holders: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    """Each subject's readings that are not missing; none if its group is not compared."""
-    gaps = np.append(0, missing.cumsum())[np.append(0, holders["count"].cumsum())]
-    return (holders["count"] - (gaps[1:] - gaps[:-1])) * (holders["group"] >= 0)
+class _Holders:
+    """Counts the readings of the subjects whose groups are compared."""
+
+    def __init__(self, records: np.ndarray) -> None:
+        self.compared = np.flatnonzero(records["group"] >= 0)
+        self.group = records["group"][self.compared].astype(np.intp)
+        self.rowsize = records["count"].astype(np.int64)
+        self.owner = np.arange(len(records)).repeat(self.rowsize)
+
+    def counts(self, missing: np.ndarray) -> np.ndarray:
+        """[compared subject]: its readings that are not missing."""
+        gaps = np.bincount(self.owner.compress(missing), minlength=len(self.rowsize))
+        return (self.rowsize - gaps).take(self.compared)
 
 
 def _on_same_readings(matrix: np.ndarray, common: Common) -> list[list[int]]:

@@ -21,6 +21,8 @@ def rarity_caution(
     outcome: str, selection: Selection, one_each: np.ndarray, runner: Runner
 ) -> dict[str, str]:
     """`one_each` has one reading of each subject in a sample."""
+    if one_each[0] != one_each[-1] and not (one_each[1:] == one_each[:-1]).any():
+        return {}  # around a ring, a value that most have would have to lie next to itself
     usual = np.partition(one_each, len(one_each) // 2)[len(one_each) // 2]
     if 2 * np.count_nonzero(one_each == usual) <= len(one_each):
         return {}

@@ -63,7 +63,7 @@ def draw_sample(selection: Selection, adjustment: Adjustment, runner: Runner) ->
     for own in levels:
         for sizes, (codes, counts) in zip(level_sizes, own, strict=True):
             sizes[codes] += counts
-    records = joined(list(subjects))
+    records, ends = joined(list(subjects)), np.concatenate(ranges)
     return SampledSubjects(
         np.concatenate(times),
         np.concatenate(values),
@@ -73,7 +73,7 @@ def draw_sample(selection: Selection, adjustment: Adjustment, runner: Runner) ->
         np.ascontiguousarray(records["columns"].T[: len(n_levels)]),
         records["rank"].copy(),
         level_sizes,
-        np.array([np.min(ranges, axis=(0, 1)), np.max(ranges, axis=(0, 1))]),
+        np.array([ends.min(axis=0), ends.max(axis=0)]),
         np.concatenate(rows),
         any(thinned),
     )
@@ -101,4 +101,6 @@ def _sample(block: Block, ranks: np.ndarray | None, most: int, n_levels: list[in
         for column, size in zip(columns, n_levels, strict=True)
     ]
     ranges = np.array([[own.min() for own in columns], [own.max() for own in columns]])
-    return _Part(times[rows], values[rows], rows, subjects, levels, ranges, thinned)
+    if len(rows) < len(times):
+        times, values = times[rows], values[rows]
+    return _Part(times, values, rows, subjects, levels, ranges, thinned)

@@ -55,15 +55,17 @@ class NextVisits:
         Only those before `stop` can bear on a test that ends there. None if nothing can depend on
         the values, as when everyone is seen at every visit.
         """
-        subject = np.cumsum(np.diff(subject, prepend=subject[0]) != 0)
-        waits, picked = _waits_and_picks(times, subject)
-        rows = np.flatnonzero(picked & (times < min(stop, times.max())))
-        rows = rows[np.argsort(group[rows].astype(np.int8), kind="stable")]
-        readings = np.bincount(group[rows])
+        counts = _run_lengths(subject)
+        subject = np.arange(len(counts)).repeat(counts)
+        waits, picked = _waits_and_picks(times, subject, counts)
+        picked &= times < min(stop, times.max())
+        by_group = [np.flatnonzero(picked & (group == own)) for own in range(group.max() + 1)]
+        rows, readings = np.concatenate(by_group), np.array([len(own) for own in by_group])
         if np.count_nonzero(readings) < 2:
             return None
         times, rows = sort_in_runs(times, np.append(0, readings.cumsum()), rows)
-        group, waits, subject = group[rows].astype(np.int64), waits[rows], subject[rows]
+        group = np.arange(len(readings)).repeat(readings)
+        waits, subject = waits.take(rows), subject.take(rows)
         last = np.isinf(waits)
         if last.all():
             return None
@@ -82,7 +84,8 @@ class NextVisits:
         members.ravel()[subject * len(readings) + group] = (1 / readings[seen]).repeat(
             readings[seen]
         )
-        differs = _shares_differ(np.bincount(group, last)[seen], readings[seen])
+        n_last = np.bincount(group.compress(last), minlength=len(readings))
+        differs = _shares_differ(n_last[seen], readings[seen])
         return cls(rows, bounds, slope, sequels, subject, members[:, seen], differs)
 
     def differ_in_dependence(self, values: np.ndarray) -> np.ndarray:
@@ -195,25 +198,35 @@ def _add_products(
             sums[1, subject[k]] += ranks[k] / spread * sequels[1, k]
 
 
-def _waits_and_picks(times: np.ndarray, subject: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _run_lengths(subject: np.ndarray) -> np.ndarray:
+    is_bound = np.ones(len(subject) + 1, bool)
+    is_bound[1:-1] = subject[1:] != subject[:-1]
+    bounds = np.flatnonzero(is_bound)
+    return bounds[1:] - bounds[:-1]
+
+
+def _waits_and_picks(
+    times: np.ndarray, subject: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """[reading]: the time until the subject's next visit, or infinity; and whether to use it.
 
-    Of a subject with many visits, evenly spaced ones are used, counted back from the last.
+    `counts` is [subject]. Of one with many visits, evenly spaced ones are used, counted back from
+    the last.
     """
-    same, steps = subject[1:] == subject[:-1], np.diff(times)
-    if (steps[same] > 0).all():
-        visits = np.bincount(subject)
-        picked = np.ones(len(times), bool)
-        most = np.clip(_ENOUGH_READINGS // len(visits), _FEWEST_OF_A_SUBJECT, _MOST_OF_A_SUBJECT)
-        if visits.max() > most:
-            from_last = np.cumsum(visits)[subject] - 1 - np.arange(len(times))
-            picked = from_last % -(-visits // most)[subject] == 0
-        return np.append(np.where(same, steps, np.inf), np.inf), picked
+    waits, lasts = np.empty(len(times)), counts.cumsum() - 1
+    waits[:-1] = times[1:] - times[:-1]
+    waits[lasts] = np.inf
+    if waits.min() > 0:
+        most = min(max(_ENOUGH_READINGS // len(counts), _FEWEST_OF_A_SUBJECT), _MOST_OF_A_SUBJECT)
+        if counts.max() <= most:
+            return waits, np.ones(len(times), bool)
+        from_last = lasts[subject] - np.arange(len(times))
+        return waits, from_last % -(-counts // most)[subject] == 0
     order = np.lexsort((times, subject))
-    new_visit = np.append(True, ~same | (np.diff(times[order]) > 0))
-    visit = np.empty(len(times), np.int64)
+    new_visit = np.append(True, (np.diff(subject) != 0) | (np.diff(times[order]) > 0))
+    visit, owner = np.empty(len(times), np.int64), subject[new_visit]
     visit[order] = np.cumsum(new_visit) - 1
-    waits, picked = _waits_and_picks(times[order[new_visit]], subject[new_visit])
+    waits, picked = _waits_and_picks(times[order[new_visit]], owner, np.bincount(owner))
     return waits[visit], picked[visit]
 
 

@@ -108,7 +108,7 @@ def leverage(tile: Tile, projection: Projection, few_clusters: bool) -> np.ndarr
     weight = tile.label_residual[:, 0] if contrasts == 1 else np.ones(n)
     if not few_clusters:
         own += np.einsum("ik,ik->i", whitened, whitened)
-        return np.column_stack([weight**2, weight**2 * own])
+        return np.array([weight**2, weight**2 * own]).T
     first_slots = np.unique(tile.x.time.period, return_index=True)[1]
     constant = 1 / (tile.x.time.line[first_slots, 0] ** -2).sum()  # one over the number of subjects
     shared = weight[:, None] * np.column_stack([np.full(n, np.sqrt(constant)), whitened])

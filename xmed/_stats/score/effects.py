@@ -29,20 +29,22 @@ def estimate_effects(sums: ScoreSums, skew: Skew, both_seen: np.ndarray) -> Effe
     The curve's intervals hold together. It is NaN where too few subjects of both groups were seen.
     """
     scores, information = sums.effects
-    second, fourth = sums.information_powers.clip(min=1e-150)
+    second, fourth = np.maximum(sums.information_powers, 1e-150)
     effective = information**2 / second
     known = (effective >= _FEWEST_AT_A_TIME) & (information > 1e-9 * information[0])
-    known = np.append(True, known[1:] & both_seen)
-    information, effective = np.where(known, information, np.nan), effective.clip(min=2)
+    known[0] = True
+    known[1:] &= both_seen
+    information, effective = np.where(known, information, np.nan), np.maximum(effective, 2)
     slopes = scores / information
-    contrast = np.hstack([np.eye(len(slopes)), -np.diag(slopes)]) / information[:, None]
+    contrast = np.concatenate([np.eye(len(slopes)), np.diag(-slopes)], 1) / information[:, None]
     covariance = contrast @ sums.effect_covariance @ contrast.T
     # Subjects give one time very unequal shares, so its variance rests on fewer than its mean does.
-    counts = np.append(effective[0], (second**2 / fourth)[1:].clip(min=_FEWEST_AT_A_TIME))
-    errors = np.sqrt(covariance.diagonal().clip(min=0) * counts / (counts - 1))
+    counts = np.maximum(second**2 / fourth, _FEWEST_AT_A_TIME)
+    counts[0] = effective[0]
+    errors = np.sqrt(np.maximum(covariance.diagonal(), 0) * counts / (counts - 1))
 
     quantiles = np.full(len(slopes), 1 - LEVEL / 2)
-    if len(curve := 1 + np.flatnonzero(known[1:])):
+    if len(curve := known.nonzero()[0][1:]):
         quantiles[1:] = ndtr(simultaneous_bound(covariance[np.ix_(curve, curve)]))
     bound = stdtrit(counts - 1, quantiles)
     # As in Wilson's interval, the variance is that at the interval's end, not at the estimate.

@@ -21,9 +21,10 @@ LEAST_VARIANCE_SHARE = 0.5  # that is left once it is
 _NO_VARIANCE = 1e-13  # relative to the information
 _MOST_KURTOSIS = 0.5  # past this, the allowance for light tails is no small correction
 
-_PART_OF_SCORE = np.repeat([0, 1, 2], [1, COURSE_TERMS, SCORES - SHAPE_START])
+_IS_IN_PART = np.eye(len(PARTS), dtype=bool).repeat([1, COURSE_TERMS, SCORES - SHAPE_START], axis=1)
 _COURSE_WEIGHTS = 1 / np.arange(1, COURSE_TERMS + 1)
 _SHAPE_WEIGHTS = np.outer(1 / np.arange(1, VALUE_TERMS), 1 / np.arange(1, PLAIN_TERMS + 1) ** 2)
+_WEIGHTS = np.concatenate([[1], _COURSE_WEIGHTS, _SHAPE_WEIGHTS.ravel()])
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class PValues:
 
 def skewness(skew: Skew) -> np.ndarray:
     """[score]: the slope of a label-free score's square on the score itself."""
-    return skew.unlabelled_cubes / skew.unlabelled_squares.clip(min=1e-300)
+    return skew.unlabelled_cubes / np.maximum(skew.unlabelled_squares, 1e-300)
 
 
 def pvalues_of(sums: ScoreSums, skew: Skew, information: np.ndarray) -> PValues:
@@ -47,29 +48,23 @@ def pvalues_of(sums: ScoreSums, skew: Skew, information: np.ndarray) -> PValues:
     varies = variance > _NO_VARIANCE * information[:, None]
     variance = np.where(varies, variance, np.inf)
     # A small group that happens to hold no extreme subject has a low mean and a low variance.
-    steadied = (1 - SKEW_SHARE * skewness(skew) * skew.times_label / variance).clip(
-        LEAST_VARIANCE_SHARE
-    )
-    scores = sums.scores / np.sqrt(steadied).ravel()
-    shape_variance = np.where(varies, variance, 0)[:, SHAPE_START:] @ _SHAPE_WEIGHTS.ravel()
-    weights = np.column_stack(
-        [
-            1 / variance[:, 0],
-            _COURSE_WEIGHTS / variance[:, 1:SHAPE_START],
-            _SHAPE_WEIGHTS.ravel() / shape_variance.clip(min=1e-100)[:, None],
-        ]
-    )
+    steadied = 1 - SKEW_SHARE * skewness(skew) * skew.times_label / variance
+    scores = sums.scores / np.sqrt(np.maximum(steadied, LEAST_VARIANCE_SHARE)).ravel()
+    # The shape's scores are scaled together, and the others each by itself.
+    shape_variance = np.where(varies, variance, 0)[:, SHAPE_START:] @ _WEIGHTS[SHAPE_START:]
+    variance[:, SHAPE_START:] = np.maximum(shape_variance, 1e-100)[:, None]
+    weights = (_WEIGHTS / variance).ravel()
     raw, tested = np.zeros(len(PARTS)), np.zeros(len(PARTS), bool)
     for part in range(len(PARTS)):
-        own = np.flatnonzero(varies & (part == _PART_OF_SCORE))
+        own = (varies & _IS_IN_PART[part]).ravel().nonzero()[0]
         if len(own):
-            raw[part], tested[part] = _log_pvalue(scores, sums, own, weights.ravel()[own]), True
+            raw[part], tested[part] = _log_pvalue(scores, sums, own, weights[own]), True
     return _combined(raw, tested)
 
 
 def _log_pvalue(scores: np.ndarray, sums: ScoreSums, own: np.ndarray, weights: np.ndarray) -> float:
     """Of the weighted sum of the `own` scores' squares."""
-    covariance, fourth = (each.take(own, 0).take(own, 1) for each in (sums.covariance, sums.fourth))
+    covariance, fourth = (each[own].take(own, 1) for each in (sums.covariance, sums.fourth))
     root = np.sqrt(weights)
     spectrum = dsyev(covariance * root * root[:, None], compute_v=False)[0]
     statistic, mean = float(weights @ scores[own] ** 2), float(weights @ covariance.diagonal())

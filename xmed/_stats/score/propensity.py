@@ -54,7 +54,7 @@ def likelihood(
     weighted = (buffers.multiply(design, np.sqrt(own)) for own in variance)
     by_level = [sum_by_level((design * own).T, level, n_levels) for own in variance if n_levels]
     return Likelihood(
-        -np.logaddexp(0, np.where(member, -odds, odds)).sum(axis=1),
+        (odds * member - np.maximum(odds, 0) - np.log1p(np.exp(-np.abs(odds)))).sum(axis=1),
         np.hstack([residual @ design.T, sum_by_level(residual.T, level, n_levels).T]),
         np.array([each @ each.T for each in weighted]),
         np.reshape(by_level, (len(member), n_levels, len(design))),
@@ -62,8 +62,9 @@ def likelihood(
 
 
 def _log_odds(coefficients: np.ndarray, terms: np.ndarray, level: np.ndarray) -> np.ndarray:
-    constant, slopes, levels = np.split(coefficients, [1, 1 + len(terms)], axis=1)
-    return constant + slopes @ terms + (levels[:, level] if len(level) else 0)
+    size = 1 + len(terms)
+    odds = coefficients[:, :1] + coefficients[:, 1:size] @ terms
+    return odds + coefficients[:, size:][:, level] if len(level) else odds
 
 
 def _newton_step(

@@ -35,9 +35,10 @@ def gram(x: Regressors) -> ByRegressor:
     The levels' products are with the lines first, and then with those columns.
     """
     sums, by_time, column = no_sums(x, int(x.widths.sum())), workspace(x), 0
+    part = no_sums(x, 8)
     for t, width in enumerate(x.widths.tolist()):
         for first in range(0, width, 8):
-            part, size = no_sums(x, 8), min(width - first, 8)
+            part.lines[:], part.covariates[:], size = 0, 0, min(width - first, 8)
             loops.add_gram(x, t, first, part, by_time[: t + 1])
             sums.lines[:, column : column + size] = part.lines[:, :size]
             sums.covariates[:, column : column + size] = part.covariates[:, :size]
@@ -82,7 +83,9 @@ class Projection:
             both, levels = self.absorbed.solve(np.vstack([lines, whitened]), levels)
             lines, whitened = np.split(both, [len(lines)])
         covariates = self.whitening @ whitened
-        return ByRegressor(lines - self.on_lines @ covariates, covariates, levels)
+        rows = buffers.aligned_zeros((len(lines) + len(covariates), lines.shape[1]))
+        rows[: len(lines)], rows[len(lines) :] = lines - self.on_lines @ covariates, covariates
+        return ByRegressor(rows[: len(lines)], rows[len(lines) :], levels)
 
     def mean_rows(self, x: Regressors) -> tuple[np.ndarray, np.ndarray]:
         """Of each subject's mean row: its lines' leverage, and its whitened covariates' columns.
@@ -92,7 +95,7 @@ class Projection:
         n, (n_lines, size) = len(x.terms), self.on_lines.shape
         leverage, rows, on_lines = (
             np.zeros(n),
-            buffers.zeros(n, size + 8),
+            buffers.empty(n, size + 8),
             np.zeros((n_lines, size + 8)),
         )
         on_lines[:, :size] = self.on_lines

@@ -59,10 +59,12 @@ class Units(NamedTuple):
     def of(cls, members: np.ndarray, leverage: np.ndarray) -> Units:
         """From the fields of `ScoreRows`."""
         weight, own, shared = leverage[:, 0], leverage[:, 1], leverage[:, 2:]
-        leverage = (own + np.einsum("ik,ik->i", shared, shared)) / weight.clip(min=1e-300)
-        inflation = 1 / np.sqrt(1 - leverage.clip(0, _MOST_LEVERAGE))
+        if shared.size:
+            own = own + np.einsum("ik,ik->i", shared, shared)
+        leverage = np.minimum(np.maximum(own / np.maximum(weight, 1e-300), 0), _MOST_LEVERAGE)
         sizes = members @ np.ones(members.shape[1])
-        return cls(inflation, np.array([np.count_nonzero(own) for own in members.T]), sizes @ sizes)
+        holding = np.array([np.count_nonzero(column > 0) for column in members.T])
+        return cls(1 / np.sqrt(1 - leverage), holding, sizes @ sizes)
 
 
 def subject_scores(

@@ -19,9 +19,10 @@ _free: deque[np.ndarray] = deque(maxlen=32)
 
 
 def work_array(size: int, dtype: npt.DTypeLike = np.float64) -> np.ndarray:
-    """Like `np.empty`. The memory is reused once the array and all its views are gone."""
-    if not _SMALLEST_BYTES <= size * np.dtype(dtype).itemsize <= _BUFFER_BYTES:
-        return np.empty(size, dtype)
+    """Like `np.empty`, on a cache line. The memory is reused once all its views are gone."""
+    n_bytes = size * np.dtype(dtype).itemsize
+    if not _SMALLEST_BYTES <= n_bytes <= _BUFFER_BYTES:
+        return _aligned(np.empty(n_bytes + _CACHE_LINE, np.uint8))[:n_bytes].view(dtype)
     try:
         buffer = _free.pop()
     except IndexError:

@@ -19,6 +19,7 @@ from xmed._readings.outcomes import Outcome
 _MOST_VALUES = 2**23  # in one job
 _MOST_OUTCOMES = 512
 _JOBS_FOR_EACH_THREAD = 4
+_READINGS_IN_TILE = 256  # whose rows stay in the cache while they are turned into columns
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,9 @@ class WideBlock:
         for strip, first in zip(self.strips, starts, strict=False):
             pieces = (next(supplied) if piece is None else piece for piece in strip.pieces)
             parts = [_by_column(piece, strip) for piece in pieces]
-            np.concatenate(parts, axis=1, out=values[first : first + len(strip.columns)])
+            step = _READINGS_IN_TILE
+            tiles = [own[:, at : at + step] for own in parts for at in range(0, own.shape[1], step)]
+            np.concatenate(tiles, axis=1, out=values[first : first + len(strip.columns)])
         return values
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xmed._compiled import buffers
 from xmed._stats.score import loops
 from xmed._stats.score.loops import ByRegressor
 from xmed._stats.score.periods import TimeTerms
@@ -58,7 +59,7 @@ class Tile(NamedTuple):
     def target_sums(self, cells: np.ndarray, terms: np.ndarray, correlation: float) -> TargetSums:
         """Of the value `terms` at the readings' `cells`, and of the label targets."""
         x, labels = self.x, self.label_residual
-        with_label = np.zeros((labels.shape[1], loops.LABEL_TARGETS))
+        with_label = buffers.zeros(labels.shape[1], loops.LABEL_TARGETS)
         sums = TargetSums(no_sums(x, loops.LABELS_START + with_label.size), with_label)
         loops.add_products(x, labels, cells, terms, correlation, *sums, workspace(x))
         return sums

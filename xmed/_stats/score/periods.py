@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xmed._compiled import buffers
-from xmed._compiled.jit import compiled_any_order, inlined
+from xmed._compiled.jit import compiled_any_order, compiled_in_place, inlined
 from xmed._compiled.sorting import sort
 from xmed._stats.score.bins import bins_of
 from xmed._stats.terms import midranks
@@ -45,14 +45,11 @@ class Periods:
     def of(cls, times: np.ndarray, weights: np.ndarray, n: int) -> Periods:
         """From the readings of a sample of the `n` subjects. No period is without one of them."""
         times, order = sort(times)
-        is_new = np.ones(len(times), bool)
-        is_new[1:] = times[1:] != times[:-1]
-        distinct = is_new.cumsum() - 1
-        mass = np.bincount(distinct, weights[order])
-        is_cut = _even_picks(mass)
-        cuts = times[is_new][is_cut]
-        mass = np.bincount(2 * is_cut.cumsum() - is_cut, mass, 2 * len(cuts) + 1)
-        return cls(cuts, _periods(mass, n).astype(np.uint8))
+        is_sparse = np.count_nonzero(times[1:] != times[:-1]) < _MOST_CUTS
+        cuts, mass = np.empty(_MOST_CUTS + 1), np.zeros(2 * _MOST_CUTS + 1)
+        scale = _MOST_CUTS / weights.sum()
+        n_cuts = _pick_cuts(times, weights.take(order), scale, is_sparse, cuts, mass)
+        return cls(cuts[:n_cuts], _periods(mass[: 2 * n_cuts + 1], n))
 
     def __len__(self) -> int:
         return int(self.of_slot[-1]) + 1
@@ -80,37 +77,64 @@ class Periods:
 
     def terms(self, mass: np.ndarray) -> TimeTerms:
         """`mass` is [slot]: the weight of the whole cohort's readings."""
-        tau = midranks(mass)
-        return TimeTerms(self.of_slot, _lines(tau, mass, self.of_slot), _cosines(tau, mass))
+        tau, lines = midranks(mass), np.empty((len(mass), 2))
+        _fill_lines(tau, mass, self.of_slot, lines)
+        return TimeTerms(self.of_slot, lines, _cosines(tau, mass))
 
 
-def _even_picks(mass: np.ndarray) -> np.ndarray:
-    """Which of the distinct times become cuts: those where the mass passes one of even levels."""
-    if len(mass) <= _MOST_CUTS:
-        return np.ones(len(mass), bool)
-    levels_passed = np.floor(mass.cumsum() * (_MOST_CUTS / mass.sum()) + (0.5 - 1e-6))
-    return np.diff(levels_passed, prepend=0) > 0
+@compiled_in_place
+def _pick_cuts(
+    times: np.ndarray,
+    weights: np.ndarray,
+    scale: float,
+    take_all: bool,
+    cuts: np.ndarray,
+    mass: np.ndarray,
+) -> int:
+    """Fills `cuts` and the slots' `mass` from ascending `times`, and gives the number of cuts.
+
+    They are all the distinct times, or those where `scale` times the weight so far rounds up anew.
+    """
+    n_cuts, tied, so_far, last_level = 0, 0.0, 0.0, 0
+    for k in range(len(times)):
+        tied += weights[k]
+        if k + 1 == len(times) or times[k + 1] != times[k]:
+            so_far += tied
+            level = int(so_far * scale + (0.5 - 1e-6))
+            is_cut = take_all | (level > last_level)
+            cuts[n_cuts] = times[k]
+            mass[2 * n_cuts + is_cut] += tied
+            n_cuts, tied, last_level = n_cuts + is_cut, 0.0, level
+    return n_cuts
 
 
 def _periods(mass: np.ndarray, n: int) -> np.ndarray:
     """Each slot's period. A few scheduled times get one each, and empty slots join the next."""
     wanted = min(max(round(np.sqrt(n) / 2), 2), _MOST_PERIODS)
-    filled = np.flatnonzero(mass)
-    is_first = np.zeros(len(mass), bool)
+    filled = np.flatnonzero(mass > 0)
+    lasts = filled[:-1]
     if len(filled) > min(2 * wanted, _MOST_PERIODS):
         share = (midranks(mass[filled]) * wanted + _NUDGE).astype(np.int64)
-        is_first[filled[:-1][share[1:] != share[:-1]] + 1] = True
-    else:
-        is_first[filled[:-1] + 1] = True
-    return is_first.cumsum()
+        lasts = lasts[share[1:] != share[:-1]]
+    ends = np.concatenate([[-1], lasts, [len(mass) - 1]])
+    return np.arange(len(lasts) + 1, dtype=np.uint8).repeat(ends[1:] - ends[:-1])
 
 
-def _lines(tau: np.ndarray, weight: np.ndarray, period: np.ndarray) -> np.ndarray:
-    total = np.bincount(period, weight)
-    offset = tau - (np.bincount(period, weight * tau) / total)[period]
-    spread = np.bincount(period, weight * offset**2)
-    spread[spread < 1e-24 * total] = np.inf  # a period of one time has no slope
-    return np.stack([total[period] ** -0.5, offset / np.sqrt(spread)[period]], axis=1)
+@compiled_in_place
+def _fill_lines(tau: np.ndarray, weight: np.ndarray, period: np.ndarray, lines: np.ndarray) -> None:
+    start, total, moment = 0, 0.0, 0.0
+    for last in range(len(tau)):
+        total, moment = total + weight[last], moment + weight[last] * tau[last]
+        if last + 1 < len(tau) and period[last + 1] == period[last]:
+            continue
+        centre, spread = moment / total, 0.0
+        for slot in range(start, last + 1):
+            spread += weight[slot] * (tau[slot] - centre) * (tau[slot] - centre)
+        # A period of one time has no slope.
+        constant, scale = 1 / np.sqrt(total), 0.0 if spread < 1e-24 * total else 1 / np.sqrt(spread)
+        for slot in range(start, last + 1):
+            lines[slot, 0], lines[slot, 1] = constant, (tau[slot] - centre) * scale
+        start, total, moment = last + 1, 0.0, 0.0
 
 
 def _cosines(tau: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -93,11 +93,9 @@ class Projection:
         An absorbed level's leverage is added to the lines', as if the two were orthogonal.
         """
         n, (n_lines, size) = len(x.terms), self.on_lines.shape
-        leverage, rows, on_lines = (
-            np.zeros(n),
-            buffers.empty(n, size + 8),
-            np.zeros((n_lines, size + 8)),
-        )
+        width = (size + 15) // 8 * 8  # whole vectors, with one to spare
+        leverage, rows = np.zeros(n), buffers.empty(n, width)
+        on_lines = buffers.zeros(n_lines, width)
         on_lines[:, :size] = self.on_lines
         loops.add_mean_rows(x, on_lines, np.zeros(n_lines + 8), leverage, rows)
         if self.absorbed:

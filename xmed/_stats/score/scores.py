@@ -73,13 +73,13 @@ def subject_scores(
     """The `scores` and `effects` of `ScoreRows`. `value_terms` is [cell, value term]."""
     x, labels = tile.x, tile.label_residual
     place, n_places = (curve.place, len(curve.times)) if curve else (np.empty(0), 0)
-    size = labels.size * loops.SCORES
+    size, lanes = labels.size * loops.SCORES, buffers.zeros(3, loops.SCORE_LANES)
     out = loops.ScoreArrays(
         buffers.empty(size + loops.SCORE_LANES - loops.SCORES),
         buffers.zeros(len(labels), 2, 1 + n_places),
-        np.zeros((2, loops.SCORE_LANES)),
-        np.zeros(loops.SCORE_LANES),
-        np.empty((len(cells), value_terms.shape[1])),
+        lanes[:2],
+        lanes[2],
+        buffers.empty(len(cells), value_terms.shape[1]),
         workspace(x),
     )
     loops.add_scores(x, labels, cells, value_terms, fit, place, out)

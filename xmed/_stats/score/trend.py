@@ -13,6 +13,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import chdtrc
 
+from xmed._compiled.jit import compiled_in_place
 from xmed._stats.score.periods import TimeTerms
 from xmed._stats.score.ranks import Support
 
@@ -35,14 +36,35 @@ def slope_variances(
 
     It is the larger of two: with independent readings, and with all of a subject's alike.
     """
-    size = int(time.period[-1]) + 1
-    if not time.line[:, 1].any():
-        return np.zeros(size)
-    period = time.period[slots]
-    shares, subject = weights * time.line[slots, 1], np.arange(len(visits)).repeat(visits)
-    by_subject = np.bincount(subject * size + period, shares, len(visits) * size).reshape(-1, size)
-    alike = np.einsum("ip,ip->p", by_subject, by_subject)
-    return np.maximum(alike, np.bincount(period, shares**2, size))
+    independent, alike, workspace = np.zeros((3, int(time.period[-1]) + 1))
+    if time.line[:, 1].any():
+        _add_squares(time.period, time.line, slots, weights, visits, independent, alike, workspace)
+    return np.maximum(independent, alike)
+
+
+@compiled_in_place
+def _add_squares(
+    period: np.ndarray,
+    line: np.ndarray,
+    slots: np.ndarray,
+    weights: np.ndarray,
+    visits: np.ndarray,
+    of_readings: np.ndarray,
+    of_subjects: np.ndarray,
+    own: np.ndarray,
+) -> None:
+    """[period]: of the shares in its slope. `own` is a workspace of zeros, for one subject's."""
+    start = 0
+    for count in visits:
+        for j in range(start, start + count):
+            at, share = period[slots[j]], weights[j] * line[slots[j], 1]
+            of_readings[at] += share * share
+            own[at] += share
+        for j in range(start, start + count):
+            at = period[slots[j]]
+            of_subjects[at] += own[at] * own[at]
+            own[at] = 0.0
+        start += count
 
 
 def trend_pvalue(slopes: np.ndarray, variances: np.ndarray) -> float:

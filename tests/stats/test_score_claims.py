@@ -78,12 +78,20 @@ def test_late_visits_are_no_difference_on_a_coarse_scale(cuts):
 
 
 def test_only_long_periods_are_split():
-    times = np.append(np.linspace(0, 1, 85), np.linspace(9, 10, 15))
+    times = np.append(np.linspace(0, 1, 80), np.linspace(1.1, 10, 20))
     periods = Periods.of(times, np.ones(100), 100)
     slots = periods.slots(times)
     split = periods.with_long_ones_split(np.bincount(slots, minlength=201))
     assert np.bincount(periods.of_slot[slots]).tolist() == [20] * 5
-    assert np.bincount(split.of_slot[slots]).tolist() == [20, 20, 20, 20, 5, 15]
+    assert np.bincount(split.of_slot[slots]).tolist() == [20, 20, 20, 20, 5, 5, 5, 5]
+
+
+def test_a_period_is_split_at_a_wide_gap():
+    times = np.append(np.linspace(0, 4, 50), np.linspace(6, 10, 50))
+    periods = Periods.of(times, np.ones(100), 100)
+    slots = periods.slots(times)
+    split = periods.with_long_ones_split(np.bincount(slots, minlength=201))
+    assert np.bincount(split.of_slot[slots]).tolist() == [20, 20, 10, 10, 20, 20]
 
 
 def test_a_few_fill_values_do_not_choose_the_trends_scale():

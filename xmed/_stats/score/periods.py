@@ -23,6 +23,7 @@ PLAIN_TERMS, COURSE_TERMS = 6, TIME_TERMS - 1  # the first few, and all but the 
 _TERM_OF_COLUMN = np.append(np.arange(PLAIN_TERMS), np.arange(1, TIME_TERMS))
 _MOST_PERIODS = 128
 _MOST_PARTS = 100  # that splitting may add; a period's number must fit in a byte
+_WIDE_GAP = 1 / 16  # of the whole follow-up
 _MOST_CUTS = 2048
 _LEAST_NEW_VARIANCE = 0.01  # of a time term that is kept, beyond the earlier ones
 _NUDGE = 1e-9  # so that rounding cannot decide at a boundary
@@ -58,7 +59,7 @@ class Periods:
         return bins_of(self.cuts, times).astype(np.uint16)
 
     def with_long_ones_split(self, mass: np.ndarray) -> Periods:
-        """One that lasts over twice the mean is split into even parts of about that length.
+        """Split at each wide gap, and evenly where one lasts over twice the mean length.
 
         Such a period may join one visit's latecomers to the next visit's first arrivals, and no
         line follows that jump. `mass` is [slot], of the sample that gave the cuts.
@@ -72,7 +73,8 @@ class Periods:
         progress = (times - starts[period]) / np.where(lengths > 0, lengths, 1)[period]
         part = np.floor(progress * parts[period] * (1 - _NUDGE))
         is_first = np.zeros(len(mass), bool)
-        is_first[filled[:-1][(np.diff(period) != 0) | (np.diff(part) != 0)] + 1] = True
+        wide_gap = np.diff(times) > _WIDE_GAP * (times[-1] - times[0])
+        is_first[filled[:-1][(np.diff(period) != 0) | (np.diff(part) != 0) | wide_gap] + 1] = True
         return Periods(self.cuts, is_first.cumsum().astype(np.uint8))
 
     def terms(self, mass: np.ndarray) -> TimeTerms:

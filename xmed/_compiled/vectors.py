@@ -91,6 +91,19 @@ def item(_: Any, array: Any, at: Any) -> Any:
     return (array.dtype(array, types.intp), build) if array.layout == "C" else None
 
 
+@intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start to bring `array.flat[at]` into the cache, without waiting for it."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, array, values[0], values[1], types.uint8)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(hint, [address, _INDEX(0), _INDEX(3), _INDEX(1)])  # to read, to keep, data
+
+    return types.void(array, types.intp), build
+
+
 def lane_picker(lanes: Sequence[int]) -> Any:
     """A function that makes a vector of these lanes of another."""
 

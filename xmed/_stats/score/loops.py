@@ -17,6 +17,7 @@ from xmed._compiled.vectors import (
     load_four,
     load_like,
     load_sixteen,
+    prefetch,
     store,
 )
 from xmed._stats.score.periods import COURSE_TERMS, PLAIN_TERMS, TimeTerms
@@ -32,6 +33,7 @@ SCORE_LANES = 32  # padded to fill vectors
 # subject do not shrink towards the ends of the distribution as the centile's do.
 NORMAL_MIX = 0.187
 _MOST_USEFUL_VISITS = 10.0  # close readings repeat each other, so a subject's weight levels off
+_AHEAD = 8  # readings, whose rows of the tables are asked for early
 
 Vector = Any  # see `_compiled.vectors`
 _IS_COURSE = np.repeat([0.0, 1.0], [PLAIN_TERMS, COURSE_TERMS])
@@ -93,6 +95,17 @@ def _at(array: np.ndarray, row: int, column: int, like: Vector) -> Vector:
 @inlined
 def _readings(x: Regressors, i: int) -> range:
     return range(item(x.bounds, i), item(x.bounds, i + 1))
+
+
+@inlined
+def _look_ahead(x: Regressors, j: int) -> int:
+    """Readings visit the tables in no order, so fetch a later one's rows. Gives that reading."""
+    later = min(j + _AHEAD, len(x.slots) - 1)
+    slot = item(x.slots, later)
+    prefetch(x.time.line, 2 * slot)
+    prefetch(x.time.cosines, slot * LABEL_TARGETS)
+    prefetch(x.time.cosines, slot * LABEL_TARGETS + 8)
+    return later
 
 
 @inlined
@@ -180,6 +193,7 @@ def add_gram(x: Regressors, t: int, first: int, sums: ByRegressor, by_time: np.n
     for i in range(len(x.terms)):
         terms = load_eight(x.terms, i * x.terms.shape[1] + first)
         for j in _readings(x, i):
+            _look_ahead(x, j)
             cosine = item(x.time.cosines, item(x.slots, j) * LABEL_TARGETS + t)
             _add_reading(x, j, terms * cosine, sums, 0, by_time)
         _add_subject(x, i, terms * 0.0, sums, 0, by_time)
@@ -204,6 +218,7 @@ def add_products(
     no_ranks, no_targets = load_four(_IS_COURSE, 0), load_sixteen(_IS_COURSE, 0) * 0.0
     for i in range(len(x.terms)):
         for j in _readings(x, i):
+            prefetch(value_terms, item(cells, _look_ahead(x, j)) * VALUE_TERMS)
             ranks = load_four(value_terms, item(cells, j) * VALUE_TERMS)
             _add_reading(x, j, ranks, sums, 0, by_time)
         _add_subject(x, i, no_ranks, sums, 0, by_time)
@@ -280,6 +295,7 @@ def add_scores(
         _fit_subject(x, i, no_ranks, fit.coefficients, 0, by_time)
         scores = 0.0, no_targets, no_plain, no_plain, no_plain
         for j in _readings(x, i):
+            prefetch(value_terms, item(cells, _look_ahead(x, j)) * VALUE_TERMS)
             ranks, row = (
                 load_four(value_terms, item(cells, j) * VALUE_TERMS),
                 (j - start) * VALUE_TERMS,
@@ -410,6 +426,7 @@ def add_mean_rows(
     for i in range(len(x.terms)):
         cosines = load_eight(_IS_COURSE, 0) * 0.0
         for j in _readings(x, i):
+            _look_ahead(x, j)
             slot, weight = item(x.slots, j), item(x.weights, j)
             for side in range(2):
                 lines[2 * item(x.time.period, slot) + side] += weight * x.time.line[slot, side]

@@ -19,7 +19,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from xmed._compiled.jit import compiled_in_place, subroutine
-from xmed._compiled.sorting import sort_in_runs
+from xmed._compiled.sorting import sort, sort_in_runs
 
 FALSE_ALARMS = 0.006  # the share of cohorts with no such dependence in which one is found
 _LEVEL = FALSE_ALARMS / 3  # of each test
@@ -75,8 +75,9 @@ class NextVisits:
             np.empty((2, len(rows))),
         )
         bounds = bounds[: _cut_cells(slope, group, bounds) + 1]
-        middle = (len(rows) - np.count_nonzero(last) - np.array([1, 0])) // 2
-        _fill_sequels(bounds, waits, np.partition(waits, middle)[middle].mean(), slope, sequels)
+        ascending = sort(waits.compress(~last))[0]
+        median = (ascending[(len(ascending) - 1) // 2] + ascending[len(ascending) // 2]) / 2
+        _fill_sequels(bounds, waits, median, slope, sequels)
         if not sequels.any():
             return None
         members = np.zeros((subject.max() + 1, len(readings)))

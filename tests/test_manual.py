@@ -2,17 +2,21 @@
 
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 from helpers import ROOT
+from manual_files import WRITERS
 
 from xmed._cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+RUNNABLE = r"^```(bash|python)\n(.*?)^```"
 LANGUAGES = {"bash", "python", "output", "sh", "text", "bibtex"}
 
 
@@ -20,9 +24,30 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+@pytest.fixture(autouse=True)
+def beside_the_examples(tmp_path, monkeypatch):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def run_command():
+    """In this process, since a new one for each command would double the tests' time."""
+
+    def run(program, *arguments):
+        if program == "xmed":
+            main(arguments, prog_name="xmed", standalone_mode=False)
+        else:
+            assert (program, len(arguments)) == ("python", 1)
+            runpy.run_path(arguments[0], run_name="__main__")
+
+    plt.switch_backend("agg")
+    yield run
+    plt.close("all")
+
+
 @pytest.fixture
 def execute(tmp_path):
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
     def run(*command):
@@ -39,8 +64,15 @@ def execute(tmp_path):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "(?:python|bash)")], ids=lambda page: page.name
 )
-def test_page(page, execute):
-    printed = execute(sys.executable, ROOT / "tests" / "manual_runner.py", page)
+def test_page(page, run_command, capsys):
+    names = WRITERS.get(page.name, dict)() or {}
+    for language, block in re.findall(RUNNABLE, page.read_text(), re.DOTALL | re.MULTILINE):
+        if language == "python":
+            exec(block, names)
+        else:
+            for line in block.replace("\\\n", "").splitlines():
+                run_command(*shlex.split(line, comments=True))
+    printed = capsys.readouterr().out
     for shown in blocks(page, "output"):
         assert " ".join(shown.split()) in " ".join(printed.split())
 
@@ -66,8 +98,9 @@ def test_only_installs_and_long_runs_are_left_unrun():
         ("xarray_workflow.py", "curves.zarr", "p = 0.001"),
     ],
 )
-def test_example(execute, tmp_path, script, written, says):
-    assert says in execute(sys.executable, f"examples/{script}")
+def test_example(run_command, capsys, tmp_path, script, written, says):
+    run_command("python", f"examples/{script}")
+    assert says in capsys.readouterr().out
     assert (tmp_path / written).exists()
 
 

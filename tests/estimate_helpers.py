@@ -38,10 +38,10 @@ def as_cohort(table):
     return quietly(cohort_of, table, [name for name in table if name not in ("id", "t", "z")])
 
 
-def findings(table, pictures=False, **options):
+def findings(table, with_curves=False, **options):
     cohort = as_cohort(table) if isinstance(table, pd.DataFrame) else table
     settings = EstimateSettings.checked(cohort, **{"group": "g"} | options)
-    return run_estimate(cohort, "z", settings, pictures).findings
+    return run_estimate(cohort, "z", settings, with_curves).findings
 
 
 def numbers(found, names=NUMBERS):

@@ -3,6 +3,7 @@
 import json
 
 import dask.dataframe
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -74,3 +75,12 @@ def test_the_score_test_and_its_screen(cohort, tmp_path):
     result.report(tmp_path / "score.html")
     ranking = xmed.screen(cohort, group="sex", method="score", adjust="baseline")
     assert ranking["pvalue"].sel(outcome="albumin").item() == pytest.approx(result.pvalue)
+
+
+def test_the_estimate_and_a_screen_of_an_array(cohort, tmp_path):
+    result = xmed.estimate(cohort, "bili", "sex", scale="log")
+    result.report(tmp_path / "estimate.html")
+    panel = cohort.assign(panel=cohort["bili"] ** xr.DataArray([1, 2], dims="power"))
+    found = xmed.screen(panel, "panel", "sex", method="estimate", scale="log")
+    ratio = result.table.query("summary == 'average'")["estimate"].item()
+    np.testing.assert_allclose(found["estimate"], [ratio, ratio**2], rtol=1e-6)

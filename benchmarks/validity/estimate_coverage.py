@@ -39,7 +39,7 @@ def studies(name: str, make: Maker, effect: float, count: int) -> Iterator[Known
 def estimated(cohort: Any, **options: Any) -> EstimateFindings:
     """`xmed.estimate` short of its Dataset."""
     settings = EstimateSettings.checked(cohort, **options)
-    return run_estimate(cohort, "value", settings, pictures=False).findings
+    return run_estimate(cohort, "value", settings, with_curves=False).findings
 
 
 def truths(study: KnownStudy, found: EstimateFindings) -> dict[str, float]:

@@ -231,7 +231,7 @@ def small_table(seed):
 def test_any_small_table_gets_finite_numbers_or_a_clear_refusal(seed):
     table, options = small_table(seed)
     try:
-        found = findings(table, pictures=True, **options)
+        found = findings(table, with_curves=True, **options)
     except xmed.InputError:
         return
     assert np.isfinite(numbers(found)).all() and np.isfinite(found.means.low).all()

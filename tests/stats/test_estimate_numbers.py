@@ -198,7 +198,7 @@ def test_adjusted_intervals_are_between_plain_ones_and_bonferronis():
 def test_a_band_is_sidaks_for_independent_visits_and_pointwise_for_a_constant():
     rng, n = np.random.default_rng(0), 1500
     table = pd.DataFrame({"id": np.arange(n), "t": np.arange(n) % 5, "g": np.arange(n) % 2})
-    curves = findings(table.assign(z=rng.normal(size=n)), pictures=True).curves
+    curves = findings(table.assign(z=rng.normal(size=n)), with_curves=True).curves
     wider = (curves.band_high - curves.difference) / (curves.high - curves.difference)
     sidak = stats.t.isf((1 - 0.95 ** (1 / 5)) / 2, 298) / stats.t.isf(0.025, 298)
     np.testing.assert_allclose(wider, sidak, rtol=0.01)

@@ -118,10 +118,10 @@ def require_visible(runner: Runner, url: str, what: str, advice: str, **storage:
     if runner.client is None:
         return
     found = runner.client.run(_exists, url, storage, on_error="ignore")
-    blind = [worker for worker, exists in found.items() if not exists]
-    if blind:
+    cut_off = [worker for worker, exists in found.items() if not exists]
+    if cut_off:
         raise InputError(
-            f"{len(blind)} of {len(found)} Dask workers (such as {blind[0]}) cannot see "
+            f"{len(cut_off)} of {len(found)} Dask workers (such as {cut_off[0]}) cannot see "
             f"{what}. {advice}"
         )
 

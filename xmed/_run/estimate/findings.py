@@ -107,7 +107,7 @@ class EstimateFindings:
     ]  # by contrast: its average, its slope, its times. One time has only an average.
     joint: JointTest | None  # None if there are too few subjects or clusters for it
     means: Means  # at the times of the rows
-    curves: Curves | None  # None without pictures, or with only one time
+    curves: Curves | None  # None unless asked for, or with only one time
     model: Fitted
     n_subjects: int
     n_readings: int

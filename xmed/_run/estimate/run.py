@@ -28,7 +28,7 @@ from xmed._run.rarity import rarity_caution
 
 
 def run_estimate(
-    cohort: xr.Dataset, value: Hashable, settings: EstimateSettings, pictures: bool = True
+    cohort: xr.Dataset, value: Hashable, settings: EstimateSettings, with_curves: bool = True
 ) -> EstimateAnswer:
     outcome, *others = find_outcomes(cohort, as_names(value))
     if others:
@@ -38,17 +38,17 @@ def run_estimate(
         )
     given = cast(cohort, settings)
     with asked(given.cohort, [outcome], given.subjects, given.settings) as question:
-        findings = estimate_outcome(question, question.select(), given.roles, pictures)
+        findings = estimate_outcome(question, question.select(), given.roles, with_curves)
     adjustment = given.roles.described(question.adjustment)
     return EstimateAnswer(outcome, adjustment, given.subjects.n_unlabelled, findings)
 
 
 def estimate_outcome(
-    question: Question, selection: Selection, roles: Roles, pictures: bool = False
+    question: Question, selection: Selection, roles: Roles, with_curves: bool = False
 ) -> EstimateFindings:
     """Raises NotTestableError where there is no answer."""
     with single_threaded_blas():
-        study = Study.of(question, selection, roles, pictures)
+        study = Study.of(question, selection, roles, with_curves)
         design, simplified = question.once("design", lambda: choose_design(study))
         model = fit_model(study, design)
         estimands = Estimands.of(study, model)
@@ -75,7 +75,7 @@ def estimate_outcome(
             rows=rows,
             joint=summaries.joint_test(),
             means=summaries.means(),
-            curves=summaries.curves() if pictures else None,
+            curves=summaries.curves() if with_curves else None,
             model=_fitted(study, model, simplified),
             n_subjects=study.census.n_subjects,
             n_readings=study.n_readings,

@@ -45,7 +45,7 @@ class Study:
     shows_times: bool  # a screen may show only the average
 
     @classmethod
-    def of(cls, question: Question, selection: Selection, roles: Roles, pictures: bool) -> Study:
+    def of(cls, question: Question, selection: Selection, roles: Roles, with_curves: bool) -> Study:
         outcome, adjustment, n_groups = (
             question.outcome.name,
             question.adjustment,
@@ -71,7 +71,7 @@ class Study:
         if schedule.span != (survey.ends[0].min(), -survey.ends[1].min()):
             passes, sample = passes.within(schedule.span), sample.between(*schedule.span)
         times = _table_times(schedule, sample, roles.settings.at)
-        grid = np.union1d(times, time_grid(schedule, sample)) if pictures else times
+        grid = np.union1d(times, time_grid(schedule, sample)) if with_curves else times
         n_clusters = adjustment.cluster.n_levels if adjustment.cluster else 0
         census = passes.total(CENSUS, n_groups, grid, n_clusters, not survey.not_binary)
         described = outcome, roles, fixed, adjustment.cluster
@@ -84,7 +84,7 @@ class Study:
             times,
             grid,
             census,
-            pictures or bool(roles.settings.at),
+            with_curves or bool(roles.settings.at),
         )
         _require_units(study)
         return study

@@ -77,8 +77,10 @@ class Covariance:
         decay = np.exp(layout.gaps / -(self.reach * reach))
         decay[layout.bounds[:-1]] = 0
         gains, variances = np.empty_like(layout.loadings), np.empty(len(decay))
-        settled = prior, float(self.noise), np.empty_like(prior)
-        loops.kalman_gains(layout.bounds, layout.loadings, decay, *settled, gains, variances)
+        noise, workspace = float(self.noise), np.empty_like(prior)
+        loops.kalman_gains(
+            layout.bounds, layout.loadings, decay, prior, noise, workspace, gains, variances
+        )
         return Filter(layout, decay, gains, variances)
 
 

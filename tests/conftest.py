@@ -12,6 +12,17 @@ settings.register_profile(
 )
 settings.load_profile("xmed")
 
+SLOWEST_FILES = {"test_manual.py", "test_cluster.py", "test_compiled_loops.py", "test_command.py"}
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # or xdist starts with the files of the most tests
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files first, so that no process is left to finish one alone."""
+    items.sort(key=lambda item: item.path.name not in SLOWEST_FILES)
+
 
 @pytest.fixture(autouse=True)
 def no_option_is_left_set():

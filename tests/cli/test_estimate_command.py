@@ -1,6 +1,8 @@
 import json
 import runpy
 import shlex
+import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -147,9 +149,34 @@ def test_options_that_do_nothing_are_warned_of(pupils, command):
     assert "is not adjusted for" not in plain.stderr
     idle = run(command, pupils, f"--cluster school {study} --categorical school")
     assert "Only the last --cluster, 'class', is used" in idle.stderr
-    assert "add --adjust school" in idle.stderr
+    assert "(--adjust school)" in idle.stderr
     assert "subjects with no reading" in plain.stdout
     assert "missing readings" not in plain.stdout  # they are the same three
+
+
+def test_a_screen_warns_of_a_category_that_is_not_adjusted_for(pupils):
+    study = "--subject id --value score --group small --method estimate --categorical school"
+    assert "'school' is not adjusted for" in run("screen", pupils, study).stderr
+    assert "is not adjusted for" not in run("screen", pupils, f"{study} --adjust school").stderr
+
+
+@pytest.mark.parametrize(
+    "compare", [xmed.estimate, xmed.score_test, partial(xmed.screen, method="score")]
+)
+def test_functions_warn_of_a_category_that_is_not_adjusted_for(pupils, compare):
+    table = pd.read_csv(pupils).dropna()
+    cohort = xmed.from_dataframe(
+        table, subject="id", values="score", covariates=["small", "school", "class"]
+    )
+    with warnings.catch_warnings(record=True, action="always") as said:
+        compare(cohort, "score", "small", cluster="class", categorical=["school", "class"])
+    idle = [str(each.message) for each in said if "is not adjusted for" in str(each.message)]
+    assert [each.split()[0] for each in idle] == ["'school'"]
+
+
+def test_an_option_of_the_estimate_alone_is_sent_there(pupils):
+    done = run("screen", pupils, "--value score --group small --method score --scale log")
+    assert "scale (--scale) belongs to the estimate. Use xmed.estimate" in done.stderr
 
 
 def test_a_table_with_no_times_is_described_without_any(pupils):

@@ -8,7 +8,7 @@ from typing import ParamSpec, TypeVar, cast
 
 from xmed._choices import MethodName
 from xmed._errors import InputError
-from xmed._results.methods import ESTIMATE, METHODS, Method, foreign_options
+from xmed._results.methods import METHODS, Method, foreign_options
 
 _FLAGS = {"n_resamples": "resamples", "rng": "seed"}
 
@@ -34,14 +34,10 @@ def refuse_other_options(given: Iterable[str], method: Method) -> None:
     for name in given:
         if name in foreign_options(method):
             flag = _FLAGS.get(name, name.replace("_", "-"))
-            refusal = "does not apply to this method. Leave it out, or choose another."
-            if name in ESTIMATE.options:
-                refusal = (
-                    "belongs to the estimate. Use xmed.estimate (xmed estimate), or "
-                    "method='estimate' in a screen (--method estimate)."
-                )
-            if name in method.reasons:
-                refusal = method.refusal.format(reason=method.reasons[name])
+            owner = next(each for each in METHODS if name in each.options)
+            refusal = f"belongs to {owner.name}. Use {owner.called_by}."
+            if reason := method.reasons.get(name):
+                refusal = method.refusal.format(reason=reason, called_by=owner.called_by)
             raise InputError(f"{name} (--{flag}) {refusal}")
 
 

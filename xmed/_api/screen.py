@@ -8,6 +8,7 @@ from typing import cast
 
 import xarray as xr
 
+from xmed._api.covariates import warn_of_idle_categories
 from xmed._api.refusals import method_for, refuse_other_options
 from xmed._api.types import Duration, Label, Name, Names, Time, Times
 from xmed._choices import Kernel, KernelAlias, MethodName, Scale, TermsRule, TimeWeighting
@@ -102,6 +103,7 @@ def screen(
     refuse_other_options(given, chosen)
     names = None if values is None else checks.as_names(values)
     cohort = with_categories(select_where(cohort, where), categorical)
+    warn_of_idle_categories(categorical, arguments)
     cohort = as_crossover(
         cohort,
         names,

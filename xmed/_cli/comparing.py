@@ -1,19 +1,21 @@
-"""The options that `xmed test` and `xmed screen` share."""
+"""The options that the commands which compare groups share."""
 
 from __future__ import annotations
 
-import shlex
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, get_args
 
 import click
+import xarray as xr
 from click.core import ParameterSource
 
+from xmed._api.covariates import covariates_named, warn_of_idle_categories
 from xmed._api.refusals import method_for, refuse_other_options
 from xmed._choices import MethodName, TimeWeighting
 from xmed._cli.cluster import with_options
+from xmed._cli.inputs import loaded_cohort
 from xmed._errors import warn
-from xmed._io.chunks import fold
 from xmed._results.methods import foreign_options, method_called
 
 
@@ -120,40 +122,30 @@ def output_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return with_options(_OUTPUT_OPTIONS, command)
 
 
-def covariates_named(options: Mapping[str, Any]) -> list[str]:
-    """The covariates that a command must read for these options."""
-    named = [options.get("group"), options.get("exposure"), *options.get("strata", ())]
-    named += [*options["adjust"], options.get("baseline"), options["cluster"]]
-    return [name for name in dict.fromkeys(named) if name is not None]
+def own_options(options: Mapping[str, Any]) -> tuple[MethodName, dict[str, Any]]:
+    """The method that was named, or else that the options call for, and its own options.
 
-
-def warn_of_idle_categories(read_options: Mapping[str, Any], covariates: Sequence[str]) -> None:
-    """--categorical is easily taken for a way to adjust."""
-    used = {fold(name) for name in covariates}
-    for name in read_options.get("categorical", ()):
-        if fold(name) not in used:
-            warn(
-                f"{name!r} is not adjusted for: --categorical only says how to read it. To adjust "
-                f"for it, add --adjust {shlex.quote(name)}."
-            )
-
-
-def own_options(group: str, options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """The options of the chosen method, and the covariates that it reads. Others' are refused.
-
-    If no method was named, the one that the options call for is put into `options`.
+    Those of other methods are refused.
     """
     context = click.get_current_context()
     given = [
         n for n in context.params if context.get_parameter_source(n) != ParameterSource.DEFAULT
     ]
+    choice = options["method"]
     if "method" not in given:
-        options["method"], why = method_for(given, "--")
+        choice, why = method_for(given, "--")
         if why:
             click.echo(why, err=True)
-    method = method_called(options["method"])
+    method = method_called(choice)
     refuse_other_options((name for name in given if name != "method"), method)
-    if group is None and options.get("exposure") is None:
+    if options["group"] is None and options.get("exposure") is None:
         raise click.UsageError("Missing option '--group'.")
-    own = {name: options[name] for name in options.keys() - foreign_options(method)}
-    return own, covariates_named({**options, "group": group})
+    return choice, {name: options[name] for name in options.keys() - foreign_options(method)}
+
+
+def compared_cohort(
+    source: str, read_options: Mapping[str, Any], values: Sequence[str], options: Mapping[str, Any]
+) -> AbstractContextManager[xr.Dataset]:
+    """The cohort, with the covariates that the options name."""
+    warn_of_idle_categories(read_options.get("categorical"), options)
+    return loaded_cohort(source, read_options, values, covariates_named(options))

@@ -12,14 +12,13 @@ from xmed._choices import Scale, TermsRule
 from xmed._cli.cluster import cluster_options, with_options
 from xmed._cli.comparing import (
     comma_list,
-    covariates_named,
+    compared_cohort,
     group_list,
     last_cluster,
     output_options,
-    warn_of_idle_categories,
 )
 from xmed._cli.destinations import require_safe_outputs
-from xmed._cli.inputs import input_options, loaded_cohort
+from xmed._cli.inputs import input_options
 from xmed._cli.outputs import print_json, write_outputs
 from xmed._errors import InputError
 from xmed._results.estimate.text import as_text
@@ -119,9 +118,7 @@ def estimate(
             "Give either --group, for groups to compare, or --exposure, for an amount."
         )
     require_safe_outputs(source, read_options, save=save, report=report)
-    covariates = covariates_named(options)
-    warn_of_idle_categories(read_options, covariates)
-    with loaded_cohort(source, read_options, values, covariates) as cohort:
+    with compared_cohort(source, read_options, values, options) as cohort:
         result = estimate_in_cohort(cohort, values[0], **options)
     if as_json:
         print_json(result._json_fields())

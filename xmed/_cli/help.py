@@ -5,7 +5,7 @@ from __future__ import annotations
 import click
 
 from xmed._cli.brief_help import brief_help
-from xmed._results.methods import ESTIMATE, METHODS
+from xmed._results.methods import METHODS
 
 _ESSENTIAL, _COMPARISON, _READING = "Essential", "The comparison", "Reading files"
 # An option that is not listed goes under _READING if it is a reading option, else under
@@ -38,7 +38,7 @@ class _WithHeadings(click.Command):
         rows: dict[tuple[int, str], list[tuple[str, str]]] = {}
         for option in sorted(options, key=lambda option: _place(option, compares)[0]):
             heading = _place(option, compares)[1]
-            section = list(_HEADINGS).index(heading), _of_methods(option, options) or heading
+            section = list(_HEADINGS).index(heading), _of_methods(option, self) or heading
             if record := option.get_help_record(ctx):
                 rows.setdefault(section, []).append(record)
         for section in sorted(rows, key=lambda section: section[0]):
@@ -55,14 +55,11 @@ def _place(option: click.Option, compares: bool) -> tuple[int, str]:
     return len(_LISTED), _COMPARISON if compares and not option.required else _ESSENTIAL
 
 
-def _of_methods(option: click.Option, options: list[click.Option]) -> str:
+def _of_methods(option: click.Option, command: click.Command) -> str:
     """The heading of an option that only some of the command's methods take; else empty."""
-    offered = {each.name for each in options}
-    if "method" not in offered or option.name == "method":
-        return ""
-    methods = [each for each in METHODS if each is not ESTIMATE or "exposure" in offered]
+    methods = [each for each in METHODS if command.name in each.commands]
     takers = [method for method in methods if option.name in method.options]
-    if not takers:
+    if len(methods) < 2 or not takers or option.name == "method":
         return ""
     names = " and ".join(method.name for method in takers)
     flags = " or ".join(name for method in takers for name in method.choices)

@@ -8,11 +8,11 @@ import click
 
 from xmed._api.screen import screen as screen_cohort
 from xmed._cli.cluster import cluster_options
-from xmed._cli.comparing import comparison_options, own_options
+from xmed._cli.comparing import compared_cohort, comparison_options, own_options
 from xmed._cli.contents import screen_content
 from xmed._cli.destinations import require_safe_outputs
 from xmed._cli.estimate import estimate_options
-from xmed._cli.inputs import input_options, loaded_cohort
+from xmed._cli.inputs import input_options
 from xmed._cli.outputs import print_json, write_outputs
 from xmed._results import saving
 from xmed._results.screen import text as screen_summary
@@ -41,7 +41,6 @@ from xmed._results.screen import text as screen_summary
 def screen(
     source: str,
     values: tuple[str, ...],
-    group: str,
     read_options: Any,
     as_json: bool,
     report: str | None,
@@ -52,10 +51,9 @@ def screen(
 ) -> None:
     """Test many outcomes or all codes, and rank them with adjusted p-values."""
     require_safe_outputs(source, read_options, save=save, report=report, table=output)
-    own, covariates = own_options(group, options)
-    own["method"] = options["method"]
-    with loaded_cohort(source, read_options, values, covariates) as cohort:
-        result = screen_cohort(cohort, values or None, group, **own)
+    choice, own = own_options(options)
+    with compared_cohort(source, read_options, values, own) as cohort:
+        result = screen_cohort(cohort, values or None, **own | {"method": choice})
     if as_json:
         print_json(screen_content(result))
     else:

@@ -10,10 +10,10 @@ from xmed._api.med import med_test
 from xmed._api.score import score_test
 from xmed._choices import EngineName
 from xmed._cli.cluster import cluster_options
-from xmed._cli.comparing import comparison_options, own_options, warn_of_idle_categories
+from xmed._cli.comparing import compared_cohort, comparison_options, own_options
 from xmed._cli.contents import result_content
 from xmed._cli.destinations import require_safe_outputs
-from xmed._cli.inputs import input_options, loaded_cohort
+from xmed._cli.inputs import input_options
 from xmed._cli.outputs import print_json, write_outputs
 from xmed._errors import InputError
 from xmed._options import get_option, set_options
@@ -63,7 +63,6 @@ def _noise(_: Any, __: Any, text: str) -> Any:
 def test(
     source: str,
     values: tuple[str, ...],
-    group: str,
     read_options: Any,
     as_json: bool,
     report: str | None,
@@ -76,14 +75,13 @@ def test(
         raise InputError("The estimate has a command of its own: xmed estimate.")
     checkpoint = options["checkpoint"]
     require_safe_outputs(source, read_options, save=save, report=report, checkpoint=checkpoint)
-    own, covariates = own_options(group, options)
-    warn_of_idle_categories(read_options, covariates)
-    method = method_called(options["method"])
+    choice, own = own_options(options)
+    method = method_called(choice)
     with (
         set_options(pairs_limit=get_option("pairs_limit") if pairs_limit is None else pairs_limit),
-        loaded_cohort(source, read_options, values, covariates) as cohort,
+        compared_cohort(source, read_options, values, own) as cohort,
     ):
-        result = _FUNCTIONS[method.package](cohort, values, group, **own)
+        result = _FUNCTIONS[method.package](cohort, values, **own)
     if as_json:
         print_json(result_content(result))
     else:  # its warnings have gone to standard error

@@ -22,8 +22,10 @@ class Method:
     package: str  # in `_run` and in `_results`
     tests: tuple[str, ...]  # what its results have as their attribute `test`
     choices: tuple[str, ...]  # that pick it as `method=`
+    commands: tuple[str, ...]  # that can run it
+    called_by: str  # how to ask for it, in a sentence
     options: tuple[str, ...]  # the keywords that not every method takes
-    refusal: str  # what is said of another method's keyword, around `{reason}`
+    refusal: str  # what is said of another method's keyword, around `{reason}` and `{called_by}`
     reasons: Mapping[str, str]  # by keyword
     screen_columns: tuple[str, ...]  # that its tables and figures need; the first is the effect
     screen_plots: tuple[str, ...]  # the first is the default
@@ -68,9 +70,10 @@ MED = Method(
     package="med",
     tests=("med", "energy"),
     choices=get_args(NullName),
+    commands=("test", "screen"),
+    called_by="med_test (--method permutation)",
     options=(*_SMOOTHING, *_RESAMPLING, "detrend", "weighting", "strata", "noise"),
-    refusal="belongs to the score test: {reason}. Use xmed.score_test, or method='score' in a "
-    "screen (--method score).",
+    refusal="belongs to the score test: {reason}. Use {called_by}.",
     reasons={
         "adjust": "resampling cannot adjust for covariates, though it can permute within strata",
         "baseline": "resampling cannot adjust for a baseline",
@@ -87,9 +90,10 @@ SCORE = Method(
     package="score",
     tests=("score",),
     choices=("score",),
+    commands=("test", "screen"),
+    called_by="xmed.score_test, or method='score' in a screen (--method score)",
     options=("adjust", "baseline", "cluster", "reference"),
-    refusal="does not apply to the score test: {reason}. Leave it out, or use med_test "
-    "(--method permutation).",
+    refusal="does not apply to the score test: {reason}. Leave it out, or use {called_by}.",
     reasons={
         **dict.fromkeys(_SMOOTHING, _NO_WINDOW),
         **dict.fromkeys(_RESAMPLING, _NO_RESAMPLES),
@@ -117,6 +121,8 @@ ESTIMATE = Method(
     package="estimate",
     tests=("estimate",),
     choices=("estimate",),
+    commands=("estimate", "screen"),
+    called_by="xmed.estimate (xmed estimate), or method='estimate' in a screen (--method estimate)",
     options=("adjust", "cluster", "reference", "baseline", "exposure", "at", "scale", "terms"),
     refusal="does not apply to the estimate: {reason}. Leave it out.",
     reasons={

@@ -64,11 +64,7 @@ def _means(result: xr.Dataset, ax: Any) -> list[Any]:
     if count <= _MOST_WITH_INTERVALS:
         entries.append((artists[1], f"{amounts.level(result)} interval"))
     label(ax, _means_heading(result), time_name(result), _outcome_axis(result))
-    if amounts.is_ratio(result):
-        ax.set_yscale("log")
-        _ratio_ticks(ax.yaxis)
-    _time_ticks(result, ax)
-    legend_below(ax, entries)
+    _finish_over_time(result, ax, entries)
     return artists
 
 
@@ -96,12 +92,16 @@ def _difference(result: xr.Dataset, ax: Any) -> list[Any]:
         entries.append((artists[-1], "average"))
     ax.axhline(float(amounts.is_ratio(result)), color=GREY, linewidth=0.8)
     label(ax, f"{_measure(result).capitalize()} over time", time_name(result), _size_axis(result))
+    _finish_over_time(result, ax, entries)
+    return artists
+
+
+def _finish_over_time(result: xr.Dataset, ax: Any, entries: list[tuple[Any, str]]) -> None:
     if amounts.is_ratio(result):
         ax.set_yscale("log")
         _ratio_ticks(ax.yaxis)
     _time_ticks(result, ax)
     legend_below(ax, entries)
-    return artists
 
 
 def _single_means(result: xr.Dataset, ax: Any) -> list[Any]:

@@ -1,0 +1,35 @@
+"""The covariates that a comparison's options name."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Mapping
+from typing import Any
+
+from xmed._errors import warn
+
+_NAMING = ("group", "exposure", "strata", "adjust", "baseline", "cluster")
+
+
+def covariates_named(options: Mapping[str, Any]) -> list[str]:
+    """`options` are the keywords of a function, or the options of a command."""
+    return list(dict.fromkeys(name for key in _NAMING for name in _names(options.get(key))))
+
+
+def warn_of_idle_categories(categorical: Any, options: Mapping[str, Any]) -> None:
+    """`categorical` is easily taken for a way to adjust."""
+    from xmed._io.chunks import fold
+
+    used = {fold(name) for name in covariates_named(options)}
+    for name in _names(categorical):
+        if fold(name) not in used:
+            warn(
+                f"{name!r} is not adjusted for: categorical (--categorical) only says how to read "
+                f"it. To adjust for it, name it in adjust too (--adjust {shlex.quote(name)})."
+            )
+
+
+def _names(given: Any) -> list[str]:
+    from xmed._run.checks import as_names
+
+    return [] if given is None else [str(name) for name in as_names(given)]

@@ -3,10 +3,12 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import xmed
+from xmed._results.screen.text import as_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::xmed.XmedWarning")
 
@@ -34,7 +36,55 @@ def test_a_screen_flags_them(cohort, options):
     assert any("3 of 5" in each and "one value" in each for each in json.loads(found.warnings))
 
 
+def test_a_screen_by_permutation_flags_them_but_warns_only_of_small_pvalues(cohort):
+    found = xmed.screen(cohort, group="case", rng=0)
+    assert ["rare outcome" in each for each in found.caution.values] == [1, 1, 1, 0, 0]
+    assert found.pvalue.min() > 0.05
+    assert "one value" not in found.warnings
+
+
 @pytest.mark.parametrize("method", [xmed.score_test, xmed.estimate])
 def test_a_single_result_counts_the_carriers_of_every_block(cohort, method):
     with xmed.set_options(block_size=40), pytest.warns(match="in all but 19 of 60 subjects"):
         method(cohort.sel(taxon=19), "reads", "case")
+
+
+@pytest.fixture(scope="module")
+def births():
+    """The first and last weeks of the 35 women of DiGiulio et al. (2015). Seven gave birth early.
+
+    One of those carries a taxon.
+    """
+    spans = (
+        "34-34 16-35 12-35 12-22 9-29 11-36 13-26 29-33 38-39 27-39 17-39 25-40 31-40 27-36 24-37 "
+        "19-36 13-39 14-38 13-40 12-37 10-36 13-39 12-39 9-38 10-40 17-39 10-39 9-39 13-39 7-40 "
+        "11-39 17-40 12-40 15-37 23-35"
+    )
+    ends = np.array([span.split("-") for span in spans.split()], int)
+    rows = [(i, week) for i, (first, last) in enumerate(ends) for week in range(first, last + 1)]
+    table, rng = pd.DataFrame(rows, columns=["id", "week"]), np.random.default_rng(0)
+    table = table.assign(early=table.id < 7, taxon=1.0 * (table.id == 0))
+    table = table.assign(
+        absent=np.where(table.id < 2, 1, np.nan), weight=rng.normal(size=len(table))
+    )
+    values = ["taxon", "absent", "weight"]
+    return xmed.from_dataframe(table, subject="id", time="week", values=values, covariates="early")
+
+
+def test_one_carrier_in_a_group_that_leaves_early_is_warned_of(births):
+    """Chance puts her among the seven one time in five, so the small p-value is the schedules'."""
+    with xmed.set_options(block_size=100):
+        result = xmed.med_test(births, "taxon", "early", rng=0)
+    assert result.pvalue < 0.01
+    assert any("in all but 1 of 35 subjects" in each for each in result.warnings)
+    assert any("first or last visits differ" in each for each in result.warnings)
+    assert "the smallest that 999 permutations can give" in str(result)
+
+
+def test_a_screen_says_beside_its_count_that_a_finding_is_rare(births):
+    found = xmed.screen(births, group="early", rng=0)
+    assert "Fisher's exact test" in found.warnings
+    text = " ".join(as_text(found, 1).split())
+    assert "But in 1 of those found, few subjects ever depart from one value" in text
+    assert "These are the first 1 of 2." in text
+    assert 'not tested 1 of the outcomes. The reason: "Fewer than 4' in text

@@ -34,7 +34,7 @@ BRIEFS = {
         _TABLE
         | _OUTCOME
         | _GROUP
-        | {"--method NAME": "permutation, bootstrap, or score, which adjusts"}
+        | {"--method NAME": "permutation (default), bootstrap, or score"}
         | _ADJUSTING
         | _WHERE
         | _PRESET
@@ -67,7 +67,7 @@ BRIEFS = {
         | {"--value NAME": "A column, code or array; default: all"}
         | {"--select NAME=VALUES": "Part of an array, as in protein=IL6,TNF"}
         | _GROUP
-        | {"--method NAME": "score (fast), estimate, permutation or bootstrap"}
+        | {"--method NAME": "permutation (default), score (fast) or estimate"}
         | _ADJUSTING
         | _WHERE
         | _PRESET

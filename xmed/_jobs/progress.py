@@ -36,7 +36,7 @@ def progress(label: str, total: int) -> Iterator[Advance]:
 @cache  # once for each process
 def _say_compiling() -> None:
     wipe_any_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
-    _say(f"{wipe_any_bar}Compiling for this processor. Only a first run waits for this.")
+    _say(f"{wipe_any_bar}Compiling for this processor. Later runs like this one will not wait.")
 
 
 def _say(line: str) -> None:

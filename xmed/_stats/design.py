@@ -18,6 +18,7 @@ _CHANCE, _RARE_CHANCE = 0.003, 0.0001
 _SPARSITY_DIFFERENCE = 0.25  # in the mean of 1/N, relative to everyone's
 _TIME_DIFFERENCE = 0.05  # in the mean visit time as a share of the domain, or in its mean rank
 _SPREAD_DIFFERENCE = 0.04  # in the visits' mean distance from the middle of the domain
+_END_DIFFERENCE = 0.1  # in the mean time of the first or last visit, as a share of the domain
 _SCARCE = 0.25  # of the subjects that a group should have before or after some time
 _STEPS = 100  # of the domain, at which follow-up is compared
 
@@ -28,16 +29,18 @@ class DesignCheck:
     visits_differ: bool = False
     times_differ: bool = False
     times_clearly_differ: bool = False
+    ends_differ: bool = False
 
     @property
     def verdict(self) -> str:
         differences = {"visit counts": self.visits_differ, "visit times": self.times_differ}
         found = " and ".join(name for name, differs in differences.items() if differs)
+        found = found or "first or last visits" * self.ends_differ
         return f"{found} differ" if found else "similar visits"
 
     @property
     def differs(self) -> bool:
-        return self.visits_differ or self.times_differ
+        return self.visits_differ or self.times_differ or self.ends_differ
 
 
 @dataclass(frozen=True)
@@ -118,8 +121,13 @@ def check_design(blocks: Sequence[Visits], sizes: np.ndarray) -> DesignCheck:
         or groups.one_is_scarce(whole("steps_before"))
         or groups.one_is_scarce(whole("steps_after"))
     )
-    time_sums = np.sum([block.time_sums for block in blocks], axis=0)
-    return DesignCheck(time_sums / sizes, visits_differ, clearly or chance < _CHANCE, clearly)
+    # A small group that all leave early is too few for the checks above.
+    ends_differ = any(
+        groups.chance(whole(name), _END_DIFFERENCE * _STEPS) < _RARE_CHANCE
+        for name in ("steps_before", "steps_after")
+    )
+    mean_time = np.sum([block.time_sums for block in blocks], axis=0) / sizes
+    return DesignCheck(mean_time, visits_differ, clearly or chance < _CHANCE, clearly, ends_differ)
 
 
 @dataclass(frozen=True)

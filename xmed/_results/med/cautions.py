@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from xmed._errors import listed
-from xmed._run import biases
+from xmed._run import biases, rarity
 from xmed._run.med.findings import MedFindings
 from xmed._stats.med.augment import variances_to_add
 from xmed._stats.med.noise import Noise
 from xmed._stats.med.outliers import Outliers
+from xmed._stats.multiplicity import LEVEL
 
 OR_SCORE_TEST = "or xmed.score_test (--method score)"
 USE_BOOTSTRAP = f"Use method='bootstrap' (--method bootstrap), {OR_SCORE_TEST}."
@@ -29,6 +30,9 @@ def cautions(found: MedFindings) -> Iterator[str]:
             "all the readings' distance from their median. That can hide a real difference. "
             "Correct what is mistyped, or use xmed.score_test (--method score), which uses ranks."
         )
+    if found.carriers and found.null.pvalue()[0] <= LEVEL:
+        n_subjects = found.readings.groups.subjects.sum()
+        yield rarity.warning_if_resampled(found.outcomes[0].name, found.carriers, n_subjects)
     if found.noise is not None and any(each.heavy_tailed for each in found.noise):
         yield _of_heavy_tails(found.noise)
     strata = found.readings.strata

@@ -14,6 +14,7 @@ from xmed._errors import listed
 from xmed._results.med import cautions
 from xmed._results.med.dataset import settings_attributes
 from xmed._results.screen.dataset import NOTHING_TESTED, bias_warnings, ranking_table
+from xmed._run import rarity
 from xmed._run.med.sequential import ResampledOutcome
 from xmed._run.screen import Screened
 from xmed._stats.multiplicity import LEVEL
@@ -70,6 +71,12 @@ def _cautions(found: Screened[ResampledOutcome]) -> Iterator[str]:
         ),
         "some strata hold only one group.": lambda row: row.n_strata_one_group,
     }
+    if any(_is_rare(row) and row.pvalue <= LEVEL for row in tested.values()):
+        troubles[rarity.WORDS_IF_RESAMPLED] = _is_rare
     for words, applies in troubles.items():
         if names := [name for name, row in tested.items() if applies(row)]:
             yield f"For {len(names):,} of {len(tested):,} outcomes ({listed(names, 3)}) {words}"
+
+
+def _is_rare(row: ResampledOutcome) -> bool:
+    return rarity.RARE_OUTCOME in row.caution

@@ -91,11 +91,15 @@ def _of_pairs(result: xr.Dataset) -> str:
 def answers(result: xr.Dataset) -> dict[str, str]:
     count = f"{result.sizes['resample']:,} {resampling(result)}"
     error = f"Monte Carlo error {float(result['pvalue_error']):.2g}"
-    basis = f"exact, from all {count}" if result.attrs["exact"] else f"{error}; {count}"
+    basis = f"{error}; {count}"
+    if result.attrs["exact"]:
+        basis = f"exact, from all {count}"
+    elif float(result["pvalue"]) * (result.sizes["resample"] + 1) < 1.5:
+        basis = f"the smallest that {count} can give"
     rows = {
         "statistic": f"{float(result['statistic']):.6g}",
         "p-value": f"{float(result['pvalue']):.4g} ({basis})",
-        "effect size": f"{float(result['effect_size']):.3g}",
+        "effect size": f"{float(result['effect_size']):.3g} (0 if alike, near 1 if far apart)",
     }
     if found := intervals(result):
         # A window blurs a difference into the times around it.
@@ -126,7 +130,7 @@ def _left_out(result: xr.Dataset) -> dict[str, str]:
         "subjects with no group or stratum": result.attrs["n_subjects_unlabelled"],
         "subjects with no reading": result["n_subjects_left_out"].sum(),
         **missing_readings(result),
-        "readings beyond the domain's windows": np.sum(result.get("n_observations_outside", 0)),
+        "readings too far from the domain": np.sum(result.get("n_observations_outside", 0)),
     }
     if thin := float(result.get("thin_share", 0)):
         words = f"domain with under two subjects of a group in the window: {thin:.1%}"

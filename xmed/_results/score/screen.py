@@ -18,9 +18,12 @@ from xmed._run.score import cautions
 from xmed._run.score.screen import ScoredOutcome
 from xmed._run.screen import Screened, ScreenRow
 
-_ROUGH = "so their p-values are rough. The permutation test (--method permutation) is exact"
+_ROUGH = (
+    "so their p-values are rough. For randomised groups that were followed alike, the permutation "
+    "test (--method permutation) is exact"
+)
 _TROUBLES = {
-    cautions.FEW_SUBJECTS: f"a group has few subjects, {_ROUGH}; or raise min_subjects.",
+    cautions.FEW_SUBJECTS: f"a group has few subjects, {_ROUGH}.",
     cautions.FEW_CLUSTERS: f"there are few clusters, {_ROUGH} within strata.",
     cautions.RARE_LEVELS: "many subjects are at rare levels of a covariate, which count as one.",
     cautions.MANY_TERMS: "the covariates take many terms for the subjects. Adjust for fewer.",

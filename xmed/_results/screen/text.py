@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from xmed._results import text as summary
 from xmed._results.methods import method_of
 from xmed._results.saving import screen_table
 from xmed._results.screen.cells import as_ranking, n_left_out, naming_columns, subject_of
+from xmed._run.rarity import RARE_OUTCOME
 from xmed._stats.multiplicity import LEVEL
 
 _WIDEST_LABEL = 48
@@ -26,7 +28,19 @@ def title(screen: xr.Dataset) -> str:
 def finding(screen: xr.Dataset) -> str:
     has_findings = (screen["pvalue_bh"] <= LEVEL).any()
     caveat = method_of(screen).screen_text.caveat(screen) if has_findings else ""
-    return f"{_count(screen)} {caveat}".strip()
+    return " ".join(filter(None, (_count(screen), _rare_findings(screen), caveat)))
+
+
+def _rare_findings(screen: xr.Dataset) -> str:
+    if "caution" not in screen:
+        return ""
+    cautions = screen["caution"].values[screen["pvalue_bh"].values <= LEVEL]
+    if not (count := sum(RARE_OUTCOME in each for each in cautions)):
+        return ""
+    return (
+        f"But in {count:,} of those found, few subjects ever depart from one value, and a p-value "
+        "can then be much too small."
+    )
 
 
 def _count(screen: xr.Dataset) -> str:
@@ -59,11 +73,20 @@ def _count(screen: xr.Dataset) -> str:
 def settings(screen: xr.Dataset) -> dict[str, str]:
     lacking = "group or stratum" if "strata" in screen.attrs else "group"
     counts = {
-        "outcomes not tested": screen["pvalue"].isnull().sum(),
         f"subjects with no {lacking}": screen.attrs["n_subjects_unlabelled"],
         "subjects who lack a covariate, at most": np.max(screen.get("n_subjects_incomplete", 0)),
     }
-    return method_of(screen).screen_text.settings(screen, summary.left_out_row(counts))
+    left_out = _not_tested(screen) | summary.left_out_row(counts)
+    return method_of(screen).screen_text.settings(screen, left_out)
+
+
+def _not_tested(screen: xr.Dataset) -> dict[str, str]:
+    reasons = screen["reason"].values[screen["pvalue"].isnull().values]
+    if not len(reasons):
+        return {}
+    reason, count = Counter(reasons).most_common(1)[0]
+    which = "The reason" if count == len(reasons) else f"The reason for {count:,}"
+    return {"not tested": f'{len(reasons):,} of the outcomes. {which}: "{reason}"'}
 
 
 def ranked_table(screen: xr.Dataset, most: int) -> pd.DataFrame:
@@ -103,10 +126,13 @@ def as_text(screen: xr.Dataset, most: int) -> str:
     words = [*_WORD_COLUMNS, *(n for n in naming_columns(screen) if screen[n].dtype.kind in "OUST")]
     if "label" in table:  # last, where a long one cannot push the numbers out of line
         table["label"] = table.pop("label").map(_shortened)
+    tested = int(screen["pvalue"].count())
+    rest = f"These are the first {most:,} of {tested:,}. --top prints more; -o FILE.csv writes all."
     blocks = [
         title(screen),
         summary.paragraph(finding(screen)),
         summary.text_table(table, 60, words) if len(table) else "",
+        rest if 0 < most < tested else "",
         summary.named_rows(settings(screen)),
         summary.definition(screen),
     ]

@@ -46,6 +46,7 @@ class MedFindings:
     quantiles: np.ndarray | None = None
     noise: list[Noise] | None = None
     outliers: list[Outliers] = field(default_factory=list)
+    carriers: int = 0  # if the outcome is rare
 
 
 def compare_pairs(

@@ -18,8 +18,9 @@ from xmed._run.med.approach import Approach, choose_approach, outliers_of
 from xmed._run.med.comparison import PreparedTest
 from xmed._run.med.resampler import Resampler
 from xmed._run.med.settings import MedSettings
-from xmed._run.med.values import Changes, records_of
+from xmed._run.med.values import Changes, carriers_if_few, records_of
 from xmed._run.question import Question
+from xmed._run.rarity import RARE_OUTCOME
 from xmed._stats.med.null_curves import NullCurves, pvalue_of
 from xmed._stats.med.outliers import Outliers
 
@@ -106,6 +107,7 @@ def begin(settings: MedSettings, keep: Scratch, question: Question, selection: S
     """
     runner = question.runner
     readings, sample = records_of(question, selection)
+    rare = bool(carriers_if_few(selection, sample, runner))
     approach = choose_approach(readings, sample, settings, runner)
     outliers = outliers_of(readings, sample, approach.plan, runner)
     compared = Changes(runner, question.scratch).standardised(readings, approach.trend)
@@ -120,7 +122,7 @@ def begin(settings: MedSettings, keep: Scratch, question: Question, selection: S
     while (wanted := tally.wanted) and wanted.stop <= _MOST_IN_FIRST_JOB:
         tally = tally.after(wanted, _hits(resampler, wanted, tally.threshold))
     kept = comparison.kept_in(keep) if tally.wanted else None
-    return Begun(_row(comparison, approach, null, outliers), tally, kept)
+    return Begun(_row(comparison, approach, null, outliers, rare), tally, kept)
 
 
 def later_hits(comparison: PreparedTest, resamples: range, threshold: float) -> list[int]:
@@ -136,9 +138,14 @@ def _hits(resampler: Resampler, resamples: range, threshold: float) -> list[int]
 
 
 def _row(
-    comparison: PreparedTest, approach: Approach, null: NullCurves, outliers: list[Outliers]
+    comparison: PreparedTest,
+    approach: Approach,
+    null: NullCurves,
+    outliers: list[Outliers],
+    rare: bool,
 ) -> ResampledOutcome:
     readings, plan = comparison.readings, approach.plan
+    cautions = {RARE_OUTCOME: rare, INFORMATIVE_VISITS: approach.informative_visits}
     return ResampledOutcome(
         statistic=float(null.statistics[0]),
         effect_size=null.effect_size,
@@ -154,7 +161,7 @@ def _row(
         weighting=approach.weighting,
         outlier_value=outliers[0].value if outliers else np.nan,
         outlier_time=outliers[0].time if outliers else np.nan,
-        caution=INFORMATIVE_VISITS * approach.informative_visits,
+        caution=", ".join(kind for kind, applies in cautions.items() if applies),
         dangers=Dangers(
             approach.reaches_past_a_group(readings.groups),
             approach.trend_left,

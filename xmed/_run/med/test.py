@@ -30,7 +30,7 @@ from xmed._run.med.checkpoint import describe_run, open_checkpoint
 from xmed._run.med.comparison import PreparedTest
 from xmed._run.med.findings import MedFindings, compare_pairs
 from xmed._run.med.settings import MedSettings
-from xmed._run.med.values import ALL_READINGS, Changes, estimate_noise, records_of
+from xmed._run.med.values import ALL_READINGS, Changes, carriers_if_few, estimate_noise, records_of
 from xmed._run.question import asked
 from xmed._stats.med.augment import variances_to_add
 from xmed._stats.med.noise import Noise
@@ -54,7 +54,9 @@ def run_med_test(
     with asked(cohort, outcomes, subjects, ALL_READINGS) as question:
         work, runner, scratch = question.work, question.runner, question.scratch
         changes = Changes(runner, scratch)
-        readings, sample = records_of(question, question.select())
+        selection = question.select()
+        readings, sample = records_of(question, selection)
+        carriers = carriers_if_few(selection, sample, runner)
         approach = choose_approach(readings, sample, settings, runner)
         noise = _noise_of(readings, sample, settings, runner)
         if checkpoint:
@@ -101,6 +103,7 @@ def run_med_test(
             comparison.quantile_curves(shown, work),
             noise,
             outliers_of(readings, sample, approach.plan, runner),
+            carriers,
         )
 
 

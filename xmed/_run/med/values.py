@@ -15,6 +15,7 @@ from xmed._readings.records import sorted_within_subjects
 from xmed._readings.sample import Sample
 from xmed._readings.selection import Selection
 from xmed._run.question import Question
+from xmed._run.rarity import few_carriers
 from xmed._run.settings import AdjustedSettings
 from xmed._stats.med import noise
 from xmed._stats.med.augment import with_noise
@@ -28,6 +29,14 @@ ALL_READINGS = AdjustedSettings(largest=1e60)
 def records_of(question: Question, selection: Selection) -> tuple[Readings, Sample]:
     selection.groups.require_two_subjects(listed(each.name for each in question.outcomes))
     return extract(selection, question.subjects, question.runner, question.scratch)
+
+
+def carriers_if_few(selection: Selection, sample: Sample, runner: Runner) -> int:
+    """Of a rare outcome; 0 for any other, and for several outcomes together."""
+    if sample.values.shape[1] > 1:
+        return 0
+    firsts = np.flatnonzero(np.diff(sample.subjects, prepend=-1))
+    return few_carriers(selection, sample.values[firsts, 0], runner)
 
 
 @dataclass(frozen=True)

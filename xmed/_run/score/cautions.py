@@ -103,7 +103,7 @@ def check_counts(sums: ScoreSums, selection: Selection, adjustment: Adjustment) 
         return {
             FEW_SUBJECTS: f"With only {fewest} subjects in {smallest}, the score test's p-value "
             "and interval are rough. The permutation test, med_test (--method permutation), is "
-            "exact at any size."
+            "exact at any size, for randomised groups that were followed alike."
         }
     name, count = adjustment.cluster.name, sums.n_clusters
     advice = (

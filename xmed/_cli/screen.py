@@ -52,8 +52,9 @@ def screen(
     """Test many outcomes or all codes, and rank them with adjusted p-values."""
     require_safe_outputs(source, read_options, save=save, report=report, table=output)
     choice, own = own_options(options)
+    own["method"] = choice
     with compared_cohort(source, read_options, values, own) as cohort:
-        result = screen_cohort(cohort, values or None, **own | {"method": choice})
+        result = screen_cohort(cohort, values or None, **own)
     if as_json:
         print_json(screen_content(result))
     else:

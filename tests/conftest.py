@@ -1,3 +1,5 @@
+import os
+
 import dask
 import numpy as np
 import pandas as pd
@@ -12,11 +14,13 @@ settings.register_profile(
 )
 settings.load_profile("xmed")
 
-SLOWEST_FILES = {"test_manual.py", "test_cluster.py", "test_compiled_loops.py", "test_command.py"}
+SLOWEST_FILES = {"test_with_dcor.py", "test_manual.py", "test_cluster.py", "test_compiled_loops.py"}
 
 
 def pytest_configure(config):
     config.option.loadscopereorder = False  # or xdist starts with the files of the most tests
+    # For xdist's processes. Where they fill the cores, BLAS's threads make small fits far slower.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def pytest_collection_modifyitems(items):

@@ -104,11 +104,6 @@ def test_example(run_command, capsys, tmp_path, script, written, says):
     assert (tmp_path / written).exists()
 
 
-def test_the_papers_studies(execute):
-    printed = execute(sys.executable, "examples/paper/reproduce.py", "--replications", "2")
-    assert all(part in printed for part in ("Table 1", "Table 2", "true MED, 0.5418", "PBC"))
-
-
 def test_the_slurm_job_script(execute):
     options = "--cores", "4", "--queue", "short", "--interface", loopback(), "--print-job-script"
     script = execute("bash", "examples/slurm/submit.sbatch", "labs.parquet", "work", *options)

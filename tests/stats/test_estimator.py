@@ -1,9 +1,8 @@
-"""The numbers, against a literal implementation, stored reference values and dcor."""
+"""The numbers, against a literal implementation and stored reference values."""
 
 import json
 from itertools import combinations
 
-import dcor
 import literal
 import numpy as np
 import pandas as pd
@@ -112,16 +111,6 @@ def test_joint_outcomes_use_scaled_euclidean_distance_on_complete_visits():
     labels = [table["g"] == 0, *drawn_members([12, 10], 0, 2, seed=0)[:, table["id"]]]
     expected = [literal.statistic(table, x, GRID, (0.5, 0.5), values=("z", "w")) for x in labels]
     np.testing.assert_allclose([result.statistic, *result.null_distribution], expected, atol=1e-10)
-
-
-def test_common_grid_gives_the_pointwise_u_statistic():
-    cohort = xmed.simulate(12, 9, example=2, visits=7, dense=True, rng=1)
-    curves, times = cohort["value"].values.reshape(21, 7), np.linspace(0, 1, 7)
-    result = xmed.med_test(cohort, "value", "group", bandwidth=0.1, grid=times, n_resamples=1)
-    expected = [
-        dcor.energy_distance(at[:12], at[12:], estimation_stat="u_statistic") for at in curves.T
-    ]
-    np.testing.assert_allclose(result.curves["energy"], expected, atol=1e-12)
 
 
 def test_strawberry(strawberry):

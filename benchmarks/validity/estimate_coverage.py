@@ -111,14 +111,14 @@ def coverage_table(makers: dict[str, Maker], count: int) -> None:
 
 
 def hard() -> None:
-    """With a true effect. The runs are few, to find gross failures."""
+    """With a true effect."""
     heading("Cohort", "Runs", "Average", "Slope", "A time", "Warns", "Most often of")
     for name, make in HARD.items():
         if any(text in name for text in OPTIONS.only):
-            runs = coverage(name, make, 1, 200)
+            runs = coverage(name, make, 1, 1000)
             kinds = runs["cautions"].explode().dropna()
             warns = f"{runs['cautions'].str.len().gt(0).mean():.2f}", "".join(kinds.mode()[:1])
-            row(name, len(runs), *runs[SUMMARIES].astype(float).mean(), *warns)
+            row(name, f"{len(runs):,}", *runs[SUMMARIES].astype(float).mean(), *warns)
 
 
 def power() -> None:

@@ -169,9 +169,18 @@ def test_functions_warn_of_a_category_that_is_not_adjusted_for(pupils, compare):
         table, subject="id", values="score", covariates=["small", "school", "class"]
     )
     with warnings.catch_warnings(record=True, action="always") as said:
-        compare(cohort, "score", "small", cluster="class", categorical=["school", "class"])
+        compare(cohort, "score", "small", cluster="class", categorical=["school", "class", "small"])
     idle = [str(each.message) for each in said if "is not adjusted for" in str(each.message)]
     assert [each.split()[0] for each in idle] == ["'school'"]
+
+
+@pytest.mark.filterwarnings("ignore::xmed.XmedWarning")
+@pytest.mark.parametrize("option", ["strata", "adjust"])
+def test_a_screen_takes_covariates_from_an_iterator(pbc, option):
+    listed, iterated = (
+        xmed.screen(pbc, "bili", "trt", **{option: kind(["sex"])}) for kind in (list, iter)
+    )
+    assert listed.attrs[option] == iterated.attrs[option] == '["sex"]'
 
 
 def test_an_option_of_the_estimate_alone_is_sent_there(pupils):

@@ -41,6 +41,7 @@ def test_a_screen_by_permutation_flags_them_but_warns_only_of_small_pvalues(coho
     assert ["rare outcome" in each for each in found.caution.values] == [1, 1, 1, 0, 0]
     assert found.pvalue.min() > 0.05
     assert "one value" not in found.warnings
+    assert not xmed.med_test(cohort.sel(taxon=3), "reads", "case", rng=0).warnings
 
 
 @pytest.mark.parametrize("method", [xmed.score_test, xmed.estimate])
@@ -79,12 +80,38 @@ def test_one_carrier_in_a_group_that_leaves_early_is_warned_of(births):
     assert any("in all but 1 of 35 subjects" in each for each in result.warnings)
     assert any("first or last visits differ" in each for each in result.warnings)
     assert "the smallest that 999 permutations can give" in str(result)
+    assert not any("bootstrap" in each for each in result.warnings)  # it needs 20 in a group
+    other = xmed.med_test(births, "weight", "early", rng=0)
+    assert "the smallest that" not in str(other)
+
+
+def test_first_visits_are_compared_too(births):
+    result = xmed.med_test(births.assign_coords(time=-births.time), "weight", "early", rng=0)
+    assert "first or last visits differ" in result.warnings[0]
+
+
+def test_shuffled_groups_seldom_differ_in_their_first_or_last_visits(births):
+    labels = (np.random.default_rng(seed).permutation(births.early.values) for seed in range(20))
+    for early in labels:
+        shuffled = births.assign(early=("subject", early))
+        assert "first or last" not in str(xmed.med_test(shuffled, "weight", "early", n_resamples=1))
+
+
+def test_outcomes_that_are_tested_jointly_are_not_called_rare(births):
+    result = xmed.med_test(births, ["taxon", "weight"], "early", engine="pairs", rng=0)
+    assert not any("one value" in each for each in result.warnings)
 
 
 def test_a_screen_says_beside_its_count_that_a_finding_is_rare(births):
     found = xmed.screen(births, group="early", rng=0)
     assert "Fisher's exact test" in found.warnings
     text = " ".join(as_text(found, 1).split())
-    assert "But in 1 of those found, few subjects ever depart from one value" in text
+    assert "In 1 of the findings, few subjects ever depart from one value" in text
     assert "These are the first 1 of 2." in text
     assert 'not tested 1 of the outcomes. The reason: "Fewer than 4' in text
+    assert "These are the first" not in as_text(found, 2)
+    assert "one value" not in as_text(found.assign(pvalue_bh=found.pvalue_bh[::-1].variable), 2)
+    assert "not tested" not in as_text(found.isel(outcome=[0, 1]).where(found.pvalue < 0.05), 2)
+    other = found.isel(outcome=[2]).assign(reason=("outcome", ["Another."]))
+    mixed = xr.concat([found, found.isel(outcome=[2]), other], "outcome", data_vars="minimal")
+    assert '3 of the outcomes. The reason for 2: "Fewer' in as_text(mixed, 2)

@@ -68,11 +68,14 @@ def test_a_visit_that_a_group_missed_is_named():
     assert "leave out time 2," in found.cautions["skipped visits"]
 
 
-def test_rounding_does_not_split_a_visit():
+@pytest.mark.parametrize("domain", [None, (0.1, 0.3), (0.3, 0.3)])
+def test_rounding_does_not_split_a_visit(domain):
     table = visit_trial(times=(0, 0.1, 0.3, 0.7))
     blurred = table.eval("t = (age + t) - age")
     assert blurred["t"].nunique() > 4
-    np.testing.assert_allclose(numbers(findings(blurred)), numbers(findings(table)), rtol=1e-6)
+    found, exact = (findings(each, domain=domain) for each in (blurred, table))
+    assert found.n_readings == exact.n_readings
+    np.testing.assert_allclose(numbers(found), numbers(exact), rtol=1e-6)
 
 
 def confounded(n, seed=0):

@@ -8,12 +8,12 @@ from typing import Any
 
 from xmed._errors import warn
 
-_NAMING = ("group", "exposure", "strata", "adjust", "baseline", "cluster")
-
 
 def covariates_named(options: Mapping[str, Any]) -> list[str]:
     """`options` are the keywords of a function, or the options of a command."""
-    return list(dict.fromkeys(name for key in _NAMING for name in _names(options.get(key))))
+    named = [options.get("group"), options.get("exposure"), *_names(options.get("strata"))]
+    named += [*_names(options.get("adjust")), options.get("baseline"), options.get("cluster")]
+    return list(dict.fromkeys(str(name) for name in named if name is not None))
 
 
 def warn_of_idle_categories(categorical: Any, options: Mapping[str, Any]) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from numbers import Integral
 from typing import cast
 
@@ -86,6 +86,10 @@ def screen(
         >>> ranking.outcome.values.tolist()
         ['raised', 'value']
     """
+    strata, adjust, categorical = (  # each is read more than once
+        list(names) if isinstance(names, Iterator) else names
+        for names in (strata, adjust, categorical)
+    )
     arguments = dict(locals())
     from xmed._run import checks
 

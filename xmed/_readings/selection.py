@@ -18,6 +18,7 @@ from xmed._readings.baseline import one_each
 from xmed._readings.columns import CohortColumns
 from xmed._readings.groups import Groups
 from xmed._readings.outcomes import Outcome
+from xmed._readings.rounding import rounding_error
 from xmed._readings.subjects import Subjects
 
 LARGEST_FLOAT = float(np.finfo(np.float64).max)
@@ -91,6 +92,8 @@ def select(
     codes. A number beyond `largest` is refused.
     """
     low, high = domain or (-np.inf, np.inf)
+    slack = rounding_error(low, high)  # or a visit at either end would lose some of its readings
+    low, high = low - slack, high + slack
     if adjustment.has_baseline:
         low = max(low, np.nextafter(0, 1))
     table, n_groups = subjects.table(), len(subjects.labels)

@@ -7,18 +7,25 @@ from collections.abc import Iterator
 from xmed._errors import listed
 from xmed._run import biases, rarity
 from xmed._run.med.findings import MedFindings
+from xmed._run.med.nulls.bootstrap import BootstrapNull
 from xmed._stats.med.augment import variances_to_add
 from xmed._stats.med.noise import Noise
 from xmed._stats.med.outliers import Outliers
 from xmed._stats.multiplicity import LEVEL
 
 OR_SCORE_TEST = "or xmed.score_test (--method score)"
-USE_BOOTSTRAP = f"Use method='bootstrap' (--method bootstrap), {OR_SCORE_TEST}."
 USE_SUBJECT_WEIGHTS = f"Use weighting='subjects' (--weighting subjects), {OR_SCORE_TEST}."
 USE_DETREND = f"Use detrend=True (--detrend), {OR_SCORE_TEST}."
 USE_COMMON_DOMAIN = "Narrow the domain (--domain), or leave it and the grid at their defaults."
 
 _THIN_SHARE_TO_WARN = 0.25
+
+
+def advice_on_unlike_visits(smallest: int) -> str:
+    """The bootstrap would send a small group back to the permutation test."""
+    if smallest < BootstrapNull.fewest_subjects:
+        return "Use xmed.score_test (--method score)."
+    return f"Use method='bootstrap' (--method bootstrap), {OR_SCORE_TEST}."
 
 
 def cautions(found: MedFindings) -> Iterator[str]:
@@ -66,7 +73,8 @@ def _of_follow_up(found: MedFindings) -> Iterator[str]:
         visits = " and ".join(f"{each:.3g}" for each in groups.readings / groups.subjects)
         yield (
             f"The groups' {approach.design.verdict} (readings per subject: {visits}), so subjects "
-            f"may not be exchangeable and the permutation p-value may be too small. {USE_BOOTSTRAP}"
+            f"may not be exchangeable and the permutation p-value may be too small. "
+            + advice_on_unlike_visits(groups.subjects.min())
         )
     if approach.informative_visits:
         yield biases.warning(biases.INFORMATIVE_VISITS)

@@ -96,10 +96,11 @@ def answers(result: xr.Dataset) -> dict[str, str]:
         basis = f"exact, from all {count}"
     elif float(result["pvalue"]) * (result.sizes["resample"] + 1) < 1.5:
         basis = f"the smallest that {count} can give"
+    scale = "0 if alike" + ", near 1 if far apart" * (result.sizes["group"] == 2)
     rows = {
         "statistic": f"{float(result['statistic']):.6g}",
         "p-value": f"{float(result['pvalue']):.4g} ({basis})",
-        "effect size": f"{float(result['effect_size']):.3g} (0 if alike, near 1 if far apart)",
+        "effect size": f"{float(result['effect_size']):.3g} ({scale})",
     }
     if found := intervals(result):
         # A window blurs a difference into the times around it.

@@ -38,7 +38,7 @@ def _rare_findings(screen: xr.Dataset) -> str:
     if not (count := sum(RARE_OUTCOME in each for each in cautions)):
         return ""
     return (
-        f"But in {count:,} of those found, few subjects ever depart from one value, and a p-value "
+        f"In {count:,} of the findings, few subjects ever depart from one value, and a p-value "
         "can then be much too small."
     )
 
@@ -81,8 +81,9 @@ def settings(screen: xr.Dataset) -> dict[str, str]:
 
 
 def _not_tested(screen: xr.Dataset) -> dict[str, str]:
-    reasons = screen["reason"].values[screen["pvalue"].isnull().values]
-    if not len(reasons):
+    untested = screen["reason"].values[screen["pvalue"].isnull().values]
+    reasons = [each for each in untested if isinstance(each, str) and each]  # else it was masked
+    if not reasons:
         return {}
     reason, count = Counter(reasons).most_common(1)[0]
     which = "The reason" if count == len(reasons) else f"The reason for {count:,}"

@@ -169,7 +169,8 @@ def test_functions_warn_of_a_category_that_is_not_adjusted_for(pupils, compare):
         table, subject="id", values="score", covariates=["small", "school", "class"]
     )
     with warnings.catch_warnings(record=True, action="always") as said:
-        compare(cohort, "score", "small", cluster="class", categorical=["school", "class", "small"])
+        names = iter(["school", "class", "small"])
+        compare(cohort, "score", "small", cluster="class", categorical=names)
     idle = [str(each.message) for each in said if "is not adjusted for" in str(each.message)]
     assert [each.split()[0] for each in idle] == ["'school'"]
 

@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from xmed._errors import warn
+
+
+def rereadable(names: Any) -> Any:
+    """An iterator as a list, since names are read more than once."""
+    return list(names) if isinstance(names, Iterator) else names
 
 
 def covariates_named(options: Mapping[str, Any]) -> list[str]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from xmed._api.covariates import warn_of_idle_categories
+from xmed._api.covariates import rereadable, warn_of_idle_categories
 from xmed._api.estimate_result import EstimateResult
 from xmed._api.refusals import refusing_other_options
 from xmed._api.types import Label, Name, Names, Time, Times
@@ -101,6 +101,7 @@ def estimate(
         confidence=confidence,
         terms=terms,
     )
+    categorical = rereadable(categorical)
     cohort = with_categories(select_where(cohort, where), categorical)
     warn_of_idle_categories(categorical, settings.as_arguments())
     cohort = as_crossover(cohort, as_names(value), settings.compared, settings.adjust)

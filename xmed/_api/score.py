@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import xarray as xr
 
-from xmed._api.covariates import warn_of_idle_categories
+from xmed._api.covariates import rereadable, warn_of_idle_categories
 from xmed._api.refusals import refusing_other_options
 from xmed._api.score_result import ScoreResult
 from xmed._api.types import Label, Name, Names, Time
@@ -75,6 +75,7 @@ def score_test(
 
     settings = ScoreSettings.checked(cohort, group, adjust, cluster, domain)
     settings = replace(settings, reference=reference).with_baseline(cohort, baseline)
+    categorical = rereadable(categorical)
     cohort = with_categories(select_where(cohort, where), categorical)
     warn_of_idle_categories(categorical, {"group": group, **settings.as_arguments()})
     found = run_score_test(cohort, value, group, groups, settings)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from numbers import Integral
 from typing import cast
 
 import xarray as xr
 
-from xmed._api.covariates import warn_of_idle_categories
+from xmed._api.covariates import rereadable, warn_of_idle_categories
 from xmed._api.refusals import method_for, refuse_other_options
 from xmed._api.types import Duration, Label, Name, Names, Time, Times
 from xmed._choices import Kernel, KernelAlias, MethodName, Scale, TermsRule, TimeWeighting
@@ -86,10 +86,7 @@ def screen(
         >>> ranking.outcome.values.tolist()
         ['raised', 'value']
     """
-    strata, adjust, categorical = (  # each is read more than once
-        list(names) if isinstance(names, Iterator) else names
-        for names in (strata, adjust, categorical)
-    )
+    strata, adjust, categorical = map(rereadable, (strata, adjust, categorical))
     arguments = dict(locals())
     from xmed._run import checks
 

@@ -18,7 +18,7 @@ from xmed._readings.baseline import one_each
 from xmed._readings.columns import CohortColumns
 from xmed._readings.groups import Groups
 from xmed._readings.outcomes import Outcome
-from xmed._readings.rounding import rounding_error
+from xmed._readings.rounding import snapped
 from xmed._readings.subjects import Subjects
 
 LARGEST_FLOAT = float(np.finfo(np.float64).max)
@@ -92,8 +92,6 @@ def select(
     codes. A number beyond `largest` is refused.
     """
     low, high = domain or (-np.inf, np.inf)
-    slack = rounding_error(low, high)  # or a visit at either end would lose some of its readings
-    low, high = low - slack, high + slack
     if adjustment.has_baseline:
         low = max(low, np.nextafter(0, 1))
     table, n_groups = subjects.table(), len(subjects.labels)
@@ -151,6 +149,7 @@ def _select(
     if adjustment.carries_baseline:
         stated, mixed = one_each(np.where(np.isnan(columns[1]), np.nan, columns.pop()), rowsize)
         two_baselines = next(iter(np.flatnonzero(mixed & compared).tolist()), None)
+    columns[0] = snapped(columns[0], rules.span)  # or a visit at either end would lose readings
     times, values, *carried = columns
     without = np.zeros(len(carried) + 1, np.int64)
     if carried:

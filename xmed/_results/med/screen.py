@@ -50,10 +50,10 @@ def _cautions(found: Screened[ResampledOutcome]) -> Iterator[str]:
             "finding to survive Benjamini-Hochberg's. Raise n_resamples (--resamples) to at "
             f"least {math.ceil(len(tested) / LEVEL):,}."
         )
-    smallest = max((row.subjects.min() for row in found.rows if row.found), default=0)
+    unlike = [row.subjects.min() for row in found.rows if row.found and row.found.design_differs]
     troubles = {
         "the groups' visit patterns differ, so their permutation p-values may be too small; see "
-        f"the design column. {cautions.advice_on_unlike_visits(smallest)}": (
+        f"the design column. {cautions.advice_on_unlike_visits(min(unlike, default=0))}": (
             lambda row: row.design_differs and null.assumes_exchangeable
         ),
         "the domain reaches past a group's follow-up, which can create a difference. "

@@ -20,13 +20,14 @@ if TYPE_CHECKING:
 
 POSITION = "position"  # a row's place among the outcomes, until the screen has its shape
 SCREENED = "screened"  # the attribute that names the outcomes whose dimensions a screen has
-_N_TESTED = "n_tested"  # before any cells were selected or masked
+_N_TESTED = "n_tested"  # before any outcomes were selected or masked
 _NAMING = "naming_coordinates"  # of a ranking of cells
 
 
 def shaped(ranking: xr.Dataset, cohort: xr.Dataset, outcomes: list[Outcome]) -> xr.Dataset:
     """Over the outcomes' own dimensions if they all have the same, and else as it is."""
     order, ranking = np.argsort(ranking[POSITION].values), ranking.drop_vars(POSITION)
+    ranking = ranking.assign_attrs({_N_TESTED: int(ranking["pvalue"].count())})
     variables = list(dict.fromkeys(outcome.variable for outcome in outcomes))
     sizes = arrays.own_sizes(cohort, variables[0])
     if not sizes or any(arrays.own_sizes(cohort, each) != sizes for each in variables):
@@ -51,7 +52,7 @@ def shaped(ranking: xr.Dataset, cohort: xr.Dataset, outcomes: list[Outcome]) -> 
         for name, each in arrays.own_coordinates(arrays.without_levels(cohort), list(sizes)).items()
     }
     coords |= {"outcome": (["outcome"], np.array(names, object), {})} if several else {}
-    attrs = ranking.attrs | {SCREENED: json.dumps(names), _N_TESTED: int(ranking["pvalue"].count())}
+    attrs = ranking.attrs | {SCREENED: json.dumps(names)}
     return xr.Dataset(data, {**coords, "group": ranking["group"].variable}, attrs)
 
 
@@ -64,12 +65,13 @@ def has_cells(screen: xr.Dataset) -> bool:
 
 
 def as_ranking(screen: xr.Dataset) -> xr.Dataset:
-    """A screen of cells along `outcome`, in order of p-value. Any other screen as it is.
+    """A screen of cells along `outcome`, in order of p-value. Any other screen in its own order.
 
-    Cells that `where` has masked are left out.
+    Outcomes that `where` has masked are left out.
     """
     if not has_cells(screen):
-        return screen
+        is_masked = "n_subjects" in screen and screen["n_subjects"].isnull().any()
+        return screen.dropna("outcome", subset=["n_subjects"]) if is_masked else screen
     screen = arrays.without_levels(screen)
     if "outcome" in screen.coords or "outcome" in screen.dims:
         screen = screen.rename(outcome=_free("variable", screen.variables))
@@ -137,7 +139,7 @@ def coordinate_columns(ranking: xr.Dataset) -> dict[str, list[Any]]:
 
 
 def n_left_out(screen: xr.Dataset) -> int:
-    """The tested cells that have since been masked or not selected."""
+    """The tested outcomes that have since been masked or not selected."""
     return max(0, int(screen.attrs.get(_N_TESTED, 0)) - int(screen["pvalue"].count()))
 
 

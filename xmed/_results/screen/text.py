@@ -49,6 +49,8 @@ def _count(screen: xr.Dataset) -> str:
     if left_out := n_left_out(screen):
         which = "selected"
         whole = f" The adjustments are for all {tested + left_out:,} that were tested."
+    if not screen.sizes["outcome"]:
+        return "No outcome of this screen is selected."
     if not tested:
         return "None of those selected could be tested." if whole else "No outcome could be tested."
     by_bh, by_holm = (int((screen[name] <= LEVEL).sum()) for name in ("pvalue_bh", "pvalue_holm"))
@@ -72,9 +74,10 @@ def _count(screen: xr.Dataset) -> str:
 
 def settings(screen: xr.Dataset) -> dict[str, str]:
     lacking = "group or stratum" if "strata" in screen.attrs else "group"
+    incomplete = np.max(np.asarray(screen.get("n_subjects_incomplete", 0)), initial=0)
     counts = {
         f"subjects with no {lacking}": screen.attrs["n_subjects_unlabelled"],
-        "subjects who lack a covariate, at most": np.max(screen.get("n_subjects_incomplete", 0)),
+        "subjects who lack a covariate, at most": incomplete,
     }
     left_out = _not_tested(screen) | summary.left_out_row(counts)
     return method_of(screen).screen_text.settings(screen, left_out)
@@ -82,7 +85,7 @@ def settings(screen: xr.Dataset) -> dict[str, str]:
 
 def _not_tested(screen: xr.Dataset) -> dict[str, str]:
     untested = screen["reason"].values[screen["pvalue"].isnull().values]
-    reasons = [each for each in untested if isinstance(each, str) and each]  # else it was masked
+    reasons = [each for each in untested if each]  # none where only the p-value was masked
     if not reasons:
         return {}
     reason, count = Counter(reasons).most_common(1)[0]

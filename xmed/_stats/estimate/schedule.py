@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmed._readings.rounding import rounding_error
 from xmed._stats.estimate.panel import Panel
 
 MOST_VISITS = 20
@@ -17,6 +16,7 @@ _THINNING = 0.25  # the least that is left from one visit to the next as a study
 _MOST_REPORTED = 6
 _FEWEST_AT_VISIT = 2  # subjects of each group
 _MOST_UNSEEN = 0.1  # of the follow-up's length, at either end, without a reading of some group
+_ROUNDING = 1e-9  # of the follow-up's length
 
 
 class Spells(NamedTuple):
@@ -54,7 +54,7 @@ def merge_ends(*ends: np.ndarray) -> np.ndarray:
 def blurred_visits(times: np.ndarray) -> np.ndarray:
     """The visits, if rounding has split any into several times, as age less age at entry does."""
     distinct, counts = np.unique(times, return_counts=True)
-    run = np.append(0, np.cumsum(np.diff(distinct) > rounding_error(distinct[0], distinct[-1])))
+    run = np.append(0, np.cumsum(np.diff(distinct) > _ROUNDING * np.ptp(distinct)))
     if run[-1] + 1 == len(distinct):
         return np.empty(0)
     commonest = distinct[np.lexsort((-counts, run))[np.unique(run, return_index=True)[1]]]
@@ -64,7 +64,7 @@ def blurred_visits(times: np.ndarray) -> np.ndarray:
 def at_visits(readings: Panel, visits: np.ndarray) -> Panel:
     """With the times that are a visit's but for rounding made exactly that."""
     nearest = visits[np.searchsorted((visits[:-1] + visits[1:]) / 2, readings.times)]
-    near = np.abs(readings.times - nearest) <= rounding_error(visits[0], visits[-1])
+    near = np.abs(readings.times - nearest) <= _ROUNDING * np.ptp(visits)
     return replace(readings, times=np.where(near, nearest, readings.times))
 
 

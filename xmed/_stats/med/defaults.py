@@ -3,6 +3,7 @@
 import numpy as np
 
 from xmed._readings.records import reading_weights
+from xmed._readings.rounding import snapped
 from xmed._readings.sample import Sample
 
 _STRAY_SHARE = 0.05
@@ -58,7 +59,7 @@ def default_bandwidth(
 
 def bandwidth_of_visit(sample: Sample, time: float, usual: float) -> tuple[float, str]:
     """For a domain of one time: if it is a scheduled visit, a window that holds no other."""
-    distances = abs(sample.times - time)
+    distances = abs(snapped(sample.times, [time]) - time)
     at_it, around = (
         len(np.unique(sample.subjects[own])) for own in (distances == 0, distances < usual)
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from xmed._engines.plan import Plan
 from xmed._errors import InputError, NotTestableError
+from xmed._readings.rounding import snapped
 from xmed._readings.sample import Sample
 from xmed._stats.med.defaults import bandwidth_of_visit, default_bandwidth, default_domain
 
@@ -37,10 +38,11 @@ def make_plan(asked: Smoothing, sample: Sample, sizes: np.ndarray) -> Plan:
         domain, domain_rule = default_domain(sample, sizes)
 
     if asked.bandwidth is None:
-        if sample.times.max() < domain[0] or sample.times.min() > domain[1]:
+        first, last = snapped(np.array([sample.times.min(), sample.times.max()]), domain)
+        if last < domain[0] or first > domain[1]:
             raise NotTestableError(
                 f"There is no visit in the domain {domain[0]:g} to {domain[1]:g}: visits run from "
-                f"about {sample.times.min():g} to {sample.times.max():g}. Check its time unit."
+                f"about {first:g} to {last:g}. Check its time unit."
             )
         bandwidth, bandwidth_rule = default_bandwidth(sample, sizes, domain)
         if domain_rule == "given" and domain[0] == domain[1]:

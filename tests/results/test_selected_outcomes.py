@@ -1,0 +1,42 @@
+"""What is said of a screen of columns after some are selected or masked."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import xmed
+from xmed._results.screen.text import as_text
+
+pytestmark = pytest.mark.filterwarnings("ignore::xmed.XmedWarning")
+
+
+def visits():
+    table = pd.DataFrame({"id": np.repeat(range(80), 10), "t": np.tile(range(10), 80)})
+    table[["a", "b", "c"]] = np.random.default_rng(0).normal(size=(800, 3))
+    return table.assign(arm=table["id"] % 2).eval("a = a + 2 * arm")
+
+
+def screened(table, **options):
+    columns = {"subject": "id", "time": "t", "values": ["a", "b", "c"], "covariates": "arm"}
+    return xmed.screen(xmed.from_dataframe(table, **columns), group="arm", **options)
+
+
+@pytest.mark.parametrize("method", ["permutation", "score", "estimate"])
+def test_a_selection_is_counted_as_one(method, tmp_path):
+    found = screened(visits(), method=method, rng=0 if method == "permutation" else None)
+    masked = found.where(found.outcome == "a")
+    assert as_text(masked, 5) == as_text(found.sel(outcome=["a"]), 5)
+    masked.xmed.report(page := tmp_path / "report.html")
+    assert "1 of the 1 outcomes selected" in page.read_text()
+    assert "The adjustments are for all 3 that were tested." in page.read_text()
+    found.where(found.pvalue > 1).xmed.report(page)
+    assert "No outcome of this screen is selected." in page.read_text()
+
+
+@pytest.mark.parametrize(("n_subjects", "is_advised"), [(38, False), (40, True)])
+def test_the_bootstrap_is_advised_only_if_it_suits_the_outcomes_warned_of(n_subjects, is_advised):
+    table = visits()
+    table["c"] = table["c"].where(table.eval("id < @n_subjects and (arm == 0 or t % 3 == 0)"))
+    warnings = screened(table, rng=0).warnings
+    assert "visit patterns differ" in warnings
+    assert ("bootstrap" in warnings) == is_advised

@@ -1,0 +1,56 @@
+"""A domain takes the visits at its ends whole, though rounding has blurred them, and no others."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import xmed
+
+pytestmark = pytest.mark.filterwarnings("ignore::xmed.XmedWarning")
+
+
+def trial(times, n=60):
+    rng = np.random.default_rng(0)
+    subjects = pd.DataFrame(
+        {"id": range(n), "arm": np.arange(n) % 2, "age": rng.uniform(20, 80, n)}
+    )
+    table = subjects.merge(pd.DataFrame({"t": np.array(times, float)}), how="cross")
+    return table.assign(y=rng.normal(size=n)[table["id"]] + rng.normal(size=len(table)))
+
+
+def compared(method, table, **options):
+    cohort = xmed.from_dataframe(table, subject="id", time="t", values="y", covariates="arm")
+    return method(cohort, "y", "arm", **options)
+
+
+@pytest.mark.parametrize("method", [xmed.score_test, xmed.estimate, xmed.med_test])
+@pytest.mark.parametrize("day", [1, 2, 28])
+def test_a_blurred_visit_gives_what_the_exact_one_does(method, day):
+    exact = trial([0, 1, 2, 7, 28])
+    blurred = exact.eval("t = (age + t / 365.25 - age) * 365.25")
+    assert not (blurred["t"] == day).any()
+    options = {"domain": (day, day)} | ({"rng": 0} if method is xmed.med_test else {})
+    found, expected = (compared(method, each, **options) for each in (blurred, exact))
+    assert str(found) == str(expected)
+
+
+@pytest.mark.parametrize("method", [xmed.score_test, xmed.estimate])
+def test_a_distant_end_leaves_the_other_where_it_is(method):
+    table = trial([0, 12, 26, 52])
+    found = compared(method, table, domain=(12, 1e12))
+    assert found.pvalue == pytest.approx(compared(method, table.query("t >= 12")).pvalue)
+
+
+@pytest.mark.parametrize("method", [xmed.score_test, xmed.estimate])
+def test_the_ticks_of_a_clock_stay_apart(method):
+    table, start = trial(range(6)), 1.7e12
+    found = compared(method, table.eval("t = t + @start"), domain=(start + 1, start + 4))
+    assert found.pvalue == pytest.approx(compared(method, table, domain=(1, 4)).pvalue, rel=1e-3)
+
+
+def test_dropout_after_the_domain_is_not_warned_of():
+    table = trial(range(8), n=400)
+    leaves = table.eval("t >= 4 and arm == 1") & (table.groupby("id")["y"].shift() > 0.3)
+    table = table[~leaves.groupby(table["id"]).cummax()]
+    assert any("Dropout" in each for each in compared(xmed.score_test, table).warnings)
+    assert not compared(xmed.score_test, table, domain=(1, 2)).warnings

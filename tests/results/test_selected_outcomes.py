@@ -33,6 +33,12 @@ def test_a_selection_is_counted_as_one(method, tmp_path):
     assert "No outcome of this screen is selected." in page.read_text()
 
 
+def test_a_mask_by_group_is_refused(tmp_path):
+    found = screened(visits(), method="score")
+    with pytest.raises(xmed.InputError, match=r"Add \.all\('group'\)"):
+        found.where(found.n_subjects_in_group >= 10).xmed.to_table(tmp_path / "table.csv")
+
+
 @pytest.mark.parametrize(("n_subjects", "is_advised"), [(38, False), (40, True)])
 def test_the_bootstrap_is_advised_only_if_it_suits_the_outcomes_warned_of(n_subjects, is_advised):
     table = visits()

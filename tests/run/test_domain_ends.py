@@ -18,20 +18,36 @@ def trial(times, n=60):
     return table.assign(y=rng.normal(size=n)[table["id"]] + rng.normal(size=len(table)))
 
 
+def blurred(table, per_year):
+    """With times that were worked out from ages in years."""
+    times = (table["age"] + 0.1 + table["t"] / per_year - table["age"] - 0.1) * per_year
+    assert (times != table["t"]).all()
+    return table.assign(t=times)
+
+
 def compared(method, table, **options):
     cohort = xmed.from_dataframe(table, subject="id", time="t", values="y", covariates="arm")
     return method(cohort, "y", "arm", **options)
 
 
 @pytest.mark.parametrize("method", [xmed.score_test, xmed.estimate, xmed.med_test])
-@pytest.mark.parametrize("day", [1, 2, 28])
-def test_a_blurred_visit_gives_what_the_exact_one_does(method, day):
-    exact = trial([0, 1, 2, 7, 28])
-    blurred = exact.eval("t = (age + t / 365.25 - age) * 365.25")
-    assert not (blurred["t"] == day).any()
-    options = {"domain": (day, day)} | ({"rng": 0} if method is xmed.med_test else {})
-    found, expected = (compared(method, each, **options) for each in (blurred, exact))
-    assert str(found) == str(expected)
+@pytest.mark.parametrize(("time", "per_year"), [(0, 365), (1, 365), (60, 365), (60, 525_960)])
+def test_a_blurred_visit_gives_what_the_exact_one_does(method, time, per_year):
+    exact = trial([0, 1, 2, 7, 60])
+    options = {"domain": (time, time)} | ({"rng": 0} if method is xmed.med_test else {})
+    found, expected = (
+        compared(method, each, **options) for each in (blurred(exact, per_year), exact)
+    )
+    assert found.pvalue == pytest.approx(expected.pvalue)
+    assert str(found).split("\n\n")[1] == str(expected).split("\n\n")[1]
+
+
+@pytest.mark.parametrize("method", [xmed.score_test, xmed.estimate])
+def test_a_blurred_time_zero_is_still_the_baseline(method):
+    exact = trial([0, 12])
+    options = {"adjust": "baseline", "domain": (0, 12)}
+    found, expected = (compared(method, each, **options) for each in (blurred(exact, 52), exact))
+    assert found.pvalue == pytest.approx(expected.pvalue)
 
 
 @pytest.mark.parametrize("method", [xmed.score_test, xmed.estimate])

@@ -143,6 +143,11 @@ class Accessor:
     def _screen(self, method: str) -> xr.Dataset:
         if not saving.is_screen(self._dataset):
             raise InputError(f".xmed.{method} is for the Dataset that xmed.screen returns.")
+        if "pvalue" in self._dataset and "group" in self._dataset["pvalue"].dims:
+            raise InputError(
+                f".xmed.{method} needs one p-value for each outcome, but this screen was masked "
+                "group by group. Add .all('group') or .any('group') to the mask."
+            )
         is_whole = "outcome" in self._dataset.dims or has_cells(self._dataset)
         is_whole &= "group" in self._dataset.dims or not has_cells(self._dataset)
         screen = upgraded(self._dataset) if is_whole else self._dataset

@@ -1,20 +1,18 @@
-"""Times that are the same but for rounding."""
+"""Times that are the same but for rounding, as age less age at entry makes them."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
-
-def rounding_error(time: float) -> float:
-    """How far rounding may have moved this time, as it does age less age at entry.
-
-    It stops growing at 1, since a large time may be a clock's, whose ticks are exact.
-    """
-    return 1e-9 * min(abs(time), 1)
+_SHARE = 1e-9  # of a time, by which rounding may have moved it
+_MOST = 1e-8  # under a millisecond of a day, since a large time may be a clock's exact tick
 
 
-def snapped(times: np.ndarray, targets: Iterable[float]) -> np.ndarray:
+def snapped(times: np.ndarray, targets: Sequence[float]) -> np.ndarray:
     """With the times that are a target but for rounding made exactly that."""
-    for target in filter(np.isfinite, targets):
-        times = np.where(np.abs(times - target) <= rounding_error(target), target, times)
+    targets = [each for each in targets if np.isfinite(each)]
+    size_of_zero = max(map(abs, targets), default=0) or 1
+    for target in targets:
+        tolerance = min(_SHARE * (abs(target) or size_of_zero), _MOST)
+        times = np.where(np.abs(times - target) <= tolerance, target, times)
     return times

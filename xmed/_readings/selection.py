@@ -73,6 +73,7 @@ class _Rules(NamedTuple):
     n_groups: int
     adjustment: Adjustment
     span: tuple[float, float]
+    borders: list[float]  # the times at which rounding could split a visit
     largest: float
 
 
@@ -92,10 +93,11 @@ def select(
     codes. A number beyond `largest` is refused.
     """
     low, high = domain or (-np.inf, np.inf)
+    borders = [low, high]
     if adjustment.has_baseline:
-        low = max(low, np.nextafter(0, 1))
+        low, borders = max(low, np.nextafter(0, 1)), [0, *borders]
     table, n_groups = subjects.table(), len(subjects.labels)
-    rules = _Rules(outcomes[0].code, n_groups, adjustment.for_jobs(), (low, high), largest)
+    rules = _Rules(outcomes[0].code, n_groups, adjustment.for_jobs(), (low, high), borders, largest)
     parts = source.map("read", _select, scratch.put(table), rules, scratch)
     blocks, tallies = zip(*parts, strict=True)
     for tally, start in zip(tallies, source.cuts, strict=False):
@@ -149,7 +151,7 @@ def _select(
     if adjustment.carries_baseline:
         stated, mixed = one_each(np.where(np.isnan(columns[1]), np.nan, columns.pop()), rowsize)
         two_baselines = next(iter(np.flatnonzero(mixed & compared).tolist()), None)
-    columns[0] = snapped(columns[0], rules.span)  # or a visit at either end would lose readings
+    columns[0] = snapped(columns[0], rules.borders)
     times, values, *carried = columns
     without = np.zeros(len(carried) + 1, np.int64)
     if carried:

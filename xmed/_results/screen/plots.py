@@ -47,7 +47,9 @@ def plot_screen(screen: xr.Dataset, ax: Any, most: int, kind: str | None = None)
     if kind not in kinds:
         raise unknown_name("plot of this screen called", kind, kinds)
     if not screen["pvalue"].count():
-        raise InputError("No outcome of this screen could be tested, so there is nothing to draw.")
+        raise InputError(
+            "No outcome that was tested is left in this screen, so there is nothing to draw."
+        )
     if placed := {"map": draw_map, "profile": draw_profile}.get(kind):
         return placed(screen, axes_or_new(ax, figure_size(screen, most, kind)))
     tested = as_ranking(screen).dropna("outcome", subset=["pvalue"])

@@ -2,7 +2,7 @@
 
 python -m benchmarks score_claims [TABLE ...] [--share 0.1] [--only WORDS]
 
-The tables are coverage, sizes and claims. All of them take about twenty minutes on one core.
+The tables are coverage, sizes and claims. All of them take a few minutes on one core.
 """
 
 import argparse

@@ -39,6 +39,36 @@ def test_a_mask_by_group_is_refused(tmp_path):
         found.where(found.n_subjects_in_group >= 10).xmed.to_table(tmp_path / "table.csv")
 
 
+@pytest.mark.parametrize("method", ["permutation", "score", "estimate"])
+@pytest.mark.parametrize("groups", [[0, 1], [0], 0])
+def test_a_report_is_not_of_some_of_the_groups(method, groups, tmp_path):
+    table = visits().eval("arm = id % 3")
+    found = screened(table, method=method, rng=0 if method == "permutation" else None)
+    some = found.sel(group=groups)
+    with pytest.raises(xmed.InputError, match="needs every group"):
+        some.xmed.report(tmp_path / "report.html")
+    if method != "permutation":
+        with pytest.raises(xmed.InputError, match="needs every group"):
+            some.xmed.plot()
+
+
+def test_a_missing_group_is_noticed_in_a_screen_saved_without_their_order(tmp_path):
+    found = screened(visits().eval("arm = id % 3"), method="score")
+    del found.attrs["group_order"]
+    found.xmed.report(tmp_path / "report.html")
+    with pytest.raises(xmed.InputError, match="needs every group"):
+        found.sel(group=[0, 1]).xmed.report(tmp_path / "report.html")
+
+
+@pytest.mark.parametrize("method", ["score", "estimate"])
+def test_sorting_the_groups_does_not_turn_an_effect_round(method, tmp_path):
+    found = screened(visits(), method=method)
+    found.xmed.to_zarr(tmp_path / "screen.zarr")
+    turned = xmed.open_result(tmp_path / "screen.zarr").sortby("group", ascending=False)
+    labels = [each.xmed.plot()[0].axes.get_xlabel() for each in (found, turned)]
+    assert labels[0] == labels[1]
+
+
 @pytest.mark.parametrize(("n_subjects", "is_advised"), [(38, False), (40, True)])
 def test_the_bootstrap_is_advised_only_if_it_suits_the_outcomes_warned_of(n_subjects, is_advised):
     table = visits()

@@ -18,9 +18,9 @@ def trial(times, n=60):
     return table.assign(y=rng.normal(size=n)[table["id"]] + rng.normal(size=len(table)))
 
 
-def blurred(table, per_year):
+def blurred(table, per_year, entry=0.1):
     """With times that were worked out from ages in years."""
-    times = (table["age"] + 0.1 + table["t"] / per_year - table["age"] - 0.1) * per_year
+    times = (table["age"] + entry + table["t"] / per_year - table["age"] - entry) * per_year
     assert (times != table["t"]).all()
     return table.assign(t=times)
 
@@ -31,7 +31,9 @@ def compared(method, table, **options):
 
 
 @pytest.mark.parametrize("method", [xmed.score_test, xmed.estimate, xmed.med_test])
-@pytest.mark.parametrize(("time", "per_year"), [(0, 365), (1, 365), (60, 365), (60, 525_960)])
+@pytest.mark.parametrize(
+    ("time", "per_year"), [(0, 365), (1, 365), (60, 365), (0, 525_960), (60, 525_960)]
+)
 def test_a_blurred_visit_gives_what_the_exact_one_does(method, time, per_year):
     exact = trial([0, 1, 2, 7, 60])
     options = {"domain": (time, time)} | ({"rng": 0} if method is xmed.med_test else {})
@@ -43,11 +45,23 @@ def test_a_blurred_visit_gives_what_the_exact_one_does(method, time, per_year):
 
 
 @pytest.mark.parametrize("method", [xmed.score_test, xmed.estimate])
-def test_a_blurred_time_zero_is_still_the_baseline(method):
+@pytest.mark.parametrize(("domain", "per_year"), [((0, 12), 52), (None, 52), (None, 525_960)])
+def test_a_blurred_time_zero_is_still_the_baseline(method, domain, per_year):
     exact = trial([0, 12])
-    options = {"adjust": "baseline", "domain": (0, 12)}
-    found, expected = (compared(method, each, **options) for each in (blurred(exact, 52), exact))
+    options = {"adjust": "baseline", "domain": domain}
+    tables = blurred(exact, per_year, entry=0.4), exact
+    found, expected = (compared(method, each, **options) for each in tables)
     assert found.pvalue == pytest.approx(expected.pvalue)
+
+
+@pytest.mark.parametrize("n", [60, 6000])
+@pytest.mark.parametrize("trend", [0, 1])
+def test_rounding_does_not_split_a_visit_into_periods(n, trend):
+    exact = trial([0, 28, 56, 84], n).eval("y = (y + @trend * t).round(1)")
+    found, expected = (compared(xmed.score_test, each) for each in (blurred(exact, 365), exact))
+    assert "ranked in 4 periods" in str(found)
+    assert found.pvalue == pytest.approx(expected.pvalue)
+    np.testing.assert_allclose(found.curves["time"], expected.curves["time"], atol=1e-9)
 
 
 @pytest.mark.parametrize("method", [xmed.score_test, xmed.estimate])

@@ -21,6 +21,7 @@ from xmed._results import saving
 from xmed._results.format import upgraded
 from xmed._results.methods import method_of
 from xmed._results.screen.cells import has_cells
+from xmed._results.screen.groups import has_every_group, with_groups_in_order
 from xmed._scalars import Whole, plain
 
 if TYPE_CHECKING:
@@ -157,7 +158,13 @@ class Accessor:
                 f".xmed.{method} needs the screen's variables and its outcome dimension. Keep "
                 "them all, and every group, and select rows with a list, as in .isel(outcome=[0])."
             )
-        return screen
+        names_groups = method == "report" or (method == "plot" and "effect" in screen)
+        if names_groups and not has_every_group(screen):
+            raise InputError(
+                f".xmed.{method} needs every group, as the p-values are of all of them together. "
+                "To compare only some, select their subjects with cohort.xmed.sel and screen those."
+            )
+        return with_groups_in_order(screen)
 
 
 def _matches(covariate: xr.DataArray, wanted: Any) -> np.ndarray:

@@ -12,6 +12,7 @@ from scipy.special import bdtrc
 from xmed._errors import listed
 from xmed._results.format import SCREEN_STAMP, SCREEN_VERSION, labels_array
 from xmed._results.screen.cells import POSITION
+from xmed._results.screen.groups import order_attribute
 from xmed._run import biases
 from xmed._run.screen import Screened
 from xmed._stats.multiplicity import LEVEL, benjamini_hochberg, holm
@@ -50,6 +51,7 @@ def ranking_table(found: Screened[Any], rows: list[dict[str, Any]]) -> xr.Datase
         attrs={
             SCREEN_STAMP: SCREEN_VERSION,
             "group_name": subjects.group_name,
+            **order_attribute(labels_array(subjects.labels)),
             "n_subjects_unlabelled": subjects.n_unlabelled,
             "min_subjects": found.min_subjects,
         },

@@ -16,14 +16,8 @@ from xmed._run.estimate.roles import Roles
 from xmed._run.estimate.survey import ATTENDANCE, CENSUS, SURVEY, Census, Survey
 from xmed._run.question import Question
 from xmed._stats.estimate.panel import Panel
-from xmed._stats.estimate.schedule import (
-    Schedule,
-    at_visits,
-    blurred_visits,
-    likely_visits,
-    reported_times,
-    time_grid,
-)
+from xmed._stats.estimate.schedule import Schedule, at_visits, reported_times, time_grid
+from xmed._stats.scheduled_visits import blurred_visits, likely_visits
 
 _SAMPLED_READINGS = 100_000
 _LEAST_RANGE = 1e-60  # the square of anything larger, or of its inverse, is a usable number

@@ -8,15 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from xmed._stats.estimate.panel import Panel
+from xmed._stats.scheduled_visits import unblurred
 
-MOST_VISITS = 20
 MOST_AT_ENDS = 50  # subjects who mark where a group's follow-up starts or stops
-_STRAY = 0.1  # of the busiest visit's readings; and the most that all strays may be of the whole
-_THINNING = 0.25  # the least that is left from one visit to the next as a study tails off
 _MOST_REPORTED = 6
 _FEWEST_AT_VISIT = 2  # subjects of each group
 _MOST_UNSEEN = 0.1  # of the follow-up's length, at either end, without a reading of some group
-_ROUNDING = 1e-9  # of the follow-up's length
 
 
 class Spells(NamedTuple):
@@ -51,39 +48,8 @@ def merge_ends(*ends: np.ndarray) -> np.ndarray:
     return np.sort(np.concatenate(ends, axis=2), axis=2)[..., :MOST_AT_ENDS]
 
 
-def blurred_visits(times: np.ndarray) -> np.ndarray:
-    """The visits, if rounding has split any into several times, as age less age at entry does."""
-    distinct, counts = np.unique(times, return_counts=True)
-    run = np.append(0, np.cumsum(np.diff(distinct) > _ROUNDING * np.ptp(distinct)))
-    if run[-1] + 1 == len(distinct):
-        return np.empty(0)
-    commonest = distinct[np.lexsort((-counts, run))[np.unique(run, return_index=True)[1]]]
-    return likely_visits(np.repeat(commonest[run], counts), np.empty(0))
-
-
 def at_visits(readings: Panel, visits: np.ndarray) -> Panel:
-    """With the times that are a visit's but for rounding made exactly that."""
-    nearest = visits[np.searchsorted((visits[:-1] + visits[1:]) / 2, readings.times)]
-    near = np.abs(readings.times - nearest) <= _ROUNDING * np.ptp(visits)
-    return replace(readings, times=np.where(near, nearest, readings.times))
-
-
-def likely_visits(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The few times at which nearly all readings were made, if any. `wanted` ones are no strays."""
-    distinct, counts = np.unique(times, return_counts=True)
-    if len(distinct) == 1:
-        return distinct
-    is_visit = counts >= max(_STRAY * counts.max(), 2)
-    if not 0 < is_visit.sum() <= MOST_VISITS:
-        return np.empty(0)
-    for at, step in zip(np.flatnonzero(is_visit)[[0, -1]], (-1, 1), strict=True):
-        while 0 <= at + step < len(counts) and counts[at + step] >= max(_THINNING * counts[at], 2):
-            at += step
-            is_visit[at] = True
-    if is_visit.sum() < 2 or counts[~is_visit].sum() > _STRAY * len(times):
-        return np.empty(0)
-    visits = distinct[is_visit | np.isin(distinct, wanted)]
-    return visits if len(visits) <= MOST_VISITS else np.empty(0)
+    return replace(readings, times=unblurred(readings.times, visits))
 
 
 class Attendance(NamedTuple):

@@ -13,6 +13,8 @@ from xmed._stats.med.scheme import Terms
 _FARTHEST_SQUARED = 16 * (1 + 1e-6)
 # A difference smaller than this share of what it was taken from is rounding error.
 _NEGLIGIBLE = 1e-10
+# In bandwidths. Times that are closer than this are one visit, blurred by rounding.
+_LEAST_SPREAD = 1e-7
 
 
 def ratio(top: np.ndarray, bottom: np.ndarray, defined: np.ndarray) -> np.ndarray:
@@ -47,7 +49,7 @@ class Side:
         # One verdict for the fits within and between, so that a trend biases them alike.
         sloped = (
             filled
-            & (variance > _NEGLIGIBLE**2)
+            & (variance > _LEAST_SPREAD**2)
             & (s0 * pair_variance > _NEGLIGIBLE * whole_a * whole_c)
             & (mean**2 <= _FARTHEST_SQUARED * variance)
             & (pair_mean**2 <= _FARTHEST_SQUARED * pair_variance)

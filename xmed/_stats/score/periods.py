@@ -6,7 +6,7 @@ two. Its time's rank is the mid-rank of that slot, which is exact where every ti
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from xmed._compiled import buffers
 from xmed._compiled.jit import compiled_any_order, compiled_in_place, inlined
 from xmed._compiled.sorting import sort
+from xmed._stats.scheduled_visits import blurred_visits, unblurred
 from xmed._stats.score.bins import bins_of
 from xmed._stats.terms import midranks
 
@@ -41,22 +42,25 @@ class TimeTerms(NamedTuple):
 class Periods:
     cuts: np.ndarray
     of_slot: np.ndarray  # [slot]: its period
+    blurred: np.ndarray  # the scheduled visits, if rounding has split any into several times
 
     @classmethod
     def of(cls, times: np.ndarray, weights: np.ndarray, n: int) -> Periods:
         """From the readings of a sample of the `n` subjects. No period is without one of them."""
         times, order = sort(times)
+        blurred = blurred_visits(times)
+        times = unblurred(times, blurred)
         is_sparse = np.count_nonzero(times[1:] != times[:-1]) < _MOST_CUTS
         cuts, mass = np.empty(_MOST_CUTS + 1), np.zeros(2 * _MOST_CUTS + 1)
         scale = _MOST_CUTS / weights.sum()
         n_cuts = _pick_cuts(times, weights.take(order), scale, is_sparse, cuts, mass)
-        return cls(cuts[:n_cuts], _periods(mass[: 2 * n_cuts + 1], n))
+        return cls(cuts[:n_cuts], _periods(mass[: 2 * n_cuts + 1], n), blurred)
 
     def __len__(self) -> int:
         return int(self.of_slot[-1]) + 1
 
     def slots(self, times: np.ndarray) -> np.ndarray:
-        return bins_of(self.cuts, times).astype(np.uint16)
+        return bins_of(self.cuts, unblurred(times, self.blurred)).astype(np.uint16)
 
     def with_long_ones_split(self, mass: np.ndarray) -> Periods:
         """Split at each wide gap, and evenly where one lasts over twice the mean length.
@@ -75,7 +79,7 @@ class Periods:
         is_first = np.zeros(len(mass), bool)
         wide_gap = np.diff(times) > _WIDE_GAP * (times[-1] - times[0])
         is_first[filled[:-1][(np.diff(period) != 0) | (np.diff(part) != 0) | wide_gap] + 1] = True
-        return Periods(self.cuts, is_first.cumsum().astype(np.uint8))
+        return replace(self, of_slot=is_first.cumsum().astype(np.uint8))
 
     def terms(self, mass: np.ndarray) -> TimeTerms:
         """`mass` is [slot]: the weight of the whole cohort's readings."""

@@ -82,7 +82,8 @@ def test_several_outcomes_add_a_dimension_and_a_mixture_is_flat(cohort, found):
     mixed = xmed.screen(
         cohort.assign(mean=cohort.tas.mean(["lat", "lon"])), group="warm", method="score"
     )
-    assert set(mixed.coords) == {"outcome", "group"} and mixed.sizes["outcome"] == 7
+    assert set(mixed.coords) == {"outcome", "group", "group_position"}
+    assert mixed.sizes["outcome"] == 7
     assert mixed.outcome[0] == "tas[lat=0, lon=30]"
 
 

@@ -40,7 +40,7 @@ def test_a_mask_by_group_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["permutation", "score", "estimate"])
-@pytest.mark.parametrize("groups", [[0, 1], [0], 0])
+@pytest.mark.parametrize("groups", [[0, 1], [0, 1, 1], [0], 0])
 def test_a_report_is_not_of_some_of_the_groups(method, groups, tmp_path):
     table = visits().eval("arm = id % 3")
     found = screened(table, method=method, rng=0 if method == "permutation" else None)
@@ -53,8 +53,7 @@ def test_a_report_is_not_of_some_of_the_groups(method, groups, tmp_path):
 
 
 def test_a_missing_group_is_noticed_in_a_screen_saved_without_their_order(tmp_path):
-    found = screened(visits().eval("arm = id % 3"), method="score")
-    del found.attrs["group_order"]
+    found = screened(visits().eval("arm = id % 3"), method="score").drop_vars("group_position")
     found.xmed.report(tmp_path / "report.html")
     with pytest.raises(xmed.InputError, match="needs every group"):
         found.sel(group=[0, 1]).xmed.report(tmp_path / "report.html")
@@ -67,6 +66,14 @@ def test_sorting_the_groups_does_not_turn_an_effect_round(method, tmp_path):
     turned = xmed.open_result(tmp_path / "screen.zarr").sortby("group", ascending=False)
     labels = [each.xmed.plot()[0].axes.get_xlabel() for each in (found, turned)]
     assert labels[0] == labels[1]
+
+
+@pytest.mark.parametrize(("first", "second"), [(1, 0), ("placebo", "drug")])
+def test_renamed_groups_keep_their_effect(first, second):
+    renamed = screened(visits(), method="score").assign_coords(group=[first, second])
+    for each in (renamed, renamed.sortby("group")):
+        words = each.xmed.plot()[0].axes.get_xlabel().replace("arm = ", "")
+        assert words.endswith(f"{first} minus {second}")
 
 
 @pytest.mark.parametrize(("n_subjects", "is_advised"), [(38, False), (40, True)])

@@ -54,6 +54,18 @@ def test_a_blurred_time_zero_is_still_the_baseline(method, domain, per_year):
     assert found.pvalue == pytest.approx(expected.pvalue)
 
 
+@pytest.mark.parametrize("method", [xmed.score_test, xmed.estimate, xmed.med_test])
+def test_a_sole_blurred_visit_is_one_time(method):
+    exact, options = trial([60]), {"rng": 0} if method is xmed.med_test else {}
+    found, expected = (compared(method, each, **options) for each in (blurred(exact, 365), exact))
+    assert found.pvalue == pytest.approx(expected.pvalue)
+    assert str(found) == str(expected)
+
+
+def test_a_far_time_merges_no_visits():
+    assert "ranked in 4 periods" in str(compared(xmed.score_test, trial([0, 1, 2, 9_999_999_999])))
+
+
 @pytest.mark.parametrize("n", [60, 6000])
 @pytest.mark.parametrize("trend", [0, 1])
 def test_rounding_does_not_split_a_visit_into_periods(n, trend):

@@ -8,6 +8,7 @@ MOST_VISITS = 20
 _STRAY = 0.1  # of the busiest visit's readings; and the most that all strays may be of the whole
 _THINNING = 0.25  # the least that is left from one visit to the next as a study tails off
 _ROUNDING = 1e-9  # of the follow-up's length
+_MOST_BLUR = 1e-3  # so that a far time, such as a code for a missing one, merges no real visits
 
 
 def likely_visits(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -48,4 +49,4 @@ def unblurred(times: np.ndarray, visits: np.ndarray) -> np.ndarray:
 
 def _blur(ascending: np.ndarray) -> float:
     """A follow-up of one visit has no length to go by, so its time sets the scale."""
-    return max(_ROUNDING * np.ptp(ascending), blur_at(ascending[-1]))
+    return max(min(_ROUNDING * np.ptp(ascending), _MOST_BLUR), blur_at(ascending[-1]))

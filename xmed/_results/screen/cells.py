@@ -14,6 +14,7 @@ from xmed._cohort import arrays
 from xmed._cohort.layout import user_name
 from xmed._errors import InputError
 from xmed._results.methods import method_of
+from xmed._results.screen.groups import GROUP_POSITION
 
 if TYPE_CHECKING:
     from xmed._readings.outcomes import Outcome
@@ -34,7 +35,7 @@ def shaped(ranking: xr.Dataset, cohort: xr.Dataset, outcomes: list[Outcome]) -> 
         return ranking
     names = [user_name(cohort, each) for each in variables]
     several: dict[Hashable, int] = {"outcome": len(names)} if len(names) > 1 else {}
-    taken = {*ranking.data_vars, "group", *several}
+    taken = {*ranking.data_vars, "group", GROUP_POSITION, *several}
     dims = {**several, **{_free(dim, taken): size for dim, size in sizes.items()}}
     # Variables may have the same dimensions in different orders.
     rows = order.reshape(len(variables), -1)
@@ -53,7 +54,8 @@ def shaped(ranking: xr.Dataset, cohort: xr.Dataset, outcomes: list[Outcome]) -> 
     }
     coords |= {"outcome": (["outcome"], np.array(names, object), {})} if several else {}
     attrs = ranking.attrs | {SCREENED: json.dumps(names)}
-    return xr.Dataset(data, {**coords, "group": ranking["group"].variable}, attrs)
+    groups = {name: ranking[name].variable for name in ("group", GROUP_POSITION)}
+    return xr.Dataset(data, {**coords, **groups}, attrs)
 
 
 def _free(name: Hashable, taken: Collection[Hashable]) -> Hashable:
@@ -79,7 +81,7 @@ def as_ranking(screen: xr.Dataset) -> xr.Dataset:
     flat = {
         name: each.set_dims({**sizes, **each.sizes}).transpose(*sizes, ...)
         for name, each in screen.variables.items()
-        if name != "group"
+        if name not in ("group", GROUP_POSITION)
     }
     unlabelled = [dim for dim in sizes if dim not in flat]
     flat |= {dim: screen[dim].variable.set_dims(sizes).transpose(*sizes) for dim in unlabelled}

@@ -12,7 +12,7 @@ from scipy.special import bdtrc
 from xmed._errors import listed
 from xmed._results.format import SCREEN_STAMP, SCREEN_VERSION, labels_array
 from xmed._results.screen.cells import POSITION
-from xmed._results.screen.groups import order_attribute
+from xmed._results.screen.groups import GROUP_POSITION, N_GROUPS
 from xmed._run import biases
 from xmed._run.screen import Screened
 from xmed._stats.multiplicity import LEVEL, benjamini_hochberg, holm
@@ -47,11 +47,12 @@ def ranking_table(found: Screened[Any], rows: list[dict[str, Any]]) -> xr.Datase
             "outcome": column([each.name for each in outcomes]),
             POSITION: ("outcome", np.arange(len(outcomes))),
             "group": labels_array(subjects.labels),
+            GROUP_POSITION: ("group", np.arange(len(subjects.labels))),
         },
         attrs={
             SCREEN_STAMP: SCREEN_VERSION,
             "group_name": subjects.group_name,
-            **order_attribute(labels_array(subjects.labels)),
+            N_GROUPS: len(subjects.labels),
             "n_subjects_unlabelled": subjects.n_unlabelled,
             "min_subjects": found.min_subjects,
         },

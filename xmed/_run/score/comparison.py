@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +17,7 @@ from xmed._run.score import cautions
 from xmed._run.score.design import Design
 from xmed._run.score.differences import differs_in
 from xmed._run.score.passes import OutcomePasses
+from xmed._stats.scheduled_visits import unblurred
 from xmed._stats.score.descriptives import QUANTILE_CUTS, CurveTimes, Descriptives
 from xmed._stats.score.effects import estimate_effects
 from xmed._stats.score.parts import PValues, pvalues_of
@@ -65,6 +66,10 @@ def compare(
         found = design.cautions | design.memo.once("overlap", overlap)
 
         groups, curve, all_seen = selection.groups, None, np.empty(0, bool)
+        first, last = unblurred(
+            np.array([groups.first_time, groups.last_time]), design.periods.blurred
+        )
+        groups = replace(groups, first_time=first, last_time=last)
         if describe or times is not None:
             curve = CurveTimes.of(design.periods.cuts, design.slot_mass.sum(axis=0), times)
             all_seen = curve.all_seen(design.slot_mass, groups.first_time, groups.last_time)

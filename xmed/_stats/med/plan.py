@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from xmed._errors import InputError, NotTestableError
 from xmed._readings.rounding import snapped
 from xmed._readings.sample import Sample
 from xmed._stats.med.defaults import bandwidth_of_visit, default_bandwidth, default_domain
+from xmed._stats.scheduled_visits import blurred_visits, unblurred
 
 MOST_TIMES = 5000
 _FEWEST_TIMES = 11
@@ -30,6 +31,7 @@ class Smoothing:
 
 def make_plan(asked: Smoothing, sample: Sample, sizes: np.ndarray) -> Plan:
     """Only the pooled times and the groups' sizes enter, so permuting labels changes nothing."""
+    sample = replace(sample, times=unblurred(sample.times, blurred_visits(sample.times)))
     if isinstance(asked.grid, np.ndarray):
         domain, domain_rule = (asked.grid[0], asked.grid[-1]), "the ends of the given grid"
     elif asked.domain is not None:

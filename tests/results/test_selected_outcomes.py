@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import xmed
 from xmed._results.screen.text import as_text
@@ -74,6 +75,18 @@ def test_renamed_groups_keep_their_effect(first, second):
     for each in (renamed, renamed.sortby("group")):
         words = each.xmed.plot()[0].axes.get_xlabel().replace("arm = ", "")
         assert words.endswith(f"{first} minus {second}")
+
+
+def test_screens_can_be_joined(tmp_path):
+    two = screened(visits(), method="score").sel(outcome=["a"])
+    three = screened(visits().eval("arm = id % 3"), method="score").sel(outcome=["b"])
+    xr.concat([three, two], "outcome", join="outer", coords="all").xmed.to_table(tmp_path / "t.csv")
+    assert pd.read_csv(tmp_path / "t.csv")["n_subjects_0"].tolist() == [27, 40]
+
+    older = screened(visits(), method="score").sel(outcome=["c"]).drop_vars("group_position")
+    del older.attrs["n_groups"]
+    joined = xr.concat([older, two], "outcome", coords="minimal", compat="equals")
+    assert joined.xmed.plot()[0].axes.get_xlabel().endswith("arm = 0 minus arm = 1")
 
 
 @pytest.mark.parametrize(("n_subjects", "is_advised"), [(38, False), (40, True)])

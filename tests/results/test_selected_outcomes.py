@@ -89,6 +89,44 @@ def test_screens_can_be_joined(tmp_path):
     assert joined.xmed.plot()[0].axes.get_xlabel().endswith("arm = 0 minus arm = 1")
 
 
+def rejoined(screen):
+    return xr.concat([screen.sel(outcome=[each]) for each in "ab"], "outcome", coords="all")
+
+
+def test_a_joined_screen_keeps_the_order_of_its_groups():
+    joined = rejoined(screened(visits(), method="score"))
+    uncounted = joined.copy()
+    del uncounted.attrs["n_groups"]
+    for each in (joined, uncounted):
+        label = each.sortby("group", ascending=False).xmed.plot()[0].axes.get_xlabel()
+        assert label.endswith("arm = 0 minus arm = 1")
+
+
+def test_a_joined_screen_needs_every_group(tmp_path):
+    joined = rejoined(screened(visits().eval("arm = id % 3"), method="score"))
+    with pytest.raises(xmed.InputError, match="needs every group"):
+        joined.sel(group=[0, 1, 1]).xmed.report(tmp_path / "report.html")
+
+
+@pytest.mark.parametrize("method", ["permutation", "score", "estimate"])
+def test_a_setting_lost_in_joining_is_named(method, tmp_path, monkeypatch):
+    monkeypatch.setattr("xmed._results.report._image", lambda *_: "")  # figures are slow
+    found = screened(visits(), method=method, rng=0 if method == "permutation" else None)
+    refused = {}
+    for name in found.attrs:
+        lacking = found.copy()
+        del lacking.attrs[name]
+        try:
+            lacking.xmed.report(tmp_path / "report.html")
+        except xmed.InputError as error:
+            refused[name] = str(error)
+    for name in ("call", "warnings", "group_name"):
+        assert f"attribute '{name}', which it has lost" in refused[name]
+    del found.attrs["group_name"]
+    with pytest.raises(xmed.InputError, match="attribute 'group_name'"):
+        found.xmed.plot()
+
+
 @pytest.mark.parametrize(("n_subjects", "is_advised"), [(38, False), (40, True)])
 def test_the_bootstrap_is_advised_only_if_it_suits_the_outcomes_warned_of(n_subjects, is_advised):
     table = visits()

@@ -22,6 +22,7 @@ from xmed._results.format import upgraded
 from xmed._results.methods import method_of
 from xmed._results.screen.cells import has_cells
 from xmed._results.screen.groups import has_every_group, with_groups_in_order
+from xmed._results.screen.settings import refusing_lost_settings
 from xmed._scalars import Whole, plain
 
 if TYPE_CHECKING:
@@ -124,7 +125,8 @@ class Accessor:
         if saving.is_screen(self._dataset):
             from xmed._results.screen.plots import plot_screen
 
-            return plot_screen(self._screen("plot"), ax, int(limit or 25), kind)
+            with refusing_lost_settings("plot"):
+                return plot_screen(self._screen("plot"), ax, int(limit or 25), kind)
         if kind is not None:
             raise InputError("kind is for the Dataset that xmed.screen returns, not for a cohort.")
         from xmed._results.cohort_plot import plot_trajectories
@@ -139,7 +141,8 @@ class Accessor:
         """Write a screen's self-contained HTML report."""
         from xmed._results.report import write_report
 
-        write_report(self._screen("report"), path)
+        with refusing_lost_settings("report"):
+            write_report(self._screen("report"), path)
 
     def _screen(self, method: str) -> xr.Dataset:
         if not saving.is_screen(self._dataset):

@@ -7,22 +7,25 @@ GROUP_POSITION = "group_position"  # as screened, which gave the effects their s
 N_GROUPS = "n_groups"
 
 
-def _has_positions(screen: xr.Dataset) -> bool:
-    """Older screens have none, and screens that were joined may have several sets."""
-    is_kept = GROUP_POSITION in screen.coords and N_GROUPS in screen.attrs
-    return is_kept and screen[GROUP_POSITION].dims == ("group",)
+def _positions(screen: xr.Dataset) -> np.ndarray | None:
+    """Older screens have none. Joined screens have a set for each outcome, which may differ."""
+    if GROUP_POSITION not in screen.coords or "group" not in screen[GROUP_POSITION].dims:
+        return None
+    kept = screen[GROUP_POSITION].transpose(..., "group").values
+    sets = {tuple(kept[index]) for index in np.ndindex(kept.shape[:-1])}
+    return np.array(sets.pop()) if len(sets) == 1 else None
 
 
 def with_groups_in_order(screen: xr.Dataset) -> xr.Dataset:
-    if not _has_positions(screen):
-        return screen
-    return screen.isel(group=np.argsort(screen[GROUP_POSITION].values))
+    positions = _positions(screen)
+    return screen if positions is None else screen.isel(group=np.argsort(positions))
 
 
 def has_every_group(screen: xr.Dataset) -> bool:
     if "group" not in screen.dims:
         return False
-    if _has_positions(screen):
-        return sorted(screen[GROUP_POSITION].values) == list(range(screen.attrs[N_GROUPS]))
+    positions = _positions(screen)
+    if positions is not None and N_GROUPS in screen.attrs:
+        return sorted(positions) == list(range(screen.attrs[N_GROUPS]))
     counted = screen["n_subjects_in_group"].sum("group")
     return bool((counted >= screen["n_subjects"].fillna(0)).all())

@@ -1,5 +1,6 @@
 """What is said of a screen of columns after some are selected or masked."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +10,12 @@ import xmed
 from xmed._results.screen.text import as_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::xmed.XmedWarning")
+
+
+@pytest.fixture(autouse=True)
+def figures_are_closed():
+    yield
+    plt.close("all")
 
 
 def visits():
@@ -108,10 +115,25 @@ def test_a_joined_screen_needs_every_group(tmp_path):
         joined.sel(group=[0, 1, 1]).xmed.report(tmp_path / "report.html")
 
 
-@pytest.mark.parametrize("method", ["permutation", "score", "estimate"])
-def test_a_setting_lost_in_joining_is_named(method, tmp_path, monkeypatch):
+@pytest.mark.parametrize("step", [1, -1])
+def test_each_part_of_a_joined_screen_needs_its_own_groups(step):
+    two = screened(visits(), method="score").sel(outcome=["a"])
+    three = screened(visits().eval("arm = id % 3"), method="score").sel(outcome=["b"])
+    joined = xr.concat([two, three][::step], "outcome", join="outer", coords="all")
+    turned = joined.sortby("group", ascending=False)
+    for part in (two, three):
+        label = turned.sel(outcome=part.outcome.values).xmed.plot()[0].axes.get_xlabel()
+        assert label == part.xmed.plot()[0].axes.get_xlabel()
+    with pytest.raises(xmed.InputError, match="needs every group"):
+        joined.sel(group=[0, 1]).xmed.plot()
+
+
+@pytest.mark.parametrize(
+    "options", [{"rng": 0}, {"method": "score"}, {"method": "estimate", "at": [3]}]
+)
+def test_a_setting_lost_in_joining_is_named(options, tmp_path, monkeypatch):
     monkeypatch.setattr("xmed._results.report._image", lambda *_: "")  # figures are slow
-    found = screened(visits(), method=method, rng=0 if method == "permutation" else None)
+    found = screened(visits(), domain=(1, 8), **options)
     refused = {}
     for name in found.attrs:
         lacking = found.copy()

@@ -8,12 +8,13 @@ N_GROUPS = "n_groups"
 
 
 def _positions(screen: xr.Dataset) -> np.ndarray | None:
-    """Older screens have none. Joined screens have a set for each outcome, which may differ."""
+    """None for older screens, and for joined ones that disagree. NaN for a group of no outcome."""
     if GROUP_POSITION not in screen.coords or "group" not in screen[GROUP_POSITION].dims:
         return None
-    kept = screen[GROUP_POSITION].transpose(..., "group").values
-    sets = {tuple(kept[index]) for index in np.ndindex(kept.shape[:-1])}
-    return np.array(sets.pop()) if len(sets) == 1 else None
+    kept = screen[GROUP_POSITION].transpose(..., "group").values.astype(float)
+    outcomes = tuple(range(kept.ndim - 1))  # joining may give each outcome its own positions
+    low, high = (each.reduce(kept, outcomes, initial=np.nan) for each in (np.fmin, np.fmax))
+    return low if np.array_equal(low, high, equal_nan=True) else None
 
 
 def with_groups_in_order(screen: xr.Dataset) -> xr.Dataset:
@@ -25,7 +26,11 @@ def has_every_group(screen: xr.Dataset) -> bool:
     if "group" not in screen.dims:
         return False
     positions = _positions(screen)
-    if positions is not None and N_GROUPS in screen.attrs:
-        return sorted(positions) == list(range(screen.attrs[N_GROUPS]))
+    if positions is not None:
+        # A joined screen has the first part's number of groups, which need not be the others'.
+        if screen[GROUP_POSITION].ndim == 1 and N_GROUPS in screen.attrs:
+            return sorted(positions) == list(range(screen.attrs[N_GROUPS]))
+        if not screen.get_index("group").is_unique:
+            return False
     counted = screen["n_subjects_in_group"].sum("group")
     return bool((counted >= screen["n_subjects"].fillna(0)).all())

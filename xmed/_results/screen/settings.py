@@ -8,7 +8,7 @@ from xmed._errors import InputError
 _STATED = (
     "adjust at baseline_rule call cluster definition domain group_name is_exposure kernel "
     "n_resamples n_subjects_unlabelled reference resamples_are scale seed source_notes strata "
-    "versions warnings"
+    "time_name time_origin time_units versions warnings"
 )
 
 

@@ -128,6 +128,18 @@ def test_each_part_of_a_joined_screen_needs_its_own_groups(step):
         joined.sel(group=[0, 1]).xmed.plot()
 
 
+def test_joined_screens_of_other_groups_are_not_interleaved(tmp_path):
+    first = screened(visits(), method="score").sel(outcome=["a"])
+    second = screened(visits().eval("arm = 2 + id % 2"), method="score").sel(outcome=["b"])
+    joined = xr.concat([first, second], "outcome", join="outer", coords="all")
+    for name, contrast in (("a", "arm = 0 minus arm = 1"), ("b", "arm = 2 minus arm = 3")):
+        masked = joined.where(joined.outcome == name)
+        assert masked.xmed.plot()[0].axes.get_xlabel().endswith(contrast)
+    joined.xmed.to_table(tmp_path / "table.csv")
+    counts = pd.read_csv(tmp_path / "table.csv").filter(regex=r"n_subjects_\d")
+    assert [name[-1] for name in counts] == list("0123")
+
+
 @pytest.mark.parametrize(
     "options", [{"rng": 0}, {"method": "score"}, {"method": "estimate", "at": [3]}]
 )

@@ -11,15 +11,20 @@ def _positions(screen: xr.Dataset) -> np.ndarray | None:
     """None for older screens, and for joined ones that disagree. NaN for a group of no outcome."""
     if GROUP_POSITION not in screen.coords or "group" not in screen[GROUP_POSITION].dims:
         return None
-    kept = screen[GROUP_POSITION].transpose(..., "group").values.astype(float)
-    outcomes = tuple(range(kept.ndim - 1))  # joining may give each outcome its own positions
+    each_outcome = screen[GROUP_POSITION]
+    if each_outcome.ndim == 1:
+        return each_outcome.values
+    kept = each_outcome.where(screen["n_subjects"].notnull()).transpose(..., "group").values
+    outcomes = tuple(range(kept.ndim - 1))
     low, high = (each.reduce(kept, outcomes, initial=np.nan) for each in (np.fmin, np.fmax))
     return low if np.array_equal(low, high, equal_nan=True) else None
 
 
 def with_groups_in_order(screen: xr.Dataset) -> xr.Dataset:
     positions = _positions(screen)
-    return screen if positions is None else screen.isel(group=np.argsort(positions))
+    if positions is None or len(np.unique(positions, equal_nan=False)) < len(positions):
+        return screen
+    return screen.isel(group=np.argsort(positions))
 
 
 def has_every_group(screen: xr.Dataset) -> bool:

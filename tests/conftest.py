@@ -1,6 +1,7 @@
 import os
 
 import dask
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,6 +37,12 @@ def no_option_is_left_set():
     before = chosen()
     yield
     assert chosen() == before
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -60,7 +60,6 @@ def test_the_papers_test_keeps_the_dimensions_too(cohort):
     alone = xmed.med_test(cohort.sel(lat=10, lon=30), "tas", "warm", n_resamples=1)
     assert found.statistic.sel(lat=10, lon=30).item() == pytest.approx(alone.statistic)
     np.testing.assert_array_equal(found.xmed.plot()[0].get_array(), found.effect_size[::-1])
-    plt.close("all")
 
 
 def test_estimates_keep_the_dimensions_too(cohort):
@@ -69,7 +68,6 @@ def test_estimates_keep_the_dimensions_too(cohort):
     assert found.estimate.sel(lat=0, lon=30).item() == pytest.approx(alone.estimate["average"])
     mesh = found.where(found.pvalue_holm < 0.001).xmed.plot()[0]
     assert mesh.get_array().compressed().tolist() == [found.effect.sel(lat=0, lon=30).item()]
-    plt.close("all")
 
 
 def test_several_outcomes_add_a_dimension_and_a_mixture_is_flat(cohort, found):
@@ -119,7 +117,6 @@ def test_the_map_puts_each_effect_and_mark_at_its_place(found):
     assert {(y, x) for x, y in dots.get_offsets()} == set(marked)
     line, *_ = found.sel(lat=0).xmed.plot()
     np.testing.assert_array_equal(line.get_xydata().T, [found.lon, found.effect.sel(lat=0)])
-    plt.close("all")
 
 
 def test_the_command_ranks_cells_by_their_coordinates(found, tmp_path):
@@ -157,7 +154,6 @@ def test_a_map_of_estimates_draws_one_contrast_throughout():
     drawn = mesh.get_array().filled(np.nan)
     np.testing.assert_array_equal(drawn, found.group_effect.sel(group="c").sortby("lat"))
     assert mesh.colorbar.ax.get_ylabel().endswith("c - a")
-    plt.close("all")
 
 
 def test_a_report_of_some_cells_says_how_many_were_tested(found, tmp_path):
@@ -181,7 +177,6 @@ def test_each_cell_of_a_map_has_room_of_its_own(found, lon, edges):
     mesh = found.assign_coords(lon=lon).xmed.plot()[0]
     assert mesh.get_coordinates()[0, :, 0].tolist() == edges
     np.testing.assert_array_equal(mesh.get_array().filled(np.nan), found.effect.sortby("lat"))
-    plt.close("all")
 
 
 def test_close_coordinates_keep_their_own_names(found, tmp_path):

@@ -163,7 +163,6 @@ def test_the_figure_draws_the_estimates_inside_their_band(result):
     np.testing.assert_allclose(line.get_ydata(), visits.estimate)
     np.testing.assert_allclose([bar[0, 1] for bar in intervals.get_segments()], visits.low)
     assert band.get_paths()[0].vertices[:, 1].min() < visits.low.min()
-    plt.close("all")
 
 
 def test_the_report_keeps_labels_as_text(trial, tmp_path):

@@ -19,12 +19,6 @@ mpl.use("agg")
 NAMES = ["<script>alert(1)</script>", "$a_b$", "_hidden \\$\\frac"]
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def awkward_table():
     table = literal.random_table(0, (20, 20, 20), (3, 7))
     table["z"] += 4 * (table["g"] == 1)

@@ -4,7 +4,6 @@ import json
 import pickle
 import re
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,12 +29,6 @@ def result():
 def ranking():
     table = study(n=300, shift=1).assign(w=lambda table: np.sin(table.index))
     return xmed.screen(as_cohort(table), group="g", method="score", adjust=["age", "sex"])
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
 
 
 def words(result):

@@ -1,6 +1,5 @@
 """What is said of a screen of columns after some are selected or masked."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,12 +9,6 @@ import xmed
 from xmed._results.screen.text import as_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::xmed.XmedWarning")
-
-
-@pytest.fixture(autouse=True)
-def figures_are_closed():
-    yield
-    plt.close("all")
 
 
 def visits():

@@ -3,8 +3,8 @@ import pandas as pd
 from helpers import cohort_of, quietly
 from scipy.special import expit
 
-from xmed._run.estimate.run import run_estimate
-from xmed._run.estimate.settings import EstimateSettings
+from xmed._estimate.run import run_estimate
+from xmed._estimate.settings import EstimateSettings
 
 NUMBERS = ("estimate", "error", "low", "high", "df", "pvalue", "adjusted_low", "adjusted_pvalue")
 

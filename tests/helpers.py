@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 
 import xmed
-from xmed._engines.draws import RandomLabels, Signs
-from xmed._readings.records import record_type
-from xmed._readings.strata import Strata
+from xmed._med.engines.draws import RandomLabels, Signs
+from xmed._study.arithmetic.records import record_type
+from xmed._study.arithmetic.strata import Strata
 
 ROOT = Path(__file__).parent.parent
 PBC = ROOT / "examples" / "data" / "pbcseq.csv"

@@ -9,7 +9,7 @@ import pytest
 from helpers import ROOT
 
 import xmed
-from xmed._results.methods import METHODS
+from xmed._report.methods import METHODS
 
 PAGE = (ROOT / "docs" / "contributing.md").read_text()
 # The first column of the page's table, from top to bottom.
@@ -18,9 +18,8 @@ FLOW = [
     for cell in re.findall(r"^\| (`_.*?) \|", PAGE, re.MULTILINE)
     for name in re.findall(r"`(_\w+)`", cell)
 ]
-MATHEMATICS = ("_engines", "_stats")
 OUTSIDE_WORLD = {"dask", "distributed", "fsspec", "zarr", "matplotlib", "xarray", "pandas"}
-OUTSIDE_WORLD |= {"pyarrow", "xmed._jobs", "xmed._cohort", "xmed._io"}
+OUTSIDE_WORLD |= {"pyarrow", "xmed._core.runner", "xmed._cohort", "xmed._io"}
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "xmed").rglob("*.py")
@@ -51,13 +50,13 @@ def test_the_page_lists_every_part():
 @pytest.mark.parametrize("part", PARTS)
 def test_imports_point_back(part):
     later = {f"xmed.{name}" for name in FLOW[FLOW.index(part) + 1 :]}
+    later -= {"xmed._screen"} if part == "_report" else set()  # the page draws screens too
     for module in modules_of(part):
         assert not {".".join(name.split(".")[:2]) for name in imported_by(module)} & later, module
 
 
-@pytest.mark.parametrize("part", MATHEMATICS)
-def test_the_mathematics_knows_no_dask_files_or_plots_even_through_others(part):
-    reached, waiting = set(), modules_of(part)
+def test_the_mathematics_knows_no_dask_files_or_plots_even_through_others():
+    reached, waiting = set(), [name for name in MODULES if re.search("arithmetic|engines", name)]
     while waiting:
         module = waiting.pop()
         for name in imported_by(module) - reached:
@@ -92,13 +91,12 @@ def test_the_manual_links_formulas_to_functions_that_exist():
 def method_owning(module):
     """The method whose own code this is; None for shared code."""
     pieces = module.split(".")
-    own = len(pieces) > 2 and pieces[1] in ("_stats", "_run", "_results")
-    return pieces[2] if own and pieces[2] in (each.package for each in METHODS) else None
+    return next((each.package for each in METHODS if pieces[1:2] == [f"_{each.package}"]), None)
 
 
 def test_neither_shared_code_nor_a_method_imports_from_another_method():
     for module in MODULES:
-        if not module.startswith(("xmed._api", "xmed._cli")):
+        if module != "xmed" and not module.startswith(("xmed._api", "xmed._cli")):
             foreign = set(map(method_owning, imported_by(module))) - {None, method_owning(module)}
             assert not foreign, module
 
@@ -106,7 +104,7 @@ def test_neither_shared_code_nor_a_method_imports_from_another_method():
 def test_no_class_name_has_two_meanings_among_the_methods():
     names = Counter(
         node.name
-        for part in ("_readings", "_stats", "_run", "_results")
+        for part in FLOW[FLOW.index("_study") : FLOW.index("_api")]
         for module in modules_of(part)
         for node in ast.parse(MODULES[module].read_text()).body
         if isinstance(node, ast.ClassDef) and not node.name.startswith("_")

@@ -1,19 +1,20 @@
 """The marginal energy distance test for sparse longitudinal data."""
 
 from xmed._api import accessor as _accessor  # noqa: F401 - registers Dataset.xmed
-from xmed._api.estimate import estimate
-from xmed._api.estimate_result import EstimateResult
-from xmed._api.med import energy_test, med_test, noise_variance
-from xmed._api.result import Result, open_result
-from xmed._api.score import score_test
-from xmed._api.score_result import ScoreResult
+from xmed._api.opening import open_result
 from xmed._api.screen import screen
 from xmed._cohort.simulate import simulate
-from xmed._errors import InputError, XmedWarning
+from xmed._core.errors import InputError, XmedWarning
+from xmed._core.options import set_options
+from xmed._estimate.api import estimate
+from xmed._estimate.result_class import EstimateResult
 from xmed._io.ingest.in_memory import from_dataframe, from_xarray
 from xmed._io.ingest.to_store import ingest
 from xmed._io.store.cohorts import open_cohort
-from xmed._options import set_options
+from xmed._med.api import energy_test, med_test, noise_variance
+from xmed._med.result_class import Result
+from xmed._score.api import score_test
+from xmed._score.result_class import ScoreResult
 from xmed._version import __version__
 
 __all__ = [

@@ -18,10 +18,10 @@ import pandas as pd
 
 from benchmarks.cohorts import POWER
 from benchmarks.common.estimate_cohorts import HARD, LARGE, USUAL, KnownStudy, Maker, by_reading
-from xmed._errors import NotTestableError
-from xmed._run.estimate.findings import EstimateFindings
-from xmed._run.estimate.run import run_estimate
-from xmed._run.estimate.settings import EstimateSettings
+from xmed._core.errors import NotTestableError
+from xmed._estimate.findings import EstimateFindings
+from xmed._estimate.run import run_estimate
+from xmed._estimate.settings import EstimateSettings
 
 LARGE_FROM = 3000  # subjects, from which a cohort gets a fifth of the runs
 SUMMARIES = ["average", "slope", "at"]

@@ -17,9 +17,9 @@ from scipy.special import ndtr
 
 from benchmarks.cohorts import NULL
 from benchmarks.common.score_cohorts import HARDER, Study, designed
-from xmed._run.score.comparison import Comparison
-from xmed._run.score.settings import ScoreSettings
-from xmed._run.score.test import run_score_test
+from xmed._score.comparison import Comparison
+from xmed._score.run import run_score_test
+from xmed._score.settings import ScoreSettings
 
 LARGEST = "confounded, interaction, 10000"
 FEWER_RUNS = {"10000": 1000, "20000": 300, "100000": 200}

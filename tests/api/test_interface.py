@@ -14,7 +14,7 @@ from helpers import PBC, ROOT, assert_same_test, cohort_of, quietly
 import xmed
 from xmed._api.accessor import Accessor
 from xmed._cli.main import main
-from xmed._run.med.settings import MedSettings
+from xmed._med.settings import MedSettings
 
 RELEASED = json.loads((ROOT / "tests" / "stored" / "interface.json").read_text())
 COHORT = xmed.simulate(40, 40, rng=0)

@@ -14,8 +14,8 @@ from click.testing import CliRunner
 import xmed
 from xmed._cli.main import main
 from xmed._cohort import doubts
-from xmed._readings.covariate_use import uses_and_doubts
-from xmed._results import report as reports
+from xmed._report import page as reports
+from xmed._study.covariate_use import uses_and_doubts
 
 NAMES = {"subject": "id", "time": "day"}
 

@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xmed
+from xmed._io.definition.search import search_codes
 from xmed._io.ingest.in_memory import in_memory
 from xmed._io.options import checked_read_options
 from xmed._io.source import open_source
-from xmed._io.study.search import search_codes
 
 pytestmark = pytest.mark.filterwarnings("ignore::xmed.XmedWarning")
 DAY = pd.Timedelta("1D")

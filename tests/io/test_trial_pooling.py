@@ -10,7 +10,7 @@ import rdata
 from trial_helpers import baselines, findings, followed, readings, write_trial
 
 import xmed
-from xmed._io.study import trial_log
+from xmed._io.definition import trial_log
 
 pytestmark = pytest.mark.filterwarnings("ignore::xmed.XmedWarning")
 ADAM = "USUBJID,PARAMCD,ADY,AVAL,AVALC,DTYPE,ABLFL,ANL01FL\n"

@@ -1,1 +1,1 @@
-"""The public functions and classes."""
+"""What knows of all the methods: the screen, the accessor, and reopening a result."""

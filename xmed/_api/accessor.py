@@ -10,20 +10,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmed._api.estimate import estimate
-from xmed._api.med import med_test
-from xmed._api.score import score_test
-from xmed._api.types import Path
 from xmed._cohort.layout import checked_rowsize, find_covariate
 from xmed._cohort.select import select_subjects, subject_positions
-from xmed._errors import InputError, listed
-from xmed._results import saving
-from xmed._results.format import upgraded
-from xmed._results.methods import method_of
-from xmed._results.screen.cells import has_cells
-from xmed._results.screen.groups import has_every_group, with_groups_in_order
-from xmed._results.screen.settings import refusing_lost_settings
-from xmed._scalars import Whole, plain
+from xmed._core.errors import InputError, listed
+from xmed._core.scalars import Whole, plain
+from xmed._core.types import Path
+from xmed._estimate.api import estimate
+from xmed._med.api import med_test
+from xmed._report import saving
+from xmed._report.format import upgraded
+from xmed._report.methods import method_of
+from xmed._score.api import score_test
+from xmed._screen.cells import has_cells
+from xmed._screen.groups import has_every_group, with_groups_in_order
+from xmed._screen.settings import refusing_lost_settings
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -123,13 +123,13 @@ class Accessor:
         if limit is not None and (not isinstance(limit, int | np.integer) or limit < 1):
             raise InputError(f"most must be a whole number of at least 1, not {limit!r}.")
         if saving.is_screen(self._dataset):
-            from xmed._results.screen.plots import plot_screen
+            from xmed._screen.plots import plot_screen
 
             with refusing_lost_settings("plot"):
                 return plot_screen(self._screen("plot"), ax, int(limit or 25), kind)
         if kind is not None:
             raise InputError("kind is for the Dataset that xmed.screen returns, not for a cohort.")
-        from xmed._results.cohort_plot import plot_trajectories
+        from xmed._report.trajectories import plot_trajectories
 
         return plot_trajectories(self._dataset, value, group, ax, int(limit or 100))
 
@@ -139,7 +139,7 @@ class Accessor:
 
     def report(self, path: Path) -> None:
         """Write a screen's self-contained HTML report."""
-        from xmed._results.report import write_report
+        from xmed._report.page import write_report
 
         with refusing_lost_settings("report"):
             write_report(self._screen("report"), path)

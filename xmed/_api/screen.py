@@ -8,18 +8,18 @@ from typing import cast
 
 import xarray as xr
 
-from xmed._api.covariates import rereadable, warn_of_idle_categories
-from xmed._api.refusals import method_for, refuse_other_options
-from xmed._api.types import Duration, Label, Name, Names, Time, Times
-from xmed._choices import Kernel, KernelAlias, MethodName, Scale, TermsRule, TimeWeighting
 from xmed._cohort.covariates import with_categories
 from xmed._cohort.crossover import as_crossover
 from xmed._cohort.select import select_where
-from xmed._errors import InputError
-from xmed._results.methods import method_called
-from xmed._results.provenance import finished
-from xmed._results.screen.cells import shaped
-from xmed._scalars import Seed, Whole, plain
+from xmed._core.choices import Kernel, KernelAlias, MethodName, Scale, TermsRule, TimeWeighting
+from xmed._core.errors import InputError
+from xmed._core.scalars import Seed, Whole, plain
+from xmed._core.types import Duration, Label, Name, Names, Time, Times
+from xmed._report.methods import method_called
+from xmed._report.provenance import finished
+from xmed._report.refusals import method_for, refuse_other_options
+from xmed._screen.cells import shaped
+from xmed._study.named import rereadable, warn_of_idle_categories
 
 
 class _Default(str):
@@ -88,7 +88,7 @@ def screen(
     """
     strata, adjust, categorical = map(rereadable, (strata, adjust, categorical))
     arguments = dict(locals())
-    from xmed._run import checks
+    from xmed._study import checks
 
     if group is None and exposure is None:
         raise InputError("Name the covariate to compare by, as in screen(cohort, group='sex').")

@@ -15,8 +15,8 @@ from typing import Any
 
 import click
 
-from xmed._errors import InputError
-from xmed._options import set_options
+from xmed._core.errors import InputError
+from xmed._core.options import set_options
 
 _POSITIVE = click.IntRange(min=1)
 _OPTIONS = [

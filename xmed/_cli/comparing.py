@@ -10,13 +10,13 @@ import click
 import xarray as xr
 from click.core import ParameterSource
 
-from xmed._api.covariates import covariates_named, warn_of_idle_categories
-from xmed._api.refusals import method_for, refuse_other_options
-from xmed._choices import MethodName, TimeWeighting
 from xmed._cli.cluster import with_options
 from xmed._cli.inputs import loaded_cohort
-from xmed._errors import warn
-from xmed._results.methods import foreign_options, method_called
+from xmed._core.choices import MethodName, TimeWeighting
+from xmed._core.errors import warn
+from xmed._report.methods import foreign_options, method_called
+from xmed._report.refusals import method_for, refuse_other_options
+from xmed._study.named import covariates_named, warn_of_idle_categories
 
 
 def comma_list(_: Any, __: Any, text: str | None) -> Any:

@@ -6,11 +6,11 @@ from typing import Any
 
 import xarray as xr
 
-from xmed._api.result import Result
-from xmed._api.score_result import ScoreResult
-from xmed._results.format import stored_list
-from xmed._results.methods import method_of
-from xmed._results.saving import screen_table
+from xmed._med.result_class import Result
+from xmed._report.format import stored_list
+from xmed._report.methods import method_of
+from xmed._report.saving import screen_table
+from xmed._score.result_class import ScoreResult
 
 
 def result_content(result: Result | ScoreResult) -> dict[str, Any]:

@@ -11,9 +11,9 @@ from typing import Any
 import click
 
 from xmed._cli.inputs import input_paths, is_store
-from xmed._errors import InputError, warn
+from xmed._core.errors import InputError, warn
 from xmed._io.store.pending import place_of
-from xmed._results import saving
+from xmed._report import saving
 
 
 def require_safe_outputs(

@@ -7,8 +7,6 @@ from typing import Any, get_args
 
 import click
 
-from xmed._api.estimate import estimate as estimate_in_cohort
-from xmed._choices import Scale, TermsRule
 from xmed._cli.cluster import cluster_options, with_options
 from xmed._cli.comparing import (
     comma_list,
@@ -20,8 +18,10 @@ from xmed._cli.comparing import (
 from xmed._cli.destinations import require_safe_outputs
 from xmed._cli.inputs import input_options
 from xmed._cli.outputs import print_json, write_outputs
-from xmed._errors import InputError
-from xmed._results.estimate.text import as_text
+from xmed._core.choices import Scale, TermsRule
+from xmed._core.errors import InputError
+from xmed._estimate.api import estimate as estimate_in_cohort
+from xmed._estimate.text import as_text
 
 
 def _times(_: Any, __: Any, given: tuple[str, ...]) -> list[str] | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import click
 
 from xmed._cli.brief_help import brief_help
-from xmed._results.methods import METHODS
+from xmed._report.methods import METHODS
 
 _ESSENTIAL, _COMPARISON, _READING = "Essential", "The comparison", "Reading files"
 # An option that is not listed goes under _READING if it is a reading option, else under

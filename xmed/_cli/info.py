@@ -17,12 +17,13 @@ import xarray as xr
 from xmed._cli.inputs import as_read_options, column_options, input_options, is_store, loaded_cohort
 from xmed._cohort import layout
 from xmed._cohort.arrays import array_outcomes, own_sizes
-from xmed._cohort.definition import IS_BASELINE, definition_of
+from xmed._cohort.definition import definition_of
+from xmed._cohort.layout import IS_BASELINE
 from xmed._cohort.stacks import as_matrices
-from xmed._errors import warn
+from xmed._core.errors import warn
+from xmed._io.definition.search import search_codes, text_matches
 from xmed._io.ingest.codes import code_counts
-from xmed._io.study.search import search_codes, text_matches
-from xmed._results.text import printable, time_label, time_numbers
+from xmed._report.text import printable, time_label, time_numbers
 
 _MOST_LEVELS = 10
 

@@ -15,7 +15,7 @@ from xmed._io.ingest.to_store import ingest_source
 from xmed._io.source import open_source
 from xmed._io.store.cohorts import open_cohort, save_cohort
 from xmed._io.store.pending import place_of
-from xmed._results.text import printable
+from xmed._report.text import printable
 
 
 @click.command()

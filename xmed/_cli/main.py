@@ -17,8 +17,8 @@ from xmed._cli.ingest import ingest
 from xmed._cli.screen import screen
 from xmed._cli.simulate import simulate
 from xmed._cli.test import test
-from xmed._errors import InputError, XmedWarning
-from xmed._results.text import printable
+from xmed._core.errors import InputError, XmedWarning
+from xmed._report.text import printable
 from xmed._version import __version__
 
 

@@ -11,8 +11,8 @@ import click
 import xarray as xr
 
 from xmed._cohort.conditions import parse_conditions
-from xmed._results import saving
-from xmed._results.format import stored_list
+from xmed._report import saving
+from xmed._report.format import stored_list
 
 
 def write_outputs(result: xr.Dataset, save: str | None, report: str | None) -> None:
@@ -20,7 +20,7 @@ def write_outputs(result: xr.Dataset, save: str | None, report: str | None) -> N
     if save:
         saving.save_dataset(result, save)
     if report:
-        from xmed._results.report import write_report
+        from xmed._report.page import write_report
 
         write_report(result, report)
 

@@ -14,8 +14,8 @@ from xmed._cli.destinations import require_safe_outputs
 from xmed._cli.estimate import estimate_options
 from xmed._cli.inputs import input_options
 from xmed._cli.outputs import print_json, write_outputs
-from xmed._results import saving
-from xmed._results.screen import text as screen_summary
+from xmed._report import saving
+from xmed._screen import words as screen_summary
 
 
 @click.command()

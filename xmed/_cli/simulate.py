@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from xmed._cohort.simulate import simulate as simulate_cohort
-from xmed._engines.seeds import seed_from
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 from xmed._io.store.cohorts import save_cohort
-from xmed._results.saving import TABLE_ENDINGS, replacing, require_store_name
+from xmed._med.engines.seeds import seed_from
+from xmed._report.saving import TABLE_ENDINGS, replacing, require_store_name
 
 
 def _numbers(kind: type) -> Callable[..., Any]:

@@ -6,18 +6,18 @@ from typing import Any, get_args
 
 import click
 
-from xmed._api.med import med_test
-from xmed._api.score import score_test
-from xmed._choices import EngineName
 from xmed._cli.cluster import cluster_options
 from xmed._cli.comparing import compared_cohort, comparison_options, own_options
 from xmed._cli.contents import result_content
 from xmed._cli.destinations import require_safe_outputs
 from xmed._cli.inputs import input_options
 from xmed._cli.outputs import print_json, write_outputs
-from xmed._errors import InputError
-from xmed._options import get_option, set_options
-from xmed._results.methods import method_called
+from xmed._core.choices import EngineName
+from xmed._core.errors import InputError
+from xmed._core.options import get_option, set_options
+from xmed._med.api import med_test
+from xmed._report.methods import method_called
+from xmed._score.api import score_test
 
 _FUNCTIONS: dict[str, Any] = {"med": med_test, "score": score_test}
 

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xmed._cohort import layout
-from xmed._errors import InputError, listed, unknown_name
+from xmed._core.errors import InputError, listed, unknown_name
 
 
 def array_outcomes(cohort: xr.Dataset) -> dict[str, Hashable]:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from xmed._cohort.covariates import AGE, READ_AS, TIMEZONE, in_iso_layout, likeness
-from xmed._errors import InputError, listed
+from xmed._core.errors import InputError, listed
 
 _QUOTED = r""""[^"]*"|'[^']*'|`[^`]*`"""
 _NAME = rf"(?P<name>{_QUOTED}|[^=!<>]+?)"

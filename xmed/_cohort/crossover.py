@@ -11,8 +11,9 @@ import numpy as np
 import xarray as xr
 
 from xmed._cohort import layout
-from xmed._cohort.definition import IS_BASELINE, with_steps
-from xmed._errors import InputError, listed
+from xmed._cohort.definition import with_steps
+from xmed._cohort.layout import IS_BASELINE
+from xmed._core.errors import InputError, listed
 
 # ADaM's BASETYPE makes one outcome of each period: "FEV1 [PERIOD 1]".
 IN_PERIOD = re.compile(r"(.+) \[[^,\]]*period[^,\]]*\]", re.IGNORECASE)

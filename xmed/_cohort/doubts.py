@@ -14,7 +14,7 @@ import xarray as xr
 
 from xmed._cohort.covariates import is_category, likeness
 from xmed._cohort.layout import SUBJECT
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 
 FEW = 8  # with no more distinct numbers than this, levels adjust as well as an amount does
 READINGS_TO_JUDGE = 2**20  # of a covariate that changes, which may be far too long to read again

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xmed._errors import InputError, listed
+from xmed._core.errors import InputError, listed
 
 _DAY = 86_400.0
 SECONDS = {

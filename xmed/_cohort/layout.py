@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xmed._cohort import order
-from xmed._errors import InputError, unknown_name
+from xmed._core.errors import InputError, unknown_name
 
 SUBJECT = "subject"
 OBS = "obs"

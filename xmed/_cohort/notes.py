@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import xarray as xr
 
 from xmed._cohort.layout import NOTES
-from xmed._errors import warn
+from xmed._core.errors import warn
 
 # After an attribute's name, for a second attribute that has the same lines without any ids.
 WITHOUT_IDS = "_without_ids"

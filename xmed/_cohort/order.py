@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmed._errors import InputError, warn
+from xmed._core.errors import InputError, warn
 
 WERE_SORTED = "order"  # the attribute of the ids
 

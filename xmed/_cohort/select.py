@@ -21,7 +21,7 @@ from xmed._cohort.layout import (
     remembering_order,
 )
 from xmed._cohort.stacks import runs_of, unstacked
-from xmed._errors import InputError, listed, warn
+from xmed._core.errors import InputError, listed, warn
 
 
 def subject_positions(cohort: xr.Dataset, ids: Any) -> np.ndarray:

@@ -12,7 +12,7 @@ from types import ModuleType
 import numpy as np
 import pyarrow as pa
 
-from xmed._errors import InputError, listed, unknown_name
+from xmed._core.errors import InputError, listed, unknown_name
 from xmed._io.cells.labels import as_text, is_text
 
 # A chunk's columns are named for their roles. The last two are followed by the user's name.

@@ -18,7 +18,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from xmed._cohort.notes import Note
-from xmed._errors import InputError, listed
+from xmed._core.errors import InputError, listed
 from xmed._io.cells.labels import as_integers
 from xmed._io.chunks import Chunk, NameIndex, Wanted
 from xmed._io.formats import delta

@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import ParamSpec, TypedDict, TypeVar
 
-from xmed._errors import suggesting_keywords
+from xmed._core.errors import suggesting_keywords
 from xmed._io.options import (
     Bounds,
     DateOrder,

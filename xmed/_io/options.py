@@ -12,7 +12,7 @@ from typing import Any, Literal, get_args
 
 from xmed._cohort.conditions import Condition, parse_conditions
 from xmed._cohort.durations import SECONDS, unit_name
-from xmed._errors import InputError, listed, unknown_name
+from xmed._core.errors import InputError, listed, unknown_name
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 DecimalMark = Literal[".", ","]

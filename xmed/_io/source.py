@@ -10,8 +10,10 @@ from typing import Any, Protocol
 import pandas as pd
 import xarray as xr
 
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 from xmed._io.chunks import Chunk, fold
+from xmed._io.definition.log import StudyLog
+from xmed._io.definition.reading import shaped_and_marked
 from xmed._io.files import File, find_files
 from xmed._io.formats import cf
 from xmed._io.formats.cf_arrays import ARRAY, array_outcomes, notes_on
@@ -19,8 +21,6 @@ from xmed._io.formats.cf_layouts import find_layout, layout_of_subjects
 from xmed._io.options import ReadOptions, flag
 from xmed._io.presets import PRESETS
 from xmed._io.presets.record import Arrangement, Preset
-from xmed._io.study.log import StudyLog
-from xmed._io.study.reading import shaped_and_marked
 from xmed._io.tables.long import Events, Long
 from xmed._io.tables.pieces import (
     FILE,

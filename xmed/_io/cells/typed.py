@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 from xmed._io.cells.labels import is_text, markless, trimmed
 
 _MOST_SECONDS = 2.5e11  # from 1970 to about the year 9900

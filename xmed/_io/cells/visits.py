@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from xmed._cohort.durations import SECONDS, seconds_in, unit_name
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 
 _NUMBER = r"(\d+\.?\d*|\.\d+)"
 _UNIT_FIRST = re.compile(rf"([a-z]+)(?:\.(?=\d))? *([+-]?){_NUMBER}")

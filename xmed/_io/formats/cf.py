@@ -14,7 +14,7 @@ import xarray as xr
 
 from xmed._cohort.arrays import without_levels
 from xmed._cohort.layout import COVARIATE, ROLE
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 from xmed._io import chunks as roles
 from xmed._io.cells.labels import present
 from xmed._io.chunks import Chunk, Wanted, fold, import_extra, rows_per_chunk

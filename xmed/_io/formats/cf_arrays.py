@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 import xarray as xr
 
-from xmed._errors import InputError, listed
+from xmed._core.errors import InputError, listed
 from xmed._io.cells.numbers import read_cell
 from xmed._io.formats.cf_layouts import Layout
 from xmed._io.formats.cf_values import values_of

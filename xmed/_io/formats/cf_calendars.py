@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xmed._cohort.durations import SECONDS
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 from xmed._io.chunks import import_extra
 from xmed._io.formats.cf_values import Values, counts_from_date
 

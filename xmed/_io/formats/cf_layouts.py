@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from xmed._errors import InputError, listed
+from xmed._core.errors import InputError, listed
 from xmed._io.formats.cf_ragged import Ragged, find_ragged
 from xmed._io.formats.cf_variables import ID_NAMES, View
 from xmed._io.options import flag

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 from xmed._io.formats.cf_values import values_of
 
 _COUNT_NAMES = ("rowsize", "row_size")

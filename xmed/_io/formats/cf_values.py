@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 
 # What netCDF leaves in cells that were never written. Bytes have too few values to spare one.
 _DEFAULT_FILLS = {

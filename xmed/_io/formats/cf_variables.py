@@ -13,16 +13,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
 
-from xmed._errors import InputError, listed, unknown_name
+from xmed._core.errors import InputError, listed, unknown_name
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import is_date
 from xmed._io.cells.labels import is_text, present, without_missing
 from xmed._io.cells.typed import to_arrow
 from xmed._io.chunks import Chunk, NameIndex
+from xmed._io.definition.marks import BASELINE
 from xmed._io.formats import cf_calendars
 from xmed._io.formats.cf_values import Values, as_dates, counts_from_date, values_of
 from xmed._io.options import ReadOptions, flag
-from xmed._io.study.marks import BASELINE
 
 ID_NAMES = ("id", "subject")
 _DEPTH_NAMES = ("z", "depth", "altitude")

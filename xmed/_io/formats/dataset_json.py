@@ -15,7 +15,7 @@ from typing import IO, Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 from xmed._io.cells.dates import INSTANT
 from xmed._io.cells.typed import mixed_as_text, plain, whole_as_integers
 from xmed._io.chunks import Chunk, Wanted, rows_per_chunk

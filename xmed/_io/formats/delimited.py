@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 from xmed._io.chunks import Chunk, Wanted
 from xmed._io.formats.header import (
     FIRST_COLUMN,

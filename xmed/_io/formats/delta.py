@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 from urllib.parse import unquote
 
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 
 LOG = "_delta_log"
 _COMMIT = re.compile(r"(\d{20})\.json")

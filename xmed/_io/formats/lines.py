@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import IO
 
 from xmed._cohort.notes import Note
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 from xmed._io.options import ReadOptions, flag
 
 _LONGEST_LINE = 2**23  # room for some hundreds of thousands of columns

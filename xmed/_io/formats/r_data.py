@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from xmed._cohort.durations import SECONDS, unit_name
-from xmed._errors import InputError, listed
+from xmed._core.errors import InputError, listed
 from xmed._io.cells.dates import INSTANT
 from xmed._io.cells.labels import as_text
 from xmed._io.cells.typed import from_seconds, plain, whole_as_integers

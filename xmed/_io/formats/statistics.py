@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from xmed._cohort.notes import Note
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 from xmed._io.cells.labels import number_label
 from xmed._io.cells.typed import to_arrow, whole_as_integers
 from xmed._io.chunks import Chunk, Wanted, import_extra, rows_per_chunk

@@ -5,7 +5,7 @@ import re
 import zipfile
 from typing import Any
 
-from xmed._errors import warn
+from xmed._core.errors import warn
 from xmed._io.chunks import import_extra
 
 _SHEET_PARTS = re.compile(r"xl/worksheets/[^/]+\.(xml|bin)|content\.xml")

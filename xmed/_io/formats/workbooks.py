@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 
-from xmed._errors import InputError, listed
+from xmed._core.errors import InputError, listed
 from xmed._io.cells.dates import INSTANT
 from xmed._io.cells.labels import number_label, without_missing
 from xmed._io.cells.typed import mixed_as_text, whole_as_integers

@@ -11,25 +11,19 @@ import numpy as np
 import xarray as xr
 
 from xmed._cohort import layout
-from xmed._errors import InputError
+from xmed._core.errors import InputError
+from xmed._core.runner import Runner
+from xmed._core.scratch import Scratch
 from xmed._io import chunks as roles
+from xmed._io.definition.rules import Study
 from xmed._io.formats.cf import viewed
-from xmed._io.formats.cf_arrays import (
-    ARRAY,
-    ArrayOutcome,
-    are_positions,
-    array_outcomes,
-    rows_from,
-)
+from xmed._io.formats.cf_arrays import ARRAY, ArrayOutcome, are_positions, array_outcomes, rows_from
 from xmed._io.formats.cf_layouts import find_layout
 from xmed._io.ingest.naming import Named
 from xmed._io.source import Source
 from xmed._io.store.cohorts import save_variable
 from xmed._io.store.pending import PendingStore
 from xmed._io.store.rearranging import Rearranger, block_sizes
-from xmed._io.study.rules import Study
-from xmed._jobs.runner import Runner
-from xmed._jobs.scratch import Scratch
 
 
 def array_roles(study: Study) -> list[str]:

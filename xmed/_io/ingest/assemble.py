@@ -12,21 +12,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from xmed._cohort.durations import SECONDS
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import DATE, to_local
+from xmed._io.definition.baselines import RESTORED, SERIES, THINNED, baselines_among, bit_of
+from xmed._io.definition.changing import changing_columns
+from xmed._io.definition.marks import ASIDE, BASELINE, LOST_ROW
+from xmed._io.definition.rules import Study
+from xmed._io.definition.subjects import Members, settle_subjects, time_type
+from xmed._io.definition.trial_rows import OWNER, weigh_rows
 from xmed._io.ingest.codes import count_codes
 from xmed._io.ingest.column_rules import ColumnRules
 from xmed._io.ingest.convert import COVARIATE_TYPES, LOOKUP_ID, Tally
 from xmed._io.ingest.rows import Rows, to_numpy
 from xmed._io.ingest.time_rules import Timing
 from xmed._io.options import flag
-from xmed._io.study.baselines import RESTORED, SERIES, THINNED, baselines_among, bit_of
-from xmed._io.study.changing import changing_columns
-from xmed._io.study.marks import ASIDE, BASELINE, LOST_ROW
-from xmed._io.study.rules import Study
-from xmed._io.study.subjects import Members, settle_subjects, time_type
-from xmed._io.study.trial_rows import OWNER, weigh_rows
 from xmed._io.tables.untimed import NO_TIME
 
 ROWSIZE = "rowsize"

@@ -16,15 +16,15 @@ from xmed._cohort import layout
 from xmed._cohort.crossover import IN_PERIOD
 from xmed._cohort.definition import without_lone_baselines
 from xmed._cohort.notes import Note
-from xmed._errors import InputError, listed, unknown_name
+from xmed._core.errors import InputError, listed, unknown_name
 from xmed._io import chunks as roles
 from xmed._io.chunks import Chunk, fold
+from xmed._io.definition.patterns import patterns_by_mark
+from xmed._io.definition.qualifiers import QUALIFIER
 from xmed._io.ingest.descriptions import read_labels
 from xmed._io.ingest.evidence import Evidence, event_labels
 from xmed._io.options import flag
-from xmed._io.presets.record import QUALIFIER
 from xmed._io.source import Source
-from xmed._io.study.patterns import patterns_by_mark
 
 # Positions for rows that are not kept as readings.
 UNCHOSEN = -1  # another outcome: it still counts as a subject's first reading

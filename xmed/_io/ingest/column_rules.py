@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 
-from xmed._errors import InputError, listed
+from xmed._core.errors import InputError, listed
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import NUMBER
 from xmed._io.ingest import reconcile

@@ -13,7 +13,7 @@ import numpy as np
 
 from xmed._cohort import doubts
 from xmed._cohort.notes import Note
-from xmed._errors import InputError, listed, unknown_name
+from xmed._core.errors import InputError, listed, unknown_name
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import DATE, DURATION, NUMBER
 from xmed._io.cells.numbers import read_cell

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 from xmed._io import chunks as roles
 from xmed._io.cells import dates
 from xmed._io.cells.labels import SHORTENED, as_integers, is_text, matches, present, to_mask

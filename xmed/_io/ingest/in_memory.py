@@ -9,7 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from xmed._cohort import layout
-from xmed._errors import InputError
+from xmed._core.errors import InputError
+from xmed._io.definition.converting import convert_chunk
+from xmed._io.definition.rules import SourceEvidence, settle_study, to_read_again
+from xmed._io.definition.wording import require_subjects
 from xmed._io.ingest.array_outcomes import array_roles, held_arrays
 from xmed._io.ingest.assemble import assemble_whole
 from xmed._io.ingest.convert import Tally
@@ -17,9 +20,6 @@ from xmed._io.ingest.naming import code_variables, name_variables, report
 from xmed._io.keywords import ReadKeywords, taking_read_keywords
 from xmed._io.options import checked_read_options
 from xmed._io.source import Source, open_source
-from xmed._io.study.converting import convert_chunk
-from xmed._io.study.rules import SourceEvidence, settle_study, to_read_again
-from xmed._io.study.wording import require_subjects
 
 
 @taking_read_keywords

@@ -11,18 +11,18 @@ from xmed._cohort import layout
 from xmed._cohort.definition import DEFINITION, THINNED_BY
 from xmed._cohort.layout import AFTER_BASELINE, IS_BASELINE
 from xmed._cohort.notes import Note, as_attributes, note_attributes, warn_of
-from xmed._errors import listed
+from xmed._core.errors import listed
 from xmed._io import chunks as roles
 from xmed._io.chunks import fold
+from xmed._io.definition import wording
+from xmed._io.definition.changing import changing_columns
+from xmed._io.definition.rules import Study
+from xmed._io.definition.subjects import covariate_attributes, kept_covariates
+from xmed._io.definition.trial import baseline_attributes
 from xmed._io.ingest.assemble import NO_ORIGIN, NOT_LISTED, READINGS, REPEATS, ROWSIZE
 from xmed._io.ingest.column_rules import ColumnRules
 from xmed._io.ingest.convert import COVARIATE_LIMITS, COVARIATE_WORDS, LIMITS, WORDS, Tally
 from xmed._io.options import flag
-from xmed._io.study import wording
-from xmed._io.study.changing import changing_columns
-from xmed._io.study.rules import Study
-from xmed._io.study.subjects import covariate_attributes, kept_covariates
-from xmed._io.study.trial import baseline_attributes
 from xmed._io.tables.untimed import NO_TIME
 
 _MARKS_COPIES = re.compile(r"(?i)deriv|dtype|drvfl|locf|carried|imput|duplicate|copy")

@@ -6,7 +6,7 @@ import itertools
 
 from xmed._cohort.durations import seconds_per, unit_name
 from xmed._cohort.notes import Note
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import DATE, DURATION, NUMBER
 from xmed._io.chunks import fold

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from xmed._core.options import get_option
+from xmed._core.runner import Job, Runner, reduce_in_order, runs_that_fit
+from xmed._core.scratch import Scratch, ScratchArray
 from xmed._io import chunks as roles
 from xmed._io.cells.labels import as_text, is_text
 from xmed._io.chunks import Chunk, rows_per_chunk
+from xmed._io.definition.changing import changing_columns
+from xmed._io.definition.converting import convert_chunk
+from xmed._io.definition.rules import SourceEvidence, Study, settle_study, to_read_again
 from xmed._io.files import File
 from xmed._io.ingest.assemble import CohortPart, assemble
 from xmed._io.ingest.convert import Tally, typed_ids
 from xmed._io.ingest.spill import load_chunks, load_tables, put_chunks, put_tables, spill
 from xmed._io.source import Source, SourcePart
-from xmed._io.study.changing import changing_columns
-from xmed._io.study.converting import convert_chunk
-from xmed._io.study.rules import SourceEvidence, Study, settle_study, to_read_again
-from xmed._jobs.runner import Job, Runner, reduce_in_order, runs_that_fit
-from xmed._jobs.scratch import Scratch, ScratchArray
-from xmed._options import get_option
 
 _SAMPLED_IDS = 256
 _BYTES_PER_READ = 2**25

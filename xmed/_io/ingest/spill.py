@@ -9,8 +9,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 import pyarrow as pa
 
+from xmed._core.scratch import Scratch, ScratchArray
 from xmed._io.chunks import OUTCOME, Chunk
-from xmed._jobs.scratch import Scratch, ScratchArray
 
 _ROWS = "\0rows"
 _IN_EVIDENCE = ("header", "value_labels", "notes", "remarks", "blanked")

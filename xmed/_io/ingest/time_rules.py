@@ -10,12 +10,10 @@ import pyarrow as pa
 
 from xmed._cohort.durations import SECONDS
 from xmed._cohort.notes import Note
-from xmed._errors import InputError, unknown_name
+from xmed._core.errors import InputError, unknown_name
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import DATE, NUMBER, read_dates, to_utc
-from xmed._io.cells.visits import (
-    VisitRule,
-)
+from xmed._io.cells.visits import VisitRule
 from xmed._io.ingest.evidence import PLAIN_NUMBER, Evidence
 from xmed._io.ingest.reconcile import common_time_unit
 from xmed._io.ingest.visit_rules import settle_visits

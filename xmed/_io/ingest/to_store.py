@@ -11,7 +11,10 @@ import numpy as np
 import xarray as xr
 
 from xmed._cohort import layout
+from xmed._core.runner import Job, Runner
+from xmed._core.scratch import require_visible, scratch_folder
 from xmed._io.chunks import OUTCOME
+from xmed._io.definition.wording import require_subjects
 from xmed._io.ingest.array_outcomes import array_roles, store_arrays
 from xmed._io.ingest.naming import Named, code_variables, name_variables, report
 from xmed._io.ingest.sort_by_subject import sorted_blocks
@@ -22,9 +25,6 @@ from xmed._io.source import Source, Tables, open_source
 from xmed._io.store.arrays import Place, StoredArray
 from xmed._io.store.cohorts import open_cohort
 from xmed._io.store.pending import PendingStore, in_stacks, pending_store, place_of
-from xmed._io.study.wording import require_subjects
-from xmed._jobs.runner import Job, Runner
-from xmed._jobs.scratch import require_visible, scratch_folder
 
 
 @taking_read_keywords

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from xmed._cohort.notes import Note
-from xmed._errors import InputError, listed
+from xmed._core.errors import InputError, listed
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import DATE, DURATION, NUMBER
 from xmed._io.cells.visits import (

@@ -12,10 +12,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from xmed._errors import InputError, listed
+from xmed._core.errors import InputError, listed
 from xmed._io import chunks as roles
 from xmed._io.cells.labels import present, to_mask
 from xmed._io.chunks import Chunk, Wanted, fold
+from xmed._io.definition import marks, timeless
 from xmed._io.files import File, locate
 from xmed._io.options import ReadOptions
 from xmed._io.presets.record import (
@@ -28,7 +29,6 @@ from xmed._io.presets.record import (
     limits_in_text,
     qualified,
 )
-from xmed._io.study import marks, timeless
 
 _BIRTH, _BIRTH_CODE = "birth", "MEDS_BIRTH"
 _NUMBER, _TEXT, _UNIT = "numeric_value", "text_value", "unit"

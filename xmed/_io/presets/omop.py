@@ -14,12 +14,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from xmed._cohort.notes import Note
-from xmed._errors import InputError, listed
+from xmed._core.errors import InputError, listed
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import INSTANT, is_date, read_dates
 from xmed._io.cells.labels import as_text, is_text, map_distinct, matches, present, to_mask
 from xmed._io.cells.numbers import read_numbers
 from xmed._io.chunks import Chunk, Wanted, fold
+from xmed._io.definition import marks
+from xmed._io.definition.marks import Occurrences
+from xmed._io.definition.patterns import patterns_by_mark
 from xmed._io.options import ReadOptions
 from xmed._io.presets.record import (
     Arrangement,
@@ -30,9 +33,6 @@ from xmed._io.presets.record import (
     files_of_table,
     limits_in_text,
 )
-from xmed._io.study import marks
-from xmed._io.study.marks import Occurrences
-from xmed._io.study.patterns import patterns_by_mark
 from xmed._io.tables.long import Long, Lookup
 
 _BIRTH = "birth"

@@ -15,11 +15,11 @@ from xmed._io import chunks as roles
 from xmed._io.cells.labels import as_text, is_text, map_distinct, markless, matches
 from xmed._io.cells.numbers import read_numbers
 from xmed._io.chunks import Chunk
+from xmed._io.definition.qualifiers import QUALIFIER
 from xmed._io.files import File
 from xmed._io.options import ReadOptions
 from xmed._io.tables.long import Events, Long, Lookup
 
-QUALIFIER = "\x1e"  # after a unit, before each further thing that keeps a code's readings apart
 _LIMIT = r"^[<>\x{2264}\x{2265}]=? *-?[\d.]+$"
 
 

@@ -13,19 +13,15 @@ import pyarrow.compute as pc
 
 from xmed._cohort.conditions import Condition
 from xmed._cohort.durations import SECONDS
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 from xmed._io import chunks as roles
 from xmed._io.cells.labels import as_text, hashes, matches, present
 from xmed._io.cells.numbers import read_numbers
 from xmed._io.chunks import Chunk, Wanted, fold
-from xmed._io.options import flag
-from xmed._io.presets.record import QUALIFIER, StandardEvents, limits_in_text, qualified
-from xmed._io.presets.trial_columns import Columns, Qualifiers
-from xmed._io.presets.trial_subjects import subject_marks, with_sites_as_text, without_capital_age
-from xmed._io.study import marks, trial_log
-from xmed._io.study.marks import Occurrences
-from xmed._io.study.qualifiers import EQUALS, PAIR
-from xmed._io.study.trial_log import (
+from xmed._io.definition import marks, trial_log
+from xmed._io.definition.marks import Occurrences
+from xmed._io.definition.qualifiers import EQUALS, PAIR, QUALIFIER
+from xmed._io.definition.trial_log import (
     COMPUTED,
     LEFT_OUT_AS_DERIVED,
     OBSERVED,
@@ -33,6 +29,10 @@ from xmed._io.study.trial_log import (
     SUBSTITUTED,
     UNEXPLAINED,
 )
+from xmed._io.options import flag
+from xmed._io.presets.record import StandardEvents, limits_in_text, qualified
+from xmed._io.presets.trial_columns import Columns, Qualifiers
+from xmed._io.presets.trial_subjects import subject_marks, with_sites_as_text, without_capital_age
 
 # Kinds of derived row, by CDISC's terms. The first repeats another visit's result or fills in for
 # a visit that never was. The second gives a number to a sample beyond a limit of measurement.

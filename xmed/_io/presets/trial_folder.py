@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from xmed._cohort.conditions import Condition
 from xmed._cohort.notes import Note
-from xmed._errors import InputError, listed
+from xmed._core.errors import InputError, listed
 from xmed._io.files import File
 from xmed._io.options import ReadOptions, flag
 from xmed._io.presets.record import Arrangement, files_of_table

@@ -15,10 +15,8 @@ from xmed._io import chunks as roles
 from xmed._io.cells.labels import matches
 from xmed._io.cells.numbers import read_numbers
 from xmed._io.chunks import Chunk, Wanted, fold
-from xmed._io.presets.record import (
-    asked_of_subjects,
-)
-from xmed._io.study import marks
+from xmed._io.definition import marks
+from xmed._io.presets.record import asked_of_subjects
 from xmed._io.tables.long import Lookup
 
 SUBJECT = "USUBJID"

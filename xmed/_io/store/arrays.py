@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 
 CHUNK = 2**20
 _FEWEST_CELLS = 32  # in a chunk, where there are so many

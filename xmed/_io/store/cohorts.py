@@ -21,14 +21,14 @@ from xmed._cohort.layout import (
     whole_rowsize,
 )
 from xmed._cohort.stacks import as_matrices, unstacked
-from xmed._errors import InputError
+from xmed._core.errors import InputError
+from xmed._core.runner import Job, Runner
+from xmed._core.scratch import scratch_folder
 from xmed._io.chunks import import_extra
 from xmed._io.store.arrays import Place, StoredArray, damaged
 from xmed._io.store.manifest import MANIFEST, finished_root, read_root
 from xmed._io.store.pending import PendingStore, in_stacks, pending_store, place_of
 from xmed._io.store.rearranging import Rearranger
-from xmed._jobs.runner import Job, Runner
-from xmed._jobs.scratch import scratch_folder
 
 # Past this many subjects, covariates and text ids stay on disk until they are used.
 _EAGER_SUBJECTS = 250_000

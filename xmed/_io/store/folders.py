@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from xmed._errors import InputError, listed
+from xmed._core.errors import InputError, listed
 
 METADATA = "zarr.json"
 

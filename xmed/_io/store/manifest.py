@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from xmed._errors import InputError
+from xmed._core.errors import InputError
 from xmed._io.store.arrays import Place, damaged
 from xmed._io.store.folders import METADATA
 

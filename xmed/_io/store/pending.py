@@ -13,7 +13,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from xmed._cohort.layout import OBS
-from xmed._errors import InputError, warn
+from xmed._core.errors import InputError, warn
+from xmed._core.runner import Runner
+from xmed._core.scratch import absolute_url, require_visible
 from xmed._io.store.arrays import Place, StoredArray, chunk_shape
 from xmed._io.store.folders import (
     METADATA,
@@ -23,8 +25,6 @@ from xmed._io.store.folders import (
     replacing_folder,
 )
 from xmed._io.store.manifest import MANIFEST, as_json, read_root, write_root
-from xmed._jobs.runner import Runner
-from xmed._jobs.scratch import absolute_url, require_visible
 
 _Name = TypeVar("_Name")
 

@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xmed._core.runner import Job, Runner
+from xmed._core.scratch import Scratch, ScratchArray
 from xmed._io.store.arrays import StoredArray
-from xmed._jobs.runner import Job, Runner
-from xmed._jobs.scratch import Scratch, ScratchArray
 
 BLOCK = 2**22  # values
 

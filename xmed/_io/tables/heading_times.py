@@ -5,14 +5,10 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, replace
 
-from xmed._errors import InputError, listed
+from xmed._core.errors import InputError, listed
 from xmed._io.cells.dates import DATE, kind_of
 from xmed._io.cells.numbers import read_cell
-from xmed._io.cells.visits import (
-    Visit,
-    check_bare_m,
-    times_in_words,
-)
+from xmed._io.cells.visits import Visit, check_bare_m, times_in_words
 from xmed._io.options import flag
 
 

@@ -8,15 +8,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from xmed._errors import InputError, listed
+from xmed._core.errors import InputError, listed
 from xmed._io.cells.dates import DATE, NUMBER, kind_of
-from xmed._io.cells.visits import (
-    HYPHEN,
-    Visit,
-    given_visits,
-    label_key,
-    read_visit,
-)
+from xmed._io.cells.visits import HYPHEN, Visit, given_visits, label_key, read_visit
 from xmed._io.chunks import fold
 from xmed._io.options import ReadOptions, flag
 from xmed._io.tables.heading_times import Column, Headings, number_in, on_one_scale

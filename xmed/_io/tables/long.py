@@ -10,15 +10,15 @@ import numpy as np
 import pyarrow as pa
 
 from xmed._cohort.conditions import Condition
-from xmed._errors import InputError, listed
+from xmed._core.errors import InputError, listed
 from xmed._io import chunks as roles
 from xmed._io.cells.labels import is_text, present, without_missing
 from xmed._io.chunks import Chunk, Wanted, fold
+from xmed._io.definition import marks
+from xmed._io.definition.log import StudyLog
+from xmed._io.definition.marks import Occurrences
+from xmed._io.definition.sparse import Filling
 from xmed._io.options import ReadOptions, flag
-from xmed._io.study import marks
-from xmed._io.study.log import StudyLog
-from xmed._io.study.marks import Occurrences
-from xmed._io.study.sparse import Filling
 
 
 @dataclass(frozen=True)

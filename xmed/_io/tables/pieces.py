@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from xmed._errors import InputError, listed
+from xmed._core.errors import InputError, listed
 from xmed._io.chunks import Chunk, Wanted
 from xmed._io.files import File, find_files, locate, read_file
 from xmed._io.formats.frames import read_frame

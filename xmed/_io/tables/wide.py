@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from xmed._cohort.notes import Note
-from xmed._errors import listed
+from xmed._core.errors import listed
 from xmed._io import chunks as roles
 from xmed._io.cells.dates import NUMBER, count_kinds
 from xmed._io.cells.labels import as_text, is_text, map_distinct, markless

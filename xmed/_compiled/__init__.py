@@ -1,1 +1,0 @@
-"""Building blocks of the loops that Numba compiles."""

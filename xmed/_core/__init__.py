@@ -1,0 +1,1 @@
+"""What every part may use: errors, options, jobs on Dask, and compiled loops' building blocks."""

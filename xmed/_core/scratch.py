@@ -1,0 +1,147 @@
+"""Temporary data that passes between jobs: in memory when small, else in shared files."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xmed._core.errors import InputError
+from xmed._core.options import get_option
+from xmed._core.runner import Runner
+
+
+@dataclass(frozen=True)
+class ScratchArray:
+    """A one-dimensional array, held here or at `url`. Slicing it reads nothing."""
+
+    dtype: np.dtype
+    start: int
+    stop: int
+    url: str | None = None
+    held: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return self.stop - self.start
+
+    def part(self, start: int, stop: int) -> ScratchArray:
+        ends = self.start + int(start), self.start + int(stop)
+        return ScratchArray(self.dtype, *ends, self.url, self.held)
+
+    def load(self) -> np.ndarray:
+        """The array, which the caller must not write to."""
+        if self.held is not None:
+            return self.held[self.start : self.stop]
+        array = np.empty(len(self), self.dtype)
+        if len(self):
+            fs, path = _locate(self.url)
+            try:
+                with fs.open(path, "rb", cache_type="none") as file:
+                    file.seek(self.start * self.dtype.itemsize)
+                    complete = file.readinto(array.view(np.uint8).data) == array.nbytes
+            except FileNotFoundError:
+                complete = False
+            if not complete:
+                raise InputError(f"Scratch file {self.url} is missing or cut short. {_ADVICE}")
+        return array
+
+
+@dataclass(frozen=True)
+class Scratch:
+    """A place for arrays: the folder `url`, or memory if that is None."""
+
+    url: str | None = None
+
+    def put(self, array: np.ndarray) -> ScratchArray:
+        if self.url is None:
+            return ScratchArray(array.dtype, 0, len(array), held=array)
+        # A new name for each attempt, so that a job which Dask runs twice cannot tear a file.
+        url = f"{self.url}/{uuid.uuid4().hex}"
+        fs, path = _locate(url)
+        try:
+            with fs.open(path, "wb") as file:
+                file.write(np.ascontiguousarray(array).view(np.uint8).data)
+        except OSError as error:
+            raise InputError(f"Cannot write scratch file {url}: {error}. {_ADVICE}") from error
+        return ScratchArray(array.dtype, 0, len(array), url=url)
+
+    def discard(self, arrays: list[ScratchArray]) -> None:
+        """Free the space of arrays that nothing will read again."""
+        for url in {array.url for array in arrays} - {None}:
+            fs, path = _locate(url)
+            fs.rm_file(path)
+
+
+_ADVICE = (
+    "Choose a roomy folder that every worker can see, with --scratch or "
+    "xmed.set_options(scratch=...)."
+)
+
+
+@contextmanager
+def scratch_folder(runner: Runner, parent: str | None = None) -> Iterator[Scratch]:
+    """A new folder that the runner's workers can see, removed afterwards."""
+    import dask.config
+
+    parent = (
+        parent
+        or get_option("scratch")
+        or dask.config.get("temporary-directory", None)
+        or tempfile.gettempdir()
+    )
+    url = f"{absolute_url(parent)}/xmed-{uuid.uuid4().hex}"
+    fs, path = _locate(url)
+    try:
+        try:
+            fs.makedirs(path, exist_ok=True)
+            if os.path.isdir(url):
+                os.chmod(url, 0o700)  # it will hold patients' readings
+            fs.pipe_file(f"{path}/marker", b"xmed")
+        except OSError as error:
+            raise InputError(f"Cannot write scratch data in {parent}: {error}. {_ADVICE}") from None
+        require_visible(runner, f"{url}/marker", f"the scratch folder {parent}", _ADVICE)
+        yield Scratch(url)
+    finally:
+        with suppress(OSError):
+            fs.invalidate_cache(path)
+            fs.rm(path, recursive=True)
+
+
+def require_visible(runner: Runner, url: str, what: str, advice: str, **storage: Any) -> None:
+    """Refuse unless every worker of the runner's cluster finds `url`."""
+    if runner.client is None:
+        return
+    found = runner.client.run(_exists, url, storage, on_error="ignore")
+    cut_off = [worker for worker, exists in found.items() if not exists]
+    if cut_off:
+        raise InputError(
+            f"{len(cut_off)} of {len(found)} Dask workers (such as {cut_off[0]}) cannot see "
+            f"{what}. {advice}"
+        )
+
+
+def absolute_url(location: str | os.PathLike[str]) -> str:
+    """A location that means the same in a worker with another working directory."""
+    text = os.fspath(location)
+    return text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text))
+
+
+def _exists(url: str, storage: dict[str, Any]) -> bool:
+    try:
+        fs, path = _locate(url, **storage)
+        fs.invalidate_cache()
+        return bool(fs.exists(path))
+    except Exception:  # no driver, no credentials, no route: the worker cannot see it
+        return False
+
+
+def _locate(url: str | None, **storage: Any) -> tuple[Any, str]:
+    from fsspec.core import url_to_fs
+
+    return url_to_fs(url, **storage)

@@ -1,0 +1,222 @@
+"""Fit the covariance to a sample, falling back to simpler ones, and then take in everyone."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xmed._core.errors import NotTestableError, listed
+from xmed._core.reductions import ByField, Reduction, add, add_fields
+from xmed._estimate.arithmetic import reml
+from xmed._estimate.arithmetic.covariance import Covariance, Kind
+from xmed._estimate.arithmetic.design import ModelDesign, Moments, Rows
+from xmed._estimate.arithmetic.panel import Panel
+from xmed._estimate.arithmetic.reml import LeastSquares, NotFittedError, Optimum, Slopes, Step
+from xmed._estimate.study import Study
+
+_MOST_CELLS = 2**22  # of the sample's design
+_MOST_SAMPLED, _FEWEST_SAMPLED = 2500, 500  # subjects, where a step over everyone follows
+_TOLERANCES = {"unstructured": 1e-8, "smooth": 1e-2, "exchangeable": 1e-8, "independent": 1e-8}
+_ROUGH_TOLERANCE = 0.5  # where a step over everyone follows
+_SETTLED = 1.0  # standard errors, by which the last step may move any contrast
+_MOST_PASSES = 6
+_SPARE_SUBJECTS = 5
+_FEWEST_FOR_SMOOTH = 30  # readings beyond each subject's first
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    design: ModelDesign
+    covariance: Covariance
+    fit: LeastSquares
+    wobble: np.ndarray  # see `Step`
+    moments: Moments
+    n_sampled: int
+    fallbacks: list[str]
+
+
+def fit_model(study: Study, design: ModelDesign) -> FittedModel:
+    sample = fitting_sample(study, design)
+    whole = len(sample.times) == study.n_readings
+    scale = study.sample.values.std() or study.survey.highs[0] - study.survey.lows[0]
+    design = replace(design, centre=study.sample.values.mean(), scale=scale)
+    rows = design.rows(sample)
+    plain = LeastSquares.of(rows.columns.T @ rows.columns)
+    if whole:
+        _require_estimable(study, design, plain)
+    # In units of the residuals, one first guess suits every outcome.
+    residuals = rows.columns @ np.append(-plain.coefficients, 1)
+    spread = max(np.sqrt(residuals @ residuals / max(len(residuals) - len(plain.kept), 1)), 1e-7)
+    design = replace(design, scale=scale * spread)
+    rows.columns[:, -1] /= spread
+
+    fallbacks = []
+    for kind, problem in _candidates(study, design):
+        try:
+            if problem:
+                raise NotFittedError(problem)
+            start = Covariance.start(kind, _spreads(study, design, kind, rows, residuals / spread))
+            tolerance = _TOLERANCES[kind] if whole else _ROUGH_TOLERANCE
+            given = design.layout(rows, kind), rows.columns, plain.kept, tolerance
+            optimum = reml.fit_covariance(start, *given)
+            break
+        except NotFittedError as error:
+            where = "" if whole or problem else f" in a sample of {len(sample.counts):,} subjects"
+            fallbacks.append(f"The {kind} covariance was given up, because{where} {error}.")
+    else:
+        raise NotTestableError(_perfect_fit(study))
+    if whole:
+        found = optimum.covariance, optimum.fit, optimum.step.wobble
+        return FittedModel(design, *found, design.moments(rows), len(sample.counts), fallbacks)
+    return _over_everyone(study, design, optimum, len(sample.counts), fallbacks)
+
+
+def fitting_sample(study: Study, design: ModelDesign) -> Panel:
+    sample, n = study.sample, len(study.sample.counts)
+    affordable = n * _MOST_CELLS // (len(sample.times) * design.size)
+    size = max(
+        affordable if study.sample_is_whole else min(affordable, _MOST_SAMPLED), _FEWEST_SAMPLED
+    )
+    if size >= n:
+        return sample
+    # Steps of the golden ratio follow no pattern that the ids may have.
+    return sample.of_subjects(np.arange(n) * (np.sqrt(5) - 1) / 2 % 1 < size / n)
+
+
+def _candidates(study: Study, design: ModelDesign) -> Iterator[tuple[Kind, str]]:
+    """The covariances to try in turn, each with the reason, if any, that rules it out."""
+    repeats, n_visits = study.n_readings - study.census.n_subjects, len(study.schedule.visits)
+    if repeats:
+        if n_visits > 1:
+            yield "unstructured", _against_unstructured(study, design)
+        if n_visits not in (1, 2):
+            few = repeats < _FEWEST_FOR_SMOOTH + len(design.basis.trend)
+            yield "smooth", "there are too few repeated readings" * few
+        yield "exchangeable", "there are too few repeated readings" * (repeats < _SPARE_SUBJECTS)
+    yield "independent", ""
+
+
+def _against_unstructured(study: Study, design: ModelDesign) -> str:
+    attendance, visits = study.schedule.attendance, study.schedule.visits
+    assert attendance is not None
+    if strays := study.schedule.n_strays:
+        return f"{strays:,} reading{' was' if strays == 1 else 's were'} made between the visits"
+    seen = attendance.together.diagonal()
+    if (attendance.readings > seen).any():
+        time = visits[(attendance.readings > seen).argmax()]
+        return f"some subjects have more than one reading at time {time:g}"
+    # A visit is regressed on the others, and on the terms that are its own.
+    needed = len(visits) + design.exposure.size + len(design.baselines) + _SPARE_SUBJECTS
+    if seen.min() < needed:
+        time = visits[seen.argmin()]
+        return f"only {seen.min():.0f} subjects were seen at time {time:g}, and it needs {needed}"
+    return ""
+
+
+def _spreads(
+    study: Study, design: ModelDesign, kind: Kind, rows: Rows, residuals: np.ndarray
+) -> np.ndarray:
+    terms = design.random_terms(kind)
+    if kind != "unstructured":
+        return np.ones(len(terms))
+    at_visit = rows.basis[:, terms]
+    spreads = np.sqrt(residuals**2 @ at_visit / at_visit.sum(axis=0).clip(min=1))
+    if spreads.min() < 1e-5:
+        time = study.schedule.visits[spreads.argmin()]
+        raise NotFittedError(f"the readings at time {time:g} do not vary")
+    return spreads
+
+
+class _Sums(NamedTuple):
+    gram: np.ndarray
+    log_determinant: float
+    slopes: Slopes
+    moments: Moments
+
+
+_add_sums = ByField(gram=add, log_determinant=add, slopes=add_fields, moments=add_fields)
+
+
+def _block_sums(
+    readings: Panel, design: ModelDesign, covariance: Covariance, coefficients: np.ndarray
+) -> _Sums | None:
+    total = None
+    for tile in readings.tiles(design.tile_size):
+        rows = design.rows(tile)
+        moments = design.moments(rows)
+        kalman = covariance.filter(design.layout(rows, covariance.kind))
+        whitened = kalman.whiten(rows.columns)
+        slopes = reml.slopes(covariance, kalman, whitened, coefficients)
+        sums = _Sums(whitened.T @ whitened, np.log(kalman.variances).sum(), slopes, moments)
+        total = _merged(total, sums)
+    return total
+
+
+def _merged(*parts: _Sums | None) -> _Sums | None:
+    """A block may have no reading in the common follow-up."""
+    found = [part for part in parts if part is not None]
+    return _add_sums(*found) if found else None
+
+
+_FIT = Reduction("fit", _block_sums, _merged)
+
+
+def _over_everyone(
+    study: Study, design: ModelDesign, optimum: Optimum, n_sampled: int, fallbacks: list[str]
+) -> FittedModel:
+    """Newton's steps. The last is so short that its effect on the coefficients is linear."""
+    covariance, coefficients = optimum.covariance, optimum.fit.coefficients
+    best, lowest, change = None, np.inf, np.empty(0)
+    for _ in range(_MOST_PASSES):
+        sums = study.passes.total(_FIT, design, covariance, coefficients)
+        fit = LeastSquares.of(sums.gram)
+        loss = reml.loss(covariance, sums.log_determinant, fit)
+        if best is None:
+            _require_estimable(study, design, fit)
+        elif not loss < lowest:
+            change = change / 3
+            covariance = best.covariance.moved(change)
+            continue
+        # What REML adds does not grow with the cohort, so the sample's serves for all. Residuals
+        # from guessed coefficients are too large, in the same way and in proportion to its miss.
+        miss = fit.coefficients - coefficients
+        restriction = optimum.restriction * (1 - miss @ sums.gram[:-1, :-1] @ miss / len(fit.kept))
+        slopes = sums.slopes._replace(gradient=sums.slopes.gradient + restriction)
+        step = Step.of(covariance, slopes, fit, coefficients)
+        best = FittedModel(design, covariance, fit, step.wobble, sums.moments, n_sampled, fallbacks)
+        change, coefficients, lowest = step.limited(covariance), fit.coefficients + step.shift, loss
+        if step.influence(fit, design.n_effects) < _SETTLED:
+            return replace(best, fit=replace(fit, coefficients=coefficients))
+        covariance = covariance.moved(change)
+    assert best is not None
+    fallbacks.append(
+        f"The covariance was still changing after {_MOST_PASSES} passes over everyone."
+    )
+    return best
+
+
+def _require_estimable(study: Study, design: ModelDesign, fit: LeastSquares) -> None:
+    name, covariates = str(study.roles.settings.compared), [*study.roles.changing, *study.fixed]
+    if len(fit.kept) >= study.n_readings - 1:
+        raise NotTestableError(
+            f"The model needs {design.size:,} terms, and {study.outcome!r} has only "
+            f"{study.n_readings:,} readings. Adjust for less, or compare fewer groups."
+        )
+    if not design.has_effects(fit.kept):
+        names = f", with {listed(each.name for each in covariates)}," * bool(covariates)
+        raise NotTestableError(
+            f"The time of a reading{names} decides {name!r}, so no like subjects are left to "
+            "compare. Adjust for less, or keep to the subjects and times in which it varies."
+        )
+    if fit.unexplained < 1e-11:
+        raise NotTestableError(_perfect_fit(study))
+
+
+def _perfect_fit(study: Study) -> str:
+    return (
+        f"{study.outcome!r} follows exactly from the time, {str(study.roles.settings.compared)!r} "
+        "and any covariates, so there is no error to estimate. Check that it is not among them."
+    )

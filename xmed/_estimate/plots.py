@@ -1,0 +1,206 @@
+"""Figures of an estimate: the adjusted means, and each difference over time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from xmed._estimate import amounts, facts, text
+from xmed._estimate.tables import estimate_table
+from xmed._report import panels
+from xmed._report.style import BLUE, GREY, INK, group_style, label, legend_below
+from xmed._report.text import number, outcome_name, time_name, time_numbers, with_units
+
+_FEWEST_FOLLOWED = 5  # subjects of each group, for a curve between irregular visits to be drawn
+_MOST_WITH_INTERVALS = 6
+_MOST_TICKS = 10
+
+CAPTIONS = {
+    "means": "What each group's mean would be if it had the covariates of all the subjects "
+    "together. Judge a difference by its own figure, and not by whether these intervals overlap.",
+    "difference": "The estimated difference or ratio. Where it is drawn over time, an interval "
+    "holds for its own time, and the simultaneous band for all times at once: use the band to say "
+    "when there is a difference. With irregular visits, curves end where a group has under "
+    f"{_FEWEST_FOLLOWED} subjects left.",
+}
+
+
+def plot_result(result: xr.Dataset, kind: str, ax: Any) -> Any:
+    own = panels_of(result)
+    overview = panels.Overview([list(own)], text.title(result), (12, 4.8))
+    return panels.plot_panels(result, own, kind, ax, overview)
+
+
+def panels_of(result: xr.Dataset) -> dict[str, panels.Panel]:
+    return {
+        "means": _means if result.sizes["time"] > 1 else _single_means,
+        "difference": _difference if facts.effect_varies(result) else _single_difference,
+    }
+
+
+def _well_followed(result: xr.Dataset) -> xr.Dataset:
+    """The last few subjects' wide intervals would flatten the rest of a curve."""
+    enough = np.flatnonzero(result["subjects"].min("group").values >= _FEWEST_FOLLOWED)
+    if _is_scheduled(result) or len(enough) < 2:
+        return result
+    return result.isel(time=slice(enough[0], enough[-1] + 1))
+
+
+def _means(result: xr.Dataset, ax: Any) -> list[Any]:
+    result = _well_followed(result)
+    artists, entries, count = [], [], result.sizes["group"]
+    for order, group in enumerate(facts.reference_first(result)):
+        own, style = result.isel(group=group), group_style(order)
+        times = _dodged(result, order, count)
+        (line,) = ax.plot(times, own["mean"].values, linewidth=2, **_marks(result), **style)
+        artists.append(line)
+        entries.append((line, _group_name(result, group)))
+        if count <= _MOST_WITH_INTERVALS:
+            ends = own["mean_low"].values, own["mean_high"].values
+            artists.append(_intervals(result, ax, times, *ends, style["color"]))
+    if count <= _MOST_WITH_INTERVALS:
+        entries.append((artists[1], f"{amounts.level(result)} interval"))
+    label(ax, _means_heading(result), time_name(result), _outcome_axis(result))
+    _finish_over_time(result, ax, entries)
+    return artists
+
+
+def _difference(result: xr.Dataset, ax: Any) -> list[Any]:
+    result = _well_followed(result)
+    drawn = np.flatnonzero(result["contrast_compares"].values != "between")
+    artists, entries = [], []
+    explained: list[tuple[Any, str]] = []
+    for order, contrast in enumerate(drawn):
+        own, times = result.isel(contrast=contrast), _dodged(result, order, len(drawn))
+        style = {"color": INK} if len(drawn) == 1 else group_style(order + 1)
+        (line,) = ax.plot(times, own["estimate"].values, linewidth=2, **_marks(result), **style)
+        artists.append(line)
+        entries.append((line, _contrast_name(result, own["contrast"].item())))
+        if len(drawn) <= _MOST_WITH_INTERVALS:
+            ends = own["low"].values, own["high"].values
+            intervals = _intervals(result, ax, times, *ends, style["color"])
+            ends = own["band_low"].values, own["band_high"].values
+            band = ax.fill_between(times, *ends, color=style["color"], alpha=0.1, linewidth=0)
+            artists += [intervals, band]
+            explained = explained or [(intervals, "interval"), (band, "simultaneous band")]
+    entries += [(artist, f"{amounts.level(result)} {name}") for artist, name in explained]
+    if len(drawn) == 1:
+        artists.append(ax.axhline(result["row_estimate"].values[0], color=BLUE, linestyle="--"))
+        entries.append((artists[-1], "average"))
+    ax.axhline(float(amounts.is_ratio(result)), color=GREY, linewidth=0.8)
+    label(ax, f"{_measure(result).capitalize()} over time", time_name(result), _size_axis(result))
+    _finish_over_time(result, ax, entries)
+    return artists
+
+
+def _finish_over_time(result: xr.Dataset, ax: Any, entries: list[tuple[Any, str]]) -> None:
+    if amounts.is_ratio(result):
+        ax.set_yscale("log")
+        _ratio_ticks(ax.yaxis)
+    _time_ticks(result, ax)
+    legend_below(ax, entries)
+
+
+def _single_means(result: xr.Dataset, ax: Any) -> list[Any]:
+    groups = facts.reference_first(result)
+    own = result.isel(time=0, group=groups)
+    names = [_group_name(result, group) for group in groups]
+    artists = _forest(result, ax, names, *(own[f"mean{end}"] for end in ("", "_low", "_high")))
+    label(ax, _means_heading(result), _outcome_axis(result), "")
+    return artists
+
+
+def _single_difference(result: xr.Dataset, ax: Any) -> list[Any]:
+    rows = estimate_table(result)
+    ax.axvline(float(amounts.is_ratio(result)), color=GREY, linewidth=0.8)
+    names = [_contrast_name(result, name) for name in rows["contrast"]]
+    artists = _forest(result, ax, names, rows["estimate"], rows["low"], rows["high"])
+    label(ax, _measure(result).capitalize(), _size_axis(result), "")
+    if amounts.is_ratio(result):
+        ax.set_xscale("log")
+        _ratio_ticks(ax.xaxis)
+    return artists
+
+
+def _forest(result: xr.Dataset, ax: Any, names: Any, values: Any, low: Any, high: Any) -> list[Any]:
+    rows = np.arange(len(names))
+    bars = ax.hlines(rows, np.asarray(low), np.asarray(high), color=INK)
+    points = ax.scatter(np.asarray(values), rows, color=INK, zorder=3)
+    panels.name_rows(ax, list(names), 24)
+    legend_below(ax, [(points, "estimate"), (bars, f"{amounts.level(result)} interval")])
+    return [points, bars]
+
+
+def _is_scheduled(result: xr.Dataset) -> bool:
+    return bool(facts.model(result)["visits"] == "scheduled")
+
+
+def _marks(result: xr.Dataset) -> dict[str, Any]:
+    return {"marker": "o", "markersize": 5} if _is_scheduled(result) else {}
+
+
+def _dodged(result: xr.Dataset, order: int, count: int) -> np.ndarray:
+    """At visits, the groups stand a little apart so that their bars do not hide each other."""
+    times = result["time"].values
+    if not _is_scheduled(result) or len(times) < 2:
+        return times
+    step = min(np.ptp(times) / 70, np.diff(times).min() / (2 * count))
+    return times + step * (order - (count - 1) / 2)
+
+
+def _intervals(result: xr.Dataset, ax: Any, times: Any, low: Any, high: Any, colour: str) -> Any:
+    if _is_scheduled(result):
+        return ax.vlines(times, low, high, color=colour, linewidth=1.2)
+    return ax.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
+
+
+def _time_ticks(result: xr.Dataset, ax: Any) -> None:
+    times = result["time"].values
+    if not _is_scheduled(result):
+        panels.spread_times(result, ax)
+    elif len(times) <= _MOST_TICKS and np.diff(times).min() >= np.ptp(times) / 16:
+        ax.set_xticks(times, time_numbers(times.tolist()))
+
+
+def _contrast_name(result: xr.Dataset, name: str) -> str:
+    return f"{result.attrs['group_name']}: {name}" if facts.has_coded_groups(result) else name
+
+
+def _ratio_ticks(axis: Any) -> None:
+    low, high = axis.get_view_interval()
+    if high / low > 8:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 1e3 else (1,)))
+    else:
+        axis.set_major_locator(MaxNLocator(9, steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(FuncFormatter(lambda ratio, _: f"{ratio:g}"))
+    axis.set_minor_locator(NullLocator())
+
+
+def _group_name(result: xr.Dataset, group: int) -> str:
+    if result.attrs["is_exposure"]:
+        return f"{result.attrs['group_name']} = {number(result.attrs['exposure_mean'])}, its mean"
+    return facts.group_called(result, group)
+
+
+def _means_heading(result: xr.Dataset) -> str:
+    return f"Adjusted {facts.mean_name(result)}s"
+
+
+def _measure(result: xr.Dataset) -> str:
+    return "ratio" if amounts.is_ratio(result) else "difference"
+
+
+def _outcome_axis(result: xr.Dataset) -> str:
+    if result.attrs["binary"]:
+        return f"{facts.risk_name(result)} (0 to 1)"
+    return with_units(outcome_name(result), result.attrs["outcome_units"])
+
+
+def _size_axis(result: xr.Dataset) -> str:
+    each = f" for one unit of {result.attrs['group_name']}" * result.attrs["is_exposure"]
+    if amounts.is_ratio(result):
+        return f"ratio of {outcome_name(result)}{each}"
+    return f"difference in {_outcome_axis(result)}{each}"

@@ -1,1 +1,0 @@
-"""Define a study while its source is read: conditions, flags, an origin event and age."""

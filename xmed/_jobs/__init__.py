@@ -1,1 +1,0 @@
-"""Running jobs on Dask, and their scratch data. Knows nothing of the statistics."""

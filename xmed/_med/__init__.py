@@ -1,0 +1,1 @@
+"""Zhu and Wang's marginal energy distance test, and the energy test of whole curves."""

@@ -1,0 +1,1 @@
+"""The paper's estimator, its nulls and its defaults. Arrays in and out."""

@@ -1,0 +1,102 @@
+"""Figures of a test's result."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmed._med import text as med_text
+from xmed._report import panels
+from xmed._report import text as summary
+from xmed._report.format import stored_list
+from xmed._report.style import GREY, INK, ORANGE, group_style, label, legend_below
+
+CAPTIONS = {
+    "quantiles": "Each group's values over time, as kernel-weighted quantiles.",
+    "energy": "The energy distance is zero where the distributions are the same. With no "
+    "difference, the curve rises above the band somewhere in 5% of studies.",
+    "g": "The mean distance between two subjects' values. The energy is 2 G1 - G2 - G3.",
+    "subjects": "How many subjects the estimate at each time rests on.",
+    "null": "The statistic in each resample. The p-value is the share that reach the observed one.",
+}
+
+
+def plot_result(result: xr.Dataset, kind: str, ax: Any) -> Any:
+    own, layout = panels_of(result), [["null"]]
+    if len(own) > 1:
+        layout = [["energy", "null"], ["g", "subjects"]]
+    if "quantiles" in own:
+        layout = [["quantiles", "energy"], ["g", "subjects", "null"]]
+    heading = f"{med_text.title(result)}: p = {float(result['pvalue']):.3g}"
+    overview = panels.Overview(layout, heading, (14, 8.6) if len(own) > 1 else (7, 4.8))
+    return panels.plot_panels(result, own, kind, ax, overview)
+
+
+def panels_of(result: xr.Dataset) -> dict[str, panels.Panel]:
+    """The figures that this result has the numbers for."""
+    own: dict[str, panels.Panel] = {"quantiles": panels.quantiles} if "quantiles" in result else {}
+    if "time" in result.dims:
+        own |= {"energy": _energy, "g": _g_curves, "subjects": panels.subjects}
+    return {**own, "null": _null}
+
+
+def _in_units(result: xr.Dataset, what: str) -> str:
+    """`what`, which is measured in the outcome's unit."""
+    if len(stored_list(result, "outcomes")) > 1:
+        return f"{what} (pooled SDs)"
+    name = summary.outcome_name(result)
+    units = result.attrs["outcome_units"] or f"units of {name if len(name) < 25 else 'the outcome'}"
+    return f"{what} ({units})"
+
+
+def _energy(result: xr.Dataset, ax: Any) -> list[Any]:
+    edges = result["null_lower"].values, result["null_upper"].values
+    band = panels.band(ax, result, *edges, color=GREY, alpha=0.35)
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    curve = panels.line(ax, result, result["energy"].values, color=INK, linewidth=2)
+    entries = [(curve, "observed"), (band, "95% null band")]
+    spans = [
+        ax.axvspan(*ends, color=ORANGE, alpha=0.25, linewidth=4 * (ends[0] == ends[1]), zorder=0)
+        for ends in med_text.intervals(result)
+    ]
+    entries += [(span, "groups differ") for span in spans[:1]]
+    label(ax, "Energy distance over time", summary.time_name(result), _in_units(result, "energy"))
+    legend_below(ax, entries)
+    return [curve, band, *spans]
+
+
+def _g_curves(result: xr.Dataset, ax: Any) -> list[Any]:
+    within = ["within a group", "within the rest"]
+    styles: list[Any] = [{"color": GREY, "linestyle": "--"}, {"color": GREY, "linestyle": ":"}]
+    if result.sizes["group"] == 2:
+        within = [f"within {name}" for name in panels.group_names(result)]
+        styles = [group_style(0), group_style(1)]
+    lines = [
+        panels.line(ax, result, result[name].values, **style)
+        for name, style in zip(
+            ("g1", "g2", "g3"), [{"color": INK, "zorder": 3}, *styles], strict=True
+        )
+    ]
+    y = _in_units(result, "mean distance")
+    label(ax, "Distance between two subjects", summary.time_name(result), y)
+    names = ["G1, between groups", f"G2, {within[0]}", f"G3, {within[1]}"]
+    legend_below(ax, list(zip(lines, names, strict=True)))
+    return lines
+
+
+def _null(result: xr.Dataset, ax: Any) -> list[Any]:
+    null, observed = result["null_distribution"].values, float(result["statistic"])
+    # Bars stay visible where the observed value is far beyond them.
+    span = np.ptp(np.append(null, observed)) or 1.0
+    width = max(np.ptp(null) / 40, span / 120)
+    edges = null.min() + width * np.arange(np.ptp(null) // width + 2)
+    bars = ax.stairs(np.histogram(null, edges)[0], edges, fill=True, color=GREY)
+    line = ax.axvline(observed, color=INK, linewidth=2)
+    panels.count_on_y(ax)
+    ax.ticklabel_format(axis="x", scilimits=(-3, 5))
+    heading = f"Null distribution: p = {float(result['pvalue']):.3g}"
+    label(ax, heading, _in_units(result, "statistic"), "resamples")
+    legend_below(ax, [(line, "observed"), (bars, f"{len(null):,} {summary.resampling(result)}")])
+    return [bars, line]

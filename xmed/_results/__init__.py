@@ -1,1 +1,0 @@
-"""Results as Datasets and files, and as text, figures and reports."""

@@ -1,1 +1,0 @@
-"""An estimate as a Dataset, in words and in figures."""

@@ -1,1 +1,0 @@
-"""The result of `med_test` or `energy_test`."""

@@ -1,1 +1,0 @@
-"""The results of the score test and its screen."""

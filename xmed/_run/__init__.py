@@ -1,1 +1,0 @@
-"""Carrying out a test on Dask: graphs of jobs, checkpoints and screens."""

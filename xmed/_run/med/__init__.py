@@ -1,1 +1,0 @@
-"""Carrying out the marginal energy distance test and the test of whole curves."""

@@ -1,1 +1,0 @@
-"""Carrying out the score test, on blocks of subjects."""

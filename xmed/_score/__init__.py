@@ -1,0 +1,1 @@
+"""The score test: whether the groups' ranks differ in level, course or shape."""

@@ -1,0 +1,1 @@
+"""The score test's ranks, regressions and p-values. Arrays in and out."""

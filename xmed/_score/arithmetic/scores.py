@@ -1,0 +1,115 @@
+"""Subjects' scores, and their sums over independent subjects or clusters."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xmed._core import buffers
+from xmed._score.arithmetic import loops
+from xmed._score.arithmetic.descriptives import CurveTimes
+from xmed._score.arithmetic.design import Tile
+from xmed._score.arithmetic.loops import Fit
+from xmed._score.arithmetic.regression import workspace
+
+_MOST_LEVERAGE = 0.8
+_ROWS_IN_BATCH = 48  # which stay in the first cache
+
+
+class Skew(NamedTuple):
+    """Sums over subjects that show how far the scores' variance moves with their mean."""
+
+    unlabelled_squares: np.ndarray  # [score]: of the scores as they would be without labels
+    unlabelled_cubes: np.ndarray
+    label_squares: float  # of the first contrast's label residual
+    label_cubes: float
+    times_label: np.ndarray  # [contrast, score]: the scores times the label residual
+
+
+class ScoreRows(NamedTuple):
+    """A row for each subject. A cluster's row is the sum of its subjects'."""
+
+    scores: np.ndarray  # [row, contrast x score]
+    effects: np.ndarray  # [row, score or information, overall and then each time of the curve]
+    members: np.ndarray  # [row, group]
+    leverage: np.ndarray  # see `design.leverage`
+
+
+class ScoreSums(NamedTuple):
+    scores: np.ndarray  # [contrast x score]
+    covariance: np.ndarray
+    fourth: np.ndarray  # the outer products of the squared scores
+    effects: np.ndarray  # [scores or information, overall and then each time of the curve]
+    effect_covariance: np.ndarray  # of those, flattened
+    information_powers: np.ndarray  # the sums of its squares and fourth powers
+    holding: np.ndarray  # [group]: subjects or clusters that hold some of it
+    n_clusters: int  # or subjects
+    squared_sizes: float  # of the clusters
+
+
+class Units(NamedTuple):
+    """What no outcome changes of some independent subjects or clusters."""
+
+    inflation: np.ndarray  # [row]: residuals are smaller than errors, the more so with leverage
+    holding: np.ndarray  # [group]
+    squared_sizes: float
+
+    @classmethod
+    def of(cls, members: np.ndarray, leverage: np.ndarray) -> Units:
+        """From the fields of `ScoreRows`."""
+        weight, own, shared = leverage[:, 0], leverage[:, 1], leverage[:, 2:]
+        if shared.size:
+            own = own + np.einsum("ik,ik->i", shared, shared)
+        leverage = np.minimum(np.maximum(own / np.maximum(weight, 1e-300), 0), _MOST_LEVERAGE)
+        sizes = members @ np.ones(members.shape[1])
+        holding = np.array([np.count_nonzero(column > 0) for column in members.T])
+        return cls(1 / np.sqrt(1 - leverage), holding, sizes @ sizes)
+
+
+def subject_scores(
+    tile: Tile, cells: np.ndarray, value_terms: np.ndarray, fit: Fit, curve: CurveTimes | None
+) -> tuple[np.ndarray, np.ndarray, Skew]:
+    """The `scores` and `effects` of `ScoreRows`. `value_terms` is [cell, value term]."""
+    x, labels = tile.x, tile.label_residual
+    place, n_places = (curve.place, len(curve.times)) if curve else (np.empty(0), 0)
+    size, lanes = labels.size * loops.SCORES, buffers.zeros(3, loops.SCORE_LANES)
+    out = loops.ScoreArrays(
+        buffers.empty(size + loops.SCORE_LANES - loops.SCORES),
+        buffers.zeros(len(labels), 2, 1 + n_places),
+        lanes[:2],
+        lanes[2],
+        buffers.empty(len(cells), value_terms.shape[1]),
+        workspace(x),
+    )
+    loops.add_scores(x, labels, cells, value_terms, fit, place, out)
+    scores, first = out.scores[:size].reshape(*labels.shape, -1), labels[:, 0]
+    times_label = np.array([label @ scores[:, c] for c, label in enumerate(labels.T)])
+    squares, cubes = out.skew[:, : loops.SCORES]
+    skew = Skew(squares, cubes, first @ first, (first * first) @ first, times_label)
+    return scores.reshape(len(labels), -1), out.effects, skew
+
+
+def summed(scores: np.ndarray, effects: np.ndarray, units: Units) -> ScoreSums:
+    """From those fields of `ScoreRows`."""
+    totals, covariance, fourth = _moments(scores, units.inflation)
+    powers, effect_covariance, _ = _moments(effects.reshape(len(effects), -1), units.inflation)
+    return ScoreSums(
+        totals[0],
+        covariance,
+        fourth,
+        powers[0].reshape(2, -1),
+        effect_covariance,
+        powers[1:, effects.shape[2] :],
+        units.holding,
+        len(scores),
+        units.squared_sizes,
+    )
+
+
+def _moments(rows: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    size, padded = rows.shape[1], -(-rows.shape[1] // 8) * 8
+    powers, cross = np.zeros((3, padded)), np.zeros((2, padded, padded))
+    batch = buffers.aligned_zeros((2, _ROWS_IN_BATCH, padded))
+    loops.add_moments(np.ascontiguousarray(rows), factors, powers, cross, batch)
+    return powers[:, :size], cross[0, :size, :size], cross[1, :size, :size]

@@ -1,0 +1,256 @@
+"""The passes that learn who was seen when. One design serves every outcome of those readings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
+from itertools import pairwise, starmap
+from typing import NamedTuple
+
+import numpy as np
+
+from xmed._core.memo import NO_MEMO, Memo
+from xmed._core.reductions import ByField, Reduction, add, add_fields
+from xmed._core.runner import Runner
+from xmed._core.scratch import Scratch, ScratchArray
+from xmed._score import checks
+from xmed._score.arithmetic import regression
+from xmed._score.arithmetic.design import Model, Tile
+from xmed._score.arithmetic.loops import SCORES, ByRegressor
+from xmed._score.arithmetic.periods import Periods
+from xmed._score.arithmetic.ranks import rank_weights
+from xmed._score.arithmetic.regression import Projection
+from xmed._score.arithmetic.trend import slope_variances
+from xmed._study.adjustment import Adjustment
+from xmed._study.arithmetic import propensity
+from xmed._study.arithmetic.records import reading_weights, subject_cuts
+from xmed._study.arithmetic.terms import Terms, with_largest_absorbed
+from xmed._study.clusters import Clusters, most_subjects
+from xmed._study.question import Question
+from xmed._study.sample import SampledSubjects
+from xmed._study.selection import Block, Selection
+
+_TILE_SUBJECTS = 2048  # whose arrays stay in the processor's cache
+_MOST_KEPT = 2**23  # numbers in the tiles of a design that keeps them between passes
+_FEW_CLUSTERS = 2000  # with more, what their subjects share adds next to nothing to their leverage
+_BESIDE_SCORES = 60  # about so many more numbers in a subject's row
+
+
+@dataclass(frozen=True)
+class DesignBlock:
+    """Some of a selected block's subjects: those of one job."""
+
+    times: ScratchArray
+    slots: ScratchArray
+    subjects: ScratchArray
+    source: int  # the selected block
+    memo: Memo = NO_MEMO  # of its tiles
+    subject_memo: Memo = NO_MEMO  # shared with all designs for the same subjects
+
+    def own(self, columns: list[ScratchArray]) -> ScratchArray:
+        """Its part of a column, which has an array for each selected block."""
+        return columns[self.source].part(self.slots.start, self.slots.stop)
+
+    def tiles(self, model: Model) -> Iterable[tuple[Tile, slice, np.ndarray]]:
+        """Each with the block's readings that it holds, and its subjects' records."""
+        if self.memo.most == 0:
+            return self._tiles(model)
+        return self.memo.once("tiles", lambda: list(self._tiles(model)))
+
+    def _tiles(self, model: Model) -> Iterator[tuple[Tile, slice, np.ndarray]]:
+        slots, subjects, start = self.slots.load(), self.subjects.load(), 0
+        for first in range(0, len(subjects), _TILE_SUBJECTS):
+            own = subjects[first : first + _TILE_SUBJECTS]
+            key = self.source, self.subjects.start + first, len(own)
+            terms = self.subject_memo.once(key, partial(model.subject_terms, own))
+            visits, bounds = own["count"].copy(), np.zeros(len(own) + 1, np.int64)
+            readings = slice(start, start + visits.cumsum(out=bounds[1:])[-1])
+            weights, start = reading_weights(visits).repeat(visits), readings.stop
+            yield model.tile(slots[readings], weights, bounds, terms), readings, own
+
+
+class SampledTimes(NamedTuple):
+    """Where the sample's readings fall among the periods."""
+
+    slots: np.ndarray  # [reading]
+    by_period: tuple[np.ndarray, np.ndarray]  # the readings in that order, and the periods' bounds
+    rank_weights: np.ndarray  # [reading]
+    is_whole: bool  # whether they are all the blocks' readings, in order
+
+    @classmethod
+    def of(
+        cls, sample: SampledSubjects, periods: Periods, blocks: list[DesignBlock]
+    ) -> SampledTimes:
+        whole = len(sample.times) == sum(len(block.slots) for block in blocks)
+        known = [block.slots.load() for block in blocks if whole]
+        slots = np.concatenate(known) if whole else periods.slots(sample.times)
+        period = periods.of_slot.take(slots)
+        order = period.argsort(kind="stable")
+        bounds = period[order].searchsorted(np.arange(len(periods) + 1, dtype=np.uint8))
+        return cls(slots, (order, bounds), rank_weights(sample.visits), whole)
+
+
+@dataclass(frozen=True)
+class Design:
+    """All that a score test knows before it reads a value."""
+
+    blocks: list[DesignBlock]
+    periods: Periods
+    sampled: SampledTimes
+    sizes: np.ndarray  # [group]: subjects
+    slot_mass: np.ndarray  # [group, slot]: the weight of its readings
+    slope_variances: np.ndarray  # [period, before any is split]; see `trend.slope_variances`
+    model: Model
+    projection: Projection
+    clusters: Clusters | None
+    few_clusters: bool
+    cautions: dict[str, str]
+    memo: Memo = field(default_factory=Memo)
+
+    @classmethod
+    def of(cls, question: Question, selection: Selection, sample: SampledSubjects) -> Design:
+        """The values of `selection` and `sample` are not used."""
+        adjustment, runner, scratch = question.adjustment, question.runner, question.scratch
+        sizes, n = selection.groups.subjects, int(selection.groups.subjects.sum())
+        of_subjects = question.once_for_subjects(selection, Memo)
+        terms, found = of_subjects.once("terms", partial(_terms, sample, sizes, adjustment))
+
+        weights = reading_weights(sample.visits).repeat(sample.visits)
+        periods = Periods.of(sample.times, weights, n)
+        row_size = propensity.n_contrasts(len(sizes)) * SCORES + _BESIDE_SCORES
+        most = most_subjects(row_size) if adjustment.cluster else None
+        numbered = list(enumerate(selection.blocks))
+        blocks, mass = _SLOTS.run(runner, numbered, periods, len(sizes), most, scratch)
+        time = periods.terms(mass.sum(axis=0))
+        if runner.client is None and scratch.url is None and n * (terms.size + 50) <= _MOST_KEPT:
+            blocks = [replace(block, memo=Memo(), subject_memo=of_subjects) for block in blocks]
+        sampled = SampledTimes.of(sample, periods, blocks)
+        variances = slope_variances(time, sampled.slots, weights, sample.visits)
+        variances *= n / len(sample.visits)
+
+        fit_log_odds = partial(_log_odds, blocks, sample, terms, sizes, runner)
+        model = Model(time, terms, of_subjects.once("log odds", fit_log_odds))
+        gram, level_sizes = _REGRESSORS.run(runner, blocks, model)
+        projection = Projection.of(gram, level_sizes)
+
+        cluster = adjustment.cluster
+        clusters = Clusters(cluster.n_levels, len(blocks), scratch) if cluster else None
+        few = sample.cluster is not None and len(np.unique(sample.cluster)) <= _FEW_CLUSTERS
+        fitted = model, projection
+        return cls(blocks, periods, sampled, sizes, mass, variances, *fitted, clusters, few, found)
+
+    def with_long_periods_split(self, sample: SampledSubjects, runner: Runner) -> Design:
+        """This very design if no period is long."""
+
+        def split() -> Design | None:
+            periods = self.periods.with_long_ones_split(
+                np.bincount(self.sampled.slots, minlength=len(self.periods.of_slot))
+            )
+            if len(periods) == len(self.periods):
+                return None
+            blocks = [replace(each, memo=Memo(each.memo.most)) for each in self.blocks]
+            model = replace(self.model, time=periods.terms(self.slot_mass.sum(axis=0)))
+            return replace(
+                self,
+                blocks=blocks,
+                periods=periods,
+                sampled=SampledTimes.of(sample, periods, blocks),
+                model=model,
+                projection=Projection.of(*_REGRESSORS.run(runner, blocks, model)),
+                memo=Memo(),
+            )
+
+        return self.memo.once("split", split) or self
+
+
+def _terms(
+    sample: SampledSubjects, sizes: np.ndarray, adjustment: Adjustment
+) -> tuple[Terms, dict[str, str]]:
+    codings = with_largest_absorbed(sample.codings, sample.level_sizes)
+    terms = Terms.of(codings, sample.covariates, sample.group, sample.cluster, sizes)
+    return terms, checks.check_terms(sample, terms, adjustment, int(sizes.sum()))
+
+
+def _runs(visits: np.ndarray, readings: int, subjects: int | None) -> Iterator[tuple[slice, slice]]:
+    """Runs of at most so many readings and subjects, as slices of the subjects and the readings."""
+    owners, own = (starmap(slice, pairwise(at)) for at in subject_cuts(visits, readings, subjects))
+    return zip(owners, own, strict=True)
+
+
+def _log_odds(
+    blocks: list[DesignBlock],
+    sample: SampledSubjects,
+    terms: Terms,
+    sizes: np.ndarray,
+    runner: Runner,
+) -> np.ndarray:
+    """Fitted to the sample, and from there to everyone, which takes two or three passes."""
+    coefficients = propensity.without_terms(sizes, terms)
+    if coefficients.shape[1] == 1:
+        return coefficients
+    whole = len(sample.group) == sizes.sum()
+    fewest = np.bincount(sample.group, minlength=len(sizes)).min()
+    if whole or fewest > 10 * (terms.size + terms.n_levels):
+        columns, level = terms.columns(sample.covariates), terms.levels(sample.covariates)
+        in_sample = partial(propensity.likelihood, terms=columns, level=level, group=sample.group)
+        coefficients = propensity.fitted(coefficients, in_sample, 1e-6)
+    if whole:
+        return coefficients
+    return propensity.fitted(coefficients, partial(_LIKELIHOOD.run, runner, blocks, terms), 1.0)
+
+
+class _Slotted(NamedTuple):
+    blocks: list[DesignBlock]
+    mass: np.ndarray
+
+
+def _slot_block(
+    numbered: tuple[int, Block],
+    periods: Periods,
+    n_groups: int,
+    most_subjects: int | None,
+    scratch: Scratch,
+) -> _Slotted:
+    source, block = numbered
+    slots, records = periods.slots(block.times.load()), block.subjects.load()
+    visits, size = records["count"], len(periods.of_slot)
+    stored, parts = scratch.put(slots), []
+    for owners, own in _runs(visits, len(slots), most_subjects):
+        subjects = block.subjects.part(owners.start, owners.stop)
+        times, own_slots = (each.part(own.start, own.stop) for each in (block.times, stored))
+        parts.append(DesignBlock(times, own_slots, subjects, source))
+    weights = reading_weights(visits).repeat(visits)
+    place = (records["group"] * size).repeat(visits) + slots
+    return _Slotted(parts, np.bincount(place, weights, n_groups * size).reshape(n_groups, size))
+
+
+def _likelihood(block: DesignBlock, terms: Terms, log_odds: np.ndarray) -> propensity.Likelihood:
+    def of_tile(subjects: np.ndarray) -> propensity.Likelihood:
+        covariates = subjects["columns"].T[: len(terms.codings)]
+        columns, level = terms.columns(covariates), terms.levels(covariates)
+        return propensity.likelihood(log_odds, columns, level, subjects["group"])
+
+    cuts = range(_TILE_SUBJECTS, len(block.subjects), _TILE_SUBJECTS)
+    return reduce(add_fields, map(of_tile, np.split(block.subjects.load(), cuts)))
+
+
+class _RegressorSums(NamedTuple):
+    gram: ByRegressor
+    level_sizes: np.ndarray
+
+
+def _regressor_sums(block: DesignBlock, model: Model) -> _RegressorSums:
+    parts = (
+        _RegressorSums(
+            regression.gram(tile.x),
+            np.bincount(tile.x.level, minlength=tile.x.n_levels),
+        )
+        for tile, _, _ in block.tiles(model)
+    )
+    return reduce(_REGRESSORS.combine, parts)
+
+
+_SLOTS = Reduction("periods", _slot_block, add_fields)
+_LIKELIHOOD = Reduction("propensity", _likelihood, add_fields)
+_REGRESSORS = Reduction("design", _regressor_sums, ByField(gram=add_fields, level_sizes=add))

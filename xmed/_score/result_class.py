@@ -1,0 +1,165 @@
+"""The result of a score test."""
+
+from __future__ import annotations
+
+import json
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+import pandas as pd
+import xarray as xr
+
+from xmed._core.choices import PARTS
+from xmed._report.methods import SCORE
+from xmed._report.result import BaseResult
+from xmed._score import text, words
+from xmed._score.intervals import intervals
+from xmed._score.screen_text import json_fields
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+Panel = Literal["quantiles", "effect", "balance", "subjects"]
+
+
+class ScoreResult(BaseResult):
+    """What `score_test` returns. It holds no subject's id or readings.
+
+    A centile is a reading's rank among those of its time, from 0 to 1. An effect is one
+    group's mean centile minus another's: the first's minus the second's, or with a `reference`,
+    each other group's minus its. With three or more groups, `effect` and its error, interval and
+    p-value are those of the first row of `pairwise`.
+
+    Examples:
+        >>> result = xmed.score_test(xmed.simulate(50, 50, rng=0), "value", "group")
+        >>> low, high = result.effect_interval
+        >>> low < result.effect < high
+        True
+    """
+
+    _method = SCORE
+
+    @property
+    def statistic(self) -> float:
+        """The evidence on the scale of a z-score: the one with the same two-sided p-value."""
+        return float(self._dataset["statistic"])
+
+    @property
+    def log10_pvalue(self) -> float:
+        """The p-value's logarithm to base 10. It goes on where `pvalue` stops, at 1e-300."""
+        return float(self._dataset["log10_pvalue"])
+
+    @property
+    def parts(self) -> dict[str, float]:
+        """The p-values of "level", "course" and "shape", adjusted for being three.
+
+        A part that the readings cannot show, such as the shape of a binary outcome, has 1.
+        """
+        return dict(zip(PARTS, self._dataset["part_pvalue"].values.tolist(), strict=True))
+
+    @property
+    def differs_in(self) -> tuple[str, ...]:
+        """Which of "level", "course" and "shape" can be claimed to differ, at level 0.05.
+
+        Course and shape count only where they differ by more than a shift would give.
+        """
+        return words.differs_in(self._dataset)
+
+    @property
+    def effect(self) -> float:
+        """The difference in mean centile. Without covariates it estimates P(X > Y) - 1/2."""
+        return words.first_effect(self._dataset)[0]
+
+    @property
+    def effect_error(self) -> float:
+        """The effect's standard error."""
+        return float(self._dataset["pair_effect_error"][0])
+
+    @property
+    def effect_interval(self) -> tuple[float, float]:
+        """The effect's 95% confidence interval."""
+        return words.first_effect(self._dataset)[1:]
+
+    @property
+    def effect_pvalue(self) -> float:
+        """The effect's own p-value: at most 0.05 just when its interval leaves out zero.
+
+        It is NaN in a result that was saved in format 2.
+        """
+        return float(self._dataset["pair_effect_pvalue"][0])
+
+    @property
+    def curves(self) -> xr.Dataset:
+        """Over time: `effect`, `effect_error`, the simultaneous band `effect_low` to
+        `effect_high`, `differs`, `quantiles` and `subjects_in_window`.
+
+        With three or more groups, the effects also run along `pair`, as the rows of `pairwise`.
+        """
+        over_time = [name for name, each in self._dataset.items() if "time" in each.dims]
+        curves = self._dataset[over_time].drop_attrs(deep=False).copy(deep=True)
+        return curves.squeeze("pair") if curves.sizes["pair"] == 1 else curves
+
+    @property
+    def intervals(self) -> list[tuple[float, float]]:
+        """The stretches of time over which one group of any pair is clearly the higher.
+
+        Each begins and ends where the effect's band leaves out zero, and runs through dips in which
+        the effect keeps its sign and about half its size. `pairwise` has each pair's own.
+        """
+        return intervals(self._dataset)
+
+    @property
+    def pairwise(self) -> pd.DataFrame:
+        """A row for each pair of three or more groups, with Holm-adjusted p-values."""
+        return text.pair_table(self._dataset)
+
+    @property
+    def balance(self) -> pd.DataFrame:
+        """A row for each covariate: the widest gap between groups, in standard deviations,
+        `before` and `after` overlap weighting, and each group's mean.
+
+        For text, the means are shares at the `level` that differed most. Dates are days since 1970.
+        """
+        return text.balance_table(self._dataset)
+
+    @overload
+    def plot(self, kind: Literal["overview"] = "overview", ax: Axes | None = None) -> Figure: ...
+
+    @overload
+    def plot(self, kind: Panel, ax: Axes | None = None) -> list[Artist]: ...
+
+    def plot(
+        self, kind: Literal["overview"] | Panel = "overview", ax: Axes | None = None
+    ) -> Figure | list[Artist]:
+        """Draw the result with matplotlib.
+
+        Args:
+            kind: "quantiles", "effect", "balance", "subjects", or "overview" for them all.
+            ax: The axes to draw on. The overview takes their place in the figure.
+
+        Returns:
+            The list of artists, or the figure for the overview.
+        """
+        from xmed._score.plots import plot_result
+
+        return plot_result(self._dataset, kind, ax)
+
+    def _json_fields(self) -> dict[str, Any]:
+        dataset = self._dataset
+        curve = dataset[["effect", "effect_low", "effect_high"]].isel(pair=0)
+        return {
+            "log10_pvalue": self.log10_pvalue,
+            "parts": self.parts,
+            "differs_in": self.differs_in,
+            "effect": self.effect,
+            "effect_error": self.effect_error,
+            "effect_interval": self.effect_interval,
+            "effect_pvalue": self.effect_pvalue,
+            "effect_over_time": curve.to_dataframe().reset_index().to_dict("records"),
+            **json_fields(dataset),
+            "n_clusters": dataset.attrs["n_clusters"] or None,
+            "n_subjects_lacking": json.loads(dataset.attrs["n_subjects_lacking"]),
+            "balance": self.balance.reset_index().to_dict("records"),
+        }

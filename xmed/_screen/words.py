@@ -1,0 +1,149 @@
+"""A screen's result in words and a table, for the terminal and reports."""
+
+from __future__ import annotations
+
+import textwrap
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmed._cohort.arrays import as_label
+from xmed._report import text as summary
+from xmed._report.methods import method_of
+from xmed._report.saving import screen_table
+from xmed._screen.cells import as_ranking, n_left_out, naming_columns, subject_of
+from xmed._study.arithmetic.multiplicity import LEVEL
+from xmed._study.rarity import RARE_OUTCOME
+
+_WIDEST_LABEL = 48
+_WORD_COLUMNS = ("outcome", "label", "differs in", "caution", "design check")
+
+
+def title(screen: xr.Dataset) -> str:
+    return f"Screen of {subject_of(screen)} by {screen.attrs['group_name']}"
+
+
+def finding(screen: xr.Dataset) -> str:
+    has_findings = (screen["pvalue_bh"] <= LEVEL).any()
+    caveat = method_of(screen).screen_text.caveat(screen) if has_findings else ""
+    return " ".join(filter(None, (_count(screen), _rare_findings(screen), caveat)))
+
+
+def _rare_findings(screen: xr.Dataset) -> str:
+    if "caution" not in screen:
+        return ""
+    cautions = screen["caution"].values[screen["pvalue_bh"].values <= LEVEL]
+    if not (count := sum(RARE_OUTCOME in each for each in cautions)):
+        return ""
+    return (
+        f"In {count:,} of the findings, few subjects ever depart from one value, and a p-value "
+        "can then be much too small."
+    )
+
+
+def _count(screen: xr.Dataset) -> str:
+    tested = int(screen["pvalue"].count())
+    which, whole = "tested", ""
+    if left_out := n_left_out(screen):
+        which = "selected"
+        whole = f" The adjustments are for all {tested + left_out:,} that were tested."
+    if not screen.sizes["outcome"]:
+        return "No outcome of this screen is selected."
+    if not tested:
+        return "None of those selected could be tested." if whole else "No outcome could be tested."
+    by_bh, by_holm = (int((screen[name] <= LEVEL).sum()) for name in ("pvalue_bh", "pvalue_holm"))
+    claim = f"a difference between {summary.groups_text(screen)}"
+    if screen.attrs.get("is_exposure"):
+        claim = f"an association with {screen.attrs['group_name']}"
+    if not by_bh:
+        return (
+            f"None of the {tested:,} outcomes {which} shows clear evidence of "
+            f"{claim}, after adjusting for their number. This does not show that there is no "
+            f"difference: one may be too small to detect in these data.{whole}"
+        )
+    others = " The others may differ too, by less than these data can show."
+    return (
+        f"{by_bh:,} of the {tested:,} outcomes {which} show{'s' * (by_bh == 1)} evidence of "
+        f"{claim} "
+        f"at a false discovery rate of {LEVEL:.0%}, and {by_holm:,} after Holm's stricter "
+        f"adjustment.{others * (by_bh < tested)}{whole}"
+    )
+
+
+def settings(screen: xr.Dataset) -> dict[str, str]:
+    lacking = "group or stratum" if "strata" in screen.attrs else "group"
+    incomplete = np.max(np.asarray(screen.get("n_subjects_incomplete", 0)), initial=0)
+    counts = {
+        f"subjects with no {lacking}": screen.attrs["n_subjects_unlabelled"],
+        "subjects who lack a covariate, at most": incomplete,
+    }
+    left_out = _not_tested(screen) | summary.left_out_row(counts)
+    return method_of(screen).screen_text.settings(screen, left_out)
+
+
+def _not_tested(screen: xr.Dataset) -> dict[str, str]:
+    untested = screen["reason"].values[screen["pvalue"].isnull().values]
+    reasons = [each for each in untested if each]  # none where only the p-value was masked
+    if not reasons:
+        return {}
+    reason, count = Counter(reasons).most_common(1)[0]
+    which = "The reason" if count == len(reasons) else f"The reason for {count:,}"
+    return {"not tested": f'{len(reasons):,} of the outcomes. {which}: "{reason}"'}
+
+
+def ranked_table(screen: xr.Dataset, most: int) -> pd.DataFrame:
+    tested = np.flatnonzero(screen["pvalue"].notnull().values)
+    table = screen_table(screen.isel(outcome=tested[:most]))
+    labels = table["label"].where(table["label"] != table["outcome"], "")
+    columns = {"label": labels, "subjects": table["n_subjects"]}
+    columns |= method_of(screen).screen_text.columns(table)
+    names = {
+        name + "_" * (name in columns): table[name].map(as_label) for name in naming_columns(screen)
+    }
+    cells = summary.as_cells(pd.DataFrame(names | columns))
+    return cells.drop(
+        columns=[
+            name for name in ("label", "caution") if not any(cells.get(name, ())) and name in cells
+        ]
+    )
+
+
+def untested_table(screen: xr.Dataset, most: int) -> pd.DataFrame:
+    """The commonest reasons for which outcomes were not tested."""
+    table = screen_table(screen)
+    names = table[np.isnan(table["pvalue"])].groupby("reason")["outcome"]
+    reasons = pd.DataFrame(
+        [
+            (reason, len(own), ("; " if own.str.contains(",").any() else ", ").join(own.head(3)))
+            for reason, own in names
+        ],
+        columns=["reason", "outcomes", "such as"],
+    )
+    return summary.as_cells(reasons.sort_values("outcomes", ascending=False).head(most))
+
+
+def as_text(screen: xr.Dataset, most: int) -> str:
+    screen = as_ranking(screen)
+    table = ranked_table(screen, most)
+    words = [*_WORD_COLUMNS, *(n for n in naming_columns(screen) if screen[n].dtype.kind in "OUST")]
+    if "label" in table:  # last, where a long one cannot push the numbers out of line
+        table["label"] = table.pop("label").map(_shortened)
+    tested = int(screen["pvalue"].count())
+    rest = f"These are the first {most:,} of {tested:,}. --top prints more; -o FILE.csv writes all."
+    blocks = [
+        title(screen),
+        summary.paragraph(finding(screen)),
+        summary.text_table(table, 60, words) if len(table) else "",
+        rest if 0 < most < tested else "",
+        summary.named_rows(settings(screen)),
+        summary.definition(screen),
+    ]
+    return summary.printable("\n\n".join(filter(None, blocks)))
+
+
+def _shortened(label: str) -> str:
+    """Cut between words, unless the first is itself too long."""
+    short = textwrap.shorten(label, _WIDEST_LABEL, placeholder="...")
+    return label if short == "..." else short

@@ -1,1 +1,0 @@
-"""The statistics. Arrays in and out."""

@@ -1,1 +1,0 @@
-"""The linear model behind `estimate`: its design, its covariance, and inference from it."""

@@ -1,1 +1,0 @@
-"""The marginal energy distance test. The paper's estimator is in `estimator`."""

@@ -1,1 +1,0 @@
-"""The score test's mathematics. docs/score-test.md gives the formulas."""

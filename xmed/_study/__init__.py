@@ -1,0 +1,1 @@
+"""From a cohort and a question to blocks of subjects, for any method."""

@@ -1,0 +1,1 @@
+"""The statistics that the methods share. Arrays in and out."""

@@ -1,0 +1,132 @@
+"""Hand out a cohort's columns in blocks of whole subjects."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmed._cohort import layout
+from xmed._core.errors import InputError
+from xmed._core.runner import Job, Runner
+from xmed._core.scratch import Scratch, ScratchArray, require_visible
+from xmed._study.arithmetic.records import subject_cuts
+from xmed._study.blocks import block_size
+
+
+@dataclass(frozen=True)
+class CohortColumns:
+    """Columns along `obs`, the first being time, cut between subjects."""
+
+    columns: list[list[Any]]  # [block][column]: an array, a ScratchArray or a delayed array
+    rowsizes: list[ScratchArray]
+    cuts: list[int]
+    runner: Runner  # where the columns can be reached
+    name_subject: Callable[[int], str]
+
+    @classmethod
+    def of(
+        cls, cohort: xr.Dataset, variables: Sequence[Hashable], runner: Runner, scratch: Scratch
+    ) -> CohortColumns:
+        rowsize = readable_rowsize(cohort, variables, runner)
+        size = block_size(cohort.sizes[layout.OBS], runner.threads, 24 + 8 * len(variables))
+        subjects, readings = subject_cuts(rowsize, size)
+        arrays = [cohort.variables[name] for name in (layout.TIME, *variables)]
+        if runner.client is not None and not is_lazy(cohort, variables):
+            runner = Runner(serial=True)  # so that the data stays out of the graph
+        columns = [list(block) for block in zip(*(_cut(a, readings) for a in arrays), strict=True)]
+        sizes = scratch.put(rowsize)
+        rowsizes = [sizes.part(start, stop) for start, stop in pairwise(subjects)]
+        return cls(columns, rowsizes, subjects, runner, partial(_name_subject, cohort))
+
+    def map(
+        self, name: str, function: Callable[..., Any], by_subject: ScratchArray, *shared: Any
+    ) -> list[Any]:
+        """`function(columns, rowsize, its part of by_subject, *shared)` for each block."""
+        jobs = []
+        for columns, rowsize, (start, stop) in zip(
+            self.columns, self.rowsizes, pairwise(self.cuts), strict=True
+        ):
+            delayed = [c for c in columns if not isinstance(c, np.ndarray | ScratchArray)]
+            held = [c if isinstance(c, np.ndarray | ScratchArray) else None for c in columns]
+            call = _BlockCall(function, held, rowsize, by_subject.part(start, stop), shared)
+            jobs.append(Job(name, call, needs=delayed))
+        return self.runner.run(name, jobs)
+
+
+@dataclass(frozen=True)
+class _BlockCall:
+    function: Callable[..., Any]
+    held: list[Any]  # None where Dask supplies the column
+    rowsize: ScratchArray
+    by_subject: ScratchArray
+    shared: tuple[Any, ...]
+
+    def __call__(self, *computed: np.ndarray) -> Any:
+        supplied = iter(computed)
+        columns = [next(supplied) if column is None else column for column in self.held]
+        columns = [
+            column.load() if isinstance(column, ScratchArray) else column for column in columns
+        ]
+        return self.function(columns, self.rowsize.load(), self.by_subject.load(), *self.shared)
+
+
+def readable_rowsize(
+    cohort: xr.Dataset, variables: Sequence[Hashable], runner: Runner
+) -> np.ndarray:
+    """Each subject's number of readings, if jobs can read the time and these variables."""
+    rowsize = layout.checked_rowsize(cohort, before_reading=True)
+    if cohort.variables[layout.TIME].dtype.kind not in "iuf":
+        raise InputError(
+            "The cohort's time is not a number. Build it with xmed.from_dataframe or "
+            "xmed.from_xarray, or open it with xmed.open_cohort."
+        )
+    if not rowsize.any():
+        raise InputError("The cohort has no readings. Check what was selected or read.")
+    if is_lazy(cohort, variables):
+        _require_store_visible(cohort, runner)
+    return rowsize
+
+
+def name_by_position(row: int) -> str:
+    """For a screen, which holds no ids."""
+    return f"the subject at position {row}"
+
+
+def is_lazy(cohort: xr.Dataset, variables: Sequence[Hashable]) -> bool:
+    from dask.base import is_dask_collection
+
+    return any(is_dask_collection(cohort.variables[name]) for name in (layout.TIME, *variables))
+
+
+def _cut(variable: xr.Variable, bounds: list[int]) -> list[Any]:
+    if variable.chunks is None:
+        values = variable.values
+        return [values[start:stop] for start, stop in pairwise(bounds)]
+    sizes = np.diff(bounds)
+    array = variable.data.rechunk((tuple(sizes[sizes > 0].tolist()),), method="tasks")
+    chunks = iter(array.to_delayed())
+    return [next(chunks) if size else np.empty(0, variable.dtype) for size in sizes]
+
+
+def _name_subject(cohort: xr.Dataset, row: int) -> str:
+    return f"subject {cohort[layout.SUBJECT][row : row + 1].values.tolist()[0]!r}"
+
+
+def _require_store_visible(cohort: xr.Dataset, runner: Runner) -> None:
+    # Zarr reads a chunk that it cannot find as a fill value, without complaint.
+    sources = (cohort.encoding, cohort.variables[layout.TIME].encoding)
+    encoding = next((each for each in sources if each.get("source")), None)
+    if encoding is not None:
+        require_visible(
+            runner,
+            encoding["source"],
+            f"the store {encoding['source']}",
+            "Put it on a file system or in a bucket that all of them can read.",
+            **(encoding.get("storage_options") or {}),
+        )

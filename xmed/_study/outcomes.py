@@ -1,0 +1,123 @@
+"""Find an outcome in a cohort: a column, or a code of an event table."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import xarray as xr
+
+from xmed._cohort import arrays, layout
+from xmed._core.errors import InputError, listed, unknown_name
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One column of readings: a variable on `obs`, its rows with one code, or one of its cells."""
+
+    name: str
+    variable: Hashable
+    code: int | None = None
+    label: str = ""
+    units: str = ""
+    cell: int | None = None  # in C order, of a variable that has dimensions of its own
+
+
+def all_outcomes(cohort: xr.Dataset) -> dict[str, Outcome]:
+    if layout.is_events(cohort):
+        columns = (layout.CODE_NAME, layout.CODE_LABEL, layout.CODE_UNIT)
+        rows = zip(*(cohort.variables[name].values.tolist() for name in columns), strict=True)
+        return {
+            str(name): Outcome(str(name), layout.VALUE, code, label, units)
+            for code, (name, label, units) in enumerate(rows)
+        }
+    return _variables(cohort, layout.outcomes(cohort))
+
+
+def _array_outcomes(cohort: xr.Dataset) -> dict[str, Outcome]:
+    return _variables(cohort, arrays.array_outcomes(cohort))
+
+
+def _variables(cohort: xr.Dataset, variables: dict[str, Hashable]) -> dict[str, Outcome]:
+    """Their label says which cell was selected, if one was."""
+    label = arrays.selected_cell(cohort)
+    return {
+        name: Outcome(name, key, None, label, str(cohort.variables[key].attrs.get("units", "")))
+        for name, key in variables.items()
+    }
+
+
+def find_outcomes(cohort: xr.Dataset, names: Sequence[Hashable]) -> list[Outcome]:
+    """For a single test, which cannot take a variable that has dimensions of its own."""
+    found = _named(cohort, names)
+    for outcome in found:
+        if arrays.own_sizes(cohort, outcome.variable):
+            raise arrays.has_dimensions(cohort, outcome.name, outcome.variable)
+    return found
+
+
+def _named(cohort: xr.Dataset, names: Sequence[Hashable]) -> list[Outcome]:
+    known = all_outcomes(cohort) | _array_outcomes(cohort)
+    stored_as = {each.variable: each for each in known.values() if each.code is None}
+    found = []
+    for name in names:
+        layout.require_name(name, "outcome")
+        if layout.is_events(cohort) and name in cohort.variables and str(name) not in known:
+            raise InputError(
+                f"{name!r} holds the readings of all codes. Name one code. To transform the "
+                "readings, replace them: cohort.assign(value=np.log(cohort.value))."
+            )
+        outcome = known.get(str(name)) or stored_as.get(name)
+        if outcome is None:
+            labelled = [each for each in known.values() if each.label == name]
+            if len(labelled) > 1:
+                codes = listed(each.name for each in labelled)
+                raise InputError(f"Several codes are called {name!r}. Choose one of {codes}.")
+            if kinds := [each for each in known if each.startswith(f"{name} [") and not labelled]:
+                raise InputError(
+                    f"{name!r} has readings of more than one unit or kind, which are kept apart. "
+                    f"Choose one of {listed(kinds, 20)}, or pool them with --same-unit "
+                    "(same_units=) as the files are read."
+                )
+            if not labelled:
+                raise unknown_name("outcome", name, known)
+            outcome = labelled[0]
+        if not is_numeric(cohort, outcome):
+            raise InputError(f"{name!r} does not hold numbers. Convert it, or choose another.")
+        found.append(outcome)
+    if not found or len(set(found)) < len(found):
+        raise InputError(f"Name one or more different outcomes, not {listed(names)}.")
+    return found
+
+
+def variables_of(outcomes: Sequence[Outcome], carried: Sequence[Hashable] = ()) -> list[Hashable]:
+    """The variables that hold them, then those `carried` with them, and last any codes."""
+    variables = [*dict.fromkeys(outcome.variable for outcome in outcomes), *carried]
+    return variables + [layout.CODE] * any(outcome.code is not None for outcome in outcomes)
+
+
+def is_numeric(cohort: xr.Dataset, outcome: Outcome) -> bool:
+    return cohort.variables[outcome.variable].dtype.kind in "biuf"
+
+
+def outcomes_to_screen(cohort: xr.Dataset, values: Sequence[Hashable] | None) -> list[Outcome]:
+    """An outcome for each column, code and cell. Codes come first."""
+    if values is None:
+        known = all_outcomes(cohort) | _array_outcomes(cohort)
+        named = [each for each in known.values() if is_numeric(cohort, each)]
+    else:
+        named = _named(cohort, values)
+    named.sort(key=lambda each: each.code is None)
+    outcomes = [cell for each in named for cell in _cells(cohort, each)]
+    if not outcomes:
+        raise InputError("The cohort has no numeric outcome to screen.")
+    return outcomes
+
+
+def _cells(cohort: xr.Dataset, whole: Outcome) -> list[Outcome]:
+    if not (sizes := arrays.own_sizes(cohort, whole.variable)):
+        return [whole]
+    return [
+        Outcome(f"{whole.name}[{name}]", whole.variable, None, whole.label, whole.units, cell)
+        for cell, name in enumerate(arrays.cell_names(cohort, sizes))
+    ]

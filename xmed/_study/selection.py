@@ -1,0 +1,272 @@
+"""One pass that keeps the readings to use, with their subjects' groups and covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xmed._cohort.definition import SET_ASIDE
+from xmed._core.errors import NotTestableError
+from xmed._core.jit import compiled_in_place
+from xmed._core.reductions import add
+from xmed._core.scratch import Scratch, ScratchArray
+from xmed._study.adjustment import Adjustment
+from xmed._study.arithmetic.rounding import snapped
+from xmed._study.baseline import one_each
+from xmed._study.columns import CohortColumns
+from xmed._study.groups import Groups
+from xmed._study.outcomes import Outcome
+from xmed._study.subjects import Subjects
+
+LARGEST_FLOAT = float(np.finfo(np.float64).max)
+_SEEN_TYPE = np.dtype(
+    [(name, "i8") for name in ("count", "missing", "outside", "tied")]
+    + [(name, "f8") for name in ("first", "last", "latest", "baseline")]
+)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Whole subjects, each with a reading and every covariate."""
+
+    times: ScratchArray
+    values: ScratchArray
+    subjects: ScratchArray  # count, rank, group, and `columns` of the adjustment
+    carried: tuple[ScratchArray, ...] = ()  # the source's further columns, at the same readings
+
+    @property
+    def arrays(self) -> list[ScratchArray]:
+        return [self.times, self.values, self.subjects, *self.carried]
+
+
+@dataclass(frozen=True)
+class Selection:
+    blocks: list[Block]
+    groups: Groups
+    ranks: np.ndarray  # of the subjects in the blocks
+    counts: np.ndarray  # [subject of the source]: its readings in the blocks
+    lacking: dict[str, int]  # subjects with readings who have no value of each covariate
+    n_incomplete: np.ndarray  # [group]: those who lack any
+    n_outside: np.ndarray  # [group]: readings outside the domain, or up to time zero
+    n_without: np.ndarray  # readings that lack any carried column, and then each
+
+
+class _Tally(NamedTuple):
+    """What one job found among its subjects."""
+
+    totals: np.ndarray  # [group]: subjects, readings, unused, missing, incomplete, outside
+    span: np.ndarray  # [group]: the first and the last time
+    lacking: np.ndarray  # [covariate]
+    without: np.ndarray
+    counts: np.ndarray  # [subject]
+    too_large: tuple[int, int] | None  # the column and the subject of such a number
+    two_baselines: int | None  # the first such subject
+
+
+class _Rules(NamedTuple):
+    """Which readings to keep."""
+
+    code: int | None
+    n_groups: int
+    adjustment: Adjustment
+    span: tuple[float, float]
+    borders: list[float]  # the times at which rounding could split a visit
+    largest: float
+
+
+def select(
+    source: CohortColumns,
+    outcomes: Sequence[Outcome],
+    subjects: Subjects,
+    adjustment: Adjustment,
+    domain: tuple[float, float] | None,
+    largest: float,
+    scratch: Scratch,
+    carried: Sequence[Hashable] = (),
+) -> Selection:
+    """The readings in the domain that have a time, a group, and every column and covariate.
+
+    `source` has the time, a column for each outcome and each that is `carried`, and last any
+    codes. A number beyond `largest` is refused.
+    """
+    low, high = domain or (-np.inf, np.inf)
+    borders = [low, high]
+    if adjustment.has_baseline:
+        low, borders = max(low, np.nextafter(0, 1)), [0, *borders]
+    table, n_groups = subjects.table(), len(subjects.labels)
+    rules = _Rules(outcomes[0].code, n_groups, adjustment.for_jobs(), (low, high), borders, largest)
+    parts = source.map("read", _select, scratch.put(table), rules, scratch)
+    blocks, tallies = zip(*parts, strict=True)
+    for tally, start in zip(tallies, source.cuts, strict=False):
+        if tally.too_large is not None:
+            column, row = tally.too_large
+            name = ["The time", *(repr(outcome.name) for outcome in outcomes), *carried][column]
+            problem = "infinite" if largest == LARGEST_FLOAT else "infinite or too large"
+            raise NotTestableError(
+                f"{name} is {problem} for {source.name_subject(start + row)}. Correct the "
+                "reading, or set it to NaN to leave it out."
+            )
+        if tally.two_baselines is not None:
+            raise NotTestableError(
+                f"The baseline {adjustment.baseline_column!r} has more than one value for "
+                f"{source.name_subject(start + tally.two_baselines)}. Correct it, or keep one "
+                "period's rows with --where (where=) as the files are read."
+            )
+    used, readings, unused, missing, incomplete, outside = add(*(t.totals for t in tallies))
+    first, last = np.array([each.span for each in tallies]).swapaxes(0, 1)
+    totals = used, readings, unused, missing, first.min(axis=0), last.max(axis=0)
+    lacking = add(*(each.lacking for each in tallies)).tolist()
+    counts = np.concatenate([each.counts for each in tallies])
+    return Selection(
+        [block for block in blocks if len(block.subjects)],
+        Groups(subjects.group_name, subjects.labels, *totals),
+        table["rank"][counts > 0],
+        counts,
+        {each.name: n for each, n in zip(adjustment.columns, lacking, strict=True) if n},
+        incomplete,
+        outside,
+        add(*(each.without for each in tallies)),
+    )
+
+
+def _select(
+    columns: list[np.ndarray],
+    rowsize: np.ndarray,
+    table: np.ndarray,
+    rules: _Rules,
+    scratch: Scratch,
+) -> tuple[Block, _Tally]:
+    adjustment, n_groups = rules.adjustment, rules.n_groups
+    group, compared = table["group"], table["group"] >= 0
+    if rules.code is not None:
+        own = np.flatnonzero(columns[-1] == rules.code)
+        rowsize = np.diff(np.searchsorted(own, np.cumsum(rowsize)), prepend=0)
+        columns = [column[own] for column in columns[:-1]]
+    columns = [np.require(column, np.float64, ["C", "W"]) for column in columns]
+    too_large = _first_too_large(columns, rowsize, compared, rules.largest)
+    stated, two_baselines = None, None
+    if adjustment.carries_baseline:
+        stated, mixed = one_each(np.where(np.isnan(columns[1]), np.nan, columns.pop()), rowsize)
+        two_baselines = next(iter(np.flatnonzero(mixed & compared).tolist()), None)
+    columns[0] = snapped(columns[0], rules.borders)
+    times, values, *carried = columns
+    without = np.zeros(len(carried) + 1, np.int64)
+    if carried:
+        # A baseline is outside the span, and counts whatever else was recorded with it.
+        wanted = (times >= rules.span[0]) & (times <= rules.span[1]) & ~np.isnan(values)
+        absent = np.isnan(carried) & wanted & np.repeat(compared, rowsize)
+        without[0], without[1:] = absent.any(axis=0).sum(), absent.sum(axis=1)
+        values = np.where(absent.any(axis=0), np.nan, values)
+    seen, usable = np.zeros(len(table), _SEEN_TYPE), np.zeros(len(times), bool)
+    _look_over(times, values, np.append(0, np.cumsum(rowsize)), *rules.span, seen, usable)
+    if adjustment.has_baseline and (seen["tied"] > 1).any():
+        _average_tied_baselines(times, values, rowsize, seen)
+
+    first, stop = table["row"][0], table["row"][-1] + 1
+    covariates = np.empty((len(adjustment.columns), len(table)))
+    for column, covariate in zip(covariates, adjustment.columns, strict=True):
+        if covariate.values is None:
+            column[:] = seen["baseline"] if stated is None else stated
+        else:
+            column[:] = covariate.values.part(first, stop).load()[table["row"] - first]
+    measured = compared & (seen["count"] > 0)
+    lacks = np.isnan(covariates) & measured
+    used = measured & ~lacks.any(axis=0)
+
+    fields = [("count", "i8"), ("rank", "i4"), ("group", "i4")]
+    subjects = np.empty(np.count_nonzero(used), [*fields, ("columns", "f8", (len(covariates),))])
+    totals, counts = np.zeros((6, n_groups), np.int64), np.zeros(len(table), np.int32)
+    ends, rows = np.full((2, n_groups), [[np.inf], [-np.inf]]), np.flatnonzero(used)
+    _tally(group.copy(), seen, used, counts, totals, ends)
+    subjects["count"], subjects["columns"] = counts[rows], covariates.take(rows, axis=1).T
+    subjects["rank"], subjects["group"] = table["rank"][rows], group[rows]
+    if totals[1].sum() < len(times):
+        if totals[1].sum() < np.count_nonzero(usable):
+            usable &= np.repeat(used, rowsize)
+        rows = np.flatnonzero(usable)
+        columns = [column.take(rows) for column in columns]
+    stored = [scratch.put(column) for column in columns]
+    block = Block(stored[0], stored[1], scratch.put(subjects), tuple(stored[2:]))
+    return block, _Tally(totals, ends, lacks.sum(axis=1), without, counts, too_large, two_baselines)
+
+
+def _first_too_large(
+    columns: list[np.ndarray], rowsize: np.ndarray, compared: np.ndarray, largest: float
+) -> tuple[int, int] | None:
+    for index, column in enumerate(columns):
+        if len(rows := np.flatnonzero(np.abs(column) > largest)):
+            owners = np.searchsorted(np.cumsum(rowsize), rows, side="right")
+            if compared[owners].any():
+                return index, int(owners[compared[owners]][0])
+    return None
+
+
+@compiled_in_place
+def _look_over(
+    times: np.ndarray,
+    values: np.ndarray,
+    bounds: np.ndarray,
+    low: float,
+    high: float,
+    seen: np.ndarray,
+    usable: np.ndarray,
+) -> None:
+    """Count each subject's readings, and find those at its latest time up to zero."""
+    for i in range(len(seen)):
+        own = seen[i]
+        own["first"], own["last"] = np.inf, -np.inf
+        own["latest"], own["baseline"] = SET_ASIDE / 2, np.nan
+        for j in range(bounds[i], bounds[i + 1]):
+            time, value = times[j], values[j]
+            if np.isnan(time) or np.isnan(value):
+                own["missing"] += 1
+                continue
+            if own["latest"] <= time <= 0:
+                own["tied"] = own["tied"] + 1 if time == own["latest"] else 1
+                own["latest"], own["baseline"] = time, value
+            if low <= time <= high:
+                usable[j] = True
+                own["count"] += 1
+                own["first"], own["last"] = min(own["first"], time), max(own["last"], time)
+            else:
+                own["outside"] += 1
+
+
+@compiled_in_place
+def _tally(
+    group: np.ndarray,
+    seen: np.ndarray,
+    used: np.ndarray,
+    counts: np.ndarray,
+    totals: np.ndarray,
+    span: np.ndarray,
+) -> None:
+    """Fill in the fields of a `_Tally` that have these names."""
+    for i in range(len(seen)):
+        own, g = seen[i], group[i]
+        if g < 0:
+            continue
+        if used[i]:
+            counts[i] = own["count"]
+            span[0, g], span[1, g] = min(span[0, g], own["first"]), max(span[1, g], own["last"])
+        totals[0, g] += used[i]
+        totals[1, g] += counts[i]
+        totals[2, g] += own["count"] == 0
+        totals[3, g] += own["missing"]
+        totals[4, g] += own["count"] > counts[i]
+        totals[5, g] += own["outside"]
+
+
+def _average_tied_baselines(
+    times: np.ndarray, values: np.ndarray, rowsize: np.ndarray, seen: np.ndarray
+) -> None:
+    """Summed in order of size, so that the order of the rows cannot split a tie by rounding."""
+    tied, owner = seen["tied"] > 1, np.repeat(np.arange(len(seen)), rowsize)
+    rows = np.flatnonzero(tied[owner] & (times == seen["latest"][owner]) & np.isfinite(values))
+    rows = rows[np.argsort(values[rows])]
+    seen["baseline"][tied] = (
+        np.bincount(owner[rows], values[rows], len(seen))[tied] / seen["tied"][tied]
+    )

@@ -5,9 +5,8 @@ import numpy as np
 import pandas as pd
 
 import xmed
-from xmed._med.engines.draws import RandomLabels, Signs
-from xmed._study.arithmetic.records import record_type
-from xmed._study.arithmetic.strata import Strata
+from xmed._med.arithmetic.records import record_type
+from xmed._med.engines.draws import RandomLabels, Signs, Strata
 
 ROOT = Path(__file__).parent.parent
 PBC = ROOT / "examples" / "data" / "pbcseq.csv"

@@ -19,7 +19,7 @@ FLOW = [
     for name in re.findall(r"`(_\w+)`", cell)
 ]
 OUTSIDE_WORLD = {"dask", "distributed", "fsspec", "zarr", "matplotlib", "xarray", "pandas"}
-OUTSIDE_WORLD |= {"pyarrow", "xmed._core.runner", "xmed._cohort", "xmed._io"}
+OUTSIDE_WORLD |= {"pyarrow", "xmed._core.jobs", "xmed._cohort", "xmed._io"}
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "xmed").rglob("*.py")

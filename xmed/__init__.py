@@ -6,15 +6,11 @@ from xmed._api.screen import screen
 from xmed._cohort.simulate import simulate
 from xmed._core.errors import InputError, XmedWarning
 from xmed._core.options import set_options
-from xmed._estimate.api import estimate
-from xmed._estimate.result_class import EstimateResult
-from xmed._io.ingest.in_memory import from_dataframe, from_xarray
-from xmed._io.ingest.to_store import ingest
+from xmed._estimate.api import EstimateResult, estimate
+from xmed._io.ingest.api import from_dataframe, from_xarray, ingest
 from xmed._io.store.cohorts import open_cohort
-from xmed._med.api import energy_test, med_test, noise_variance
-from xmed._med.result_class import Result
-from xmed._score.api import score_test
-from xmed._score.result_class import ScoreResult
+from xmed._med.api import Result, energy_test, med_test, noise_variance
+from xmed._score.api import ScoreResult, score_test
 from xmed._version import __version__
 
 __all__ = [

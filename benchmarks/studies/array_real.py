@@ -14,7 +14,7 @@ import numpy as np
 
 import xmed
 from benchmarks.common.measuring import show
-from xmed._study.rarity import RARE_OUTCOME
+from xmed._study.cautions import RARE_OUTCOME
 
 
 def main(path: str, shuffles: str = "20", method: str = "score", samples: str = "") -> None:

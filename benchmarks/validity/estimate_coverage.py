@@ -19,7 +19,7 @@ import pandas as pd
 from benchmarks.cohorts import POWER
 from benchmarks.common.estimate_cohorts import HARD, LARGE, USUAL, KnownStudy, Maker, by_reading
 from xmed._core.errors import NotTestableError
-from xmed._estimate.findings import EstimateFindings
+from xmed._estimate.result import EstimateFindings
 from xmed._estimate.run import run_estimate
 from xmed._estimate.settings import EstimateSettings
 

@@ -34,7 +34,7 @@ from benchmarks.common.designs import (
     unequal_visits,
     unevenly_ordered_lab,
 )
-from xmed._med.nulls import bootstrap as bootstrap_null
+from xmed._med import nulls as bootstrap_null
 
 LEVEL, BANDWIDTH, SHUFFLES = 0.05, 0.2, 20
 

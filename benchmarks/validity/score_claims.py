@@ -19,8 +19,7 @@ from scipy.special import ndtr
 from benchmarks.common.hard_cohorts import late_visits, lognormal, practices, rounded, shifted
 from benchmarks.validity.score_sizes import heading, holds, row
 from xmed._core.choices import PARTS
-from xmed._score.comparison import Comparison
-from xmed._score.run import run_score_test
+from xmed._score.run import Comparison, run_score_test
 from xmed._score.settings import ScoreSettings
 
 Cohorts = dict[str, Callable[[Any], xr.Dataset]]

@@ -17,8 +17,7 @@ from scipy.special import ndtr
 
 from benchmarks.cohorts import NULL
 from benchmarks.common.score_cohorts import HARDER, Study, designed
-from xmed._score.comparison import Comparison
-from xmed._score.run import run_score_test
+from xmed._score.run import Comparison, run_score_test
 from xmed._score.settings import ScoreSettings
 
 LARGEST = "confounded, interaction, 10000"

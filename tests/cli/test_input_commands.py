@@ -11,8 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 import xmed
-from xmed._cli.info import info
-from xmed._cli.ingest import ingest
+from xmed._cli.cohorts import info, ingest
 from xmed._cli.main import main
 from xmed._io.options import CHOICES, ReadOptions, dashed
 from xmed._io.presets import PRESETS

@@ -10,10 +10,10 @@ import pytest
 from helpers import ROOT
 
 import xmed
-from xmed._core.jit import compiled
+from xmed._core.compiled import compiled
 
 LOOP = """
-from xmed._core.jit import compiled_in_place
+from xmed._core.compiled import compiled_in_place
 from xmed._core.splitmix import random_word
 
 @compiled_in_place

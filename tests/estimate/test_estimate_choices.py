@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import xmed
-from xmed._estimate.arithmetic import covariates, reml
+from xmed._estimate.arithmetic import covariance as reml
+from xmed._estimate.arithmetic import design
 
 
 def misses(found, truth=0.0):
@@ -114,7 +115,7 @@ def test_levels_too_many_for_terms_of_their_own_do_not_confound():
     table = pd.DataFrame({"id": range(n), "t": 0, "site": [f"s{each}" for each in site]})
     table = table.assign(g=rng.random(n) < expit(2 * pull[site]), z=pull[site] + rng.normal(size=n))
     found = findings(table, adjust="site")
-    assert len(set(site)) > covariates.MOST_LEVELS and "rare levels" in found.cautions
+    assert len(set(site)) > design.MOST_LEVELS and "rare levels" in found.cautions
     left = table[["g", "z"]].astype(float).groupby(site).transform(lambda x: x - x.mean())
     assert found.rows[0].estimate == pytest.approx(left["g"] @ left["z"] / (left["g"] @ left["g"]))
 

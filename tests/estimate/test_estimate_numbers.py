@@ -10,9 +10,9 @@ from estimate_helpers import findings, irregular_study, numbers, visit_trial
 from literal_estimate import Literal, dummies, smooth, smooth_terms, subject_weights, unstructured
 from scipy import stats
 
-from xmed._estimate import fitting
-from xmed._estimate.arithmetic import intervals
-from xmed._estimate.arithmetic.reml import Step
+from xmed._estimate import passes
+from xmed._estimate.arithmetic import inference
+from xmed._estimate.arithmetic.covariance import Step
 
 MAIN = ("estimate", "error", "df")
 
@@ -69,7 +69,7 @@ def test_scheduled_visits_give_the_mmrm(cluster):
 @pytest.fixture
 def exact_smooth_fit(monkeypatch):
     """Converged fully, and with no allowance for the error of variances that may be at zero."""
-    monkeypatch.setitem(fitting._TOLERANCES, "smooth", 1e-9)
+    monkeypatch.setitem(passes._TOLERANCES, "smooth", 1e-9)
     step_of = Step.of
 
     def without_wobble(*given):
@@ -183,9 +183,9 @@ def test_several_groups_are_allowed_for_as_dunnett_does(sizes):
     expected = stats.dunnett(*arms, control=control, random_state=0)
     covariance = 1 / sizes[0] + np.diag(1 / np.array(sizes[1:]))
     df = np.full(len(arms), sum(sizes) - len(sizes) + 0.0)
-    critical, pvalues = intervals.dunnett(expected.statistic, df, covariance, 0.95)
+    critical, pvalues = inference.dunnett(expected.statistic, df, covariance, 0.95)
     np.testing.assert_allclose(pvalues, expected.pvalue, atol=1e-3)
-    np.testing.assert_allclose(intervals.dunnett(critical, df, covariance, 0.95)[1], 0.05, 1e-4)
+    np.testing.assert_allclose(inference.dunnett(critical, df, covariance, 0.95)[1], 0.05, 1e-4)
 
 
 def test_adjusted_intervals_are_between_plain_ones_and_bonferronis():
@@ -202,7 +202,7 @@ def test_a_band_is_sidaks_for_independent_visits_and_pointwise_for_a_constant():
     wider = (curves.band_high - curves.difference) / (curves.high - curves.difference)
     sidak = stats.t.isf((1 - 0.95 ** (1 / 5)) / 2, 298) / stats.t.isf(0.025, 298)
     np.testing.assert_allclose(wider, sidak, rtol=0.01)
-    assert intervals.band_confidence(np.ones((9, 9)), 0.9) == pytest.approx(0.9, abs=0.005)
+    assert inference.band_confidence(np.ones((9, 9)), 0.9) == pytest.approx(0.9, abs=0.005)
 
 
 def read_study(shared, name, columns):

@@ -17,17 +17,17 @@ from estimate_helpers import (
 
 import xmed
 from xmed._cohort import layout
-from xmed._estimate import fitting, sandwich_pass, study
+from xmed._estimate import passes, readings
 from xmed._estimate.arithmetic import sandwich
-from xmed._study.arithmetic import sample
+from xmed._med.arithmetic import records
 
 
 @pytest.fixture
 def small_sample(monkeypatch):
-    monkeypatch.setattr(sample, "SAMPLED_SUBJECTS", 150)
-    monkeypatch.setattr(study, "_SAMPLED_READINGS", 1500)
-    monkeypatch.setattr(fitting, "_MOST_SAMPLED", 100)
-    monkeypatch.setattr(fitting, "_FEWEST_SAMPLED", 50)
+    monkeypatch.setattr(records, "SAMPLED_SUBJECTS", 150)
+    monkeypatch.setattr(readings, "_SAMPLED_READINGS", 1500)
+    monkeypatch.setattr(passes, "_MOST_SAMPLED", 100)
+    monkeypatch.setattr(passes, "_FEWEST_SAMPLED", 50)
 
 
 def changing_study():
@@ -49,7 +49,7 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_blocks_threads_and_order_change_nothing(case, small_sample, tmp_path, monkeypatch):
-    monkeypatch.setattr(sandwich_pass, "_CELLS_IN_GRAMS", 180_000)  # for only some of the clusters
+    monkeypatch.setattr(passes, "_CELLS_IN_GRAMS", 180_000)  # for only some of the clusters
     make, options = CASES[case]
     cohort = as_cohort(make())
     with dask.config.set(scheduler="sync"):
@@ -81,13 +81,13 @@ def test_a_cluster_of_workers_gives_the_same(small_sample, tmp_path):
 def test_steps_over_everyone_reach_the_fit_to_everyone(monkeypatch):
     cohort = as_cohort(visit_trial(n=4000, leaving=0.45))
     whole = numbers(findings(cohort, adjust="baseline"))
-    monkeypatch.setattr(sample, "SAMPLED_SUBJECTS", 200)
+    monkeypatch.setattr(records, "SAMPLED_SUBJECTS", 200)
 
     def miss():
         return np.abs(numbers(findings(cohort, adjust="baseline")) - whole)[:, 0] / whole[:, 1]
 
     assert miss().max() < 0.1
-    monkeypatch.setattr(fitting, "_MOST_PASSES", 1)
+    monkeypatch.setattr(passes, "_MOST_PASSES", 1)
     assert miss().max() > 0.5  # so the cohort does need the steps
 
 
@@ -97,7 +97,7 @@ def test_light_units_need_no_correction_but_a_rare_group_keeps_it(cluster, monke
     cohort = as_cohort(table.assign(g=table["id"] < 12))
     exact = numbers(findings(cohort, cluster=cluster), ("error", "df"))
     monkeypatch.setattr(sandwich, "_ALL_CORRECTED", 0)
-    monkeypatch.setattr(sandwich_pass, "_CELLS_IN_GRAMS", 0)
+    monkeypatch.setattr(passes, "_CELLS_IN_GRAMS", 0)
     rough = numbers(findings(cohort, cluster=cluster), ("error", "df"))
     np.testing.assert_allclose(rough, exact, rtol=1e-3)
     assert (rough != exact).any() and exact[0, 1] == pytest.approx(5 if cluster else 11, abs=0.2)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import xmed
 from xmed._cli.main import main
-from xmed._io.store import arrays, rearranging
+from xmed._io.store import arrays
 
 pytest.importorskip("netCDF4")
 
@@ -22,7 +22,7 @@ pytest.importorskip("netCDF4")
 def small_chunks(monkeypatch):
     monkeypatch.setattr(arrays, "CHUNK", 120)
     monkeypatch.setattr(arrays, "_FEWEST_CELLS", 4)
-    monkeypatch.setattr(rearranging, "BLOCK", 150)
+    monkeypatch.setattr(arrays, "BLOCK", 150)
 
 
 def field():

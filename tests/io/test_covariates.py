@@ -13,7 +13,7 @@ from click.testing import CliRunner
 
 import xmed
 from xmed._cli.main import main
-from xmed._cohort import doubts
+from xmed._cohort import covariates
 from xmed._report import page as reports
 from xmed._study.covariate_use import uses_and_doubts
 
@@ -223,7 +223,7 @@ def test_codes_are_told_from_amounts_whatever_their_name():
     by_level = (rng.random(n) < rng.uniform(0.1, 0.9, 30)[at]).astype(int)
     codes = [(101 + at, even), (1 + at, even), (rng.integers(10_000, 99_999, 30)[at], even)]
     for values, groups in [*codes, (40 + at, by_level)]:
-        assert doubts.behave_like_codes("x", values.astype(float), groups)
+        assert covariates.behave_like_codes("x", values.astype(float), groups)
     age = rng.normal(60, 12, n).round()
     for values, groups in (
         (40 + at, even),
@@ -233,9 +233,9 @@ def test_codes_are_told_from_amounts_whatever_their_name():
         (age, age > 65),
         (age, rng.logistic(60, 4, n) < age),
     ):
-        assert not doubts.behave_like_codes("x", values.astype(float), groups.astype(int))
+        assert not covariates.behave_like_codes("x", values.astype(float), groups.astype(int))
     named = ["site", "SITEID", "school_id", "HospitalNo", "school_size", "parity", "lipid"]
-    assert [doubts.is_named_as_code(name) for name in named] == [True] * 4 + [False] * 3
+    assert [covariates.is_named_as_code(name) for name in named] == [True] * 4 + [False] * 3
 
 
 @pytest.mark.parametrize(
@@ -255,7 +255,7 @@ def test_codes_are_told_from_amounts_whatever_their_name():
     ],
 )
 def test_likely_marks_of_missing(values, marks):
-    assert doubts.likely_marks(np.array(values, float)) == marks
+    assert covariates.likely_marks(np.array(values, float)) == marks
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import xarray as xr
 
 import xmed
 from xmed._cli.inputs import input_paths
-from xmed._io.formats import r_data, r_objects
+from xmed._io.formats import r_data
 
 NAMES = {"subject": "id", "time": "t"}
 WRITERS = {"xpt": pyreadstat.write_xport, "sav": pyreadstat.write_sav, "dta": pyreadstat.write_dta}
@@ -269,7 +269,7 @@ def test_an_r_file_is_parsed_once_and_its_text_keeps_its_encoding(tibble, load, 
     assert input_paths(str(path), {"preset": "adam"}) == [str(path)]  # as before overwriting
     assert len(calls) == 1
 
-    monkeypatch.setattr(r_objects, "_parse_quickly", lambda rdata, *_: rdata.has_changed)
+    monkeypatch.setattr(r_data, "_parse_quickly", lambda rdata, *_: rdata.has_changed)
     xr.testing.assert_identical(load(path, (), "TRTP", preset="adam"), cohort)
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import xmed
 from xmed._io.definition.search import search_codes
-from xmed._io.ingest.in_memory import in_memory
+from xmed._io.ingest.api import in_memory
 from xmed._io.options import checked_read_options
 from xmed._io.source import open_source
 

@@ -10,7 +10,7 @@ import rdata
 from trial_helpers import baselines, findings, followed, readings, write_trial
 
 import xmed
-from xmed._io.definition import trial_log
+from xmed._io.definition import log
 
 pytestmark = pytest.mark.filterwarnings("ignore::xmed.XmedWarning")
 ADAM = "USUBJID,PARAMCD,ADY,AVAL,AVALC,DTYPE,ABLFL,ANL01FL\n"
@@ -71,7 +71,7 @@ def test_a_qualifier_keeps_simultaneous_results_apart(name, qualifier, levels, t
 
 
 def test_a_sample_of_a_large_table_decides_alike_in_any_blocks(tmp_path, read, monkeypatch):
-    monkeypatch.setattr(trial_log, "_MOST_ROWS", 30)
+    monkeypatch.setattr(log, "_MOST_ROWS", 30)
     eyes = pd.concat([domain("OE", "X", 0, OELAT="LEFT"), domain("OE", "X", 1, OELAT="RIGHT")])
     cohort = read(write_trial(tmp_path, oe=eyes), preset="sdtm", block_size=70)
     assert cohort.code_name.values.tolist() == ["X [LEFT]", "X [RIGHT]"]

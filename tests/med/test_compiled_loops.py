@@ -15,13 +15,12 @@ from hypothesis import strategies as st
 from llvmlite import binding
 
 import xmed
-from xmed._core.jit import FEWEST_TO_COMPILE_FOR
+from xmed._core.compiled import FEWEST_TO_COMPILE_FOR
 from xmed._core.sorting import sort_in_runs
 from xmed._core.splitmix import random_words
-from xmed._med.engines.draw_loops import find_cuts
-from xmed._med.engines.plan import Plan
-from xmed._med.engines.windows import subjects_in_windows, window_ranges
-from xmed._study.arithmetic.records import order_within
+from xmed._med.arithmetic.records import order_within
+from xmed._med.engines.draws import find_cuts
+from xmed._med.engines.windows import Plan, subjects_in_windows, window_ranges
 
 seeds = st.integers(0, 10_000)
 

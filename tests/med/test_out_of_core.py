@@ -12,9 +12,9 @@ import xarray as xr
 from helpers import assert_same_test, cohort_of, quietly, run, table_of
 
 import xmed
-from xmed._core.runner import Runner
+from xmed._core.jobs import Runner
 from xmed._core.scratch import ScratchArray
-from xmed._med import resampler
+from xmed._med import passes
 
 TABLE = literal.random_table(0, (40, 30), (3, 7))
 
@@ -77,9 +77,9 @@ def test_memory_does_not_grow_with_the_store(tmp_path):
 @pytest.fixture
 def computed(monkeypatch):
     """The resamples that are computed."""
-    numbers, original = [], resampler.Resampler._batch
+    numbers, original = [], passes.Resampler._batch
     monkeypatch.setattr(
-        resampler.Resampler, "_batch", lambda self, r: numbers.extend(r) or original(self, r)
+        passes.Resampler, "_batch", lambda self, r: numbers.extend(r) or original(self, r)
     )
     return numbers
 

@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import xmed
-from xmed._med.engines.draws import EverySplit, RandomLabels
-from xmed._study.arithmetic.strata import Strata
+from xmed._med.engines.draws import EverySplit, RandomLabels, Strata
 
 
 def dealt(kind, strata, n_resamples, *seed):

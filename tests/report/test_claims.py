@@ -15,9 +15,9 @@ from score_helpers import scored
 
 import xmed
 from xmed._cli.main import main
-from xmed._report.saving import screen_table
-from xmed._study.arithmetic.stretches import lasting_runs
-from xmed._study.contrasts import default_reference
+from xmed._screen.table import screen_table
+from xmed._study.arithmetic.multiplicity import lasting_runs
+from xmed._study.groups import default_reference
 
 STORED = ROOT / "tests" / "stored"
 ARMS = ["high", "low", "placebo"]

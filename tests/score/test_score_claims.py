@@ -15,8 +15,7 @@ from score_helpers import as_cohort, assert_same_answer, scored, study
 
 import xmed
 from xmed._score.arithmetic.periods import Periods
-from xmed._score.arithmetic.ranks import Support
-from xmed._score.arithmetic.trend import Trend
+from xmed._score.arithmetic.ranks import Support, Trend
 
 SKEWED_SHIFT = "exp(z) - 3 + 1.5 * first"
 

@@ -9,10 +9,10 @@ from helpers import quietly
 from panels import KINDS, panel
 
 import xmed
+from xmed._med.arithmetic import records as readings_sample
 from xmed._score import design
-from xmed._screen import wide_blocks
+from xmed._screen import blocks
 from xmed._study import sample
-from xmed._study.arithmetic import sample as readings_sample
 
 UNTESTED = {"infinite": "infinite", "constant": "equal", "empty": "no numeric readings"}
 
@@ -74,7 +74,7 @@ def test_outcomes_share_a_design_by_their_readings_and_propensities_by_their_sub
     for name in ("slope_variances", "_log_odds"):
         function = getattr(design, name)
         monkeypatch.setattr(design, name, lambda *a, f=function, n=name: made.append(n) or f(*a))
-    monkeypatch.setattr(wide_blocks, "_JOBS_FOR_EACH_THREAD", 1)
+    monkeypatch.setattr(blocks, "_JOBS_FOR_EACH_THREAD", 1)
     y = COHORT.y.sel(kind=["plain", "shifted", "spread", "ties"]).copy()
     y[3, 30] = np.nan
     with dask.config.set(scheduler="synchronous"):
@@ -87,7 +87,7 @@ def test_outcomes_share_a_design_by_their_readings_and_propensities_by_their_sub
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_as_many_gaps_in_other_places_share_nothing(dtype, monkeypatch):
-    monkeypatch.setattr(wide_blocks, "_JOBS_FOR_EACH_THREAD", 1)
+    monkeypatch.setattr(blocks, "_JOBS_FOR_EACH_THREAD", 1)
     counts = COHORT.rowsize.values
     alike = 10 + np.flatnonzero(counts[10:] == counts[10])[:3]  # subjects with as many readings
     lost = np.arange(len(counts)).repeat(counts)[:, None] == alike
@@ -126,7 +126,7 @@ def test_the_answer_does_not_depend_on_how_the_cells_are_read(way, monkeypatch):
     options = {"group": "treated", "method": "score", "adjust": "age"}
     expected = by_kind(quietly(xmed.screen, COHORT, **options))
     if way == "chunks too wide":
-        monkeypatch.setattr(wide_blocks, "_MOST_VALUES", 2 * COHORT.sizes["obs"])
+        monkeypatch.setattr(blocks, "_MOST_VALUES", 2 * COHORT.sizes["obs"])
     with xmed.set_options(block_size=500 if way == "too many readings" else None):
         found = by_kind(quietly(xmed.screen, COHORT.chunk(obs=300, kind=5), **options))
     xr.testing.assert_allclose(found, expected, rtol=1e-8)

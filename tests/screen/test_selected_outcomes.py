@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import xmed
-from xmed._screen.words import as_text
+from xmed._screen.words import screen_as_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::xmed.XmedWarning")
 
@@ -26,7 +26,7 @@ def screened(table, **options):
 def test_a_selection_is_counted_as_one(method, tmp_path):
     found = screened(visits(), method=method, rng=0 if method == "permutation" else None)
     masked = found.where(found.outcome == "a")
-    assert as_text(masked, 5) == as_text(found.sel(outcome=["a"]), 5)
+    assert screen_as_text(masked, 5) == screen_as_text(found.sel(outcome=["a"]), 5)
     masked.xmed.report(page := tmp_path / "report.html")
     assert "1 of the 1 outcomes selected" in page.read_text()
     assert "The adjustments are for all 3 that were tested." in page.read_text()

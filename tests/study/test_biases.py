@@ -11,8 +11,7 @@ from scipy.special import expit
 from score_helpers import as_cohort, scored
 
 import xmed
-from xmed._study.arithmetic.baseline_balance import baseline_pvalues
-from xmed._study.arithmetic.informative_visits import NextVisits
+from xmed._study.arithmetic.biases import NextVisits, baseline_pvalues
 
 
 def trial(n=400, seed=0, leaving=(-1.0, -3.0), pull=1.2, apart=0.0):

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import xmed
-from xmed._screen.words import as_text
+from xmed._screen.words import screen_as_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::xmed.XmedWarning")
 
@@ -105,13 +105,17 @@ def test_outcomes_that_are_tested_jointly_are_not_called_rare(births):
 def test_a_screen_says_beside_its_count_that_a_finding_is_rare(births):
     found = xmed.screen(births, group="early", rng=0)
     assert "Fisher's exact test" in found.warnings
-    text = " ".join(as_text(found, 1).split())
+    text = " ".join(screen_as_text(found, 1).split())
     assert "In 1 of the findings, few subjects ever depart from one value" in text
     assert "These are the first 1 of 2." in text
     assert 'not tested 1 of the outcomes. The reason: "Fewer than 4' in text
-    assert "These are the first" not in as_text(found, 2)
-    assert "one value" not in as_text(found.assign(pvalue_bh=found.pvalue_bh[::-1].variable), 2)
-    assert "not tested" not in as_text(found.isel(outcome=[0, 1]).where(found.pvalue < 0.05), 2)
+    assert "These are the first" not in screen_as_text(found, 2)
+    assert "one value" not in screen_as_text(
+        found.assign(pvalue_bh=found.pvalue_bh[::-1].variable), 2
+    )
+    assert "not tested" not in screen_as_text(
+        found.isel(outcome=[0, 1]).where(found.pvalue < 0.05), 2
+    )
     other = found.isel(outcome=[2]).assign(reason=("outcome", ["Another."]))
     mixed = xr.concat([found, found.isel(outcome=[2]), other], "outcome", data_vars="minimal")
-    assert '3 of the outcomes. The reason for 2: "Fewer' in as_text(mixed, 2)
+    assert '3 of the outcomes. The reason for 2: "Fewer' in screen_as_text(mixed, 2)

@@ -12,18 +12,20 @@ import xarray as xr
 
 from xmed._cohort.layout import checked_rowsize, find_covariate
 from xmed._cohort.select import select_subjects, subject_positions
+from xmed._core.arguments import Path, Whole, plain
 from xmed._core.errors import InputError, listed
-from xmed._core.scalars import Whole, plain
-from xmed._core.types import Path
 from xmed._estimate.api import estimate
 from xmed._med.api import med_test
 from xmed._report import saving
-from xmed._report.format import upgraded
+from xmed._report.format import has_cells, upgraded
 from xmed._report.methods import method_of
 from xmed._score.api import score_test
-from xmed._screen.cells import has_cells
-from xmed._screen.groups import has_every_group, with_groups_in_order
-from xmed._screen.settings import refusing_lost_settings
+from xmed._screen.table import (
+    has_every_group,
+    refusing_lost_settings,
+    with_groups_in_order,
+    write_table,
+)
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -135,7 +137,7 @@ class Accessor:
 
     def to_table(self, path: Path) -> None:
         """Write a screen's ranked table, as CSV or Parquet by the name's ending."""
-        saving.write_table(self._screen("to_table"), path)
+        write_table(self._screen("to_table"), path)
 
     def report(self, path: Path) -> None:
         """Write a screen's self-contained HTML report."""

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from xmed._core.types import Path
-from xmed._estimate.result_class import EstimateResult
-from xmed._med.result_class import Result
+from xmed._core.arguments import Path
+from xmed._estimate.api import EstimateResult
+from xmed._med.api import Result
 from xmed._report import saving
 from xmed._report.format import upgraded
 from xmed._report.methods import method_of
-from xmed._score.result_class import ScoreResult
+from xmed._score.api import ScoreResult
 
 if TYPE_CHECKING:
     pass

@@ -11,15 +11,13 @@ import xarray as xr
 from xmed._cohort.covariates import with_categories
 from xmed._cohort.crossover import as_crossover
 from xmed._cohort.select import select_where
+from xmed._core.arguments import Duration, Label, Name, Names, Seed, Time, Times, Whole, plain
 from xmed._core.choices import Kernel, KernelAlias, MethodName, Scale, TermsRule, TimeWeighting
 from xmed._core.errors import InputError
-from xmed._core.scalars import Seed, Whole, plain
-from xmed._core.types import Duration, Label, Name, Names, Time, Times
-from xmed._report.methods import method_called
-from xmed._report.provenance import finished
-from xmed._report.refusals import method_for, refuse_other_options
-from xmed._screen.cells import shaped
-from xmed._study.named import rereadable, warn_of_idle_categories
+from xmed._report.methods import method_called, method_for, refuse_other_options
+from xmed._report.result import finished
+from xmed._screen.table import shaped
+from xmed._study.question import as_names, one_of, rereadable, warn_of_idle_categories
 
 
 class _Default(str):
@@ -88,7 +86,6 @@ def screen(
     """
     strata, adjust, categorical = map(rereadable, (strata, adjust, categorical))
     arguments = dict(locals())
-    from xmed._study import checks
 
     if group is None and exposure is None:
         raise InputError("Name the covariate to compare by, as in screen(cohort, group='sex').")
@@ -100,16 +97,16 @@ def screen(
     why = ""
     if method is _UNLESS_ADJUSTED:
         arguments["method"], why = method_for(given)
-    chosen = method_called(checks.one_of("method", MethodName)(arguments["method"], {}))
+    chosen = method_called(one_of("method", MethodName)(arguments["method"], {}))
     refuse_other_options(given, chosen)
-    names = None if values is None else checks.as_names(values)
+    names = None if values is None else as_names(values)
     cohort = with_categories(select_where(cohort, where), categorical)
     warn_of_idle_categories(categorical, arguments)
     cohort = as_crossover(
         cohort,
         names,
         exposure if group is None else group,
-        [] if adjust is None else checks.as_names(adjust),
+        [] if adjust is None else as_names(adjust),
     )
     found = chosen.screen_run.run_screen(cohort, names, int(fewest), arguments)
     own: dict[str, object] = {

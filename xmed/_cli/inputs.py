@@ -18,18 +18,16 @@ from xmed._cohort.covariates import with_categories
 from xmed._cohort.durations import unit_name
 from xmed._cohort.select import select_where
 from xmed._core.errors import InputError
-from xmed._core.runner import Runner
+from xmed._core.jobs import Runner
 from xmed._core.scratch import scratch_folder
 from xmed._io.chunks import fold
 from xmed._io.definition.marks import BASELINE
 from xmed._io.files import find_files, fit_in_memory
-from xmed._io.ingest.in_memory import in_memory
-from xmed._io.ingest.to_store import ingest_source
+from xmed._io.ingest.api import in_memory, ingest_source
 from xmed._io.options import CHOICES, ReadOptions, checked_read_options, dashed
 from xmed._io.source import open_source, urls_of_source
 from xmed._io.store.cohorts import open_cohort
-from xmed._io.store.manifest import read_root
-from xmed._io.store.pending import place_of
+from xmed._io.store.pending import place_of, read_root
 
 _IN_MEMORY_BYTES = 2**27
 

@@ -10,13 +10,9 @@ from typing import Any
 
 import click
 
-from xmed._cli.estimate import estimate
+from xmed._cli.cohorts import info, ingest, simulate
+from xmed._cli.compare import estimate, screen, test
 from xmed._cli.help import with_help
-from xmed._cli.info import info
-from xmed._cli.ingest import ingest
-from xmed._cli.screen import screen
-from xmed._cli.simulate import simulate
-from xmed._cli.test import test
 from xmed._core.errors import InputError, XmedWarning
 from xmed._report.text import printable
 from xmed._version import __version__

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xmed._cohort.layout import OBS, ROWSIZE, SORTED_IDS, SUBJECT, TIME, remembering_order
+from xmed._core.arguments import Number, Seed, Whole, plain
 from xmed._core.errors import InputError
-from xmed._core.scalars import Number, Seed, Whole, plain
 
 _MIXTURE_MEAN, _MIXTURE_SD = 0.98, 0.199
 

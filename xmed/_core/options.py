@@ -6,8 +6,8 @@ from enum import Enum
 from numbers import Real
 from typing import Any
 
+from xmed._core.arguments import Number, plain
 from xmed._core.errors import InputError, suggesting_keywords
-from xmed._core.scalars import Number, plain
 
 _DEFAULTS: dict[str, Any] = {
     "block_size": None,

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from xmed._core.errors import InputError
+from xmed._core.jobs import Runner
 from xmed._core.options import get_option
-from xmed._core.runner import Runner
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xmed._core.jit import FEWEST_TO_COMPILE_FOR, compiled_in_place, subroutine
+from xmed._core.compiled import FEWEST_TO_COMPILE_FOR, compiled_in_place, subroutine
 
 _MOST_BY_INSERTION = 16
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from xmed._core.jit import inlined
+from xmed._core.compiled import inlined
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _FIRST = np.uint64(0xBF58476D1CE4E5B9)

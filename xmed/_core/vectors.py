@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from xmed._core.jit import intrinsic
+from xmed._core.compiled import intrinsic
 
 _INDEX = ir.IntType(32)
 

@@ -1,84 +1,365 @@
-"""Passes over the selected blocks, each of which a job reads as the model takes it."""
+"""Fit the covariance to a sample, falling back to simpler ones, and then take in everyone."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from xmed._core.reductions import Reduction
-from xmed._core.runner import Runner
-from xmed._estimate.arithmetic.panel import Panel
-from xmed._estimate.arithmetic.schedule import at_visits
-from xmed._study.selection import Block
+from xmed._core.errors import NotTestableError, listed
+from xmed._core.jobs import ByField, Reduction, add, add_fields
+from xmed._estimate.arithmetic.covariance import (
+    Covariance,
+    Kind,
+    LeastSquares,
+    NotFittedError,
+    Optimum,
+    Slopes,
+    Step,
+    fit_covariance,
+    loss_slopes,
+    reml_loss,
+)
+from xmed._estimate.arithmetic.design import ModelDesign, Moments, Rows
+from xmed._estimate.arithmetic.sandwich import Sandwich, SandwichSums, UnitRows
+from xmed._estimate.readings import ModelData, greatest
+from xmed._study.arithmetic.blocks import Block
+from xmed._study.clusters import ClusterPiece, Clusters, by_cluster, gathered, most_subjects
+from xmed._study.columns import Workspace
+
+_MOST_CELLS = 2**22  # of the sample's design
+_MOST_SAMPLED, _FEWEST_SAMPLED = 2500, 500  # subjects, where a step over everyone follows
+_TOLERANCES = {"unstructured": 1e-8, "smooth": 1e-2, "exchangeable": 1e-8, "independent": 1e-8}
+_ROUGH_TOLERANCE = 0.5  # where a step over everyone follows
+_SETTLED = 1.0  # standard errors, by which the last step may move any contrast
+_MOST_PASSES = 6
+_SPARE_SUBJECTS = 5
+_FEWEST_FOR_SMOOTH = 30  # readings beyond each subject's first
 
 
 @dataclass(frozen=True)
-class BlockReader:
-    """Where each part of the model is in a block."""
+class FittedModel:
+    design: ModelDesign
+    covariance: Covariance
+    fit: LeastSquares
+    wobble: np.ndarray  # see `Step`
+    moments: Moments
+    n_sampled: int
+    fallbacks: list[str]
 
-    exposure_carried: bool  # as the last of the carried columns
-    exposure_column: int | None  # among the subjects' columns; with neither, it is their group
-    fixed: list[int]
-    logged: tuple[list[int], list[int]] | None  # on the log scale, the fixed and changing baselines
-    clustered: bool
-    span: tuple[float, float] | None = None
-    visits: np.ndarray | None = None  # if rounding has blurred their times
 
-    def __call__(self, block: Block | Panel) -> Panel:
-        readings = block if isinstance(block, Panel) else self._read(block)
-        readings = readings if self.visits is None else at_visits(readings, self.visits)
-        return readings if self.span is None else readings.between(*self.span)
+def fit_model(study: ModelData, design: ModelDesign) -> FittedModel:
+    sample = fitting_sample(study, design)
+    whole = len(sample.times) == study.n_readings
+    scale = study.sample.values.std() or study.survey.highs[0] - study.survey.lows[0]
+    design = replace(design, centre=study.sample.values.mean(), scale=scale)
+    rows = design.rows(sample)
+    plain = LeastSquares.of(rows.columns.T @ rows.columns)
+    if whole:
+        _require_estimable(study, design, plain)
+    # In units of the residuals, one first guess suits every outcome.
+    residuals = rows.columns @ np.append(-plain.coefficients, 1)
+    spread = max(np.sqrt(residuals @ residuals / max(len(residuals) - len(plain.kept), 1)), 1e-7)
+    design = replace(design, scale=scale * spread)
+    rows.columns[:, -1] /= spread
 
-    def _read(self, block: Block) -> Panel:
-        subjects, times, values = block.subjects.load(), block.times.load(), block.values.load()
-        counts, columns, rank = (
-            subjects["count"].copy(),
-            subjects["columns"],
-            subjects["rank"].copy(),
+    fallbacks = []
+    for kind, problem in _candidates(study, design):
+        try:
+            if problem:
+                raise NotFittedError(problem)
+            start = Covariance.start(kind, _spreads(study, design, kind, rows, residuals / spread))
+            tolerance = _TOLERANCES[kind] if whole else _ROUGH_TOLERANCE
+            given = design.layout(rows, kind), rows.columns, plain.kept, tolerance
+            optimum = fit_covariance(start, *given)
+            break
+        except NotFittedError as error:
+            where = "" if whole or problem else f" in a sample of {len(sample.counts):,} subjects"
+            fallbacks.append(f"The {kind} covariance was given up, because{where} {error}.")
+    else:
+        raise NotTestableError(_perfect_fit(study))
+    if whole:
+        found = optimum.covariance, optimum.fit, optimum.step.wobble
+        return FittedModel(design, *found, design.moments(rows), len(sample.counts), fallbacks)
+    return _over_everyone(study, design, optimum, len(sample.counts), fallbacks)
+
+
+def fitting_sample(study: ModelData, design: ModelDesign) -> Block:
+    sample, n = study.sample, len(study.sample.counts)
+    affordable = n * _MOST_CELLS // (len(sample.times) * design.size)
+    size = max(
+        affordable if study.sample_is_whole else min(affordable, _MOST_SAMPLED), _FEWEST_SAMPLED
+    )
+    if size >= n:
+        return sample
+    # Steps of the golden ratio follow no pattern that the ids may have.
+    return sample.of_subjects(np.arange(n) * (np.sqrt(5) - 1) / 2 % 1 < size / n)
+
+
+def _candidates(study: ModelData, design: ModelDesign) -> Iterator[tuple[Kind, str]]:
+    """The covariances to try in turn, each with the reason, if any, that rules it out."""
+    repeats, n_visits = study.n_readings - study.census.n_subjects, len(study.schedule.visits)
+    if repeats:
+        if n_visits > 1:
+            yield "unstructured", _against_unstructured(study, design)
+        if n_visits not in (1, 2):
+            few = repeats < _FEWEST_FOR_SMOOTH + len(design.basis.trend)
+            yield "smooth", "there are too few repeated readings" * few
+        yield "exchangeable", "there are too few repeated readings" * (repeats < _SPARE_SUBJECTS)
+    yield "independent", ""
+
+
+def _against_unstructured(study: ModelData, design: ModelDesign) -> str:
+    attendance, visits = study.schedule.attendance, study.schedule.visits
+    assert attendance is not None
+    if strays := study.schedule.n_strays:
+        return f"{strays:,} reading{' was' if strays == 1 else 's were'} made between the visits"
+    seen = attendance.together.diagonal()
+    if (attendance.readings > seen).any():
+        time = visits[(attendance.readings > seen).argmax()]
+        return f"some subjects have more than one reading at time {time:g}"
+    # A visit is regressed on the others, and on the terms that are its own.
+    needed = len(visits) + design.exposure.size + len(design.baselines) + _SPARE_SUBJECTS
+    if seen.min() < needed:
+        time = visits[seen.argmin()]
+        return f"only {seen.min():.0f} subjects were seen at time {time:g}, and it needs {needed}"
+    return ""
+
+
+def _spreads(
+    study: ModelData, design: ModelDesign, kind: Kind, rows: Rows, residuals: np.ndarray
+) -> np.ndarray:
+    terms = design.random_terms(kind)
+    if kind != "unstructured":
+        return np.ones(len(terms))
+    at_visit = rows.basis[:, terms]
+    spreads = np.sqrt(residuals**2 @ at_visit / at_visit.sum(axis=0).clip(min=1))
+    if spreads.min() < 1e-5:
+        time = study.schedule.visits[spreads.argmin()]
+        raise NotFittedError(f"the readings at time {time:g} do not vary")
+    return spreads
+
+
+class _Sums(NamedTuple):
+    gram: np.ndarray
+    log_determinant: float
+    slopes: Slopes
+    moments: Moments
+
+
+_add_sums = ByField(gram=add, log_determinant=add, slopes=add_fields, moments=add_fields)
+
+
+def _block_sums(
+    readings: Block, design: ModelDesign, covariance: Covariance, coefficients: np.ndarray
+) -> _Sums | None:
+    total = None
+    for tile in readings.tiles(design.tile_size):
+        rows = design.rows(tile)
+        moments = design.moments(rows)
+        kalman = covariance.filter(design.layout(rows, covariance.kind))
+        whitened = kalman.whiten(rows.columns)
+        slopes = loss_slopes(covariance, kalman, whitened, coefficients)
+        sums = _Sums(whitened.T @ whitened, np.log(kalman.variances).sum(), slopes, moments)
+        total = _merged(total, sums)
+    return total
+
+
+def _merged(*parts: _Sums | None) -> _Sums | None:
+    """A block may have no reading in the common follow-up."""
+    found = [part for part in parts if part is not None]
+    return _add_sums(*found) if found else None
+
+
+_FIT = Reduction("fit", _block_sums, _merged)
+
+
+def _over_everyone(
+    study: ModelData, design: ModelDesign, optimum: Optimum, n_sampled: int, fallbacks: list[str]
+) -> FittedModel:
+    """Newton's steps. The last is so short that its effect on the coefficients is linear."""
+    covariance, coefficients = optimum.covariance, optimum.fit.coefficients
+    best, lowest, change = None, np.inf, np.empty(0)
+    for _ in range(_MOST_PASSES):
+        sums = study.passes.total(_FIT, design, covariance, coefficients)
+        fit = LeastSquares.of(sums.gram)
+        loss = reml_loss(covariance, sums.log_determinant, fit)
+        if best is None:
+            _require_estimable(study, design, fit)
+        elif not loss < lowest:
+            change = change / 3
+            covariance = best.covariance.moved(change)
+            continue
+        # What REML adds does not grow with the cohort, so the sample's serves for all. Residuals
+        # from guessed coefficients are too large, in the same way and in proportion to its miss.
+        miss = fit.coefficients - coefficients
+        restriction = optimum.restriction * (1 - miss @ sums.gram[:-1, :-1] @ miss / len(fit.kept))
+        slopes = sums.slopes._replace(gradient=sums.slopes.gradient + restriction)
+        step = Step.of(covariance, slopes, fit, coefficients)
+        best = FittedModel(design, covariance, fit, step.wobble, sums.moments, n_sampled, fallbacks)
+        change, coefficients, lowest = step.limited(covariance), fit.coefficients + step.shift, loss
+        if step.influence(fit, design.n_effects) < _SETTLED:
+            return replace(best, fit=replace(fit, coefficients=coefficients))
+        covariance = covariance.moved(change)
+    assert best is not None
+    fallbacks.append(
+        f"The covariance was still changing after {_MOST_PASSES} passes over everyone."
+    )
+    return best
+
+
+def _require_estimable(study: ModelData, design: ModelDesign, fit: LeastSquares) -> None:
+    name, covariates = str(study.roles.settings.compared), [*study.roles.changing, *study.fixed]
+    if len(fit.kept) >= study.n_readings - 1:
+        raise NotTestableError(
+            f"The model needs {design.size:,} terms, and {study.outcome!r} has only "
+            f"{study.n_readings:,} readings. Adjust for less, or compare fewer groups."
         )
-        carried, fixed = [column.load() for column in block.carried], columns[:, self.fixed]
-        if self.exposure_carried:
-            exposure = carried.pop()
-        else:
-            at = self.exposure_column
-            exposure = np.repeat(subjects["group"] * 1.0 if at is None else columns[:, at], counts)
-        changing = np.reshape(carried, (len(carried), len(times))).T
-        if self.logged is not None:
-            with np.errstate(all="ignore"):  # the survey refuses what has no logarithm
-                values = np.log(values)
-                for covariates, baselines in zip((fixed, changing), self.logged, strict=True):
-                    covariates[:, baselines] = np.log(covariates[:, baselines])
-        cluster = columns[:, -1].astype(np.int64) if self.clustered else rank
-        parts = times, values, exposure, changing, fixed, cluster, rank
-        return Panel(counts, *parts).in_time_order()
+    if not design.has_effects(fit.kept):
+        names = f", with {listed(each.name for each in covariates)}," * bool(covariates)
+        raise NotTestableError(
+            f"The time of a reading{names} decides {name!r}, so no like subjects are left to "
+            "compare. Adjust for less, or keep to the subjects and times in which it varies."
+        )
+    if fit.unexplained < 1e-11:
+        raise NotTestableError(_perfect_fit(study))
 
 
-@dataclass(frozen=True)
-class Passes:
-    blocks: Sequence[Block | Panel]
-    read: BlockReader
-    runner: Runner
-
-    def total(self, reduction: Reduction, *shared: Any) -> Any:
-        """The reduction's `chunk` takes a block's `Panel`."""
-        on_blocks = replace(reduction, chunk=_on_readings)
-        return on_blocks.run(self.runner, self.blocks, self.read, reduction.chunk, shared)
-
-    def within(self, span: tuple[float, float]) -> Passes:
-        return replace(self, read=replace(self.read, span=span))
-
-    def at_visits(self, visits: np.ndarray) -> Passes:
-        return replace(self, read=replace(self.read, visits=visits))
-
-    def held(self, everything: Panel) -> Passes:
-        """For a cohort so small that its sample is all of it."""
-        return Passes([everything], self.read, Runner(serial=True))
+def _perfect_fit(study: ModelData) -> str:
+    return (
+        f"{study.outcome!r} follows exactly from the time, {str(study.roles.settings.compared)!r} "
+        "and any covariates, so there is no error to estimate. Check that it is not among them."
+    )
 
 
-def _on_readings(
-    block: Block | Panel, read: BlockReader, chunk: Callable[..., Any], shared: tuple
-) -> Any:
-    return chunk(read(block), *shared)
+# --- The pass that gives the standard errors, over subjects or over clusters.
+
+_CELLS_IN_GRAMS, _FEWEST_GRAMS = 2**22, 32
+
+
+class Residuals(NamedTuple):
+    """In the design's units, and not whitened."""
+
+    powers: np.ndarray  # sums of the powers 0 to 4
+    furthest: tuple[float, float, float]  # its size, and its reading's time and value
+
+
+class _Part(NamedTuple):
+    residuals: Residuals
+    sums: Any  # SandwichSums, cluster pieces or cross-products, by the pass
+
+
+def _furthest(*parts: tuple[float, ...]) -> tuple[float, ...]:
+    return max(parts)
+
+
+_add_residuals = ByField(powers=add, furthest=_furthest)
+_add_sandwich = ByField(**dict.fromkeys(SandwichSums._fields, add) | {"largest": greatest})
+
+
+def sandwich_sums(
+    study: ModelData, model: FittedModel, sandwich: Sandwich, work: Workspace
+) -> tuple[SandwichSums, Residuals]:
+    """A cluster's leverage needs all its cross-products, which only so many clusters can have.
+
+    If there are more, the heaviest have them, and the rest are left uncorrected.
+    """
+    if study.cluster is None:
+        residuals, sums = study.passes.total(_SUBJECTS, model, sandwich)
+        return sums, residuals
+    codes, parts = np.flatnonzero(study.census.in_clusters.any(axis=0)), []
+    most = max(_CELLS_IN_GRAMS // (model.design.size + 1) ** 2, _FEWEST_GRAMS)
+    if len(codes) > most:
+        n, row = (
+            study.census.n_subjects,
+            1 + len(sandwich.directions) + sandwich.directions.shape[1] ** 2,
+        )
+        at_once = most_subjects(4 * row)
+        clusters = Clusters(study.cluster.n_levels, -(-n // at_once), work.scratch(n, 8 * row))
+        residuals, pieces = study.passes.total(_PIECES, model, sandwich, clusters, at_once)
+        light, heavy = _LIGHT.run(study.passes.runner, clusters.shares(pieces), sandwich, 1 / most)
+        clusters.scratch.discard([piece.records for piece in pieces])
+        codes, parts = np.sort(np.array(heavy, np.int64)), [light]
+    if len(codes):
+        found, grams = study.passes.total(_GRAMS, model, codes, not parts)
+        residuals = residuals if parts else found
+        parts.append(sandwich.of_grams(grams))
+    return _add_sandwich(*parts), residuals
+
+
+class _Whitener:
+    """Yields a block's tiles with their whitened rows, and keeps account of the residuals."""
+
+    def __init__(self, model: FittedModel) -> None:
+        self.model, self.residuals = model, Residuals(np.zeros(5), (0.0, 0.0, 0.0))
+
+    def tiles(self, readings: Block) -> Iterator[tuple[Block, np.ndarray]]:
+        design, covariance = self.model.design, self.model.covariance
+        for tile in readings.tiles(design.tile_size):
+            rows = design.rows(tile)
+            left = rows.columns @ np.append(-self.model.fit.coefficients, 1)
+            squares = left**2
+            powers = len(left), left.sum(), squares.sum(), squares @ left, squares @ squares
+            at = squares.argmax()
+            own = Residuals(np.array(powers), (abs(left[at]), tile.times[at], tile.values[at]))
+            self.residuals = _add_residuals(self.residuals, own)
+            yield tile, covariance.filter(design.layout(rows, covariance.kind)).whiten(rows.columns)
+
+
+def _of_subjects(readings: Block, model: FittedModel, sandwich: Sandwich) -> _Part:
+    whitener, sums = _Whitener(model), sandwich.nothing()
+    for tile, whitened in whitener.tiles(readings):
+        sums = _add_sandwich(sums, sandwich.of_subjects(tile.bounds, whitened))
+    return _Part(whitener.residuals, sums)
+
+
+class _ClusterRows(NamedTuple):
+    scores: np.ndarray
+    information: np.ndarray
+    code: np.ndarray  # the one field that `by_cluster` does not add up
+
+
+def _pieces(
+    readings: Block, model: FittedModel, sandwich: Sandwich, clusters: Clusters, at_once: int
+) -> _Part:
+    whitener, waiting = _Whitener(model), []
+    pieces: list[ClusterPiece] = []
+    for tile, whitened in whitener.tiles(readings):
+        waiting.append(by_cluster(sandwich.unit_rows(tile.bounds, whitened), tile.cluster))
+        if sum(map(len, waiting)) >= at_once:
+            pieces.append(clusters.stored(waiting))
+            waiting = []
+    return _Part(whitener.residuals, pieces + ([clusters.stored(waiting)] if waiting else []))
+
+
+class _Light(NamedTuple):
+    sums: SandwichSums
+    heavy: list[float]  # the codes of the clusters that are not in the sums
+
+
+def _light_clusters(share: list[Any], sandwich: Sandwich, heavy_from: float) -> _Light:
+    scores, information, codes = gathered(share, _ClusterRows)
+    rows = UnitRows(scores, information)
+    heavy = rows.shares > heavy_from * (1 + 1e-6)
+    return _Light(sandwich.uncorrected(rows.only(~heavy)), codes[heavy].tolist())
+
+
+def _grams(readings: Block, model: FittedModel, codes: np.ndarray, everyone: bool) -> _Part:
+    whitener, size = _Whitener(model), model.design.size + 1
+    grams = np.zeros((len(codes), size, size))
+    readings = readings if everyone else readings.of_subjects(np.isin(readings.cluster, codes))
+    for tile, whitened in whitener.tiles(readings.by_cluster()):
+        own, firsts = np.unique(tile.cluster, return_index=True)
+        cuts = pairwise(np.append(tile.bounds[firsts], len(whitened)))
+        for at, (start, stop) in zip(np.searchsorted(codes, own), cuts, strict=True):
+            grams[at] += whitened[start:stop].T @ whitened[start:stop]
+    return _Part(whitener.residuals, grams)
+
+
+_SUBJECTS = Reduction("errors", _of_subjects, ByField(residuals=_add_residuals, sums=_add_sandwich))
+_PIECES = Reduction("errors", _pieces, ByField(residuals=_add_residuals, sums=add))
+_LIGHT = Reduction("clusters", _light_clusters, ByField(sums=_add_sandwich, heavy=add))
+_GRAMS = Reduction("clusters", _grams, ByField(residuals=_add_residuals, sums=add))

@@ -8,10 +8,32 @@ import numpy as np
 import xarray as xr
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from xmed._estimate import amounts, facts, text
-from xmed._estimate.tables import estimate_table
-from xmed._report import panels
-from xmed._report.style import BLUE, GREY, INK, group_style, label, legend_below
+from xmed._estimate.tables import (
+    confidence_text,
+    effect_varies,
+    estimate_table,
+    group_called,
+    has_coded_groups,
+    is_ratio,
+    mean_name,
+    model_of,
+    reference_first,
+    risk_name,
+)
+from xmed._estimate.words import title
+from xmed._report.figures import (
+    BLUE,
+    GREY,
+    INK,
+    Drawing,
+    Overview,
+    group_style,
+    label,
+    legend_below,
+    name_rows,
+    plot_figures,
+    spread_times,
+)
 from xmed._report.text import number, outcome_name, time_name, time_numbers, with_units
 
 _FEWEST_FOLLOWED = 5  # subjects of each group, for a curve between irregular visits to be drawn
@@ -29,15 +51,15 @@ CAPTIONS = {
 
 
 def plot_result(result: xr.Dataset, kind: str, ax: Any) -> Any:
-    own = panels_of(result)
-    overview = panels.Overview([list(own)], text.title(result), (12, 4.8))
-    return panels.plot_panels(result, own, kind, ax, overview)
+    own = drawings_of(result)
+    overview = Overview([list(own)], title(result), (12, 4.8))
+    return plot_figures(result, own, kind, ax, overview)
 
 
-def panels_of(result: xr.Dataset) -> dict[str, panels.Panel]:
+def drawings_of(result: xr.Dataset) -> dict[str, Drawing]:
     return {
         "means": _means if result.sizes["time"] > 1 else _single_means,
-        "difference": _difference if facts.effect_varies(result) else _single_difference,
+        "difference": _difference if effect_varies(result) else _single_difference,
     }
 
 
@@ -52,7 +74,7 @@ def _well_followed(result: xr.Dataset) -> xr.Dataset:
 def _means(result: xr.Dataset, ax: Any) -> list[Any]:
     result = _well_followed(result)
     artists, entries, count = [], [], result.sizes["group"]
-    for order, group in enumerate(facts.reference_first(result)):
+    for order, group in enumerate(reference_first(result)):
         own, style = result.isel(group=group), group_style(order)
         times = _dodged(result, order, count)
         (line,) = ax.plot(times, own["mean"].values, linewidth=2, **_marks(result), **style)
@@ -62,7 +84,7 @@ def _means(result: xr.Dataset, ax: Any) -> list[Any]:
             ends = own["mean_low"].values, own["mean_high"].values
             artists.append(_intervals(result, ax, times, *ends, style["color"]))
     if count <= _MOST_WITH_INTERVALS:
-        entries.append((artists[1], f"{amounts.level(result)} interval"))
+        entries.append((artists[1], f"{confidence_text(result)} interval"))
     label(ax, _means_heading(result), time_name(result), _outcome_axis(result))
     _finish_over_time(result, ax, entries)
     return artists
@@ -86,18 +108,18 @@ def _difference(result: xr.Dataset, ax: Any) -> list[Any]:
             band = ax.fill_between(times, *ends, color=style["color"], alpha=0.1, linewidth=0)
             artists += [intervals, band]
             explained = explained or [(intervals, "interval"), (band, "simultaneous band")]
-    entries += [(artist, f"{amounts.level(result)} {name}") for artist, name in explained]
+    entries += [(artist, f"{confidence_text(result)} {name}") for artist, name in explained]
     if len(drawn) == 1:
         artists.append(ax.axhline(result["row_estimate"].values[0], color=BLUE, linestyle="--"))
         entries.append((artists[-1], "average"))
-    ax.axhline(float(amounts.is_ratio(result)), color=GREY, linewidth=0.8)
+    ax.axhline(float(is_ratio(result)), color=GREY, linewidth=0.8)
     label(ax, f"{_measure(result).capitalize()} over time", time_name(result), _size_axis(result))
     _finish_over_time(result, ax, entries)
     return artists
 
 
 def _finish_over_time(result: xr.Dataset, ax: Any, entries: list[tuple[Any, str]]) -> None:
-    if amounts.is_ratio(result):
+    if is_ratio(result):
         ax.set_yscale("log")
         _ratio_ticks(ax.yaxis)
     _time_ticks(result, ax)
@@ -105,7 +127,7 @@ def _finish_over_time(result: xr.Dataset, ax: Any, entries: list[tuple[Any, str]
 
 
 def _single_means(result: xr.Dataset, ax: Any) -> list[Any]:
-    groups = facts.reference_first(result)
+    groups = reference_first(result)
     own = result.isel(time=0, group=groups)
     names = [_group_name(result, group) for group in groups]
     artists = _forest(result, ax, names, *(own[f"mean{end}"] for end in ("", "_low", "_high")))
@@ -115,11 +137,11 @@ def _single_means(result: xr.Dataset, ax: Any) -> list[Any]:
 
 def _single_difference(result: xr.Dataset, ax: Any) -> list[Any]:
     rows = estimate_table(result)
-    ax.axvline(float(amounts.is_ratio(result)), color=GREY, linewidth=0.8)
+    ax.axvline(float(is_ratio(result)), color=GREY, linewidth=0.8)
     names = [_contrast_name(result, name) for name in rows["contrast"]]
     artists = _forest(result, ax, names, rows["estimate"], rows["low"], rows["high"])
     label(ax, _measure(result).capitalize(), _size_axis(result), "")
-    if amounts.is_ratio(result):
+    if is_ratio(result):
         ax.set_xscale("log")
         _ratio_ticks(ax.xaxis)
     return artists
@@ -129,13 +151,13 @@ def _forest(result: xr.Dataset, ax: Any, names: Any, values: Any, low: Any, high
     rows = np.arange(len(names))
     bars = ax.hlines(rows, np.asarray(low), np.asarray(high), color=INK)
     points = ax.scatter(np.asarray(values), rows, color=INK, zorder=3)
-    panels.name_rows(ax, list(names), 24)
-    legend_below(ax, [(points, "estimate"), (bars, f"{amounts.level(result)} interval")])
+    name_rows(ax, list(names), 24)
+    legend_below(ax, [(points, "estimate"), (bars, f"{confidence_text(result)} interval")])
     return [points, bars]
 
 
 def _is_scheduled(result: xr.Dataset) -> bool:
-    return bool(facts.model(result)["visits"] == "scheduled")
+    return bool(model_of(result)["visits"] == "scheduled")
 
 
 def _marks(result: xr.Dataset) -> dict[str, Any]:
@@ -160,13 +182,13 @@ def _intervals(result: xr.Dataset, ax: Any, times: Any, low: Any, high: Any, col
 def _time_ticks(result: xr.Dataset, ax: Any) -> None:
     times = result["time"].values
     if not _is_scheduled(result):
-        panels.spread_times(result, ax)
+        spread_times(result, ax)
     elif len(times) <= _MOST_TICKS and np.diff(times).min() >= np.ptp(times) / 16:
         ax.set_xticks(times, time_numbers(times.tolist()))
 
 
 def _contrast_name(result: xr.Dataset, name: str) -> str:
-    return f"{result.attrs['group_name']}: {name}" if facts.has_coded_groups(result) else name
+    return f"{result.attrs['group_name']}: {name}" if has_coded_groups(result) else name
 
 
 def _ratio_ticks(axis: Any) -> None:
@@ -182,25 +204,25 @@ def _ratio_ticks(axis: Any) -> None:
 def _group_name(result: xr.Dataset, group: int) -> str:
     if result.attrs["is_exposure"]:
         return f"{result.attrs['group_name']} = {number(result.attrs['exposure_mean'])}, its mean"
-    return facts.group_called(result, group)
+    return group_called(result, group)
 
 
 def _means_heading(result: xr.Dataset) -> str:
-    return f"Adjusted {facts.mean_name(result)}s"
+    return f"Adjusted {mean_name(result)}s"
 
 
 def _measure(result: xr.Dataset) -> str:
-    return "ratio" if amounts.is_ratio(result) else "difference"
+    return "ratio" if is_ratio(result) else "difference"
 
 
 def _outcome_axis(result: xr.Dataset) -> str:
     if result.attrs["binary"]:
-        return f"{facts.risk_name(result)} (0 to 1)"
+        return f"{risk_name(result)} (0 to 1)"
     return with_units(outcome_name(result), result.attrs["outcome_units"])
 
 
 def _size_axis(result: xr.Dataset) -> str:
     each = f" for one unit of {result.attrs['group_name']}" * result.attrs["is_exposure"]
-    if amounts.is_ratio(result):
+    if is_ratio(result):
         return f"ratio of {outcome_name(result)}{each}"
     return f"difference in {_outcome_axis(result)}{each}"

@@ -6,18 +6,28 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xmed._cohort import layout
 from xmed._core.errors import InputError
-from xmed._estimate.passes import BlockReader
+from xmed._estimate.arithmetic.times import (
+    at_visits,
+)
 from xmed._estimate.settings import EstimateSettings
-from xmed._study.adjustment import Adjustment, Covariate, kind_of
-from xmed._study.baseline import BASELINE, carried_baseline
-from xmed._study.changing import changing_covariate, changing_groups
-from xmed._study.contrasts import default_reference, reference_position
-from xmed._study.selection import Selection
-from xmed._study.settings import AdjustedSettings
+from xmed._study.arithmetic.blocks import Block
+from xmed._study.groups import default_reference, reference_position
+from xmed._study.roles import (
+    BASELINE,
+    Adjustment,
+    Covariate,
+    carried_baseline,
+    changing_covariate,
+    changing_groups,
+    kind_of,
+)
+from xmed._study.selection import Selection, StoredBlock
+from xmed._study.study import AdjustedSettings
 from xmed._study.subjects import Subjects
 
 EVERYONE = "all"
@@ -133,3 +143,47 @@ def _as_amount(variable: xr.DataArray, name: Hashable) -> xr.DataArray:
             "give it as group (--group)."
         )
     return variable
+
+
+# --- Passes over the selected blocks, each of which a job reads as the model takes it.
+
+
+@dataclass(frozen=True)
+class BlockReader:
+    """Where each part of the model is in a block."""
+
+    exposure_carried: bool  # as the last of the carried columns
+    exposure_column: int | None  # among the subjects' columns; with neither, it is their group
+    fixed: list[int]
+    logged: tuple[list[int], list[int]] | None  # on the log scale, the fixed and changing baselines
+    clustered: bool
+    span: tuple[float, float] | None = None
+    visits: np.ndarray | None = None  # if rounding has blurred their times
+
+    def __call__(self, block: StoredBlock | Block) -> Block:
+        readings = block if isinstance(block, Block) else self._read(block)
+        readings = readings if self.visits is None else at_visits(readings, self.visits)
+        return readings if self.span is None else readings.between(*self.span)
+
+    def _read(self, block: StoredBlock) -> Block:
+        subjects, times, values = block.subjects.load(), block.times.load(), block.values.load()
+        counts, columns, rank = (
+            subjects["count"].copy(),
+            subjects["columns"],
+            subjects["rank"].copy(),
+        )
+        carried, fixed = [column.load() for column in block.carried], columns[:, self.fixed]
+        if self.exposure_carried:
+            exposure = carried.pop()
+        else:
+            at = self.exposure_column
+            exposure = np.repeat(subjects["group"] * 1.0 if at is None else columns[:, at], counts)
+        changing = np.reshape(carried, (len(carried), len(times))).T
+        if self.logged is not None:
+            with np.errstate(all="ignore"):  # the survey refuses what has no logarithm
+                values = np.log(values)
+                for covariates, baselines in zip((fixed, changing), self.logged, strict=True):
+                    covariates[:, baselines] = np.log(covariates[:, baselines])
+        cluster = columns[:, -1].astype(np.int64) if self.clustered else rank
+        parts = times, values, exposure, changing, fixed, cluster, rank
+        return Block(counts, *parts).in_time_order()

@@ -8,23 +8,22 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xmed._core.blas import single_threaded_blas
 from xmed._core.errors import InputError
-from xmed._estimate.checks import find_cautions
-from xmed._estimate.findings import EstimateAnswer, EstimateFindings, Fitted
-from xmed._estimate.fitting import FittedModel, fit_model
-from xmed._estimate.modelling import choose_design
+from xmed._core.jobs import single_threaded_blas
+from xmed._estimate.cautions import find_cautions
+from xmed._estimate.design import choose_design
+from xmed._estimate.passes import FittedModel, fit_model, sandwich_sums
+from xmed._estimate.readings import ModelData
+from xmed._estimate.result import EstimateAnswer, EstimateFindings, Fitted
 from xmed._estimate.roles import Roles, cast
-from xmed._estimate.sandwich_pass import sandwich_sums
 from xmed._estimate.settings import EstimateSettings
-from xmed._estimate.study import Study
 from xmed._estimate.summaries import Estimands, Summaries
-from xmed._study.checks import as_names
+from xmed._study.cautions import rarity_caution
 from xmed._study.groups import Groups
 from xmed._study.outcomes import find_outcomes
-from xmed._study.question import Question, asked
-from xmed._study.rarity import rarity_caution
+from xmed._study.question import as_names
 from xmed._study.selection import Selection
+from xmed._study.study import Study, asked
 
 
 def run_estimate(
@@ -44,11 +43,11 @@ def run_estimate(
 
 
 def estimate_outcome(
-    question: Question, selection: Selection, roles: Roles, with_curves: bool = False
+    question: Study, selection: Selection, roles: Roles, with_curves: bool = False
 ) -> EstimateFindings:
     """Raises NotTestableError where there is no answer."""
     with single_threaded_blas():
-        study = Study.of(question, selection, roles, with_curves)
+        study = ModelData.of(question, selection, roles, with_curves)
         design, simplified = question.once("design", lambda: choose_design(study))
         model = fit_model(study, design)
         estimands = Estimands.of(study, model)
@@ -95,7 +94,7 @@ def _by_group(counts: np.ndarray, roles: Roles) -> np.ndarray:
     return np.append(counts, np.zeros(len(roles.labels) - len(counts), counts.dtype))
 
 
-def _groups(study: Study, selection: Selection) -> Groups:
+def _groups(study: ModelData, selection: Selection) -> Groups:
     census, selected, roles = study.census, selection.groups, study.roles
     beyond = study.survey.sizes - census.subjects
     return replace(
@@ -110,7 +109,7 @@ def _groups(study: Study, selection: Selection) -> Groups:
     )
 
 
-def _fitted(study: Study, model: FittedModel, simplified: list[str]) -> Fitted:
+def _fitted(study: ModelData, model: FittedModel, simplified: list[str]) -> Fitted:
     design, schedule, roles = model.design, study.schedule, study.roles
     names = [str(roles.settings.compared), *(each.name for each in roles.changing)]
     changing = [name for name, n in zip(names, study.survey.changes[1:], strict=True) if n]

@@ -10,11 +10,11 @@ from typing import Any
 import xarray as xr
 
 from xmed._cohort import layout
+from xmed._core.arguments import plain
 from xmed._core.choices import Scale, TermsRule
 from xmed._core.errors import InputError
-from xmed._core.scalars import plain
-from xmed._study import checks
-from xmed._study.settings import AdjustedSettings
+from xmed._study.question import as_names, as_times, one_of
+from xmed._study.study import AdjustedSettings
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class EstimateSettings:
             layout.require_name(exposure, "covariate")
             if reference is not None or groups is not None:
                 raise InputError("An exposure is an amount, so it has no reference and no groups.")
-            others = [*checks.as_names([] if adjust is None else adjust), cluster, baseline]
+            others = [*as_names([] if adjust is None else adjust), cluster, baseline]
             if str(exposure) in [str(name) for name in others if name is not None]:
                 raise InputError(f"{exposure!r} is the exposure, so it cannot also be allowed for.")
         if (
@@ -75,7 +75,7 @@ class EstimateSettings:
             raise InputError(f"{group!r} gives the groups, so it cannot also be the baseline.")
         shared = AdjustedSettings.checked(cohort, compared, adjust, cluster, domain)
         time = cohort.variables[layout.TIME].attrs
-        times = None if at is None else sorted(set(checks.as_times(plain(at), time, "time in at")))
+        times = None if at is None else sorted(set(as_times(plain(at), time, "time in at")))
         return cls(
             group,
             exposure,
@@ -86,9 +86,9 @@ class EstimateSettings:
             shared.cluster,
             shared.domain,
             times or None,
-            checks.one_of("scale", Scale)(scale, time),
+            one_of("scale", Scale)(scale, time),
             float(confidence),
-            checks.one_of("choice of terms", TermsRule)(terms, time),
+            one_of("choice of terms", TermsRule)(terms, time),
         )
 
     @property

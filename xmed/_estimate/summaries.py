@@ -8,11 +8,12 @@ from typing import Literal
 
 import numpy as np
 
-from xmed._estimate.arithmetic import intervals
+from xmed._estimate.arithmetic import inference
+from xmed._estimate.arithmetic.inference import band_confidence, critical_value, dunnett, t_pvalue
 from xmed._estimate.arithmetic.sandwich import Sandwich, SandwichSums
-from xmed._estimate.findings import Contrast, Curves, EstimateRow, JointTest, Means
-from xmed._estimate.fitting import FittedModel
-from xmed._estimate.study import Study
+from xmed._estimate.passes import FittedModel
+from xmed._estimate.readings import ModelData
+from xmed._estimate.result import Contrast, Curves, EstimateRow, JointTest, Means
 
 Summary = Literal["average", "slope", "at"]
 _AVERAGE, _SLOPE, _FIRST_TIME = 0, 1, 2  # among an exposure term's contrasts
@@ -26,7 +27,7 @@ class Estimands:
     between: np.ndarray  # [exposure's term, column]; none if they cannot be estimated
 
     @classmethod
-    def of(cls, study: Study, model: FittedModel) -> Estimands:
+    def of(cls, study: ModelData, model: FittedModel) -> Estimands:
         design, schedule = model.design, study.schedule
         sums = model.moments.compared
         if schedule.scheduled:
@@ -56,7 +57,7 @@ class Estimands:
 
 @dataclass(frozen=True)
 class Summaries:
-    study: Study
+    study: ModelData
     model: FittedModel
     estimands: Estimands
     sandwich: Sandwich
@@ -124,10 +125,10 @@ class Summaries:
             df[places],
         )
         errors, confidence = np.sqrt(covariance.diagonal()), self.study.roles.settings.confidence
-        plain = intervals.critical_value(df, confidence), intervals.pvalue(estimates / errors, df)
+        plain = critical_value(df, confidence), t_pvalue(estimates / errors, df)
         adjusted = plain
         if len(places) > 1:
-            adjusted = intervals.dunnett(estimates / errors, df, covariance, confidence)
+            adjusted = dunnett(estimates / errors, df, covariance, confidence)
         (low, high), wider = (
             estimates + np.outer([-1, 1], c * errors) for c, _ in (plain, adjusted)
         )
@@ -144,7 +145,7 @@ class Summaries:
         contrasts = np.zeros((size, len(fit.root)))
         contrasts[:, -size:] = np.linalg.inv(fit.root[-size:, -size:])
         wishart_df = self.sandwich.joint_degrees_of_freedom(self.sums)
-        found = intervals.joint_test(*self._estimated(contrasts, 1.0), wishart_df)
+        found = inference.joint_test(*self._estimated(contrasts, 1.0), wishart_df)
         return found and JointTest(*found)
 
     @property
@@ -174,7 +175,7 @@ class Summaries:
             np.sqrt([each.diagonal() for each in covariances]),
         )
         df = (np.minimum(subjects, study.units_in_groups[:, None]) - 1).clip(min=1)
-        margin = errors * intervals.critical_value(df, study.roles.settings.confidence)
+        margin = errors * critical_value(df, study.roles.settings.confidence)
         return Means(times, mean, mean - margin, mean + margin, subjects)
 
     def curves(self) -> Curves | None:
@@ -182,11 +183,9 @@ class Summaries:
             return None
         (estimates, covariance, df), places = self._effects, self.places[:, _FIRST_TIME:]
         confidence, errors = self.study.roles.settings.confidence, np.sqrt(covariance.diagonal())
-        together = [
-            intervals.band_confidence(covariance[np.ix_(at, at)], confidence) for at in places
-        ]
+        together = [band_confidence(covariance[np.ix_(at, at)], confidence) for at in places]
         margin, band = (
-            errors[places] * intervals.critical_value(df[places], level)
+            errors[places] * critical_value(df[places], level)
             for level in (confidence, np.array(together)[:, None])
         )
         means, middle = self.means(np.arange(len(self.study.grid))), estimates[places]

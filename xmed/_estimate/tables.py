@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import json
+import math
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmed._estimate import amounts, facts
-from xmed._report.text import number, time_numbers
+from xmed._cohort.durations import unit_name
+from xmed._report.format import stored_list
+from xmed._report.text import covariate_uses, group_label, number, outcome_name, time_numbers
 
 _LONGEST_NAME = 10  # of a covariate, to stand in four headings
 
@@ -37,8 +42,8 @@ def mean_table(result: xr.Dataset) -> pd.DataFrame:
 def summary_cells(result: xr.Dataset) -> pd.DataFrame:
     rows = estimate_table(result).query("summary != 'at'").copy()
     columns = {"contrast": rows["contrast"].tolist()}
-    if facts.has_course(result):
-        (step, name), ratio = facts.time_step(result), amounts.is_ratio(result)
+    if has_course(result):
+        (step, name), ratio = time_step(result), is_ratio(result)
         ends, slopes = (
             ["estimate", "low", "high", "low_adjusted", "high_adjusted"],
             rows["summary"] == "slope",
@@ -52,21 +57,21 @@ def summary_cells(result: xr.Dataset) -> pd.DataFrame:
 
 
 def _evidence(result: xr.Dataset, rows: pd.DataFrame) -> dict[str, list[str]]:
-    ratio = amounts.is_ratio(result)
-    heading = f"{'ratio' if ratio else 'difference'} ({amounts.level(result)} interval)"
+    ratio = is_ratio(result)
+    heading = f"{'ratio' if ratio else 'difference'} ({confidence_text(result)} interval)"
     ends = rows[["estimate", "low", "high"]].to_numpy(float)
     is_by_time = (rows["summary"].dropna() == "at").all()  # these line up, but a slope is smaller
-    usual = amounts.places((rows["high"] - rows["low"]).median()) if is_by_time else None
+    usual = decimal_places((rows["high"] - rows["low"]).median()) if is_by_time else None
     columns = {
-        heading: [amounts.with_interval(each, low, high, ratio, usual) for each, low, high in ends],
-        "p": [amounts.pvalue_text(each) for each in rows["pvalue"]],
+        heading: [with_interval(each, low, high, ratio, usual) for each, low, high in ends],
+        "p": [pvalue_text(each) for each in rows["pvalue"]],
     }
-    if facts.n_comparisons(result) > 1:
+    if n_comparisons(result) > 1:
         ends = rows[["low_adjusted", "high_adjusted"]].to_numpy(float)
         columns["adjusted interval"] = [
-            amounts.interval(low, high, ratio, usual) for low, high in ends
+            interval_text(low, high, ratio, usual) for low, high in ends
         ]
-        columns["adjusted p"] = [amounts.pvalue_text(each) for each in rows["pvalue_adjusted"]]
+        columns["adjusted p"] = [pvalue_text(each) for each in rows["pvalue_adjusted"]]
     return columns
 
 
@@ -75,25 +80,23 @@ def visit_cells(result: xr.Dataset) -> pd.DataFrame:
     times, labels = result["visit"].values, [str(each) for each in result["group"].values]
     counts = [[number(int(n)) for n in own] for own in result["visit_subjects"].values]
     means, when = _mean_cells(result), time_numbers(times.tolist())
-    if not facts.has_course(result):
+    if not has_course(result):
         return pd.DataFrame(
             {
                 result.attrs["group_name"]: labels,
                 "subjects": [own[0] for own in counts],
-                f"adjusted {facts.mean_name(result)}": [own[0] for own in means],
+                f"adjusted {mean_name(result)}": [own[0] for own in means],
             }
         )
     mean = "risk" if result.attrs["binary"] else "mean"  # a note says if it is geometric
     rows = numbered_rows(result).query("summary == 'at'")
     rows = rows.assign(group=result["contrast_group"].values[rows["contrast"]])
-    columns = {facts.time_heading(result): when}
+    columns = {time_heading(result): when}
     if len(labels) > 2:
-        every = pd.MultiIndex.from_product([times, facts.reference_first(result)])
-        places = [
-            (group, at) for at in range(len(times)) for group in facts.reference_first(result)
-        ]
+        every = pd.MultiIndex.from_product([times, reference_first(result)])
+        places = [(group, at) for at in range(len(times)) for group in reference_first(result)]
         columns = {
-            facts.time_heading(result): [when[at] for _, at in places],
+            time_heading(result): [when[at] for _, at in places],
             "group": [labels[group] for group, _ in places],
             "n": [counts[group][at] for group, at in places],
             mean: [means[group][at] for group, at in places],
@@ -103,9 +106,9 @@ def visit_cells(result: xr.Dataset) -> pd.DataFrame:
     if result.attrs["is_exposure"]:
         columns |= {"n": counts[0], mean: means[0]}
     else:
-        if facts.has_coded_groups(result) and len(result.attrs["group_name"]) <= _LONGEST_NAME:
+        if has_coded_groups(result) and len(result.attrs["group_name"]) <= _LONGEST_NAME:
             labels = [f"{result.attrs['group_name']}={label}" for label in labels]
-        for group in facts.reference_first(result):
+        for group in reference_first(result):
             columns |= {
                 f"{labels[group]}: n": counts[group],
                 f"{labels[group]}: {mean}": means[group],
@@ -123,5 +126,154 @@ def _with_evidence(
 def _mean_cells(result: xr.Dataset) -> list[list[str]]:
     widths = (result["visit_mean_high"] - result["visit_mean_low"]).values
     known = widths[np.isfinite(widths)]
-    digits = amounts.places(float(np.median(known)) if known.size else np.nan)
-    return [[amounts.amount(each, digits) for each in own] for own in result["visit_mean"].values]
+    digits = decimal_places(float(np.median(known)) if known.size else np.nan)
+    return [[amount_text(each, digits) for each in own] for own in result["visit_mean"].values]
+
+
+# --- An estimate's numbers as text, to as many places as their intervals warrant.
+
+SMALLEST_PVALUE = 1e-300
+
+
+def confidence_text(result: xr.Dataset) -> str:
+    return f"{100 * result.attrs['confidence']:.10g}%"
+
+
+def is_ratio(result: xr.Dataset) -> bool:
+    return bool(result.attrs["scale"] == "log")
+
+
+def pvalue_text(pvalue: float) -> str:
+    if math.isnan(pvalue):
+        return ""
+    if pvalue <= SMALLEST_PVALUE:
+        return f"<{SMALLEST_PVALUE:g}"
+    digits = 3 if f"{pvalue:.2g}" == "0.05" else 2  # 0.0496 must not be rounded onto 0.05
+    return f"{pvalue:#.{digits}g}"
+
+
+def p_equals(pvalue: float) -> str:
+    text = pvalue_text(pvalue)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+
+
+def decimal_places(width: float) -> int:
+    """Decimal places for two or three digits of an interval's width."""
+    if not math.isfinite(width) or width <= 0:
+        return 3
+    return max(0, 2 - math.floor(math.log10(2 * width)))
+
+
+def digits_for(low: float, high: float, ratio: bool, usual: int | None = None) -> int:
+    """The `usual` places, and more where an end would be rounded onto no difference."""
+    if math.isinf(low):
+        return 0
+    digits, null = decimal_places(high - low) if usual is None else usual, float(ratio)
+    if ratio and low > 0:  # a wide interval's lower end still needs two digits
+        digits = max(digits, 1 - math.floor(math.log10(low)))
+    for _ in range(3):
+        digits += any(end != null and round(end, digits) == null for end in (low, high))
+    return digits
+
+
+def amount_text(value: float, digits: int) -> str:
+    if math.isnan(value):
+        return ""
+    return f"{value:z,.{digits}f}" if digits <= 8 and abs(value) < 1e12 else f"{value:.3g}"
+
+
+def with_interval(
+    estimate: float, low: float, high: float, ratio: bool, usual: int | None = None
+) -> str:
+    if math.isnan(estimate):
+        return ""
+    size = amount_text(estimate, digits_for(low, high, ratio, usual))
+    return f"{size} ({interval_text(low, high, ratio, usual)})"
+
+
+def interval_text(low: float, high: float, ratio: bool, usual: int | None = None) -> str:
+    digits = digits_for(low, high, ratio, usual)
+    return "" if math.isnan(low) else f"{amount_text(low, digits)} to {amount_text(high, digits)}"
+
+
+# --- What an estimate's Dataset says of its question and its model, for its words and figures.
+
+
+def model_of(result: xr.Dataset) -> dict[str, Any]:
+    return dict(json.loads(result.attrs["model"]))
+
+
+def has_course(result: xr.Dataset) -> bool:
+    return bool(model_of(result)["visits"] != "single")
+
+
+def effect_varies(result: xr.Dataset) -> bool:
+    """Whether the model lets the difference change over time."""
+    return has_course(result) and bool(model_of(result)["course_terms"] > 1)
+
+
+def has_coded_groups(result: xr.Dataset) -> bool:
+    """Whether the labels, such as 0 and 1, mean nothing without the covariate's name."""
+    return result["group"].dtype.kind in "biuf"
+
+
+def is_within_subjects(result: xr.Dataset) -> bool:
+    return "within" in result["contrast_compares"].values
+
+
+def n_comparisons(result: xr.Dataset) -> int:
+    return max(result.sizes["group"] - 1, 1)
+
+
+def reference_first(result: xr.Dataset) -> list[int]:
+    reference = result.attrs["reference"]
+    return sorted(range(result.sizes["group"]), key=lambda group: group != reference)
+
+
+def group_called(result: xr.Dataset, group: int) -> str:
+    return group_label(result, result["group"].values[group])
+
+
+def time_step(result: xr.Dataset) -> tuple[int, str]:
+    """A stretch of time over which a slope can be read, and its name: "week" or "1,000 days"."""
+    name, length = (
+        result.attrs["time_name"],
+        result.attrs["domain_stop"] - result.attrs["domain_start"],
+    )
+    step = 10 ** int(math.log10(length / 2)) if length >= 200 else 1
+    unit = unit_name(result.attrs["time_units"]) or unit_name(name)
+    unit = unit or ("visit" if name.lower() == "visit" else "")
+    if step == 1:
+        return 1, unit or f"unit of {name}"
+    return step, f"{step:,} {unit}s" if unit else f"{step:,} units of {name}"
+
+
+def time_heading(result: xr.Dataset) -> str:
+    """What goes before a time's number: "week", or else the name of the column."""
+    return unit_name(result.attrs["time_units"]) or str(result.attrs["time_name"])
+
+
+def risk_name(result: xr.Dataset) -> str:
+    """Of a binary outcome, with the level that counts as 1 if that has a name."""
+    event = result.attrs["outcome_event"]
+    return f"risk of {outcome_name(result)}{f' = {event}' if event else ''}"
+
+
+def mean_name(result: xr.Dataset) -> str:
+    if result.attrs["binary"]:
+        return "risk"
+    return "geometric mean" if result.attrs["scale"] == "log" else "mean"
+
+
+def question_fields(result: xr.Dataset) -> dict[str, Any]:
+    """For the JSON of an estimate, or of a screen of them."""
+    attrs = result.attrs
+    return {
+        "exposure" if attrs["is_exposure"] else "group": attrs["group_name"],
+        "scale": attrs["scale"],
+        "confidence": attrs["confidence"],
+        "adjust": stored_list(result, "adjust"),
+        "covariate_uses": covariate_uses(result),
+        "baseline": attrs["baseline_rule"] or None,
+        "cluster": attrs["cluster"] or None,
+    }

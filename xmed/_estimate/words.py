@@ -2,14 +2,54 @@
 
 from __future__ import annotations
 
+import json
+import math
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
-from xmed._estimate import amounts, facts
-from xmed._estimate.tables import numbered_rows
+from xmed._cohort.definition import counted
+from xmed._estimate.tables import (
+    amount_text,
+    confidence_text,
+    digits_for,
+    effect_varies,
+    group_called,
+    has_course,
+    interval_text,
+    is_ratio,
+    is_within_subjects,
+    mean_name,
+    model_of,
+    n_comparisons,
+    numbered_rows,
+    p_equals,
+    pvalue_text,
+    question_fields,
+    risk_name,
+    summary_cells,
+    visit_cells,
+    with_interval,
+)
 from xmed._report.format import stored_list
-from xmed._report.text import at_one_visit, at_times, confounding_caveat, domain_text, outcome_name
+from xmed._report.text import (
+    at_one_visit,
+    at_times,
+    confounding_caveat,
+    definition,
+    domain_text,
+    joined,
+    left_out_row,
+    missing_readings,
+    named_rows,
+    number,
+    outcome_name,
+    paragraph,
+    printable,
+    text_table,
+    with_uses,
+)
 
 _MOST_SENTENCES = 3
 _FEW_CHANGE = 0.05  # of the subjects; a slip in the data may be all that changes
@@ -25,11 +65,11 @@ def finding(result: xr.Dataset) -> str:
     last = visits[visits["time"] == visits["time"].max()]
     if result.attrs["times_were_chosen"] and len(last) == len(visits) > 0:
         chosen = [last, averages]
-    elif facts.model(result)["visits"] == "scheduled" and not facts.is_within_subjects(result):
+    elif model_of(result)["visits"] == "scheduled" and not is_within_subjects(result):
         chosen = [averages, last]
     else:
         chosen = [averages]
-    several = facts.n_comparisons(result) > 1
+    several = n_comparisons(result) > 1
     told = [row for part in chosen[: 1 if several else 2] for row in part.itertuples()]
     if len(told) > _MOST_SENTENCES:
         told.sort(key=lambda row: row.pvalue_adjusted)
@@ -43,17 +83,17 @@ def finding(result: xr.Dataset) -> str:
         )
     if several:
         sentences.append(
-            f"These intervals and p-values allow for the {facts.n_comparisons(result)} comparisons."
+            f"These intervals and p-values allow for the {n_comparisons(result)} comparisons."
         )
     told_between = [] if several else list(rows[is_between].itertuples())
     sentences += [_sentence(result, row) for row in told_between]
     is_clear, pvalue = any(_is_clear(result, row) for row in told), float(result["pvalue"])
-    if not is_clear and facts.effect_varies(result) and pvalue < 1 - result.attrs["confidence"]:
+    if not is_clear and effect_varies(result) and pvalue < 1 - result.attrs["confidence"]:
         sentences.append(
-            f"But the test of all times together finds a difference ({amounts.p_equals(pvalue)}): "
+            f"But the test of all times together finds a difference ({p_equals(pvalue)}): "
             "see the table by time."
         )
-    is_within, changed = facts.is_within_subjects(result), result.attrs["n_subjects_changing"]
+    is_within, changed = is_within_subjects(result), result.attrs["n_subjects_changing"]
     if is_within and changed <= _FEW_CHANGE * result.attrs["total_subjects"]:
         sentences.append(
             f"The estimate within subjects rests on only {changed:,} of the "
@@ -74,7 +114,7 @@ def caveat(result: xr.Dataset, is_within: bool) -> str:
 
 
 def _is_clear(result: xr.Dataset, row: Any) -> bool:
-    return not row.low_adjusted <= float(amounts.is_ratio(result)) <= row.high_adjusted
+    return not row.low_adjusted <= float(is_ratio(result)) <= row.high_adjusted
 
 
 def _sentence(result: xr.Dataset, row: Any, says_when: bool = True) -> str:
@@ -82,22 +122,22 @@ def _sentence(result: xr.Dataset, row: Any, says_when: bool = True) -> str:
     opening = [] if compares == "subjects" else [f"{compares} subjects"]
     if row.summary == "at":
         opening.append(f"at {at_times(result, [(row.time, row.time)], with_origin=True)}")
-    elif facts.has_course(result) and compares != "between":
-        span, is_scheduled = domain_text(result), facts.model(result)["visits"] == "scheduled"
+    elif has_course(result) and compares != "between":
+        span, is_scheduled = domain_text(result), model_of(result)["visits"] == "scheduled"
         opening.append(
             f"on average {f'from {span}' if is_scheduled else f'over follow-up ({span})'}"
         )
     elif visit := at_one_visit(result).strip():
         opening.append(visit)
     start = "".join(f"{each}, " for each in opening) if says_when else ""
-    size, limits = (_ratio if amounts.is_ratio(result) else _difference)(result, row)
+    size, limits = (_ratio if is_ratio(result) else _difference)(result, row)
     doubt = "" if _is_clear(result, row) else ", which is not a clear difference"
     what = outcome_name(result)
     if result.attrs["binary"]:
-        what = f"{'the' if start else 'The'} {facts.risk_name(result)}"
+        what = f"{'the' if start else 'The'} {risk_name(result)}"
     return (
         f"{start[:1].upper()}{start[1:]}{what} was {size} {_who(result, row.contrast)} "
-        f"({limits}; {amounts.p_equals(row.pvalue_adjusted)}){doubt}."
+        f"({limits}; {p_equals(row.pvalue_adjusted)}){doubt}."
     )
 
 
@@ -106,8 +146,8 @@ def _who(result: xr.Dataset, contrast: int) -> str:
     if result.attrs["is_exposure"]:
         unit = result.attrs["exposure_units"] or "unit"
         return f"for each {unit} more of {'their mean ' * (compares == 'between')}{name}"
-    group = facts.group_called(result, int(result["contrast_group"][contrast]))
-    reference = facts.group_called(result, result.attrs["reference"])
+    group = group_called(result, int(result["contrast_group"][contrast]))
+    reference = group_called(result, result.attrs["reference"])
     if compares == "between":
         return f"in those always with {group} than in those always with {reference}"
     return f"with {group} than with {reference}"
@@ -123,8 +163,8 @@ def _difference(result: xr.Dataset, row: Any) -> tuple[str, str]:
         factor, units = 100, "%"
     units = "percentage points" if units == "%" else units  # "2% higher" would be a ratio
     estimate, low, high = (factor * x for x in (row.estimate, row.low_adjusted, row.high_adjusted))
-    digits = amounts.digits_for(low, high, False)
-    size, start, stop = (amounts.amount(abs(each), digits) for each in (estimate, low, high))
+    digits = digits_for(low, high, False)
+    size, start, stop = (amount_text(abs(each), digits) for each in (estimate, low, high))
     if low > 0:
         ends = f"{start} to {stop} higher"
     elif high < 0:
@@ -132,13 +172,329 @@ def _difference(result: xr.Dataset, row: Any) -> tuple[str, str]:
     else:
         ends = f"{start} lower to {stop} higher"
     words = " ".join(filter(None, (size, units, _direction(estimate))))
-    return words, f"{amounts.level(result)} interval {ends}"
+    return words, f"{confidence_text(result)} interval {ends}"
 
 
 def _ratio(result: xr.Dataset, row: Any) -> tuple[str, str]:
     low, high = row.low_adjusted, row.high_adjusted
-    digits = amounts.digits_for(low, high, True)
-    percent = amounts.amount(100 * abs(row.estimate - 1), max(digits - 2, 0))
-    ratio = amounts.amount(row.estimate, digits)
-    limits = f"ratio {ratio}, {amounts.level(result)} interval {amounts.interval(low, high, True)}"
+    digits = digits_for(low, high, True)
+    percent = amount_text(100 * abs(row.estimate - 1), max(digits - 2, 0))
+    ratio = amount_text(row.estimate, digits)
+    limits = f"ratio {ratio}, {confidence_text(result)} interval {interval_text(low, high, True)}"
     return f"{percent}% {_direction(row.estimate - 1)}", limits
+
+
+# --- An estimate as named rows and small tables, for the terminal, notebooks and reports.
+
+
+METHOD = (
+    "xmed's estimate: a linear model for repeated measures with robust standard errors, which on "
+    "scheduled visits is the MMRM. xmed's manual gives its formulas and sources."
+)
+_WORD_COLUMNS = ("contrast", "summary", "group")
+
+
+def title(result: xr.Dataset) -> str:
+    return f"Estimate of {outcome_name(result)} by {result.attrs['group_name']}"
+
+
+def answers(result: xr.Dataset) -> dict[str, str]:
+    """The one test of all times and groups, unless it would only repeat the one estimate."""
+    several, pvalue = n_comparisons(result) > 1, float(result["pvalue"])
+    over_time = effect_varies(result)
+    if not several and not over_time:
+        return {}
+    what = f"{'any' if several else 'a'} difference{' at any time' * over_time}"
+    if math.isnan(pvalue):
+        return {"overall test": f"none: there are too few subjects or clusters to test for {what}"}
+    statistic, df, rest = (float(result[name]) for name in ("statistic", "df", "denominator_df"))
+    test = f"F = {statistic:.3g} on {df:g} and {rest:,.{int(rest < 100)}f} df"
+    return {"overall test": f"{p_equals(pvalue)} for {what} ({test})"}
+
+
+def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
+    found = {"Estimates": summary_cells(result)}
+    by_visit = "By visit" if model_of(result)["visits"] == "scheduled" else "By time"
+    if has_course(result) or not result.attrs["is_exposure"]:
+        found[by_visit if has_course(result) else "Groups"] = visit_cells(result)
+    return found
+
+
+def settings(result: xr.Dataset) -> dict[str, str]:
+    attrs, model = result.attrs, model_of(result)
+    rows = {"subjects": _subjects(result)}
+    if not attrs["is_exposure"]:
+        rows["reference"] = group_called(result, attrs["reference"])
+    if model["changing"]:
+        rows["changing"] = _changing(result, model["changing"])
+    if model["terms"] == "flexible":
+        rows["terms"] = (
+            "flexible, which is the default in a large cohort or where the covariates predict "
+            f"{attrs['group_name']}. For an analysis plan's linear terms, give terms='linear' "
+            "(--terms linear)."
+        )
+    if has_course(result):
+        if model["span"] != model["compared"]:
+            rows["times used"] = at_times(result, [model["span"]], with_origin=True)
+        rows["table"] = _table_key(result, model["visits"])
+    return {**rows, **_left_out(result), "methods": methods_paragraph(result)}
+
+
+def _subjects(result: xr.Dataset) -> str:
+    attrs = result.attrs
+    words = f"{attrs['total_subjects']:,}"
+    if not attrs["is_exposure"]:
+        sizes = zip(result["group"].values, result["n_subjects"].values, strict=True)
+        ever = "ever " * is_within_subjects(result)
+        words += f" ({ever}{', '.join(f'{label}: {count:,}' for label, count in sizes)})"
+    if attrs["total_observations"] == attrs["total_subjects"]:
+        return words
+    return f"{words}, with {attrs['total_observations']:,} readings"
+
+
+def _changing(result: xr.Dataset, names: list[str]) -> str:
+    words = f"{joined(names)} change{'s' * (len(names) == 1)} within subjects"
+    if not is_within_subjects(result):
+        return words
+    count, name = result.attrs["n_subjects_changing"], result.attrs["group_name"]
+    return f"{words}. The estimate within subjects rests on the {count:,} whose {name} changes."
+
+
+def _table_key(result: xr.Dataset, visits: str) -> str:
+    who = "seen at the visit" if visits == "scheduled" else "followed until then"
+    mean = f"the {mean_name(result)}s are the model's adjusted ones"
+    if result.attrs["is_exposure"]:
+        mean += f", at {result.attrs['group_name']} = {number(result.attrs['exposure_mean'])}"
+    return f"n counts the subjects {who}; {mean}"
+
+
+def _left_out(result: xr.Dataset) -> dict[str, str]:
+    attrs = result.attrs
+    unread = result["n_subjects_left_out"] - result["n_subjects_incomplete"]
+    lacking = json.loads(attrs["n_subjects_lacking"])
+    counts = {
+        f"subjects with no {attrs['group_name']}": attrs["n_subjects_unlabelled"],
+        "subjects with no reading to use": unread.sum(),
+        **{f"subjects with no {name}": count for name, count in lacking.items()},
+        **missing_readings(result),
+        "readings that lack a covariate": attrs["n_observations_incomplete"],
+        _outside(result): result["n_observations_outside"].sum(),
+        "readings beyond the groups' common follow-up": attrs["n_observations_beyond"],
+    }
+    return left_out_row(counts)
+
+
+def _outside(result: xr.Dataset) -> str:
+    if not result.attrs["baseline"]:
+        return "readings outside the domain"
+    return f"readings up to the baseline{' or outside the domain' * result.attrs['has_domain']}"
+
+
+def as_text(result: xr.Dataset, with_warnings: bool = True) -> str:
+    warnings = stored_list(result, "warnings") if with_warnings else []
+    blocks = [
+        title(result),
+        paragraph(finding(result)),
+        *(paragraph(warning, "Warning: ") for warning in warnings),
+        *(text_table(table, left=_WORD_COLUMNS) for table in tables(result).values()),
+        named_rows(answers(result) | settings(result)),
+        definition(result),
+    ]
+    return printable("\n\n".join(filter(None, blocks)))
+
+
+# --- What is said of a screen of estimates, beyond what is said of every screen.
+
+
+def screen_caveat(screen: xr.Dataset) -> str:
+    is_within = _is_within_subjects(screen)
+    how = f"Each subject is compared with itself, since {screen.attrs['group_name']} changes. "
+    return how * is_within + caveat(screen, is_within)
+
+
+def _contrasts(screen: xr.Dataset) -> list[str]:
+    return sorted(set(screen["contrast"].values) - {""})
+
+
+def _is_within_subjects(screen: xr.Dataset) -> bool:
+    return any(name.endswith("within subjects") for name in _contrasts(screen))
+
+
+def _compared(screen: xr.Dataset) -> str:
+    name = screen.attrs["group_name"]
+    if screen.attrs["is_exposure"]:
+        return f"for one unit of {name}"
+    if screen.sizes["group"] > 2:
+        return f"for the group of {name} that differs most clearly from the reference"
+    return f"for {name}: {joined(_contrasts(screen))}" if _contrasts(screen) else f"by {name}"
+
+
+def screen_contrast(screen: xr.Dataset) -> str:
+    """For the forest's axis."""
+    logs = " of the logarithms" * is_ratio(screen)
+    compared = _compared(screen).replace(" / ", " - ")
+    return f"difference in standard deviations{logs}, {compared}"
+
+
+def screen_settings(screen: xr.Dataset, left_out: dict[str, str]) -> dict[str, str]:
+    attrs, at = screen.attrs, json.loads(screen.attrs["at"])
+    measure = "ratio of geometric means" if is_ratio(screen) else "difference in means"
+    is_repeated = screen["slope"].notnull() | ~screen["covariance"].isin(["independent", ""])
+    when = " on average over time" if is_repeated.any() else ""
+    if at is not None:
+        when = f" at {at_times(screen, [(at, at)], with_origin=True)}"
+    rows = {"estimate": f"{measure}{when}, {_compared(screen)}"}
+    if screen.sizes["group"] > 2:
+        rows["p-values"] = f"and intervals allow for the {screen.sizes['group'] - 1} comparisons"
+    if domain := json.loads(attrs["domain"]):
+        rows["domain"] = at_times(screen, [domain], with_origin=True)
+    if names := stored_list(screen, "adjust"):
+        rows["adjusted for"] = with_uses(screen, names)
+    if attrs["baseline_rule"]:
+        rows["baseline"] = attrs["baseline_rule"]
+    if attrs["cluster"]:
+        rows["clusters"] = attrs["cluster"]
+    return {**rows, **left_out}
+
+
+def screen_columns(table: pd.DataFrame) -> dict[str, Any]:
+    ratio = bool((table["measure"] == "ratio").any())
+    ends = table[["estimate", "low", "high"]].to_numpy(float)
+    units = table["units"].where(table["measure"] != "risk difference", "risk")
+    n_groups = table.filter(regex="^n_subjects_(?!incomplete$)").shape[1]
+    is_plain = n_groups <= 2 and table["contrast"].nunique() <= 1  # the settings name it
+    return {
+        **({} if is_plain else {"contrast": table["contrast"]}),
+        f"{'ratio' if ratio else 'difference'} (95% interval)": [
+            with_interval(estimate, low, high, ratio) for estimate, low, high in ends
+        ],
+        **({"units": units} if not ratio and units.any() else {}),
+        "p": table["pvalue"].map(pvalue_text),
+        "p (BH)": table["pvalue_bh"].map(pvalue_text),
+        "caution": table["caution"],
+    }
+
+
+def screen_json(screen: xr.Dataset) -> dict[str, Any]:
+    return {**question_fields(screen), "at": json.loads(screen.attrs["at"])}
+
+
+# --- The model as it was fitted, in a paragraph for a paper's methods section.
+
+_COVARIANCES = {
+    "unstructured": "had an unstructured covariance",
+    "smooth": "had a covariance made of random spline coefficients, a serial term that decays "
+    "exponentially, and noise",
+    "exchangeable": "had an exchangeable covariance (a random intercept)",
+}
+
+
+def methods_paragraph(result: xr.Dataset) -> str:
+    model = model_of(result)
+    sentences = [
+        _mean_model(result, model),
+        _covariates(result, model),
+        _subject_means(result, model),
+        _covariance(result, model),
+        *model["fallbacks"],
+        _errors(result),
+        _summaries(result, model),
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def _mean_model(result: xr.Dataset, model: dict[str, Any]) -> str:
+    attrs, name = result.attrs, result.attrs["group_name"]
+    outcome = f"the logarithm of {outcome_name(result)}" if is_ratio(result) else ""
+    kind = "linear probability model" if attrs["binary"] else "linear model"
+    data = counted(attrs["total_subjects"], "subject")
+    if attrs["total_observations"] > attrs["total_subjects"]:
+        data = f"{counted(attrs['total_observations'], 'reading')} of {data}"
+    effect = f"a linear effect of {name}" if attrs["is_exposure"] else f"an effect of {name}"
+    start = f"A {kind} of {outcome or outcome_name(result)} was fitted to {data}"
+    if model["visits"] == "single":
+        return f"{start}, with {effect}."
+    if model["visits"] == "scheduled":
+        trend, course = "a mean for each visit", "at each visit"
+    else:
+        trend = f"a natural cubic spline in time ({counted(model['trend_terms'], 'term')})"
+        course = f"that follows a spline of {counted(model['course_terms'], 'term')}"
+    course = "that is the same at all times" if model["course_terms"] == 1 else course
+    return f"{start}, with {trend} and {effect} {course}."
+
+
+def _covariates(result: xr.Dataset, model: dict[str, Any]) -> str:
+    attrs, sentences = result.attrs, []
+    left_out = (*model["dropped"], attrs["baseline"])
+    if attrs["baseline"] and attrs["baseline"] not in model["dropped"]:
+        slope = {
+            "scheduled": ", with a slope at each visit",
+            "irregular": ", with a slope that follows a spline in time",
+        }.get(model["visits"], "")
+        if model["course_terms"] == 1 or attrs["baseline"] in model["changing"]:
+            slope = ""
+        if model["terms"] == "flexible":
+            slope = f" flexibly, by splines and products{slope}"
+        what = attrs["baseline_rule"] or attrs["baseline"]
+        sentences.append(f"It adjusted for the baseline ({what}){slope}.")
+    if names := [name for name in stored_list(result, "adjust") if name not in left_out]:
+        how = with_uses(result, names)
+        if model["terms"] == "flexible":
+            over_time = ", and over time" * (model["visits"] != "single")
+            how = f"{how} flexibly, by splines and products{over_time}"
+        sentences.append(f"It {'also ' * len(sentences)}adjusted for {how}.")
+    if model["dropped"]:
+        sentences.append(f"{joined(model['dropped'])} added nothing to the other terms.")
+    return " ".join(sentences)
+
+
+def _subject_means(result: xr.Dataset, model: dict[str, Any]) -> str:
+    if not is_within_subjects(result):
+        changing = model["changing"]
+        return f"Each reading had its own value of {joined(changing)}." if changing else ""
+    return (
+        "The subjects' means of the terms that change within them were added, so that the effect "
+        f"of {result.attrs['group_name']} compares each subject with itself. It assumes that "
+        "nothing carries over from earlier times."
+    )
+
+
+def _covariance(result: xr.Dataset, model: dict[str, Any]) -> str:
+    if model["covariance"] == "independent":
+        return "The coefficients were estimated by least squares."
+    sample = model["covariance_subjects"]
+    where = ""
+    if sample < result.attrs["total_subjects"]:
+        where = f", first in a sample of {sample:,} subjects"
+    return (
+        f"A subject's readings {_COVARIANCES[model['covariance']]}, fitted by REML{where}. The "
+        "coefficients were estimated by generalised least squares. Any missing readings "
+        "are taken to be missing at random."
+    )
+
+
+def _errors(result: xr.Dataset) -> str:
+    attrs = result.attrs
+    units = "subjects"
+    if attrs["cluster"]:
+        units = f"the {counted(attrs['n_clusters'], 'cluster')} of {attrs['cluster']}"
+    return (
+        f"Standard errors are robust (the CR2 sandwich over {units}), with Bell and McCaffrey's "
+        "degrees of freedom."
+    )
+
+
+def _summaries(result: xr.Dataset, model: dict[str, Any]) -> str:
+    sentences = []
+    if effect_varies(result):
+        weights = "each visit alike"
+        if model["visits"] == "irregular":
+            weights = "each subject alike, at the times of its readings"
+        sentences.append(f"The average and the slope weigh {weights}.")
+    if is_ratio(result):
+        sentences.append("Ratios are of geometric means.")
+    if (count := n_comparisons(result)) > 1:
+        sentences.append(
+            f"Adjusted intervals and p-values allow for the {count} comparisons with the reference."
+        )
+    return " ".join(sentences)

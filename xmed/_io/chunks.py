@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import importlib
+import os
+import shutil
+import tempfile
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
 
 from xmed._core.errors import InputError, listed, unknown_name
-from xmed._io.cells.labels import as_text, is_text
+from xmed._io.cells import as_text, is_text
 
 # A chunk's columns are named for their roles. The last two are followed by the user's name.
 ID = "id"
@@ -194,3 +199,20 @@ def import_extra(module: str, extra: str, what: str) -> ModuleType:
         raise InputError(
             f"Reading {what} needs {package}, from xmed's {extra!r} extra: pip install {package}"
         ) from None
+
+
+# --- A path for libraries that cannot read a stream.
+
+
+@contextmanager
+def local_copy(file: IO[bytes]) -> Iterator[str]:
+    """The file's own path if it is a plain local one, or else that of a passing copy."""
+    raw = getattr(file, "f", file)
+    if type(raw).__name__ == "BufferedReader" and os.path.isfile(raw.name):
+        yield raw.name
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        path = os.path.join(folder, "copy")
+        with open(path, "wb") as copy:
+            shutil.copyfileobj(file, copy)
+        yield path

@@ -17,21 +17,18 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from xmed._cohort.notes import Note
+from xmed._cohort.definition import Note
 from xmed._core.errors import InputError, listed
-from xmed._io.cells.labels import as_integers
+from xmed._io.cells import as_integers
 from xmed._io.chunks import Chunk, NameIndex, Wanted
-from xmed._io.formats import delta
-from xmed._io.formats.arrow import read_arrow
+from xmed._io.formats.arrow import count_cells, read_arrow, read_parquet, without_removed
 from xmed._io.formats.dataset_json import (
     HEAD_BYTES,
     JSON_SUFFIXES,
     is_dataset_json,
     read_dataset_json,
 )
-from xmed._io.formats.delimited import read_delimited
-from xmed._io.formats.lines import binary_file
-from xmed._io.formats.parquet import count_cells, read_parquet
+from xmed._io.formats.delimited import binary_file, read_delimited
 from xmed._io.formats.r_data import read_r_data
 from xmed._io.formats.statistics import PROGRAMS, read_statistics
 from xmed._io.formats.workbooks import OLE_START, read_workbook
@@ -183,7 +180,7 @@ def _expand(name: str, storage_options: Mapping[str, Any]) -> list[File]:
             said = _on_unread([posixpath.relpath(each, key) for each in sizes if each not in read])
             files |= {each: replace(file(each, sizes[each]), **said) for each in read}
     # A file that is named by itself is read, wherever it lies.
-    live = [path] if path in files else delta.without_removed(fs, list(files))
+    live = [path] if path in files else without_removed(fs, list(files))
     if not live:
         raise InputError(f"All the files of {name} have been removed from their Delta table.")
     return [files[key] for key in live]

@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
-from xmed._cohort.conditions import Condition, parse_conditions
 from xmed._cohort.durations import SECONDS, unit_name
+from xmed._cohort.select import Condition, parse_conditions
 from xmed._core.errors import InputError, listed, unknown_name
 
 DateOrder = Literal["dmy", "mdy", "ymd"]

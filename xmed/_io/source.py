@@ -12,26 +12,27 @@ import xarray as xr
 
 from xmed._core.errors import InputError
 from xmed._io.chunks import Chunk, fold
-from xmed._io.definition.log import StudyLog
+from xmed._io.definition.log import DefinitionLog
 from xmed._io.definition.reading import shaped_and_marked
 from xmed._io.files import File, find_files
 from xmed._io.formats import cf
-from xmed._io.formats.cf_arrays import ARRAY, array_outcomes, notes_on
+from xmed._io.formats.cf import ARRAY, array_outcomes, notes_on
 from xmed._io.formats.cf_layouts import find_layout, layout_of_subjects
 from xmed._io.options import ReadOptions, flag
 from xmed._io.presets import PRESETS
 from xmed._io.presets.record import Arrangement, Preset
-from xmed._io.tables.long import Events, Long
-from xmed._io.tables.pieces import (
+from xmed._io.tables.long import (
     FILE,
     FOLDER,
+    Events,
+    Long,
+    Samples,
+    Untimed,
     files_beside,
     is_dask_frame,
     read_piece,
     refuse_copies,
 )
-from xmed._io.tables.samples import Samples
-from xmed._io.tables.untimed import Untimed
 from xmed._io.tables.wide import Wide
 
 
@@ -49,13 +50,13 @@ class SourcePart:
     label: str = ""
     number: int = 0  # among the parts of its source
 
-    def chunks(self, block_size: int | None, log: StudyLog) -> Iterator[Chunk]:
+    def chunks(self, block_size: int | None, log: DefinitionLog) -> Iterator[Chunk]:
         """Chunks whose columns are named for their roles."""
         if self.is_dataset and not self.shape.is_lookup:
             return self._dataset_chunks(block_size, log)
         return shaped_and_marked(self.rows(block_size), replace(self.shape, log=log))
 
-    def _dataset_chunks(self, block_size: int | None, log: StudyLog) -> Iterator[Chunk]:
+    def _dataset_chunks(self, block_size: int | None, log: DefinitionLog) -> Iterator[Chunk]:
         with cf.viewed(self.data, self.label, self.shape.read_options) as view:
             layout = find_layout(view)
             arrays = array_outcomes(view, layout)

@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from xmed._core.errors import listed
-from xmed._med.arithmetic.augment import variances_to_add
-from xmed._med.arithmetic.noise import Noise
-from xmed._med.arithmetic.outliers import Outliers
-from xmed._med.findings import MedFindings
-from xmed._med.nulls.bootstrap import BootstrapNull
-from xmed._study import biases, rarity
+from xmed._med.arithmetic.checks import Outliers
+from xmed._med.arithmetic.noise import Noise, variances_to_add
+from xmed._med.nulls import BootstrapNull
+from xmed._med.run import MedFindings
 from xmed._study.arithmetic.multiplicity import LEVEL
+from xmed._study.cautions import INFORMATIVE_VISITS, warning, warning_if_resampled
 
 OR_SCORE_TEST = "or xmed.score_test (--method score)"
 USE_SUBJECT_WEIGHTS = f"Use weighting='subjects' (--weighting subjects), {OR_SCORE_TEST}."
@@ -39,7 +38,7 @@ def cautions(found: MedFindings) -> Iterator[str]:
         )
     if found.carriers and found.null.pvalue()[0] <= LEVEL:
         n_subjects = found.readings.groups.subjects.sum()
-        yield rarity.warning_if_resampled(found.outcomes[0].name, found.carriers, n_subjects)
+        yield warning_if_resampled(found.outcomes[0].name, found.carriers, n_subjects)
     if found.noise is not None and any(each.heavy_tailed for each in found.noise):
         yield _of_heavy_tails(found.noise)
     strata = found.readings.strata
@@ -77,7 +76,7 @@ def _of_follow_up(found: MedFindings) -> Iterator[str]:
             + advice_on_unlike_visits(groups.subjects.min())
         )
     if approach.informative_visits:
-        yield biases.warning(biases.INFORMATIVE_VISITS)
+        yield warning(INFORMATIVE_VISITS)
     if approach.reaches_past_a_group(groups):
         yield (
             f"The domain, {approach.plan.grid[0]:g} to {approach.plan.grid[-1]:g}, reaches past a "

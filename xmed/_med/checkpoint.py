@@ -19,12 +19,12 @@ import numpy as np
 from fsspec.core import url_to_fs
 
 from xmed._core.errors import InputError
-from xmed._core.runner import Runner
+from xmed._core.jobs import Runner
 from xmed._core.splitmix import random_words
-from xmed._med.approach import Approach
-from xmed._med.nulls.base import Batch
+from xmed._med.design import Approach
+from xmed._med.nulls import Batch
+from xmed._med.readings import Readings
 from xmed._med.settings import MedSettings
-from xmed._study.blocks import Readings
 
 FORMAT_VERSION = 2
 _MANIFEST = "checkpoint.json"

@@ -7,11 +7,26 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmed._med import text as med_text
-from xmed._report import panels
+from xmed._med import words as med_text
 from xmed._report import text as summary
+from xmed._report.figures import (
+    GREY,
+    INK,
+    ORANGE,
+    Drawing,
+    Overview,
+    count_on_y,
+    draw_band,
+    draw_line,
+    draw_quantiles,
+    draw_subjects,
+    group_names,
+    group_style,
+    label,
+    legend_below,
+    plot_figures,
+)
 from xmed._report.format import stored_list
-from xmed._report.style import GREY, INK, ORANGE, group_style, label, legend_below
 
 CAPTIONS = {
     "quantiles": "Each group's values over time, as kernel-weighted quantiles.",
@@ -24,21 +39,21 @@ CAPTIONS = {
 
 
 def plot_result(result: xr.Dataset, kind: str, ax: Any) -> Any:
-    own, layout = panels_of(result), [["null"]]
+    own, layout = drawings_of(result), [["null"]]
     if len(own) > 1:
         layout = [["energy", "null"], ["g", "subjects"]]
     if "quantiles" in own:
         layout = [["quantiles", "energy"], ["g", "subjects", "null"]]
     heading = f"{med_text.title(result)}: p = {float(result['pvalue']):.3g}"
-    overview = panels.Overview(layout, heading, (14, 8.6) if len(own) > 1 else (7, 4.8))
-    return panels.plot_panels(result, own, kind, ax, overview)
+    overview = Overview(layout, heading, (14, 8.6) if len(own) > 1 else (7, 4.8))
+    return plot_figures(result, own, kind, ax, overview)
 
 
-def panels_of(result: xr.Dataset) -> dict[str, panels.Panel]:
+def drawings_of(result: xr.Dataset) -> dict[str, Drawing]:
     """The figures that this result has the numbers for."""
-    own: dict[str, panels.Panel] = {"quantiles": panels.quantiles} if "quantiles" in result else {}
+    own: dict[str, Drawing] = {"quantiles": draw_quantiles} if "quantiles" in result else {}
     if "time" in result.dims:
-        own |= {"energy": _energy, "g": _g_curves, "subjects": panels.subjects}
+        own |= {"energy": _energy, "g": _g_curves, "subjects": draw_subjects}
     return {**own, "null": _null}
 
 
@@ -53,9 +68,9 @@ def _in_units(result: xr.Dataset, what: str) -> str:
 
 def _energy(result: xr.Dataset, ax: Any) -> list[Any]:
     edges = result["null_lower"].values, result["null_upper"].values
-    band = panels.band(ax, result, *edges, color=GREY, alpha=0.35)
+    band = draw_band(ax, result, *edges, color=GREY, alpha=0.35)
     ax.axhline(0, color=GREY, linewidth=0.6)
-    curve = panels.line(ax, result, result["energy"].values, color=INK, linewidth=2)
+    curve = draw_line(ax, result, result["energy"].values, color=INK, linewidth=2)
     entries = [(curve, "observed"), (band, "95% null band")]
     spans = [
         ax.axvspan(*ends, color=ORANGE, alpha=0.25, linewidth=4 * (ends[0] == ends[1]), zorder=0)
@@ -71,10 +86,10 @@ def _g_curves(result: xr.Dataset, ax: Any) -> list[Any]:
     within = ["within a group", "within the rest"]
     styles: list[Any] = [{"color": GREY, "linestyle": "--"}, {"color": GREY, "linestyle": ":"}]
     if result.sizes["group"] == 2:
-        within = [f"within {name}" for name in panels.group_names(result)]
+        within = [f"within {name}" for name in group_names(result)]
         styles = [group_style(0), group_style(1)]
     lines = [
-        panels.line(ax, result, result[name].values, **style)
+        draw_line(ax, result, result[name].values, **style)
         for name, style in zip(
             ("g1", "g2", "g3"), [{"color": INK, "zorder": 3}, *styles], strict=True
         )
@@ -94,7 +109,7 @@ def _null(result: xr.Dataset, ax: Any) -> list[Any]:
     edges = null.min() + width * np.arange(np.ptp(null) // width + 2)
     bars = ax.stairs(np.histogram(null, edges)[0], edges, fill=True, color=GREY)
     line = ax.axvline(observed, color=INK, linewidth=2)
-    panels.count_on_y(ax)
+    count_on_y(ax)
     ax.ticklabel_format(axis="x", scilimits=(-3, 5))
     heading = f"Null distribution: p = {float(result['pvalue']):.3g}"
     label(ax, heading, _in_units(result, "statistic"), "resamples")

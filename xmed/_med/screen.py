@@ -2,22 +2,40 @@
 
 from __future__ import annotations
 
+import json
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
-from xmed._core.errors import InputError
-from xmed._core.runner import Job, Runner
-from xmed._med.nulls.base import even_parts
-from xmed._med.sequential import Begun, ResampledOutcome, begin, later_hits
+from xmed._core.errors import InputError, listed
+from xmed._core.jobs import Job, Runner
+from xmed._core.scratch import Scratch
+from xmed._med import cautions
+from xmed._med.arithmetic.checks import Outliers
+from xmed._med.arithmetic.inference import NullCurves, pvalue_of
+from xmed._med.design import Approach, choose_approach, outliers_of
+from xmed._med.nulls import even_parts
+from xmed._med.passes import PreparedTest, Resampler
+from xmed._med.readings import ALL_READINGS, Changes, carriers_if_few, records_of
+from xmed._med.result import settings_attributes
 from xmed._med.settings import MedSettings
-from xmed._med.values import ALL_READINGS
-from xmed._screen.run import Screened, ScreenRow, screening
+from xmed._screen.run import (
+    NOTHING_TESTED,
+    Screened,
+    ScreenRow,
+    bias_warnings,
+    ranking_table,
+    screening,
+)
 from xmed._study.arithmetic.multiplicity import LEVEL
+from xmed._study.cautions import INFORMATIVE_VISITS, RARE_OUTCOME, WORDS_IF_RESAMPLED
+from xmed._study.selection import Selection
+from xmed._study.study import Study
 from xmed._study.subjects import Subjects
 
 _JOBS_FOR_EACH_THREAD = 4
@@ -77,3 +95,221 @@ def _finished(rows: list[ScreenRow[Any]], runner: Runner) -> list[ScreenRow[Resa
         pvalue, used = tally.verdict()
         rows[at] = replace(rows[at], found=replace(begun[at].row, pvalue=pvalue, n_resamples=used))
     return rows
+
+
+# --- One outcome of a screen, resampled only until its p-value is plainly not small.
+#
+# The rule is Besag & Clifford's (1991): stop at the tenth resample that reaches the observed one.
+
+_STOP_AFTER = 10
+_FIRST_BATCH = 48
+_MOST_IN_FIRST_JOB = 1024
+
+
+@dataclass(frozen=True)
+class Tally:
+    """How far resampling has got. Resample 0 is the observed labelling."""
+
+    threshold: float  # what a statistic must reach
+    total: int
+    exact: bool = False
+    done: int = 1
+    hits: tuple[int, ...] = ()
+
+    @property
+    def stopped(self) -> bool:
+        return len(self.hits) >= _STOP_AFTER and not self.exact
+
+    @property
+    def wanted(self) -> range:
+        """The next resamples: to a little past where the hits so far suggest a stop."""
+        if self.stopped:
+            return range(0)
+        growth = min(max(math.ceil(1.3 * _STOP_AFTER / max(len(self.hits), 1)), 2), 8)
+        return range(self.done, self.total if self.exact else min(growth * self.done, self.total))
+
+    def after(self, resamples: range, hits: list[int]) -> Tally:
+        return replace(self, done=resamples.stop, hits=(*self.hits, *hits))
+
+    def verdict(self) -> tuple[float, int]:
+        """The p-value, and the resamples that it rests on."""
+        if self.stopped:
+            return _STOP_AFTER / self.hits[_STOP_AFTER - 1], self.hits[_STOP_AFTER - 1]
+        return pvalue_of(len(self.hits), self.total - 1, self.exact), self.total - 1
+
+
+class Dangers(NamedTuple):
+    """Those that the settings leave in place."""
+
+    past_follow_up: bool = False
+    trend: bool = False
+    ties: bool = False
+    lopsided: bool = False
+    few_subjects: bool = False
+
+
+@dataclass(frozen=True)
+class ResampledOutcome:
+    statistic: float = np.nan
+    effect_size: float = np.nan
+    n_resamples: int = 0
+    pvalue: float = np.nan
+    design: str = ""
+    design_differs: bool = False
+    bandwidth: float = np.nan
+    domain_start: float = np.nan
+    domain_stop: float = np.nan
+    thin_share: float = np.nan
+    n_strata_one_group: int = 0
+    reason: str = ""
+    domain_rule: str = ""
+    detrend: bool = False
+    weighting: str = ""
+    outlier_value: float = np.nan  # the farthest, if a few readings dominate
+    outlier_time: float = np.nan
+    caution: str = ""
+    dangers: Dangers = field(default_factory=Dangers)
+
+
+class Begun(NamedTuple):
+    row: ResampledOutcome  # but for its p-value
+    tally: Tally
+    comparison: PreparedTest | None  # if more resamples are wanted
+
+
+def begin(settings: MedSettings, keep: Scratch, question: Study, selection: Selection) -> Begun:
+    """Prepare the outcome and draw the first resamples, which settle most outcomes.
+
+    `keep` is for the sorted readings that later jobs need.
+    """
+    runner = question.runner
+    readings, sample = records_of(question, selection)
+    rare = bool(carriers_if_few(selection, sample, runner))
+    approach = choose_approach(readings, sample, settings, runner)
+    outliers = outliers_of(readings, sample, approach.plan, runner)
+    compared = Changes(runner, question.scratch).standardised(readings, approach.trend)
+    comparison = PreparedTest.of(compared, approach.plan, settings, question.work)
+
+    resampler = comparison.resampler()
+    total = 1 + resampler.n_resamples
+    first = range(min(_FIRST_BATCH, total))
+    null = comparison.assemble(list(resampler.run([first])), len(first), resampler.exact)
+    tally = Tally(null.threshold, total, resampler.exact)
+    tally = tally.after(first, (1 + np.flatnonzero(null.reaches_observed())).tolist())
+    while (wanted := tally.wanted) and wanted.stop <= _MOST_IN_FIRST_JOB:
+        tally = tally.after(wanted, _hits(resampler, wanted, tally.threshold))
+    kept = comparison.kept_in(keep) if tally.wanted else None
+    return Begun(_row(comparison, approach, null, outliers, rare), tally, kept)
+
+
+def later_hits(comparison: PreparedTest, resamples: range, threshold: float) -> list[int]:
+    return _hits(comparison.resampler(), resamples, threshold)
+
+
+def _hits(resampler: Resampler, resamples: range, threshold: float) -> list[int]:
+    return [
+        batch.start + int(index)
+        for batch in resampler.run([resamples])
+        for index in np.flatnonzero(batch.energy @ resampler.plan.weights >= threshold)
+    ]
+
+
+def _row(
+    comparison: PreparedTest,
+    approach: Approach,
+    null: NullCurves,
+    outliers: list[Outliers],
+    rare: bool,
+) -> ResampledOutcome:
+    readings, plan = comparison.readings, approach.plan
+    cautions = {RARE_OUTCOME: rare, INFORMATIVE_VISITS: approach.informative_visits}
+    return ResampledOutcome(
+        statistic=float(null.statistics[0]),
+        effect_size=null.effect_size,
+        design=approach.design.verdict,
+        design_differs=approach.design.differs,
+        bandwidth=float(plan.bandwidths[0]),
+        domain_start=float(plan.grid[0]),
+        domain_stop=float(plan.grid[-1]),
+        thin_share=null.thin_share,
+        n_strata_one_group=readings.strata.n_unmixed,
+        domain_rule=plan.domain_rule,
+        detrend=approach.trend is not None,
+        weighting=approach.weighting,
+        outlier_value=outliers[0].value if outliers else np.nan,
+        outlier_time=outliers[0].time if outliers else np.nan,
+        caution=", ".join(kind for kind, applies in cautions.items() if applies),
+        dangers=Dangers(
+            approach.reaches_past_a_group(readings.groups),
+            approach.trend_left,
+            approach.ties_on_trend,
+            approach.lopsided_left,
+            readings.groups.subjects.min() < comparison.settings.null.fewest_subjects,
+        ),
+    )
+
+
+# --- A screen by resampling as a Dataset over outcomes, and the warnings that it calls for.
+
+_COLUMNS = [
+    field.name for field in fields(ResampledOutcome) if field.name not in ("caution", "dangers")
+]
+
+
+def as_dataset(found: Screened[ResampledOutcome]) -> xr.Dataset:
+    rows = [row.found or ResampledOutcome(reason=row.reason) for row in found.rows]
+    cells = [{name: getattr(row, name) for name in _COLUMNS} for row in rows]
+    result = ranking_table(found, cells)
+    result["caution"] = ("outcome", np.array([row.caution for row in rows], object))
+    result = result.assign_attrs(
+        test="med",
+        **settings_attributes(found.subjects, found.settings),
+        warnings=json.dumps([*_cautions(found), *bias_warnings(result)]),
+    )
+    return result.isel(outcome=np.lexsort((-result["effect_size"].values, result["pvalue"].values)))
+
+
+def _cautions(found: Screened[ResampledOutcome]) -> Iterator[str]:
+    settings, null = found.settings, found.settings.null
+    pairs = zip(found.outcomes, found.rows, strict=True)
+    tested = {outcome.name: row.found for outcome, row in pairs if row.found}
+    if not tested:
+        yield NOTHING_TESTED
+    if len(tested) / (settings.n_resamples + 1) > LEVEL:
+        yield (
+            f"With at most {settings.n_resamples:,} resamples and {len(tested):,} outcomes, the "
+            f"cap is too small for anything to survive Holm's adjustment at {LEVEL}, or for a lone "
+            "finding to survive Benjamini-Hochberg's. Raise n_resamples (--resamples) to at "
+            f"least {math.ceil(len(tested) / LEVEL):,}."
+        )
+    unlike = [row.subjects.min() for row in found.rows if row.found and row.found.design_differs]
+    troubles = {
+        "the groups' visit patterns differ, so their permutation p-values may be too small; see "
+        f"the design column. {cautions.advice_on_unlike_visits(min(unlike, default=0))}": (
+            lambda row: row.design_differs and null.assumes_exchangeable
+        ),
+        "the domain reaches past a group's follow-up, which can create a difference. "
+        + cautions.USE_COMMON_DOMAIN: lambda row: row.dangers.past_follow_up,
+        "there is a trend and the groups' visit times differ, which can hide a difference or "
+        f"create one. {cautions.USE_DETREND}": lambda row: row.dangers.trend,
+        "many values are equal and the groups' visit times differ, which can hide a "
+        "difference. Use method='score' (--method score).": lambda row: row.dangers.ties,
+        "follow-up is lopsided, so the mean over time is mostly noise. "
+        + cautions.USE_SUBJECT_WEIGHTS: lambda row: row.dangers.lopsided,
+        f"a group has under {null.fewest_subjects} subjects, too few for the {settings.method}. "
+        "Use method='permutation' (--method permutation).": (lambda row: row.dangers.few_subjects),
+        "a few readings dominate the result; see the columns outlier_value and outlier_time. "
+        "Correct what is mistyped, or use method='score' (--method score).": (
+            lambda row: not np.isnan(row.outlier_value)
+        ),
+        "some strata hold only one group.": lambda row: row.n_strata_one_group,
+    }
+    if any(_is_rare(row) and row.pvalue <= LEVEL for row in tested.values()):
+        troubles[WORDS_IF_RESAMPLED] = _is_rare
+    for words, applies in troubles.items():
+        if names := [name for name, row in tested.items() if applies(row)]:
+            yield f"For {len(names):,} of {len(tested):,} outcomes ({listed(names, 3)}) {words}"
+
+
+def _is_rare(row: ResampledOutcome) -> bool:
+    return RARE_OUTCOME in row.caution

@@ -1,23 +1,105 @@
-"""A test's options, each declared once. Checkpoints and the recorded call follow from these."""
+"""The settings of the paper's test, checked once on entry."""
 
 from __future__ import annotations
 
+import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xmed._cohort.layout import TIME, checked_rowsize
-from xmed._core.choices import EngineName, NullName, TimeWeighting
-from xmed._core.errors import InputError
-from xmed._core.scalars import plain
-from xmed._med import checks
-from xmed._med.arithmetic.plan import Smoothing
-from xmed._med.nulls import NULLS
-from xmed._med.nulls.base import Null
-from xmed._study.checks import Check, as_names, checked_domain, one_of
+from xmed._core.arguments import plain
+from xmed._core.choices import EngineName, NoiseRule, NullName, TimeWeighting
+from xmed._core.errors import InputError, unknown_name
+from xmed._med.arithmetic.defaults import MOST_TIMES, Smoothing
+from xmed._med.engines.draws import seed_from
+from xmed._med.engines.windows import KERNELS
+from xmed._med.nulls import NULLS, Null
+from xmed._study.question import Check, TimeAttributes, as_names, as_times, checked_domain, one_of
+
+_MOST_RESAMPLES = 1_000_000
+_OTHER_KERNEL_NAMES = {"quartic": "biweight", "rectangular": "uniform"}
+
+
+def _checked_kernel(given: Any, _: TimeAttributes) -> str:
+    name = _OTHER_KERNEL_NAMES.get(str(given).lower(), str(given).lower())
+    if name not in KERNELS:
+        raise unknown_name("compact kernel", given, KERNELS)
+    return name
+
+
+def _checked_bandwidth(given: Any, time: TimeAttributes) -> tuple[float, ...]:
+    widths = as_times(given, {"units": time.get("units")}, "bandwidth")
+    if len(widths) not in (1, 2) or min(widths) <= 0:
+        raise InputError(
+            "The bandwidth must be a positive number in the data's time unit, or one for each of "
+            f"two groups, not {given!r}."
+        )
+    return tuple(widths)
+
+
+def _checked_grid(given: Any, time: TimeAttributes) -> int | np.ndarray:
+    count = isinstance(given, int | np.integer) and not isinstance(given, np.timedelta64)
+    if count and 2 <= given <= MOST_TIMES:
+        return int(given)
+    if isinstance(given, str) or not np.iterable(given):
+        raise InputError(
+            f"The grid must be a number of times from 2 to {MOST_TIMES:,}, or the times "
+            f"themselves, not {given!r}."
+        )
+    times = np.array(as_times(given, time, "grid"))
+    if not 1 <= len(times) <= MOST_TIMES:
+        raise InputError(f"The grid must have 1 to {MOST_TIMES:,} times, not {len(times):,}.")
+    if (np.diff(times) <= 0).any():
+        raise InputError("The grid's times must increase. Sort them and remove repeats.")
+    return times
+
+
+def _checked_detrend(given: Any, _: TimeAttributes) -> bool:
+    if not isinstance(given, bool | np.bool_):
+        raise InputError(f"detrend must be True, False or None, not {given!r}.")
+    return bool(given)
+
+
+def _checked_noise(given: Any, time: TimeAttributes) -> str | tuple[float, ...] | dict[Any, float]:
+    if isinstance(given, str):
+        return one_of("noise setting", NoiseRule)(given, time)
+    if isinstance(given, xr.DataArray) and "group" in given.indexes:
+        given = given.to_series().to_dict()
+    variances = np.asarray(list(given.values()) if isinstance(given, Mapping) else given)
+    numbers = variances.dtype.kind in "iuf" and variances.ndim == 1
+    if not numbers or not (np.isfinite(variances) & (variances >= 0)).all():
+        raise InputError(
+            f"noise must be 'equal', 'augment' or a variance >= 0 for each group, not {given!r}."
+        )
+    listing = variances.astype(float).tolist()
+    return dict(zip(given, listing, strict=True)) if isinstance(given, Mapping) else tuple(listing)
+
+
+def _checked_resamples(given: Any, _: TimeAttributes) -> int:
+    whole = isinstance(given, Integral) and not isinstance(given, bool)
+    if not whole or not 1 <= given <= _MOST_RESAMPLES:
+        raise InputError(
+            f"n_resamples must be a whole number from 1 to {_MOST_RESAMPLES:,}, not {given!r}."
+        )
+    return int(given)
+
+
+def _checked_seed(given: Any, _: TimeAttributes) -> int:
+    return seed_from(given)
+
+
+def _checked_checkpoint(given: Any, _: TimeAttributes) -> str:
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"checkpoint must be the path of a folder, not {given!r}.")
+    return os.fspath(given)
+
+
+# --- A test's options, each declared once. Checkpoints and the recorded call follow from these.
 
 
 def _option(
@@ -37,21 +119,21 @@ def _option(
 class MedSettings:
     """None leaves a choice to xmed. Times are in the cohort's unit."""
 
-    bandwidth: tuple[float, ...] | None = _option(checks.bandwidth)
-    kernel: str = _option(checks.kernel, "epanechnikov")
+    bandwidth: tuple[float, ...] | None = _option(_checked_bandwidth)
+    kernel: str = _option(_checked_kernel, "epanechnikov")
     domain: tuple[float, float] | None = _option(checked_domain)
-    grid: int | np.ndarray | None = _option(checks.grid)  # noqa: RUF009
-    detrend: bool | None = _option(checks.detrend)
+    grid: int | np.ndarray | None = _option(_checked_grid)  # noqa: RUF009
+    detrend: bool | None = _option(_checked_detrend)
     # A checkpoint holds curves, which are weighted only afterwards.
     weighting: str | None = _option(one_of("weighting", TimeWeighting), in_checkpoint=False)
     method: str = _option(one_of("method", NullName), "permutation")
     # A checkpoint knows the strata by their members, whatever their columns are called.
     strata: Sequence[Hashable] = _option(as_names, (), in_checkpoint=False)
-    noise: str | tuple[float, ...] | dict[Any, float] = _option(checks.noise, "equal")  # noqa: RUF009
+    noise: str | tuple[float, ...] | dict[Any, float] = _option(_checked_noise, "equal")  # noqa: RUF009
     engine: str = _option(one_of("engine", EngineName), "sweep", in_checkpoint=False)
-    n_resamples: int = _option(checks.n_resamples, 999, in_checkpoint=False)
-    seed: int = _option(checks.seed, keyword="rng")
-    checkpoint: str | None = _option(checks.checkpoint, in_checkpoint=False, in_call=False)
+    n_resamples: int = _option(_checked_resamples, 999, in_checkpoint=False)
+    seed: int = _option(_checked_seed, keyword="rng")
+    checkpoint: str | None = _option(_checked_checkpoint, in_checkpoint=False, in_call=False)
 
     keywords: tuple[str, ...] = ()  # the options that the function takes
     seed_given: bool = False

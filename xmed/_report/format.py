@@ -1,16 +1,21 @@
 """What stored results have in common: format stamps, upgrades, labels and lists."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from xmed._core.choices import PARTS
 from xmed._core.errors import InputError
-from xmed._study.arithmetic.multiplicity import LEVEL
-from xmed._study.arithmetic.stretches import runs
+from xmed._study.arithmetic.multiplicity import LEVEL, runs
+
+if TYPE_CHECKING:
+    pass
+
 
 RESULT_STAMP, RESULT_VERSION = "xmed_result_version", 3
 SCREEN_STAMP, SCREEN_VERSION = "xmed_screen_version", 3
@@ -102,10 +107,18 @@ def _from_format_1(result: xr.Dataset, stamp: str) -> xr.Dataset:
         }
         return result.assign(columns).assign_attrs(test="med")
     if "time" in result.dims:
-        from xmed._study.arithmetic.scheduled_visits import trapezoid_weights
+        from xmed._study.arithmetic.times import trapezoid_weights
 
         result["weight"] = ("time", trapezoid_weights(result["time"].values))
     if "pair" in result.dims:
         for end in ("domain_start", "domain_stop"):
             result[f"pair_{end}"] = xr.full_like(result["pair_pvalue"], result.attrs[end])
     return result.assign_attrs(detrend=0, detrend_rule="", weighting="time", weighting_rule="")
+
+
+SCREENED = "screened"  # the attribute that names the outcomes whose dimensions a screen has
+NAMING = "naming_coordinates"  # of a ranking of cells
+
+
+def has_cells(screen: xr.Dataset) -> bool:
+    return SCREENED in screen.attrs and NAMING not in screen.attrs

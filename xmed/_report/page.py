@@ -19,7 +19,7 @@ from xmed._report.format import stored_list
 from xmed._report.methods import method_of
 from xmed._report.text import printable
 from xmed._screen import words as screen_text
-from xmed._screen.cells import as_ranking, n_left_out
+from xmed._screen.table import as_ranking, n_left_out
 
 
 def _shown(value: object) -> object:
@@ -94,13 +94,12 @@ def _test_figures(result: xr.Dataset) -> list[tuple[str, str]]:
     size = 5.8, 4.0 + 0.1 * max(result.sizes["group"], result.sizes.get("covariate", 0))
     return [
         (_image(partial(draw, result), size), plots.CAPTIONS[name])
-        for name, draw in plots.panels_of(result).items()
+        for name, draw in plots.drawings_of(result).items()
     ]
 
 
 def _screen_figures(screen: xr.Dataset) -> list[tuple[str, str]]:
-    from xmed._screen.maps import placed_kinds
-    from xmed._screen.plots import CAPTIONS, figure_size, plot_screen
+    from xmed._screen.plots import CAPTIONS, figure_size, placed_kinds, plot_screen
 
     if not screen["pvalue"].count():
         return []

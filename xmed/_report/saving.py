@@ -6,6 +6,7 @@ import json
 import os
 import tempfile
 import uuid
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
@@ -13,21 +14,23 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xmed._cohort.arrays import as_label, without_levels
 from xmed._core.errors import InputError
 from xmed._io.store.arrays import Place
-from xmed._io.store.manifest import as_json
-from xmed._io.store.pending import place_of
-from xmed._report import zarr_folder
-from xmed._report.format import RESULT_STAMP, SCREEN_STAMP, SCREEN_VERSION, require_stamp
-from xmed._screen import cells
+from xmed._io.store.pending import (
+    METADATA,
+    as_json,
+    files_in,
+    foreign_files,
+    place_of,
+    refuse_to_delete,
+    replacing_folder,
+)
+from xmed._report.format import RESULT_STAMP, SCREEN_STAMP, SCREEN_VERSION, has_cells, require_stamp
 
-TABLE_ENDINGS = (".csv", ".parquet")
 _STAMPS = (RESULT_STAMP, SCREEN_STAMP)
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def is_screen(dataset: xr.Dataset) -> bool:
@@ -87,14 +90,14 @@ def require_replaceable(
         raise InputError(f"{path} exists. Pass overwrite=True to replace it.")
     try:
         old = load_dataset(path, storage_options)
-    except zarr_folder.DamagedResultError:
+    except DamagedResultError:
         raise
     except InputError:
         raise InputError(f"{path} exists and is not a result. Choose another name.") from None
     if not _is_netcdf(path):
         if fs.isfile(location):
             raise InputError(f"{path} is a file, and this name means a folder. End it with .nc.")
-        zarr_folder.require_only_result(place, old)
+        require_only_result(place, old)
 
 
 def require_writable_url(url: str) -> None:
@@ -142,12 +145,12 @@ def save_dataset(
             result[name] = (variable.dims, variable.values.astype(object), variable.attrs)
         elif variable.dtype.kind == "O" and name in result.data_vars:  # `where` puts NaN in text
             result[name] = variable.fillna("")
-        elif variable.dtype.kind == "O" and cells.has_cells(result) and not _has_dates(variable):
+        elif variable.dtype.kind == "O" and has_cells(result) and not _has_dates(variable):
             labels = np.vectorize(as_label, [object])(variable.values)  # such as intervals
             result[name] = (variable.dims, labels, variable.attrs)
     with _writing(place):
         if not _is_netcdf(path):
-            zarr_folder.write_folder(result, place)
+            write_folder(result, place)
             return
         with replacing(place.url) if place.is_local else _uploading(place) as file:
             _write_netcdf(result, file)
@@ -203,7 +206,7 @@ def load_dataset(
 
 def _with_dates(result: xr.Dataset) -> xr.Dataset:
     """The coordinates of cells may be dates or durations. A result's own times are numbers."""
-    if not cells.has_cells(result):
+    if not has_cells(result):
         return result
     durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
     dated = {str(name): "calendar" in each.attrs for name, each in result.variables.items()}
@@ -217,7 +220,7 @@ def _opened(place: Place) -> Iterator[xr.Dataset]:
     with ExitStack() as stack:
         if not (_is_netcdf(source) or os.path.isfile(source)):
             options = {"engine": "zarr", "consolidated": False}
-            if (checked := zarr_folder.checked_store(place)) is not None:
+            if (checked := checked_store(place)) is not None:
                 source = checked
             elif place.options:
                 options["storage_options"] = place.options
@@ -233,35 +236,91 @@ def _is_netcdf(path: str | os.PathLike[str]) -> bool:
     return os.fspath(path).lower().endswith((".nc", ".nc4"))
 
 
-def screen_table(screen: xr.Dataset) -> pd.DataFrame:
-    """The counts by group stand where their variable does, so that newer columns come last."""
-    screen = cells.as_ranking(screen)
-    columns = {"outcome": screen["outcome"].values.tolist(), **cells.coordinate_columns(screen)}
-    for name, each in screen.items():
-        if each.dims == ("outcome",):
-            columns[str(name)] = each.values.tolist()
-        elif name == "n_subjects_in_group":
-            by_group = zip(screen["group"].values, each.values.T, strict=True)
-            columns |= {f"n_subjects_{label}": counts for label, counts in by_group}
-    return pd.DataFrame(columns)
+# --- A result as a zarr folder. It is small, so it is made, and checked, whole in memory.
+
+# An empty group, which xarray does not show, with a checksum of each file as its attributes.
+# The chunks' own checksums say nothing of a lost chunk, or of a zarr.json.
+_CHECKSUMS = "xmed_checksums"
+_CHECKSUMS_FILE = f"{_CHECKSUMS}/{METADATA}"
 
 
-def require_table_name(path: str | os.PathLike[str]) -> None:
-    if not os.fspath(path).lower().endswith(TABLE_ENDINGS):
-        raise InputError(f"A table's name must end in .csv or .parquet, not {os.fspath(path)!r}.")
+def write_folder(result: xr.Dataset, place: Place) -> None:
+    files = _encoded(result)
+    fs, path = place.locate()
+    if place.is_local:
+        with replacing_folder(path) as folder:
+            for name, content in files.items():
+                fs.makedirs(f"{folder}/{name}".rpartition("/")[0], exist_ok=True)
+                fs.pipe_file(f"{folder}/{name}", content)
+        return
+    stale = [name for name in files_in(fs, path) if name not in files]
+    # The checksums go first, so that a mixture of the old and the new is never believed.
+    fs.pipe_file(f"{path}/{_CHECKSUMS_FILE}", files.pop(_CHECKSUMS_FILE))
+    fs.pipe({f"{path}/{name}": content for name, content in files.items()})
+    for name in stale:
+        fs.rm_file(f"{path}/{name}")
 
 
-def write_table(screen: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    require_table_name(path)
-    table = screen_table(screen)
-    with replacing(path) as partial:
-        if partial.suffix.lower() == ".parquet":
-            table.to_parquet(partial, index=False)
-        else:
-            table.map(_not_a_formula).to_csv(partial, index=False, lineterminator="\r\n")
+def _encoded(result: xr.Dataset) -> dict[str, bytes]:
+    from zarr.codecs import Crc32cCodec, ZstdCodec
+    from zarr.storage import MemoryStore
+
+    buffers: dict[str, Any] = {}
+    encoding = {name: {"compressors": (ZstdCodec(), Crc32cCodec())} for name in result.variables}
+    store: Any = MemoryStore(buffers)
+    result.to_zarr(
+        store, encoding=encoding, consolidated=False, zarr_format=3, write_empty_chunks=True
+    )
+    files = {name: buffer.to_bytes() for name, buffer in buffers.items()}
+    checksums = {name: _checksum(name, content) for name, content in sorted(files.items())}
+    group = {"zarr_format": 3, "node_type": "group", "attributes": checksums}
+    return {**files, _CHECKSUMS_FILE: json.dumps(group, indent=1).encode()}
 
 
-def _not_a_formula(cell: Any) -> Any:
-    """Spreadsheets run a cell that starts like a formula; an apostrophe makes it text."""
-    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
-    return f"'{cell}" if risky else cell
+def _checksum(name: str, content: bytes) -> int:
+    if name == METADATA:  # consolidating the metadata rewrites this file
+        content = json.dumps(json.loads(content)["attributes"], sort_keys=True).encode()
+    return zlib.crc32(content)
+
+
+def checked_store(place: Place) -> Any:
+    """The folder as a zarr store in memory, or None if it was saved with no checksums."""
+    from zarr.buffer.cpu import Buffer
+    from zarr.storage import MemoryStore
+
+    fs, path = place.locate()
+    fs.invalidate_cache()
+    if not fs.exists(f"{path}/{_CHECKSUMS_FILE}"):
+        return None
+    name, buffers = _CHECKSUMS_FILE, {}
+    try:
+        checksums = json.loads(fs.cat_file(f"{path}/{name}"))["attributes"]
+        for name, checksum in checksums.items():
+            content = fs.cat_file(f"{path}/{name}")
+            if _checksum(name, content) != checksum:
+                raise ValueError
+            buffers[name] = Buffer.from_bytes(content)
+    except (FileNotFoundError, NotADirectoryError):
+        raise _damaged(place, name, "is lost") from None
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise _damaged(place, name, "is not as it was saved") from None
+    return MemoryStore(dict(buffers), read_only=True)
+
+
+class DamagedResultError(InputError):
+    """What was saved as a result is no longer whole."""
+
+
+def _damaged(place: Place, name: str, damage: str) -> InputError:
+    array, _, file = name.partition("/")
+    what = f"the file {file} of {array!r}" if file else f"its {name}"
+    return DamagedResultError(
+        f"The result {place.url} is damaged: {what} {damage}. Copy it again, or delete it and run "
+        "the test again."
+    )
+
+
+def require_only_result(place: Place, result: xr.Dataset) -> None:
+    """Refuse if the folder of `result` holds anything else."""
+    arrays = {*map(str, result.variables), _CHECKSUMS}
+    refuse_to_delete(foreign_files(files_in(*place.locate()), arrays), f"The result {place.url}")

@@ -15,8 +15,8 @@ from xmed._cohort.arrays import array_outcomes
 from xmed._cohort.select import select_subjects
 from xmed._core.errors import InputError
 from xmed._report import text as summary
-from xmed._report.provenance import time_names
-from xmed._report.style import axes_or_new, group_style, label, legend_below
+from xmed._report.figures import axes_or_new, group_style, label, legend_below
+from xmed._report.result import time_names
 from xmed._study.groups import choose_groups
 from xmed._study.outcomes import Outcome, all_outcomes, find_outcomes
 

@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, overload
 
+import pandas as pd
 import xarray as xr
 
 from xmed._cohort.covariates import with_categories
 from xmed._cohort.select import select_where
-from xmed._core.types import Label, Name, Names, Time
-from xmed._report.methods import SCORE
-from xmed._report.provenance import finished, time_attributes
-from xmed._report.refusals import refusing_other_options
-from xmed._score.result_class import ScoreResult
-from xmed._study.named import rereadable, warn_of_idle_categories
+from xmed._core.arguments import Label, Name, Names, Time
+from xmed._core.choices import PARTS
+from xmed._report.methods import SCORE, refusing_other_options
+from xmed._report.result import BaseResult, finished, time_attributes
+from xmed._score import words
+from xmed._score.words import balance_table, intervals, pair_table, screen_json
+from xmed._study.question import rereadable, warn_of_idle_categories
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @refusing_other_options(SCORE)
@@ -69,7 +78,7 @@ def score_test(
         >>> result.differs_in
         ('shape',)
     """
-    from xmed._score.dataset import as_dataset
+    from xmed._score.result import as_dataset
     from xmed._score.run import run_score_test
     from xmed._score.settings import ScoreSettings
 
@@ -83,3 +92,149 @@ def score_test(
     arguments = {"value": found.outcome.name, **settings.as_arguments(), "where": where}
     arguments["categorical"] = categorical
     return ScoreResult(finished(result, cohort, "score_test", arguments))
+
+
+# --- The result of a score test.
+
+PlotKind = Literal["quantiles", "effect", "balance", "subjects"]
+
+
+class ScoreResult(BaseResult):
+    """What `score_test` returns. It holds no subject's id or readings.
+
+    A centile is a reading's rank among those of its time, from 0 to 1. An effect is one
+    group's mean centile minus another's: the first's minus the second's, or with a `reference`,
+    each other group's minus its. With three or more groups, `effect` and its error, interval and
+    p-value are those of the first row of `pairwise`.
+
+    Examples:
+        >>> result = xmed.score_test(xmed.simulate(50, 50, rng=0), "value", "group")
+        >>> low, high = result.effect_interval
+        >>> low < result.effect < high
+        True
+    """
+
+    _method = SCORE
+
+    @property
+    def statistic(self) -> float:
+        """The evidence on the scale of a z-score: the one with the same two-sided p-value."""
+        return float(self._dataset["statistic"])
+
+    @property
+    def log10_pvalue(self) -> float:
+        """The p-value's logarithm to base 10. It goes on where `pvalue` stops, at 1e-300."""
+        return float(self._dataset["log10_pvalue"])
+
+    @property
+    def parts(self) -> dict[str, float]:
+        """The p-values of "level", "course" and "shape", adjusted for being three.
+
+        A part that the readings cannot show, such as the shape of a binary outcome, has 1.
+        """
+        return dict(zip(PARTS, self._dataset["part_pvalue"].values.tolist(), strict=True))
+
+    @property
+    def differs_in(self) -> tuple[str, ...]:
+        """Which of "level", "course" and "shape" can be claimed to differ, at level 0.05.
+
+        Course and shape count only where they differ by more than a shift would give.
+        """
+        return words.differs_in(self._dataset)
+
+    @property
+    def effect(self) -> float:
+        """The difference in mean centile. Without covariates it estimates P(X > Y) - 1/2."""
+        return words.first_effect(self._dataset)[0]
+
+    @property
+    def effect_error(self) -> float:
+        """The effect's standard error."""
+        return float(self._dataset["pair_effect_error"][0])
+
+    @property
+    def effect_interval(self) -> tuple[float, float]:
+        """The effect's 95% confidence interval."""
+        return words.first_effect(self._dataset)[1:]
+
+    @property
+    def effect_pvalue(self) -> float:
+        """The effect's own p-value: at most 0.05 just when its interval leaves out zero.
+
+        It is NaN in a result that was saved in format 2.
+        """
+        return float(self._dataset["pair_effect_pvalue"][0])
+
+    @property
+    def curves(self) -> xr.Dataset:
+        """Over time: `effect`, `effect_error`, the simultaneous band `effect_low` to
+        `effect_high`, `differs`, `quantiles` and `subjects_in_window`.
+
+        With three or more groups, the effects also run along `pair`, as the rows of `pairwise`.
+        """
+        over_time = [name for name, each in self._dataset.items() if "time" in each.dims]
+        curves = self._dataset[over_time].drop_attrs(deep=False).copy(deep=True)
+        return curves.squeeze("pair") if curves.sizes["pair"] == 1 else curves
+
+    @property
+    def intervals(self) -> list[tuple[float, float]]:
+        """The stretches of time over which one group of any pair is clearly the higher.
+
+        Each begins and ends where the effect's band leaves out zero, and runs through dips in which
+        the effect keeps its sign and about half its size. `pairwise` has each pair's own.
+        """
+        return intervals(self._dataset)
+
+    @property
+    def pairwise(self) -> pd.DataFrame:
+        """A row for each pair of three or more groups, with Holm-adjusted p-values."""
+        return pair_table(self._dataset)
+
+    @property
+    def balance(self) -> pd.DataFrame:
+        """A row for each covariate: the widest gap between groups, in standard deviations,
+        `before` and `after` overlap weighting, and each group's mean.
+
+        For text, the means are shares at the `level` that differed most. Dates are days since 1970.
+        """
+        return balance_table(self._dataset)
+
+    @overload
+    def plot(self, kind: Literal["overview"] = "overview", ax: Axes | None = None) -> Figure: ...
+
+    @overload
+    def plot(self, kind: PlotKind, ax: Axes | None = None) -> list[Artist]: ...
+
+    def plot(
+        self, kind: Literal["overview"] | PlotKind = "overview", ax: Axes | None = None
+    ) -> Figure | list[Artist]:
+        """Draw the result with matplotlib.
+
+        Args:
+            kind: "quantiles", "effect", "balance", "subjects", or "overview" for them all.
+            ax: The axes to draw on. The overview takes their place in the figure.
+
+        Returns:
+            The list of artists, or the figure for the overview.
+        """
+        from xmed._score.plots import plot_result
+
+        return plot_result(self._dataset, kind, ax)
+
+    def _json_fields(self) -> dict[str, Any]:
+        dataset = self._dataset
+        curve = dataset[["effect", "effect_low", "effect_high"]].isel(pair=0)
+        return {
+            "log10_pvalue": self.log10_pvalue,
+            "parts": self.parts,
+            "differs_in": self.differs_in,
+            "effect": self.effect,
+            "effect_error": self.effect_error,
+            "effect_interval": self.effect_interval,
+            "effect_pvalue": self.effect_pvalue,
+            "effect_over_time": curve.to_dataframe().reset_index().to_dict("records"),
+            **screen_json(dataset),
+            "n_clusters": dataset.attrs["n_clusters"] or None,
+            "n_subjects_lacking": json.loads(dataset.attrs["n_subjects_lacking"]),
+            "balance": self.balance.reset_index().to_dict("records"),
+        }

@@ -10,26 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmed._core.memo import NO_MEMO, Memo
-from xmed._core.reductions import ByField, Reduction, add, add_fields
-from xmed._core.runner import Runner
+from xmed._core.jobs import NO_MEMO, ByField, Memo, Reduction, Runner, add, add_fields
 from xmed._core.scratch import Scratch, ScratchArray
-from xmed._score import checks
-from xmed._score.arithmetic import regression
-from xmed._score.arithmetic.design import Model, Tile
+from xmed._score.arithmetic import design
+from xmed._score.arithmetic.design import Model, Projection, Tile
 from xmed._score.arithmetic.loops import SCORES, ByRegressor
 from xmed._score.arithmetic.periods import Periods
-from xmed._score.arithmetic.ranks import rank_weights
-from xmed._score.arithmetic.regression import Projection
-from xmed._score.arithmetic.trend import slope_variances
-from xmed._study.adjustment import Adjustment
+from xmed._score.arithmetic.ranks import rank_weights, slope_variances
+from xmed._score.cautions import check_terms
 from xmed._study.arithmetic import propensity
-from xmed._study.arithmetic.records import reading_weights, subject_cuts
+from xmed._study.arithmetic.blocks import reading_weights, subject_cuts
 from xmed._study.arithmetic.terms import Terms, with_largest_absorbed
 from xmed._study.clusters import Clusters, most_subjects
-from xmed._study.question import Question
+from xmed._study.roles import Adjustment
 from xmed._study.sample import SampledSubjects
-from xmed._study.selection import Block, Selection
+from xmed._study.selection import Selection, StoredBlock
+from xmed._study.study import Study
 
 _TILE_SUBJECTS = 2048  # whose arrays stay in the processor's cache
 _MOST_KEPT = 2**23  # numbers in the tiles of a design that keeps them between passes
@@ -109,7 +105,7 @@ class Design:
     memo: Memo = field(default_factory=Memo)
 
     @classmethod
-    def of(cls, question: Question, selection: Selection, sample: SampledSubjects) -> Design:
+    def of(cls, question: Study, selection: Selection, sample: SampledSubjects) -> Design:
         """The values of `selection` and `sample` are not used."""
         adjustment, runner, scratch = question.adjustment, question.runner, question.scratch
         sizes, n = selection.groups.subjects, int(selection.groups.subjects.sum())
@@ -169,7 +165,7 @@ def _terms(
 ) -> tuple[Terms, dict[str, str]]:
     codings = with_largest_absorbed(sample.codings, sample.level_sizes)
     terms = Terms.of(codings, sample.covariates, sample.group, sample.cluster, sizes)
-    return terms, checks.check_terms(sample, terms, adjustment, int(sizes.sum()))
+    return terms, check_terms(sample, terms, adjustment, int(sizes.sum()))
 
 
 def _runs(visits: np.ndarray, readings: int, subjects: int | None) -> Iterator[tuple[slice, slice]]:
@@ -206,7 +202,7 @@ class _Slotted(NamedTuple):
 
 
 def _slot_block(
-    numbered: tuple[int, Block],
+    numbered: tuple[int, StoredBlock],
     periods: Periods,
     n_groups: int,
     most_subjects: int | None,
@@ -243,7 +239,7 @@ class _RegressorSums(NamedTuple):
 def _regressor_sums(block: DesignBlock, model: Model) -> _RegressorSums:
     parts = (
         _RegressorSums(
-            regression.gram(tile.x),
+            design.gram(tile.x),
             np.bincount(tile.x.level, minlength=tile.x.n_levels),
         )
         for tile, _, _ in block.tiles(model)

@@ -7,11 +7,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmed._report import panels
-from xmed._report.style import BLUE, GREY, INK, group_style, label, legend_below
+from xmed._report.figures import (
+    BLUE,
+    GREY,
+    INK,
+    Drawing,
+    Overview,
+    draw_band,
+    draw_line,
+    draw_quantiles,
+    draw_subjects,
+    group_style,
+    label,
+    legend_below,
+    name_rows,
+    plot_figures,
+    spread_times,
+)
 from xmed._report.text import pvalue_text, time_name
-from xmed._score import text
-from xmed._score.words import first_effect, pair_names
+from xmed._score.words import balance_names, first_effect, pair_names, title
 
 CAPTIONS = {
     "quantiles": "Each group's values over time. With covariates, subjects are weighted so that "
@@ -26,30 +40,30 @@ _MOST_PAIRS_OVER_TIME = 3
 
 
 def plot_result(result: xr.Dataset, kind: str, ax: Any) -> Any:
-    own = panels_of(result)
+    own = drawings_of(result)
     names = list(own)
-    heading = f"{text.title(result)}: p = {pvalue_text(float(result['log10_pvalue']))}"
+    heading = f"{title(result)}: p = {pvalue_text(float(result['log10_pvalue']))}"
     layout = [names[:2], names[2:]] if len(names) > 3 else [names]
     size = (12, 8.6) if len(names) > 3 else (15, 4.8)
-    return panels.plot_panels(result, own, kind, ax, panels.Overview(layout, heading, size))
+    return plot_figures(result, own, kind, ax, Overview(layout, heading, size))
 
 
-def panels_of(result: xr.Dataset) -> dict[str, panels.Panel]:
+def drawings_of(result: xr.Dataset) -> dict[str, Drawing]:
     balance = {"balance": _balance} if "covariate" in result.dims else {}
     return {"quantiles": _quantiles, "effect": _effect, **balance, "subjects": _subjects}
 
 
 def _quantiles(result: xr.Dataset, ax: Any) -> list[Any]:
-    artists = panels.quantiles(result, ax)
+    artists = draw_quantiles(result, ax)
     if "covariate" in result.dims:
         ax.set_title(f"{ax.get_title('left')}, adjusted", loc="left", size="medium", weight="bold")
-    panels.spread_times(result, ax)
+    spread_times(result, ax)
     return artists
 
 
 def _subjects(result: xr.Dataset, ax: Any) -> list[Any]:
-    artists = panels.subjects(result, ax)
-    panels.spread_times(result, ax)
+    artists = draw_subjects(result, ax)
+    spread_times(result, ax)
     return artists
 
 
@@ -62,8 +76,8 @@ def _effect(result: xr.Dataset, ax: Any) -> list[Any]:
         own = result.isel(pair=pair)
         colour = INK if one_pair else group_style(3 + pair)["color"]
         edges = own["effect_low"].values, own["effect_high"].values
-        band = panels.band(ax, result, *edges, color=colour, alpha=0.16)
-        line = panels.line(ax, result, own["effect"].values, color=colour, linewidth=2)
+        band = draw_band(ax, result, *edges, color=colour, alpha=0.16)
+        line = draw_line(ax, result, own["effect"].values, color=colour, linewidth=2)
         artists += [line, band]
         entries.append((line, name))
     entries.append((artists[1], "95% simultaneous band"))
@@ -71,7 +85,7 @@ def _effect(result: xr.Dataset, ax: Any) -> list[Any]:
         artists.append(ax.axhline(first_effect(result)[0], color=BLUE, linestyle="--"))
         entries.append((artists[-1], "overall"))
     label(ax, "Effect over time", time_name(result), "difference in mean centile (0 to 1)")
-    panels.spread_times(result, ax)
+    spread_times(result, ax)
     legend_below(ax, entries)
     return artists
 
@@ -83,7 +97,7 @@ def _pair_effects(result: xr.Dataset, ax: Any, most: int = 15) -> list[Any]:
     ax.axvline(0, color=GREY, linewidth=0.8)
     bars = ax.hlines(rows, top["pair_effect_low"], top["pair_effect_high"], color=INK)
     points = ax.scatter(top["pair_effect"], rows, color=INK, zorder=3)
-    panels.name_rows(ax, pair_names(top), 48)
+    name_rows(ax, pair_names(top), 48)
     heading = "Effects" if len(rows) == result.sizes["pair"] else f"Effects of the top {most} pairs"
     label(ax, heading, "difference in mean centile (0 to 1)", "pair")
     legend_below(ax, [(points, "effect"), (bars, "95% interval")])
@@ -100,7 +114,7 @@ def _balance(result: xr.Dataset, ax: Any) -> list[Any]:
         (ax.scatter(after, rows, color=BLUE, **style), "after weighting"),
         (ax.axvline(0.1, color=GREY, linestyle="--"), "0.1"),
     ]
-    panels.name_rows(ax, text.balance_names(result), 26)
+    name_rows(ax, balance_names(result), 26)
     ax.set_xlim(0, max(0.2, 1.08 * before.max(), 1.08 * after.max()))
     label(ax, "Balance on the covariates", "gap between groups (standard deviations)", "covariate")
     legend_below(ax, entries)

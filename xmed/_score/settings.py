@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from xmed._core.scalars import plain
+from xmed._core.arguments import plain
 from xmed._study.groups import plain_label
-from xmed._study.settings import AdjustedSettings
+from xmed._study.study import AdjustedSettings
 
 
 @dataclass(frozen=True)

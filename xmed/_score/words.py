@@ -2,26 +2,40 @@
 
 from __future__ import annotations
 
+import json
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from xmed._cohort.definition import counted
+from xmed._core.choices import PARTS
+from xmed._report import text as summary
 from xmed._report.format import stored_list
 from xmed._report.text import (
+    adjusted_text,
+    as_cells,
     at_one_visit,
     at_times,
     confounding_caveat,
+    domain_text,
     group_label,
+    group_table,
     groups_text,
     joined,
+    laid_out,
+    left_out_row,
+    missing_readings,
+    number,
     outcome_name,
     pairs_that_differ,
     pvalue_text,
+    with_uses,
 )
-from xmed._score.intervals import of_pair
-from xmed._study.arithmetic.multiplicity import LEVEL
+from xmed._study.arithmetic.multiplicity import LEVEL, lasting_runs
+from xmed._study.groups import pairs_to_compare
 
 _MOST_PAIRS_DESCRIBED = 6
 _BINARY = (
@@ -203,3 +217,246 @@ def _of_pairs(result: xr.Dataset) -> list[str]:
     if len(clear) > _MOST_PAIRS_DESCRIBED:
         sentences.append("The table gives the other pairs.")
     return sentences + [_BINARY] * result.attrs["binary"]
+
+
+# --- The stretches of time over which the score test finds one group higher than another.
+
+
+class Stretch(NamedTuple):
+    start: float
+    stop: float
+    first_is_higher: bool
+
+
+def of_pair(result: xr.Dataset, pair: int) -> list[Stretch]:
+    """Where the pair's band leaves out zero. Of several pairs, only those that differ have any."""
+    if result.sizes["pair"] > 1 and not result["pair_pvalue_holm"].values[pair] <= LEVEL:
+        return []
+    labels = result["group"].values.tolist()
+    own = [labels.index(result[f"pair_{which}"].values[pair]) for which in ("first", "second")]
+    # A visit that only other groups had does not break this pair's stretch.
+    seen = result["subjects_in_window"].values[own].any(axis=0)
+    times = result["time"].values[seen].tolist()
+    differs, effect = (result[name].values[pair, seen] for name in ("differs", "effect"))
+    return [
+        Stretch(times[start], times[stop], bool(effect[start] > 0))
+        for start, stop in lasting_runs(differs, effect, 1 / 2)
+    ]
+
+
+def intervals(result: xr.Dataset) -> list[tuple[float, float]]:
+    """The stretches of all the pairs, joined where they overlap."""
+    found: list[tuple[float, float]] = []
+    everyone = (each for pair in range(result.sizes["pair"]) for each in of_pair(result, pair))
+    for start, stop, _ in sorted(everyone):
+        if found and start <= found[-1][1]:
+            found[-1] = found[-1][0], max(stop, found[-1][1])
+        else:
+            found.append((start, stop))
+    return found
+
+
+# --- A score test's result as named rows and small tables, for the terminal, notebooks and reports.
+
+METHOD = (
+    "xmed's score test: a weighted generalised covariance measure on ranks. It is not in Zhu and "
+    "Wang's paper; xmed's manual gives its formulas and sources."
+)
+# By whether the result's format asked that.
+_ONLY_A_SHIFT = (", which a shift alone may give", ", but not clearly more than a shift would give")
+_NOT_TESTED = {
+    "level": "the values do not vary",
+    "course": "the readings show no change over time",
+    "shape": "there are too few distinct values",
+}
+
+
+def title(result: xr.Dataset) -> str:
+    return f"Score test of {outcome_name(result)} by {result.attrs['group_name']}"
+
+
+def answers(result: xr.Dataset) -> dict[str, str]:
+    rows = {"p-value": pvalue_text(float(result["log10_pvalue"]))}
+    claimed, reasons = differs_in(result), _NOT_TESTED
+    if result.attrs["domain_start"] == result.attrs["domain_stop"]:
+        reasons = reasons | {"course": "there is only one time"}
+    columns = result["part_tested"].values, result["part_log10_pvalue"].values
+    for part, tested, logarithm in zip(PARTS, *columns, strict=True):
+        rows[part] = f"p = {pvalue_text(logarithm)}" if tested else f"not tested: {reasons[part]}"
+        if 10**logarithm <= LEVEL and part not in (*claimed, "level"):
+            rows[part] += _ONLY_A_SHIFT[result.attrs["shift_checked"]]
+    if result.sizes["pair"] == 1:
+        effect = effect_text(*first_effect(result), "95% interval ")
+        if not math.isnan(pvalue := float(result["pair_effect_pvalue"][0])):
+            effect += f", p = {adjusted_text(pvalue)}".replace("= <", "< ")
+        rows["effect"] = f"{effect}: mean centile of {pair_names(result)[0]}"
+        if result.sizes["time"] > 1 and (found := intervals(result)):
+            rows["differs at"] = at_times(result, found)
+    return rows
+
+
+def adjustment_rows(result: xr.Dataset) -> dict[str, str]:
+    """The settings that a test and a screen have in common."""
+    names = stored_list(result, "adjust")
+    rows = {"adjusted for": with_uses(result, names)} if names else {}
+    if result.attrs["baseline_rule"]:
+        rows["baseline"] = (
+            f"{result.attrs['baseline_rule']}; only later readings, after time zero, were tested"
+        )
+    if result.attrs["cluster"]:
+        count = result.attrs.get("n_clusters")
+        rows["clusters"] = result.attrs["cluster"] + (f" ({count:,})" if count else "")
+    return rows
+
+
+def settings(result: xr.Dataset) -> dict[str, str]:
+    attrs = result.attrs
+    lacking = json.loads(attrs["n_subjects_lacking"])
+    counts = {
+        "subjects with no group": attrs["n_subjects_unlabelled"],
+        "subjects with no reading to test": (
+            result["n_subjects_left_out"] - result["n_subjects_incomplete"]
+        ).sum(),
+        **{f"subjects with no {name}": count for name, count in lacking.items()},
+        **missing_readings(result),
+        "readings outside the times tested": result["n_observations_outside"].sum(),
+    }
+    rows = adjustment_rows(result)
+    rows["domain"] = domain_text(result)
+    if attrs["n_periods"] > 1:
+        rows["domain"] += f", ranked in {counted(attrs['n_periods'], 'period')}"
+    if attrs["detrended"]:
+        scale = " on the log scale" * (attrs["detrended"] == "log")
+        rows["trend"] = f"the groups' shared trend was taken out{scale} before ranking"
+    return rows | left_out_row(counts)
+
+
+def pair_table(result: xr.Dataset) -> pd.DataFrame:
+    """Empty for two groups, whose one pair is the test itself."""
+    names = [str(name) for name, each in result.items() if each.dims == ("pair",)]
+    table = pd.DataFrame({name[len("pair_") :]: result[name].values.tolist() for name in names})
+    table["intervals"] = [[each[:2] for each in of_pair(result, pair)] for pair in table.index]
+    return table if len(table) > 1 else table[:0]
+
+
+def balance_table(result: xr.Dataset) -> pd.DataFrame:
+    index = pd.Index(stored_list(result, "adjust"), name="covariate")
+    if index.empty:
+        return pd.DataFrame(columns=["level", "before", "after"], index=index)
+    columns = {name: result[f"balance_{name}"].values for name in ("level", "before", "after")}
+    for stage in ("before", "after"):
+        by_group = zip(result["group"].values, result[f"balance_mean_{stage}"].T, strict=True)
+        columns |= {f"mean_{stage}_{label}": means.values for label, means in by_group}
+    return pd.DataFrame(columns, index)
+
+
+def evidence_columns(table: pd.DataFrame) -> dict[str, list[str]]:
+    """Of a table of pairs or of outcomes."""
+    effects = table[["effect", "effect_low", "effect_high"]].to_numpy(float)
+    columns = {"effect (95% interval)": [effect_text(*row) for row in effects]}
+    if table["effect_pvalue"].notna().any():
+        columns["p (effect)"] = [adjusted_text(each) for each in table["effect_pvalue"]]
+    return {**columns, "p": [pvalue_text(each) for each in table["log10_pvalue"]]}
+
+
+def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
+    found = {"Groups": group_table(result)}
+    if len(pairs := pair_table(result)):
+        columns = {
+            f"pair of {result.attrs['group_name']}": [
+                f"{first} minus {second}"
+                for first, second in zip(pairs["first"], pairs["second"], strict=True)
+            ],
+            **evidence_columns(pairs),
+            "p (Holm)": [adjusted_text(each) for each in pairs["pvalue_holm"]],
+            "differs in": pairs["differs_in"],
+            **({"reason": pairs["reason"]} if pairs["reason"].any() else {}),
+        }
+        found["Pairs of groups"] = pd.DataFrame(columns)
+    if "covariate" in result.dims:
+        found["Balance on the covariates"] = _balance_cells(result)
+    return {heading: as_cells(table) for heading, table in found.items()}
+
+
+def balance_names(result: xr.Dataset) -> list[str]:
+    pairs = zip(stored_list(result, "adjust"), result["balance_level"].values, strict=True)
+    return [f"{name} = {level}" if level else name for name, level in pairs]
+
+
+def _balance_cells(result: xr.Dataset) -> pd.DataFrame:
+    columns, kinds = {"covariate": balance_names(result)}, result["balance_kind"].values
+    for label, means in zip(result["group"].values, result["balance_mean_before"].T, strict=True):
+        columns[f"mean in {group_label(result, label)}"] = list(
+            map(_mean_text, kinds, means.values)
+        )
+    for stage in ("before", "after"):
+        gaps = result[f"balance_{stage}"].values
+        columns[f"gap {stage} (SDs)"] = [f"{gap:.2f}" if gap < 100 else ">100" for gap in gaps]
+    return pd.DataFrame(columns)
+
+
+def _mean_text(kind: str, mean: float) -> str:
+    if kind == "date":
+        return str(np.datetime64(round(mean), "D"))
+    return f"{mean:.1%}" if kind == "level" else number(mean)
+
+
+def as_text(result: xr.Dataset, with_warnings: bool = True) -> str:
+    content = answers(result), tables(result).values(), settings(result), finding(result)
+    return laid_out(result, title(result), *content, with_warnings)
+
+
+# --- What is said of a screen by the score test, beyond what is said of every screen.
+
+
+def screen_caveat(screen: xr.Dataset) -> str:
+    return summary.confounding_caveat(stored_list(screen, "adjust"))
+
+
+def screen_contrast(screen: xr.Dataset) -> str:
+    return f"mean centile (0 to 1): {contrast(screen, *_first_pair(screen))}"
+
+
+def _first_pair(screen: xr.Dataset) -> list[Any]:
+    """The labels of the groups whose effect the screen gives."""
+    labels, reference = screen["group"].values.tolist(), json.loads(screen.attrs["reference"])
+    # Labels that mix numbers and text are stored as text.
+    position = next(
+        (
+            at
+            for at, each in enumerate(labels)
+            if reference is not None and each in (reference, str(reference))
+        ),
+        None,
+    )
+    return [labels[at] for at in pairs_to_compare(len(labels), position)[0]]
+
+
+def screen_settings(screen: xr.Dataset, left_out: dict[str, str]) -> dict[str, str]:
+    rows = {"effect": f"difference in {screen_contrast(screen)}"}
+    if screen.sizes["group"] > 2:
+        rows["p-values"] = f"of all {screen.sizes['group']} groups together"
+    rows |= adjustment_rows(screen)
+    if domain := json.loads(screen.attrs["domain"]):
+        rows["domain"] = summary.at_times(screen, [domain], with_origin=True)
+    return {**rows, **left_out}
+
+
+def screen_columns(table: pd.DataFrame) -> dict[str, Any]:
+    return {
+        **evidence_columns(table),
+        "p (BH)": table["pvalue_bh"].map(summary.adjusted_text),
+        "differs in": table["differs_in"],
+        "caution": table["caution"],
+    }
+
+
+def screen_json(result: xr.Dataset) -> dict[str, Any]:
+    """Of a screen or a single result."""
+    return {
+        "adjust": stored_list(result, "adjust"),
+        "covariate_uses": summary.covariate_uses(result),
+        "cluster": result.attrs["cluster"] or None,
+        "reference": json.loads(result.attrs["reference"]),
+        "contrast": _first_pair(result),
+    }

@@ -2,19 +2,36 @@
 
 from __future__ import annotations
 
+import json
+from collections.abc import Hashable
 from typing import Any
 
+import matplotlib as mpl
 import numpy as np
+import pandas as pd
 import xarray as xr
+from matplotlib.colors import ListedColormap
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from xmed._cohort.arrays import as_label, compass_axis, own_coordinates
 from xmed._core.errors import InputError, unknown_name
+from xmed._report.figures import (
+    BLUE,
+    GREY,
+    INK,
+    VERMILION,
+    axes_or_new,
+    label,
+    legend_below,
+    literal,
+    name_rows,
+)
+from xmed._report.format import SCREENED, has_cells
 from xmed._report.methods import method_of
-from xmed._report.panels import name_rows
-from xmed._report.style import BLUE, GREY, INK, VERMILION, axes_or_new, label, legend_below
-from xmed._report.text import labelled, pvalue_text
-from xmed._screen.cells import as_ranking
-from xmed._screen.maps import draw_map, draw_profile, placed_kinds
+from xmed._report.text import labelled, pvalue_text, with_units
+from xmed._screen.table import as_ranking
 from xmed._study.arithmetic.multiplicity import LEVEL
 
 CAPTIONS = {
@@ -111,7 +128,9 @@ def _forest(screen: xr.Dataset, ax: Any, most: int) -> list[Any]:
     bars = ax.hlines(rows, top["effect_low"], top["effect_high"], color=INK, linewidth=1.2)
     entries.append((bars, "95% interval"))
     pvalues = [pvalue_text(each) for each in top["log10_pvalue"].values]
-    _frame(ax, screen, method_of(screen).screen_text.contrast(screen), "raw p-value", pvalues)
+    _frame(
+        ax, screen, method_of(screen).screen_text.screen_contrast(screen), "raw p-value", pvalues
+    )
     legend_below(ax, entries)
     return [artist for artist, _ in entries]
 
@@ -135,3 +154,195 @@ def _qq(screen: xr.Dataset, ax: Any, most: int) -> list[Any]:
     label(ax, heading, "-log10 p expected by chance", f"-log10 p observed{held}")
     legend_below(ax, entries)
     return [artist for artist, _ in entries]
+
+
+# --- A screen's effects where they lie: a map over two dimensions, or a profile along one.
+
+_UNTESTED = "#d9d9d9"
+_MOST_TICKS = 12
+_DRAWN = "drawn_effect"  # the attribute that names an effect which is not the screen's own
+
+
+def placed_kinds(screen: xr.Dataset) -> tuple[str, ...]:
+    """The figure that the screen's dimensions call for, if any. A list of names has no order."""
+    if not has_cells(screen) or not (dims := _drawn_dims(screen)):
+        return ()
+    if len(dims) == 2 or _compass(screen, dims):
+        return ("map",)
+    return ("profile",) if _is_ordered(screen, dims[0]) else ()
+
+
+def _is_ordered(screen: xr.Dataset, dim: Hashable) -> bool:
+    """Whether each cell has a place of its own on a scale."""
+    values = screen[dim].values
+    return values.dtype.kind in "iufM" and np.isfinite(values).all() and pd.Index(values).is_unique
+
+
+def _drawn_dims(screen: xr.Dataset) -> list[Hashable]:
+    """Those of a latitude and a longitude, or else the last two."""
+    dims = [dim for dim, size in screen["pvalue"].sizes.items() if size > 1 and dim != "outcome"]
+    if compass := _compass(screen, dims):
+        return list(dict.fromkeys(dim for each in compass for dim in each.dims))[-2:]
+    return dims[-2:]
+
+
+def _compass(screen: xr.Dataset, dims: list[Hashable]) -> list[xr.DataArray]:
+    """A latitude and a longitude, or nothing."""
+    own = own_coordinates(screen, dims).items()
+    found = {compass_axis(name, each): name for name, each in own if each.dtype.kind in "iuf"}
+    axes = ("latitude", "longitude")
+    return [screen[found[axis]] for axis in axes] if found.keys() >= {*axes} else []
+
+
+def _section(screen: xr.Dataset) -> tuple[xr.Dataset, list[Hashable], str]:
+    """The cut through the cell with the least p-value, its dimensions and its title."""
+    dims, evidence = _drawn_dims(screen), screen.get("log10_pvalue", screen["pvalue"])
+    top = dict(
+        zip(evidence.dims, np.unravel_index(np.nanargmin(evidence), evidence.shape), strict=True)
+    )
+    fixed = {dim: at for dim, at in top.items() if dim not in dims}
+    names = json.loads(screen.attrs[SCREENED])
+    parts = [f"{dim}={as_label(screen[dim].values[at])}" for dim, at in fixed.items()]
+    shown = ", ".join([*names * (len(names) == 1), *parts]) or "Effect"
+    title = f"{shown} by {screen.attrs['group_name']}"
+    if "group_effect" in screen:
+        screen = _with_one_contrast(screen, top)
+    return screen.isel(fixed).transpose(*dims, ...), dims, title
+
+
+def _with_one_contrast(screen: xr.Dataset, cell: dict[Hashable, Any]) -> xr.Dataset:
+    """That of this cell, in every cell. Each one's own clearest would make a patchwork."""
+    own = screen.isel(cell)
+    group = int(np.argmax((own["group_effect"] == own["effect"]).values))
+    effects = {
+        f"effect{end}": screen[f"group_effect{end}"].isel(group=group, drop=True)
+        for end in ("", "_low", "_high")
+    }
+    contrast = own["contrast"].item().replace(" / ", " - ")
+    words = f"{screen['group_effect'].attrs.get('long_name', 'effect')}: {contrast}"
+    return screen.assign(effects).assign_attrs({_DRAWN: words})
+
+
+def _effect(screen: xr.Dataset) -> tuple[xr.DataArray, str, bool]:
+    """The effect, its name, and whether it has a direction."""
+    method = method_of(screen)
+    name, is_signed = method.screen_columns[0], "forest" in method.screen_plots
+    words = (
+        method.screen_text.screen_contrast(as_ranking(screen))
+        if is_signed
+        else name.replace("_", " ")
+    )
+    return screen[name], screen.attrs.get(_DRAWN, words), is_signed
+
+
+def _found_words(screen: xr.Dataset) -> str:
+    """The marks are of all the groups, though the effect may be of two."""
+    among = ", among all the groups" * (screen.sizes["group"] > 2)
+    return f"Benjamini-Hochberg p ≤ {LEVEL}{among}"
+
+
+def _axis_name(coordinate: xr.DataArray) -> str:
+    return with_units(str(coordinate.name), str(coordinate.attrs.get("units", "")))
+
+
+def draw_profile(screen: xr.Dataset, ax: Any) -> list[Any]:
+    screen, [dim], title = _section(screen)
+    screen = screen.sortby(screen[dim]) if dim in screen.coords else screen
+    (effect, words, is_signed), x = _effect(screen), screen[dim].values
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    [line] = ax.plot(x, effect.values, color=BLUE, marker=".", markersize=3)
+    entries = [(line, "effect")]
+    if is_signed:
+        ends = (screen[f"{effect.name}_{end}"].values for end in ("low", "high"))
+        band = ax.fill_between(x, *ends, color=BLUE, alpha=0.2, linewidth=0, rasterized=True)
+        entries.append((band, "interval, not adjusted"))
+    if (found := screen["pvalue_bh"].values <= LEVEL).any():
+        marks = ax.scatter(x[found], effect.values[found], 16, color=VERMILION, zorder=3)
+        marks.set_rasterized(found.sum() > 1000)
+        entries.append((marks, _found_words(screen)))
+    label(ax, title, _axis_name(screen[dim]), words)
+    _shorten_dates(ax, x)
+    legend_below(ax, entries)
+    return [artist for artist, _ in entries]
+
+
+def draw_map(screen: xr.Dataset, ax: Any) -> list[Any]:
+    screen, dims, title = _section(screen)
+    if len(dims) == 2:
+        for dim in (dim for dim in dims if dim in screen.coords and _is_ordered(screen, dim)):
+            screen = screen.assign_coords({dim: _unbroken(screen[dim])}).sortby(dim)
+    effect, words, is_signed = _effect(screen)
+    values = effect.values
+    reach = np.max(np.abs(values[np.isfinite(values)]), initial=0) or 1
+    # Without their darkest ends, on which a dot would be lost.
+    shades = np.linspace(0.13 * is_signed, 0.87, 255)
+    scale = ListedColormap(mpl.colormaps["RdBu_r" if is_signed else "YlOrRd"](shades))
+    colours = scale.with_extremes(bad=_UNTESTED)
+    style = {"cmap": colours, "vmin": -reach * is_signed, "vmax": reach, "rasterized": True}
+    y, x = _compass(screen, dims) if len(dims) == 1 else _mesh(screen, dims, ax)
+    if len(dims) == 1:
+        size = float(np.clip(2e4 / values.size, 4, 80))
+        drawn = ax.scatter(
+            x, y, size, values, plotnonfinite=True, edgecolor=GREY, linewidth=0.3, **style
+        )
+    else:
+        drawn = ax.pcolormesh(x.values, y.values, values, shading="nearest", **style)
+    ax.figure.colorbar(drawn, ax=ax).set_label(literal(words, 44))
+    artists, entries = [drawn], []
+    if (found := screen["pvalue_bh"].values <= LEVEL).any():
+        size = float(np.clip(4e3 / values.size, 0.15, 10))
+        dots = ax.scatter(x.values[found], y.values[found], size, color=INK, linewidth=0)
+        dots.set_rasterized(True)
+        artists.append(dots)
+        entries.append((ax.scatter([], [], 10, color=INK), _found_words(screen)))
+    if np.isnan(values).any():
+        entries.append((Patch(color=_UNTESTED), "not tested"))
+    label(ax, title, _axis_name(x), _axis_name(y))
+    _shorten_dates(ax, x.values)
+    if len(dims) == 2 and not _is_ordered(screen, dims[1]):
+        _name_ticks(ax.xaxis, screen[dims[1]])
+    if entries:
+        legend_below(ax, entries)
+    return artists
+
+
+def _unbroken(coordinate: xr.DataArray) -> xr.Variable:
+    """Longitudes such as 350, 355, 0 and 5 become neighbours. Anything else stays as it is."""
+    variable = coordinate.variable.to_base_variable()
+    if compass_axis(coordinate.name, variable) != "longitude" or variable.dtype.kind == "M":
+        return variable
+    values = variable.values.astype(float)
+    ordered = np.sort(values)
+    gaps, around = np.diff(ordered), ordered[0] + 360 - ordered[-1]
+    if around > 0 and gaps.max() > 2 * around:
+        values[values > ordered[gaps.argmax()]] -= 360
+    return variable.copy(data=values)
+
+
+def _mesh(screen: xr.Dataset, dims: list[Hashable], ax: Any) -> list[xr.DataArray]:
+    """Where the centre of each cell is drawn, upward and across."""
+    if (compass := _compass(screen, dims)) and max(each.ndim for each in compass) == 2:
+        y, x = (each.transpose(*dims) for each in xr.broadcast(*compass))
+        x = x.copy(data=np.unwrap(np.unwrap(x.values, period=360), axis=0, period=360))
+        steps = np.diff(y.values, axis=0), np.diff(x.values, axis=1)
+        if all((each > 0).all() or (each < 0).all() for each in steps):  # else cells would overlap
+            return [y, x]
+    if not _is_ordered(screen, dims[0]):
+        _name_ticks(ax.yaxis, screen[dims[0]])
+    sides = [
+        xr.DataArray(each.values, dims=each.dims, name=dim, attrs=each.attrs)
+        if _is_ordered(screen, dim)
+        else xr.DataArray(np.arange(each.size), dims=each.dims, name=dim)
+        for dim, each in ((dim, screen[dim]) for dim in dims)
+    ]
+    return list(xr.broadcast(*sides))
+
+
+def _shorten_dates(ax: Any, x: np.ndarray) -> None:
+    if x.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+
+
+def _name_ticks(axis: Any, coordinate: xr.DataArray) -> None:
+    at = range(0, coordinate.size, -(-coordinate.size // _MOST_TICKS))
+    axis.set_ticks(at, [literal(as_label(coordinate.values[each]), 10) for each in at])

@@ -10,23 +10,32 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 import xarray as xr
+from scipy.special import bdtrc
 
 from xmed._cohort.layout import OBS, SUBJECT, TIME
-from xmed._core.blas import single_threaded_blas
-from xmed._core.errors import NotTestableError
-from xmed._core.runner import Job, Runner, runs_that_fit
-from xmed._screen import by_outcome
-from xmed._screen.outcome_blocks import Common, DealtOutcomes, Posed, WideOutcomes
-from xmed._screen.wide_blocks import wide_blocks, with_cells_as_columns
-from xmed._study.adjustment import Adjustment
-from xmed._study.blocks import fits_one_job
-from xmed._study.columns import CohortColumns, readable_rowsize
+from xmed._core.errors import NotTestableError, listed
+from xmed._core.jobs import Job, Runner, runs_that_fit, single_threaded_blas
+from xmed._report.format import SCREEN_STAMP, SCREEN_VERSION, labels_array
+from xmed._screen.blocks import (
+    Common,
+    DealtOutcomes,
+    Posed,
+    WideOutcomes,
+    holder_table,
+    names_only,
+    split_by_outcome,
+    wide_blocks,
+    with_cells_as_columns,
+)
+from xmed._screen.table import GROUP_POSITION, N_GROUPS, POSITION
+from xmed._study.arithmetic.multiplicity import LEVEL, benjamini_hochberg, holm
+from xmed._study.cautions import FALSE_ALARMS, WORDS
+from xmed._study.columns import CohortColumns, Workspace, fits_one_job, readable_rowsize, workspace
 from xmed._study.outcomes import Outcome, outcomes_to_screen, variables_of
-from xmed._study.question import Question
+from xmed._study.roles import Adjustment
 from xmed._study.selection import Selection
-from xmed._study.settings import AdjustedSettings
+from xmed._study.study import AdjustedSettings, Study
 from xmed._study.subjects import Subjects
-from xmed._study.workspace import Workspace, workspace
 
 _Found = TypeVar("_Found")
 _Block = tuple[DealtOutcomes | WideOutcomes, list[Any]]  # with the Dask chunks that it needs
@@ -76,7 +85,7 @@ class Screen:
         """The outcomes that enough subjects have."""
         return sum(size >= self.common.min_subjects for size in self._for_each("count", _sizes))
 
-    def run(self, test: Callable[[Question, Selection], _Found], settings: Any) -> Screened[_Found]:
+    def run(self, test: Callable[[Study, Selection], _Found], settings: Any) -> Screened[_Found]:
         """`test` of each outcome. It raises NotTestableError where it has no answer."""
         common = self.common
         rows = self._for_each("screen", partial(_rows, test, common))
@@ -105,9 +114,7 @@ def screening(
     with workspace(cohort, variables) as work:
         scratch = work.scratch(size, 1)
         adjustment = settings.adjustment(cohort, scratch).for_jobs()
-        common = Common(
-            by_outcome.names_only(subjects), adjustment, settings, min_subjects, scratch
-        )
+        common = Common(names_only(subjects), adjustment, settings, min_subjects, scratch)
         cohort, runner = adjustment.readings_of(cohort), work.runner
         codes = [each for each in outcomes if each.code is not None]
         blocks = _dealt(cohort, codes, subjects, common, runner) if codes else []
@@ -130,7 +137,7 @@ def _dealt(
 ) -> list[_Block]:
     scratch, carried = common.scratch, common.settings.carried
     source = CohortColumns.of(cohort, variables_of(outcomes, carried), runner, scratch)
-    pieces = by_outcome.split_by_outcome(source, outcomes, subjects, scratch)
+    pieces = split_by_outcome(source, outcomes, subjects, scratch)
     costs = [_START_UP + sum(len(readings) for readings, _ in own) for own in pieces]
     most = sum(costs) // (_JOBS_FOR_EACH_THREAD * runner.threads)
     return [
@@ -147,7 +154,7 @@ def _wide(
     runner: Runner,
 ) -> list[_Block]:
     scratch, carried = common.scratch, common.settings.carried
-    table = by_outcome.holder_table(subjects)
+    table = holder_table(subjects)
     table["count"] = readable_rowsize(cohort, variables_of(outcomes, carried), runner)
     columns = [scratch.put(cohort.variables[n].values.astype(float)) for n in (TIME, *carried)]
     holders = scratch.put(table)
@@ -160,7 +167,7 @@ def _sizes(block: DealtOutcomes | WideOutcomes, *chunks: np.ndarray) -> list[int
 
 
 def _rows(
-    test: Callable[[Question, Selection], _Found],
+    test: Callable[[Study, Selection], _Found],
     common: Common,
     block: DealtOutcomes | WideOutcomes,
     *chunks: np.ndarray,
@@ -171,7 +178,7 @@ def _rows(
 
 
 def _row(
-    posed: Posed, test: Callable[[Question, Selection], _Found], common: Common
+    posed: Posed, test: Callable[[Study, Selection], _Found], common: Common
 ) -> ScreenRow[_Found]:
     row: ScreenRow[_Found] = ScreenRow(posed.subjects, posed.n_readings)
     too_few = f"Fewer than {common.min_subjects} subjects have it"
@@ -197,3 +204,61 @@ def _row(
 def _is_constant(selection: Selection) -> bool:
     loaded = (block.values.load() for block in selection.blocks)
     return len({end for values in loaded for end in (values.min(), values.max())}) == 1
+
+
+# --- What the Datasets of all screens have in common.
+
+NOTHING_TESTED = "No outcome could be tested; each row gives its reason."
+
+
+def ranking_table(found: Screened[Any], rows: list[dict[str, Any]]) -> xr.Dataset:
+    """What every screen has: the rows' cells, with names, counts and adjusted p-values."""
+
+    def column(items: Sequence[Any]) -> tuple[str, np.ndarray]:
+        return "outcome", np.array(items, object if isinstance(items[0], str) else None)
+
+    outcomes, subjects = found.outcomes, found.subjects
+    by_group = np.array([row.subjects for row in found.rows])
+    names = list(rows[0])
+    columns = {name: column([row[name] for row in rows]) for name in names}
+    pvalues = columns["pvalue"][1]
+    return xr.Dataset(
+        {
+            "label": column([outcome.label for outcome in outcomes]),
+            "units": column([outcome.units for outcome in outcomes]),
+            "n_subjects": ("outcome", by_group.sum(axis=1)),
+            "n_observations": column([row.n_observations for row in found.rows]),
+            **{name: columns.pop(name) for name in names[: names.index("pvalue") + 1]},
+            "pvalue_bh": ("outcome", benjamini_hochberg(pvalues)),
+            "pvalue_holm": ("outcome", holm(pvalues)),
+            **columns,
+            "n_subjects_in_group": (("outcome", "group"), by_group),
+        },
+        coords={
+            "outcome": column([each.name for each in outcomes]),
+            POSITION: ("outcome", np.arange(len(outcomes))),
+            "group": labels_array(subjects.labels),
+            GROUP_POSITION: ("group", np.arange(len(subjects.labels))),
+        },
+        attrs={
+            SCREEN_STAMP: SCREEN_VERSION,
+            "group_name": subjects.group_name,
+            N_GROUPS: len(subjects.labels),
+            "n_subjects_unlabelled": subjects.n_unlabelled,
+            "min_subjects": found.min_subjects,
+        },
+    )
+
+
+def bias_warnings(screen: xr.Dataset) -> Iterator[str]:
+    """Of the checks that flag more outcomes than chance would, among all or among the findings."""
+    tested, found = screen["pvalue"].notnull().values, screen["pvalue_bh"].values <= LEVEL
+    for kind, chance in FALSE_ALARMS.items():
+        flagged = np.array([kind in each for each in screen["caution"].values])
+        counts = [(np.count_nonzero(flagged & among), among.sum()) for among in (tested, found)]
+        if any(hits and bdtrc(hits - 1, total, chance) <= LEVEL for hits, total in counts):
+            names = listed(screen["outcome"].values[flagged].tolist(), 3)
+            yield (
+                f"For {flagged.sum():,} of {tested.sum():,} outcomes ({names}) "
+                f"{WORDS[kind]} See the caution column."
+            )

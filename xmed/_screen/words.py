@@ -12,10 +12,9 @@ import xarray as xr
 from xmed._cohort.arrays import as_label
 from xmed._report import text as summary
 from xmed._report.methods import method_of
-from xmed._report.saving import screen_table
-from xmed._screen.cells import as_ranking, n_left_out, naming_columns, subject_of
+from xmed._screen.table import as_ranking, n_left_out, naming_columns, screen_table, subject_of
 from xmed._study.arithmetic.multiplicity import LEVEL
-from xmed._study.rarity import RARE_OUTCOME
+from xmed._study.cautions import RARE_OUTCOME
 
 _WIDEST_LABEL = 48
 _WORD_COLUMNS = ("outcome", "label", "differs in", "caution", "design check")
@@ -27,7 +26,7 @@ def title(screen: xr.Dataset) -> str:
 
 def finding(screen: xr.Dataset) -> str:
     has_findings = (screen["pvalue_bh"] <= LEVEL).any()
-    caveat = method_of(screen).screen_text.caveat(screen) if has_findings else ""
+    caveat = method_of(screen).screen_text.screen_caveat(screen) if has_findings else ""
     return " ".join(filter(None, (_count(screen), _rare_findings(screen), caveat)))
 
 
@@ -80,7 +79,7 @@ def settings(screen: xr.Dataset) -> dict[str, str]:
         "subjects who lack a covariate, at most": incomplete,
     }
     left_out = _not_tested(screen) | summary.left_out_row(counts)
-    return method_of(screen).screen_text.settings(screen, left_out)
+    return method_of(screen).screen_text.screen_settings(screen, left_out)
 
 
 def _not_tested(screen: xr.Dataset) -> dict[str, str]:
@@ -98,7 +97,7 @@ def ranked_table(screen: xr.Dataset, most: int) -> pd.DataFrame:
     table = screen_table(screen.isel(outcome=tested[:most]))
     labels = table["label"].where(table["label"] != table["outcome"], "")
     columns = {"label": labels, "subjects": table["n_subjects"]}
-    columns |= method_of(screen).screen_text.columns(table)
+    columns |= method_of(screen).screen_text.screen_columns(table)
     names = {
         name + "_" * (name in columns): table[name].map(as_label) for name in naming_columns(screen)
     }
@@ -124,7 +123,7 @@ def untested_table(screen: xr.Dataset, most: int) -> pd.DataFrame:
     return summary.as_cells(reasons.sort_values("outcomes", ascending=False).head(most))
 
 
-def as_text(screen: xr.Dataset, most: int) -> str:
+def screen_as_text(screen: xr.Dataset, most: int) -> str:
     screen = as_ranking(screen)
     table = ranked_table(screen, most)
     words = [*_WORD_COLUMNS, *(n for n in naming_columns(screen) if screen[n].dtype.kind in "OUST")]

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xmed._core.scratch import Scratch, ScratchArray
-from xmed._study.arithmetic.levels import add_rows
+from xmed._study.arithmetic.terms import add_rows
 
 _BYTES_IN_JOB = 2**26
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -13,10 +14,10 @@ import xarray as xr
 
 from xmed._cohort import layout
 from xmed._core.errors import InputError
-from xmed._core.runner import Job, Runner
-from xmed._core.scratch import Scratch, ScratchArray, require_visible
-from xmed._study.arithmetic.records import subject_cuts
-from xmed._study.blocks import block_size
+from xmed._core.jobs import Job, Runner
+from xmed._core.options import get_option
+from xmed._core.scratch import Scratch, ScratchArray, require_visible, scratch_folder
+from xmed._study.arithmetic.blocks import subject_cuts
 
 
 @dataclass(frozen=True)
@@ -130,3 +131,69 @@ def _require_store_visible(cohort: xr.Dataset, runner: Runner) -> None:
             "Put it on a file system or in a bucket that all of them can read.",
             **(encoding.get("storage_options") or {}),
         )
+
+
+# --- Decide where a computation runs and whether its temporary data goes to disk.
+
+_RECORD_BYTES = 32
+_BYTES_IN_GRAPH = 2**20  # on a cluster, so that small data needs no shared file system
+_BYTES_FROM_STORE = 2**23
+_BYTES_IN_JOB = 2**26
+_BYTES_FROM_MEMORY = 2**30
+
+
+@dataclass
+class Workspace:
+    runner: Runner
+    memory_bytes: int  # data up to this size stays in memory
+    _cleanup: ExitStack
+    _parent: str | None = None
+    _folder: Scratch | None = None
+
+    def scratch(self, n_readings: int, record_bytes: int = _RECORD_BYTES) -> Scratch:
+        """The place for so many records."""
+        if n_readings * record_bytes <= self.memory_bytes:
+            return Scratch()
+        if self._folder is None:
+            self._folder = self._cleanup.enter_context(scratch_folder(self.runner, self._parent))
+        return self._folder
+
+
+@contextmanager
+def workspace(cohort: xr.Dataset, variables: Sequence[Hashable]) -> Iterator[Workspace]:
+    runner = Runner()
+    limit = _BYTES_FROM_MEMORY
+    if is_lazy(cohort, variables):
+        limit = min(_BYTES_FROM_STORE, _RECORD_BYTES * (get_option("block_size") or 2**40))
+    if runner.client is not None:
+        limit = min(limit, _BYTES_IN_GRAPH)
+    with ExitStack() as cleanup:
+        yield Workspace(runner, limit, cleanup)
+
+
+@contextmanager
+def serial_workspace(folder: Scratch) -> Iterator[Workspace]:
+    """For a whole test inside one job, with the scratch place of the computation around it."""
+    with ExitStack() as cleanup:
+        limit = _BYTES_FROM_MEMORY if folder.url is None else _BYTES_IN_JOB
+        yield Workspace(Runner(serial=True), limit, cleanup, folder.url)
+
+
+_MOST_READINGS = 1_000_000
+_MOST_BYTES = 2**27
+_FEWEST_READINGS = 4096
+_MOST_THREADS = 128  # more are kept busy by smaller batches, as sorting makes blocks^2 pieces
+
+
+def block_size(n_readings: int, threads: int, record_bytes: int = 32) -> int:
+    """Readings for each job: few enough to bound its memory and to keep all threads busy."""
+    if chosen := get_option("block_size"):
+        return chosen
+    most = max(1, min(_MOST_READINGS, _MOST_BYTES // record_bytes))
+    threads = min(threads, _MOST_THREADS)
+    rounds = max(-(-n_readings // (most * threads)), min(threads, 2))
+    return min(most, max(-(-n_readings // (rounds * threads)), _FEWEST_READINGS))
+
+
+def fits_one_job(n_readings: int) -> bool:
+    return n_readings <= (get_option("block_size") or _MOST_READINGS)

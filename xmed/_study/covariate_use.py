@@ -9,11 +9,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmed._cohort import doubts, layout
-from xmed._cohort.covariates import is_category
+from xmed._cohort import layout
+from xmed._cohort.covariates import (
+    FEW,
+    READINGS_TO_JUDGE,
+    alike_levels,
+    are_many_numbers,
+    as_category,
+    behave_like_codes,
+    is_category,
+    is_named_as_code,
+    likely_marks,
+    warning_of_alike_levels,
+    warning_of_marks,
+)
 from xmed._cohort.definition import counted
-from xmed._study.adjustment import as_numbers, kind_of
 from xmed._study.groups import MOST_GROUPS, level_codes
+from xmed._study.roles import as_numbers, kind_of
 
 _NUMBER_AND_UNIT = re.compile(r"[+-]?(0|[1-9]\d*)([.,]\d+)*( ?%| [^\d\s]\S*|[a-z]{2,}|y)?")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[/.-]\d\d?[/.-]\d\d")
@@ -30,7 +42,7 @@ def uses_and_doubts(
         kind = kind_of(variable)
         uses[name] = "a date" if kind == "M" else "an amount" if kind in "iufm" else "levels"
         if variable.dims != (layout.SUBJECT,):
-            found += _doubts_along_readings(name, variable[: doubts.READINGS_TO_JUDGE], kind)
+            found += _doubts_along_readings(name, variable[:READINGS_TO_JUDGE], kind)
         elif kind in "iufmM":
             values = as_numbers(variable.values, kind, name)
             found += _doubts_of_amounts(name, values, kind, _group_codes(cohort, group))
@@ -42,10 +54,10 @@ def uses_and_doubts(
 
 
 def doubts_of_groups(cohort: xr.Dataset, group: str, labels: Sequence[object]) -> list[str]:
-    alike = doubts.alike_levels(label for label in labels if isinstance(label, str))
+    alike = alike_levels(label for label in labels if isinstance(label, str))
     if not alike or is_category(layout.find_any_covariate(cohort, group)):
         return []
-    return [doubts.warning_of_alike_levels(group, alike)]
+    return [warning_of_alike_levels(group, alike)]
 
 
 def doubts_of_exposure(cohort: xr.Dataset, name: str) -> list[str]:
@@ -64,7 +76,7 @@ def _group_codes(cohort: xr.Dataset, group: Hashable) -> np.ndarray | None:
 
 def _doubts_along_readings(name: str, variable: xr.DataArray, kind: str) -> list[str]:
     """Numbers of visits run evenly from 1, so here only its name makes an amount suspect."""
-    if kind in "iuf" and doubts.is_named_as_code(name):
+    if kind in "iuf" and is_named_as_code(name):
         return _doubts_of_amounts(name, as_numbers(variable.values, kind, name), kind, None)
     if kind in "iufmM" or is_category(variable):
         return []
@@ -73,33 +85,33 @@ def _doubts_along_readings(name: str, variable: xr.DataArray, kind: str) -> list
 
 def _doubts_of_levels(name: str, levels: list[str]) -> list[str]:
     dates = sum(bool(_DATE.match(level)) for level in levels)
-    if doubts.are_many_numbers(dates, len(levels) - dates):
+    if are_many_numbers(dates, len(levels) - dates):
         return [
             f"{name!r} holds dates as text, and was adjusted for as {len(levels):,} levels. To use "
             "it as a date, read the files again, with --date-order or --missing if they need it."
         ]
-    is_numbers = len(levels) > doubts.FEW and all(map(_NUMBER_AND_UNIT.fullmatch, levels))
-    if is_numbers and not doubts.is_named_as_code(name):
+    is_numbers = len(levels) > FEW and all(map(_NUMBER_AND_UNIT.fullmatch, levels))
+    if is_numbers and not is_named_as_code(name):
         return [
             f"{name!r} holds numbers as text, and was adjusted for as {len(levels):,} levels. If "
-            f"it is an amount, store it as numbers. If not, give {doubts.as_category(name)}."
+            f"it is an amount, store it as numbers. If not, give {as_category(name)}."
         ]
-    alike = doubts.alike_levels(levels)
-    return [doubts.warning_of_alike_levels(name, alike)] if alike else []
+    alike = alike_levels(levels)
+    return [warning_of_alike_levels(name, alike)] if alike else []
 
 
 def _doubts_of_amounts(
     name: str, values: np.ndarray, kind: str, groups: np.ndarray | None
 ) -> list[str]:
-    if kind in "iuf" and doubts.behave_like_codes(name, values, groups):
+    if kind in "iuf" and behave_like_codes(name, values, groups):
         return [
             f"{name!r} was adjusted for as an amount, but its whole numbers look like codes. If "
-            f"they name categories, give {doubts.as_category(name)}."
+            f"they name categories, give {as_category(name)}."
         ]
     return _doubts_of_marks(name, values, kind)
 
 
 def _doubts_of_marks(name: str, values: np.ndarray, kind: str) -> list[str]:
     distinct = np.sort(pd.unique(values[~np.isnan(values)]))
-    marks = doubts.likely_marks(np.floor(distinct).astype("M8[D]") if kind == "M" else distinct)
-    return [doubts.warning_of_marks(name, marks)] if marks else []
+    marks = likely_marks(np.floor(distinct).astype("M8[D]") if kind == "M" else distinct)
+    return [warning_of_marks(name, marks)] if marks else []

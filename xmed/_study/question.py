@@ -1,118 +1,86 @@
-"""What every method starts from: an outcome's readings, the groups, and what to allow for."""
+"""Checks of options. Each takes what the user gave and the attributes of the cohort's time."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import TypeVar
+import shlex
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any, get_args
 
 import numpy as np
-import xarray as xr
 
+from xmed._cohort.durations import to_time_point
 from xmed._cohort.layout import OBS, SUBJECT
-from xmed._core.errors import InputError
-from xmed._core.memo import NO_MEMO, Memo
-from xmed._core.runner import Runner
-from xmed._core.scratch import Scratch
-from xmed._study.adjustment import Adjustment
-from xmed._study.columns import CohortColumns
-from xmed._study.outcomes import Outcome, variables_of
-from xmed._study.sample import SampledSubjects, draw_sample
-from xmed._study.selection import Selection, select
-from xmed._study.settings import AdjustedSettings
-from xmed._study.subjects import Subjects
-from xmed._study.workspace import Workspace, workspace
+from xmed._core.errors import InputError, unknown_name, warn
 
-_Made = TypeVar("_Made")
+TimeAttributes = Mapping[Any, Any]
+Check = Callable[[Any, TimeAttributes], Any]
 
 
-@dataclass(frozen=True)
-class SameReadings:
-    """What a screen's outcomes have in common if they were measured on the same readings."""
-
-    source: CohortColumns  # in one block, with each reading's position in place of its value
-    memo: Memo = field(default_factory=Memo)
-
-
-@dataclass(frozen=True)
-class Question:
-    source: CohortColumns
-    outcomes: Sequence[Outcome]  # several only in a joint test
-    subjects: Subjects
-    adjustment: Adjustment
-    settings: AdjustedSettings
-    work: Workspace
-    scratch: Scratch
-    shared: SameReadings | None = None
-    subject_memo: Memo = NO_MEMO  # of a screen's outcomes, whatever their readings
-
-    @property
-    def outcome(self) -> Outcome:
-        return self.outcomes[0]
-
-    @property
-    def runner(self) -> Runner:
-        return self.work.runner
-
-    def select(self, pair: tuple[int, int] | None = None) -> Selection:
-        """The readings of all the groups, or of these two."""
-        if self.shared is None:
-            return self._select(self.source, pair)
-        source, key = self.shared.source, (pair, self.settings.domain)
-        selection = self.once(("selection", key), lambda: self._select(source, pair))
-        blocks, values = selection.blocks, self.source.columns[0][1]
-        rows = self.once(("rows", key), lambda: [b.values.load().astype(np.intp) for b in blocks])
-        filled = [
-            replace(block, values=self.scratch.put(values[own]))
-            for block, own in zip(blocks, rows, strict=True)
-        ]
-        return replace(selection, blocks=filled)
-
-    def once(self, key: Hashable, make: Callable[[], _Made]) -> _Made:
-        """`make()`, or what it gave for another outcome. It must not depend on the values."""
-        return make() if self.shared is None else self.shared.memo.once(key, make)
-
-    def once_for_subjects(self, selection: Selection, make: Callable[[], _Made]) -> _Made:
-        """`make()`, or what it gave for the same subjects. It must not depend on their readings."""
-        if any(covariate.values is None for covariate in self.adjustment.covariates):
-            return make()  # a baseline comes of the readings
-        return self.subject_memo.once(np.packbits(selection.counts > 0).tobytes(), make)
-
-    def key_of(self, selection: Selection) -> Hashable:
-        """What tells this question's selections apart."""
-        return tuple(selection.groups.labels), self.settings.domain
-
-    def sample(self, selection: Selection) -> SampledSubjects:
-        draw = partial(draw_sample, selection, self.adjustment, self.runner)
-        if self.shared is None:
-            return draw()
-        sample, [block] = self.once(("sample", self.key_of(selection)), draw), selection.blocks
-        if sample.is_thinned:  # the values then decide between readings of one time
-            return draw()
-        return replace(sample, values=block.values.load()[sample.rows])
-
-    def _select(self, source: CohortColumns, pair: tuple[int, int] | None) -> Selection:
-        subjects = self.subjects if pair is None else self.subjects.only(*pair)
-        limits = self.settings.domain, self.settings.largest
-        given = source, self.outcomes, subjects, self.adjustment
-        return select(*given, *limits, self.scratch, self.settings.carried)
+def as_names(given: Any, _: TimeAttributes | None = None) -> list[Hashable]:
+    """One name or several, as a list."""
+    one = isinstance(given, str) or not np.iterable(given)
+    # A column of the cohort is one mistaken name, not a list of them.
+    return [given] if one or getattr(given, "dims", ()) in ((OBS,), (SUBJECT,)) else list(given)
 
 
-@contextmanager
-def asked(
-    cohort: xr.Dataset, outcomes: Sequence[Outcome], subjects: Subjects, settings: AdjustedSettings
-) -> Iterator[Question]:
-    """The question of a single test. Its scratch data lasts as long as the context."""
-    if len(outcomes) > 1 and outcomes[0].code is not None:
+def one_of(kind: str, choices: Any) -> Check:
+    """A check for one of the Literal `choices`."""
+
+    def check(given: Any, _: TimeAttributes) -> str:
+        if not isinstance(given, str) or given not in get_args(choices):
+            raise unknown_name(kind, given, get_args(choices))
+        return str(given)
+
+    return check
+
+
+def checked_domain(given: Any, time: TimeAttributes) -> tuple[float, float]:
+    ends = as_times(given, time, "domain")
+    if len(ends) != 2 or ends[0] > ends[1]:
         raise InputError(
-            "Codes of an event table cannot be tested jointly, because their readings are "
-            "separate rows. Pivot them to columns first, or test each with xmed.screen."
+            "The domain must be (start, stop) with start < stop, or the same time twice for one "
+            f"visit, not {given!r}."
         )
-    variables = variables_of(outcomes, settings.carried)
-    with workspace(cohort, variables) as work:
-        scratch = work.scratch(settings.scratch_bytes(cohort.sizes[OBS], cohort.sizes[SUBJECT]), 1)
-        adjustment = settings.adjustment(cohort, scratch)
-        source = CohortColumns.of(adjustment.readings_of(cohort), variables, work.runner, scratch)
-        yield Question(source, outcomes, subjects, adjustment, settings, work, scratch)
+    return ends[0], ends[1]
+
+
+def as_times(given: Any, time: TimeAttributes, what: str) -> list[float]:
+    several = np.iterable(given) and not isinstance(given, str)
+    items = np.asarray(given) if hasattr(given, "__array__") and several else given
+    times = [to_time_point(item, time, what) for item in (items if several else [given])]
+    if not np.isfinite(times).all():
+        raise InputError(f"The {what} must be finite, not {given!r}.")
+    return times
+
+
+# --- The covariates that a comparison's options name.
+
+
+def rereadable(names: Any) -> Any:
+    """An iterator as a list, since names are read more than once."""
+    return list(names) if isinstance(names, Iterator) else names
+
+
+def covariates_named(options: Mapping[str, Any]) -> list[str]:
+    """`options` are the keywords of a function, or the options of a command."""
+    named = [options.get("group"), options.get("exposure"), *_names(options.get("strata"))]
+    named += [*_names(options.get("adjust")), options.get("baseline"), options.get("cluster")]
+    return list(dict.fromkeys(str(name) for name in named if name is not None))
+
+
+def warn_of_idle_categories(categorical: Any, options: Mapping[str, Any]) -> None:
+    """`categorical` is easily taken for a way to adjust."""
+    from xmed._io.chunks import fold
+
+    used = {fold(name) for name in covariates_named(options)}
+    for name in _names(categorical):
+        if fold(name) not in used:
+            warn(
+                f"{name!r} is not adjusted for: categorical (--categorical) only says how to read "
+                f"it. To adjust for it, name it in adjust too (--adjust {shlex.quote(name)})."
+            )
+
+
+def _names(given: Any) -> list[str]:
+
+    return [] if given is None else [str(name) for name in as_names(given)]

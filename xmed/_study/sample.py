@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmed._core.runner import Runner
-from xmed._study.adjustment import Adjustment
-from xmed._study.arithmetic.records import joined
-from xmed._study.arithmetic.sample import SAMPLED_READINGS, SAMPLED_SUBJECTS, sampled
+from xmed._core.jobs import Runner
+from xmed._study.arithmetic.blocks import SAMPLED_READINGS, SAMPLED_SUBJECTS, joined, sampled
 from xmed._study.arithmetic.terms import Coding, LevelCoding, NumberCoding
-from xmed._study.selection import Block, Selection
+from xmed._study.roles import Adjustment
+from xmed._study.selection import Selection, StoredBlock
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ def draw_sample(selection: Selection, adjustment: Adjustment, runner: Runner) ->
     )
 
 
-def _sample(block: Block, ranks: np.ndarray | None, most: int, n_levels: list[int]) -> _Part:
+def _sample(block: StoredBlock, ranks: np.ndarray | None, most: int, n_levels: list[int]) -> _Part:
     """`ranks` are the subjects to take, if not all; and of each, at most `most` readings."""
     everyone, times, values = block.subjects.load(), block.times.load(), block.values.load()
     subjects, rows = everyone, np.arange(len(times))

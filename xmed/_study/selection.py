@@ -9,16 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from xmed._cohort.definition import SET_ASIDE
+from xmed._core.compiled import compiled_in_place
 from xmed._core.errors import NotTestableError
-from xmed._core.jit import compiled_in_place
-from xmed._core.reductions import add
+from xmed._core.jobs import add
 from xmed._core.scratch import Scratch, ScratchArray
-from xmed._study.adjustment import Adjustment
-from xmed._study.arithmetic.rounding import snapped
-from xmed._study.baseline import one_each
+from xmed._study.arithmetic.times import snapped
 from xmed._study.columns import CohortColumns
 from xmed._study.groups import Groups
 from xmed._study.outcomes import Outcome
+from xmed._study.roles import Adjustment, one_each
 from xmed._study.subjects import Subjects
 
 LARGEST_FLOAT = float(np.finfo(np.float64).max)
@@ -29,7 +28,7 @@ _SEEN_TYPE = np.dtype(
 
 
 @dataclass(frozen=True)
-class Block:
+class StoredBlock:
     """Whole subjects, each with a reading and every covariate."""
 
     times: ScratchArray
@@ -44,7 +43,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Selection:
-    blocks: list[Block]
+    blocks: list[StoredBlock]
     groups: Groups
     ranks: np.ndarray  # of the subjects in the blocks
     counts: np.ndarray  # [subject of the source]: its readings in the blocks
@@ -138,7 +137,7 @@ def _select(
     table: np.ndarray,
     rules: _Rules,
     scratch: Scratch,
-) -> tuple[Block, _Tally]:
+) -> tuple[StoredBlock, _Tally]:
     adjustment, n_groups = rules.adjustment, rules.n_groups
     group, compared = table["group"], table["group"] >= 0
     if rules.code is not None:
@@ -189,7 +188,7 @@ def _select(
         rows = np.flatnonzero(usable)
         columns = [column.take(rows) for column in columns]
     stored = [scratch.put(column) for column in columns]
-    block = Block(stored[0], stored[1], scratch.put(subjects), tuple(stored[2:]))
+    block = StoredBlock(stored[0], stored[1], scratch.put(subjects), tuple(stored[2:]))
     return block, _Tally(totals, ends, lacks.sum(axis=1), without, counts, too_large, two_baselines)
 
 

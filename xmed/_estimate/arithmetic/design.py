@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import fdtrc
 
 from xmed._core import buffers
-from xmed._estimate.arithmetic import loops
-from xmed._estimate.arithmetic.covariance import Kind, Layout
-from xmed._estimate.arithmetic.covariates import CovariateTerms, linear_terms
-from xmed._estimate.arithmetic.panel import Panel
-from xmed._estimate.arithmetic.time_basis import TimeBasis
+from xmed._core.compiled import compiled_in_place
+from xmed._estimate.arithmetic.covariance import Kind, Layout, independent_columns
+from xmed._estimate.arithmetic.times import TimeBasis
+from xmed._study.arithmetic.blocks import Block
+from xmed._study.arithmetic.terms import Coding, LevelCoding, NumberCoding, Terms
 
 _CELLS_IN_TILE, _FEWEST_IN_TILE = 2**18, 4096
 
@@ -47,7 +48,7 @@ class Moments(NamedTuple):
 
 
 class Rows(NamedTuple):
-    readings: Panel
+    readings: Block
     basis: np.ndarray
     of_readings: np.ndarray  # [reading, term]
     of_subjects: np.ndarray  # [subject, term]
@@ -113,7 +114,7 @@ class ModelDesign:
         """Whether all the exposure's columns are among these."""
         return np.count_nonzero(kept >= self.size - self.n_effects) == self.n_effects
 
-    def rows(self, readings: Panel) -> Rows:
+    def rows(self, readings: Block) -> Rows:
         exposure = self.exposure.columns(readings.exposure)
         of_readings = np.column_stack([exposure, *self.changing.columns(readings.changing)])
         terms = [np.ones(len(readings.counts)), *self.fixed.columns(readings.fixed)]
@@ -125,7 +126,7 @@ class ModelDesign:
             terms += list(means[readings.fixed[:, at].astype(np.int64)].T)
         of_subjects, basis = np.ascontiguousarray(np.array(terms).T), self.basis(readings.times)
         (runs, averaged), columns = self._runs, buffers.empty(len(basis), self.size + 1)
-        loops.multiply_terms(readings.bounds, basis, of_readings, of_subjects, runs, columns)
+        _multiply_terms(readings.bounds, basis, of_readings, of_subjects, runs, columns)
         if self.exposure.changes:
             columns[:, averaged] = readings.subject_means(columns[:, averaged])
         columns[:, -1] = (readings.values - self.centre) / self.scale
@@ -179,14 +180,14 @@ class ModelDesign:
         terms[:, : self.exposure.size] = self.exposure.columns(exposure)
         basis = np.tile(self.basis(times), (len(exposure), 1))
         bounds, rows = len(times) * np.arange(len(exposure) + 1), np.empty((len(basis), self.size))
-        loops.multiply_terms(bounds, basis, np.empty((len(basis), 0)), terms, runs, rows)
+        _multiply_terms(bounds, basis, np.empty((len(basis), 0)), terms, runs, rows)
         rows[:, averaged] = moments.subject_means / n
         return rows.reshape(len(exposure), len(times), self.size)
 
     def _n_subjects(self, moments: Moments) -> float:
         return moments.terms[self.exposure.size + self.changing.size]
 
-    def course_is_seen_within(self, sample: Panel) -> bool:
+    def course_is_seen_within(self, sample: Block) -> bool:
         """Whether comparing subjects with themselves can tell the effect at each time apart.
 
         In a crossover of two periods it cannot, and only their average can be had.
@@ -202,3 +203,127 @@ class ModelDesign:
             grams.append(gram[at:, at:] - gram[at:, :at] @ inverse @ gram[:at, at:])
         shares = np.linalg.eigvals(np.linalg.pinv(grams[1], hermitian=True) @ grams[0]).real
         return bool(shares.min() > 0.01 * max(shares.max(), 1e-6))
+
+
+# --- Covariates as terms of the model: linear, or as flexible as the score test's.
+
+MOST_LEVELS = 200
+_FEW_LEVELS = 6
+_MOST_IN_TIME = 3  # polynomials; the propensity takes up what else could confound over time
+
+
+def level_coding(sizes: np.ndarray) -> LevelCoding:
+    """A term for every level but the commonest, as in a planned analysis, if they are not many."""
+    if np.count_nonzero(sizes) > MOST_LEVELS:
+        return LevelCoding.of(sizes)
+    order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    term = np.full(len(sizes), -1)
+    term[order] = np.arange(len(order)) - 1
+    return LevelCoding(term, len(order) - 1, np.zeros(len(sizes), bool))
+
+
+@dataclass(frozen=True)
+class CovariateTerms:
+    """Of the covariates of subjects, or of those that change from reading to reading."""
+
+    codings: list[Coding]
+    flexible: Terms | None = None
+
+    def made_flexible(
+        self, sample: np.ndarray, group: np.ndarray, cluster: np.ndarray | None, sizes: np.ndarray
+    ) -> CovariateTerms:
+        if not any(coding.size for coding in self.codings):
+            return self
+        return replace(self, flexible=Terms.of(self.codings, sample.T, group, cluster, sizes))
+
+    @property
+    def size(self) -> int:
+        return self.flexible.size if self.flexible else sum(map(_linear_size, self.codings))
+
+    @property
+    def time_terms(self) -> np.ndarray:
+        """For each term, the polynomials in time that multiply it."""
+        widths = np.array(self.flexible.widths[:_MOST_IN_TIME] if self.flexible else [self.size])
+        return (widths > np.arange(self.size)[:, None]).sum(axis=1)
+
+    def columns(self, covariates: np.ndarray) -> list[np.ndarray]:
+        """From [row, covariate]."""
+        if self.flexible:
+            return list(self.flexible.columns(covariates.T))
+        pairs = zip(self.codings, covariates.T, strict=True)
+        return [term for coding, column in pairs for term in linear_terms(coding, column)]
+
+    def repeats(self, sample: np.ndarray) -> list[bool]:
+        """Whether each covariate adds nothing, in a straight line, to those before it."""
+        owner = np.repeat(np.arange(len(self.codings)), [*map(_linear_size, self.codings)])
+        design = np.column_stack(
+            [np.ones(len(sample)), *CovariateTerms(self.codings).columns(sample)]
+        )
+        useful = owner[independent_columns(design.T @ design)[1:] - 1]
+        return [at not in useful for at in range(len(self.codings))]
+
+
+def linear_terms(coding: Coding, column: np.ndarray) -> list[np.ndarray]:
+    if isinstance(coding, NumberCoding):
+        return [(column - coding.centre) / coding.scale] if coding.size else []
+    main = coding.main(column)
+    return main + coding.further(column, main)
+
+
+def _linear_size(coding: Coding) -> int:
+    return min(coding.size, 1) if isinstance(coding, NumberCoding) else coding.size
+
+
+def imbalance(
+    codings: list[Coding], covariates: np.ndarray, exposure: np.ndarray, units: np.ndarray | None
+) -> float:
+    """A p-value for the exposure's being unrelated to the covariates, as randomising makes it.
+
+    `covariates` and `exposure` are [subject, any]. With `units`, their means are compared. It never
+    sees the outcome, so a choice that is based on it leaves the intervals valid.
+    """
+    lines, squares = [], []
+    for coding, column in zip(codings, covariates.T, strict=True):
+        if isinstance(coding, NumberCoding) or coding.size < _FEW_LEVELS:
+            lines += coding.main(column)
+        if isinstance(coding, NumberCoding) and coding.size > 1:
+            squares.append(lines[-1] ** 2)
+    columns = [*exposure.T, np.ones(len(exposure)), *lines, *squares]
+    if units is not None:
+        columns = [np.bincount(units, column) / np.bincount(units) for column in columns]
+    exposure, terms = np.split(np.transpose(columns), [exposure.shape[1]], axis=1)
+    smallest, n = 1.0, len(exposure)
+    for size in {len(lines), len(lines) + len(squares)}:
+        if 0 < size < n - 2:
+            design = terms[:, : size + 1]
+            left = (exposure - design @ np.linalg.lstsq(design, exposure)[0]).var(axis=0) + 1e-300
+            ratio = (exposure.var(axis=0) / left - 1).max() * (n - size - 1) / size
+            smallest = min(smallest, fdtrc(size, n - size - 1, max(ratio, 0)))
+    return min(smallest * exposure.shape[1], 1.0)
+
+
+@compiled_in_place
+def _multiply_terms(
+    bounds: np.ndarray,
+    basis: np.ndarray,
+    of_readings: np.ndarray,
+    of_subjects: np.ndarray,
+    runs: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Fill `out` from the left with runs of a term times some neighbouring columns of the basis.
+
+    A run is (term, first column, number of columns). Terms of readings are numbered first.
+    """
+    changing = of_readings.shape[1]
+    for i in range(len(bounds) - 1):
+        for j in range(bounds[i], bounds[i + 1]):
+            at = np.uint64(0)  # unsigned, so that no index is checked for being negative
+            for run in range(len(runs)):
+                term, first, size = runs[run, 0], np.uint64(runs[run, 1]), np.uint64(runs[run, 2])
+                factor = (
+                    of_readings[j, term] if term < changing else of_subjects[i, term - changing]
+                )
+                for c in range(size):
+                    out[j, at + c] = factor * basis[j, first + c]
+                at += size

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmed._estimate.arithmetic.panel import products
-from xmed._estimate.arithmetic.reml import LeastSquares
+from xmed._estimate.arithmetic.covariance import LeastSquares
+from xmed._study.arithmetic.blocks import products
 
 _ALL_CORRECTED = 2000  # units
 _MOST_LEFT_OUT = 0.02  # of a variance, by not correcting the lightest units for their leverage

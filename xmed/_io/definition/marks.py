@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from xmed._io import chunks as roles
-from xmed._io.cells.labels import present
+from xmed._io.cells import present
 from xmed._io.chunks import Chunk
 
 MARK = "mark:"

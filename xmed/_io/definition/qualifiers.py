@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from xmed._cohort.conditions import Operand, parse_conditions
-from xmed._cohort.notes import Note
+from xmed._cohort.definition import Note
+from xmed._cohort.select import Operand, parse_conditions
 from xmed._core.errors import InputError, listed
-from xmed._io.definition.trial_log import (
+from xmed._io.definition.log import (
     CODE,
     DATASET,
     DAY,

@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from xmed._cohort.conditions import Condition
 from xmed._cohort.covariates import TIMEZONE
+from xmed._cohort.select import Condition
 from xmed._core.errors import InputError
-from xmed._io.cells import dates
-from xmed._io.cells.labels import as_text, is_text, present, without_missing
-from xmed._io.cells.numbers import decimal_clues, plus_as_bound, read_numbers
+from xmed._io import chunks as roles
+from xmed._io import dates
+from xmed._io.cells import (
+    as_text,
+    decimal_clues,
+    is_text,
+    plus_as_bound,
+    present,
+    read_numbers,
+    without_missing,
+)
 from xmed._io.chunks import Chunk, fold
 from xmed._io.definition import marks
-from xmed._io.definition.baselines import left_out_rows
-from xmed._io.definition.log import StudyLog
-from xmed._io.definition.patterns import matching_rows, patterns_by_mark
-from xmed._io.definition.sparse import Filling
+from xmed._io.definition.events import matching_rows, patterns_by_mark
+from xmed._io.definition.log import DefinitionLog, Filling
 from xmed._io.options import ReadOptions, flag
 from xmed._io.tables.long import Long
 
@@ -81,7 +89,9 @@ def _selected(chunk: Chunk, shape: Long, waiting: list[Chunk]) -> Chunk:
 def _left_out_baselines(chunk: Chunk, shape: Long) -> Iterable[Chunk]:
     options = shape.read_options
     # These rows say nothing of the study, and a condition may be there to be rid of their text.
-    quiet = replace(shape, log=StudyLog(), read_options=replace(options, text_values="missing"))
+    quiet = replace(
+        shape, log=DefinitionLog(), read_options=replace(options, text_values="missing")
+    )
     sparse = shape.sparse_columns or ()
     conditions = [each for each in options.where if each.name in chunk and each.name not in sparse]
     if (possible := shape.possible_baselines(chunk)) is not None:
@@ -209,3 +219,75 @@ def _numbers(text: pa.Array, read_options: ReadOptions) -> tuple[np.ndarray, np.
     if not read_options.decimal and ",?" in clues and not clues.keys() & {".", ","}:
         bad[clues[",?"]] = True
     return np.nextafter(values, values + sides), bad
+
+
+# --- Baselines among the rows that conditions leave out, in tables that follow no trial's standard.
+
+RESTORED = "restored baselines"  # a kind of count, of all rows and of those that fail a condition
+THINNED = "thinned"  # and of the kept subjects who lost rows to a condition
+SERIES = "series"  # one subject's rows of one code
+_OF_WHAT = re.compile(
+    r"(?i)(?<![a-z])(units?|test|testcd|code|param\w*|analyte|item\w*|specimen|concept|source_value)"
+    r"(?![a-z])"
+)
+_OF_READINGS = (roles.ID, roles.WHEN, roles.EVENT, roles.UNIT, roles.SIDE)
+
+
+def holds_for_baselines(condition: Condition, read_options: ReadOptions) -> bool:
+    """A condition on who or what was measured, or on the result itself."""
+    options, name = read_options, fold(condition.name)
+    if name == fold(str(options.time)):
+        return False
+    own = [options.subject, options.code, options.code_unit]
+    if options.is_events:
+        own.append(options.code_value or "value")
+    elif not options.values and condition.order:  # every column of numbers is then an outcome
+        return True
+    return name in map(fold, filter(None, (*own, *options.values))) or bool(_OF_WHAT.search(name))
+
+
+def bit_of(condition: Condition, read_options: ReadOptions) -> int:
+    """In a row's UNMET."""
+    return 1 << min(read_options.where.index(condition), 62)
+
+
+def left_out_rows(
+    chunk: Chunk, met: Mapping[Condition, np.ndarray], shape: Long
+) -> Iterator[Chunk]:
+    """The readings that may be baselines. Time zero is not known until after the sort."""
+    options = shape.read_options
+    unmet, keep = np.zeros(len(chunk), np.int64), present(shape.ids(chunk)[roles.ID])
+    for condition, holds in met.items():
+        unmet |= bit_of(condition, options) * ~holds
+        keep = keep & (holds | (not holds_for_baselines(condition, options)))
+    keep = keep & (unmet > 0)
+    if keep.any():
+        shaped = next(shape.shape([chunk.keep(keep)]))
+        names = shaped.table.column_names
+        columns = {n: shaped[n] for n in names if n in _OF_READINGS or n.startswith(roles.OUTCOME)}
+        at = keep & np.isin(chunk.rows, shaped.rows)  # a standard may not count all as readings
+        yield shaped.with_columns(columns | {roles.UNMET: unmet[at]})
+
+
+def baselines_among(kept: pd.DataFrame, aside: pd.DataFrame, outcomes: Sequence[str]) -> np.ndarray:
+    """Which rows of `aside` are some outcome's last reading up to time zero.
+
+    The frames have SERIES, WHEN and the outcomes for columns, and `aside` has UNMET too.
+    """
+    series, unmet = aside[SERIES].to_numpy(), aside[roles.UNMET].to_numpy()
+    when, taken = (pd.MultiIndex.from_frame(each[[SERIES, roles.WHEN]]) for each in (aside, kept))
+    # A condition that tells simultaneous results apart, as of two eyes, says what was measured.
+    beside = when.isin(taken) & aside[roles.WHEN].notna().to_numpy()
+    of_what, at = np.zeros(len(aside), np.int64), pd.factorize(series)[0]
+    np.bitwise_or.at(of_what, at[beside], unmet[beside])
+    possible = ((unmet & of_what[at]) == 0) & np.isin(series, kept[SERIES])
+
+    failed = aside[roles.UNMET].map({each: int(each).bit_count() for each in np.unique(unmet)})
+    rows = pd.concat([aside.assign(failed=failed)[possible], kept.assign(failed=0)])
+    rows, chosen = rows[rows[roles.WHEN] <= 0], np.zeros(len(aside), bool)
+    for outcome in outcomes:
+        own = rows.loc[rows[outcome].notna(), [SERIES, roles.WHEN, "failed"]]
+        for column, best in ((roles.WHEN, "max"), ("failed", "min")):
+            own = own[own[column] == own.groupby(SERIES)[column].transform(best)]
+        chosen[own.index[own["failed"] > 0]] = True
+    return chosen

@@ -4,26 +4,32 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pyarrow as pa
 
-from xmed._cohort.conditions import Condition
-from xmed._cohort.doubts import likely_marks, warning_of_marks
-from xmed._cohort.notes import Note
+from xmed._cohort.covariates import likely_marks, warning_of_marks
+from xmed._cohort.definition import Note, counted
+from xmed._cohort.select import Condition
 from xmed._core.errors import InputError, listed, unknown_name
 from xmed._io import chunks as roles
-from xmed._io.cells.dates import DATE, NUMBER
 from xmed._io.chunks import Chunk, fold
+from xmed._io.dates import DATE, INSTANT, NUMBER, read_dates, to_local
 from xmed._io.definition import marks
-from xmed._io.definition.log import StudyLog
-from xmed._io.definition.patterns import checked_matches
+from xmed._io.definition.events import (
+    CODE,
+    Timeless,
+    as_covariates,
+    checked_matches,
+    settle_timeless,
+)
+from xmed._io.definition.log import LEFT_OUT_AS_DERIVED, DefinitionLog
 from xmed._io.definition.qualifiers import settle_pooling
-from xmed._io.definition.timeless import Timeless, settle_timeless
 from xmed._io.definition.trial import Trial, settle_trial
-from xmed._io.definition.trial_log import LEFT_OUT_AS_DERIVED
-from xmed._io.ingest.column_rules import ColumnRules, settle
-from xmed._io.ingest.covariate_rules import unknown_column
+from xmed._io.ingest.column_rules import ColumnRules, settle, unknown_column
+from xmed._io.ingest.convert import LOOKUP_ID, Rows, Tally, convert, convert_times, typed_ids
 from xmed._io.ingest.evidence import TEXT, Evidence, gather_evidence
 from xmed._io.options import CALENDAR, FIRST, ReadOptions, flag
 from xmed._io.source import Source, SourcePart
@@ -34,7 +40,7 @@ AGE = roles.COVARIATE + marks.AGE
 @dataclass
 class SourceEvidence:
     evidence: Evidence = field(default_factory=Evidence)
-    log: StudyLog = field(default_factory=StudyLog)
+    log: DefinitionLog = field(default_factory=DefinitionLog)
 
     def read(self, part: SourcePart, block_size: int | None) -> Iterator[Chunk]:
         for chunk in part.chunks(block_size, self.log):
@@ -65,7 +71,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Study:
+class Definition:
     columns: ColumnRules
     description: str
     exclusions: list[str]  # kinds of subject that a standard leaves out
@@ -78,7 +84,7 @@ class Study:
     header: list[str]  # of all the source's tables
 
 
-def to_read_again(source: Source, log: StudyLog) -> Source | None:
+def to_read_again(source: Source, log: DefinitionLog) -> Source | None:
     """The source with its sparse columns named, if reading it showed any."""
     read_options = source.read_options
     named = (*read_options.covariates, read_options.origin_column)
@@ -99,7 +105,7 @@ def to_read_again(source: Source, log: StudyLog) -> Source | None:
     return replace(source, parts=parts)
 
 
-def settle_study(seen: SourceEvidence, source: Source) -> Study:
+def settle_study(seen: SourceEvidence, source: Source) -> Definition:
     found, log, read_options = seen.evidence, seen.log, source.read_options
     notes = [*source.arrangement.notes, *sorted(log.notes)]
     pooling = settle_pooling(log.trial)
@@ -135,7 +141,7 @@ def settle_study(seen: SourceEvidence, source: Source) -> Study:
             "There is no covariate 'age'. To derive it, xmed needs dates for times, an origin "
             f"other than the calendar, and a column such as {listed(marks.BIRTH_NAMES[:2])}."
         )
-    return Study(
+    return Definition(
         replace(rules, notes=[*notes, *rules.notes], read_options=read_options),
         source.arrangement.description,
         sorted(m.removeprefix(marks.EXCLUDED) for m in log.marks if m.startswith(marks.EXCLUDED)),
@@ -166,7 +172,7 @@ def _doubts_of_sparse(source: Source) -> Iterator[str]:
             )
 
 
-def _row_steps(log: StudyLog, source: Source, notes: list[str]) -> list[Step]:
+def _row_steps(log: DefinitionLog, source: Source, notes: list[str]) -> list[Step]:
     read_options = source.read_options
     conditions = {condition.text: condition for condition in read_options.where}
     steps = []
@@ -188,7 +194,7 @@ def is_on_ids(condition: Condition, read_options: ReadOptions) -> bool:
 
 
 def _check_condition(
-    condition: Condition, log: StudyLog, read_options: ReadOptions, notes: list[str]
+    condition: Condition, log: DefinitionLog, read_options: ReadOptions, notes: list[str]
 ) -> None:
     for (text, table), file in log.lacks_column.items():
         is_mixed = text == condition.text and (text, table) in log.has_column
@@ -286,3 +292,101 @@ def _column_of(condition: Condition, columns: list[str], found: Evidence, source
         error = unknown_column("column", condition.name, found, source.read_options, known)
         raise InputError(f"{flag('where', condition.text)}: {error}")
     return alike[0]
+
+
+# --- Which covariates change within subjects, and so are kept for each reading.
+
+# Kinds of count, which go with a column: subjects who have it, and subjects in whom it changes.
+KNOWN, CHANGES = "known", "changes"
+_RARELY = 0.05  # a change in no more than this share of the subjects may well be a slip
+
+
+def may_change(rows: Rows, column: str, study: Definition) -> np.ndarray:
+    """The subjects who have this covariate beside their readings, and not in a table of its own."""
+    read_options = study.columns.read_options
+    if read_options.is_events and read_options.covariates and column not in study.timeless:
+        beside = rows.among(column)  # events that are no outcome have lost their times by now
+    else:
+        beside = rows.with_value(column, beside=roles.WHEN)
+    return beside & ~rows.with_value(column, beside=LOOKUP_ID)
+
+
+def changing_columns(study: Definition, tally: Tally) -> list[str]:
+    """A preset's usual covariate that changes only rarely is instead missing for those subjects."""
+    read_options = study.columns.read_options
+    unasked = read_options.preset and not read_options.covariates
+    return [
+        column
+        for column in study.columns.covariates
+        if tally[CHANGES, column] and not (unasked and _is_rare(column, tally))
+    ]
+
+
+def _is_rare(column: str, tally: Tally) -> bool:
+    return tally[CHANGES, column] <= _RARELY * tally[KNOWN, column]
+
+
+def warnings_of_changes(study: Definition, tally: Tally) -> Iterator[str]:
+    for column in changing_columns(study, tally):
+        if _is_rare(column, tally):
+            yield Note(
+                f"{column.removeprefix(roles.COVARIATE)!r} changes within only "
+                f"{tally[CHANGES, column]:,} of {counted(tally[KNOWN, column], 'subject')}. If it "
+                "should not, correct it.",
+                "It is kept for each reading, which only xmed estimate can use. The tests refuse "
+                "it, and name a subject in whom it changes.",
+            )
+
+
+# --- Convert a chunk to the cohort's types, whether it holds readings, marks or timeless codes.
+
+
+def convert_chunk(chunk: Chunk, study: Definition, tally: Tally) -> list[pa.Table]:
+    """Tables that start with the subject's id."""
+    rules = study.columns
+    if not len(chunk):
+        return []
+    if CODE in chunk:
+        chunks = as_covariates(chunk, study.timeless)
+        return [table for each in chunks for table in convert(each, rules, tally)]
+    if roles.UNMET in chunk:
+        if roles.BASELINE not in chunk:
+            chunk, rules = _what_can_be_read(chunk, rules)
+        if not len(chunk):
+            return []
+        rows = convert(chunk, rules, Tally())[0]
+        names = [marks.ASIDE + role for role in rows.column_names[1:]]
+        return [rows.rename_columns([marks.MARKED_ID, *names])]
+    mark = marks.mark_of(chunk)
+    if mark is None:
+        return convert(chunk, rules, tally)
+    cells = convert_times(chunk, roles.WHEN, rules) if roles.WHEN in chunk else chunk[mark]
+    if mark == marks.BIRTH:
+        if rules.timing.kind != DATE:
+            return []
+        # An age that nobody asked for must not stop the ingest: unreadable dates are counted.
+        order = rules.timing.date_orders.get(roles.WHEN) or rules.read_options.date_order
+        births = to_local(*read_dates(cells, order), rules.read_options.timezone)
+        cells = pa.array(births, INSTANT, from_pandas=True)
+    return [pa.table({marks.MARKED_ID: typed_ids(chunk[roles.ID], rules.text_ids), mark: cells})]
+
+
+def _what_can_be_read(chunk: Chunk, rules: ColumnRules) -> tuple[Chunk, ColumnRules]:
+    """Rows that a condition left out stop nothing: one that cannot be read is no baseline."""
+    options = rules.read_options
+    bounds = "missing" if options.bounds_choice == "error" else options.bounds
+    lenient = replace(rules, read_options=replace(options, text_values="missing", bounds=bounds))
+    return chunk.keep(_has_readable_time(chunk, rules)), lenient
+
+
+def _has_readable_time(chunk: Chunk, rules: ColumnRules) -> np.ndarray:
+    """Found by halving the different times, few of which are likely to be bad."""
+    readable = np.zeros(len(chunk), bool)
+    with suppress(InputError):
+        convert_times(chunk, roles.WHEN, rules)
+        return ~readable
+    which = chunk.text(roles.WHEN).fill_null("").dictionary_encode().indices.to_numpy()
+    if which.max() > 0:
+        for half in (which <= which.max() // 2, which > which.max() // 2):
+            readable[half] = _has_readable_time(chunk.keep(half), rules)
+    return readable

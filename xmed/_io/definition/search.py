@@ -10,13 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from xmed._core.errors import InputError
+from xmed._core.jobs import Job, Runner, reduce_in_order
 from xmed._core.options import get_option
-from xmed._core.runner import Job, Runner, reduce_in_order
 from xmed._io import chunks as roles
-from xmed._io.cells.labels import as_integers, as_text, hashes, present, to_mask
+from xmed._io.cells import as_integers, as_text, hashes, present, to_mask
+from xmed._io.definition.events import glob_matches, has_wildcard
 from xmed._io.definition.marks import Occurrences
-from xmed._io.definition.patterns import glob_matches, has_wildcard
-from xmed._io.ingest.descriptions import descriptions, read_labels
+from xmed._io.ingest.codes import descriptions, read_labels
 from xmed._io.options import ReadOptions, flag
 from xmed._io.source import SourcePart, open_source
 

@@ -11,14 +11,12 @@ import pyarrow.compute as pc
 from xmed._cohort import covariates as meaning
 from xmed._core.errors import InputError
 from xmed._io import chunks as roles
-from xmed._io.cells.dates import DATE, INSTANT, to_local, years_between
-from xmed._io.cells.labels import present
+from xmed._io.cells import present
+from xmed._io.dates import DATE, INSTANT, to_local, years_between
 from xmed._io.definition import marks
-from xmed._io.definition.changing import CHANGES, KNOWN, may_change
-from xmed._io.definition.rules import AGE, Study
-from xmed._io.definition.timeless import ABSENT
-from xmed._io.ingest.convert import COVARIATE_TYPES, Tally
-from xmed._io.ingest.rows import Rows, to_numpy
+from xmed._io.definition.events import ABSENT
+from xmed._io.definition.rules import AGE, CHANGES, KNOWN, Definition, may_change
+from xmed._io.ingest.convert import COVARIATE_TYPES, Rows, Tally, to_numpy
 from xmed._io.ingest.time_rules import Timing
 from xmed._io.options import FIRST
 
@@ -44,7 +42,7 @@ def time_type(timing: Timing) -> pa.DataType:
     return INSTANT if timing.kind == DATE else pa.float64()
 
 
-def settle_subjects(rows: Rows, study: Study, tally: Tally) -> Members:
+def settle_subjects(rows: Rows, study: Definition, tally: Tally) -> Members:
     members, origin = rows.among(roles.ID), _origins(rows, study)
     covariates, counted = _own_covariates(rows, study, members)
     later = {}
@@ -68,7 +66,7 @@ def settle_subjects(rows: Rows, study: Study, tally: Tally) -> Members:
     return Members(kept, origin, covariates)
 
 
-def _origins(rows: Rows, study: Study) -> np.ndarray:
+def _origins(rows: Rows, study: Definition) -> np.ndarray:
     timing = study.columns.timing
     if timing.origin == roles.ORIGIN:
         origins, mixed = rows.one_each(roles.ORIGIN)
@@ -82,7 +80,7 @@ def _origins(rows: Rows, study: Study) -> np.ndarray:
 
 
 def _own_covariates(
-    rows: Rows, study: Study, members: np.ndarray
+    rows: Rows, study: Definition, members: np.ndarray
 ) -> tuple[dict[str, pa.Array], dict[tuple[str, str], np.ndarray]]:
     """Each subject's value, which is missing if it has two, and whom to count for each column.
 
@@ -105,7 +103,7 @@ def _own_covariates(
     return covariates, counted
 
 
-def _refuse_mixed(rows: Rows, column: str, mixed: np.ndarray, study: Study) -> None:
+def _refuse_mixed(rows: Rows, column: str, mixed: np.ndarray, study: Definition) -> None:
     if mixed.any():
         subject = int(mixed.argmax())
         first, second, *_ = rows.values_of(column, subject)
@@ -118,7 +116,7 @@ def _refuse_mixed(rows: Rows, column: str, mixed: np.ndarray, study: Study) -> N
 
 
 def _flagged(
-    rows: Rows, mark: str, origin: np.ndarray, study: Study
+    rows: Rows, mark: str, origin: np.ndarray, study: Definition
 ) -> tuple[np.ndarray, np.ndarray]:
     """Who is flagged, and who has such events only after the origin. One with no time is before."""
     times, owners = rows.cells(mark), rows.owners(mark)
@@ -132,14 +130,14 @@ def _flagged(
     return early | later, later
 
 
-def _ages(rows: Rows, study: Study, origin: np.ndarray) -> np.ndarray:
+def _ages(rows: Rows, study: Definition, origin: np.ndarray) -> np.ndarray:
     if study.age_from == marks.STATED_AGE:
         return rows.least(marks.STATED_AGE, pa.float64())
     local = to_local(origin, True, study.columns.read_options.timezone)
     return years_between(rows.least(marks.BIRTH, INSTANT), local)
 
 
-def _kept(rows: Rows, study: Study, subjects: Members, tally: Tally) -> np.ndarray:
+def _kept(rows: Rows, study: Definition, subjects: Members, tally: Tally) -> np.ndarray:
     """Take each step in turn, and count whom it leaves out."""
     members = subjects.kept
     lost = [rows.among(marks.LOST_ROW + step.name) for step in study.row_steps]
@@ -174,7 +172,7 @@ def _kept(rows: Rows, study: Study, subjects: Members, tally: Tally) -> np.ndarr
     return kept
 
 
-def covariate_attributes(study: Study, column: str) -> dict[str, str]:
+def covariate_attributes(study: Definition, column: str) -> dict[str, str]:
     """What conditions and adjustments need to know of a covariate, beyond its values."""
     read_options, attrs = study.columns.read_options, {}
     if column == AGE and study.age_from == marks.BIRTH:
@@ -188,7 +186,7 @@ def covariate_attributes(study: Study, column: str) -> dict[str, str]:
     return attrs
 
 
-def kept_covariates(study: Study, tally: Tally) -> list[str]:
+def kept_covariates(study: Definition, tally: Tally) -> list[str]:
     """Of a family of timeless codes and its parts, those with one value for each subject."""
     read_options, columns = study.columns.read_options, []
     for column in study.columns.covariates:

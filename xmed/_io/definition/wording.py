@@ -5,22 +5,26 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
-from xmed._cohort.definition import all_meet, counted, subjects_kept
-from xmed._cohort.notes import Note
+from xmed._cohort.definition import Note, all_meet, counted, subjects_kept
 from xmed._core.errors import InputError, listed
 from xmed._io import chunks as roles
 from xmed._io.definition import marks, subjects, trial
-from xmed._io.definition.baselines import RESTORED, THINNED, holds_for_baselines
-from xmed._io.definition.changing import changing_columns, warnings_of_changes
-from xmed._io.definition.rules import Step, Study, is_on_ids
+from xmed._io.definition.log import LEFT_OUT_AS_DERIVED
+from xmed._io.definition.reading import RESTORED, THINNED, holds_for_baselines
+from xmed._io.definition.rules import (
+    Definition,
+    Step,
+    changing_columns,
+    is_on_ids,
+    warnings_of_changes,
+)
 from xmed._io.definition.subjects import FLAGGED, FLAGGED_LATER, KEPT, LEFT_OUT, READ
-from xmed._io.definition.trial_log import LEFT_OUT_AS_DERIVED
 from xmed._io.ingest.convert import Tally
 from xmed._io.options import CALENDAR, flag
-from xmed._io.tables.untimed import NO_TIME
+from xmed._io.tables.long import NO_TIME
 
 
-def definition(study: Study, tally: Tally, with_ids: bool = True) -> list[str]:
+def definition(study: Definition, tally: Tally, with_ids: bool = True) -> list[str]:
     """Nothing for a plain table that was read as it stands."""
     read_options = study.columns.read_options
     if not (read_options.preset or read_options.where or study.patterns or tally[subjects.AGED]):
@@ -29,12 +33,12 @@ def definition(study: Study, tally: Tally, with_ids: bool = True) -> list[str]:
     return [" ".join(line.split()) for line in lines]
 
 
-def require_subjects(study: Study, tally: Tally) -> None:
+def require_subjects(study: Definition, tally: Tally) -> None:
     if not tally[KEPT]:
         raise InputError(" ".join(["No subject is left.", *_steps(study, tally)]))
 
 
-def _steps(study: Study, tally: Tally, with_ids: bool = True) -> Iterator[str]:
+def _steps(study: Definition, tally: Tally, with_ids: bool = True) -> Iterator[str]:
     def shown(step: Step) -> str:
         if step.condition and is_on_ids(step.condition, study.columns.read_options):
             return step.name if with_ids else step.condition.without_ids
@@ -86,12 +90,12 @@ def _row_step(step: Step, name: str, out: int, left: int) -> str:
     return f"{what} {rows:,} of {counted(seen, 'row')}{kind}{whom}."
 
 
-def _two_levels(study: Study) -> Iterator[str]:
+def _two_levels(study: Definition) -> Iterator[str]:
     for column, (zero, one) in study.columns.two_levels.items():
         yield f"{column.removeprefix(roles.OUTCOME)!r} is 1 for {one!r} and 0 for {zero!r}."
 
 
-def _derived(study: Study, tally: Tally) -> Iterator[str]:
+def _derived(study: Definition, tally: Tally) -> Iterator[str]:
     read_options = study.columns.read_options
     when = "at or before the origin" if read_options.flags_up_to_origin else "at any time"
     for name in read_options.flags:
@@ -108,7 +112,7 @@ def _derived(study: Study, tally: Tally) -> Iterator[str]:
         yield f"Kept {counted(count, 'row')} in spite of the conditions, to serve as baselines."
 
 
-def thinning_conditions(study: Study, tally: Tally) -> list[str]:
+def thinning_conditions(study: Definition, tally: Tally) -> list[str]:
     """Those that may have left out a subject's baseline, and kept the subject."""
     options = study.columns.read_options
     if study.trial or options.keep_baselines or not options.time:
@@ -122,7 +126,7 @@ def thinning_conditions(study: Study, tally: Tally) -> list[str]:
     ]
 
 
-def warnings_of(study: Study, tally: Tally) -> Iterator[str]:
+def warnings_of(study: Definition, tally: Tally) -> Iterator[str]:
     read_options = study.columns.read_options
     if not read_options.flags_up_to_origin and read_options.origin != CALENDAR:
         for name in read_options.flags:

@@ -6,22 +6,21 @@ import re
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
 
+from xmed._cohort.durations import SECONDS
 from xmed._core.errors import InputError, listed, unknown_name
 from xmed._io import chunks as roles
-from xmed._io.cells.dates import is_date
-from xmed._io.cells.labels import is_text, present, without_missing
-from xmed._io.cells.typed import to_arrow
-from xmed._io.chunks import Chunk, NameIndex
+from xmed._io.cells import is_text, present, to_arrow, without_missing
+from xmed._io.chunks import Chunk, NameIndex, import_extra
+from xmed._io.dates import is_date
 from xmed._io.definition.marks import BASELINE
-from xmed._io.formats import cf_calendars
-from xmed._io.formats.cf_values import Values, as_dates, counts_from_date, values_of
 from xmed._io.options import ReadOptions, flag
 
 ID_NAMES = ("id", "subject")
@@ -105,7 +104,7 @@ class View:
         return decoded or counts_from_date(variable) or self._calendar(name) is not None
 
     def _calendar(self, name: Hashable) -> str | None:
-        return cf_calendars.calendar_of(self.variable(name), self.is_stored)
+        return calendar_of(self.variable(name), self.is_stored)
 
     @property
     def _time_unit(self) -> str:
@@ -138,9 +137,9 @@ class View:
         values, what = values_of(part), f"{name!r} of {self.source}"
         calendar, units = self._calendar(name), part.attrs.get("units")
         if calendar and is_time:
-            values = cf_calendars.as_elapsed(values, units, calendar, self._time_unit, what)
+            values = as_elapsed(values, units, calendar, self._time_unit, what)
         elif calendar:
-            values = cf_calendars.as_written(values, units, calendar)
+            values = as_written(values, units, calendar)
         elif self.is_stored and values.array.dtype.kind in "iuf" and counts_from_date(part):
             values = values._replace(array=as_dates(values, part, what))
         array, missing = values.array.ravel(), values.missing.ravel()
@@ -179,7 +178,7 @@ class View:
 
     def _units(self, name: Hashable, is_time: bool) -> str:
         if calendar := self._calendar(name):
-            return cf_calendars.counted_in(calendar, self._time_unit) if is_time else ""
+            return counted_in(calendar, self._time_unit) if is_time else ""
         return str(self.variable(name).attrs.get("units") or "")
 
     def with_fixed_origin(self, chunk: Chunk, column: str, time: Hashable) -> Chunk:
@@ -190,7 +189,7 @@ class View:
             return chunk
         zeros = Values(np.zeros(len(chunk)), np.zeros(len(chunk), bool), 0)
         what, unit = f"The origin {date!r}", self._time_unit
-        start = cf_calendars.as_elapsed(zeros, f"days since {date}", calendar, unit, what)
+        start = as_elapsed(zeros, f"days since {date}", calendar, unit, what)
         return replace(chunk, table=chunk.table.append_column(column, pa.array(start.array)))
 
     def subjects(
@@ -254,3 +253,177 @@ class View:
         dims = self.variable(name).dims
         if set(dims) not in allowed:
             raise InputError(f"{name!r} of {self.source} lies along {dims}, but should be {what}.")
+
+
+# --- A CF variable's values: which are missing (CF 2.5.1), unpacking (8.1) and dates (4.4).
+
+# What netCDF leaves in cells that were never written. Bytes have too few values to spare one.
+_DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+_PACKING = (("scale_factor", 1), ("add_offset", 0))
+_NOT_A_TIME = np.iinfo(np.int64).min  # as xarray writes it
+
+
+class Values(NamedTuple):
+    array: np.ndarray
+    missing: np.ndarray
+    out_of_range: int  # how many are missing for that reason alone
+
+
+def counts_from_date(variable: xr.Variable) -> bool:
+    return " since " in str(variable.attrs.get("units", ""))
+
+
+def values_of(variable: xr.Variable) -> Values:
+    """Works on a variable as it is stored, and on one that xarray has decoded.
+
+    xarray ignores valid ranges and default fill values.
+    """
+    array, attrs = np.asarray(variable.values), variable.attrs
+    marks = [*np.ravel(attrs.get("_FillValue", ())), *np.ravel(attrs.get("missing_value", ()))]
+    if array.dtype.kind not in "iuf":
+        texts = [mark for mark in marks if isinstance(mark, str | bytes)]
+        return Values(array, np.isin(array, texts) if texts else np.zeros(array.shape, bool), 0)
+    array = array.astype(array.dtype.newbyteorder("="), copy=False)
+    stored, kind = _as_stored(array, variable.encoding)
+    missing = np.isnan(array) if array.dtype.kind == "f" else array == _NOT_A_TIME
+    has_fill = "_FillValue" in attrs or variable.encoding.get("_FillValue") is not None
+    # In memory, an integer is never a leftover.
+    if not has_fill and (kind.kind == "f" or "source" in variable.encoding):
+        marks += [_DEFAULT_FILLS[kind.str[1:]]] if kind.str[1:] in _DEFAULT_FILLS else []
+    for mark in _numbers(marks, kind):
+        missing |= stored == mark
+    unsigned = str((variable.encoding | attrs).get("_Unsigned")).lower() == "true"
+    if unsigned and array.dtype.kind == "i":
+        array = stored = array.view(f"u{array.itemsize}")
+    if "scale_factor" in attrs or "add_offset" in attrs:
+        scale, offset = (np.ravel(attrs.get(*each))[0] for each in _PACKING)
+        # CF gives unpacked values the type of these attributes.
+        given = (np.asarray(attrs[key]).dtype for key, _ in _PACKING if key in attrs)
+        exact = np.result_type(np.float32, array.dtype, *given)
+        array = array.astype(exact) * exact.type(scale) + exact.type(offset)
+    invalid = _outside_range(stored, array, kind, attrs, unsigned) & ~missing
+    return Values(array, missing | invalid, int(invalid.sum()))
+
+
+def _as_stored(array: np.ndarray, encoding: dict[Any, Any]) -> tuple[np.ndarray, np.dtype]:
+    """The numbers in the file and their type, if xarray has unpacked them."""
+    if not any(key in encoding for key, _ in _PACKING):
+        return array, array.dtype
+    kind = np.dtype(encoding.get("dtype", array.dtype))
+    scale, offset = (np.ravel(encoding.get(*each))[0] for each in _PACKING)
+    stored = (array.astype(np.float64) - offset) / scale
+    return (stored.astype(kind) if kind.kind == "f" else np.rint(stored)), kind
+
+
+def _numbers(attribute: Any, kind: np.dtype) -> list[Any]:
+    """An attribute's numbers, rounded as the variable's own floats are."""
+    numbers = [each for each in attribute if not isinstance(each, str | bytes)]
+    with np.errstate(over="ignore"):
+        return [kind.type(each) for each in numbers] if kind.kind == "f" else numbers
+
+
+def _outside_range(
+    stored: np.ndarray, unpacked: np.ndarray, kind: np.dtype, attrs: dict[Any, Any], unsigned: bool
+) -> np.ndarray:
+    outside = np.zeros(stored.shape, bool)
+    both = np.ravel(attrs.get("valid_range", ()))
+    limits = both if len(both) == 2 else (attrs.get("valid_min", ()), attrs.get("valid_max", ()))
+    for limit, beyond in zip(limits, (np.less, np.greater), strict=True):
+        for number in _numbers(np.ravel(limit), kind):
+            if unsigned and number.dtype.kind == "i":
+                number = number.astype(f"u{number.itemsize}")
+            # Limits are in packed numbers, but floats beside packed integers cannot be meant so.
+            in_floats = number.dtype.kind == "f" and kind.kind != "f"
+            outside |= beyond(unpacked if in_floats else stored, number)
+    return outside
+
+
+def as_dates(values: Values, variable: xr.Variable, what: str) -> np.ndarray:
+    """The dates that numbers with units such as "days since 2020-01-01" stand for."""
+    attrs = {key: variable.attrs[key] for key in ("units", "calendar") if key in variable.attrs}
+    dates = np.full(values.array.shape, np.datetime64("NaT", "us"))
+    if values.missing.all():
+        return dates
+    numbers = xr.Dataset({"time": ("cell", values.array[~values.missing], attrs)})
+    try:
+        known = xr.decode_cf(numbers, decode_timedelta=False)["time"].values
+    except (ValueError, OverflowError):
+        raise InputError(
+            f"{what} cannot be read as dates in {attrs['units']!r}. Open the file with "
+            "xarray.open_dataset(..., decode_times=False) to use its times as numbers."
+        ) from None
+    if known.dtype.kind == "O":
+        known = np.array([each.isoformat() for each in known], dates.dtype)  # as after 2262
+    dates[~values.missing] = known
+    return dates
+
+
+# --- Dates in the calendars of climate models (CF 4.4.1), which only cftime can hold.
+
+_EPOCH = "1970-01-01"
+_USUAL = ("standard", "gregorian", "proleptic_gregorian")
+_ALIASES = {"365_day": "noleap", "366_day": "all_leap"}
+_DAYS_IN_YEAR = {"360_day": 360, "noleap": 365, "all_leap": 366}
+
+
+def calendar_of(variable: xr.Variable, is_stored: bool) -> str | None:
+    """None unless the variable holds dates that NumPy cannot."""
+    if variable.dtype.kind == "O" and variable.size:
+        first = variable[(slice(1),) * variable.ndim].values.ravel()
+        dates = first if not pd.isna(first).all() else variable.values.ravel()
+        return next((getattr(each, "calendar", None) for each in dates[~pd.isna(dates)]), None)
+    calendar = str(variable.attrs.get("calendar", "standard")).lower()
+    if is_stored and counts_from_date(variable) and calendar not in _USUAL:
+        return _ALIASES.get(calendar, calendar)
+    return None
+
+
+def counted_in(calendar: str, unit: str) -> str:
+    return f"{unit}s since {_EPOCH} in the {calendar} calendar"
+
+
+def as_elapsed(values: Values, units: Any, calendar: str, unit: str, what: str) -> Values:
+    """The time since 1970, in years and months of the calendar's own length.
+
+    `values` are dates, or numbers in `units`.
+    """
+    cftime = import_extra("cftime", "netcdf", f"the {calendar} calendar")
+    missing = values.missing | pd.isna(values.array)
+    known, days = values.array[~missing], np.full(missing.shape, np.nan)
+    try:
+        if values.array.dtype.kind == "O":
+            if others := {getattr(each, "calendar", "no") for each in known} - {calendar}:
+                raise ValueError(f"some are in {min(others)} calendar")
+            days[~missing] = cftime.date2num(known, f"days since {_EPOCH}", calendar)
+        else:
+            zero, one = cftime.num2date([0, 1], units, calendar)
+            start = cftime.date2num(zero, f"days since {_EPOCH}", calendar)
+            seconds = known.astype(np.float64) * (one - zero).total_seconds()
+            days[~missing] = start + seconds / SECONDS["day"]
+    except (ValueError, OverflowError) as error:
+        raise InputError(
+            f"{what} cannot be read as dates of the {calendar} calendar: {error}. Correct it, or "
+            "open the file with xarray.open_dataset(..., decode_times=False) to use its numbers."
+        ) from None
+    year = _DAYS_IN_YEAR.get(calendar, SECONDS["year"] / SECONDS["day"])
+    length = {"year": year, "month": year / 12}.get(unit, SECONDS[unit] / SECONDS["day"])
+    return Values(days / length, missing, values.out_of_range)
+
+
+def as_written(values: Values, units: Any, calendar: str) -> Values:
+    """The dates as text, which is how a covariate keeps them."""
+    cftime = import_extra("cftime", "netcdf", f"the {calendar} calendar")
+    missing = values.missing | pd.isna(values.array)
+    known, texts = values.array[~missing], np.full(missing.shape, "", object)
+    dates = known if known.dtype.kind == "O" else cftime.num2date(known, units, calendar)
+    texts[~missing] = [str(date) for date in dates]
+    return Values(texts, missing, values.out_of_range)

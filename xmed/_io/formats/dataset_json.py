@@ -16,9 +16,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from xmed._core.errors import InputError
-from xmed._io.cells.dates import INSTANT
-from xmed._io.cells.typed import mixed_as_text, plain, whole_as_integers
+from xmed._io.cells import mixed_as_text, plain, whole_as_integers
 from xmed._io.chunks import Chunk, Wanted, rows_per_chunk
+from xmed._io.dates import INSTANT
 from xmed._io.options import ReadOptions, flag
 
 JSON_SUFFIXES = (".json", ".ndjson", ".jsonl", ".dsjc")

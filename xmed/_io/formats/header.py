@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from xmed._cohort.notes import Note
+from xmed._cohort.definition import Note
 from xmed._core.errors import InputError, listed, unknown_name
-from xmed._io.cells.labels import matches, to_mask, trimmed
+from xmed._io.cells import matches, to_mask, trimmed
 from xmed._io.chunks import Chunk, Wanted, find_name
 from xmed._io.options import ReadOptions, flag
 

@@ -12,14 +12,111 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from xmed._cohort.notes import Note
+from xmed._cohort.definition import Note
+from xmed._cohort.durations import SECONDS
 from xmed._core.errors import InputError
-from xmed._io.cells.labels import number_label
-from xmed._io.cells.typed import to_arrow, whole_as_integers
-from xmed._io.chunks import Chunk, Wanted, import_extra, rows_per_chunk
-from xmed._io.formats.display_formats import SAS, SPSS, STATA, Families, Periods, Ticks, family_of
-from xmed._io.formats.local import local_copy
+from xmed._io.cells import from_seconds, number_label, to_arrow, whole_as_integers
+from xmed._io.chunks import Chunk, Wanted, import_extra, local_copy, rows_per_chunk
+from xmed._io.dates import INSTANT
 from xmed._io.options import FIRST, ReadOptions, flag
+
+_DAY = SECONDS["day"]
+_ELAPSED = pa.duration("us")
+
+
+@dataclass(frozen=True)
+class Ticks:
+    """Equal steps of time, since a date or else elapsed."""
+
+    seconds: float
+    since: str | None = None
+    clock_only: bool = False  # the format hides the date, and small numbers have none
+    leap_seconds: bool = False
+
+    def read(self, numbers: np.ndarray, what: str) -> pa.Array:
+        seconds = numbers * self.seconds
+        dateless = self.clock_only and not (np.abs(seconds) > SECONDS["year"]).any()
+        if self.since is None or dateless:
+            return from_seconds(seconds, _ELAPSED, what)
+        seconds = seconds + np.datetime64(self.since, "s").astype(np.int64)
+        if self.leap_seconds:
+            seconds -= np.searchsorted(_LEAPS + np.arange(1, len(_LEAPS) + 1), seconds, "right")
+        return from_seconds(np.round(seconds, 4) if self.seconds < 1 else seconds, INSTANT, what)
+
+
+@dataclass(frozen=True)
+class Periods:
+    """Stata's weeks, months, quarters, half-years and years."""
+
+    in_a_year: int
+    unit: str
+    first_year: int = 1960
+
+    def read(self, numbers: np.ndarray, what: str) -> pa.Array:
+        """The first day of each. Stata's weeks start again on every 1 January."""
+        years, within = np.divmod(np.nan_to_num(numbers).astype(np.int64), self.in_a_year)
+        months = (years + self.first_year - 1970) * 12
+        weekly = self.unit == "week"
+        start = (months + (0 if weekly else within * 12 // self.in_a_year)).astype("datetime64[M]")
+        days = start.astype("datetime64[D]").astype(np.int64) + (7 * within if weekly else 0)
+        return from_seconds(np.where(np.isnan(numbers), np.nan, days * _DAY), INSTANT, what)
+
+
+# The months that began just after a leap second.
+_LEAP_MONTHS = """
+    1972-07 1973-01 1974-01 1975-01 1976-01 1977-01 1978-01 1979-01 1980-01 1981-07 1982-07 1983-07
+    1985-07 1988-01 1990-01 1991-01 1992-07 1993-07 1994-07 1996-01 1997-07 1999-01 2006-01 2009-01
+    2012-07 2015-07 2017-01
+"""
+_LEAPS = np.array(_LEAP_MONTHS.split(), "datetime64[s]").astype(np.int64)
+
+_ISO = "(?:B|E|IS)8601"
+_NATIONAL = "[A-Z]{3}DF"  # EURDFDD, DEUDFDE and so on
+_WIDTH = r"\d*(?:\.\d*)?"
+
+# Patterns of whole formats. The first that fits decides.
+Families = dict[str, Ticks | Periods]
+SAS: Families = {
+    rf"(?:TIME|HHMM|HOUR|MMSS|{_ISO}(?:TM|TZ|LZ)|JTIME[HMSW]+){_WIDTH}": Ticks(1),
+    rf"(?:TOD|TIMEAMPM|NLTIME|NLTIMAP|{_ISO}[LT]X){_WIDTH}": Ticks(1, "1960", clock_only=True),
+    (
+        rf"(?:DATETIME|DATEAMPM|MDYAMPM|DT(?:DATE|MONYY|WKDATX|YEAR|YYQC|WEEKV)|{_ISO}D[NTXZ]"
+        rf"|NLDATM[A-Z]*|{_NATIONAL}DT|JDATEYTW?|JNENGOTW?|TWMDY){_WIDTH}"
+    ): Ticks(1, "1960"),
+    (
+        r"(?:DATE|(?:DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|YYQZ|YYMON|MONYY|DAY|DOWNAME"
+        r"|WEEKDAY|MONTH|MONNAME|QTRR?|YEAR|(?:WEEK|WORD)DAT[EX]|(?:YY)?WEEK[UVW]|JUL(?:IAN|DAY)"
+        rf"|PDJUL[GI]|{_ISO}DA|NLDATE[A-Z]*|{_NATIONAL}(?:D[DEN]|DWN|M[NY]|W[DK]X)|J?NENGOW?"
+        rf"|JDATE[A-Z]+|MINGUO|H(?:EB)?DATE){_WIDTH}"
+    ): Ticks(_DAY, "1960"),
+}
+# WKDAY and MONTH are left out: in SPSS they hold plain numbers from 1.
+SPSS: Families = {
+    rf"[DM]?TIME{_WIDTH}": Ticks(1),
+    rf"(?:[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR){_WIDTH}": Ticks(1, "1582-10-14"),
+}
+_STATA_CLOCK = r"(?:[Hh][Hh]|MM|mm|SS|ss|\.s+|[AaPp]\.?[Mm]\.?|[:._ +]|!.)+"
+STATA: Families = {
+    rf"%-?t[cC]{_STATA_CLOCK}": Ticks(1e-3, "1960", clock_only=True),
+    r"%-?tc.*": Ticks(1e-3, "1960"),
+    r"%-?tC.*": Ticks(1e-3, "1960", leap_seconds=True),
+    r"%-?t?d.*": Ticks(_DAY, "1960"),
+    r"%-?tw.*": Periods(52, "week"),
+    r"%-?tm.*": Periods(12, "month"),
+    r"%-?tq.*": Periods(4, "quarter"),
+    r"%-?th.*": Periods(2, "half-year"),
+    r"%-?ty.*": Periods(1, "year", first_year=0),
+}
+
+
+def family_of(display_format: str | None, families: Families) -> Ticks | Periods | None:
+    """None for a format of plain numbers."""
+    name = (display_format or "").strip()
+    name = name if families is STATA else name.upper()
+    return next((each for pattern, each in families.items() if re.fullmatch(pattern, name)), None)
+
+
+# --- SAS, Stata and SPSS files, which one library reads.
 
 # For each extension, pyreadstat's function and the program's display formats.
 PROGRAMS: dict[str, tuple[str, Families]] = {

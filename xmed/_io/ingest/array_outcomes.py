@@ -12,21 +12,27 @@ import xarray as xr
 
 from xmed._cohort import layout
 from xmed._core.errors import InputError
-from xmed._core.runner import Runner
+from xmed._core.jobs import Runner
 from xmed._core.scratch import Scratch
 from xmed._io import chunks as roles
-from xmed._io.definition.rules import Study
-from xmed._io.formats.cf import viewed
-from xmed._io.formats.cf_arrays import ARRAY, ArrayOutcome, are_positions, array_outcomes, rows_from
+from xmed._io.definition.rules import Definition
+from xmed._io.formats.cf import (
+    ARRAY,
+    ArrayOutcome,
+    are_positions,
+    array_outcomes,
+    rows_from,
+    viewed,
+)
 from xmed._io.formats.cf_layouts import find_layout
 from xmed._io.ingest.naming import Named
 from xmed._io.source import Source
+from xmed._io.store.arrays import Rearranger, block_sizes
 from xmed._io.store.cohorts import save_variable
 from xmed._io.store.pending import PendingStore
-from xmed._io.store.rearranging import Rearranger, block_sizes
 
 
-def array_roles(study: Study) -> list[str]:
+def array_roles(study: Definition) -> list[str]:
     """The outcome columns that hold positions in place of values."""
     rules = study.columns
     return [r for r in rules.outcomes if ARRAY + r.removeprefix(roles.OUTCOME) in rules.names]

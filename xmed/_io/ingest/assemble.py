@@ -14,20 +14,18 @@ import pyarrow.compute as pc
 from xmed._cohort.durations import SECONDS
 from xmed._core.errors import InputError
 from xmed._io import chunks as roles
-from xmed._io.cells.dates import DATE, to_local
-from xmed._io.definition.baselines import RESTORED, SERIES, THINNED, baselines_among, bit_of
-from xmed._io.definition.changing import changing_columns
+from xmed._io.dates import DATE, to_local
 from xmed._io.definition.marks import ASIDE, BASELINE, LOST_ROW
-from xmed._io.definition.rules import Study
+from xmed._io.definition.reading import RESTORED, SERIES, THINNED, baselines_among, bit_of
+from xmed._io.definition.rules import Definition, changing_columns
 from xmed._io.definition.subjects import Members, settle_subjects, time_type
-from xmed._io.definition.trial_rows import OWNER, weigh_rows
+from xmed._io.definition.trial import OWNER, weigh_rows
 from xmed._io.ingest.codes import count_codes
 from xmed._io.ingest.column_rules import ColumnRules
-from xmed._io.ingest.convert import COVARIATE_TYPES, LOOKUP_ID, Tally
-from xmed._io.ingest.rows import Rows, to_numpy
+from xmed._io.ingest.convert import COVARIATE_TYPES, LOOKUP_ID, Rows, Tally, to_numpy
 from xmed._io.ingest.time_rules import Timing
 from xmed._io.options import flag
-from xmed._io.tables.untimed import NO_TIME
+from xmed._io.tables.long import NO_TIME
 
 ROWSIZE = "rowsize"
 NO_ORIGIN, NOT_LISTED = ("no origin", ""), ("not listed", "")
@@ -43,14 +41,14 @@ class CohortPart:
     tally: Tally
 
 
-def assemble_whole(tables: list[pa.Table], study: Study) -> CohortPart:
+def assemble_whole(tables: list[pa.Table], study: Definition) -> CohortPart:
     """From all of a source's rows, which show whether a covariate changes within any subject."""
     whole = assemble(tables, study)
     changing = changing_columns(study, whole.tally)
     return assemble(tables, study, changing) if changing else whole
 
 
-def assemble(tables: list[pa.Table], study: Study, changing: Sequence[str] = ()) -> CohortPart:
+def assemble(tables: list[pa.Table], study: Definition, changing: Sequence[str] = ()) -> CohortPart:
     """`tables` must hold every row of their subjects. `changing` are kept for each reading."""
     rows, rules, tally = Rows([table for table in tables if len(table)]), study.columns, Tally()
     subjects = settle_subjects(rows, study, tally)
@@ -74,7 +72,7 @@ def assemble(tables: list[pa.Table], study: Study, changing: Sequence[str] = ())
 
 
 def _left_out_baselines(
-    rows: Rows, subjects: Members, study: Study, tally: Tally
+    rows: Rows, subjects: Members, study: Definition, tally: Tally
 ) -> pa.Table | None:
     """Those of a table that is no trial's, as further readings."""
     rules, options = study.columns, study.columns.read_options
@@ -107,7 +105,7 @@ def _left_out_baselines(
 
 
 def _readings(
-    rows: Rows, subjects: Members, study: Study, changing: Sequence[str], tally: Tally
+    rows: Rows, subjects: Members, study: Definition, changing: Sequence[str], tally: Tally
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     rules, timing = study.columns, study.columns.timing
     owner, when = rows.owners(rules.outcomes[0]), rows.cells(roles.WHEN, beside=rules.outcomes[0])
@@ -153,7 +151,7 @@ def _with_baselines(
     owner: np.ndarray,
     rows: Rows,
     subjects: Members,
-    study: Study,
+    study: Definition,
     tally: Tally,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """A trial's readings without their copies, with the baselines and what follows them marked."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,16 +14,15 @@ import xarray as xr
 
 from xmed._cohort import layout
 from xmed._cohort.crossover import IN_PERIOD
-from xmed._cohort.definition import without_lone_baselines
-from xmed._cohort.notes import Note
+from xmed._cohort.definition import Note, without_lone_baselines
 from xmed._core.errors import InputError, listed, unknown_name
 from xmed._io import chunks as roles
-from xmed._io.chunks import Chunk, fold
-from xmed._io.definition.patterns import patterns_by_mark
+from xmed._io.chunks import Chunk, Wanted, fold
+from xmed._io.definition.events import patterns_by_mark
 from xmed._io.definition.qualifiers import QUALIFIER
-from xmed._io.ingest.descriptions import read_labels
+from xmed._io.files import read_file
 from xmed._io.ingest.evidence import Evidence, event_labels
-from xmed._io.options import flag
+from xmed._io.options import ReadOptions, flag
 from xmed._io.source import Source
 
 # Positions for rows that are not kept as readings.
@@ -189,3 +188,27 @@ def _note_mixed_units(
                 f"unit with {flag('same_units')}, and convert other units in the source.",
             )
         )
+
+
+# --- The descriptions of codes, such as MEDS's codes.parquet or OMOP's CONCEPT table.
+
+
+def descriptions(source: Source) -> Iterator[tuple[pa.Array, pa.Array]]:
+    """Codes and their labels, some at a time: a whole vocabulary has millions."""
+    dictionary, given = source.arrangement.dictionary, source.read_options
+    plain = ReadOptions(
+        encoding=given.encoding, stray_quotes="text", storage_options=given.storage_options
+    )
+    for file in dictionary.files:
+        for chunk in read_file(file, Wanted((dictionary.code,), (dictionary.label,)), plain, None):
+            yield chunk.text(dictionary.code), chunk.text(dictionary.label).fill_null("")
+
+
+def read_labels(source: Source, codes: Sequence[str]) -> dict[str, str]:
+    labels, wanted = dict(source.labels), pa.array(codes, pa.string())
+    for known, texts in descriptions(source):
+        used = pc.and_(pc.is_in(known, wanted), pc.not_equal(texts, ""))
+        labels.update(
+            zip(known.filter(used).to_pylist(), texts.filter(used).to_pylist(), strict=True)
+        )
+    return labels

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -11,11 +12,23 @@ import pyarrow.compute as pc
 
 from xmed._core.errors import InputError
 from xmed._io import chunks as roles
-from xmed._io.cells import dates
-from xmed._io.cells.labels import SHORTENED, as_integers, is_text, matches, present, to_mask
-from xmed._io.cells.numbers import NUMBER_LIKE, decimal_clues, is_numeric, read_cell
+from xmed._io import dates
+from xmed._io.cells import (
+    NUMBER_LIKE,
+    SHORTENED,
+    as_integers,
+    as_text,
+    decimal_clues,
+    is_numeric,
+    is_text,
+    matches,
+    plus_as_bound,
+    present,
+    read_cell,
+    read_numbers,
+    to_mask,
+)
 from xmed._io.chunks import Chunk
-from xmed._io.ingest.spellings import Spellings
 
 INTEGER, BOOLEAN, TEXT = "integer", "boolean", "text"
 TYPED, PADDED = "typed number", "padded number"  # 7 as a number, and "007" or "7.0" as text
@@ -269,3 +282,66 @@ def _count_events(chunk: Chunk, found: Evidence) -> None:
         found.event_numbers[row["code"], row["unit"]] = row["numeric_sum"]
         if text := row["text_min"]:
             found.unit_texts[row["unit"]] = min(text, found.unit_texts.get(row["unit"], text))
+
+
+# --- The distinct cells of a covariate, by kind: enough to tell an amount from a category.
+
+MEANS_UNKNOWN = re.compile(
+    r"missing|-+|[\u2013\u2014]|unk(nown)?|n/?[dk]|refused|declined|don'?t know|pending|"
+    r"not (known|done|recorded|available|stated|reported)"
+)
+_MOST_WORDS = 2_000
+_MOST_AT_EACH_END = 100
+_CODE = r"^[+-]?0\d|^-?\d{16,}$"  # zeros in front, or more digits than a float keeps
+
+
+@dataclass(frozen=True)
+class Spellings:
+    """Each set keeps its first members in sorted order, so the order of the rows cannot matter."""
+
+    numbers: np.ndarray = field(default_factory=lambda: np.empty(0))  # the least and the greatest
+    bounds: frozenset[str] = frozenset()
+    dates: frozenset[str] = frozenset()
+    words: frozenset[str] = frozenset()
+    has_codes: bool = False
+
+    @classmethod
+    def of(cls, cells: pa.Array) -> Spellings:
+        if is_numeric(cells):
+            return cls(ends(read_numbers(cells, ".").values))
+        levels = cells.unique().drop_null()
+        if not is_text(cells):
+            return cls(dates=_first(as_text(levels)) if dates.is_date(cells) else frozenset())
+        is_date = dates.are_dates(levels)
+        written = plus_as_bound(levels)
+        is_number = matches(written, NUMBER_LIKE) & ~is_date
+        numbers = written.filter(is_number)
+        read = read_numbers(numbers, "," if "," in decimal_clues(numbers) else ".")
+        is_bound = np.zeros(len(levels), bool)
+        is_bound[is_number] = read.sides != 0
+        is_number[is_number] = ~read.unreadable
+        return cls(
+            ends(read.values[read.sides == 0]),
+            _first(levels.filter(is_bound)),
+            _first(levels.filter(is_date)),
+            _first(levels.filter(~is_date & ~is_number)),
+            bool(matches(levels.filter(is_number), _CODE).any()),
+        )
+
+    def __add__(self, other: Spellings) -> Spellings:
+        pairs = ((self.bounds, other.bounds), (self.dates, other.dates), (self.words, other.words))
+        bounds, days, words = (frozenset(sorted(a | b)[:_MOST_WORDS]) for a, b in pairs)
+        numbers = ends(np.concatenate([self.numbers, other.numbers]))
+        return Spellings(numbers, bounds, days, words, self.has_codes or other.has_codes)
+
+
+def ends(numbers: np.ndarray) -> np.ndarray:
+    """The least and the greatest of the distinct numbers, in order."""
+    distinct = np.sort(pa.array(numbers[np.isfinite(numbers)]).unique().to_numpy())
+    return np.union1d(distinct[:_MOST_AT_EACH_END], distinct[-_MOST_AT_EACH_END:])
+
+
+def _first(levels: pa.Array) -> frozenset[str]:
+    if len(levels) > _MOST_WORDS:
+        levels = levels.take(pc.bottom_k_unstable(levels, _MOST_WORDS))
+    return frozenset(levels.to_pylist())

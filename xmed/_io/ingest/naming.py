@@ -8,22 +8,27 @@ from typing import Any
 import numpy as np
 
 from xmed._cohort import layout
-from xmed._cohort.definition import DEFINITION, THINNED_BY
+from xmed._cohort.definition import (
+    DEFINITION,
+    THINNED_BY,
+    Note,
+    as_attributes,
+    note_attributes,
+    warn_of,
+)
 from xmed._cohort.layout import AFTER_BASELINE, IS_BASELINE
-from xmed._cohort.notes import Note, as_attributes, note_attributes, warn_of
 from xmed._core.errors import listed
 from xmed._io import chunks as roles
 from xmed._io.chunks import fold
 from xmed._io.definition import wording
-from xmed._io.definition.changing import changing_columns
-from xmed._io.definition.rules import Study
+from xmed._io.definition.rules import Definition, changing_columns
 from xmed._io.definition.subjects import covariate_attributes, kept_covariates
 from xmed._io.definition.trial import baseline_attributes
 from xmed._io.ingest.assemble import NO_ORIGIN, NOT_LISTED, READINGS, REPEATS, ROWSIZE
 from xmed._io.ingest.column_rules import ColumnRules
 from xmed._io.ingest.convert import COVARIATE_LIMITS, COVARIATE_WORDS, LIMITS, WORDS, Tally
 from xmed._io.options import flag
-from xmed._io.tables.untimed import NO_TIME
+from xmed._io.tables.long import NO_TIME
 
 _MARKS_COPIES = re.compile(r"(?i)deriv|dtype|drvfl|locf|carried|imput|duplicate|copy")
 
@@ -35,7 +40,7 @@ class Named:
     attrs: dict[str, Any]
 
 
-def name_variables(study: Study, tally: Tally) -> dict[str, Named]:
+def name_variables(study: Definition, tally: Tally) -> dict[str, Named]:
     """The variable of the cohort that each role becomes."""
     rules, covariates = study.columns, kept_covariates(study, tally)
     subject_attrs = {"long_name": rules.names[roles.ID]} if roles.ID in rules.names else {}
@@ -89,7 +94,7 @@ def code_variables(rules: ColumnRules, counts: np.ndarray) -> dict[str, np.ndarr
     }
 
 
-def report(study: Study, tally: Tally) -> dict[str, str]:
+def report(study: Definition, tally: Tally) -> dict[str, str]:
     """Warn of whatever was not read as it stood, and return the cohort's attributes."""
     rules, tally = study.columns, +tally
     notes = [*wording.warnings_of(study, tally), *rules.notes]
@@ -130,7 +135,7 @@ def report(study: Study, tally: Tally) -> dict[str, str]:
     return attrs | ({THINNED_BY: listed(thinning)} if thinning else {})
 
 
-def _column_of_copies(study: Study) -> str:
+def _column_of_copies(study: Definition) -> str:
     """How to leave copies out, if the source has a column that may mark them."""
     named = {fold(condition.name) for condition in study.columns.read_options.where}
     for name in study.header:

@@ -2,21 +2,34 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 
-from xmed._cohort.durations import SECONDS
-from xmed._cohort.notes import Note
-from xmed._core.errors import InputError, unknown_name
+from xmed._cohort.definition import Note
+from xmed._cohort.durations import SECONDS, seconds_per, unit_name
+from xmed._core.errors import InputError, listed, unknown_name
 from xmed._io import chunks as roles
-from xmed._io.cells.dates import DATE, NUMBER, read_dates, to_utc
-from xmed._io.cells.visits import VisitRule
-from xmed._io.ingest.evidence import PLAIN_NUMBER, Evidence
-from xmed._io.ingest.reconcile import common_time_unit
-from xmed._io.ingest.visit_rules import settle_visits
+from xmed._io.chunks import fold
+from xmed._io.dates import (
+    DATE,
+    DURATION,
+    HYPHEN,
+    NUMBER,
+    Visit,
+    VisitRule,
+    check_bare_m,
+    given_visits,
+    label_key,
+    read_dates,
+    read_visit,
+    times_in_words,
+    to_utc,
+)
+from xmed._io.ingest.evidence import BOOLEAN, INTEGER, PADDED, PLAIN_NUMBER, TEXT, TYPED, Evidence
 from xmed._io.options import CALENDAR, FIRST, ReadOptions, flag
 
 
@@ -170,3 +183,178 @@ def _needs_day(
         said = "Some dates have a clock time and some do not. Those were read as midnight."
         (notes if brief else remarks).append(said)
     return needs_day
+
+
+# --- Settle what the visit labels in a column of times mean.
+
+
+def settle_visits(
+    found: Evidence, read_options: ReadOptions, kind: str, notes: list[str], remarks: list[str]
+) -> tuple[str, VisitRule | None]:
+    """The kind of the times once the user's own are counted, and the rule for labels."""
+    given = {} if read_options.wide else given_visits(read_options.visit_times)
+    if kind == DATE and given:
+        raise InputError(
+            f"Column {found.names[roles.WHEN]!r} holds dates, so {flag('visit_times')} has no "
+            "labels to give times to."
+        )
+    labels = {label for label in found.visit_labels if label_key(label) not in given}
+    visits = {label: visit for label in sorted(labels) if (visit := read_visit(label))}
+    if kind == DATE or not (given or visits or kind == DURATION):
+        return kind, None
+    check_bare_m(visits, read_options.time_unit)
+    durations = kind == DURATION
+    if given:
+        named = (*given.values(), *visits.values())
+        durations = any(isinstance(each, Visit) and each.unit for each in named)
+        kind = DURATION if durations and not read_options.time_unit else NUMBER
+    unit = read_options.time_unit or ("day" if durations else None)
+    rule = VisitRule(unit, given, _hyphens_separate(visits, notes), durations)
+    shown = {label: rule.time(label) for label in (*read_options.visit_times, *visits)}
+    times = [(label, time) for label, time in shown.items() if time is not None]
+    if times:
+        remarks.append(f"Labels were read as times: {times_in_words(times, unit)}.")
+    return kind, rule
+
+
+def _hyphens_separate(visits: dict[str, Visit], notes: list[str]) -> bool:
+    """week-0, week-12 count up, but Day-1 beside Day 1 comes before it."""
+    timed = {label: visit for label, visit in visits.items() if visit.unit}
+    hyphenated = [label for label in timed if HYPHEN.search(label)]
+    if len(hyphenated) == len(timed) or any(timed[label].amount == 0 for label in hyphenated):
+        return True
+    if hyphenated:
+        notes.append(
+            Note(
+                f"The hyphen in {listed(hyphenated, 3)} was read as a minus sign.",
+                f"Other labels have none. If it is not one, give times with {flag('visit_times')}.",
+            )
+        )
+    return False
+
+
+# --- Make the parts of a source agree on units, ids and covariates, or refuse the mix.
+
+_SPELLINGS = {
+    spelling: each.split()[0]
+    for each in (
+        "degC celsius degree_celsius degrees_celsius degree_c degrees_c deg_c degc \xb0c",
+        "K kelvin degk degree_k degrees_k",
+        "m meter meters metre metres",
+        "dbar decibar decibars",
+    )
+    for spelling in each.split()[1:]
+}
+
+
+def check_ids(found: Evidence) -> None:
+    numbered = [source for source, positions in found.numbered.items() if positions]
+    if numbered and len(found.numbered) > 1:
+        raise InputError(
+            f"{numbered[0]} has no ids, so its subjects cannot be told from those of the other "
+            f"files. Name a variable of ids with {flag('subject')}, or add one to each file."
+        )
+    _check_padding(found, roles.ID)
+    common_value_labels(found, roles.ID)
+
+
+def check_covariate(found: Evidence, column: str) -> None:
+    """Numbers can join text as their spellings. Dates and truth values have too many of those."""
+    kinds = set(found.kinds[column])
+    if len(kinds) > 1 and not kinds <= {INTEGER, BOOLEAN, NUMBER}:
+        for kind in sorted(kinds & {BOOLEAN, DATE, DURATION}):
+            other = min(kinds - {kind})
+            raise InputError(
+                f"{found.clues[column, kind]}, of type {kind}. {found.clues[column, other]}, of "
+                f"type {other}. Give the column one type throughout."
+            )
+    if TEXT in kinds:
+        _check_padding(found, column)
+    common_unit(found, column, [])
+    common_value_labels(found, column)
+
+
+def _check_padding(found: Evidence, column: str) -> None:
+    typed, padded = (found.spans.get((column, kind)) for kind in (TYPED, PADDED))
+    if typed and padded and typed[0] <= padded[1] and padded[0] <= typed[1]:
+        raise InputError(
+            f"{found.clues[column, PADDED]}, as text. {found.clues[column, TYPED]}, as a number, "
+            "which keeps no padding zeros, so the two cannot be matched. Give the column one type "
+            "throughout."
+        )
+
+
+def common_value_labels(found: Evidence, column: str) -> dict[str, str]:
+    """The label of each code. Stata's encode, run on each file, gives each its own codes."""
+    sets = [(dict(pairs), source) for pairs, source in found.value_labels.get(column, {}).items()]
+    for (one, first), (other, second) in itertools.combinations(sets, 2):
+        codes = {fold(label): code for code, label in other.items()}
+        for code, label in one.items():
+            theirs = code if code in other else codes.get(fold(label), code)
+            recoded = theirs != code and theirs not in one
+            if recoded or fold(other.get(theirs, label)) != fold(label):
+                raise InputError(
+                    f"Column {_name(found, column)!r} has {code} for {label!r} in {first}, but "
+                    f"{theirs} for {other[theirs]!r} in {second}. Code the files alike."
+                )
+    return dict(sorted(pair for labels, _ in sets for pair in labels.items()))
+
+
+def common_unit(found: Evidence, column: str, notes: list[str]) -> str:
+    """The one unit that the sources give a column, or ""."""
+    units = found.units.get(column, {})
+    stated = sorted(filter(None, units))
+    for unit in stated[1:]:
+        if _standard(unit) != _standard(stated[0]):
+            raise _two_units(found, column, stated[0], unit)
+    if stated and "" in units:
+        said = f"{_name(found, column)!r} has no unit in a file, so was taken as {stated[0]!r}."
+        notes.append(Note(said, "The other files say so.", place=f"The file is {units['']}."))
+    return stated[0] if stated else ""
+
+
+def _standard(unit: str) -> str:
+    # Letter case counts otherwise: mIU and MIU differ.
+    return unit_name(unit) or _SPELLINGS.get(unit.lower().replace(" ", "_"), unit.strip())
+
+
+def common_time_unit(
+    found: Evidence, time_unit: str | None, notes: list[str]
+) -> tuple[str | None, str]:
+    """The unit that numeric times are converted to, if any, and the unit to show."""
+    own = found.units.get(roles.WHEN, {})
+    stated = sorted(filter(None, own))
+    if not stated or not all(map(seconds_per, stated)):
+        written = common_unit(found, roles.WHEN, notes)
+        if written and time_unit:
+            notes.append(f"Times marked as {written!r} were taken to be in {time_unit}s.")
+        return time_unit, time_unit or written
+    with_origin = [*stated, *filter(seconds_per, found.units.get(roles.ORIGIN, {}))]
+    epochs = {unit.partition(" since ")[2].strip(): unit for unit in with_origin}
+    if len(epochs) > 1:
+        first, second, *_ = epochs.values()
+        raise InputError(f"Times are in both {first!r} and {second!r}. Give them one start.")
+    if time_unit:
+        return time_unit, time_unit
+    if len(set(map(seconds_per, with_origin))) > 1:
+        if "" in own:
+            raise _two_units(found, roles.WHEN, stated[0], "")
+        return "day", "day"
+    unit = unit_name(stated[0].partition(" since ")[0])
+    if "" in own:
+        said = f"The times of a file have no unit, and were taken to be in {stated[0]!r}."
+        notes.append(Note(said, place=f"The file is {own['']}."))
+    return unit, unit or stated[0]
+
+
+def _two_units(found: Evidence, column: str, first: str, second: str) -> InputError:
+    sources = found.units[column]
+    return InputError(
+        f"{_name(found, column)!r} is in {first!r} in {sources[first]}, but in "
+        f"{repr(second) if second else 'no stated unit'} in {sources[second]}. Convert the files "
+        "to one unit, or spell it one way."
+    )
+
+
+def _name(found: Evidence, column: str) -> str:
+    return found.names.get(column, column.partition(":")[2])

@@ -14,9 +14,10 @@ import pyarrow.compute as pc
 
 from xmed._core.errors import InputError, listed
 from xmed._io import chunks as roles
-from xmed._io.cells.labels import present, to_mask
+from xmed._io.cells import present, to_mask
 from xmed._io.chunks import Chunk, Wanted, fold
-from xmed._io.definition import marks, timeless
+from xmed._io.definition import marks
+from xmed._io.definition.events import CODE, NUMBER, TEXT, log_timeless
 from xmed._io.files import File, locate
 from xmed._io.options import ReadOptions
 from xmed._io.presets.record import (
@@ -91,12 +92,12 @@ class _Shard(StandardEvents):
         number, code = str(self.read_options.code_value), chunk.text(str(self.read_options.code))
         columns = {
             roles.ID: subjects[roles.ID],
-            timeless.CODE: code,
-            timeless.NUMBER: chunk[number] if number in chunk else pa.nulls(len(chunk)),
-            timeless.TEXT: chunk.text(_TEXT),
+            CODE: code,
+            NUMBER: chunk[number] if number in chunk else pa.nulls(len(chunk)),
+            TEXT: chunk.text(_TEXT),
         }
         rows = subjects.with_columns(columns).keep(is_covariate & to_mask(pc.not_equal(code, "")))
-        timeless.log_timeless(rows, self.log)
+        log_timeless(rows, self.log)
         yield rows
 
 

@@ -13,16 +13,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from xmed._cohort.notes import Note
+from xmed._cohort.definition import Note
 from xmed._core.errors import InputError, listed
 from xmed._io import chunks as roles
-from xmed._io.cells.dates import INSTANT, is_date, read_dates
-from xmed._io.cells.labels import as_text, is_text, map_distinct, matches, present, to_mask
-from xmed._io.cells.numbers import read_numbers
+from xmed._io.cells import as_text, is_text, map_distinct, matches, present, read_numbers, to_mask
 from xmed._io.chunks import Chunk, Wanted, fold
+from xmed._io.dates import INSTANT, is_date, read_dates
 from xmed._io.definition import marks
+from xmed._io.definition.events import patterns_by_mark
 from xmed._io.definition.marks import Occurrences
-from xmed._io.definition.patterns import patterns_by_mark
 from xmed._io.options import ReadOptions
 from xmed._io.presets.record import (
     Arrangement,

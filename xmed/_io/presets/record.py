@@ -12,8 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from xmed._io import chunks as roles
-from xmed._io.cells.labels import as_text, is_text, map_distinct, markless, matches
-from xmed._io.cells.numbers import read_numbers
+from xmed._io.cells import as_text, is_text, map_distinct, markless, matches, read_numbers
 from xmed._io.chunks import Chunk
 from xmed._io.definition.qualifiers import QUALIFIER
 from xmed._io.files import File

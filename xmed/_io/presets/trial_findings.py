@@ -2,37 +2,48 @@
 
 from __future__ import annotations
 
+import re
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from xmed._cohort.conditions import Condition
 from xmed._cohort.durations import SECONDS
+from xmed._cohort.select import Condition
 from xmed._core.errors import InputError
 from xmed._io import chunks as roles
-from xmed._io.cells.labels import as_text, hashes, matches, present
-from xmed._io.cells.numbers import read_numbers
+from xmed._io.cells import as_text, hashes, matches, present, read_numbers
 from xmed._io.chunks import Chunk, Wanted, fold
-from xmed._io.definition import marks, trial_log
-from xmed._io.definition.marks import Occurrences
-from xmed._io.definition.qualifiers import EQUALS, PAIR, QUALIFIER
-from xmed._io.definition.trial_log import (
+from xmed._io.definition import marks
+from xmed._io.definition.log import (
+    BLANK,
+    CODE,
     COMPUTED,
+    DATASET,
+    DAY,
+    DERIVED,
+    KIND,
     LEFT_OUT_AS_DERIVED,
+    MEASURED,
     OBSERVED,
+    SEQUENCE,
+    SERIES,
     STATED,
     SUBSTITUTED,
+    TIME,
     UNEXPLAINED,
+    VALUE,
 )
+from xmed._io.definition.marks import Occurrences
+from xmed._io.definition.qualifiers import EQUALS, PAIR, QUALIFIER
 from xmed._io.options import flag
-from xmed._io.presets.record import StandardEvents, limits_in_text, qualified
-from xmed._io.presets.trial_columns import Columns, Qualifiers
-from xmed._io.presets.trial_subjects import subject_marks, with_sites_as_text, without_capital_age
+from xmed._io.presets.record import StandardEvents, asked_of_subjects, limits_in_text, qualified
+from xmed._io.tables.long import Lookup
 
 # Kinds of derived row, by CDISC's terms. The first repeats another visit's result or fills in for
 # a visit that never was. The second gives a number to a sample beyond a limit of measurement.
@@ -212,7 +223,7 @@ class FindingsTable(StandardEvents):
             pc.binary_join_element_wise(name, chunk.text(name).fill_null(""), EQUALS)
             for name in more.possibly
         ]
-        dataset = f"{trial_log.DATASET}{EQUALS}{self.dataset}"
+        dataset = f"{DATASET}{EQUALS}{self.dataset}"
         possibly = pc.binary_join_element_wise(*pairs, dataset, PAIR)
         columns[roles.UNIT] = pc.binary_join_element_wise(kinds, possibly, QUALIFIER)
         # The text is of the usual result: a change from baseline, say, is on another scale.
@@ -246,22 +257,20 @@ class FindingsTable(StandardEvents):
         log, code = self.log.trial, shaped.text(roles.EVENT).fill_null("")
         observed = shaped[roles.DERIVED].to_numpy() < COMPUTED
         measured = observed & present(shaped[roles.RESULT])
-        origins = np.select(
-            [measured, observed], [trial_log.MEASURED, trial_log.BLANK], trial_log.DERIVED
-        )
+        origins = np.select([measured, observed], [MEASURED, BLANK], DERIVED)
         table = pa.table({"code": code, "unit": shaped[roles.UNIT], "origin": origins})
         for own, unit, origin in _rows_of(table.group_by(table.column_names).aggregate([])):
             log.add_origin((own, unit), origin)
         time = chunk.text(str(self.read_options.time))
         sample = {
-            trial_log.SERIES: hashes(qualified(shaped[roles.ID], [code])),
-            trial_log.DAY: hashes(pc.coalesce(chunk.text(self.columns.day), time)),
-            trial_log.TIME: hashes(time),
-            trial_log.CODE: code,
-            trial_log.KIND: kinds,
-            trial_log.VALUE: shaped.text(roles.RESULT),
-            trial_log.SEQUENCE: shaped[roles.SEQUENCE],
-            trial_log.DATASET: pa.repeat(self.dataset, len(chunk)),
+            SERIES: hashes(qualified(shaped[roles.ID], [code])),
+            DAY: hashes(pc.coalesce(chunk.text(self.columns.day), time)),
+            TIME: hashes(time),
+            CODE: code,
+            KIND: kinds,
+            VALUE: shaped.text(roles.RESULT),
+            SEQUENCE: shaped[roles.SEQUENCE],
+            DATASET: pa.repeat(self.dataset, len(chunk)),
         }
         more = (*self.qualifiers.possibly, *self.qualifiers.others, self.columns.derived)
         sample |= {name: chunk.text(name) for name in more}
@@ -274,3 +283,133 @@ def _rows_of(table: pa.Table) -> Iterator[tuple[Any, ...]]:
 
 def is_study_day(time: str | None) -> bool:
     return time is None or time.upper().endswith("DY")
+
+
+# --- What the columns of a trial's table of findings mean.
+
+# These qualifiers follow a domain's two letters, as in OELAT, and ADaM carries them over.
+# Results that differ in the first kind are always different outcomes.
+_WHAT = ("OBJ", "BDAGNT", "CNDAGT", "TSTDTL", "TSTOPO")
+# The second kind may also differ between subjects or visits, with one result each time. It keeps
+# a test's results apart only if the data has several of them on one day.
+_HOW = ("SPEC", "SCAT", "LAT", "LOC", "DIR", "PORTOT", "LEAD", "TSTCND", "EVAL", "EVALID", "METHOD")
+_HOW_BY_NAME = re.compile(r"PARQUAL|PARCAT\d+|AFEYE|FOCID|NHOID|DOMAIN")
+# The third kind is pooled, but a condition on it chooses the baseline too.
+_POOLED = ("POS", "LNKID", "GRPID", "CAT", "TEST", "TESTCD")
+# Results, what follows from them, and what describes the subject: none of these qualifies a test.
+_NO_QUALIFIER = re.compile(
+    r"..(ORRES|STRES|ORNR|STNR|NRIND|TOX|CLSIG|STAT|REASND|SPID|REFID|[LU]LOQ|LNKGRP).*|.*(SEQ|DY)"
+    r"|(AVAL|BASE|P?CHG|R2|[AB]NR|A\d|[AB]TOX|SHIFT|M?CRIT|PARAM|SRC|TRT|RF|DTH|AGE|RACE|ARM).*"
+    r"|.*(BLFL|LOBXFL|[SE]DTM?|[DT][TM]F)|ACTARM.*|U?SUBJID|STUDYID|SITEID|COUNTRY|SEX"
+)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A standard's names for a table of findings. All but the first four may be absent."""
+
+    table: str  # a domain, or a dataset. Each has its own outcomes and baseline flag.
+    day: str
+    code: str
+    number: str
+    unit: str
+    text: str
+    label: str
+    sequence: str  # numbers a subject's samples, so rows that share a number are of one sample
+    derived: str  # blank, or N, on rows that were observed
+    baseline_flags: tuple[str, ...]  # the first that any row has is used
+    qualifiers: tuple[str, ...]  # results that differ in these are different outcomes
+    baseline: str = ""  # holds the baseline on each row
+    covariates: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Qualifiers:
+    """A table's further columns that may tell its results apart."""
+
+    always: tuple[str, ...]
+    possibly: tuple[str, ...]
+    others: tuple[str, ...]
+
+    @classmethod
+    def among(cls, header: Sequence[str], taken: Collection[str]) -> Qualifiers:
+        names = [name for name, n in Counter(header).items() if n == 1 and name not in taken]
+        always = [name for end in _WHAT for name in names if name[2:] == end]
+        possibly = [name for end in _HOW for name in names if name[2:] == end]
+        possibly += sorted(filter(_HOW_BY_NAME.fullmatch, names))
+        others = [
+            name
+            for name in names
+            if name.isidentifier()
+            and name not in (*always, *possibly)
+            and not _NO_QUALIFIER.fullmatch(name)
+        ]
+        return cls(tuple(always), tuple(possibly), tuple(others))
+
+    def says_what_is_measured(self, name: str) -> bool:
+        return name in (*self.always, *self.possibly) or name[2:] in _POOLED
+
+
+# --- A trial's table of subjects: DM or ADSL.
+
+SUBJECT = "USUBJID"
+USUAL = ("ARM", "ACTARM", "AGE", "SEX", "RACE", "ETHNIC", "SITEID", "COUNTRY")
+_ARMS = ("ARMCD", "ARM", "ARMNRS", "TRT01P")
+_NO_ARM = {
+    "screen failures": r"(?i)^(scrn?fail|screen(ing)?[ _]fail(ure|ed)?)$",
+    "subjects never assigned to an arm": r"(?i)^(notassgn|not assigned)$",
+}
+_YEARS = {f"{unit}s": SECONDS[unit] / SECONDS["year"] for unit in SECONDS}
+
+
+class SubjectTable(Lookup):
+    """DM or ADSL. As the user's own table of covariates, it keeps all of its columns."""
+
+    usual: ClassVar[tuple[str, ...]] = USUAL
+
+    def wanted(self) -> Wanted:
+        rest = not self.table_name and not self.read_options.covariates
+        optional = () if rest else (*self.usual, *_ARMS, "AGEU")
+        return self._wanted(self._named("subject"), rest, *optional)
+
+    def subject_marks(self, chunk: Chunk) -> Iterator[Chunk]:
+        yield from super().subject_marks(chunk)
+        yield from subject_marks(self._cleaned(chunk), self.ids(chunk))
+
+    def shape(self, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+        for chunk in map(self._cleaned, chunks):
+            usual = self.usual if self.table_name else self._unclaimed(chunk)
+            asked = asked_of_subjects(self.read_options, usual)
+            own: dict[str, Any] = {roles.COVARIATE + name: name for name in asked}
+            shaped = self._with_roles(without_capital_age(chunk), own)
+            yield from with_sites_as_text(replace(shaped, lookup=True))
+
+
+def without_capital_age(chunk: Chunk) -> Chunk:
+    """Asking for age finds the column AGE, which may be in months. The derived one is in years."""
+    if marks.AGE in chunk and "AGE" in chunk.header and marks.AGE not in chunk.header:
+        return replace(chunk, table=chunk.table.drop_columns(marks.AGE))
+    return chunk
+
+
+def with_sites_as_text(chunk: Chunk) -> Iterator[Chunk]:
+    """Site 701 is a name, which must not be adjusted for as a quantity."""
+    sites = [name for name in chunk.table.column_names if fold(name) == f"{roles.COVARIATE}siteid"]
+    yield replace(chunk, table=chunk.table.drop_columns(sites))
+    if sites:
+        columns = {roles.ID: chunk[roles.ID], **{name: chunk.text(name) for name in sites}}
+        yield replace(chunk.with_columns(columns), typed=True)
+
+
+def subject_marks(chunk: Chunk, ids: Chunk) -> Iterator[Chunk]:
+    spelled = {name.upper(): name for name in chunk.table.column_names}
+    arms = [chunk.text(spelled[name]) for name in _ARMS if name in spelled]
+    for step, pattern in _NO_ARM.items():
+        if arms:
+            excluded = np.any([matches(arm, pattern) for arm in arms], axis=0)
+            yield marks.marked_once(ids.keep(excluded), marks.EXCLUDED + step)
+    if "AGE" in spelled:
+        units = pc.utf8_lower(chunk.text(spelled.get("AGEU", "AGEU")).fill_null("years"))
+        scale = pa.array(_YEARS.values()).take(pc.index_in(units, pa.array(list(_YEARS))))
+        years = read_numbers(chunk[spelled["AGE"]], ".").values * scale.to_numpy(False)
+        yield marks.marked(ids, marks.STATED_AGE, pa.array(years, from_pandas=True))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmed._cohort.arrays import without_levels
+from xmed._cohort.arrays import as_matrices, unstacked, without_levels
 from xmed._cohort.layout import (
     OBS,
     ROWSIZE,
@@ -20,15 +20,20 @@ from xmed._cohort.layout import (
     remembering_order,
     whole_rowsize,
 )
-from xmed._cohort.stacks import as_matrices, unstacked
 from xmed._core.errors import InputError
-from xmed._core.runner import Job, Runner
+from xmed._core.jobs import Job, Runner
 from xmed._core.scratch import scratch_folder
 from xmed._io.chunks import import_extra
-from xmed._io.store.arrays import Place, StoredArray, damaged
-from xmed._io.store.manifest import MANIFEST, finished_root, read_root
-from xmed._io.store.pending import PendingStore, in_stacks, pending_store, place_of
-from xmed._io.store.rearranging import Rearranger
+from xmed._io.store.arrays import Place, Rearranger, StoredArray, damaged
+from xmed._io.store.pending import (
+    MANIFEST,
+    PendingStore,
+    finished_root,
+    in_stacks,
+    pending_store,
+    place_of,
+    read_root,
+)
 
 # Past this many subjects, covariates and text ids stay on disk until they are used.
 _EAGER_SUBJECTS = 250_000

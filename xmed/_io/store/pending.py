@@ -3,28 +3,23 @@
 from __future__ import annotations
 
 import itertools
+import json
 import os
 import re
+import shutil
 import uuid
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+import zlib
+from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import numpy as np
 
 from xmed._cohort.layout import OBS
-from xmed._core.errors import InputError, warn
-from xmed._core.runner import Runner
+from xmed._core.errors import InputError, listed, warn
+from xmed._core.jobs import Runner
 from xmed._core.scratch import absolute_url, require_visible
-from xmed._io.store.arrays import Place, StoredArray, chunk_shape
-from xmed._io.store.folders import (
-    METADATA,
-    files_in,
-    foreign_files,
-    refuse_to_delete,
-    replacing_folder,
-)
-from xmed._io.store.manifest import MANIFEST, as_json, read_root, write_root
+from xmed._io.store.arrays import Place, StoredArray, chunk_shape, damaged
 
 _Name = TypeVar("_Name")
 
@@ -245,3 +240,141 @@ def _remove(place: Place, keys: Iterable[str]) -> None:
 
 def _unwritable(place: Place, error: Exception) -> InputError:
     return InputError(f"Cannot write the store {place.url}: {error}")
+
+
+# --- The root of a cohort's store, which lists its arrays and is written last.
+
+FORMAT_VERSION = 2
+MANIFEST = "xmed"
+
+
+def write_root(place: Place, attrs: Mapping[Any, Any], manifest: Mapping[str, Any]) -> None:
+    attrs = {name: value for name, value in as_json(attrs).items() if name != MANIFEST}
+    attrs[MANIFEST] = {"format_version": FORMAT_VERSION, **manifest, "attributes": list(attrs)}
+    attrs[MANIFEST]["checksum"] = _checksum(attrs)
+    root = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
+    fs, path = place.locate()
+    fs.pipe_file(f"{path}/{METADATA}", json.dumps(root, indent=1).encode())
+
+
+def read_root(place: Place) -> dict[str, Any] | None:
+    """The attributes of a store that xmed wrote or began, or None if this is not one."""
+    fs, path = place.locate()
+    try:
+        content = fs.cat_file(f"{path}/{METADATA}")
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return None
+    except Exception as error:  # remote file systems have error classes of their own
+        raise InputError(f"Cannot read {place.url}: {error}") from None
+    try:
+        attrs = json.loads(content)["attributes"]
+        return attrs if "format_version" in attrs[MANIFEST] else None
+    except (KeyError, TypeError):
+        return None
+    except ValueError:
+        if "://" in place.url and not fs.isdir(path):  # a web server may answer any address
+            return None
+        raise InputError(
+            f"The store {place.url} is damaged: its {METADATA} is not JSON. Delete it, then copy "
+            "or ingest it again."
+        ) from None
+
+
+def finished_root(place: Place) -> dict[str, Any]:
+    """The attributes of a store that can be opened."""
+    attrs = read_root(place)
+    if attrs is None:
+        fs, path = place.locate()
+        if not fs.exists(path):
+            raise InputError(f"There is no store at {place.url}.")
+        raise InputError(
+            f"{place.url} is not a cohort store, or its {METADATA} is lost or damaged. Make one "
+            "with xmed ingest, or read other ragged data with xmed.from_xarray."
+        )
+    manifest = attrs[MANIFEST]
+    if manifest["format_version"] not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"The store {place.url} has format version {manifest['format_version']}, and this "
+            f"xmed reads up to version {FORMAT_VERSION}. Upgrade xmed, or ingest the data again."
+        )
+    if not manifest.get("complete"):
+        raise InputError(f"Writing of the store {place.url} never finished. Ingest it again.")
+    # The first stores had neither field.
+    if {"checksum", "attributes"} & set(manifest) and manifest.get("checksum") != _checksum(attrs):
+        raise damaged(place, f"its {METADATA} does not match its checksum")
+    return attrs
+
+
+def _checksum(attrs: dict[str, Any]) -> int:
+    """Of all that xmed wrote. Other programs may add attributes, or lay the JSON out anew."""
+    manifest = {name: value for name, value in attrs[MANIFEST].items() if name != "checksum"}
+    own = [attrs.get(name) for name in manifest.get("attributes", ())]
+    return zlib.crc32(json.dumps([manifest, own], sort_keys=True).encode())
+
+
+def as_json(value: Any) -> Any:
+    """An attribute as JSON holds it."""
+    if isinstance(value, Mapping):
+        return {str(key): as_json(each) for key, each in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return as_json(value.tolist())
+    if isinstance(value, list | tuple):
+        return [as_json(each) for each in value]
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+# --- Replace a zarr folder, a cohort's or a result's, without losing anything else.
+
+METADATA = "zarr.json"
+
+# What zarr 3 and zarr 2 keep in a group or an array, and what macOS leaves in any folder.
+_OF_A_GROUP = re.compile(r"zarr\.json|\.z(group|attrs|metadata)|\.DS_Store")
+_OF_AN_ARRAY = re.compile(r"zarr\.json|c(/\d+)*|\.z(array|attrs)|\d+(\.\d+)*|(.*/)?\.DS_Store")
+
+
+def files_in(fs: Any, path: str) -> list[str]:
+    """The names of the files anywhere in a folder, relative to it."""
+    fs.invalidate_cache()
+    folder = f"{path.rstrip('/')}/"
+    found = (name for name in fs.find(path) if name.startswith(folder) and not name.endswith("/"))
+    return sorted(name.removeprefix(folder) for name in found)
+
+
+def foreign_files(files: list[str], arrays: Collection[str]) -> list[str]:
+    """Those that are no part of a zarr group with these arrays."""
+
+    def is_own(name: str) -> bool:
+        array, _, rest = name.partition("/")
+        own = array in arrays and _OF_AN_ARRAY.fullmatch(rest)
+        return bool(own or _OF_A_GROUP.fullmatch(name))
+
+    return [name for name in files if not is_own(name)]
+
+
+def refuse_to_delete(foreign: list[str], holder: str) -> None:
+    if foreign:
+        raise InputError(
+            f"{holder} also holds {listed(foreign)}, which replacing it would delete. Move that "
+            "out, or choose another name."
+        )
+
+
+@contextmanager
+def replacing_folder(path: str) -> Iterator[str]:
+    """A hidden sibling to write, which takes the place of `path` only once it is whole."""
+    final = os.path.realpath(path)
+    parent, name = os.path.split(final)
+    hidden = os.path.join(parent, f".{name[:100]}.{uuid.uuid4().hex[:8]}")
+    partial, old = f"{hidden}.partial", f"{hidden}.old"
+    try:
+        os.makedirs(partial)
+        yield partial
+        if os.path.exists(final):
+            shutil.copymode(final, partial)
+            os.rename(final, old)
+        os.rename(partial, final)
+    finally:
+        if os.path.exists(old) and not os.path.exists(final):
+            os.rename(old, final)
+        shutil.rmtree(old, ignore_errors=True)
+        shutil.rmtree(partial, ignore_errors=True)

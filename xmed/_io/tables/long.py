@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+import posixpath
+import re
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
-from xmed._cohort.conditions import Condition
+from xmed._cohort.select import Condition
 from xmed._core.errors import InputError, listed
 from xmed._io import chunks as roles
-from xmed._io.cells.labels import is_text, present, without_missing
+from xmed._io.cells import is_text, present, without_missing
 from xmed._io.chunks import Chunk, Wanted, fold
 from xmed._io.definition import marks
-from xmed._io.definition.log import StudyLog
+from xmed._io.definition.log import DefinitionLog, Filling
 from xmed._io.definition.marks import Occurrences
-from xmed._io.definition.sparse import Filling
+from xmed._io.files import File, find_files, locate, read_file
+from xmed._io.formats.arrow import read_frame
 from xmed._io.options import ReadOptions, flag
 
 
@@ -27,7 +32,7 @@ class Long:
 
     read_options: ReadOptions
     joined: bool = False  # a second table may hold the covariates
-    log: StudyLog = field(default_factory=StudyLog)
+    log: DefinitionLog = field(default_factory=DefinitionLog)
     table_name: str = ""  # where a source has several tables, whose columns differ
     # Those that describe a subject on only some of its rows. None until the source has been seen.
     sparse_columns: tuple[str, ...] | None = None
@@ -211,3 +216,167 @@ class Events(Long):
             yield replace(
                 shaped, table=table, names={**shaped.names, roles.EVENT: str(read_options.code)}
             )
+
+
+# --- The variables along a dataset's samples, read as a long table.
+
+
+@dataclass(frozen=True)
+class Samples(Long):
+    """Unless covariates are named, all that is no outcome is kept as one."""
+
+    others: tuple[str, ...] = ()
+
+    def wanted(self) -> Wanted:
+        wanted = super().wanted()
+        return replace(wanted, optional=tuple(dict.fromkeys((*wanted.optional, *self.others))))
+
+    def _with_roles(self, chunk: Chunk, own: dict[str, str | None]) -> Chunk:
+        covariates = {roles.COVARIATE + name: name for name in self.others}
+        return super()._with_roles(chunk, own | covariates)
+
+
+# --- Tables with one reading for each subject and no times, such as a trial's final scores.
+
+NO_TIME = "(no time)"  # in place of the name of the column of times
+
+# Read where no column of ids is named, so that a subject's repeated rows do not pass for subjects.
+_ID_NAMES = (
+    "usubjid",
+    *(
+        f"{who}{suffix}"
+        for who in ("subject", "subj", "patient", "participant", "person", "student")
+        for suffix in ("_id", "id", "")
+    ),
+    "record_id",
+    "pid",
+    "id",
+)
+
+
+class Untimed(Long):
+    """Every reading is at time zero. With no column of ids, the rows are numbered."""
+
+    def wanted(self) -> Wanted:
+        read_options = self.read_options
+        if read_options.origin or read_options.time_unit or read_options.visit_times:
+            self._named("subject", "time")
+        if read_options.subject or self.joined or not read_options.values:
+            required = self._named("subject") + read_options.values
+            return self._wanted(required, not read_options.values)
+        return self._wanted(read_options.values, False, *self._id_names())
+
+    def _id_names(self) -> list[str]:
+        read_options = self.read_options
+        named = (*read_options.values, *read_options.covariates)
+        taken = set(map(fold, named))
+        spelled = {fold(condition.name): condition.name for condition in read_options.where}
+        return [spelled.get(name, name) for name in _ID_NAMES if name not in taken]
+
+    def shape(self, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+        count = 0
+        for chunk in map(self._cleaned, chunks):
+            values = self.read_options.values or self._unclaimed(chunk)
+            own: dict[str, str | None] = {roles.OUTCOME + name: name for name in values}
+            if not self.read_options.subject:
+                own[roles.ID] = next((name for name in self._id_names() if name in chunk), None)
+            shaped = self._with_roles(chunk, own)
+            columns = {name: shaped[name] for name in shaped.table.column_names}
+            columns[roles.WHEN] = pa.array(np.zeros(len(chunk)))
+            if roles.ID not in shaped:
+                columns[roles.ID] = pa.array(np.arange(count, count + len(chunk)))
+                note = (
+                    "Each row was taken for a different subject. If a subject has several, name "
+                    f"the ids with {flag('subject')} and the times with {flag('time')}."
+                )
+                shaped = replace(shaped, numbered=True, notes=[*shaped.notes, note])
+            count += len(chunk)
+            yield replace(shaped.with_columns(columns), names={**shaped.names, roles.WHEN: NO_TIME})
+
+
+# --- The pieces of a table, which are files or dataframes: their rows, headers and copies.
+
+FILE, FOLDER = (
+    "@file",
+    "@folder",
+)  # as the column of subjects: the name of each row's file or folder
+_EXTENSIONS = re.compile(r"(\.[a-z]\w*)?(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
+_WITHOUT_EXTRAS = (".parquet", ".feather", ".arrow", ".csv", ".tsv")
+
+
+def read_piece(
+    data: File | pd.DataFrame,
+    label: str,
+    wanted: Wanted,
+    read_options: ReadOptions,
+    block_size: int | None,
+) -> Iterator[Chunk]:
+    subject = read_options.subject
+    if not isinstance(data, File):
+        yield from read_frame(data, label, wanted, block_size)
+    elif subject in (FILE, FOLDER):
+        path = posixpath.dirname(data.url) if subject == FOLDER else _stem(data)
+        wanted = replace(wanted, required=tuple(n for n in wanted.required if n != subject))
+        for chunk in read_file(data, wanted, read_options, block_size):
+            ids = pa.repeat(posixpath.basename(path), len(chunk))
+            yield replace(chunk, table=chunk.table.append_column(subject, ids))
+    else:
+        yield from read_file(data, wanted, read_options, block_size)
+
+
+def is_dask_frame(data: Any) -> bool:
+    module = sys.modules.get("dask.dataframe")  # slow to import, and not needed if nobody has
+    return module is not None and isinstance(data, module.DataFrame)
+
+
+def header_of(data: Any, read_options: ReadOptions) -> list[str]:
+    if isinstance(data, File) and not data.is_dataset:
+        chunks = read_file(data, Wanted((), (str(read_options.subject),)), read_options, 1)
+        return next((list(chunk.header) for chunk in chunks), [])
+    if isinstance(data, pd.DataFrame) or is_dask_frame(data):
+        return [str(name) for name in data.columns]
+    return []
+
+
+def files_beside(file: File, table: str, read_options: ReadOptions) -> list[File]:
+    """The files of another table in this file's folder, such as dm.xpt beside lb.xpt."""
+    fs, path = locate(file.url, read_options.storage_options)
+    try:
+        names = sorted(map(posixpath.basename, fs.ls(posixpath.dirname(path), detail=False)))
+    except OSError:  # some servers give files and no listings
+        return []
+    suffixes = (*_WITHOUT_EXTRAS, ".xpt", ".sas7bdat", ".rds", ".rda", ".json", file.suffix)
+    urls = [
+        posixpath.join(posixpath.dirname(file.url), name)
+        for name in names
+        if _EXTENSIONS.sub("", name).lower() == table
+    ]
+    found = find_files(urls, read_options.storage_options) if urls else []
+    return [each for each in found if each.suffix in suffixes]
+
+
+def _stem(file: File) -> str:
+    return _EXTENSIONS.sub("", file.url)
+
+
+def refuse_copies(pieces: Sequence[Any]) -> None:
+    """labs.csv beside labs.parquet is one table, which would count twice."""
+    seen: dict[str, str] = {}
+    for file in (data for data in pieces if isinstance(data, File)):
+        if seen.setdefault(_stem(file), file.url) != file.url:
+            raise InputError(
+                f"{seen[_stem(file)]} and {file.url} look like two copies of one table. Choose one "
+                "format with a glob such as '*.parquet', or rename a file if they differ."
+            )
+
+
+def one_copy_each(files: Sequence[File], notes: list[str]) -> list[File]:
+    """For a standard in which a name is one table, whatever its format."""
+    chosen: dict[str, File] = {}
+    for file in sorted(files, key=lambda file: file.suffix not in _WITHOUT_EXTRAS):
+        chosen.setdefault(_stem(file), file)
+    if copies := [posixpath.basename(f.url) for f in files if chosen[_stem(f)] is not f]:
+        notes.append(
+            f"Left out copies of tables that were read in another format: {listed(copies)}."
+        )
+    return [file for file in files if chosen[_stem(file)] is file]

@@ -15,13 +15,10 @@ from typing import Any
 import numpy as np
 
 from xmed._core.buffers import named_floats, work_array
-from xmed._core.jit import compiled_in_place, inlined
-from xmed._med.arithmetic.estimator import Side, ratio
-from xmed._med.arithmetic.scheme import SubjectSums
-from xmed._med.engines.forms import Forms, Weights
-from xmed._med.engines.plan import Plan
-from xmed._med.engines.subject_terms import SubjectTerms, moments_in
-from xmed._med.engines.windows import Windows
+from xmed._core.compiled import compiled_in_place, inlined
+from xmed._med.arithmetic.estimator import Side, SubjectSums, ratio
+from xmed._med.engines.subjects import SubjectTerms, moments_in
+from xmed._med.engines.windows import Forms, Plan, Weights, Windows
 
 _MOST_LEVERAGE = 0.8
 

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from xmed._core.jit import compiled_in_place
-from xmed._med.engines.plan import Plan
-from xmed._med.engines.windows import grid_and_kernel, kernel_at, window_ranges
-from xmed._study.arithmetic.records import column, first_values, reading_weights
-from xmed._study.arithmetic.sample import LEVELS
+from xmed._core.compiled import compiled_in_place
+from xmed._med.arithmetic.records import column, first_values
+from xmed._med.engines.windows import Plan, grid_and_kernel, kernel_at, window_ranges
+from xmed._study.arithmetic.blocks import LEVELS, reading_weights
 
 
 def slab_weights(records: np.ndarray, plan: Plan) -> np.ndarray:

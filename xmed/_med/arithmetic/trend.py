@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xmed._med.engines.plan import Plan
-from xmed._study.arithmetic.sample import Sample, weighted_quantiles
+from xmed._med.arithmetic.records import Sample
+from xmed._med.engines.windows import Plan
+from xmed._study.arithmetic.blocks import weighted_quantiles
 
 _DEGREE = 3
 _FEWEST_TERMS, _MOST_TERMS, _READINGS_FOR_EACH_TERM = 8, 24, 10

@@ -3,16 +3,15 @@
 import numpy as np
 
 from xmed._core.errors import InputError
-from xmed._med.engines.plan import Plan
-from xmed._med.engines.subject_terms import tiles
-from xmed._med.engines.windows import Windows
-from xmed._study.arithmetic.records import (
+from xmed._med.arithmetic.records import (
     column,
     first_values,
     order_within,
     record_type,
     subject_bounds,
 )
+from xmed._med.engines.subjects import tiles
+from xmed._med.engines.windows import Plan, Windows
 
 _FEWEST_TO_SMOOTH = 10
 _POINTER = "For sparse data use xmed.med_test, which compares the distributions at each time."

@@ -8,16 +8,18 @@ Resample 0 is the observed labelling.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from xmed._core.splitmix import stream_keys
-from xmed._med.engines import draw_loops
-from xmed._study.arithmetic.records import column
-from xmed._study.arithmetic.strata import Strata, by_size, multinomial
+from xmed._core.compiled import compiled_in_place
+from xmed._core.errors import InputError
+from xmed._core.splitmix import random_word, stream_keys
+from xmed._core.vectors import byte_of_at_most, is_below, load_eight
+from xmed._med.arithmetic.records import column
 
 PADDING = 16  # batches are padded to whole bytes of bits
 # Up to this size a subject's rank is counted afresh, so matched sets need no table of limits.
@@ -114,7 +116,7 @@ class RandomLabels:
         size, low, high = kinds.size[kind], kinds.low[kind], kinds.high[kind]
         start = kinds.start[kind] + (np.arange(len(kind)) - kinds.first_limit[kind]) * size
         limits = np.zeros((len(kind), 2, len(keys)), np.uint64)
-        limits[:, 1] = draw_loops.LARGEST_WORD
+        limits[:, 1] = LARGEST_WORD
         used, cut_below, cut_above = slice(len(resamples)), low > 0, high < size
         limits[cut_below, 0, used] = _cuts(start, size, low, cut_below, keys[used]) + np.uint64(1)
         limits[cut_above, 1, used] = _cuts(start, size, high, cut_above, keys[used])
@@ -135,19 +137,19 @@ class RandomLabels:
         keys, limits = (np.require(each, None, ["C", "W"]) for each in (self.keys, self.limits))
         bits = np.zeros((len(records), len(keys) // 8), np.uint8)
         if len(kinds.size) == len(limits) == 1:  # no strata
-            draw_loops.bits_by_limits(subjects, np.zeros_like(subjects), keys, limits, bits)
+            bits_by_limits(subjects, np.zeros_like(subjects), keys, limits, bits)
             return _with_observed(bits, self.resamples, records["group"] == self.group)
         kind = np.searchsorted(kinds.start, subjects, side="right") - 1
         stratum = (subjects - kinds.start[kind]) // kinds.size[kind]
         bits[(kinds.high - kinds.low == kinds.size)[kind]] = 0xFF
         if len(limits):
             rows = np.where(kinds.by_limits[kind], kinds.first_limit[kind] + stratum, -1)
-            draw_loops.bits_by_limits(subjects, rows, keys, limits, bits)
+            bits_by_limits(subjects, rows, keys, limits, bits)
         if (small := kinds.by_ranks[kind]).any():
             kind, ranked = kind[small], bits[small]
             size, low, high = kinds.size[kind], kinds.low[kind], kinds.high[kind]
             start = kinds.start[kind] + stratum[small] * size
-            draw_loops.bits_by_ranks(subjects[small], start, size, low, high, keys, ranked)
+            bits_by_ranks(subjects[small], start, size, low, high, keys, ranked)
             bits[small] = ranked
         return _with_observed(bits, self.resamples, records["group"] == self.group)
 
@@ -163,7 +165,7 @@ def _cuts(
     cuts = np.empty((np.count_nonzero(wanted), len(keys)), np.uint64)
     if len(cuts):
         near = np.empty(8 << (int(size.max()).bit_length() // 2), np.uint64)
-        draw_loops.find_cuts(start[wanted], size[wanted], rank[wanted], keys, near, cuts)
+        find_cuts(start[wanted], size[wanted], rank[wanted], keys, near, cuts)
     return cuts
 
 
@@ -219,11 +221,181 @@ class Signs:
 
     def bits(self, records: np.ndarray) -> np.ndarray:
         keys = _keys(self.seed, "signs", self.resamples)
-        upper_half = np.array([[2**63], [draw_loops.LARGEST_WORD]], np.uint64)
+        upper_half = np.array([[2**63], [LARGEST_WORD]], np.uint64)
         limits = np.repeat(upper_half[None], len(keys), axis=2)
         subjects, bits = (
             column(records, "subject"),
             np.empty((len(records), len(keys) // 8), np.uint8),
         )
-        draw_loops.bits_by_limits(subjects, np.zeros_like(subjects), keys, limits, bits)
+        bits_by_limits(subjects, np.zeros_like(subjects), keys, limits, bits)
         return _with_observed(bits, self.resamples, np.ones(len(records), bool))
+
+
+# --- Strata, each a run of consecutively numbered subjects.
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Strata by kind. Those of one kind have the same size in each group and are neighbours.
+
+    A million matched pairs are then one row. Kinds that hold several groups come first.
+    """
+
+    members: np.ndarray  # [kind, group]: subjects in one stratum
+    repeats: np.ndarray  # [kind]: strata
+    unmixed_examples: list[str]
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.members.sum(axis=1)
+
+    @property
+    def starts(self) -> np.ndarray:
+        """The first subject of each kind, and the number of subjects."""
+        return np.concatenate([[0], np.cumsum(self.sizes * self.repeats)])
+
+    @property
+    def mixed(self) -> np.ndarray:
+        return (self.members > 0).sum(axis=1) > 1
+
+    @property
+    def n_unmixed(self) -> int:
+        return int(self.repeats[~self.mixed].sum())
+
+    def stratum_of(self, subjects: np.ndarray) -> np.ndarray:
+        starts = self.starts
+        kind = np.searchsorted(starts, subjects, side="right") - 1
+        before = np.cumsum(self.repeats) - self.repeats
+        return before[kind] + (subjects - starts[kind]) // self.sizes[kind]
+
+    def count_splits(self, most: int) -> int | None:
+        """In how many ways the labels can be dealt out, or None if that is more than `most`."""
+        splits = 1
+        for members, repeats in zip(self.members.tolist(), self.repeats.tolist(), strict=True):
+            logarithm = math.lgamma(sum(members) + 1) - sum(math.lgamma(n + 1) for n in members)
+            if logarithm * repeats > math.log(most) + 1:
+                return None
+            splits *= multinomial(members) ** repeats
+        return splits if splits <= most else None
+
+
+def multinomial(members: Sequence[int]) -> int:
+    return math.prod(math.comb(sum(members[: end + 1]), n) for end, n in enumerate(members))
+
+
+def by_size(subjects: np.ndarray) -> np.ndarray:
+    """The order in which groups take their share of a shuffle.
+
+    Going by size keeps the resamples the same when groups are renamed or listed differently.
+    """
+    return np.argsort(subjects, kind="stable")
+
+
+# --- Compiled loops that turn random words into labels.
+
+LARGEST_WORD = np.uint64(2**64 - 1)
+_ONE = np.uint64(1)
+_ALMOST_ALL_WORDS = 2.0**64 * (1 - 2.0**-52)
+
+
+@compiled_in_place
+def find_cuts(
+    starts: np.ndarray,
+    sizes: np.ndarray,
+    ranks: np.ndarray,
+    keys: np.ndarray,
+    near: np.ndarray,
+    cuts: np.ndarray,
+) -> None:
+    """cuts[stratum, key]: a word that exactly `rank` of the stratum's words do not exceed.
+
+    `near` is room for the words around a cut, with a length that is a power of two.
+    """
+    for stratum in range(len(starts)):
+        start, size, rank = starts[stratum], sizes[stratum], ranks[stratum]
+        # Words are uniform, so one pass nearly always finds the cut among those that it keeps.
+        reach = size**-0.5
+        lowest = rank / size - reach
+        for k in range(len(keys)):
+            key, width = keys[k], np.uint64(2 * reach * _ALMOST_ALL_WORDS)
+            low = np.uint64(lowest * _ALMOST_ALL_WORDS if lowest > 0 else 0.0)
+            while True:
+                high = low + width if low <= LARGEST_WORD - width else LARGEST_WORD
+                below = kept = 0
+                for subject in range(start, start + size):
+                    word = random_word(key, np.uint64(subject))
+                    near[np.uint64(kept & (len(near) - 1))] = word
+                    below += word < low
+                    kept += word - low <= high - low
+                if rank <= below:
+                    low = low - width if low > width else np.uint64(0)
+                elif rank > below + kept:
+                    low = high + _ONE
+                elif kept >= len(near):
+                    width >>= _ONE
+                else:
+                    break
+            # Interpolating between counts lands in a handful of passes over those.
+            wanted, count_low, count_high, count = rank - below, 0, kept, kept
+            guess = high
+            while count != wanted:
+                share = (wanted - count_low + 0.25) / (count_high - count_low + 0.5)
+                guess, count = low + np.uint64((high - low) * share), 0
+                for at in range(kept):
+                    count += near[at] <= guess
+                if count < wanted:
+                    low, count_low = guess, count
+                else:
+                    high, count_high = guess, count
+            cuts[stratum, k] = guess
+
+
+@compiled_in_place
+def bits_by_limits(
+    subjects: np.ndarray, strata: np.ndarray, keys: np.ndarray, limits: np.ndarray, out: np.ndarray
+) -> None:
+    """Set the bits whose word is within limits[stratum, :, key]. Negative strata are skipped."""
+    for row in range(len(subjects)):
+        subject, at = np.uint64(subjects[row]), 2 * len(keys) * strata[row]
+        for byte in range(out.shape[1] if at >= 0 else 0):
+            words = random_word(load_eight(keys, 8 * byte), subject)
+            low, high = (
+                load_eight(limits, at + 8 * byte),
+                load_eight(limits, at + len(keys) + 8 * byte),
+            )
+            out[row, byte] = byte_of_at_most(words - low, high - low)
+
+
+@compiled_in_place
+def bits_by_ranks(
+    subjects: np.ndarray,
+    starts: np.ndarray,
+    sizes: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    keys: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Set the bits whose word has low <= rank < high among those of the subject's stratum."""
+    for row in range(len(subjects)):
+        for byte in range(out.shape[1]):
+            eight_keys = load_eight(keys, 8 * byte)
+            words, ranks = random_word(eight_keys, np.uint64(subjects[row])), eight_keys & 0
+            for other in range(starts[row], starts[row] + sizes[row]):
+                ranks += is_below(random_word(eight_keys, np.uint64(other)), words)
+            out[row, byte] = byte_of_at_most(ranks - low[row], high[row] - low[row] - 1)
+
+
+# --- The seed of a run.
+
+
+def seed_from(rng: Any) -> int:
+    """A whole number to record, from anything that seeds a NumPy generator."""
+    if isinstance(rng, int | np.integer) and not isinstance(rng, bool) and rng >= 0:
+        return int(rng)
+    try:
+        return int(np.random.default_rng(rng).integers(2**48))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The seed (rng) must be a whole number of at least 0 or a Generator, not {rng!r}."
+        ) from None

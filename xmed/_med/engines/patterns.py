@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xmed._core.buffers import aligned_zeros, work_array
-from xmed._core.jit import inlined
+from xmed._core.compiled import inlined
 from xmed._core.vectors import load_four, store
 
 BITS = 6

@@ -15,13 +15,20 @@ from functools import reduce
 
 import numpy as np
 
-from xmed._core.buffers import aligned_zeros
+from xmed._core.buffers import aligned_zeros, named_floats
+from xmed._core.compiled import compiled_in_place, keep_apart, subroutine
+from xmed._core.vectors import four, load_four, store, swap_neighbours
+from xmed._med.arithmetic.records import first_values
 from xmed._med.engines.draws import Draw, bits_by_subject
-from xmed._med.engines.forms import FORMS, Forms, Weighting
-from xmed._med.engines.patterns import labels_of
-from xmed._med.engines.sweep_loops import FIXED, MOVING, TABLES_SIZE, advance
-from xmed._med.engines.windows import most_windows
-from xmed._study.arithmetic.records import first_values
+from xmed._med.engines.patterns import (
+    BITS,
+    ENTRIES_IN_PASS,
+    TABLES,
+    find_patterns,
+    labels_of,
+    pattern,
+)
+from xmed._med.engines.windows import FORMS, Forms, Weighting, most_windows
 
 # A tile is a run of records whose weights and labels stay in the processor's cache.
 _TILE_ENTRIES = 150_000
@@ -94,3 +101,113 @@ def _merge(low: SlabSums, high: SlabSums) -> SlabSums:
         {name: total + high.totals[name] for name, total in low.totals.items()},
         {name: moment + high.moments[name] for name, moment in low.moments.items()},
     )
+
+
+# --- The hot loop of the sweep engine.
+
+# What a run of entries adds up to under one resample: three vectors, of which the first two
+# multiply, lane by lane, to the products that join one run to the next.
+MOVING = named_floats(
+    *("Q", "P", "P_again", "pf_below"),
+    *("PZ", "QZ", "PZ_again", "pg_below"),
+    *("pq_rising", "qf_below", "pp_rising", "qg_below"),
+)
+# What no resample changes. f_below is sum f_b (z - z_b) over the entries below the last value z.
+FIXED = named_floats("origin", "z", "F", "G", "FZ", "GZ", "f_below", "g_below", "ff", "fg", "gg")
+
+# A table is the first vector of all its rows, then the second, then the third.
+_SLOTS = 12
+_PART = 4 << BITS
+TABLES_SIZE = TABLES * 3 * _PART
+
+
+@compiled_in_place
+def advance(
+    bounds: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    p: np.ndarray,
+    q: np.ndarray,
+    f: np.ndarray,
+    g: np.ndarray,
+    unset: float,
+    words: np.ndarray,
+    pattern_words: np.ndarray,
+    patterns: np.ndarray,
+    tables: np.ndarray,
+    moving: np.ndarray,
+    fixed: np.ndarray,
+) -> None:
+    """Carry moving[window, resample] and fixed[window] across a tile of ascending values."""
+    for w in range(len(fixed)):
+        start, stop, run = bounds[w], bounds[w + 1], fixed[w]
+        if stop > start and run.origin != run.origin:  # near the values, so that little cancels
+            run.origin = values[rows[(start + stop) >> 1]]
+        for first in range(start, stop, ENTRIES_IN_PASS):
+            last = first + ENTRIES_IN_PASS if first + ENTRIES_IN_PASS < stop else stop
+            find_patterns(words, rows, first, last, pattern_words)
+            for table in range(TABLES):
+                at, nothing = table * 3 * _PART, four(0, 0, 0, 0)
+                for part in range(3):
+                    store(tables, at + part * _PART, nothing)
+                for bit in range(BITS):
+                    if first + table * BITS + bit >= last:
+                        break
+                    entry = np.uint64(first + table * BITS + bit)
+                    z = values[rows[entry]] - run.origin
+                    p_a, q_a, f_a, g_a = p[entry], q[entry], f[entry], g[entry]
+                    f_below = run.f_below + run.F * (z - run.z)
+                    g_below = run.g_below + run.G * (z - run.z)
+                    run.z, run.f_below, run.g_below = z, f_below, g_below
+                    run.F += f_a
+                    run.G += g_a
+                    run.FZ += f_a * z
+                    run.GZ += g_a * z
+                    run.ff += 2 * f_a * f_below
+                    run.fg += f_a * g_below + g_a * f_below
+                    run.gg += 2 * g_a * g_below
+
+                    # The rows so far give those with this bit set, and then those without.
+                    low, high, target, p_e, q_e = at, at + (4 << bit), 4 << bit, p_a, q_a
+                    if moving.shape[1] == _SLOTS:  # a lone resample needs only its own row
+                        low += pattern(patterns, table, np.int64(0)) & (target - 1)
+                        high = low + 4
+                    while True:
+                        pz, qz = p_e * z, q_e * z
+                        weights = four(q_e, p_e, p_e, p_e * f_below)
+                        moments = four(pz, qz, pz, p_e * g_below)
+                        products = four(pz * q_e, q_e * f_below, pz * p_e / 2, q_e * g_below)
+                        by_pz, by_qz = four(pz, 0, pz, 0), four(qz, 0, 0, 0)
+                        for row in range(low, high, 4):
+                            lower, to = load_four(tables, row), row + target
+                            joined = load_four(tables, row + 2 * _PART) + products + lower * by_pz
+                            joined += swap_neighbours(lower) * by_qz
+                            store(tables, to, lower + weights)
+                            store(tables, to + _PART, load_four(tables, row + _PART) + moments)
+                            store(tables, to + 2 * _PART, joined)
+                        if target == 0 or unset == 0:
+                            break
+                        target, p_e, q_e = 0, unset * p_a, unset * q_a
+
+            _look_up(tables, patterns, moving[w])
+
+
+@subroutine
+def _look_up(tables: np.ndarray, patterns: np.ndarray, moving: np.ndarray) -> None:
+    """Join the rows that each resample takes from the tables to its sums so far."""
+    keep_apart()
+    for resample in range(len(moving) // _SLOTS):
+        at = _SLOTS * resample
+        weights, moments = load_four(moving, at), load_four(moving, at + 4)
+        products, across = load_four(moving, at + 8), four(0, 0, 0, 0)
+        for table in range(TABLES):
+            row = table * 3 * _PART + pattern(patterns, table, resample)
+            higher = load_four(tables, row + _PART)
+            across += weights * higher
+            weights += load_four(tables, row)
+            moments += higher
+            products += load_four(tables, row + 2 * _PART)
+        products += across * four(1, 0, 1, 0)
+        store(moving, at, weights)
+        store(moving, at + 4, moments)
+        store(moving, at + 8, products + swap_neighbours(across) * four(1, 0, 0, 0))

@@ -1,17 +1,42 @@
-"""Which readings fall in the window of each grid time, and with what weight."""
+"""Where and how the curves are estimated: the grid, and the readings in each time's window."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple, Protocol, get_args
 
 import numpy as np
 
 from xmed._core.buffers import work_array
-from xmed._core.jit import FEWEST_TO_COMPILE_FOR, compiled_in_place, inlined
-from xmed._med.engines.plan import KERNELS, Plan
-from xmed._study.arithmetic.records import column, reading_weights
+from xmed._core.choices import Kernel
+from xmed._core.compiled import FEWEST_TO_COMPILE_FOR, compiled_in_place, inlined
+from xmed._med.arithmetic.records import column
+from xmed._study.arithmetic.blocks import reading_weights
+from xmed._study.arithmetic.times import trapezoid_weights
+
+KERNELS: tuple[str, ...] = get_args(Kernel)
+
+
+@dataclass(frozen=True)
+class Plan:
+    grid: np.ndarray
+    bandwidths: np.ndarray  # one for each group
+    kernel: str
+    domain_rule: str = "given"
+    bandwidth_rule: str = "given"
+    emphasis: np.ndarray | None = None  # on each grid time; None weighs all times alike
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Of the grid times in the statistic. They add up to one."""
+        weights = trapezoid_weights(self.grid)
+        if self.emphasis is None:
+            return weights
+        return weights * self.emphasis / (weights @ self.emphasis)
+
+
+# --- Which readings fall in the window of each grid time, and with what weight.
 
 _EPANECHNIKOV, _UNIFORM, _TRIANGULAR, _BIWEIGHT, _TRIWEIGHT, _TRICUBE = (
     KERNELS.index(name)
@@ -177,3 +202,47 @@ def _fill(
             u = (time - grid[window]) * scale
             height = kernel_at(u, kernel) * share
             rows[entry], k[entry], ku[entry] = row, height, height * u
+
+
+# --- What an engine is asked for, and what it returns.
+#
+# An entry is a reading in one window. A scheme gives each entry four weights p, q, f and g.
+# A resample multiplies p and q by a number for the entry's subject; f and g stay fixed. An engine
+# returns, for each window and resample, the form  sum_ab p_a q_b |z_a - z_b|  over all pairs of
+# entries, and its like for each of FORMS.
+
+MOVING_FORMS = ("pp", "pq", "pf", "pg", "qf", "qg")
+FIXED_FORMS = ("ff", "fg", "gg")
+FORMS = MOVING_FORMS + FIXED_FORMS
+
+# By name: [set of weights, window, resample], with one column for what no resample changes.
+Forms = dict[str, np.ndarray]
+
+
+class Weights(NamedTuple):
+    p: np.ndarray
+    q: np.ndarray
+    f: np.ndarray
+    g: np.ndarray
+
+
+class Weighting(Protocol):
+    """The part of a resampling scheme that an engine sees."""
+
+    @property
+    def plan(self) -> Plan: ...
+
+    @property
+    def n_sets(self) -> int: ...
+
+    @property
+    def unset(self) -> float:
+        """The multiplier of a subject whose bit is not set; a set bit means 1."""
+
+    def weigh(self, records: np.ndarray) -> tuple[Windows, list[Weights]]: ...
+
+
+def add_by_name(
+    first: dict[str, np.ndarray], *rest: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    return {name: sum((part[name] for part in rest), array) for name, array in first.items()}

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmed._core.jit import compiled_in_place
-from xmed._score.arithmetic.bins import bins_of
+from xmed._core.compiled import compiled_in_place
 from xmed._score.arithmetic.design import Tile
 from xmed._score.arithmetic.loops import Regressors
+from xmed._score.arithmetic.periods import bins_of
+from xmed._study.arithmetic.blocks import LEVELS
 from xmed._study.arithmetic.propensity import overlap_weights
-from xmed._study.arithmetic.sample import LEVELS
 from xmed._study.arithmetic.terms import Coding, LevelCoding, NumberCoding, Terms, midranks
 
 QUANTILE_CUTS = 2048

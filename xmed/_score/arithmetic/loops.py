@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xmed._core.jit import compiled_in_place, inlined, short_loops, subroutine
+from xmed._core.compiled import compiled_in_place, inlined, short_loops, subroutine
 from xmed._core.vectors import (
     first_lane,
     item,

@@ -9,9 +9,8 @@ import numpy as np
 from xmed._core import buffers
 from xmed._score.arithmetic import loops
 from xmed._score.arithmetic.descriptives import CurveTimes
-from xmed._score.arithmetic.design import Tile
+from xmed._score.arithmetic.design import Tile, workspace
 from xmed._score.arithmetic.loops import Fit
-from xmed._score.arithmetic.regression import workspace
 
 _MOST_LEVERAGE = 0.8
 _ROWS_IN_BATCH = 48  # which stay in the first cache

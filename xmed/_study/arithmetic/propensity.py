@@ -10,8 +10,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from xmed._core import buffers
-from xmed._study.arithmetic.levels import AbsorbedSystem, sum_by_level
-from xmed._study.arithmetic.terms import Terms
+from xmed._study.arithmetic.terms import AbsorbedSystem, Terms, sum_by_level
 
 _RIDGE = 0.01  # keeps the fit finite where a term decides the group
 _MOST_STEPS = 40

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import log_ndtr
 
-from xmed._core.jit import compiled_in_place, subroutine
+from xmed._core.compiled import compiled_in_place, subroutine
 
 _LARGEST_PVALUE = 0.95  # one of 1 would outvote any evidence in a Cauchy combination
 _BISECTIONS = 30

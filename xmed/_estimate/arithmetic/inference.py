@@ -1,0 +1,130 @@
+"""Intervals and p-values: for one contrast, for several groups, and for all times at once."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import chdtrc, chdtri, fdtrc, ndtr, roots_hermitenorm, stdtr, stdtrit
+
+from xmed._estimate.arithmetic.covariance import Covariance, LeastSquares, independent_columns
+from xmed._estimate.arithmetic.design import ModelDesign
+from xmed._study.arithmetic.blocks import Block, products
+
+_BAND_DRAWS = 20_000
+
+
+def critical_value(df: np.ndarray, confidence: float | np.ndarray) -> np.ndarray:
+    return -stdtrit(df, (1 - confidence) / 2)
+
+
+def t_pvalue(statistic: np.ndarray, df: np.ndarray) -> np.ndarray:
+    return 2 * stdtr(df, -np.abs(statistic))
+
+
+def correlation(covariance: np.ndarray) -> np.ndarray:
+    errors = np.sqrt(covariance.diagonal().clip(min=1e-300))
+    return covariance / errors / errors[:, None]
+
+
+def joint_test(
+    estimates: np.ndarray, covariance: np.ndarray, wishart_df: float
+) -> tuple[float, int, float, float] | None:
+    """Hotelling's test as an F statistic, its two degrees of freedom, and its p-value."""
+    values, vectors = np.linalg.eigh(covariance)
+    varies = values > 1e-10 * values.max()
+    size = int(varies.sum())
+    left = wishart_df - size + 1
+    if left < 1 or not size:
+        return None
+    wald = (np.square(estimates @ vectors[:, varies]) / values[varies]).sum()
+    statistic = wald / size * left / wishart_df
+    return float(statistic), size, float(left), float(fdtrc(size, left, statistic))
+
+
+def dunnett(
+    statistics: np.ndarray, df: np.ndarray, covariance: np.ndarray, confidence: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Critical values and p-values for the largest of several groups' statistics.
+
+    What the groups share, which is mostly the reference, is taken as one factor (Hsu).
+    """
+    loadings = _one_factor(correlation(covariance))[:, None, None]
+    rest = np.sqrt(1 - loadings**2)
+    shared, shared_weights, levels, level_weights = _quadrature()
+
+    def adjusted(statistic: float, df: float, scales: np.ndarray) -> float:
+        limits, centres = statistic * scales[:, None], loadings * shared
+        outside = ndtr((centres - limits) / rest) + ndtr((-centres - limits) / rest)
+        any_outside = -np.expm1(np.log1p(-outside.clip(max=1 - 1e-16)).sum(axis=0))
+        several, one = (level_weights @ each @ shared_weights for each in (any_outside, outside[0]))
+        # As a multiple of the plain p-value, which stays precise far out in the tail.
+        times = np.clip(several / one, 1, len(df_all)) if one > 1e-12 else len(df_all)
+        return min(float(t_pvalue(np.array(statistic), np.array(df)) * times), 1.0)
+
+    df_all, critical, pvalues = df, [], []
+    for statistic, own in zip(np.abs(statistics), df_all, strict=True):
+        given = own, np.sqrt(chdtri(own, levels) / own)
+        ends = (critical_value(own, 1 - (1 - confidence) * k) for k in (1.001, 0.999 / len(df)))
+        critical.append(
+            brentq(lambda c, *given: adjusted(c, *given) - (1 - confidence), *ends, given, 1e-7)
+        )
+        pvalues.append(adjusted(statistic, *given))
+    return np.array(critical), np.array(pvalues)
+
+
+def _one_factor(correlations: np.ndarray) -> np.ndarray:
+    """Loadings whose products are near the correlations, by least squares on their logarithms."""
+    logs, size = np.log(np.abs(correlations).clip(1e-3, 0.999)), len(correlations)
+    sums = logs.sum(axis=1) - logs.diagonal()
+    if size == 2:
+        return np.exp(sums / 2)
+    return np.exp((sums - sums.sum() / (2 * size - 2)) / (size - 2)).clip(max=0.97)
+
+
+@cache
+def _quadrature() -> tuple[np.ndarray, ...]:
+    """Nodes and weights of a normal variable; and of a uniform one, dense in both its tails."""
+    (shared, weights), (scores, of_scores) = roots_hermitenorm(40), roots_hermitenorm(16)
+    return shared, weights / weights.sum(), ndtr(scores), of_scores / of_scores.sum()
+
+
+def band_confidence(covariance: np.ndarray, confidence: float) -> float:
+    """The level of pointwise intervals that hold all together with this confidence."""
+    values, vectors = np.linalg.eigh(correlation(covariance))
+    # The symmetric root does not depend on the signs or the order of the eigenvectors.
+    root = (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
+    draws = np.random.default_rng(0).standard_normal((len(root), _BAND_DRAWS))
+    largest = np.quantile(np.abs(root @ draws).max(axis=0), confidence)
+    return max(float(1 - 2 * ndtr(-largest)), confidence)
+
+
+# --- Whether the difference changes faster than the spline of its course can follow.
+
+_MOST_TERMS = 120
+
+
+def course_pvalue(design: ModelDesign, covariance: Covariance, sample: Block) -> float:
+    """A score test, robust over subjects or clusters, for a course with all the trend's terms."""
+    if design.exposure.size * len(design.basis.trend) > _MOST_TERMS:
+        return 1.0
+    rows = design.rows(sample.by_cluster())
+    finer = (
+        rows.of_readings[:, : design.exposure.size, None] * rows.basis[:, None, design.basis.trend]
+    )
+    columns = np.hstack([rows.columns[:, :-1], finer.reshape(len(finer), -1), rows.columns[:, -1:]])
+    covariance.filter(design.layout(rows, covariance.kind)).whiten(columns)
+    gram = columns.T @ columns
+    kept = independent_columns(gram[:-1, :-1])
+    is_new = kept >= design.size
+    if not is_new.any():
+        return 1.0
+    # The later columns of the root are what the finer terms add to the model's own.
+    root = LeastSquares.of(gram, kept).root
+    coefficients = root[:, ~is_new] @ (gram[-1, :-1] @ root[:, ~is_new])
+    residuals, added = columns @ np.append(-coefficients, 1), columns[:, :-1] @ root[:, is_new]
+    units = np.append(np.unique(rows.readings.cluster, return_index=True)[1], len(sample.counts))
+    scores = products(rows.readings.bounds[units], residuals[:, None], added)[:, 0]
+    total = scores.sum(axis=0)
+    return float(chdtrc(len(total), total @ np.linalg.lstsq(scores.T @ scores, total)[0]))

@@ -1,0 +1,165 @@
+"""Choose the model's terms for a study."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from xmed._core.jobs import Reduction, add
+from xmed._estimate.arithmetic.covariance import LeastSquares, independent_columns
+from xmed._estimate.arithmetic.design import (
+    CovariateTerms,
+    Exposure,
+    ModelDesign,
+    imbalance,
+    level_coding,
+)
+from xmed._estimate.arithmetic.times import TimeBasis, course_terms, trend_terms
+from xmed._estimate.readings import ModelData
+from xmed._study.arithmetic.blocks import Block
+from xmed._study.arithmetic.terms import Coding, LevelCoding, NumberCoding
+
+FLEXIBLE_FROM = 2000  # subjects, or clusters if the exposure is given to whole clusters
+_IMBALANCED = 0.001  # a p-value
+_READINGS_FOR_EACH_TERM = 5
+
+
+def choose_design(study: ModelData) -> tuple[ModelDesign, list[str]]:
+    """The design, and a sentence for each simplification that the data forced.
+
+    It owes nothing to the values, so a screen's outcomes can share it.
+    """
+    sample, census = study.sample, study.census
+    exposure = _exposure(study)
+    changing, fixed = _covariate_terms(study, exposure)
+    n_polynomials = int(np.max([1, *fixed.time_terms, *changing.time_terms.clip(max=2)]))
+    n_trend = min(trend_terms(census.n_subjects), study.n_readings // (2 * _READINGS_FOR_EACH_TERM))
+    n_course = course_terms(len(census.subjects) * int(census.subjects.min()))
+    if not study.schedule.scheduled:
+        n_course = max(min(n_course, int(census.readings.min()) // _READINGS_FOR_EACH_TERM), 1)
+
+    basis = TimeBasis.of(study.schedule, sample, max(n_trend, 2), n_course, n_polynomials)
+    baselines = [at for at in study.roles.baselines(study.fixed) if fixed.codings[at].size]
+    terms = exposure, changing, fixed, baselines, _level_means(study, exposure, fixed)
+    design = ModelDesign(
+        basis, study.schedule.compared, *terms, _propensity(study, exposure, fixed)
+    )
+    if len(design.basis.course) == 1:
+        reason = "" if study.schedule.scheduled else "There are too few readings to follow it"
+    elif exposure.changes and not design.course_is_seen_within(sample):
+        reason = "Comparing subjects with themselves cannot tell one time's effect from another's"
+    elif study.sample_is_whole and not study.schedule.scheduled and _lacks_effects(design, study):
+        reason = "The groups were seen together at too few times to follow it"
+    else:
+        reason = ""
+    if not reason:
+        return design, []
+    constant = f"The difference is taken to be the same at all times. {reason}."
+    return replace(design, constant=True), [constant]
+
+
+def _lacks_effects(design: ModelDesign, study: ModelData) -> bool:
+    if all(len(np.unique(study.sample.times[own])) > 50 for own in _members(study)):
+        return False
+    columns = design.rows(study.sample).columns[:, :-1]
+    return not design.has_effects(independent_columns(columns.T @ columns))
+
+
+def _members(study: ModelData) -> list[np.ndarray | slice]:
+    n_groups = len(study.roles.labels)
+    return [study.sample.exposure == g for g in range(n_groups)] if n_groups > 1 else [slice(None)]
+
+
+def _exposure(study: ModelData) -> Exposure:
+    roles, amounts = study.roles, study.sample.exposure
+    if roles.reference is not None:
+        others = [group for group in range(len(roles.labels)) if group != roles.reference]
+        return Exposure(others, study.exposure_changes)
+    spread = amounts.std() if np.ptp(amounts) else study.survey.highs[1] - study.survey.lows[1]
+    return Exposure([], study.exposure_changes, amounts.mean(), spread)
+
+
+def _covariate_terms(study: ModelData, exposure: Exposure) -> tuple[CovariateTerms, CovariateTerms]:
+    """Of the changing covariates, and of the fixed ones."""
+    sample, survey, rule = study.sample, study.survey, study.roles.settings.terms
+    columns = [*sample.changing.T, *sample.fixed.T]
+    described = zip(columns, survey.levels, survey.lows[2:], survey.highs[2:], strict=True)
+    codings: list[Coding] = [
+        level_coding(levels[:, 0].astype(np.int64))
+        if len(levels)
+        else NumberCoding.of(column, *ends)
+        for column, levels, *ends in described
+    ]
+    n_changing = sample.changing.shape[1]
+    changing, fixed = CovariateTerms(codings[:n_changing]), CovariateTerms(codings[n_changing:])
+    if not codings or rule == "linear":
+        return changing, fixed
+    firsts = sample.bounds[:-1]
+    if rule == "auto" and not _needs_flexible_terms(study, exposure, codings):
+        return changing, fixed
+    side = (sample.exposure if exposure.groups else sample.exposure > exposure.centre).astype(int)
+    sizes = np.array([study.census.n_subjects]) if exposure.changes else study.census.subjects
+    cluster = sample.cluster if study.cluster else None
+    return (
+        changing.made_flexible(sample.changing, side, None, sizes),
+        fixed.made_flexible(sample.fixed, side[firsts], cluster, sizes),
+    )
+
+
+def _needs_flexible_terms(study: ModelData, exposure: Exposure, codings: list[Coding]) -> bool:
+    """In a large cohort, or where covariates predict the exposure, a wrong form would bias it."""
+    sample, firsts = study.sample, study.sample.bounds[:-1]
+    exposed = sample.subject_means(exposure.columns(sample.exposure))[firsts]
+    if exposure.size > 1:  # the reference is tested too, so that its choice cannot matter
+        exposed = np.column_stack([exposed, 1 - exposed.sum(axis=1)])
+    _, first, units = np.unique(sample.cluster, return_index=True, return_inverse=True)
+    by_clusters = study.cluster is not None and (exposed == exposed[first][units]).all()
+    if (study.n_units if by_clusters else study.census.n_subjects) >= FLEXIBLE_FROM:
+        return True
+    # The baseline is left out, because its slope already changes over time.
+    tested = np.ones(len(codings), bool)
+    tested[sample.changing.shape[1] :][study.roles.baselines(study.fixed)] = False
+    covariates = np.hstack([sample.changing[firsts], sample.fixed])[:, tested]
+    own = [coding for coding, kept in zip(codings, tested, strict=True) if kept]
+    return imbalance(own, covariates, exposed, units if by_clusters else None) < _IMBALANCED
+
+
+def _level_means(
+    study: ModelData, exposure: Exposure, fixed: CovariateTerms
+) -> dict[int, np.ndarray]:
+    """Levels with no term of their own get their mean exposure, which stops them confounding."""
+    means, levels = {}, study.survey.levels[len(study.roles.changing) :]
+    for at, (coding, sums) in enumerate(zip(fixed.codings, levels, strict=True)):
+        if isinstance(coding, LevelCoding) and coding.rare.any() and not exposure.changes:
+            own = sums[:, 1:] / sums[:, :1].clip(min=1)
+            own = own[:, exposure.groups] if exposure.groups else exposure.columns(own[:, 0])
+            means[at] = own * coding.rare[:, None]
+    return means
+
+
+def _propensity(study: ModelData, exposure: Exposure, fixed: CovariateTerms) -> np.ndarray | None:
+    """The exposure's regression on flexible terms.
+
+    Its fitted value gets a course of its own. That stops all the terms from confounding at any
+    time, at the cost of a few columns and not of a course for each.
+    """
+    if not fixed.flexible or len(study.schedule.visits) == 1:
+        return None
+    gram, size = study.passes.total(_PROPENSITY, exposure, fixed), 1 + fixed.size
+    root = LeastSquares.of(gram[: size + 1, : size + 1]).root
+    coefficients = root @ (root.T @ gram[:size, size:])
+    coefficients[0] -= gram[0, size:] / gram[0, 0]
+    return coefficients
+
+
+def _propensity_sums(readings: Block, exposure: Exposure, fixed: CovariateTerms) -> np.ndarray:
+    gram = np.zeros((1 + fixed.size + exposure.size,) * 2)
+    for tile in readings.tiles(2**15):
+        exposed = tile.subject_means(exposure.columns(tile.exposure))[tile.bounds[:-1]]
+        terms = np.array([np.ones(len(exposed)), *fixed.columns(tile.fixed), *exposed.T])
+        gram += terms @ terms.T
+    return gram
+
+
+_PROPENSITY = Reduction("propensity", _propensity_sums, add)

@@ -1,0 +1,399 @@
+"""From the selected readings to those that are used: their schedule, a sample, and counts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xmed._core.errors import NotTestableError, listed
+from xmed._core.jobs import ByField, Reduction, Runner, add
+from xmed._estimate.arithmetic.times import (
+    Attendance,
+    Schedule,
+    Spells,
+    at_visits,
+    merge_ends,
+    reported_times,
+    time_grid,
+)
+from xmed._estimate.roles import BlockReader, Roles
+from xmed._study.arithmetic.blocks import Block, sampled
+from xmed._study.arithmetic.times import blurred_visits, likely_visits
+from xmed._study.roles import Covariate, advice_on_lacking
+from xmed._study.selection import Selection, StoredBlock
+from xmed._study.study import Study
+
+_SAMPLED_READINGS = 100_000
+_LEAST_RANGE = 1e-60  # the square of anything larger, or of its inverse, is a usable number
+
+
+@dataclass(frozen=True)
+class ModelData:
+    outcome: str
+    roles: Roles
+    fixed: list[Covariate]
+    cluster: Covariate | None
+    passes: Passes
+    survey: Survey
+    sample: Block
+    schedule: Schedule
+    times: np.ndarray  # of the table
+    grid: np.ndarray  # of the curves, with those among them
+    census: Census
+    shows_times: bool  # a screen may show only the average
+
+    @classmethod
+    def of(
+        cls, question: Study, selection: Selection, roles: Roles, with_curves: bool
+    ) -> ModelData:
+        outcome, adjustment, n_groups = (
+            question.outcome.name,
+            question.adjustment,
+            len(roles.labels),
+        )
+        _require_subjects(selection, roles, outcome)
+        read = roles.reader(adjustment)
+        fixed = [adjustment.covariates[at] for at in read.fixed]
+        passes = Passes(selection.blocks, read, question.runner)
+        ranks, n_readings = sampled(np.sort(selection.ranks)), selection.groups.readings.sum()
+        everyone = len(ranks) == len(selection.ranks)
+        small = everyone and n_readings <= _SAMPLED_READINGS
+        most = _SAMPLED_READINGS // (1 if small else len(ranks))
+        n_levels = [each.n_levels for each in [*roles.changing, *fixed]]
+        survey = passes.total(SURVEY, n_groups, n_levels, None if everyone else ranks, most)
+        _require_usable(survey, roles, outcome)
+        sample = Block.joined(survey.sample).in_standard_order()
+        passes = passes.held(sample) if small else passes
+        if len(visits := blurred_visits(sample.times)):
+            passes, sample = passes.at_visits(visits), at_visits(sample, visits)
+
+        schedule = _schedule(passes, survey, sample, roles)
+        if schedule.span != (survey.ends[0].min(), -survey.ends[1].min()):
+            passes, sample = passes.within(schedule.span), sample.between(*schedule.span)
+        times = _table_times(schedule, sample, roles.settings.at)
+        grid = np.union1d(times, time_grid(schedule, sample)) if with_curves else times
+        n_clusters = adjustment.cluster.n_levels if adjustment.cluster else 0
+        census = passes.total(CENSUS, n_groups, grid, n_clusters, not survey.not_binary)
+        described = outcome, roles, fixed, adjustment.cluster
+        study = cls(
+            *described,
+            passes,
+            survey,
+            sample,
+            schedule,
+            times,
+            grid,
+            census,
+            with_curves or bool(roles.settings.at),
+        )
+        _require_units(study)
+        return study
+
+    @property
+    def exposure_changes(self) -> bool:
+        return self.census.n_changing > 0
+
+    @property
+    def binary(self) -> bool:
+        return not self.survey.not_binary and self.roles.settings.scale == "linear"
+
+    @property
+    def n_readings(self) -> int:
+        return int(self.census.readings.sum())
+
+    @property
+    def sample_is_whole(self) -> bool:
+        return len(self.sample.times) == self.n_readings
+
+    @property
+    def n_units(self) -> int:
+        """Independent ones: clusters, or else subjects."""
+        census = self.census
+        return int(census.in_clusters.any(axis=0).sum()) if self.cluster else census.n_subjects
+
+    @property
+    def units_in_groups(self) -> np.ndarray:
+        return self.census.in_clusters.sum(axis=1) if self.cluster else self.census.subjects
+
+
+def _require_subjects(selection: Selection, roles: Roles, outcome: str) -> None:
+    groups = selection.groups
+    if groups.subjects.min() >= 2:
+        return
+    causes = [f"have no {name!r}" for name in selection.lacking]
+    causes += [f"have no {name!r}" for name in roles.lacking_along_readings(selection)]
+    causes += ["have no reading in the domain or after the baseline"] * bool(
+        selection.n_outside.any()
+    )
+    if len(groups) > 1 and not causes:
+        groups.require_two_subjects(repr(outcome))
+    where = f" in group {groups.labels[groups.subjects.argmin()]!r} of {groups.name!r}"
+    after = f", after leaving out those who {' or '.join(causes)}" * bool(causes)
+    raise NotTestableError(
+        f"Fewer than two subjects{where * (len(groups) > 1)} have a reading of {outcome!r}{after}."
+        + f" {advice_on_lacking(selection.lacking)}" * bool(causes)
+    )
+
+
+def _require_usable(survey: Survey, roles: Roles, outcome: str) -> None:
+    name = str(roles.settings.compared)
+    if survey.not_finite.any():
+        counts = {"readings": survey.not_finite[0], "baselines": survey.not_finite[1:].sum()}
+        found = " and ".join(f"{count:,} of its {kind}" for kind, count in counts.items() if count)
+        raise NotTestableError(
+            f"The log scale needs positive values, but {outcome!r} is zero or negative in {found}. "
+            "Use the linear scale; or, if they stand for values below a limit of detection, "
+            "replace them with half that limit."
+        )
+    if survey.lows[0] == survey.highs[0]:
+        raise NotTestableError(f"Every reading of {outcome!r} is the same, so nothing can differ.")
+    if survey.sizes.min() < 2:
+        raise NotTestableError(
+            f"Group {roles.labels[survey.sizes.argmin()]!r} of {name!r} has fewer than two "
+            f"subjects with a reading of {outcome!r}. Merge it with another group, or leave it out."
+        )
+    if survey.lows[1] == survey.highs[1]:
+        raise NotTestableError(
+            f"{name!r} is the same at every reading of {outcome!r}, so it can have no effect."
+        )
+    for what, low, high in zip((outcome, name), survey.lows, survey.highs, strict=False):
+        if high - low < _LEAST_RANGE:
+            raise NotTestableError(
+                f"{what!r} varies by only {high - low:.1g}, which is too little to compute with. "
+                "Give it in smaller units, or take its logarithm."
+            )
+
+
+def _schedule(passes: Passes, survey: Survey, sample: Block, roles: Roles) -> Schedule:
+    changes, schedule = bool(survey.changes[1]), None
+    visits = likely_visits(sample.times, np.array(roles.settings.at or []))
+    if len(visits):
+        attendance = passes.total(ATTENDANCE, len(roles.labels), visits)
+        schedule = Schedule.of_visits(visits, attendance, changes)
+    schedule = schedule or Schedule.irregular(survey.ends, survey.sizes, sample, changes)
+    if schedule is None or not len(sample.between(*schedule.compared).times):
+        spans = zip(roles.labels, survey.ends[0, :, 0], -survey.ends[1, :, 0], strict=True)
+        each = "; ".join(f"{label!r} from {first:g} to {last:g}" for label, first, last in spans)
+        raise NotTestableError(
+            f"The groups of {str(roles.settings.compared)!r} have no follow-up in common, with "
+            "two or more subjects of each, so they cannot be told from a change over time "
+            f"({each}). Put all subjects on one time scale, such as time since enrolment."
+        )
+    return schedule
+
+
+def _table_times(schedule: Schedule, sample: Block, at: list[float] | None) -> np.ndarray:
+    if at is None:
+        return reported_times(schedule, sample)
+    times, visits, (start, stop) = np.array(at), schedule.compared_visits, schedule.compared
+    if schedule.scheduled:
+        nearest = visits[np.abs(times[:, None] - visits).argmin(axis=1)]
+        if (wrong := ~np.isclose(times, nearest, rtol=1e-6, atol=1e-9 * (stop - start))).any():
+            raise NotTestableError(
+                f"Time {times[wrong][0]:g} in at is not a visit at which the groups can be "
+                f"compared. Choose from: {listed([float(f'{each:.7g}') for each in visits], 20)}."
+            )
+        return np.unique(nearest)
+    # The first reading is seldom made at the very start, nor the last at the very end.
+    margin = 0.025 * np.ptp(np.quantile(sample.times, [0.05, 0.95]))
+    if (wrong := (times < start - margin) | (times > stop + margin)).any():
+        raise NotTestableError(
+            f"Time {times[wrong][0]:g} in at is outside the follow-up that the groups have in "
+            f"common, from {start:g} to {stop:g}."
+        )
+    return times
+
+
+def _require_units(study: ModelData) -> None:
+    units, name = study.units_in_groups, str(study.roles.settings.compared)
+    if units.min() >= 2:
+        return
+    who = (
+        f"group {study.roles.labels[units.argmin()]!r} of {name!r}"
+        if len(units) > 1
+        else "the cohort"
+    )
+    if study.cluster and study.census.subjects.min() >= 2:
+        raise NotTestableError(
+            f"All of {who} is in one cluster of {study.cluster.name!r}, so its difference cannot "
+            "be told from that cluster's own. Use smaller clusters, or none."
+        )
+    raise NotTestableError(
+        f"Fewer than two subjects in {who} were seen in the groups' common follow-up."
+    )
+
+
+# --- What is learnt of the readings before a model is chosen: a sample, ranges and counts.
+
+
+def least(*parts: np.ndarray) -> np.ndarray:
+    return reduce(np.minimum, parts)
+
+
+def greatest(*parts: np.ndarray) -> np.ndarray:
+    return reduce(np.maximum, parts)
+
+
+def _add_each(*parts: list[np.ndarray]) -> list[np.ndarray]:
+    return list(map(add, *parts))
+
+
+def _groups_of(readings: Block, n_groups: int) -> np.ndarray:
+    """With an exposure, everyone is in one group."""
+    return (
+        readings.exposure.astype(np.int64) if n_groups > 1 else np.zeros(len(readings.times), int)
+    )
+
+
+class Survey(NamedTuple):
+    """Its columns are the values, the exposure, the changing covariates and the fixed ones."""
+
+    sample: list[Block]
+    sizes: np.ndarray  # [group]: subjects
+    ends: np.ndarray  # see `Spells.ends`
+    lows: np.ndarray  # [column]
+    highs: np.ndarray
+    not_finite: np.ndarray  # [column]
+    changes: np.ndarray  # [column along the readings]: how often it does within subjects
+    levels: list[np.ndarray]  # for each covariate, [level, its size and its sums of the exposure]
+    not_binary: int
+
+
+def _survey(
+    readings: Block, n_groups: int, n_levels: list[int], sampled: np.ndarray | None, most: int
+) -> Survey:
+    spells = Spells.of(readings, _groups_of(readings, n_groups))
+    along = [readings.values, readings.exposure, *readings.changing.T]
+    columns, first = [*along, *readings.fixed.T], readings.exposure[readings.bounds[:-1]]
+    terms = [first == group for group in range(n_groups)] if n_groups > 1 else [first]
+    levels = []
+    for at, (column, size) in enumerate(zip(columns[2:], n_levels, strict=True), 2):
+        codes = column.astype(np.int64) if size else np.empty(0, np.int64)
+        sums = [np.bincount(codes, each, size) for each in terms if size and at >= len(along)]
+        levels.append(np.column_stack([np.bincount(codes, minlength=size), *sums]))
+    sample = readings if sampled is None else readings.of_subjects(np.isin(readings.rank, sampled))
+    return Survey(
+        [
+            sample
+            if sample.counts.max(initial=0) <= most
+            else sample.in_standard_order().thinned(most)
+        ],
+        np.bincount(spells.group, minlength=n_groups),
+        spells.ends(n_groups),
+        np.array([column.min() for column in columns]),
+        np.array([column.max() for column in columns]),
+        np.array([np.count_nonzero(~np.isfinite(column)) for column in columns]),
+        np.array([np.count_nonzero(readings.changes(column)) for column in along]),
+        levels,
+        int(np.count_nonzero((readings.values != 0) & (readings.values != 1))),
+    )
+
+
+SURVEY = Reduction(
+    "survey",
+    _survey,
+    ByField(
+        **dict.fromkeys(("sample", "sizes", "not_finite", "changes", "not_binary"), add),
+        ends=merge_ends,
+        lows=least,
+        highs=greatest,
+        levels=_add_each,
+    ),
+)
+
+
+def _attendance(readings: Block, n_groups: int, visits: np.ndarray) -> Attendance:
+    return Attendance.of(readings, _groups_of(readings, n_groups), n_groups, visits)
+
+
+ATTENDANCE = Reduction(
+    "visits",
+    _attendance,
+    ByField(subjects=add, together=add, readings=add, strays=add, exposure_ends=least),
+)
+
+
+class Census(NamedTuple):
+    """Of the readings that are used."""
+
+    n_subjects: int
+    n_changing: int
+    subjects: np.ndarray  # [group]
+    readings: np.ndarray
+    ends: np.ndarray  # [2, group]: the first time, and minus the last
+    followed: np.ndarray  # [group, time]: subjects who are seen then or later
+    with_events: np.ndarray  # [0 or 1, group]: subjects who ever have that value
+    in_clusters: np.ndarray  # [group, cluster]: whether it has subjects there
+
+
+def _census(
+    readings: Block, n_groups: int, times: np.ndarray, n_clusters: int, binary: bool
+) -> Census:
+    group = _groups_of(readings, n_groups)
+    spells, ends = Spells.of(readings, group), np.full((2, n_groups), np.inf)
+    np.minimum.at(ends[0], spells.group, spells.first)
+    np.minimum.at(ends[1], spells.group, -spells.last)
+    reached = spells.group * (len(times) + 1) + np.searchsorted(times, spells.last, "right")
+    leaving = np.bincount(reached, minlength=n_groups * (len(times) + 1)).reshape(n_groups, -1)
+    events = np.zeros((2, n_groups, len(readings.counts) * binary), bool)
+    in_clusters = np.zeros((n_groups, n_clusters), bool)
+    if binary:
+        events[readings.values.astype(np.int64), group, readings.owner] = True
+    if n_clusters:
+        in_clusters[spells.group, readings.cluster[spells.owner]] = True
+    changes = np.flatnonzero(readings.changes(readings.exposure))
+    return Census(
+        len(readings.counts),
+        len(np.unique(np.searchsorted(readings.bounds, changes, "right"))),
+        leaving.sum(axis=1),
+        np.bincount(group, minlength=n_groups),
+        ends,
+        leaving[:, :0:-1].cumsum(axis=1)[:, ::-1],
+        events.sum(axis=2),
+        in_clusters,
+    )
+
+
+CENSUS = Reduction(
+    "count",
+    _census,
+    ByField(
+        **dict.fromkeys(("n_subjects", "n_changing", "subjects", "readings"), add),
+        ends=least,
+        followed=add,
+        with_events=add,
+        in_clusters=greatest,
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Passes:
+    blocks: Sequence[StoredBlock | Block]
+    read: BlockReader
+    runner: Runner
+
+    def total(self, reduction: Reduction, *shared: Any) -> Any:
+        """The reduction's `chunk` takes a block's `Panel`."""
+        on_blocks = replace(reduction, chunk=_on_readings)
+        return on_blocks.run(self.runner, self.blocks, self.read, reduction.chunk, shared)
+
+    def within(self, span: tuple[float, float]) -> Passes:
+        return replace(self, read=replace(self.read, span=span))
+
+    def at_visits(self, visits: np.ndarray) -> Passes:
+        return replace(self, read=replace(self.read, visits=visits))
+
+    def held(self, everything: Block) -> Passes:
+        """For a cohort so small that its sample is all of it."""
+        return Passes([everything], self.read, Runner(serial=True))
+
+
+def _on_readings(
+    block: StoredBlock | Block, read: BlockReader, chunk: Callable[..., Any], shared: tuple
+) -> Any:
+    return chunk(read(block), *shared)

@@ -1,0 +1,304 @@
+"""What an estimate finds. On the log scale, every number here is in natural logarithms."""
+
+from __future__ import annotations
+
+import json
+import re
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from xmed._cohort.layout import find_any_covariate
+from xmed._estimate.settings import EstimateSettings
+from xmed._report.format import RESULT_STAMP, RESULT_VERSION, labels_array
+from xmed._report.result import time_attributes
+from xmed._study.groups import Groups
+from xmed._study.outcomes import Outcome
+from xmed._study.roles import BASELINE, Adjustment
+
+Compares = Literal["subjects", "within", "between"]
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """A group against the reference, or one unit of the exposure.
+
+    An exposure that changes within subjects has a contrast "within" them, and one "between"
+    subjects whose means of it differ. Any other compares "subjects".
+    """
+
+    group: int | None  # its place among the groups' labels; None for an exposure
+    compares: Compares
+
+
+@dataclass(frozen=True)
+class EstimateRow:
+    contrast: int  # its place among the contrasts
+    summary: Literal["average", "slope", "at"]  # a slope is for one unit of time
+    time: float  # NaN unless "at"
+    estimate: float
+    error: float
+    low: float
+    high: float
+    df: float
+    pvalue: float
+    # These allow for the number of groups that are set against the reference.
+    adjusted_low: float
+    adjusted_high: float
+    adjusted_pvalue: float
+
+
+@dataclass(frozen=True)
+class JointTest:
+    """That every group's difference is zero at all times, by an F test."""
+
+    statistic: float
+    df: int
+    denominator_df: float
+    pvalue: float
+
+
+@dataclass(frozen=True)
+class Means:
+    """Each group's mean, had it the covariates of all the subjects together."""
+
+    times: np.ndarray
+    mean: np.ndarray  # [group, time]
+    low: np.ndarray
+    high: np.ndarray
+    subjects: np.ndarray  # [group, time]: seen at that visit; if irregular, followed until then
+
+
+@dataclass(frozen=True)
+class Curves:
+    means: Means  # at the visits, or on a grid
+    difference: np.ndarray  # [contrast, time], for all but the contrasts "between"
+    low: np.ndarray
+    high: np.ndarray
+    band_low: np.ndarray  # holds for all times at once
+    band_high: np.ndarray
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The model as it was fitted."""
+
+    visits: Literal["single", "scheduled", "irregular"]  # "single": all readings at one time
+    covariance: Literal["unstructured", "smooth", "exchangeable", "independent"]
+    fallbacks: list[str]  # sentences: what was tried first, and why it was given up
+    trend_terms: int
+    course_terms: int
+    terms: Literal["linear", "flexible"]  # of the covariates
+    n_coefficients: int
+    covariance_subjects: int  # in the sample that it was fitted to, before a step over all
+    span: tuple[float, float]  # the first and last time that was used
+    compared: tuple[float, float]  # of the average; narrower only if the exposure changes
+    changing: list[str]  # the group, exposure and covariates that change within subjects
+    dropped: list[str]  # covariates that add nothing to the others
+
+
+@dataclass(frozen=True)
+class EstimateFindings:
+    # With an exposure there is one group, of everyone. Where groups change within subjects, a
+    # subject counts in each that it was ever in.
+    groups: Groups
+    reference: int | None  # its place among the groups' labels; None for an exposure
+    exposure_mean: float  # at which an exposure's one row of means is taken; else NaN
+    binary: bool  # every value is 0 or 1, so differences are in risk
+    spread: float  # the standard deviation of a reading about the fitted mean
+    contrasts: list[Contrast]  # those "between" come last, and have only an average
+    rows: list[
+        EstimateRow
+    ]  # by contrast: its average, its slope, its times. One time has only an average.
+    joint: JointTest | None  # None if there are too few subjects or clusters for it
+    means: Means  # at the times of the rows
+    curves: Curves | None  # None unless asked for, or with only one time
+    model: Fitted
+    n_subjects: int
+    n_readings: int
+    n_clusters: int  # 0 if subjects are independent
+    n_changing: int  # subjects whose group or exposure changes
+    lacking: dict[str, int]  # subjects left out for want of each covariate
+    n_incomplete: np.ndarray  # [group]: subjects who lack any
+    n_incomplete_readings: int  # left out for want of something that changes within subjects
+    n_outside: np.ndarray  # [group]: readings outside the domain, or up to time zero
+    n_beyond: int  # readings left out because they are outside the groups' common follow-up
+    cautions: dict[str, str]  # warnings, by their kind
+
+
+@dataclass(frozen=True)
+class EstimateAnswer:
+    outcome: Outcome
+    adjustment: Adjustment  # with the covariates that change, and without the exposure
+    n_unlabelled: int
+    findings: EstimateFindings
+
+
+# --- An estimate as a plain Dataset, which holds no subject's id or readings.
+#
+# Here estimates, limits and means are on the outcome's own scale. So on the log scale they are
+# ratios and geometric means, and only the standard errors stay in logarithms.
+
+# ADaM puts a unit at the end of a label, "Weight (kg)", and MEDS at the end of a code.
+_UNIT = r"[\w^*%.µ]+/[\w^.µ]+|%|mmHg|kg|mg|g|cm|mm|mL|L|fL|pg|ms|msec|sec|bpm"
+_UNIT_IN_NAME = re.compile(rf"\(({_UNIT})\)$|//({_UNIT})$")
+
+
+def units_of(outcome: Outcome) -> str:
+    found = _UNIT_IN_NAME.search(outcome.name) or _UNIT_IN_NAME.search(outcome.label)
+    return outcome.units or (found[1] or found[2] if found else "")
+
+
+def on_own_scale(numbers: Any, scale: str) -> Any:
+    with np.errstate(over="ignore"):  # a slope for a day, from readings within minutes
+        return np.exp(numbers) if scale == "log" else np.asarray(numbers, float)
+
+
+def row_numbers(row: EstimateRow, scale: str) -> dict[str, float]:
+    return {
+        "estimate": float(on_own_scale(row.estimate, scale)),
+        "error": row.error,
+        "low": float(on_own_scale(row.low, scale)),
+        "high": float(on_own_scale(row.high, scale)),
+        "df": float(row.df),
+        "pvalue": row.pvalue,
+        "low_adjusted": float(on_own_scale(row.adjusted_low, scale)),
+        "high_adjusted": float(on_own_scale(row.adjusted_high, scale)),
+        "pvalue_adjusted": row.adjusted_pvalue,
+    }
+
+
+def contrast_name(
+    contrast: Contrast, findings: EstimateFindings, settings: EstimateSettings
+) -> str:
+    if contrast.group is None or findings.reference is None:
+        name = str(settings.exposure)
+    else:
+        labels, sign = findings.groups.labels, "/" if settings.scale == "log" else "-"
+        name = f"{labels[contrast.group]} {sign} {labels[findings.reference]}"
+    return name if contrast.compares == "subjects" else f"{name}, {contrast.compares} subjects"
+
+
+def question_attributes(settings: EstimateSettings, adjustment: Adjustment) -> dict[str, Any]:
+    """What an estimate and a screen of estimates both record."""
+    names = [each.name for each in adjustment.covariates]
+    return {
+        "test": "estimate",
+        "method": "estimate",
+        "group_name": str(settings.compared),
+        "is_exposure": int(settings.exposure is not None),
+        "scale": settings.scale,
+        "confidence": settings.confidence,
+        "adjust": json.dumps(names),
+        "baseline": next((name for name in names if name in (BASELINE, settings.baseline)), ""),
+        "baseline_rule": adjustment.baseline_rule
+        if settings.baseline is None
+        else f"the value of {settings.baseline}",
+        "cluster": "" if settings.cluster is None else str(settings.cluster),
+    }
+
+
+def as_dataset(found: EstimateAnswer, settings: EstimateSettings, cohort: xr.Dataset) -> xr.Dataset:
+    time, compared = time_attributes(cohort), find_any_covariate(cohort, settings.compared)
+    levels = json.loads(cohort.variables[found.outcome.variable].attrs.get("value_labels", "{}"))
+    findings, groups, scale = found.findings, found.findings.groups, settings.scale
+    joint, model = findings.joint, findings.model
+    names = [contrast_name(each, findings, settings) for each in findings.contrasts]
+    variables = {
+        "statistic": joint.statistic if joint else np.nan,
+        "df": float(joint.df) if joint else np.nan,
+        "denominator_df": float(joint.denominator_df) if joint else np.nan,
+        "pvalue": joint.pvalue if joint else np.nan,
+        "n_subjects": ("group", groups.subjects),
+        "n_observations": ("group", groups.readings),
+        "n_subjects_left_out": ("group", groups.subjects_left_out + findings.n_incomplete),
+        "n_subjects_incomplete": ("group", findings.n_incomplete),
+        "n_observations_left_out": ("group", groups.readings_left_out),
+        "n_observations_outside": ("group", findings.n_outside),
+        "contrast_group": ("contrast", [_place(each.group) for each in findings.contrasts]),
+        "contrast_compares": ("contrast", labels_array([c.compares for c in findings.contrasts])),
+        **_rows(findings.rows, scale),
+        **{f"visit_{name}": each for name, each in _means(findings.means, "visit", scale).items()},
+        **_curves(findings, scale, time),
+    }
+    coords = {
+        "group": labels_array(groups.labels),
+        "contrast": labels_array(names),
+        "visit": ("visit", np.asarray(findings.means.times, float), time),
+    }
+    attrs = {
+        RESULT_STAMP: RESULT_VERSION,
+        **question_attributes(settings, found.adjustment),
+        "outcomes": json.dumps([found.outcome.name]),
+        "outcome_label": found.outcome.label,
+        "outcome_units": units_of(found.outcome),
+        "outcome_event": levels.get("1", ""),
+        "exposure_units": str(compared.attrs.get("units", "")),
+        "exposure_mean": float(findings.exposure_mean),
+        "reference": _place(findings.reference),
+        "binary": int(findings.binary),
+        "spread": float(findings.spread),
+        "times_were_chosen": int(settings.at is not None),
+        "has_domain": int(settings.domain is not None),
+        "model": json.dumps(asdict(model), default=lambda scalar: scalar.item()),
+        "domain_start": float(model.compared[0]),
+        "domain_stop": float(model.compared[1]),
+        "total_subjects": findings.n_subjects,
+        "total_observations": findings.n_readings,
+        "n_clusters": findings.n_clusters,
+        "n_subjects_changing": findings.n_changing,
+        "n_subjects_unlabelled": found.n_unlabelled,
+        "n_subjects_lacking": json.dumps(findings.lacking),
+        "n_observations_incomplete": findings.n_incomplete_readings,
+        "n_observations_beyond": findings.n_beyond,
+        "warnings": json.dumps(list(findings.cautions.values())),
+    }
+    return xr.Dataset(variables, coords, attrs)
+
+
+def _place(group: int | None) -> int:
+    """A place among the groups, or -1 for an exposure."""
+    return -1 if group is None else int(group)
+
+
+def _rows(rows: list[EstimateRow], scale: str) -> dict[str, Any]:
+    numbers = [row_numbers(row, scale) for row in rows]
+    columns = {
+        "contrast": np.array([row.contrast for row in rows]),
+        "summary": labels_array([row.summary for row in rows]),
+        "time": np.array([row.time for row in rows], float),
+        **{name: np.array([each[name] for each in numbers]) for name in numbers[0]},
+    }
+    return {f"row_{name}": ("row", column) for name, column in columns.items()}
+
+
+def _means(means: Means, along: str, scale: str) -> dict[str, Any]:
+    dims = ("group", along)
+    return {
+        "mean": (dims, on_own_scale(means.mean, scale)),
+        "mean_low": (dims, on_own_scale(means.low, scale)),
+        "mean_high": (dims, on_own_scale(means.high, scale)),
+        "subjects": (dims, means.subjects),
+    }
+
+
+def _curves(findings: EstimateFindings, scale: str, time: dict[str, str]) -> dict[str, Any]:
+    """With only one time, each curve is a point. Contrasts between subjects have no curve."""
+    if curves := findings.curves:
+        means = curves.means
+        lines = [curves.difference, curves.low, curves.high, curves.band_low, curves.band_high]
+    else:
+        means = findings.means
+        averages = [row for row in findings.rows if row.summary == "average"]
+        ends = ("estimate", "low", "high", "adjusted_low", "adjusted_high")
+        lines = [np.array([[getattr(row, end)] for row in averages]) for end in ends]
+    padded = np.full((len(lines), len(findings.contrasts), len(means.times)), np.nan)
+    padded[:, : len(lines[0])] = on_own_scale(lines, scale)
+    names = ("estimate", "low", "high", "band_low", "band_high")
+    return {
+        "time": ("time", np.asarray(means.times, float), time),
+        **_means(means, "time", scale),
+        **{name: (("contrast", "time"), line) for name, line in zip(names, padded, strict=True)},
+    }

@@ -1,1 +1,0 @@
-"""What single cells mean: numbers, dates and labels."""

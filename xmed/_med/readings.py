@@ -1,0 +1,337 @@
+"""The readings as records, in blocks of subjects or slabs of values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from xmed._core.errors import listed
+from xmed._core.jobs import Runner
+from xmed._core.scratch import Scratch, ScratchArray
+from xmed._med.arithmetic import noise
+from xmed._med.arithmetic.defaults import default_domain
+from xmed._med.arithmetic.noise import with_noise
+from xmed._med.arithmetic.records import (
+    Sample,
+    first_values,
+    record_type,
+    reordered,
+    sorted_within_subjects,
+)
+from xmed._med.arithmetic.trend import PooledTrend
+from xmed._med.engines.draws import Strata
+from xmed._study.arithmetic.blocks import inverse, sampled, subject_cuts
+from xmed._study.cautions import few_carriers
+from xmed._study.groups import Groups
+from xmed._study.selection import Selection, StoredBlock
+from xmed._study.study import AdjustedSettings, Study
+from xmed._study.subjects import Subjects
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Blocks of records, in which each subject's readings are together and sorted by value."""
+
+    blocks: list[ScratchArray]
+    counts: list[np.ndarray]  # for each block, its subjects' numbers of readings
+    groups: Groups
+    strata: Strata
+    used: np.ndarray  # for each of the cohort's subjects, whether it is here
+    scales: np.ndarray  # each outcome's pooled standard deviation if there are several, else 1
+
+    def __len__(self) -> int:
+        return sum(len(block) for block in self.blocks)
+
+    @property
+    def n_outcomes(self) -> int:
+        return self.blocks[0].dtype["value"].shape[0]
+
+    def map(self, runner: Runner, name: str, function: Callable[..., Any], *shared: Any) -> list:
+        """`function(records, *shared)` for each block."""
+        return runner.map(name, _on_records, self.blocks, function, shared)
+
+    def changed(
+        self, runner: Runner, scratch: Scratch, name: str, change: Callable[..., Any], *shared: Any
+    ) -> Readings:
+        """The readings with `change(records, *shared)` in place of each block's records."""
+        return replace(self, blocks=self.map(runner, name, _put, scratch, change, shared))
+
+    def split(self, most_readings: int, most_subjects: int | None = None) -> list[ScratchArray]:
+        """The same readings in blocks no larger than this, unless one subject is."""
+        return [
+            block.part(start, stop)
+            for block, counts in zip(self.blocks, self.counts, strict=True)
+            for start, stop in pairwise(subject_cuts(counts, most_readings, most_subjects)[1])
+        ]
+
+
+def _on_records(block: ScratchArray, function: Callable[..., Any], shared: tuple) -> Any:
+    return function(block.load(), *shared)
+
+
+def _put(
+    records: np.ndarray, scratch: Scratch, change: Callable[..., Any], shared: tuple
+) -> ScratchArray:
+    return scratch.put(change(records, *shared))
+
+
+# --- Selected readings as records, numbered for resampling and sorted by value within subjects.
+
+_NUMBERING_TYPE = np.dtype([("subject", "i4"), ("sampled", "?")])
+
+
+def extract(
+    selection: Selection, subjects: Subjects, runner: Runner, scratch: Scratch
+) -> tuple[Readings, Sample]:
+    """The records, and a sample of them. The selection's own blocks are discarded."""
+    used = selection.counts > 0
+    numbering = np.zeros(len(used), _NUMBERING_TYPE)
+    numbering["subject"], strata = subjects.numbered(used)
+    picked = sampled(subjects.by_id(used))
+    numbering["sampled"][picked] = True
+
+    cuts = list(accumulate((len(block.subjects) for block in selection.blocks), initial=0))
+    stored = scratch.put(numbering[used])
+    numbered = zip(selection.blocks, (stored.part(*ends) for ends in pairwise(cuts)), strict=True)
+    copies = runner.map("records", _as_records, numbered, len(picked), scratch)
+    scratch.discard([array for block in selection.blocks for array in block.arrays])
+
+    blocks, samples, moments = map(list, zip(*copies, strict=True))
+    counts = np.split(selection.counts[used], cuts[1:-1])
+    scales = _pooled_scales(moments) if selection.blocks[0].carried else np.ones(1)
+    readings = Readings(blocks, counts, selection.groups, strata, used, scales)
+    return readings, Sample.joined(samples, len(picked) / cuts[-1])
+
+
+def _as_records(
+    numbered: tuple[StoredBlock, ScratchArray], n_sampled: int, scratch: Scratch
+) -> tuple[ScratchArray, Sample, np.ndarray]:
+    """Also, for joint outcomes, each one's count, mean and sum of squared deviations."""
+    block, numbering = numbered[0], numbered[1].load()
+    subjects, columns = block.subjects.load(), [a.load() for a in (block.values, *block.carried)]
+    counts = subjects["count"]
+    records = np.empty(len(block.times), record_type(len(columns)))
+    records["time"], records["subject"] = block.times.load(), numbering["subject"].repeat(counts)
+    for index, values in enumerate(columns):
+        records["value"][:, index] = values
+    for name in ("count", "group"):
+        records[name] = subjects[name].repeat(counts)
+    records = sorted_within_subjects(records)
+    sample = Sample.of(records[numbering["sampled"].repeat(counts)], n_sampled)
+    moments = [(len(c), c.mean(), c.var() * len(c)) for c in columns if block.carried]
+    return scratch.put(records), sample, np.array(moments).T
+
+
+def _pooled_scales(moments: list[np.ndarray]) -> np.ndarray:
+    counts, means, squares = np.stack(moments, axis=1)
+    mean = np.average(means, weights=counts, axis=0)
+    scales = np.sqrt((squares + counts * (means - mean) ** 2).sum(axis=0) / counts.sum(axis=0))
+    # A constant outcome adds nothing to any distance, whatever it is divided by.
+    return np.where(scales > 0, scales, 1.0)
+
+
+# --- Sort the readings by value, out of core, into slabs of about equal size.
+
+_SAMPLE_FOR_EACH_SLAB = 1024
+
+Arrange = Callable[[np.ndarray, np.ndarray], np.ndarray]  # like `reordered`
+
+
+@dataclass(frozen=True)
+class Slabs:
+    """Records in ascending order of value, within and across the arrays."""
+
+    arrays: list[ScratchArray]
+    centre: float  # a typical value
+
+
+def sort_into_slabs(
+    blocks: list[ScratchArray],
+    size: int,
+    runner: Runner,
+    scratch: Scratch,
+    arrange: Arrange = reordered,
+) -> Slabs:
+    """`arrange` may add fields to a block's records, whose subjects are still together."""
+    total = sum(map(len, blocks))
+    n_slabs = -(-total // size)
+    starts = list(accumulate(map(len, blocks), initial=0))
+    placed = list(zip(blocks, starts, strict=False))
+    share = min(_SAMPLE_FOR_EACH_SLAB * n_slabs / total, 1.0)
+    sample = np.sort(np.concatenate(runner.map("sample", _sample, placed, share)))
+    cuts = sample[np.arange(1, n_slabs) * len(sample) // n_slabs]
+    dealt = runner.map("partition", _deal, placed, cuts, arrange, scratch)
+    pieces = [
+        [array.part(*bounds[i : i + 2]) for array, bounds in dealt if bounds[i + 1] > bounds[i]]
+        for i in range(n_slabs)
+    ]
+    slabs = runner.map("sort", _sort, filter(None, pieces), scratch)
+    scratch.discard([array for array, _ in dealt])
+    return Slabs(slabs, float(sample[len(sample) // 2].real))
+
+
+def _sample(placed: tuple[ScratchArray, int], share: float) -> np.ndarray:
+    """Value and position, as complex numbers, which sort in that order and never tie."""
+    block, start = placed
+    rows = np.random.default_rng(start).integers(len(block), size=int(share * len(block)) + 1)
+    return block.load()["value"][rows, 0] + 1j * (start + rows)
+
+
+def _deal(
+    placed: tuple[ScratchArray, int],
+    cuts: np.ndarray,
+    arrange: Arrange,
+    scratch: Scratch,
+) -> tuple[ScratchArray, np.ndarray]:
+    block, start = placed
+    records = block.load()
+    values = first_values(records)
+    slab = np.searchsorted(cuts.real, values)
+    tied = np.flatnonzero(np.append(cuts.real, np.inf)[slab] == values)
+    slab[tied] = np.searchsorted(cuts, values[tied] + 1j * (start + tied))
+    order = np.argsort(slab.astype(np.min_scalar_type(len(cuts))), kind="stable")
+    bounds = np.append(0, np.cumsum(np.bincount(slab, minlength=len(cuts) + 1)))
+    return scratch.put(arrange(records, order)), bounds
+
+
+def _sort(pieces: list[ScratchArray], scratch: Scratch) -> ScratchArray:
+    parts = [piece.load() for piece in pieces]
+    places = inverse(np.argsort(np.concatenate([first_values(part) for part in parts])))
+    slab, ends = np.empty(len(places), parts[0].dtype), list(accumulate(map(len, parts)))
+    for part, own_places in zip(parts, np.split(places, ends[:-1]), strict=True):
+        slab.put(own_places, part)
+    return scratch.put(slab)
+
+
+# --- The readings of two of the groups, taken from those of all without reading or sorting again.
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Its subjects are numbered as if the cohort held no others."""
+
+    chosen: list[int]
+    subjects: Subjects
+    used: np.ndarray
+    strata: Strata
+    numbers: ScratchArray  # for each subject's number among all groups, that within the pair
+    runner: Runner
+    scratch: Scratch
+
+    @classmethod
+    def of(
+        cls,
+        readings: Readings,
+        subjects: Subjects,
+        chosen: list[int],
+        runner: Runner,
+        scratch: Scratch,
+    ) -> Pair:
+        own = subjects.only(*chosen)
+        used = readings.used & (own.group >= 0)
+        among_all, _ = subjects.numbered(readings.used)
+        within, strata = own.numbered(used)
+        numbers = np.full(np.count_nonzero(readings.used), -1, np.int32)
+        numbers[among_all[used]] = within[used]
+        return cls(chosen, own, used, strata, scratch.put(numbers), runner, scratch)
+
+    def readings(self, everyone: Readings) -> Readings:
+        ends = np.cumsum([len(counts) for counts in everyone.counts])
+        kept = np.split(self.used[everyone.used], ends[:-1])
+        counts = [own[keep] for own, keep in zip(everyone.counts, kept, strict=True) if keep.any()]
+        return replace(
+            everyone,
+            blocks=self.records(everyone.blocks),
+            counts=counts,
+            groups=everyone.groups.only(self.chosen),
+            strata=self.strata,
+            used=self.used,
+        )
+
+    def records(self, arrays: list[ScratchArray]) -> list[ScratchArray]:
+        """The pair's records in blocks or slabs, in the order that they had."""
+        arguments = self.numbers, self.chosen[1], self.scratch
+        return list(filter(None, self.runner.map("pair", _of_pair, arrays, *arguments)))
+
+
+def _of_pair(
+    array: ScratchArray, numbers: ScratchArray, second: int, scratch: Scratch
+) -> ScratchArray | None:
+    records = array.load()
+    renumbered = numbers.load()[records["subject"]]
+    rows = np.flatnonzero(renumbered >= 0)
+    if not len(rows):
+        return None
+    records = records.take(rows)
+    records["subject"], records["group"] = renumbered[rows], records["group"] == second
+    return scratch.put(records)
+
+
+# --- The values as they are compared: on one scale, with noise evened out, and without the trend.
+
+# A window reaches past the domain, so all readings are taken. Fourth powers must stay finite.
+ALL_READINGS = AdjustedSettings(largest=1e60)
+
+
+def records_of(question: Study, selection: Selection) -> tuple[Readings, Sample]:
+    selection.groups.require_two_subjects(listed(each.name for each in question.outcomes))
+    return extract(selection, question.subjects, question.runner, question.scratch)
+
+
+def carriers_if_few(selection: Selection, sample: Sample, runner: Runner) -> int:
+    """Of a rare outcome; 0 for any other, and for several outcomes together."""
+    if sample.values.shape[1] > 1:
+        return 0
+    firsts = np.flatnonzero(np.diff(sample.subjects, prepend=-1))
+    return few_carriers(selection, sample.values[firsts, 0], runner)
+
+
+@dataclass(frozen=True)
+class Changes:
+    """Each step gives a copy, or the same readings if it has nothing to do."""
+
+    runner: Runner
+    scratch: Scratch
+
+    def augmented(self, readings: Readings, variances: np.ndarray, seed: int) -> Readings:
+        if not variances.any():
+            return readings
+        return readings.changed(self.runner, self.scratch, "augment", with_noise, variances, seed)
+
+    def standardised(self, readings: Readings, trend: PooledTrend | None = None) -> Readings:
+        if trend is None and readings.n_outcomes == 1:
+            return readings
+        change = _standardised, trend, readings.scales
+        return readings.changed(self.runner, self.scratch, "standardise", *change)
+
+
+def _standardised(records: np.ndarray, trend: PooledTrend | None, scales: np.ndarray) -> np.ndarray:
+    records = records.copy()
+    if trend is not None:
+        records["value"] -= trend.at(records["time"])
+    records["value"] /= scales
+    return sorted_within_subjects(records)
+
+
+def estimate_noise(
+    readings: Readings, sample: Sample, runner: Runner, with_spread: bool = False
+) -> list[noise.Noise]:
+    """Each group's noise. `with_spread` adds, on heavy tails, how far the estimates can stray."""
+    groups = readings.groups
+    start, stop = default_domain(sample, groups.subjects)[0]
+    shared = len(groups), (stop - start) or 1.0
+    blocks = readings.map(runner, "noise", noise.sum_differences, *shared)
+    found = noise.estimate_noise(blocks, groups.labels, groups.subjects, groups.readings)
+    if not with_spread or not any(each.heavy_tailed for each in found):
+        return found
+    last_bin = None
+    if any(each.estimator != noise.SECOND_DIFFERENCES for each in found):
+        last_bin = noise.last_close_bin(np.sum([block.gaps for block in blocks], axis=(0, 1)))
+    spreads = readings.map(runner, "noise", noise.spread_between_subjects, *shared, last_bin)
+    return [
+        replace(each, spread=own) for each, own in zip(found, np.sum(spreads, axis=0), strict=True)
+    ]

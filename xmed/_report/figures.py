@@ -1,0 +1,214 @@
+"""What the figures share: colours, axes, and users' text kept as text."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+
+from xmed._core.errors import unknown_name
+from xmed._report import text as summary
+
+# Okabe & Ito's palette, which readers with any common colour blindness can tell apart.
+BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+)
+INK, GREY = "#222222", "#999999"
+_COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY)
+_DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+
+
+def group_style(index: int) -> dict[str, Any]:
+    turn, colour = divmod(index, len(_COLOURS))
+    return {"color": _COLOURS[colour], "linestyle": _DASHES[turn % len(_DASHES)]}
+
+
+def literal(text: object, width: int = 44, lines: int = 2) -> str:
+    """Text that fits, and that matplotlib will not read as mathematics."""
+    text = "".join(c if c.isprintable() else " " for c in str(text))
+    wrapped = textwrap.wrap(text, width)
+    if len(wrapped) > lines:
+        wrapped = [*wrapped[: lines - 1], " ".join(wrapped[lines - 1 :])[: width - 1] + "…"]
+    return "\n".join(wrapped).replace("$", r"\$")
+
+
+def axes_or_new(ax: Any, size: tuple[float, float] = (6.4, 4.4)) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def label(ax: Any, title: str, x: str, y: str) -> None:
+    ax.set_title(literal(title, 52), loc="left", fontsize="medium", fontweight="bold")
+    ax.set_xlabel(literal(x, 56))
+    ax.set_ylabel(literal(y, 36))
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.locator_params(axis="x", nbins=6)
+
+
+def legend_below(ax: Any, entries: Sequence[tuple[Any, str]]) -> None:
+    """Under the axes, where it can cover no data."""
+    texts = [literal(text, 48) for _, text in entries]
+    longest = max(len(line) for text in texts for line in text.split("\n"))
+    ax.legend(
+        [handle for handle, _ in entries],
+        texts,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=_below_label(ax),
+        ncols=max(1, min(len(entries), 66 // (longest + 7))),
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+        columnspacing=1.2,
+    )
+
+
+def relabel_x(ax: Any, text: str) -> None:
+    """Replace the label, and move any legend clear of it."""
+    ax.set_xlabel(literal(text, 56))
+    if legend := ax.get_legend():
+        legend.set_bbox_to_anchor((0.5, 0), _below_label(ax))
+
+
+def _below_label(ax: Any) -> Any:
+    from matplotlib.transforms import offset_copy
+
+    below = -36 - 12 * ax.get_xlabel().count("\n")
+    return offset_copy(ax.transAxes, ax.figure, y=below, units="points")
+
+
+# --- The figures that both tests' results have, and the overview that holds a result's figures.
+
+Drawing = Callable[[xr.Dataset, Any], list[Any]]
+
+_MOST_GROUPS_WITH_BANDS = 4
+_LOPSIDED = 8  # the widest step between the curve's times, against the middle one
+
+
+class Overview(NamedTuple):
+    layout: list[list[str]]  # the panels in each row
+    heading: str
+    size: tuple[float, float]
+
+
+def plot_figures(
+    result: xr.Dataset, panels: dict[str, Drawing], kind: str, ax: Any, overview: Overview
+) -> Any:
+    if kind in panels:
+        return panels[kind](result, axes_or_new(ax))
+    if kind != "overview":
+        raise unknown_name("plot of this result called", kind, ["overview", *panels])
+    layout, heading, size = overview
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(figsize=size, layout="constrained")
+        figure.suptitle(literal(heading, int(size[0] * 9)))
+        place: Any = figure.add_gridspec(1, 1)[0]
+    else:
+        figure, place = ax.figure, ax.get_subplotspec()
+        ax.remove()
+    for row, names in zip(place.subgridspec(len(layout), 1), layout, strict=True):
+        for cell, name in zip(row.subgridspec(1, len(names)), names, strict=True):
+            panels[name](result, figure.add_subplot(cell))
+    return figure
+
+
+def draw_band(ax: Any, result: xr.Dataset, low: Any, high: Any, **style: Any) -> Any:
+    """Shading over time, which at a single time is a bar."""
+    times = result["time"].values
+    if len(times) > 1:
+        return ax.fill_between(times, low, high, linewidth=0, **style)
+    return ax.vlines(times, low, high, linewidth=12, **style)
+
+
+def spread_times(result: xr.Dataset, ax: Any) -> None:
+    """Where most readings are in a small part of the follow-up, space the times evenly."""
+    times = result["time"].values
+    steps = np.diff(times)
+    if len(steps) < 3 or steps.max() < _LOPSIDED * np.quantile(steps, 0.4):
+        return
+    places = np.arange(-1, len(times) + 1.0)
+    ends = np.concatenate([[times[0] - steps[0]], times, [times[-1] + steps[-1]]])
+    scale = (lambda t: np.interp(t, ends, places), lambda place: np.interp(place, places, ends))
+    ax.set_xscale("function", functions=scale)
+    ax.set_xlim(scale[1](np.array([-0.2, len(times) - 0.8])))
+    ticks = times[:: -(-len(times) // 7)]
+    digits = next(n for n in range(2, 18) if len({f"{t:.{n}g}" for t in ticks}) == len(ticks))
+    ax.set_xticks(ticks, [summary.number(float(f"{tick:.{digits}g}")) for tick in ticks])
+    relabel_x(ax, f"{summary.time_name(result)}, spaced by readings")
+
+
+def name_rows(ax: Any, names: Sequence[str], width: int) -> None:
+    """Rows 0, 1, ... from the top down."""
+    ax.set_yticks(range(len(names)), [literal(name, width) for name in names], fontsize="small")
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.grid(axis="y", color="#e8e8e8")
+    ax.set_axisbelow(True)
+
+
+def group_names(result: xr.Dataset) -> list[str]:
+    return [summary.group_label(result, each) for each in result["group"].values]
+
+
+def draw_line(ax: Any, result: xr.Dataset, values: Any, **style: Any) -> Any:
+    # A point between two gaps has no line to show it.
+    known = np.pad(np.isfinite(np.asarray(values, float)), 1)
+    isolated = known[1:-1] & ~known[:-2] & ~known[2:]
+    marks = {"marker": "o", "markersize": 4, "markevery": isolated} if isolated.any() else {}
+    return ax.plot(result["time"].values, values, **marks, **style)[0]
+
+
+def draw_quantiles(result: xr.Dataset, ax: Any) -> list[Any]:
+    artists, entries = [], []
+    banded = result.sizes["group"] <= _MOST_GROUPS_WITH_BANDS
+    for index, name in enumerate(group_names(result)):
+        style = group_style(index)
+        lowest, low, median, high, highest = result["quantiles"].values[index]
+        entries.append((draw_line(ax, result, median, linewidth=2, zorder=3, **style), name))
+        artists.append(entries[-1][0])
+        if banded:
+            artists.append(draw_band(ax, result, low, high, color=style["color"], alpha=0.16))
+            dotted = {"color": style["color"], "linestyle": ":", "linewidth": 1.2}
+            artists += [draw_line(ax, result, edge, **dotted) for edge in (lowest, highest)]
+    if banded:
+        entries.append((Patch(color=GREY, alpha=0.35, linewidth=0), "25% to 75%"))
+        entries.append((Line2D([], [], color=INK, linestyle=":"), "10% and 90%"))
+    outcome = summary.with_units(summary.outcome_name(result), result.attrs["outcome_units"])
+    label(ax, "Medians and spread" if banded else "Medians", summary.time_name(result), outcome)
+    legend_below(ax, entries)
+    return artists
+
+
+def draw_subjects(result: xr.Dataset, ax: Any) -> list[Any]:
+    counts = result["subjects_in_window"].values
+    # Later lines are thinner, so that groups with the same counts all show.
+    widths = np.linspace(min(1.2 * len(counts), 6), 1.2, len(counts))
+    lines = [
+        draw_line(ax, result, own, linewidth=widths[index], **group_style(index))
+        for index, own in enumerate(counts)
+    ]
+    ax.set_ylim(0, 1.05 * counts.max())
+    count_on_y(ax)
+    label(ax, "Subjects in the window", summary.time_name(result), "subjects")
+    legend_below(ax, list(zip(lines, group_names(result), strict=True)))
+    return lines
+
+
+def count_on_y(ax: Any) -> None:
+    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))

@@ -1,10 +1,15 @@
+import inspect
+
 import numpy as np
 import pandas as pd
 from helpers import cohort_of, quietly
 from scipy.special import expit
 
+import xmed
 from xmed._estimate.run import run_estimate
 from xmed._estimate.settings import EstimateSettings
+from xmed._study.options import ESTIMATE
+from xmed._study.question import Call
 
 NUMBERS = ("estimate", "error", "low", "high", "df", "pvalue", "adjusted_low", "adjusted_pvalue")
 
@@ -40,8 +45,14 @@ def as_cohort(table):
 
 def findings(table, with_curves=False, **options):
     cohort = as_cohort(table) if isinstance(table, pd.DataFrame) else table
-    settings = EstimateSettings.checked(cohort, **{"group": "g"} | options)
-    return run_estimate(cohort, "z", settings, with_curves).findings
+    arguments = inspect.signature(xmed.estimate).bind(cohort, "z", **{"group": "g"} | options)
+    arguments.apply_defaults()
+    call = Call.of(ESTIMATE, arguments.arguments)
+    return run_estimate(cohort, call.question, EstimateSettings.of(call), with_curves).findings
+
+
+def cautions(found):
+    return {each.kind: each.sentence for each in found.cautions}
 
 
 def numbers(found, names=NUMBERS):

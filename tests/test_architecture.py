@@ -9,7 +9,7 @@ import pytest
 from helpers import ROOT
 
 import xmed
-from xmed._report.methods import METHODS
+from xmed._api.opening import METHODS
 
 PAGE = (ROOT / "docs" / "contributing.md").read_text()
 # The first column of the page's table, from top to bottom.
@@ -50,7 +50,6 @@ def test_the_page_lists_every_part():
 @pytest.mark.parametrize("part", PARTS)
 def test_imports_point_back(part):
     later = {f"xmed.{name}" for name in FLOW[FLOW.index(part) + 1 :]}
-    later -= {"xmed._screen"} if part == "_report" else set()  # the page draws screens too
     for module in modules_of(part):
         assert not {".".join(name.split(".")[:2]) for name in imported_by(module)} & later, module
 
@@ -90,8 +89,8 @@ def test_the_manual_links_formulas_to_functions_that_exist():
 
 def method_owning(module):
     """The method whose own code this is; None for shared code."""
-    pieces = module.split(".")
-    return next((each.package for each in METHODS if pieces[1:2] == [f"_{each.package}"]), None)
+    packages = [each.words.__package__ for each in METHODS]
+    return next((name for name in packages if f"{module}.".startswith(f"{name}.")), None)
 
 
 def test_neither_shared_code_nor_a_method_imports_from_another_method():

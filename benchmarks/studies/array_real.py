@@ -35,7 +35,10 @@ def main(path: str, shuffles: str = "20", method: str = "score", samples: str = 
     kinds = {
         "all taxa": True,
         "not flagged as rare": np.array(
-            [[RARE_OUTCOME not in text for text in each["caution"].values] for each in shuffled]
+            [
+                [RARE_OUTCOME.kind not in text for text in each["caution"].values]
+                for each in shuffled
+            ]
         ),
         "with no caution": np.array([each["caution"].values == "" for each in shuffled]),
         "in 1 to 3 subjects": carriers < 4,

@@ -6,6 +6,7 @@ The tables are usual, large, hard, power and peers.
 """
 
 import argparse
+import inspect
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -16,12 +17,15 @@ import dask
 import numpy as np
 import pandas as pd
 
+import xmed
 from benchmarks.cohorts import POWER
 from benchmarks.common.estimate_cohorts import HARD, LARGE, USUAL, KnownStudy, Maker, by_reading
 from xmed._core.errors import NotTestableError
 from xmed._estimate.result import EstimateFindings
 from xmed._estimate.run import run_estimate
 from xmed._estimate.settings import EstimateSettings
+from xmed._study.options import ESTIMATE
+from xmed._study.question import Call
 
 LARGE_FROM = 3000  # subjects, from which a cohort gets a fifth of the runs
 SUMMARIES = ["average", "slope", "at"]
@@ -38,8 +42,10 @@ def studies(name: str, make: Maker, effect: float, count: int) -> Iterator[Known
 
 def estimated(cohort: Any, **options: Any) -> EstimateFindings:
     """`xmed.estimate` short of its Dataset."""
-    settings = EstimateSettings.checked(cohort, **options)
-    return run_estimate(cohort, "value", settings, with_curves=False).findings
+    arguments = inspect.signature(xmed.estimate).bind(cohort, "value", **options)
+    arguments.apply_defaults()
+    call = Call.of(ESTIMATE, arguments.arguments)
+    return run_estimate(cohort, call.question, EstimateSettings.of(call), False).findings
 
 
 def truths(study: KnownStudy, found: EstimateFindings) -> dict[str, float]:
@@ -79,7 +85,7 @@ def coverage(name: str, make: Maker, effect: float, count: int) -> pd.DataFrame:
             for row in found.rows
             if row.contrast == 0 and (row.summary != "at" or row.time == study.options["at"])
         }
-        cautions = [kind for kind in found.cautions if kind != "common follow-up"]
+        cautions = [each.kind for each in found.cautions if each.kind != "common follow-up"]
         runs.append(
             held | {"joint": found.joint and found.joint.pvalue <= 0.05, "cautions": cautions}
         )

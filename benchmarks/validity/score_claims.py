@@ -20,7 +20,7 @@ from benchmarks.common.hard_cohorts import late_visits, lognormal, practices, ro
 from benchmarks.validity.score_sizes import heading, holds, row
 from xmed._core.choices import PARTS
 from xmed._score.run import Comparison, run_score_test
-from xmed._score.settings import ScoreSettings
+from xmed._study.question import Question
 
 Cohorts = dict[str, Callable[[Any], xr.Dataset]]
 
@@ -73,8 +73,8 @@ def runs(cohorts: Cohorts) -> Iterator[tuple[str, list[Comparison]]]:
         for run in range(max(round(count * OPTIONS.share), 1)):
             cohort = make([zlib.crc32(name.encode()), run])
             adjust = [each for each in ("practice", "age") if each in name] or None
-            settings = ScoreSettings.checked(cohort, "group", adjust, None, None)
-            found.append(run_score_test(cohort, "value", "group", None, settings, False).overall)
+            question = Question(["value"], "group", adjust=adjust or ())
+            found.append(run_score_test(cohort, question, describe=False).overall)
         yield name, found
 
 

@@ -18,7 +18,7 @@ from scipy.special import ndtr
 from benchmarks.cohorts import NULL
 from benchmarks.common.score_cohorts import HARDER, Study, designed
 from xmed._score.run import Comparison, run_score_test
-from xmed._score.settings import ScoreSettings
+from xmed._study.question import Question
 
 LARGEST = "confounded, interaction, 10000"
 FEWER_RUNS = {"10000": 1000, "20000": 300, "100000": 200}
@@ -41,9 +41,8 @@ def runs(
     count = min(count, FEWER_RUNS.get(name.split()[-1], count))
     for run in range(max(round(count * OPTIONS.share), 1)):
         cohort, design = make([OPTIONS.seed, zlib.crc32(name.encode()), run])
-        given = design.get("adjust"), design.get("cluster"), None
-        settings = ScoreSettings.checked(cohort, "group", *given)
-        answer = run_score_test(cohort, "value", "group", None, settings, describe=curves)
+        question = Question.of("value", {"group": "group", **design})
+        answer = run_score_test(cohort, question, describe=curves)
         yield np.exp(answer.overall.pvalues.overall), answer.pairs[0, 1]
 
 

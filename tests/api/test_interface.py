@@ -14,7 +14,7 @@ from helpers import PBC, ROOT, assert_same_test, cohort_of, quietly
 import xmed
 from xmed._api.accessor import Accessor
 from xmed._cli.main import main
-from xmed._med.settings import MedSettings
+from xmed._study.options import ESTIMATE, MED, OPTIONS, SCORE
 
 RELEASED = json.loads((ROOT / "tests" / "stored" / "interface.json").read_text())
 COHORT = xmed.simulate(40, 40, rng=0)
@@ -92,10 +92,31 @@ def test_public_functions_have_typed_keywords_and_an_example(name):
         assert function.__doc__
 
 
-def test_every_option_of_med_test_is_a_setting():
-    names = set(inspect.signature(xmed.med_test).parameters)
-    settings = MedSettings.checked(COHORT, {"rng": 0})
-    assert names - {"cohort", "value", "group", "groups", "where", "rng"} <= set(vars(settings))
+@pytest.mark.parametrize(
+    ("function", "offer"),
+    [(xmed.med_test, MED), (xmed.score_test, SCORE), (xmed.estimate, ESTIMATE)],
+)
+def test_a_function_takes_its_methods_options_with_the_tables_defaults(function, offer):
+    parameters = inspect.signature(function).parameters
+    own = parameters.keys() - {"cohort", "value", "group", "groups", "where", "categorical"}
+    assert own == set(offer.options) - {"pairs_limit"}
+    assert {name: parameters[name].default for name in own} == {n: OPTIONS[n].default for n in own}
+
+
+@pytest.mark.parametrize("method", ["permutation", "score", "estimate"])
+def test_a_screens_recorded_call_gives_it_again(method):
+    cohort = xmed.simulate(30, 30, rng=0)
+    found = quietly(xmed.screen, cohort, group="group", method=method)
+    again = quietly(eval, found.attrs["call"], {"xmed": xmed, "cohort": cohort})
+    assert again["pvalue"].item() == found["pvalue"].item()
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [("result", "Result"), ("score_result", "ScoreResult"), ("estimate_result", "EstimateResult")],
+)
+def test_pickles_find_a_class_where_it_was_released(module, name):
+    assert pickle.loads(f"cxmed._api.{module}\n{name}\n.".encode()) is getattr(xmed, name)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from estimate_helpers import findings, irregular_study, numbers, visit_trial
+from estimate_helpers import cautions, findings, irregular_study, numbers, visit_trial
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
@@ -25,7 +25,7 @@ def test_dropout_after_high_readings_does_not_bias_it():
     seen = np.diff(table.query("t == 4").groupby("g")["z"].mean())[0]
     found = findings(table, adjust="baseline")
     last = found.rows[-1]
-    assert "informative visits" in found.cautions
+    assert "informative visits" in cautions(found)
     assert abs(last.estimate - truth) < 2.5 * last.error and abs(seen - truth) > 5 * last.error
 
 
@@ -46,7 +46,7 @@ def test_only_common_follow_up_is_used(make):
     assert findings(table).n_beyond == 0
     table = table[(table["g"] == 0) | (table["t"] <= stop) | (table["id"] == 1)]  # one straggler
     found = findings(table)
-    assert 0.95 * stop < found.model.span[1] <= stop and "common follow-up" in found.cautions
+    assert 0.95 * stop < found.model.span[1] <= stop and "common follow-up" in cautions(found)
     assert found.n_beyond == (table["t"] > found.model.span[1]).sum()
     np.testing.assert_allclose(numbers(found), numbers(findings(table, domain=found.model.span)))
     with pytest.raises(xmed.InputError, match=r"Time .* in at is"):
@@ -59,14 +59,14 @@ def test_a_thin_tail_of_one_group_is_not_averaged(direction):
     tail = table[table["g"] == 0][:3].assign(t=direction * np.array([2.0, 3, 5]))
     found, without = findings(pd.concat([table, tail])), findings(table)
     assert np.abs(found.model.compared).max() == table["t"][table["g"] == 1].abs().max()
-    assert found.n_beyond >= 3 and "common follow-up" in found.cautions
+    assert found.n_beyond >= 3 and "common follow-up" in cautions(found)
     np.testing.assert_allclose(*(numbers(each)[:2, 1] for each in (found, without)), rtol=0.05)
 
 
 def test_a_visit_that_a_group_missed_is_named():
     found = findings(visit_trial().query("g == 0 or t != 2"))
     assert found.means.times.tolist() == [0, 1, 4]
-    assert "leave out time 2," in found.cautions["skipped visits"]
+    assert "leave out time 2," in cautions(found)["skipped visits"]
 
 
 @pytest.mark.parametrize("domain", [None, (0.1, 0.3), (0.3, 0.3)])
@@ -115,7 +115,7 @@ def test_levels_too_many_for_terms_of_their_own_do_not_confound():
     table = pd.DataFrame({"id": range(n), "t": 0, "site": [f"s{each}" for each in site]})
     table = table.assign(g=rng.random(n) < expit(2 * pull[site]), z=pull[site] + rng.normal(size=n))
     found = findings(table, adjust="site")
-    assert len(set(site)) > design.MOST_LEVELS and "rare levels" in found.cautions
+    assert len(set(site)) > design.MOST_LEVELS and "rare levels" in cautions(found)
     left = table[["g", "z"]].astype(float).groupby(site).transform(lambda x: x - x.mean())
     assert found.rows[0].estimate == pytest.approx(left["g"] @ left["z"] / (left["g"] @ left["g"]))
 
@@ -162,8 +162,8 @@ def test_a_fit_that_does_not_converge_gives_way(monkeypatch):
 )
 def test_it_warns_where_it_may_mislead(change, options, kind):
     table = visit_trial(n=100)
-    assert not findings(table, **options).cautions
-    assert kind in findings(change(table), **options).cautions
+    assert not cautions(findings(table, **options))
+    assert kind in cautions(findings(change(table), **options))
 
 
 @pytest.mark.parametrize(
@@ -196,9 +196,9 @@ def test_what_has_no_answer_is_refused(change, options, message):
 
 def test_it_warns_of_a_brief_difference_that_its_curve_smooths_away():
     table = irregular_study(n=300)
-    assert not findings(table, at=0.6).cautions
+    assert not cautions(findings(table, at=0.6))
     bump = 2 * table["g"] * np.exp(-np.square((table["t"] - 0.6) / 0.08))
-    assert "quick course" in findings(table.assign(z=table["z"] + bump), at=0.6).cautions
+    assert "quick course" in cautions(findings(table.assign(z=table["z"] + bump), at=0.6))
 
 
 def test_a_covariate_that_repeats_another_is_named_and_changes_nothing():

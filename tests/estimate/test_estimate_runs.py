@@ -9,6 +9,7 @@ from distributed import Client
 from estimate_helpers import (
     as_cohort,
     assert_same_findings,
+    cautions,
     findings,
     irregular_study,
     numbers,
@@ -141,5 +142,5 @@ def test_blocks_and_groups_that_the_sample_or_the_follow_up_miss(small_sample):
 def test_an_event_that_the_sample_misses_still_counts(small_sample):
     table = visit_trial(n=3000, times=(0, 1), leaving=0)
     found = findings(table.assign(z=1.0 * table["id"].isin([1, 3, 5])))
-    assert found.rows[0].estimate == pytest.approx(3 / 1500) and "few events" in found.cautions
+    assert found.rows[0].estimate == pytest.approx(3 / 1500) and "few events" in cautions(found)
     assert found.rows[0].error == pytest.approx(np.sqrt(3) / 1500, rel=0.01)

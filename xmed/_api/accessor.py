@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xmed._api.opening import method_of, write_any_report
 from xmed._cohort.layout import checked_rowsize, find_covariate
 from xmed._cohort.select import select_subjects, subject_positions
 from xmed._core.arguments import Path, Whole, plain
@@ -18,7 +19,6 @@ from xmed._estimate.api import estimate
 from xmed._med.api import med_test
 from xmed._report import saving
 from xmed._report.format import has_cells, upgraded
-from xmed._report.methods import method_of
 from xmed._score.api import score_test
 from xmed._screen.table import (
     has_every_group,
@@ -128,7 +128,8 @@ class Accessor:
             from xmed._screen.plots import plot_screen
 
             with refusing_lost_settings("plot"):
-                return plot_screen(self._screen("plot"), ax, int(limit or 25), kind)
+                screen = self._screen("plot")
+                return plot_screen(screen, method_of(screen), ax, int(limit or 25), kind)
         if kind is not None:
             raise InputError("kind is for the Dataset that xmed.screen returns, not for a cohort.")
         from xmed._report.trajectories import plot_trajectories
@@ -141,10 +142,8 @@ class Accessor:
 
     def report(self, path: Path) -> None:
         """Write a screen's self-contained HTML report."""
-        from xmed._report.page import write_report
-
         with refusing_lost_settings("report"):
-            write_report(self._screen("report"), path)
+            write_any_report(self._screen("report"), path)
 
     def _screen(self, method: str) -> xr.Dataset:
         if not saving.is_screen(self._dataset):

@@ -1,28 +1,48 @@
-"""Reopen a saved result, of whichever method."""
+"""Which method gave a result, and reopening a saved one."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import sys
 
 import xarray as xr
 
 from xmed._core.arguments import Path
+from xmed._core.errors import InputError
 from xmed._estimate.api import EstimateResult
 from xmed._med.api import Result
 from xmed._report import saving
 from xmed._report.format import upgraded
-from xmed._report.methods import method_of
+from xmed._report.method import Method
 from xmed._score.api import ScoreResult
 
-if TYPE_CHECKING:
-    pass
+_CLASSES: tuple[type[Result | ScoreResult | EstimateResult], ...] = (
+    Result,
+    ScoreResult,
+    EstimateResult,
+)
+METHODS = tuple(each._method for each in _CLASSES)
 
 
-_CLASSES: dict[str, type[Result | ScoreResult | EstimateResult]] = {
-    "med": Result,
-    "score": ScoreResult,
-    "estimate": EstimateResult,
-}
+def method_called(choice: str) -> Method:
+    return next(method for method in METHODS if choice in method.offer.choices)
+
+
+def method_of(result: xr.Dataset) -> Method:
+    """The method that gave a result or a screen."""
+    for method in METHODS:
+        if method.gave(result):
+            return method
+    test = result.attrs["test"]
+    raise InputError(f"This is the result of a method that this xmed lacks, {test!r}. Upgrade it.")
+
+
+def write_any_report(result: xr.Dataset, path: Path) -> None:
+    """Of a result or a screen."""
+    from xmed._report.page import write_report
+    from xmed._screen.page import write_screen_report
+
+    write = write_screen_report if saving.is_screen(result) else write_report
+    write(result, method_of(result), path)
 
 
 def open_result(source: Path | xr.Dataset) -> Result | ScoreResult | EstimateResult | xr.Dataset:
@@ -40,4 +60,9 @@ def open_result(source: Path | xr.Dataset) -> Result | ScoreResult | EstimateRes
     dataset = source.compute() if isinstance(source, xr.Dataset) else saving.load_dataset(source)
     if saving.is_screen(dataset):
         return upgraded(dataset)
-    return _CLASSES[method_of(dataset).package](dataset)
+    return _CLASSES[METHODS.index(method_of(dataset))](dataset)
+
+
+# Pickles of earlier releases name the modules in which these classes were then.
+for _name, _class in zip(("result", "score_result", "estimate_result"), _CLASSES, strict=True):
+    sys.modules[f"xmed._api.{_name}"] = sys.modules[_class.__module__]

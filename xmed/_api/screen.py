@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import cast
 
 import xarray as xr
 
-from xmed._cohort.covariates import with_categories
+from xmed._api.opening import method_called
 from xmed._cohort.crossover import as_crossover
-from xmed._cohort.select import select_where
 from xmed._core.arguments import Duration, Label, Name, Names, Seed, Time, Times, Whole, plain
-from xmed._core.choices import Kernel, KernelAlias, MethodName, Scale, TermsRule, TimeWeighting
+from xmed._core.choices import Kernel, KernelAlias, MethodName, ScaleName, TermsRule, TimeWeighting
 from xmed._core.errors import InputError
-from xmed._report.methods import method_called, method_for, refuse_other_options
 from xmed._report.result import finished
 from xmed._screen.table import shaped
-from xmed._study.question import as_names, one_of, rereadable, warn_of_idle_categories
+from xmed._study.options import method_for, one_of, refuse_other_options
+from xmed._study.question import Call, rereadable
 
 
 class _Default(str):
@@ -52,7 +52,7 @@ def screen(
     categorical: Names | None = None,
     exposure: Name = None,
     at: Time | None = None,
-    scale: Scale = "linear",
+    scale: ScaleName = "linear",
     terms: TermsRule = "auto",
 ) -> xr.Dataset:
     """Run `med_test`, `score_test` or `estimate` on many outcomes, and adjust for their number.
@@ -98,28 +98,23 @@ def screen(
     if method is _UNLESS_ADJUSTED:
         arguments["method"], why = method_for(given)
     chosen = method_called(one_of("method", MethodName)(arguments["method"], {}))
-    refuse_other_options(given, chosen)
-    names = None if values is None else as_names(values)
-    cohort = with_categories(select_where(cohort, where), categorical)
-    warn_of_idle_categories(categorical, arguments)
-    cohort = as_crossover(
-        cohort,
-        names,
-        exposure if group is None else group,
-        [] if adjust is None else as_names(adjust),
-    )
-    found = chosen.screen_run.run_screen(cohort, names, int(fewest), arguments)
-    own: dict[str, object] = {
-        "values": names and list(map(str, names)),
+    refuse_other_options((name for name in given if name != "method"), chosen.offer)
+    if n_resamples is None:  # the method sets it, once it has counted the outcomes
+        arguments["n_resamples"] = 1
+    call = Call.of(chosen.offer, arguments)
+    question = call.question
+    cohort = as_crossover(call.cohort, question.outcomes, question.compared, question.adjust)
+    call = replace(call, cohort=cohort, given=frozenset(given))
+    ranked = chosen.screen(call, int(fewest))
+    own = {
+        "values": question.outcomes and list(map(str, question.outcomes)),
         "where": where,
         "min_subjects": int(fewest),
-    }
-    own |= {
         "method": arguments["method"],
         "categorical": categorical,
-        **found.settings.as_arguments(),
+        **ranked.keywords,
     }
-    result = shaped(chosen.screen_dataset.as_dataset(found), cohort, found.outcomes)
+    result = shaped(ranked.table, cohort, ranked.outcomes)
     if why:
         result.attrs["method_rule"] = why
     return finished(result, cohort, "screen", own)

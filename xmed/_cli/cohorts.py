@@ -30,10 +30,10 @@ from xmed._io.ingest.codes import code_counts
 from xmed._io.source import open_source
 from xmed._io.store.cohorts import open_cohort, save_cohort
 from xmed._io.store.pending import place_of
-from xmed._med.engines.draws import seed_from
 from xmed._report.saving import replacing, require_store_name
 from xmed._report.text import printable, time_label, time_numbers
 from xmed._screen.table import TABLE_ENDINGS
+from xmed._study.options import seed_from
 
 _MOST_LEVELS = 10
 

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any, get_args
 
 import click
 import xarray as xr
 from click.core import ParameterSource
 
+from xmed._api.opening import method_called
 from xmed._api.screen import screen as screen_cohort
 from xmed._cli.cluster import cluster_options, with_options
 from xmed._cli.inputs import input_options, loaded_cohort
@@ -20,20 +23,20 @@ from xmed._cli.outputs import (
     screen_content,
     write_outputs,
 )
-from xmed._core.choices import EngineName, MethodName, Scale, TermsRule, TimeWeighting
 from xmed._core.errors import InputError, warn
 from xmed._core.options import get_option, set_options
 from xmed._estimate.api import estimate as estimate_in_cohort
 from xmed._estimate.words import as_text
 from xmed._med.api import med_test
-from xmed._report.methods import foreign_options, method_called, method_for, refuse_other_options
+from xmed._report.method import Method
 from xmed._score.api import score_test
 from xmed._screen import words as screen_summary
 from xmed._screen.table import write_table
-from xmed._study.question import covariates_named, warn_of_idle_categories
+from xmed._study.options import OPTIONS, SCORE, Option, method_for, refuse_other_options
+from xmed._study.question import Question, warn_of_idle_categories
 
 
-def comma_list(_: Any, __: Any, text: str | None) -> Any:
+def _comma_list(_: Any, __: Any, text: str | None) -> Any:
     """One item as it is, and several as a list. Their meaning is checked with the data."""
     if text is None or "," not in text:
         return text
@@ -41,14 +44,14 @@ def comma_list(_: Any, __: Any, text: str | None) -> Any:
 
 
 def _grid(context: Any, parameter: Any, text: str | None) -> Any:
-    return int(text) if text and text.isdecimal() else comma_list(context, parameter, text)
+    return int(text) if text and text.isdecimal() else _comma_list(context, parameter, text)
 
 
-def group_list(_: Any, __: Any, given: tuple[str, ...]) -> list[str] | None:
+def _group_list(_: Any, __: Any, given: tuple[str, ...]) -> list[str] | None:
     return given[0].split(",") if len(given) == 1 else list(given) or None
 
 
-def last_cluster(_: Any, __: Any, given: tuple[str, ...]) -> str | None:
+def _last_cluster(_: Any, __: Any, given: tuple[str, ...]) -> str | None:
     if len(set(given)) > 1:
         warn(
             f"Only the last --cluster, {given[-1]!r}, is used. Of nested ones, give only the one "
@@ -58,69 +61,32 @@ def last_cluster(_: Any, __: Any, given: tuple[str, ...]) -> str | None:
     return given[-1] if given else None
 
 
-_OPTIONS = [
-    click.option("--group", help="The covariate that gives each subject's group."),
-    click.option(
-        "--groups",
-        multiple=True,
-        callback=group_list,
-        metavar="A,B",
-        help="The groups to compare; repeat the option if a name has a comma. Default: all.",
-    ),
-    click.option(
-        "--bandwidth",
-        callback=comma_list,
-        metavar="H",
-        help="Half-width of the window: 730, 90D, or one for each of two groups, as in 600,900.",
-    ),
-    click.option("--kernel", default="epanechnikov", show_default=True, help="The window's shape."),
-    click.option("--domain", callback=comma_list, metavar="START,STOP", help="The times to test."),
-    click.option("--grid", callback=_grid, metavar="N", help="A number of times, or T1,T2,..."),
-    click.option(
-        "--detrend/--no-detrend",
-        default=None,
-        help="Take out the shared trend. Default: where the groups' visit times differ.",
-    ),
-    click.option(
-        "--weighting",
-        type=click.Choice(get_args(TimeWeighting)),
-        help="Of the times. Default: subjects where follow-up is lopsided, else time.",
-    ),
-    click.option(
-        "--method",
-        type=click.Choice(get_args(MethodName)),
-        default="permutation",
-        help="The paper's test, by permutation or, where the groups' visit patterns differ, by "
-        "bootstrap. Or the score test, which adjusts for covariates. In a screen, estimate "
-        "gives differences in the outcomes' units. Default: permutation, but score if --adjust, "
-        "--baseline, --cluster or --reference is given.",
-    ),
-    click.option(
-        "--adjust",
-        multiple=True,
-        metavar="COVARIATE",
-        help="A covariate, or baseline for each subject's baseline reading. Repeatable.",
-    ),
-    click.option(
-        "--baseline",
-        metavar="COLUMN",
-        help="The column that holds each subject's baseline, to adjust for.",
-    ),
-    click.option(
-        "--cluster",
-        multiple=True,
-        callback=last_cluster,
-        metavar="COVARIATE",
-        help="What names wards, families or matched pairs.",
-    ),
-    click.option(
-        "--reference",
-        metavar="GROUP",
-        help="The group that the others are set against, such as placebo.",
-    ),
-    click.option("--strata", multiple=True, help="Permute within this covariate. Repeatable."),
-    click.option("--seed", "rng", type=click.IntRange(min=0), help="Default: drawn, and reported."),
-]
+def _times(_: Any, __: Any, given: tuple[str, ...]) -> list[str] | None:
+    return [time.strip() for each in given for time in each.split(",")] or None
+
+
+def _noise(_: Any, __: Any, text: str) -> Any:
+    try:
+        return [float(item) for item in text.split(",")]
+    except ValueError:
+        return text
+
+
+# By an option's `typed`, or by its name if that is "own".
+_READ_AS: dict[str, dict[str, Any]] = {
+    "text": {},
+    "several": {"multiple": True},
+    "list": {"callback": _comma_list},
+    "lists": {"multiple": True, "callback": _times},
+    "int": {"type": int},
+    "float": {"type": float},
+    "switch": {},
+    "groups": {"multiple": True, "callback": _group_list},
+    "cluster": {"multiple": True, "callback": _last_cluster},
+    "grid": {"callback": _grid},
+    "noise": {"callback": _noise},
+    "rng": {"type": click.IntRange(min=0)},
+}
 _OUTPUT_OPTIONS = [
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object."),
     click.option("--report", metavar="FILE.html", help="Write a self-contained report."),
@@ -128,16 +94,27 @@ _OUTPUT_OPTIONS = [
 ]
 
 
-def comparison_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    return with_options(_OPTIONS, output_options(command))
+def _flag(option: Option) -> Callable[..., Any]:
+    settings = _READ_AS[option.name if option.typed == "own" else option.typed].copy()
+    if option.choices:
+        settings["type"] = click.Choice(get_args(option.choices))
+    if not settings.get("multiple"):
+        settings |= {"default": option.default, "show_default": "Default" not in option.help}
+    flag = option.flag + f"/--no-{option.flag[2:]}" * (option.typed == "switch")
+    return click.option(
+        flag, option.name, metavar=option.metavar or None, help=option.help, **settings
+    )
 
 
-def output_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    return with_options(_OUTPUT_OPTIONS, command)
+def _flags_of(*functions: Callable[..., Any], also: Sequence[str] = ()) -> Callable[..., Any]:
+    """A flag for each of the functions' keywords that the table has, and those for the output."""
+    names = {name for each in functions for name in inspect.signature(each).parameters} | {*also}
+    flags = [_flag(option) for name, option in OPTIONS.items() if name in names]
+    return partial(with_options, flags + _OUTPUT_OPTIONS)
 
 
-def own_options(options: Mapping[str, Any]) -> tuple[MethodName, dict[str, Any]]:
-    """The method that was named, or else that the options call for, and its own options.
+def _chosen(options: Mapping[str, Any]) -> tuple[Method, Any, dict[str, Any]]:
+    """The method that was named or that the options select, its name, and the options set.
 
     Those of other methods are refused.
     """
@@ -151,30 +128,19 @@ def own_options(options: Mapping[str, Any]) -> tuple[MethodName, dict[str, Any]]
         if why:
             click.echo(why, err=True)
     method = method_called(choice)
-    refuse_other_options((name for name in given if name != "method"), method)
+    refuse_other_options((name for name in given if name != "method"), method.offer)
     if options["group"] is None and options.get("exposure") is None:
         raise click.UsageError("Missing option '--group'.")
-    return choice, {name: options[name] for name in options.keys() - foreign_options(method)}
+    return method, choice, {name: options[name] for name in options.keys() & {*given} - {"method"}}
 
 
-def compared_cohort(
+def _compared_cohort(
     source: str, read_options: Mapping[str, Any], values: Sequence[str], options: Mapping[str, Any]
 ) -> AbstractContextManager[xr.Dataset]:
     """The cohort, with the covariates that the options name."""
-    warn_of_idle_categories(read_options.get("categorical"), options)
-    return loaded_cohort(source, read_options, values, covariates_named(options))
-
-
-# --- `xmed test`.
-
-_FUNCTIONS: dict[str, Any] = {"med": med_test, "score": score_test}
-
-
-def _noise(_: Any, __: Any, text: str) -> Any:
-    try:
-        return [float(item) for item in text.split(",")]
-    except ValueError:
-        return text
+    question = Question.of(values, options)
+    warn_of_idle_categories(read_options.get("categorical"), question)
+    return loaded_cohort(source, read_options, values, question.covariates)
 
 
 @click.command()
@@ -186,26 +152,7 @@ def _noise(_: Any, __: Any, text: str) -> Any:
     multiple=True,
     help="The outcome's column or code. Repeat it for a joint test, with --engine pairs.",
 )
-@comparison_options
-@click.option(
-    "--resamples", "n_resamples", default=999, show_default=True, help="Number of resamples."
-)
-@click.option(
-    "--noise",
-    default="equal",
-    show_default=True,
-    callback=_noise,
-    help="Measurement error: equal, augment, or each group's known variance, as in 0.1,0.4.",
-)
-@click.option(
-    "--engine",
-    type=click.Choice(get_args(EngineName)),
-    default="sweep",
-    show_default=True,
-    help="The sweep takes linear time, and pairs quadratic.",
-)
-@click.option("--pairs-limit", type=float, help="Operations past which pairs refuses (1e14).")
-@click.option("--checkpoint", metavar="FOLDER", help="Keep finished resamples here, and resume.")
+@_flags_of(med_test, score_test, also=["pairs_limit"])
 @input_options
 @cluster_options
 def test(
@@ -223,58 +170,18 @@ def test(
         raise InputError("The estimate has a command of its own: xmed estimate.")
     checkpoint = options["checkpoint"]
     require_safe_outputs(source, read_options, save=save, report=report, checkpoint=checkpoint)
-    choice, own = own_options(options)
-    method = method_called(choice)
+    method, choice, own = _chosen(options)
     with (
         set_options(pairs_limit=get_option("pairs_limit") if pairs_limit is None else pairs_limit),
-        compared_cohort(source, read_options, values, own) as cohort,
+        _compared_cohort(source, read_options, values, own) as cohort,
     ):
-        result = _FUNCTIONS[method.package](cohort, values, **own)
+        function: Any = score_test if method.offer is SCORE else partial(med_test, method=choice)
+        result = function(cohort, values, **own)
     if as_json:
         print_json(result_content(result))
     else:  # its warnings have gone to standard error
-        click.echo(method.text.as_text(result.to_dataset(), with_warnings=False))
+        click.echo(method.words.as_text(result.to_dataset(), with_warnings=False))
     write_outputs(result.to_dataset(), save, report)
-
-
-# --- `xmed estimate`.
-
-
-def _times(_: Any, __: Any, given: tuple[str, ...]) -> list[str] | None:
-    return [time.strip() for each in given for time in each.split(",")] or None
-
-
-_ESTIMATE_OPTIONS = [
-    click.option(
-        "--exposure",
-        metavar="COVARIATE",
-        help="In place of --group, an amount. The estimate is then for one unit of it.",
-    ),
-    click.option(
-        "--at",
-        multiple=True,
-        callback=_times,
-        metavar="TIME",
-        help="A time to report, such as 6 or 6w. Repeatable, except in a screen.",
-    ),
-    click.option(
-        "--scale",
-        type=click.Choice(get_args(Scale)),
-        default="linear",
-        help="With log, estimate ratios, as suits a skewed outcome. Default: differences.",
-    ),
-    click.option(
-        "--terms",
-        type=click.Choice(get_args(TermsRule)),
-        default="auto",
-        help="Covariates as straight lines, or with splines and products. Default: by the data.",
-    ),
-]
-
-
-def estimate_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """The options that a screen of estimates has too."""
-    return with_options(_ESTIMATE_OPTIONS, command)
 
 
 @click.command()
@@ -282,39 +189,7 @@ def estimate_options(command: Callable[..., Any]) -> Callable[..., Any]:
 @click.option(
     "--value", "values", required=True, multiple=True, help="The outcome's column or code."
 )
-@click.option(
-    "--group", metavar="COVARIATE", help="What gives the groups. It may change within a subject."
-)
-@estimate_options
-@click.option(
-    "--groups",
-    multiple=True,
-    callback=group_list,
-    metavar="A,B",
-    help="The groups to compare. Default: all.",
-)
-@click.option(
-    "--reference",
-    metavar="GROUP",
-    help="The group to set the others against. Default: placebo, control, false or 0.",
-)
-@click.option(
-    "--adjust",
-    multiple=True,
-    metavar="COVARIATE",
-    help="A covariate, or baseline for each subject's baseline reading. Repeatable.",
-)
-@click.option("--baseline", metavar="COVARIATE", help="The column of the outcome's baseline.")
-@click.option(
-    "--cluster",
-    multiple=True,
-    callback=last_cluster,
-    metavar="COVARIATE",
-    help="What names schools, wards or families.",
-)
-@click.option("--domain", callback=comma_list, metavar="START,STOP", help="The times to use.")
-@click.option("--confidence", default=0.95, show_default=True, help="The intervals' level.")
-@output_options
+@_flags_of(estimate_in_cohort)
 @input_options
 @cluster_options
 def estimate(
@@ -334,7 +209,7 @@ def estimate(
             "Give either --group, for groups to compare, or --exposure, for an amount."
         )
     require_safe_outputs(source, read_options, save=save, report=report)
-    with compared_cohort(source, read_options, values, options) as cohort:
+    with _compared_cohort(source, read_options, values, options) as cohort:
         result = estimate_in_cohort(cohort, values[0], **options)
     if as_json:
         print_json(result._json_fields())
@@ -343,22 +218,12 @@ def estimate(
     write_outputs(result.to_dataset(), save, report)
 
 
-# --- `xmed screen`.
-
-
 @click.command()
 @click.argument("source", metavar="FILE_OR_STORE")
 @click.option(
     "--value", "values", multiple=True, help="A column or code. Repeatable. Default: all."
 )
-@comparison_options
-@estimate_options
-@click.option(
-    "--resamples",
-    "n_resamples",
-    type=int,
-    help="The most for one outcome. Default: 40 for each outcome, and at least 999.",
-)
+@_flags_of(screen_cohort)
 @click.option("--min-subjects", default=4, show_default=True, help="Skip outcomes that fewer have.")
 @click.option("-o", "--output", metavar="FILE.csv", help="Write the ranking, as CSV or Parquet.")
 @click.option(
@@ -379,14 +244,13 @@ def screen(
 ) -> None:
     """Test many outcomes or all codes, and rank them with adjusted p-values."""
     require_safe_outputs(source, read_options, save=save, report=report, table=output)
-    choice, own = own_options(options)
-    own["method"] = choice
-    with compared_cohort(source, read_options, values, own) as cohort:
-        result = screen_cohort(cohort, values or None, **own)
+    method, choice, own = _chosen(options)
+    with _compared_cohort(source, read_options, values, own) as cohort:
+        result = screen_cohort(cohort, values or None, method=choice, **own)
     if as_json:
         print_json(screen_content(result))
     else:
-        click.echo(screen_summary.screen_as_text(result, top))
+        click.echo(screen_summary.screen_as_text(result, method, top))
     if output:
         write_table(result, output)
     write_outputs(result, save, report)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import click
 
-from xmed._report.methods import METHODS
+from xmed._study.options import MED, OFFERS, SCORE
 
 _ESSENTIAL, _COMPARISON, _READING = "Essential", "The comparison", "Reading files"
 # An option that is not listed goes under _READING if it is a reading option, else under
@@ -58,12 +58,12 @@ def _place(option: click.Option, compares: bool) -> tuple[int, str]:
 
 def _of_methods(option: click.Option, command: click.Command) -> str:
     """The heading of an option that only some of the command's methods take; else empty."""
-    methods = [each for each in METHODS if command.name in each.commands]
-    takers = [method for method in methods if option.name in method.options]
-    if len(methods) < 2 or not takers or option.name == "method":
+    offers = {"test": (MED, SCORE), "screen": OFFERS}.get(str(command.name), ())
+    takers = [offer for offer in offers if option.name in offer.options]
+    if len(takers) in (0, len(offers)) or option.name == "method":
         return ""
-    names = " and ".join(method.name for method in takers)
-    flags = " or ".join(name for method in takers for name in method.choices)
+    names = " and ".join(offer.name for offer in takers)
+    flags = " or ".join(name for offer in takers for name in offer.choices)
     return f"For {names} (--method {flags})"
 
 

@@ -14,6 +14,7 @@ from typing import Any
 import click
 import xarray as xr
 
+from xmed._api.opening import method_of, write_any_report
 from xmed._cli.inputs import input_paths, is_store
 from xmed._cohort.select import parse_conditions
 from xmed._core.errors import InputError, warn
@@ -21,7 +22,6 @@ from xmed._io.store.pending import place_of
 from xmed._med.api import Result
 from xmed._report import saving
 from xmed._report.format import stored_list
-from xmed._report.methods import method_of
 from xmed._score.api import ScoreResult
 from xmed._screen.table import require_table_name, screen_table
 
@@ -31,9 +31,7 @@ def write_outputs(result: xr.Dataset, save: str | None, report: str | None) -> N
     if save:
         saving.save_dataset(result, save)
     if report:
-        from xmed._report.page import write_report
-
-        write_report(result, report)
+        write_any_report(result, report)
 
 
 def _command_line(result: xr.Dataset) -> str:
@@ -95,7 +93,7 @@ def result_content(result: Result | ScoreResult) -> dict[str, Any]:
 def screen_content(screen: xr.Dataset) -> dict[str, Any]:
     return {
         "method": screen.attrs["method"],
-        **method_of(screen).screen_text.screen_json(screen),
+        **method_of(screen).words.screen_json(screen),
         "groups": screen["group"].values.tolist(),
         "definition": stored_list(screen, "definition"),
         "warnings": stored_list(screen, "warnings"),

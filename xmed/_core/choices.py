@@ -11,7 +11,10 @@ MethodName = Literal[NullName, "score", "estimate"]
 EngineName = Literal["sweep", "pairs"]
 NoiseRule = Literal["equal", "augment"]
 TimeWeighting = Literal["time", "subjects"]
-Scale = Literal["linear", "log"]
+ScaleName = Literal["linear", "log"]
 TermsRule = Literal["auto", "linear", "flexible"]
 
 PARTS = ("level", "course", "shape")  # of the score test
+
+
+MOST_TIMES = 5000  # of a grid

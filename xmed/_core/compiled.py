@@ -19,8 +19,8 @@ import numba
 import numpy as np
 from numba import extending
 from numba.core import caching, event, serialize
+from numba.core.cpu import CPUTargetOptions
 from numba.core.dispatcher import Dispatcher
-from numba.extending import _Intrinsic
 
 from xmed._core.errors import InputError
 from xmed._core.progress import tell_watchers
@@ -65,10 +65,19 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, release the GIL, and keep the machine code on disk if possible."""
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return _refuse_to_interpret
-    loop: Any = numba.njit(**{"nogil": True, **_OPTIONS, **options})(function)
+    loop = _jit(function, nogil=True, **options)
     with suppress(RuntimeError):  # no folder to cache in, as in a read-only container
-        loop._cache = LoopCache(loop)
+        # Numba keeps these names private. If it drops one, loops are compiled anew in each run.
+        cached = LoopCache(loop)
+        if hasattr(loop, "_cache") and hasattr(cached, "_impl") and hasattr(cached, "_cache_file"):
+            loop._cache = cached
     return loop
+
+
+def _jit(function: Callable[..., Any], **options: Any) -> Any:
+    if not hasattr(CPUTargetOptions, "_nrt"):  # a private option, which only saves time
+        options.pop("_nrt", None)
+    return numba.njit(**_OPTIONS, **options)(function)
 
 
 def _refuse_to_interpret(*_: Any) -> NoReturn:
@@ -90,8 +99,7 @@ def compiled_any_order(function: Callable[..., Any]) -> Any:
 
 def subroutine(function: Callable[..., Any], **options: Any) -> Any:
     """A helper for compiled loops alone. It may make no arrays."""
-    options = {"no_cpython_wrapper": True, "_nrt": False, **_OPTIONS, **options}
-    return numba.njit(**options)(function)
+    return _jit(function, no_cpython_wrapper=True, _nrt=False, **options)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -181,7 +189,7 @@ def _ingredients(thing: Any, seen: set[Any]) -> Iterator[str]:
     if isinstance(thing, Dispatcher):
         yield from _ingredients(sorted(thing.targetoptions.items()), seen)
         yield from _ingredients(thing.py_func, seen)
-    elif isinstance(thing, _Intrinsic):
+    elif isinstance(thing, type(keep_apart)):
         # Its module also holds the types and operators that it brings.
         yield _source_digest(thing.__module__)
     elif isinstance(thing, FunctionType) and _is_ours(thing.__module__):

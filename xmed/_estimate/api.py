@@ -9,19 +9,18 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import pandas as pd
 import xarray as xr
 
-from xmed._cohort.covariates import with_categories
 from xmed._cohort.crossover import as_crossover
-from xmed._cohort.select import select_where
 from xmed._core.arguments import Label, Name, Names, Time, Times
-from xmed._core.choices import Scale, TermsRule
+from xmed._core.choices import ScaleName, TermsRule
 from xmed._core.errors import suggesting_keywords
 from xmed._estimate import tables, words
 from xmed._estimate.tables import model_of, question_fields
 from xmed._estimate.words import methods_paragraph
 from xmed._report.format import stored_list
-from xmed._report.methods import ESTIMATE, refusing_other_options
+from xmed._report.method import Method, Plots, Ranked
 from xmed._report.result import BaseResult, finished
-from xmed._study.question import rereadable, warn_of_idle_categories
+from xmed._study.options import ESTIMATE, refusing_other_options
+from xmed._study.question import Call
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -43,7 +42,7 @@ def estimate(
     baseline: Name = None,
     cluster: Name = None,
     at: Time | Times | None = None,
-    scale: Scale = "linear",
+    scale: ScaleName = "linear",
     domain: Sequence[Time] | None = None,
     where: str | Sequence[str] | None = None,
     confidence: float = 0.95,
@@ -91,40 +90,49 @@ def estimate(
         >>> average.contrast, bool(average.low < 2 < average.high)
         ('y - x', True)
     """
+    call = Call.of(ESTIMATE, locals())
     from xmed._estimate.result import as_dataset
     from xmed._estimate.run import run_estimate
     from xmed._estimate.settings import EstimateSettings
-    from xmed._study.question import as_names
 
-    settings = EstimateSettings.checked(
-        cohort,
-        group=group,
-        exposure=exposure,
-        groups=groups,
-        reference=reference,
-        adjust=adjust,
-        baseline=baseline,
-        cluster=cluster,
-        domain=domain,
-        at=at,
-        scale=scale,
-        confidence=confidence,
-        terms=terms,
-    )
-    categorical = rereadable(categorical)
-    cohort = with_categories(select_where(cohort, where), categorical)
-    warn_of_idle_categories(categorical, settings.as_arguments())
-    cohort = as_crossover(cohort, as_names(value), settings.compared, settings.adjust)
-    found = run_estimate(cohort, value, settings)
-    result = as_dataset(found, settings, cohort)
-    arguments = {"value": found.outcome.name, **settings.as_arguments()}
-    arguments |= {"where": where, "categorical": categorical}
-    return EstimateResult(finished(result, cohort, "estimate", arguments))
+    question, settings = call.question, EstimateSettings.of(call)
+    cohort = as_crossover(call.cohort, question.outcomes, question.compared, question.adjust)
+    found = run_estimate(cohort, question, settings)
+    result = as_dataset(found, question, settings, cohort)
+    keywords = {"value": found.outcome.name, **call.keywords()}
+    return EstimateResult(finished(result, cohort, "estimate", keywords))
 
 
 # --- The result of an estimate.
 
 PlotKind = Literal["means", "difference"]
+
+
+def _plots() -> Plots:
+    from xmed._estimate import plots
+
+    return plots
+
+
+def _screen(call: Call, min_subjects: int) -> Ranked:
+    from xmed._estimate.screen import run_screen
+
+    return run_screen(call, min_subjects)
+
+
+METHOD = Method(
+    ESTIMATE,
+    ("estimate",),
+    words,
+    _plots,
+    _screen,
+    screen_columns=(
+        *("effect", "effect_low", "effect_high", "estimate", "low", "high", "units"),
+        *("contrast", "measure", "log10_pvalue", "caution"),
+    ),
+    screen_plots=("forest", "ranking", "qq"),
+    report_plots=("forest", "qq"),
+)
 
 
 class EstimateResult(BaseResult):
@@ -139,7 +147,7 @@ class EstimateResult(BaseResult):
         ['average', 'slope', 'at']
     """
 
-    _method = ESTIMATE
+    _method = METHOD
 
     @property
     def table(self) -> pd.DataFrame:
@@ -196,9 +204,7 @@ class EstimateResult(BaseResult):
         Returns:
             The list of artists, or the figure for the overview.
         """
-        from xmed._estimate.plots import plot_result
-
-        return plot_result(self._dataset, kind, ax)
+        return _plots().plot_result(self._dataset, kind, ax)
 
     def _json_fields(self) -> dict[str, Any]:
         dataset, attrs = self._dataset, self._dataset.attrs

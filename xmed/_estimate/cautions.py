@@ -10,14 +10,15 @@ from xmed._estimate.arithmetic.inference import course_pvalue
 from xmed._estimate.passes import Residuals, fitting_sample
 from xmed._estimate.readings import ModelData
 from xmed._estimate.result import EstimateRow
+from xmed._estimate.scale import LINEAR
 from xmed._estimate.summaries import Summaries
-from xmed._study.arithmetic.biases import BASELINE_FALSE_ALARMS, baseline_pvalues
 from xmed._study.arithmetic.terms import LevelCoding
 from xmed._study.cautions import (
-    BASELINES_DIFFER,
     INFORMATIVE_VISITS,
+    RARE_LEVELS,
+    Caution,
+    baselines_caution,
     visits_are_informative,
-    warning,
 )
 
 _MOST_SKEWNESS, _MOST_KURTOSIS = 2.0, 30.0
@@ -29,46 +30,68 @@ _MOST_AT_RARE_LEVELS = 0.1
 _FALSE_ALARMS = 0.001
 
 
+_FOLLOW_UP = Caution(
+    "common follow-up", "only the times at which the groups can be compared were used."
+)
+_SKIPPED = Caution("skipped visits", "a visit at which the groups cannot be compared was left out.")
+_SKEWED = Caution(
+    "skewed", "the values are very skewed on this scale, so intervals may be too short."
+)
+_DOMINATED = Caution("dominated", "a few readings dominate. Check them for mistakes.")
+_FEW_SUBJECTS = Caution(
+    "few subjects", "the estimate rests on few subjects, so it is rough. Raise --min-subjects."
+)
+_FEW_CLUSTERS = Caution("few clusters", "the estimate rests on few clusters, so it is rough.")
+_FEW_EVENTS = Caution(
+    "few events", "few subjects have the event, so intervals may be much too short."
+)
+_POOR_OVERLAP = Caution(
+    "poor overlap", "the covariates all but decide the group, so few like subjects are left."
+)
+_QUICK_COURSE = Caution(
+    "quick course", "the caution column has 'quick course'. Estimate one to see why."
+)
+
+
 def find_cautions(
     summaries: Summaries, rows: list[EstimateRow], residuals: Residuals, n_beyond: int
-) -> dict[str, str]:
-    study = summaries.study
+) -> list[Caution]:
+    data = summaries.data
     found = {
-        "common follow-up": _follow_up(study, n_beyond),
-        "skipped visits": _skipped_visits(study),
-        "skewed": _skewed(study, residuals),
-        "dominated": _dominated(summaries, residuals),
-        "few clusters" if study.cluster else "few subjects": _few_units(summaries, rows),
-        "few events": _few_events(study),
-        "poor overlap": _poor_overlap(summaries),
-        "rare levels": _rare_levels(summaries),
-        "quick course": _quick_course(summaries),
-        INFORMATIVE_VISITS: _informative_visits(study),
-        BASELINES_DIFFER: _baselines_differ(study),
+        _FOLLOW_UP: _follow_up(data, n_beyond),
+        _SKIPPED: _skipped_visits(data),
+        _SKEWED: _skewed(data, residuals),
+        _DOMINATED: _dominated(summaries, residuals),
+        _FEW_CLUSTERS if data.cluster else _FEW_SUBJECTS: _few_units(summaries, rows),
+        _FEW_EVENTS: _few_events(data),
+        _POOR_OVERLAP: _poor_overlap(summaries),
+        RARE_LEVELS: _rare_levels(summaries),
+        _QUICK_COURSE: _quick_course(summaries),
+        INFORMATIVE_VISITS: _informative_visits(data),
     }
-    return {kind: text for kind, text in found.items() if text}
+    return [each.saying(text) for each, text in found.items() if text] + _baselines_differ(data)
 
 
-def _follow_up(study: ModelData, n_beyond: int) -> str:
+def _follow_up(data: ModelData, n_beyond: int) -> str:
     if not n_beyond:
         return ""
-    start, stop = study.schedule.span
+    start, stop = data.schedule.span
     times = f"from time {start:g} to {stop:g}" if start < stop else f"at time {start:g}"
     return (
         f"The estimate uses only the readings {times}, where there are enough to compare. "
-        f"{n_beyond:,} of {n_beyond + study.n_readings:,} were made at other times."
+        f"{n_beyond:,} of {n_beyond + data.n_readings:,} were made at other times."
     )
 
 
-def _skipped_visits(study: ModelData) -> str:
-    schedule = study.schedule
+def _skipped_visits(data: ModelData) -> str:
+    schedule = data.schedule
     skipped = np.setdiff1d(schedule.visits, schedule.compared_visits)
     skipped = skipped[(skipped > schedule.compared[0]) & (skipped < schedule.compared[1])]
     if not len(skipped):
         return ""
     times = ", ".join(f"{time:g}" for time in skipped)
     why = "the exposure does not vary"
-    if study.roles.reference is not None:
+    if data.roles.reference is not None:
         why = "a group has fewer than two subjects"
     return (
         f"The table, the average and the slope leave out time{'s' * (len(skipped) > 1)} {times}, "
@@ -83,37 +106,37 @@ def _shape(residuals: Residuals) -> tuple[float, float]:
     return (third - 3 * mean * second + 2 * mean**3) / variance**1.5, fourth / second**2
 
 
-def _skewed(study: ModelData, residuals: Residuals) -> str:
+def _skewed(data: ModelData, residuals: Residuals) -> str:
     skewness = _shape(residuals)[0]
-    if study.binary or abs(skewness) < _MOST_SKEWNESS:
+    if data.binary or abs(skewness) < _MOST_SKEWNESS:
         return ""
-    can_log = skewness > 0 and study.roles.settings.scale == "linear" and study.survey.lows[0] > 0
+    can_log = skewness > 0 and data.settings.scale == LINEAR and data.survey.lows[0] > 0
     advice = (
         "Use scale='log' (--scale log), for a ratio."
         if can_log
         else "The score test, which uses ranks, is not upset by this."
     )
     return (
-        f"{study.outcome!r} is very skewed (skewness {skewness:.1f} about the fitted means), so "
+        f"{data.outcome!r} is very skewed (skewness {skewness:.1f} about the fitted means), so "
         f"its mean rests on its extreme values, and intervals may be too short. {advice}"
     )
 
 
 def _dominated(summaries: Summaries, residuals: Residuals) -> str:
-    study, sandwich, sums = summaries.study, summaries.sandwich, summaries.sums
+    data, sandwich, sums = summaries.data, summaries.sandwich, summaries.sums
     places = summaries.places[:, 0]
     averages = sandwich.directions @ sandwich.contrasts[places].T
     shares = sums.largest[places] / (averages * (sums.meat @ averages)).sum(axis=0).clip(min=1e-300)
     dominant = shares > np.maximum(_DOMINANT_SHARE, _BY_CHANCE / summaries.df[places])
-    if study.binary or not (dominant.any() or _shape(residuals)[1] > _MOST_KURTOSIS):
+    if data.binary or not (dominant.any() or _shape(residuals)[1] > _MOST_KURTOSIS):
         return ""
     _, time, value = residuals.furthest
-    value = np.exp(value) if study.roles.settings.scale == "log" else value
-    what = f"A few readings of {study.outcome!r} lie far from the rest"
+    value = float(data.settings.scale.to_outcome(value))
+    what = f"A few readings of {data.outcome!r} lie far from the rest"
     if dominant.any():
-        unit = "cluster" if study.cluster else "subject"
+        unit = "cluster" if data.cluster else "subject"
         what = f"One {unit} accounts for {shares[dominant].max():.0%} of the estimate's variance"
-    when = f", at time {time:g}" * (len(study.schedule.visits) != 1)
+    when = f", at time {time:g}" * (len(data.schedule.visits) != 1)
     return (
         f"{what}. The reading furthest from its fitted mean is {value:g}{when}. Check for "
         "mistakes, and compare with the score test, which uses ranks."
@@ -121,13 +144,13 @@ def _dominated(summaries: Summaries, residuals: Residuals) -> str:
 
 
 def _few_units(summaries: Summaries, rows: list[EstimateRow]) -> str:
-    study = summaries.study
-    units, counts = "clusters" if study.cluster else "subjects", study.units_in_groups
+    data = summaries.data
+    units, counts = "clusters" if data.cluster else "subjects", data.units_in_groups
     if counts.min() < _FEWEST_UNITS:
-        where = f" in group {study.roles.labels[counts.argmin()]!r}" * (len(counts) > 1)
+        where = f" in group {data.roles.labels[counts.argmin()]!r}" * (len(counts) > 1)
         return f"With only {counts.min()} {units}{where}, the intervals and p-values are rough."
     seen = summaries.sandwich.seen(summaries.sums)
-    if not study.shows_times:
+    if not data.shows_times:
         rows, seen = [row for row in rows if row.summary == "average"], seen[summaries.places[:, 0]]
     if seen.min() < _LEAST_SEEN:
         return (
@@ -148,46 +171,46 @@ def _few_units(summaries: Summaries, rows: list[EstimateRow]) -> str:
     return ""
 
 
-def _few_events(study: ModelData) -> str:
-    counts = study.census.with_events
-    if not study.binary or counts.min() >= _FEWEST_EVENTS:
+def _few_events(data: ModelData) -> str:
+    counts = data.census.with_events
+    if not data.binary or counts.min() >= _FEWEST_EVENTS:
         return ""
     value, group = np.unravel_index(counts.argmin(), counts.shape)
-    where = f" in group {study.roles.labels[group]!r}" * (counts.shape[1] > 1)
+    where = f" in group {data.roles.labels[group]!r}" * (counts.shape[1] > 1)
     who = {0: "No subject{} ever has", 1: "Only one subject{} ever has"}.get(
         counts.min(), f"Only {counts.min()} subjects{{}} ever have"
     )
     return (
-        f"{who.format(where)} {study.outcome!r} equal to {value}, so the interval for the "
+        f"{who.format(where)} {data.outcome!r} equal to {value}, so the interval for the "
         "difference in risk may be much too short."
     )
 
 
 def _poor_overlap(summaries: Summaries) -> str:
-    study, design, fit = summaries.study, summaries.model.design, summaries.model.fit
-    covariates = [each.name for each in [*study.fixed, *study.roles.changing]]
-    if not covariates or study.exposure_changes:
+    data, design, fit = summaries.data, summaries.model.design, summaries.model.fit
+    covariates = [each.name for each in [*data.roles.covariates, *data.roles.changing]]
+    if not covariates or data.exposure_changes:
         return ""
-    trend = fit.kept[fit.kept < len(design.basis.trend)]
+    trend = fit.kept[fit.kept < design.columns["trend"].stop]
     unadjusted = LeastSquares.of(fit.gram, np.append(trend, fit.kept[-design.n_effects :]))
     averages = summaries.estimands.effects[:, 0]
     without, adjusted = (np.square(averages @ each.root).sum(axis=1) for each in (unadjusted, fit))
     if (left := (without / adjusted).min()) >= _LEAST_OVERLAP:
         return ""
     return (
-        f"{str(study.roles.settings.compared)!r} is all but decided by {listed(covariates)}: only "
+        f"{data.roles.name!r} is all but decided by {listed(covariates)}: only "
         f"{left:.0%} of the information is left, and the answer rests on the model's form and on "
         "the few subjects who are alike. Adjust for less, or keep to subjects who overlap."
     )
 
 
 def _rare_levels(summaries: Summaries) -> str:
-    study, design = summaries.study, summaries.model.design
+    data, design = summaries.data, summaries.model.design
     covariates, codings = (
-        [*study.roles.changing, *study.fixed],
+        [*data.roles.changing, *data.roles.covariates],
         design.changing.codings + design.fixed.codings,
     )
-    for covariate, coding, levels in zip(covariates, codings, study.survey.levels, strict=True):
+    for covariate, coding, levels in zip(covariates, codings, data.survey.levels, strict=True):
         if isinstance(coding, LevelCoding):
             sizes = levels[:, 0]
             if (share := sizes[coding.rare].sum() / sizes.sum()) > _MOST_AT_RARE_LEVELS:
@@ -199,21 +222,20 @@ def _rare_levels(summaries: Summaries) -> str:
     return ""
 
 
-def _baselines_differ(study: ModelData) -> str:
-    sample, baselines = study.sample, study.roles.baselines(study.fixed)
-    if not baselines or study.roles.reference is None or study.exposure_changes:
-        return ""
+def _baselines_differ(data: ModelData) -> list[Caution]:
+    sample, baselines = data.sample, data.roles.baselines(data.roles.covariates)
+    if not baselines or data.roles.reference is None or data.exposure_changes:
+        return []
     group = sample.exposure[sample.bounds[:-1]].astype(np.int64)
-    cluster = sample.cluster if study.cluster else None
-    pvalues = baseline_pvalues(sample.fixed.T[baselines], group, cluster)
-    return warning(BASELINES_DIFFER) * bool(pvalues.min() < BASELINE_FALSE_ALARMS)
+    cluster = sample.cluster if data.cluster else None
+    return baselines_caution(sample.fixed.T[baselines], group, cluster)
 
 
 def _quick_course(summaries: Summaries) -> str:
-    study, design = summaries.study, summaries.model.design
-    if study.schedule.scheduled or study.exposure_changes or not study.shows_times:
+    data, design = summaries.data, summaries.model.design
+    if data.schedule.scheduled or data.exposure_changes or not data.shows_times:
         return ""
-    sample = fitting_sample(study, design)
+    sample = fitting_sample(data, design)
     if course_pvalue(design, summaries.model.covariance, sample) > _FALSE_ALARMS:
         return ""
     return (
@@ -222,12 +244,12 @@ def _quick_course(summaries: Summaries) -> str:
     )
 
 
-def _informative_visits(study: ModelData) -> str:
-    sample = study.sample
-    if study.roles.reference is None or study.exposure_changes:
+def _informative_visits(data: ModelData) -> str:
+    sample = data.sample
+    if data.roles.reference is None or data.exposure_changes:
         return ""
     given = sample.times, sample.values[None], sample.owner, sample.exposure.astype(np.int64)
-    if not visits_are_informative(*given, study.schedule.span[1])[0]:
+    if not visits_are_informative(*given, data.schedule.span[1])[0]:
         return ""
     return (
         "Dropout or the time of the next visit depends on earlier values, and the groups differ in "

@@ -25,31 +25,29 @@ _IMBALANCED = 0.001  # a p-value
 _READINGS_FOR_EACH_TERM = 5
 
 
-def choose_design(study: ModelData) -> tuple[ModelDesign, list[str]]:
+def choose_design(data: ModelData) -> tuple[ModelDesign, list[str]]:
     """The design, and a sentence for each simplification that the data forced.
 
     It owes nothing to the values, so a screen's outcomes can share it.
     """
-    sample, census = study.sample, study.census
-    exposure = _exposure(study)
-    changing, fixed = _covariate_terms(study, exposure)
+    sample, census = data.sample, data.census
+    exposure = _exposure(data)
+    changing, fixed = _covariate_terms(data, exposure)
     n_polynomials = int(np.max([1, *fixed.time_terms, *changing.time_terms.clip(max=2)]))
-    n_trend = min(trend_terms(census.n_subjects), study.n_readings // (2 * _READINGS_FOR_EACH_TERM))
+    n_trend = min(trend_terms(census.n_subjects), data.n_readings // (2 * _READINGS_FOR_EACH_TERM))
     n_course = course_terms(len(census.subjects) * int(census.subjects.min()))
-    if not study.schedule.scheduled:
+    if not data.schedule.scheduled:
         n_course = max(min(n_course, int(census.readings.min()) // _READINGS_FOR_EACH_TERM), 1)
 
-    basis = TimeBasis.of(study.schedule, sample, max(n_trend, 2), n_course, n_polynomials)
-    baselines = [at for at in study.roles.baselines(study.fixed) if fixed.codings[at].size]
-    terms = exposure, changing, fixed, baselines, _level_means(study, exposure, fixed)
-    design = ModelDesign(
-        basis, study.schedule.compared, *terms, _propensity(study, exposure, fixed)
-    )
+    basis = TimeBasis.of(data.schedule, sample, max(n_trend, 2), n_course, n_polynomials)
+    baselines = [at for at in data.roles.baselines(data.roles.covariates) if fixed.codings[at].size]
+    terms = exposure, changing, fixed, baselines, _level_means(data, exposure, fixed)
+    design = ModelDesign(basis, data.schedule.compared, *terms, _propensity(data, exposure, fixed))
     if len(design.basis.course) == 1:
-        reason = "" if study.schedule.scheduled else "There are too few readings to follow it"
+        reason = "" if data.schedule.scheduled else "There are too few readings to follow it"
     elif exposure.changes and not design.course_is_seen_within(sample):
         reason = "Comparing subjects with themselves cannot tell one time's effect from another's"
-    elif study.sample_is_whole and not study.schedule.scheduled and _lacks_effects(design, study):
+    elif data.sample_is_whole and not data.schedule.scheduled and _lacks_effects(design, data):
         reason = "The groups were seen together at too few times to follow it"
     else:
         reason = ""
@@ -59,30 +57,30 @@ def choose_design(study: ModelData) -> tuple[ModelDesign, list[str]]:
     return replace(design, constant=True), [constant]
 
 
-def _lacks_effects(design: ModelDesign, study: ModelData) -> bool:
-    if all(len(np.unique(study.sample.times[own])) > 50 for own in _members(study)):
+def _lacks_effects(design: ModelDesign, data: ModelData) -> bool:
+    if all(len(np.unique(data.sample.times[own])) > 50 for own in _members(data)):
         return False
-    columns = design.rows(study.sample).columns[:, :-1]
+    columns = design.rows(data.sample).columns[:, :-1]
     return not design.has_effects(independent_columns(columns.T @ columns))
 
 
-def _members(study: ModelData) -> list[np.ndarray | slice]:
-    n_groups = len(study.roles.labels)
-    return [study.sample.exposure == g for g in range(n_groups)] if n_groups > 1 else [slice(None)]
+def _members(data: ModelData) -> list[np.ndarray | slice]:
+    n_groups = len(data.roles.labels)
+    return [data.sample.exposure == g for g in range(n_groups)] if n_groups > 1 else [slice(None)]
 
 
-def _exposure(study: ModelData) -> Exposure:
-    roles, amounts = study.roles, study.sample.exposure
+def _exposure(data: ModelData) -> Exposure:
+    roles, amounts = data.roles, data.sample.exposure
     if roles.reference is not None:
         others = [group for group in range(len(roles.labels)) if group != roles.reference]
-        return Exposure(others, study.exposure_changes)
-    spread = amounts.std() if np.ptp(amounts) else study.survey.highs[1] - study.survey.lows[1]
-    return Exposure([], study.exposure_changes, amounts.mean(), spread)
+        return Exposure(others, data.exposure_changes)
+    spread = amounts.std() if np.ptp(amounts) else data.survey.highs[1] - data.survey.lows[1]
+    return Exposure([], data.exposure_changes, amounts.mean(), spread)
 
 
-def _covariate_terms(study: ModelData, exposure: Exposure) -> tuple[CovariateTerms, CovariateTerms]:
+def _covariate_terms(data: ModelData, exposure: Exposure) -> tuple[CovariateTerms, CovariateTerms]:
     """Of the changing covariates, and of the fixed ones."""
-    sample, survey, rule = study.sample, study.survey, study.roles.settings.terms
+    sample, survey, rule = data.sample, data.survey, data.settings.terms
     columns = [*sample.changing.T, *sample.fixed.T]
     described = zip(columns, survey.levels, survey.lows[2:], survey.highs[2:], strict=True)
     codings: list[Coding] = [
@@ -96,40 +94,40 @@ def _covariate_terms(study: ModelData, exposure: Exposure) -> tuple[CovariateTer
     if not codings or rule == "linear":
         return changing, fixed
     firsts = sample.bounds[:-1]
-    if rule == "auto" and not _needs_flexible_terms(study, exposure, codings):
+    if rule == "auto" and not _needs_flexible_terms(data, exposure, codings):
         return changing, fixed
     side = (sample.exposure if exposure.groups else sample.exposure > exposure.centre).astype(int)
-    sizes = np.array([study.census.n_subjects]) if exposure.changes else study.census.subjects
-    cluster = sample.cluster if study.cluster else None
+    sizes = np.array([data.census.n_subjects]) if exposure.changes else data.census.subjects
+    cluster = sample.cluster if data.cluster else None
     return (
         changing.made_flexible(sample.changing, side, None, sizes),
         fixed.made_flexible(sample.fixed, side[firsts], cluster, sizes),
     )
 
 
-def _needs_flexible_terms(study: ModelData, exposure: Exposure, codings: list[Coding]) -> bool:
+def _needs_flexible_terms(data: ModelData, exposure: Exposure, codings: list[Coding]) -> bool:
     """In a large cohort, or where covariates predict the exposure, a wrong form would bias it."""
-    sample, firsts = study.sample, study.sample.bounds[:-1]
+    sample, firsts = data.sample, data.sample.bounds[:-1]
     exposed = sample.subject_means(exposure.columns(sample.exposure))[firsts]
     if exposure.size > 1:  # the reference is tested too, so that its choice cannot matter
         exposed = np.column_stack([exposed, 1 - exposed.sum(axis=1)])
     _, first, units = np.unique(sample.cluster, return_index=True, return_inverse=True)
-    by_clusters = study.cluster is not None and (exposed == exposed[first][units]).all()
-    if (study.n_units if by_clusters else study.census.n_subjects) >= FLEXIBLE_FROM:
+    by_clusters = data.cluster is not None and (exposed == exposed[first][units]).all()
+    if (data.n_units if by_clusters else data.census.n_subjects) >= FLEXIBLE_FROM:
         return True
     # The baseline is left out, because its slope already changes over time.
     tested = np.ones(len(codings), bool)
-    tested[sample.changing.shape[1] :][study.roles.baselines(study.fixed)] = False
+    tested[sample.changing.shape[1] :][data.roles.baselines(data.roles.covariates)] = False
     covariates = np.hstack([sample.changing[firsts], sample.fixed])[:, tested]
     own = [coding for coding, kept in zip(codings, tested, strict=True) if kept]
     return imbalance(own, covariates, exposed, units if by_clusters else None) < _IMBALANCED
 
 
 def _level_means(
-    study: ModelData, exposure: Exposure, fixed: CovariateTerms
+    data: ModelData, exposure: Exposure, fixed: CovariateTerms
 ) -> dict[int, np.ndarray]:
     """Levels with no term of their own get their mean exposure, which stops them confounding."""
-    means, levels = {}, study.survey.levels[len(study.roles.changing) :]
+    means, levels = {}, data.survey.levels[len(data.roles.changing) :]
     for at, (coding, sums) in enumerate(zip(fixed.codings, levels, strict=True)):
         if isinstance(coding, LevelCoding) and coding.rare.any() and not exposure.changes:
             own = sums[:, 1:] / sums[:, :1].clip(min=1)
@@ -138,15 +136,15 @@ def _level_means(
     return means
 
 
-def _propensity(study: ModelData, exposure: Exposure, fixed: CovariateTerms) -> np.ndarray | None:
+def _propensity(data: ModelData, exposure: Exposure, fixed: CovariateTerms) -> np.ndarray | None:
     """The exposure's regression on flexible terms.
 
     Its fitted value gets a course of its own. That stops all the terms from confounding at any
     time, at the cost of a few columns and not of a course for each.
     """
-    if not fixed.flexible or len(study.schedule.visits) == 1:
+    if not fixed.flexible or len(data.schedule.visits) == 1:
         return None
-    gram, size = study.passes.total(_PROPENSITY, exposure, fixed), 1 + fixed.size
+    gram, size = data.passes.total(_PROPENSITY, exposure, fixed), 1 + fixed.size
     root = LeastSquares.of(gram[: size + 1, : size + 1]).root
     coefficients = root @ (root.T @ gram[:size, size:])
     coefficients[0] -= gram[0, size:] / gram[0, 0]

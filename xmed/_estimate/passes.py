@@ -45,33 +45,33 @@ class FittedModel:
     design: ModelDesign
     covariance: Covariance
     fit: LeastSquares
-    wobble: np.ndarray  # see `Step`
+    extra_root: np.ndarray  # see `Step`
     moments: Moments
     n_sampled: int
     fallbacks: list[str]
 
 
-def fit_model(study: ModelData, design: ModelDesign) -> FittedModel:
-    sample = fitting_sample(study, design)
-    whole = len(sample.times) == study.n_readings
-    scale = study.sample.values.std() or study.survey.highs[0] - study.survey.lows[0]
-    design = replace(design, centre=study.sample.values.mean(), scale=scale)
+def fit_model(data: ModelData, design: ModelDesign) -> FittedModel:
+    sample = fitting_sample(data, design)
+    whole = len(sample.times) == data.n_readings
+    unit = data.sample.values.std() or data.survey.highs[0] - data.survey.lows[0]
+    design = replace(design, centre=data.sample.values.mean(), unit=unit)
     rows = design.rows(sample)
     plain = LeastSquares.of(rows.columns.T @ rows.columns)
     if whole:
-        _require_estimable(study, design, plain)
+        _require_estimable(data, design, plain)
     # In units of the residuals, one first guess suits every outcome.
     residuals = rows.columns @ np.append(-plain.coefficients, 1)
     spread = max(np.sqrt(residuals @ residuals / max(len(residuals) - len(plain.kept), 1)), 1e-7)
-    design = replace(design, scale=scale * spread)
+    design = replace(design, unit=unit * spread)
     rows.columns[:, -1] /= spread
 
     fallbacks = []
-    for kind, problem in _candidates(study, design):
+    for kind, problem in _candidates(data, design):
         try:
             if problem:
                 raise NotFittedError(problem)
-            start = Covariance.start(kind, _spreads(study, design, kind, rows, residuals / spread))
+            start = Covariance.start(kind, _spreads(data, design, kind, rows, residuals / spread))
             tolerance = _TOLERANCES[kind] if whole else _ROUGH_TOLERANCE
             given = design.layout(rows, kind), rows.columns, plain.kept, tolerance
             optimum = fit_covariance(start, *given)
@@ -80,18 +80,18 @@ def fit_model(study: ModelData, design: ModelDesign) -> FittedModel:
             where = "" if whole or problem else f" in a sample of {len(sample.counts):,} subjects"
             fallbacks.append(f"The {kind} covariance was given up, because{where} {error}.")
     else:
-        raise NotTestableError(_perfect_fit(study))
+        raise NotTestableError(_perfect_fit(data))
     if whole:
-        found = optimum.covariance, optimum.fit, optimum.step.wobble
+        found = optimum.covariance, optimum.fit, optimum.step.extra_root
         return FittedModel(design, *found, design.moments(rows), len(sample.counts), fallbacks)
-    return _over_everyone(study, design, optimum, len(sample.counts), fallbacks)
+    return _over_everyone(data, design, optimum, len(sample.counts), fallbacks)
 
 
-def fitting_sample(study: ModelData, design: ModelDesign) -> Block:
-    sample, n = study.sample, len(study.sample.counts)
+def fitting_sample(data: ModelData, design: ModelDesign) -> Block:
+    sample, n = data.sample, len(data.sample.counts)
     affordable = n * _MOST_CELLS // (len(sample.times) * design.size)
     size = max(
-        affordable if study.sample_is_whole else min(affordable, _MOST_SAMPLED), _FEWEST_SAMPLED
+        affordable if data.sample_is_whole else min(affordable, _MOST_SAMPLED), _FEWEST_SAMPLED
     )
     if size >= n:
         return sample
@@ -99,12 +99,12 @@ def fitting_sample(study: ModelData, design: ModelDesign) -> Block:
     return sample.of_subjects(np.arange(n) * (np.sqrt(5) - 1) / 2 % 1 < size / n)
 
 
-def _candidates(study: ModelData, design: ModelDesign) -> Iterator[tuple[Kind, str]]:
+def _candidates(data: ModelData, design: ModelDesign) -> Iterator[tuple[Kind, str]]:
     """The covariances to try in turn, each with the reason, if any, that rules it out."""
-    repeats, n_visits = study.n_readings - study.census.n_subjects, len(study.schedule.visits)
+    repeats, n_visits = data.n_readings - data.census.n_subjects, len(data.schedule.visits)
     if repeats:
         if n_visits > 1:
-            yield "unstructured", _against_unstructured(study, design)
+            yield "unstructured", _against_unstructured(data, design)
         if n_visits not in (1, 2):
             few = repeats < _FEWEST_FOR_SMOOTH + len(design.basis.trend)
             yield "smooth", "there are too few repeated readings" * few
@@ -112,10 +112,10 @@ def _candidates(study: ModelData, design: ModelDesign) -> Iterator[tuple[Kind, s
     yield "independent", ""
 
 
-def _against_unstructured(study: ModelData, design: ModelDesign) -> str:
-    attendance, visits = study.schedule.attendance, study.schedule.visits
+def _against_unstructured(data: ModelData, design: ModelDesign) -> str:
+    attendance, visits = data.schedule.attendance, data.schedule.visits
     assert attendance is not None
-    if strays := study.schedule.n_strays:
+    if strays := data.schedule.n_strays:
         return f"{strays:,} reading{' was' if strays == 1 else 's were'} made between the visits"
     seen = attendance.together.diagonal()
     if (attendance.readings > seen).any():
@@ -130,7 +130,7 @@ def _against_unstructured(study: ModelData, design: ModelDesign) -> str:
 
 
 def _spreads(
-    study: ModelData, design: ModelDesign, kind: Kind, rows: Rows, residuals: np.ndarray
+    data: ModelData, design: ModelDesign, kind: Kind, rows: Rows, residuals: np.ndarray
 ) -> np.ndarray:
     terms = design.random_terms(kind)
     if kind != "unstructured":
@@ -138,7 +138,7 @@ def _spreads(
     at_visit = rows.basis[:, terms]
     spreads = np.sqrt(residuals**2 @ at_visit / at_visit.sum(axis=0).clip(min=1))
     if spreads.min() < 1e-5:
-        time = study.schedule.visits[spreads.argmin()]
+        time = data.schedule.visits[spreads.argmin()]
         raise NotFittedError(f"the readings at time {time:g} do not vary")
     return spreads
 
@@ -178,17 +178,17 @@ _FIT = Reduction("fit", _block_sums, _merged)
 
 
 def _over_everyone(
-    study: ModelData, design: ModelDesign, optimum: Optimum, n_sampled: int, fallbacks: list[str]
+    data: ModelData, design: ModelDesign, optimum: Optimum, n_sampled: int, fallbacks: list[str]
 ) -> FittedModel:
     """Newton's steps. The last is so short that its effect on the coefficients is linear."""
     covariance, coefficients = optimum.covariance, optimum.fit.coefficients
     best, lowest, change = None, np.inf, np.empty(0)
     for _ in range(_MOST_PASSES):
-        sums = study.passes.total(_FIT, design, covariance, coefficients)
+        sums = data.passes.total(_FIT, design, covariance, coefficients)
         fit = LeastSquares.of(sums.gram)
         loss = reml_loss(covariance, sums.log_determinant, fit)
         if best is None:
-            _require_estimable(study, design, fit)
+            _require_estimable(data, design, fit)
         elif not loss < lowest:
             change = change / 3
             covariance = best.covariance.moved(change)
@@ -199,7 +199,9 @@ def _over_everyone(
         restriction = optimum.restriction * (1 - miss @ sums.gram[:-1, :-1] @ miss / len(fit.kept))
         slopes = sums.slopes._replace(gradient=sums.slopes.gradient + restriction)
         step = Step.of(covariance, slopes, fit, coefficients)
-        best = FittedModel(design, covariance, fit, step.wobble, sums.moments, n_sampled, fallbacks)
+        best = FittedModel(
+            design, covariance, fit, step.extra_root, sums.moments, n_sampled, fallbacks
+        )
         change, coefficients, lowest = step.limited(covariance), fit.coefficients + step.shift, loss
         if step.influence(fit, design.n_effects) < _SETTLED:
             return replace(best, fit=replace(fit, coefficients=coefficients))
@@ -211,12 +213,12 @@ def _over_everyone(
     return best
 
 
-def _require_estimable(study: ModelData, design: ModelDesign, fit: LeastSquares) -> None:
-    name, covariates = str(study.roles.settings.compared), [*study.roles.changing, *study.fixed]
-    if len(fit.kept) >= study.n_readings - 1:
+def _require_estimable(data: ModelData, design: ModelDesign, fit: LeastSquares) -> None:
+    name, covariates = data.roles.name, [*data.roles.changing, *data.roles.covariates]
+    if len(fit.kept) >= data.n_readings - 1:
         raise NotTestableError(
-            f"The model needs {design.size:,} terms, and {study.outcome!r} has only "
-            f"{study.n_readings:,} readings. Adjust for less, or compare fewer groups."
+            f"The model needs {design.size:,} terms, and {data.outcome!r} has only "
+            f"{data.n_readings:,} readings. Adjust for less, or compare fewer groups."
         )
     if not design.has_effects(fit.kept):
         names = f", with {listed(each.name for each in covariates)}," * bool(covariates)
@@ -225,12 +227,12 @@ def _require_estimable(study: ModelData, design: ModelDesign, fit: LeastSquares)
             "compare. Adjust for less, or keep to the subjects and times in which it varies."
         )
     if fit.unexplained < 1e-11:
-        raise NotTestableError(_perfect_fit(study))
+        raise NotTestableError(_perfect_fit(data))
 
 
-def _perfect_fit(study: ModelData) -> str:
+def _perfect_fit(data: ModelData) -> str:
     return (
-        f"{study.outcome!r} follows exactly from the time, {str(study.roles.settings.compared)!r} "
+        f"{data.outcome!r} follows exactly from the time, {data.roles.name!r} "
         "and any covariates, so there is no error to estimate. Check that it is not among them."
     )
 
@@ -261,30 +263,30 @@ _add_sandwich = ByField(**dict.fromkeys(SandwichSums._fields, add) | {"largest":
 
 
 def sandwich_sums(
-    study: ModelData, model: FittedModel, sandwich: Sandwich, work: Workspace
+    data: ModelData, model: FittedModel, sandwich: Sandwich, work: Workspace
 ) -> tuple[SandwichSums, Residuals]:
     """A cluster's leverage needs all its cross-products, which only so many clusters can have.
 
     If there are more, the heaviest have them, and the rest are left uncorrected.
     """
-    if study.cluster is None:
-        residuals, sums = study.passes.total(_SUBJECTS, model, sandwich)
+    if data.cluster is None:
+        residuals, sums = data.passes.total(_SUBJECTS, model, sandwich)
         return sums, residuals
-    codes, parts = np.flatnonzero(study.census.in_clusters.any(axis=0)), []
+    codes, parts = np.flatnonzero(data.census.in_clusters.any(axis=0)), []
     most = max(_CELLS_IN_GRAMS // (model.design.size + 1) ** 2, _FEWEST_GRAMS)
     if len(codes) > most:
         n, row = (
-            study.census.n_subjects,
+            data.census.n_subjects,
             1 + len(sandwich.directions) + sandwich.directions.shape[1] ** 2,
         )
         at_once = most_subjects(4 * row)
-        clusters = Clusters(study.cluster.n_levels, -(-n // at_once), work.scratch(n, 8 * row))
-        residuals, pieces = study.passes.total(_PIECES, model, sandwich, clusters, at_once)
-        light, heavy = _LIGHT.run(study.passes.runner, clusters.shares(pieces), sandwich, 1 / most)
+        clusters = Clusters(data.cluster.n_levels, -(-n // at_once), work.scratch(n, 8 * row))
+        residuals, pieces = data.passes.total(_PIECES, model, sandwich, clusters, at_once)
+        light, heavy = _LIGHT.run(data.passes.runner, clusters.shares(pieces), sandwich, 1 / most)
         clusters.scratch.discard([piece.records for piece in pieces])
         codes, parts = np.sort(np.array(heavy, np.int64)), [light]
     if len(codes):
-        found, grams = study.passes.total(_GRAMS, model, codes, not parts)
+        found, grams = data.passes.total(_GRAMS, model, codes, not parts)
         residuals = residuals if parts else found
         parts.append(sandwich.of_grams(grams))
     return _add_sandwich(*parts), residuals
@@ -359,7 +361,9 @@ def _grams(readings: Block, model: FittedModel, codes: np.ndarray, everyone: boo
     return _Part(whitener.residuals, grams)
 
 
-_SUBJECTS = Reduction("errors", _of_subjects, ByField(residuals=_add_residuals, sums=_add_sandwich))
-_PIECES = Reduction("errors", _pieces, ByField(residuals=_add_residuals, sums=add))
+_SUBJECTS = Reduction(
+    "sandwich", _of_subjects, ByField(residuals=_add_residuals, sums=_add_sandwich)
+)
+_PIECES = Reduction("sandwich", _pieces, ByField(residuals=_add_residuals, sums=add))
 _LIGHT = Reduction("clusters", _light_clusters, ByField(sums=_add_sandwich, heavy=add))
 _GRAMS = Reduction("clusters", _grams, ByField(residuals=_add_residuals, sums=add))

@@ -20,10 +20,11 @@ from xmed._estimate.arithmetic.times import (
     reported_times,
     time_grid,
 )
-from xmed._estimate.roles import BlockReader, Roles
+from xmed._estimate.scale import LINEAR, Scale
+from xmed._estimate.settings import EstimateSettings
 from xmed._study.arithmetic.blocks import Block, sampled
 from xmed._study.arithmetic.times import blurred_visits, likely_visits
-from xmed._study.roles import Covariate, advice_on_lacking
+from xmed._study.roles import Covariate, Roles, advice_on_lacking
 from xmed._study.selection import Selection, StoredBlock
 from xmed._study.study import Study
 
@@ -33,10 +34,11 @@ _LEAST_RANGE = 1e-60  # the square of anything larger, or of its inverse, is a u
 
 @dataclass(frozen=True)
 class ModelData:
+    """One outcome's readings, and what is known of them before a model is chosen."""
+
     outcome: str
     roles: Roles
-    fixed: list[Covariate]
-    cluster: Covariate | None
+    settings: EstimateSettings
     passes: Passes
     survey: Survey
     sample: Block
@@ -48,22 +50,17 @@ class ModelData:
 
     @classmethod
     def of(
-        cls, question: Study, selection: Selection, roles: Roles, with_curves: bool
+        cls, study: Study, selection: Selection, settings: EstimateSettings, with_curves: bool
     ) -> ModelData:
-        outcome, adjustment, n_groups = (
-            question.outcome.name,
-            question.adjustment,
-            len(roles.labels),
-        )
+        outcome, roles, n_groups = study.outcome.name, study.roles, len(study.roles.labels)
         _require_subjects(selection, roles, outcome)
-        read = roles.reader(adjustment)
-        fixed = [adjustment.covariates[at] for at in read.fixed]
-        passes = Passes(selection.blocks, read, question.runner)
+        baselines = roles.baselines(roles.covariates), roles.baselines(roles.changing)
+        passes = Passes(selection.blocks, BlockReader(settings.scale, *baselines), study.runner)
         ranks, n_readings = sampled(np.sort(selection.ranks)), selection.groups.readings.sum()
         everyone = len(ranks) == len(selection.ranks)
         small = everyone and n_readings <= _SAMPLED_READINGS
         most = _SAMPLED_READINGS // (1 if small else len(ranks))
-        n_levels = [each.n_levels for each in [*roles.changing, *fixed]]
+        n_levels = [each.n_levels for each in [*roles.changing, *roles.covariates]]
         survey = passes.total(SURVEY, n_groups, n_levels, None if everyone else ranks, most)
         _require_usable(survey, roles, outcome)
         sample = Block.joined(survey.sample).in_standard_order()
@@ -71,27 +68,21 @@ class ModelData:
         if len(visits := blurred_visits(sample.times)):
             passes, sample = passes.at_visits(visits), at_visits(sample, visits)
 
-        schedule = _schedule(passes, survey, sample, roles)
+        schedule = _schedule(passes, survey, sample, roles, settings.at)
         if schedule.span != (survey.ends[0].min(), -survey.ends[1].min()):
             passes, sample = passes.within(schedule.span), sample.between(*schedule.span)
-        times = _table_times(schedule, sample, roles.settings.at)
+        times = _table_times(schedule, sample, settings.at)
         grid = np.union1d(times, time_grid(schedule, sample)) if with_curves else times
-        n_clusters = adjustment.cluster.n_levels if adjustment.cluster else 0
+        n_clusters = roles.cluster.n_levels if roles.cluster else 0
         census = passes.total(CENSUS, n_groups, grid, n_clusters, not survey.not_binary)
-        described = outcome, roles, fixed, adjustment.cluster
-        study = cls(
-            *described,
-            passes,
-            survey,
-            sample,
-            schedule,
-            times,
-            grid,
-            census,
-            with_curves or bool(roles.settings.at),
-        )
-        _require_units(study)
-        return study
+        learnt = passes, survey, sample, schedule, times, grid, census
+        data = cls(outcome, roles, settings, *learnt, with_curves or bool(settings.at))
+        _require_units(data)
+        return data
+
+    @property
+    def cluster(self) -> Covariate | None:
+        return self.roles.cluster
 
     @property
     def exposure_changes(self) -> bool:
@@ -99,7 +90,7 @@ class ModelData:
 
     @property
     def binary(self) -> bool:
-        return not self.survey.not_binary and self.roles.settings.scale == "linear"
+        return not self.survey.not_binary and self.settings.scale == LINEAR
 
     @property
     def n_readings(self) -> int:
@@ -125,7 +116,8 @@ def _require_subjects(selection: Selection, roles: Roles, outcome: str) -> None:
     if groups.subjects.min() >= 2:
         return
     causes = [f"have no {name!r}" for name in selection.lacking]
-    causes += [f"have no {name!r}" for name in roles.lacking_along_readings(selection)]
+    by_reading = zip(roles.changing_names, selection.n_without[1:], strict=False)
+    causes += [f"have no {name!r}" for name, count in by_reading if count]
     causes += ["have no reading in the domain or after the baseline"] * bool(
         selection.n_outside.any()
     )
@@ -140,7 +132,7 @@ def _require_subjects(selection: Selection, roles: Roles, outcome: str) -> None:
 
 
 def _require_usable(survey: Survey, roles: Roles, outcome: str) -> None:
-    name = str(roles.settings.compared)
+    name = roles.name
     if survey.not_finite.any():
         counts = {"readings": survey.not_finite[0], "baselines": survey.not_finite[1:].sum()}
         found = " and ".join(f"{count:,} of its {kind}" for kind, count in counts.items() if count)
@@ -168,9 +160,11 @@ def _require_usable(survey: Survey, roles: Roles, outcome: str) -> None:
             )
 
 
-def _schedule(passes: Passes, survey: Survey, sample: Block, roles: Roles) -> Schedule:
+def _schedule(
+    passes: Passes, survey: Survey, sample: Block, roles: Roles, at: list[float] | None
+) -> Schedule:
     changes, schedule = bool(survey.changes[1]), None
-    visits = likely_visits(sample.times, np.array(roles.settings.at or []))
+    visits = likely_visits(sample.times, np.array(at or []))
     if len(visits):
         attendance = passes.total(ATTENDANCE, len(roles.labels), visits)
         schedule = Schedule.of_visits(visits, attendance, changes)
@@ -179,7 +173,7 @@ def _schedule(passes: Passes, survey: Survey, sample: Block, roles: Roles) -> Sc
         spans = zip(roles.labels, survey.ends[0, :, 0], -survey.ends[1, :, 0], strict=True)
         each = "; ".join(f"{label!r} from {first:g} to {last:g}" for label, first, last in spans)
         raise NotTestableError(
-            f"The groups of {str(roles.settings.compared)!r} have no follow-up in common, with "
+            f"The groups of {roles.name!r} have no follow-up in common, with "
             "two or more subjects of each, so they cannot be told from a change over time "
             f"({each}). Put all subjects on one time scale, such as time since enrolment."
         )
@@ -208,18 +202,18 @@ def _table_times(schedule: Schedule, sample: Block, at: list[float] | None) -> n
     return times
 
 
-def _require_units(study: ModelData) -> None:
-    units, name = study.units_in_groups, str(study.roles.settings.compared)
+def _require_units(data: ModelData) -> None:
+    units, name = data.units_in_groups, data.roles.name
     if units.min() >= 2:
         return
     who = (
-        f"group {study.roles.labels[units.argmin()]!r} of {name!r}"
+        f"group {data.roles.labels[units.argmin()]!r} of {name!r}"
         if len(units) > 1
         else "the cohort"
     )
-    if study.cluster and study.census.subjects.min() >= 2:
+    if data.cluster and data.census.subjects.min() >= 2:
         raise NotTestableError(
-            f"All of {who} is in one cluster of {study.cluster.name!r}, so its difference cannot "
+            f"All of {who} is in one cluster of {data.cluster.name!r}, so its difference cannot "
             "be told from that cluster's own. Use smaller clusters, or none."
         )
     raise NotTestableError(
@@ -372,13 +366,35 @@ CENSUS = Reduction(
 
 
 @dataclass(frozen=True)
+class BlockReader:
+    """Gives a stored block as the model takes it: on its scale, and in order of time."""
+
+    scale: Scale
+    fixed_baselines: list[int]  # their places among the covariates
+    changing_baselines: list[int]
+    span: tuple[float, float] | None = None
+    visits: np.ndarray | None = None  # if rounding has blurred their times
+
+    def __call__(self, block: StoredBlock | Block) -> Block:
+        readings = block if isinstance(block, Block) else self._on_scale(block.load())
+        readings = readings if self.visits is None else at_visits(readings, self.visits)
+        return readings if self.span is None else readings.between(*self.span)
+
+    def _on_scale(self, block: Block) -> Block:
+        baselines = (block.fixed, self.fixed_baselines), (block.changing, self.changing_baselines)
+        for covariates, places in baselines:
+            covariates[:, places] = self.scale.to_model(covariates[:, places])
+        return replace(block, values=self.scale.to_model(block.values)).in_time_order()
+
+
+@dataclass(frozen=True)
 class Passes:
     blocks: Sequence[StoredBlock | Block]
     read: BlockReader
     runner: Runner
 
     def total(self, reduction: Reduction, *shared: Any) -> Any:
-        """The reduction's `chunk` takes a block's `Panel`."""
+        """The reduction's `chunk` takes a block's `Block`."""
         on_blocks = replace(reduction, chunk=_on_readings)
         return on_blocks.run(self.runner, self.blocks, self.read, reduction.chunk, shared)
 

@@ -11,12 +11,15 @@ import numpy as np
 import xarray as xr
 
 from xmed._cohort.layout import find_any_covariate
+from xmed._estimate.scale import Scale
 from xmed._estimate.settings import EstimateSettings
 from xmed._report.format import RESULT_STAMP, RESULT_VERSION, labels_array
 from xmed._report.result import time_attributes
+from xmed._study.cautions import Caution
 from xmed._study.groups import Groups
 from xmed._study.outcomes import Outcome
-from xmed._study.roles import BASELINE, Adjustment
+from xmed._study.question import Question
+from xmed._study.roles import BASELINE, Roles
 
 Compares = Literal["subjects", "within", "between"]
 
@@ -109,9 +112,8 @@ class EstimateFindings:
     binary: bool  # every value is 0 or 1, so differences are in risk
     spread: float  # the standard deviation of a reading about the fitted mean
     contrasts: list[Contrast]  # those "between" come last, and have only an average
-    rows: list[
-        EstimateRow
-    ]  # by contrast: its average, its slope, its times. One time has only an average.
+    # By contrast: its average, its slope, its times. One time has only an average.
+    rows: list[EstimateRow]
     joint: JointTest | None  # None if there are too few subjects or clusters for it
     means: Means  # at the times of the rows
     curves: Curves | None  # None unless asked for, or with only one time
@@ -125,13 +127,13 @@ class EstimateFindings:
     n_incomplete_readings: int  # left out for want of something that changes within subjects
     n_outside: np.ndarray  # [group]: readings outside the domain, or up to time zero
     n_beyond: int  # readings left out because they are outside the groups' common follow-up
-    cautions: dict[str, str]  # warnings, by their kind
+    cautions: list[Caution]
 
 
 @dataclass(frozen=True)
 class EstimateAnswer:
     outcome: Outcome
-    adjustment: Adjustment  # with the covariates that change, and without the exposure
+    roles: Roles
     n_unlabelled: int
     findings: EstimateFindings
 
@@ -151,61 +153,58 @@ def units_of(outcome: Outcome) -> str:
     return outcome.units or (found[1] or found[2] if found else "")
 
 
-def on_own_scale(numbers: Any, scale: str) -> Any:
-    with np.errstate(over="ignore"):  # a slope for a day, from readings within minutes
-        return np.exp(numbers) if scale == "log" else np.asarray(numbers, float)
-
-
-def row_numbers(row: EstimateRow, scale: str) -> dict[str, float]:
+def row_numbers(row: EstimateRow, scale: Scale) -> dict[str, float]:
     return {
-        "estimate": float(on_own_scale(row.estimate, scale)),
+        "estimate": float(scale.to_outcome(row.estimate)),
         "error": row.error,
-        "low": float(on_own_scale(row.low, scale)),
-        "high": float(on_own_scale(row.high, scale)),
+        "low": float(scale.to_outcome(row.low)),
+        "high": float(scale.to_outcome(row.high)),
         "df": float(row.df),
         "pvalue": row.pvalue,
-        "low_adjusted": float(on_own_scale(row.adjusted_low, scale)),
-        "high_adjusted": float(on_own_scale(row.adjusted_high, scale)),
+        "low_adjusted": float(scale.to_outcome(row.adjusted_low)),
+        "high_adjusted": float(scale.to_outcome(row.adjusted_high)),
         "pvalue_adjusted": row.adjusted_pvalue,
     }
 
 
-def contrast_name(
-    contrast: Contrast, findings: EstimateFindings, settings: EstimateSettings
-) -> str:
+def contrast_name(contrast: Contrast, findings: EstimateFindings, scale: Scale) -> str:
     if contrast.group is None or findings.reference is None:
-        name = str(settings.exposure)
+        name = findings.groups.name
     else:
-        labels, sign = findings.groups.labels, "/" if settings.scale == "log" else "-"
+        labels, sign = findings.groups.labels, "/" if scale.gives_ratios else "-"
         name = f"{labels[contrast.group]} {sign} {labels[findings.reference]}"
     return name if contrast.compares == "subjects" else f"{name}, {contrast.compares} subjects"
 
 
-def question_attributes(settings: EstimateSettings, adjustment: Adjustment) -> dict[str, Any]:
+def question_attributes(
+    question: Question, settings: EstimateSettings, roles: Roles
+) -> dict[str, Any]:
     """What an estimate and a screen of estimates both record."""
-    names = [each.name for each in adjustment.covariates]
+    names = [each.name for each in (*roles.covariates, *roles.changing)]
     return {
         "test": "estimate",
         "method": "estimate",
-        "group_name": str(settings.compared),
-        "is_exposure": int(settings.exposure is not None),
-        "scale": settings.scale,
+        "group_name": roles.name,
+        "is_exposure": int(question.exposure is not None),
+        "scale": settings.scale.name,
         "confidence": settings.confidence,
         "adjust": json.dumps(names),
-        "baseline": next((name for name in names if name in (BASELINE, settings.baseline)), ""),
-        "baseline_rule": adjustment.baseline_rule
-        if settings.baseline is None
-        else f"the value of {settings.baseline}",
-        "cluster": "" if settings.cluster is None else str(settings.cluster),
+        "baseline": next((name for name in names if name in (BASELINE, question.baseline)), ""),
+        "baseline_rule": roles.baseline_rule
+        if question.baseline is None
+        else f"the value of {question.baseline}",
+        "cluster": "" if question.cluster is None else str(question.cluster),
     }
 
 
-def as_dataset(found: EstimateAnswer, settings: EstimateSettings, cohort: xr.Dataset) -> xr.Dataset:
-    time, compared = time_attributes(cohort), find_any_covariate(cohort, settings.compared)
+def as_dataset(
+    found: EstimateAnswer, question: Question, settings: EstimateSettings, cohort: xr.Dataset
+) -> xr.Dataset:
+    time, compared = time_attributes(cohort), find_any_covariate(cohort, question.compared)
     levels = json.loads(cohort.variables[found.outcome.variable].attrs.get("value_labels", "{}"))
     findings, groups, scale = found.findings, found.findings.groups, settings.scale
     joint, model = findings.joint, findings.model
-    names = [contrast_name(each, findings, settings) for each in findings.contrasts]
+    names = [contrast_name(each, findings, scale) for each in findings.contrasts]
     variables = {
         "statistic": joint.statistic if joint else np.nan,
         "df": float(joint.df) if joint else np.nan,
@@ -230,7 +229,7 @@ def as_dataset(found: EstimateAnswer, settings: EstimateSettings, cohort: xr.Dat
     }
     attrs = {
         RESULT_STAMP: RESULT_VERSION,
-        **question_attributes(settings, found.adjustment),
+        **question_attributes(question, settings, found.roles),
         "outcomes": json.dumps([found.outcome.name]),
         "outcome_label": found.outcome.label,
         "outcome_units": units_of(found.outcome),
@@ -241,7 +240,7 @@ def as_dataset(found: EstimateAnswer, settings: EstimateSettings, cohort: xr.Dat
         "binary": int(findings.binary),
         "spread": float(findings.spread),
         "times_were_chosen": int(settings.at is not None),
-        "has_domain": int(settings.domain is not None),
+        "has_domain": int(question.domain is not None),
         "model": json.dumps(asdict(model), default=lambda scalar: scalar.item()),
         "domain_start": float(model.compared[0]),
         "domain_stop": float(model.compared[1]),
@@ -253,7 +252,7 @@ def as_dataset(found: EstimateAnswer, settings: EstimateSettings, cohort: xr.Dat
         "n_subjects_lacking": json.dumps(findings.lacking),
         "n_observations_incomplete": findings.n_incomplete_readings,
         "n_observations_beyond": findings.n_beyond,
-        "warnings": json.dumps(list(findings.cautions.values())),
+        "warnings": json.dumps([each.sentence for each in findings.cautions]),
     }
     return xr.Dataset(variables, coords, attrs)
 
@@ -263,7 +262,7 @@ def _place(group: int | None) -> int:
     return -1 if group is None else int(group)
 
 
-def _rows(rows: list[EstimateRow], scale: str) -> dict[str, Any]:
+def _rows(rows: list[EstimateRow], scale: Scale) -> dict[str, Any]:
     numbers = [row_numbers(row, scale) for row in rows]
     columns = {
         "contrast": np.array([row.contrast for row in rows]),
@@ -274,17 +273,17 @@ def _rows(rows: list[EstimateRow], scale: str) -> dict[str, Any]:
     return {f"row_{name}": ("row", column) for name, column in columns.items()}
 
 
-def _means(means: Means, along: str, scale: str) -> dict[str, Any]:
+def _means(means: Means, along: str, scale: Scale) -> dict[str, Any]:
     dims = ("group", along)
     return {
-        "mean": (dims, on_own_scale(means.mean, scale)),
-        "mean_low": (dims, on_own_scale(means.low, scale)),
-        "mean_high": (dims, on_own_scale(means.high, scale)),
+        "mean": (dims, scale.to_outcome(means.mean)),
+        "mean_low": (dims, scale.to_outcome(means.low)),
+        "mean_high": (dims, scale.to_outcome(means.high)),
         "subjects": (dims, means.subjects),
     }
 
 
-def _curves(findings: EstimateFindings, scale: str, time: dict[str, str]) -> dict[str, Any]:
+def _curves(findings: EstimateFindings, scale: Scale, time: dict[str, str]) -> dict[str, Any]:
     """With only one time, each curve is a point. Contrasts between subjects have no curve."""
     if curves := findings.curves:
         means = curves.means
@@ -295,7 +294,7 @@ def _curves(findings: EstimateFindings, scale: str, time: dict[str, str]) -> dic
         ends = ("estimate", "low", "high", "adjusted_low", "adjusted_high")
         lines = [np.array([[getattr(row, end)] for row in averages]) for end in ends]
     padded = np.full((len(lines), len(findings.contrasts), len(means.times)), np.nan)
-    padded[:, : len(lines[0])] = on_own_scale(lines, scale)
+    padded[:, : len(lines[0])] = scale.to_outcome(lines)
     names = ("estimate", "low", "high", "band_low", "band_high")
     return {
         "time": ("time", np.asarray(means.times, float), time),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -15,71 +14,66 @@ from xmed._estimate.design import choose_design
 from xmed._estimate.passes import FittedModel, fit_model, sandwich_sums
 from xmed._estimate.readings import ModelData
 from xmed._estimate.result import EstimateAnswer, EstimateFindings, Fitted
-from xmed._estimate.roles import Roles, cast
-from xmed._estimate.settings import EstimateSettings
+from xmed._estimate.settings import DEMANDS, EstimateSettings
 from xmed._estimate.summaries import Estimands, Summaries
 from xmed._study.cautions import rarity_caution
 from xmed._study.groups import Groups
-from xmed._study.outcomes import find_outcomes
-from xmed._study.question import as_names
+from xmed._study.question import Question
+from xmed._study.roles import Roles
 from xmed._study.selection import Selection
-from xmed._study.study import Study, asked
+from xmed._study.study import Study, studying
 
 
 def run_estimate(
-    cohort: xr.Dataset, value: Hashable, settings: EstimateSettings, with_curves: bool = True
+    cohort: xr.Dataset, question: Question, settings: EstimateSettings, with_curves: bool = True
 ) -> EstimateAnswer:
-    outcome, *others = find_outcomes(cohort, as_names(value))
-    if others:
+    if len(question.outcomes or ()) > 1:
         raise InputError(
             "An estimate takes one outcome. For several one by one, use xmed.screen with "
             "method='estimate' (xmed screen --method estimate)."
         )
-    given = cast(cohort, settings)
-    with asked(given.cohort, [outcome], given.subjects, given.settings) as question:
-        findings = estimate_outcome(question, question.select(), given.roles, with_curves)
-    adjustment = given.roles.described(question.adjustment)
-    return EstimateAnswer(outcome, adjustment, given.subjects.n_unlabelled, findings)
+    with studying(cohort, question, DEMANDS) as study:
+        findings = estimate_outcome(study, study.select(), settings, with_curves)
+    return EstimateAnswer(study.outcome, study.roles, study.subjects.n_unlabelled, findings)
 
 
 def estimate_outcome(
-    question: Study, selection: Selection, roles: Roles, with_curves: bool = False
+    study: Study, selection: Selection, settings: EstimateSettings, with_curves: bool = False
 ) -> EstimateFindings:
     """Raises NotTestableError where there is no answer."""
     with single_threaded_blas():
-        study = ModelData.of(question, selection, roles, with_curves)
-        design, simplified = question.once("design", lambda: choose_design(study))
-        model = fit_model(study, design)
-        estimands = Estimands.of(study, model)
-        sandwich = estimands.sandwich(model, study.n_units)
-        sums, residuals = sandwich_sums(study, model, sandwich, question.work)
-        summaries = Summaries(study, model, estimands, sandwich, sums)
-        rows, left = summaries.rows(), study.n_readings - len(model.fit.kept)
-        n_beyond = int(selection.groups.readings.sum()) - study.n_readings
+        data, roles = ModelData.of(study, selection, settings, with_curves), study.roles
+        design, simplified = study.once("design", lambda: choose_design(data))
+        model = fit_model(data, design)
+        estimands = Estimands.of(data, model)
+        sandwich = estimands.sandwich(model, data.n_units)
+        sums, residuals = sandwich_sums(data, model, sandwich, study.work)
+        summaries = Summaries(data, model, estimands, sandwich, sums)
+        rows, left = summaries.rows(), data.n_readings - len(model.fit.kept)
+        n_beyond = int(selection.groups.readings.sum()) - data.n_readings
         incomplete, outside = (
             _by_group(each, roles) for each in (selection.n_incomplete, selection.n_outside)
         )
         cautions = find_cautions(summaries, rows, residuals, n_beyond)
-        if not study.binary:  # which has a caution of its own
-            one_each = study.sample.values[study.sample.bounds[:-1]]
-            one_each = np.exp(one_each) if roles.settings.scale == "log" else one_each
-            cautions |= rarity_caution(study.outcome, selection, one_each, question.runner)
+        if not data.binary:  # which has a caution of its own
+            one_each = settings.scale.to_outcome(data.sample.values[data.sample.bounds[:-1]])
+            cautions += rarity_caution(data.outcome, selection, one_each, study.runner)
         return EstimateFindings(
-            groups=_groups(study, selection),
+            groups=_groups(data, selection),
             reference=roles.reference,
             exposure_mean=summaries.exposure_mean,
-            binary=study.binary,
-            spread=float(model.design.scale * np.sqrt(residuals.powers[2] / left)),
+            binary=data.binary,
+            spread=float(model.design.unit * np.sqrt(residuals.powers[2] / left)),
             contrasts=summaries.contrasts,
             rows=rows,
             joint=summaries.joint_test(),
             means=summaries.means(),
             curves=summaries.curves() if with_curves else None,
-            model=_fitted(study, model, simplified),
-            n_subjects=study.census.n_subjects,
-            n_readings=study.n_readings,
-            n_clusters=study.n_units if study.cluster else 0,
-            n_changing=study.census.n_changing,
+            model=_fitted(data, model, simplified),
+            n_subjects=data.census.n_subjects,
+            n_readings=data.n_readings,
+            n_clusters=data.n_units if data.cluster else 0,
+            n_changing=data.census.n_changing,
             lacking=selection.lacking,
             n_incomplete=incomplete,
             n_incomplete_readings=int(selection.n_without[0]),
@@ -94,9 +88,9 @@ def _by_group(counts: np.ndarray, roles: Roles) -> np.ndarray:
     return np.append(counts, np.zeros(len(roles.labels) - len(counts), counts.dtype))
 
 
-def _groups(study: ModelData, selection: Selection) -> Groups:
-    census, selected, roles = study.census, selection.groups, study.roles
-    beyond = study.survey.sizes - census.subjects
+def _groups(data: ModelData, selection: Selection) -> Groups:
+    census, selected, roles = data.census, selection.groups, data.roles
+    beyond = data.survey.sizes - census.subjects
     return replace(
         selected,
         labels=roles.labels,
@@ -109,15 +103,15 @@ def _groups(study: ModelData, selection: Selection) -> Groups:
     )
 
 
-def _fitted(study: ModelData, model: FittedModel, simplified: list[str]) -> Fitted:
-    design, schedule, roles = model.design, study.schedule, study.roles
-    names = [str(roles.settings.compared), *(each.name for each in roles.changing)]
-    changing = [name for name, n in zip(names, study.survey.changes[1:], strict=True) if n]
+def _fitted(data: ModelData, model: FittedModel, simplified: list[str]) -> Fitted:
+    design, schedule, roles = model.design, data.schedule, data.roles
+    names = [roles.name, *(each.name for each in roles.changing)]
+    changing = [name for name, n in zip(names, data.survey.changes[1:], strict=True) if n]
     useless = [coding.size == 0 for coding in design.fixed.codings]
-    if study.sample_is_whole and len(useless) > 1:
-        useless = design.fixed.repeats(study.sample.fixed)
+    if data.sample_is_whole and len(useless) > 1:
+        useless = design.fixed.repeats(data.sample.fixed)
     useless += [coding.size == 0 for coding in design.changing.codings]
-    covariates = zip([*study.fixed, *roles.changing], useless, strict=True)
+    covariates = zip([*data.roles.covariates, *roles.changing], useless, strict=True)
     return Fitted(
         visits="single"
         if len(schedule.visits) == 1
@@ -126,7 +120,7 @@ def _fitted(study: ModelData, model: FittedModel, simplified: list[str]) -> Fitt
         else "irregular",
         covariance=model.covariance.kind,
         fallbacks=simplified + model.fallbacks,
-        trend_terms=int(np.count_nonzero(model.fit.kept < len(design.basis.trend))),
+        trend_terms=int(np.count_nonzero(model.fit.kept < design.columns["trend"].stop)),
         course_terms=design.course_terms,
         terms="flexible" if design.fixed.flexible or design.changing.flexible else "linear",
         n_coefficients=len(model.fit.kept),

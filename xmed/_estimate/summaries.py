@@ -27,8 +27,8 @@ class Estimands:
     between: np.ndarray  # [exposure's term, column]; none if they cannot be estimated
 
     @classmethod
-    def of(cls, study: ModelData, model: FittedModel) -> Estimands:
-        design, schedule = model.design, study.schedule
+    def of(cls, data: ModelData, model: FittedModel) -> Estimands:
+        design, schedule = model.design, data.schedule
         sums = model.moments.compared
         if schedule.scheduled:
             lags = schedule.compared_visits - schedule.compared[0]
@@ -39,7 +39,7 @@ class Estimands:
         if len(average) > 1:
             mean = sums[0, 1] / sums[0, 0]
             slope = (sums[1, 2:] - mean * sums[0, 2:]) / (sums[1, 1] - mean * sums[1, 0])
-        at = design.course(design.basis(study.grid.clip(*schedule.compared)))
+        at = design.course(design.basis(data.grid.clip(*schedule.compared)))
         between = np.empty((0, design.size))
         if design.exposure.changes and model.fit.can_estimate(design.between(model.moments)):
             between = design.between(model.moments)
@@ -57,7 +57,7 @@ class Estimands:
 
 @dataclass(frozen=True)
 class Summaries:
-    study: ModelData
+    data: ModelData
     model: FittedModel
     estimands: Estimands
     sandwich: Sandwich
@@ -66,18 +66,20 @@ class Summaries:
     def _estimated(self, contrasts: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
         """Their estimates and covariance."""
         fit = self.model.fit
-        turned, wobble = contrasts @ fit.root, contrasts @ self.model.wobble
+        turned, extra_root = contrasts @ fit.root, contrasts @ self.model.extra_root
         covariance = turned @ self.sandwich.covariance(self.sums) @ turned.T
         # Where every residual is zero, as at a visit with no event, the model's variance stands in.
         modelled = np.square(turned).sum(axis=1)
         covariance += np.diag(modelled * (covariance.diagonal() < 1e-10 * modelled))
-        return unit * contrasts @ fit.coefficients, unit**2 * (covariance + wobble @ wobble.T)
+        return unit * contrasts @ fit.coefficients, unit**2 * (
+            covariance + extra_root @ extra_root.T
+        )
 
     @cached_property
     def _effects(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The estimands' estimates, covariance and degrees of freedom."""
         design = self.model.design
-        found = self._estimated(self.estimands.contrasts, design.scale / design.exposure.scale)
+        found = self._estimated(self.estimands.contrasts, design.unit / design.exposure.scale)
         return *found, self.sandwich.degrees_of_freedom(self.sums)
 
     @property
@@ -101,14 +103,14 @@ class Summaries:
 
     @property
     def _table_places(self) -> np.ndarray:
-        return np.searchsorted(self.study.grid, self.study.times)
+        return np.searchsorted(self.data.grid, self.data.times)
 
     def rows(self) -> list[EstimateRow]:
         places = self.places
         rows = self._rows(places[:, _AVERAGE], 0, "average")
         if self.model.design.course_terms > 1:
             rows += self._rows(places[:, _SLOPE], 0, "slope")
-            for at, time in zip(self._table_places, self.study.times, strict=True):
+            for at, time in zip(self._table_places, self.data.times, strict=True):
                 rows += self._rows(places[:, _FIRST_TIME + at], 0, "at", time)
         if n_between := len(self.estimands.between):
             rows += self._rows(places.size + np.arange(n_between), len(places), "average")
@@ -124,7 +126,7 @@ class Summaries:
             covariance[np.ix_(places, places)],
             df[places],
         )
-        errors, confidence = np.sqrt(covariance.diagonal()), self.study.roles.settings.confidence
+        errors, confidence = np.sqrt(covariance.diagonal()), self.data.settings.confidence
         plain = critical_value(df, confidence), t_pvalue(estimates / errors, df)
         adjusted = plain
         if len(places) > 1:
@@ -151,7 +153,7 @@ class Summaries:
     @property
     def exposure_mean(self) -> float:
         design, moments = self.model.design, self.model.moments
-        mean = moments.terms[0] / self.study.census.n_subjects
+        mean = moments.terms[0] / self.data.census.n_subjects
         return (
             np.nan
             if design.exposure.groups
@@ -160,33 +162,33 @@ class Summaries:
 
     def means(self, places: np.ndarray | None = None) -> Means:
         """At these places in the grid; by default, at the table's times."""
-        study, design, schedule = self.study, self.model.design, self.study.schedule
+        data, design, schedule = self.data, self.model.design, self.data.schedule
         places = self._table_places if places is None else places
-        times, subjects = study.grid[places], study.census.followed[:, places]
+        times, subjects = data.grid[places], data.census.followed[:, places]
         if schedule.attendance is not None:
             subjects = schedule.attendance.subjects[:, np.searchsorted(schedule.visits, times)]
         levels = (
             np.arange(len(subjects)) if design.exposure.groups else np.array([self.exposure_mean])
         )
         rows = design.means(times.clip(*schedule.compared), levels, self.model.moments)
-        means, covariances = zip(*(self._estimated(own, design.scale) for own in rows), strict=True)
+        means, covariances = zip(*(self._estimated(own, design.unit) for own in rows), strict=True)
         mean, errors = (
             design.centre + np.array(means),
             np.sqrt([each.diagonal() for each in covariances]),
         )
-        df = (np.minimum(subjects, study.units_in_groups[:, None]) - 1).clip(min=1)
-        margin = errors * critical_value(df, study.roles.settings.confidence)
+        df = (np.minimum(subjects, data.units_in_groups[:, None]) - 1).clip(min=1)
+        margin = errors * critical_value(df, data.settings.confidence)
         return Means(times, mean, mean - margin, mean + margin, subjects)
 
     def curves(self) -> Curves | None:
-        if len(self.study.grid) < 2:
+        if len(self.data.grid) < 2:
             return None
         (estimates, covariance, df), places = self._effects, self.places[:, _FIRST_TIME:]
-        confidence, errors = self.study.roles.settings.confidence, np.sqrt(covariance.diagonal())
+        confidence, errors = self.data.settings.confidence, np.sqrt(covariance.diagonal())
         together = [band_confidence(covariance[np.ix_(at, at)], confidence) for at in places]
         margin, band = (
             errors[places] * critical_value(df[places], level)
             for level in (confidence, np.array(together)[:, None])
         )
-        means, middle = self.means(np.arange(len(self.study.grid))), estimates[places]
+        means, middle = self.means(np.arange(len(self.data.grid))), estimates[places]
         return Curves(means, middle, middle - margin, middle + margin, middle - band, middle + band)

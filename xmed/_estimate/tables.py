@@ -11,8 +11,16 @@ import pandas as pd
 import xarray as xr
 
 from xmed._cohort.durations import unit_name
+from xmed._estimate.scale import SCALES
 from xmed._report.format import stored_list
-from xmed._report.text import covariate_uses, group_label, number, outcome_name, time_numbers
+from xmed._report.text import (
+    covariate_uses,
+    group_label,
+    number,
+    outcome_name,
+    pvalue_text,
+    time_numbers,
+)
 
 _LONGEST_NAME = 10  # of a covariate, to stand in four headings
 
@@ -64,14 +72,14 @@ def _evidence(result: xr.Dataset, rows: pd.DataFrame) -> dict[str, list[str]]:
     usual = decimal_places((rows["high"] - rows["low"]).median()) if is_by_time else None
     columns = {
         heading: [with_interval(each, low, high, ratio, usual) for each, low, high in ends],
-        "p": [pvalue_text(each) for each in rows["pvalue"]],
+        "p": [pvalue_text(each, brief=True) for each in rows["pvalue"]],
     }
     if n_comparisons(result) > 1:
         ends = rows[["low_adjusted", "high_adjusted"]].to_numpy(float)
         columns["adjusted interval"] = [
             interval_text(low, high, ratio, usual) for low, high in ends
         ]
-        columns["adjusted p"] = [pvalue_text(each) for each in rows["pvalue_adjusted"]]
+        columns["adjusted p"] = [pvalue_text(each, brief=True) for each in rows["pvalue_adjusted"]]
     return columns
 
 
@@ -132,29 +140,13 @@ def _mean_cells(result: xr.Dataset) -> list[list[str]]:
 
 # --- An estimate's numbers as text, to as many places as their intervals warrant.
 
-SMALLEST_PVALUE = 1e-300
-
 
 def confidence_text(result: xr.Dataset) -> str:
     return f"{100 * result.attrs['confidence']:.10g}%"
 
 
 def is_ratio(result: xr.Dataset) -> bool:
-    return bool(result.attrs["scale"] == "log")
-
-
-def pvalue_text(pvalue: float) -> str:
-    if math.isnan(pvalue):
-        return ""
-    if pvalue <= SMALLEST_PVALUE:
-        return f"<{SMALLEST_PVALUE:g}"
-    digits = 3 if f"{pvalue:.2g}" == "0.05" else 2  # 0.0496 must not be rounded onto 0.05
-    return f"{pvalue:#.{digits}g}"
-
-
-def p_equals(pvalue: float) -> str:
-    text = pvalue_text(pvalue)
-    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+    return SCALES[result.attrs["scale"]].gives_ratios
 
 
 def decimal_places(width: float) -> int:
@@ -262,7 +254,7 @@ def risk_name(result: xr.Dataset) -> str:
 def mean_name(result: xr.Dataset) -> str:
     if result.attrs["binary"]:
         return "risk"
-    return "geometric mean" if result.attrs["scale"] == "log" else "mean"
+    return SCALES[result.attrs["scale"]].mean
 
 
 def question_fields(result: xr.Dataset) -> dict[str, Any]:

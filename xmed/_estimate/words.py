@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -24,8 +25,6 @@ from xmed._estimate.tables import (
     model_of,
     n_comparisons,
     numbered_rows,
-    p_equals,
-    pvalue_text,
     question_fields,
     risk_name,
     summary_cells,
@@ -45,8 +44,10 @@ from xmed._report.text import (
     named_rows,
     number,
     outcome_name,
+    p_equals,
     paragraph,
     printable,
+    pvalue_text,
     text_table,
     with_uses,
 )
@@ -90,7 +91,8 @@ def finding(result: xr.Dataset) -> str:
     is_clear, pvalue = any(_is_clear(result, row) for row in told), float(result["pvalue"])
     if not is_clear and effect_varies(result) and pvalue < 1 - result.attrs["confidence"]:
         sentences.append(
-            f"But the test of all times together finds a difference ({p_equals(pvalue)}): "
+            "But the test of all times together finds a difference "
+            f"({p_equals(pvalue, brief=True)}): "
             "see the table by time."
         )
     is_within, changed = is_within_subjects(result), result.attrs["n_subjects_changing"]
@@ -137,7 +139,7 @@ def _sentence(result: xr.Dataset, row: Any, says_when: bool = True) -> str:
         what = f"{'the' if start else 'The'} {risk_name(result)}"
     return (
         f"{start[:1].upper()}{start[1:]}{what} was {size} {_who(result, row.contrast)} "
-        f"({limits}; {p_equals(row.pvalue_adjusted)}){doubt}."
+        f"({limits}; {p_equals(row.pvalue_adjusted, brief=True)}){doubt}."
     )
 
 
@@ -187,7 +189,7 @@ def _ratio(result: xr.Dataset, row: Any) -> tuple[str, str]:
 # --- An estimate as named rows and small tables, for the terminal, notebooks and reports.
 
 
-METHOD = (
+SOURCE = (
     "xmed's estimate: a linear model for repeated measures with robust standard errors, which on "
     "scheduled visits is the MMRM. xmed's manual gives its formulas and sources."
 )
@@ -209,7 +211,7 @@ def answers(result: xr.Dataset) -> dict[str, str]:
         return {"overall test": f"none: there are too few subjects or clusters to test for {what}"}
     statistic, df, rest = (float(result[name]) for name in ("statistic", "df", "denominator_df"))
     test = f"F = {statistic:.3g} on {df:g} and {rest:,.{int(rest < 100)}f} df"
-    return {"overall test": f"{p_equals(pvalue)} for {what} ({test})"}
+    return {"overall test": f"{p_equals(pvalue, brief=True)} for {what} ({test})"}
 
 
 def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
@@ -369,8 +371,8 @@ def screen_columns(table: pd.DataFrame) -> dict[str, Any]:
             with_interval(estimate, low, high, ratio) for estimate, low, high in ends
         ],
         **({"units": units} if not ratio and units.any() else {}),
-        "p": table["pvalue"].map(pvalue_text),
-        "p (BH)": table["pvalue_bh"].map(pvalue_text),
+        "p": table["pvalue"].map(partial(pvalue_text, brief=True)),
+        "p (BH)": table["pvalue_bh"].map(partial(pvalue_text, brief=True)),
         "caution": table["caution"],
     }
 

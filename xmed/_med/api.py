@@ -10,15 +10,15 @@ import numpy.typing as npt
 import pandas as pd
 import xarray as xr
 
-from xmed._cohort.layout import checked_rowsize
-from xmed._cohort.select import select_where
 from xmed._core.arguments import Duration, Label, Name, Names, Noise, Path, Seed, Time, Times, Whole
 from xmed._core.choices import EngineName, Kernel, KernelAlias, NullName, TimeWeighting
 from xmed._med import words
 from xmed._med.words import pair_table
 from xmed._report.format import labels_array, stored_list
-from xmed._report.methods import MED, refusing_other_options
+from xmed._report.method import Method, Plots, Ranked
 from xmed._report.result import BaseResult, finished, time_attributes
+from xmed._study.options import MED, refusing_other_options
+from xmed._study.question import Call
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -97,16 +97,13 @@ def med_test(
         >>> xmed.med_test(cohort, "value", "group", rng=0).pvalue
         0.001
     """
-    arguments = dict(locals())
-    from xmed._med.result import arguments_of, as_dataset
+    call = Call.of(MED, locals())
+    from xmed._med.result import as_dataset, keywords_of
     from xmed._med.run import run_med_test
-    from xmed._med.settings import MedSettings
-    from xmed._study.question import as_names
 
-    settings, cohort = MedSettings.checked(cohort, arguments), select_where(cohort, where)
-    found = run_med_test(cohort, as_names(value), group, groups, settings)
-    result = as_dataset(found, time_attributes(cohort))
-    return Result(finished(result, cohort, "med_test", {**arguments_of(found), "where": where}))
+    found = run_med_test(call)
+    result = as_dataset(found, time_attributes(call.cohort))
+    return Result(finished(result, call.cohort, "med_test", keywords_of(found, call)))
 
 
 @refusing_other_options(MED)
@@ -138,15 +135,13 @@ def energy_test(
         >>> xmed.energy_test(cohort, "value", "group", rng=0).pvalue
         0.001
     """
-    arguments = dict(locals())
-    from xmed._med.result import arguments_of, as_dataset
+    call = Call.of(MED, locals() | {"value": [value]})
+    from xmed._med.result import as_dataset, keywords_of
     from xmed._med.run import run_energy_test
-    from xmed._med.settings import MedSettings
 
-    settings, cohort = MedSettings.checked(cohort, arguments), select_where(cohort, where)
-    found = run_energy_test(cohort, value, group, groups, settings)
-    result = as_dataset(found, time_attributes(cohort))
-    return Result(finished(result, cohort, "energy_test", {**arguments_of(found), "where": where}))
+    found = run_energy_test(call)
+    result = as_dataset(found, time_attributes(call.cohort))
+    return Result(finished(result, call.cohort, "energy_test", keywords_of(found, call)))
 
 
 def noise_variance(
@@ -167,18 +162,14 @@ def noise_variance(
         >>> xmed.noise_variance(cohort, "value", "group").values.round(1)
         array([0.1, 1. ])
     """
-    from xmed._med.readings import ALL_READINGS, estimate_noise, records_of
-    from xmed._study.outcomes import find_outcomes
-    from xmed._study.study import asked
-    from xmed._study.subjects import Subjects
+    call = Call.of(MED, locals() | {"value": [value]})
+    from xmed._med.readings import DEMANDS, estimate_noise, records_of
+    from xmed._study.study import studying
 
-    checked_rowsize(cohort)
-    outcomes = find_outcomes(cohort, [value])
-    subjects = Subjects.of(cohort, group, groups, fewest_groups=1)
-    with asked(cohort, outcomes, subjects, ALL_READINGS) as question:
-        found = estimate_noise(*records_of(question, question.select()), question.runner)
+    with studying(call.cohort, call.question, DEMANDS, fewest_groups=1) as study:
+        found = estimate_noise(*records_of(study, study.select()), study.runner)
     estimators = labels_array([each.estimator for each in found])
-    coords = {"group": labels_array(subjects.labels), "estimator": ("group", estimators)}
+    coords = {"group": labels_array(study.roles.labels), "estimator": ("group", estimators)}
     return xr.DataArray([each.variance for each in found], coords, "group", "noise_variance")
 
 
@@ -200,6 +191,30 @@ _JSON_SETTINGS = (
 )
 
 
+def _plots() -> Plots:
+    from xmed._med import plots
+
+    return plots
+
+
+def _screen(call: Call, min_subjects: int) -> Ranked:
+    from xmed._med.screen import run_screen
+
+    return run_screen(call, min_subjects)
+
+
+METHOD = Method(
+    MED,
+    ("med", "energy"),
+    words,
+    _plots,
+    _screen,
+    screen_columns=("effect_size", "n_resamples", "design", "detrend", "domain_rule", "weighting"),
+    screen_plots=("ranking", "qq"),
+    report_plots=("ranking",),
+)
+
+
 class Result(BaseResult):
     """What `med_test` and `energy_test` return. It holds no subject's id or readings.
 
@@ -209,7 +224,7 @@ class Result(BaseResult):
         (('x', 'y'), (999,))
     """
 
-    _method = MED
+    _method = METHOD
 
     @property
     def statistic(self) -> float:
@@ -281,9 +296,7 @@ class Result(BaseResult):
         Returns:
             The list of artists, or the figure for the overview.
         """
-        from xmed._med.plots import plot_result
-
-        return plot_result(self._dataset, kind, ax)
+        return _plots().plot_result(self._dataset, kind, ax)
 
     def _json_fields(self) -> dict[str, Any]:
         dataset = self._dataset

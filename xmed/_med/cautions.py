@@ -2,61 +2,174 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from xmed._core.errors import listed
 from xmed._med.arithmetic.checks import Outliers
 from xmed._med.arithmetic.noise import Noise, variances_to_add
+from xmed._med.design import Approach
+from xmed._med.engines.draws import Strata
 from xmed._med.nulls import BootstrapNull
 from xmed._med.run import MedFindings
+from xmed._med.settings import MedSettings
 from xmed._study.arithmetic.multiplicity import LEVEL
-from xmed._study.cautions import INFORMATIVE_VISITS, warning, warning_if_resampled
-
-OR_SCORE_TEST = "or xmed.score_test (--method score)"
-USE_SUBJECT_WEIGHTS = f"Use weighting='subjects' (--weighting subjects), {OR_SCORE_TEST}."
-USE_DETREND = f"Use detrend=True (--detrend), {OR_SCORE_TEST}."
-USE_COMMON_DOMAIN = "Narrow the domain (--domain), or leave it and the grid at their defaults."
+from xmed._study.cautions import INFORMATIVE_VISITS, RARE_OUTCOME, Caution, all_but
+from xmed._study.groups import Groups
+from xmed._study.outcomes import Outcome
 
 _THIN_SHARE_TO_WARN = 0.25
 
+_OR_SCORE_TEST = "or xmed.score_test (--method score)"
+_USE_SUBJECT_WEIGHTS = f"Use weighting='subjects' (--weighting subjects), {_OR_SCORE_TEST}."
+_USE_DETREND = f"Use detrend=True (--detrend), {_OR_SCORE_TEST}."
+_USE_COMMON_DOMAIN = "Narrow the domain (--domain), or leave it and the grid at their defaults."
+_USE_PERMUTATION = "Use method='permutation' (--method permutation)."
+_IF_RARE = (
+    "The p-value then also turns on when the others were seen, and can be much too small unless "
+    "the groups were followed alike. Compare the groups' counts of those who depart from it, as by "
+    "Fisher's exact test."
+)
 
-def advice_on_unlike_visits(smallest: int) -> str:
+PAST_FOLLOW_UP = Caution(
+    "past follow-up",
+    "the domain reaches past a group's follow-up, which can create a difference. "
+    + _USE_COMMON_DOMAIN,
+)
+TREND = Caution(
+    "trend",
+    "there is a trend and the groups' visit times differ, which can hide a difference or create "
+    f"one. {_USE_DETREND}",
+    "The outcome changes over time and the groups' visit times differ, which can hide a "
+    f"difference or create one. {_USE_DETREND}",
+)
+TIES = Caution(
+    "ties",
+    "many values are equal and the groups' visit times differ, which can hide a difference. Use "
+    "method='score' (--method score).",
+    "Many values are equal, their shares change over time, and the groups' visit times differ. "
+    "That can hide a difference. Use xmed.score_test (--method score).",
+)
+LOPSIDED_FOLLOW_UP = Caution(
+    "lopsided follow-up",
+    f"follow-up is lopsided, so the mean over time is mostly noise. {_USE_SUBJECT_WEIGHTS}",
+    "Follow-up is lopsided: most subjects are seen in a small part of the domain, so the mean "
+    f"over time is mostly noise. {_USE_SUBJECT_WEIGHTS}",
+)
+OUTLIERS = Caution(
+    "outliers",
+    "a few readings dominate the result; see the columns outlier_value and outlier_time. Correct "
+    "what is mistyped, or use method='score' (--method score).",
+)
+UNMIXED_STRATA = Caution("unmixed strata", "some strata hold only one group.")
+RARE = replace(RARE_OUTCOME, brief=f"few subjects ever depart from one value. {_IF_RARE}")
+
+
+def unlike_visits(smallest: int) -> Caution:
+    return Caution(
+        "unlike visits",
+        "the groups' visit patterns differ, so their permutation p-values may be too small; see "
+        f"the design column. {_advice_on_unlike_visits(smallest)}",
+    )
+
+
+def _advice_on_unlike_visits(smallest: int) -> str:
     """The bootstrap would send a small group back to the permutation test."""
     if smallest < BootstrapNull.fewest_subjects:
         return "Use xmed.score_test (--method score)."
-    return f"Use method='bootstrap' (--method bootstrap), {OR_SCORE_TEST}."
+    return f"Use method='bootstrap' (--method bootstrap), {_OR_SCORE_TEST}."
 
 
-def cautions(found: MedFindings) -> Iterator[str]:
+def few_subjects(settings: MedSettings) -> Caution:
+    return Caution(
+        "few subjects",
+        f"a group has under {settings.null.fewest_subjects} subjects, too few for the "
+        f"{settings.method}. {_USE_PERMUTATION}",
+    )
+
+
+def cautions_of(found: MedFindings) -> Iterator[Caution]:
+    """Of a single test."""
     if found.coverage is not None:
-        yield from _of_follow_up(found)
-    for each in found.outliers:
-        yield (
-            f"{outlier_words(each, found.outcomes[each.outcome].name)}, with {each.share:.0%} of "
+        yield from of_follow_up(found.approach, found.readings.groups, found.settings)
+    yield from of_outliers(found.outliers, found.outcomes)
+    if found.carriers and found.null.pvalue()[0] <= LEVEL:
+        n_subjects = found.readings.groups.subjects.sum()
+        yield RARE.saying(
+            f"{all_but(found.outcomes[0].name, found.carriers, n_subjects)}. {_IF_RARE}"
+        )
+    if found.noise is not None and any(each.heavy_tailed for each in found.noise):
+        yield Caution("heavy-tailed noise", particulars=_of_heavy_tails(found.noise))
+    yield from of_strata(found.readings.strata)
+    if found.coverage is not None and found.null.thin_share > _THIN_SHARE_TO_WARN:
+        yield Caution(
+            "thin windows",
+            f"on {found.null.thin_share:.0%} of the domain a group has fewer than two "
+            "subjects in the window, and those times count as zero. Widen the bandwidth, or "
+            "narrow the domain.",
+        )
+    if failed := sum(bool(pair.reason) for pair in found.pairs):
+        yield Caution(
+            "pairs", f"{failed} pairs of groups could not be compared; see result.pairwise."
+        )
+
+
+def of_outliers(outliers: Sequence[Outliers], outcomes: Sequence[Outcome]) -> Iterator[Caution]:
+    for each in outliers:
+        yield OUTLIERS.saying(
+            f"{outlier_words(each, outcomes[each.outcome].name)}, with {each.share:.0%} of "
             "all the readings' distance from their median. That can hide a real difference. "
             "Correct what is mistyped, or use xmed.score_test (--method score), which uses ranks."
         )
-    if found.carriers and found.null.pvalue()[0] <= LEVEL:
-        n_subjects = found.readings.groups.subjects.sum()
-        yield warning_if_resampled(found.outcomes[0].name, found.carriers, n_subjects)
-    if found.noise is not None and any(each.heavy_tailed for each in found.noise):
-        yield _of_heavy_tails(found.noise)
-    strata = found.readings.strata
+
+
+def of_strata(strata: Strata) -> Iterator[Caution]:
     if strata.n_unmixed:
         stuck = int((strata.repeats * strata.sizes)[~strata.mixed].sum())
-        yield (
+        yield UNMIXED_STRATA.saying(
             f"{strata.n_unmixed:,} of {strata.repeats.sum():,} strata hold only one group "
             f"(such as {listed(strata.unmixed_examples)}), so {stuck:,} subjects keep their label "
             "in every permutation."
         )
-    if found.coverage is not None and found.null.thin_share > _THIN_SHARE_TO_WARN:
-        yield (
-            f"On {found.null.thin_share:.0%} of the domain a group has fewer than two "
-            "subjects in the window, and those times count as zero. Widen the bandwidth, or "
-            "narrow the domain."
+
+
+def of_follow_up(approach: Approach, groups: Groups, settings: MedSettings) -> Iterator[Caution]:
+    smallest = int(groups.subjects.min())
+    if approach.design.differs and settings.null.assumes_exchangeable:
+        visits = " and ".join(f"{each:.3g}" for each in groups.readings / groups.subjects)
+        yield unlike_visits(smallest).saying(
+            f"The groups' {approach.design.verdict} (readings per subject: {visits}), so subjects "
+            f"may not be exchangeable and the permutation p-value may be too small. "
+            + _advice_on_unlike_visits(smallest)
         )
-    if failed := sum(bool(pair.reason) for pair in found.pairs):
-        yield f"{failed} pairs of groups could not be compared; see result.pairwise."
+    if approach.informative_visits:
+        yield INFORMATIVE_VISITS
+    if approach.reaches_past_a_group(groups):
+        yield PAST_FOLLOW_UP.saying(
+            f"The domain, {approach.plan.grid[0]:g} to {approach.plan.grid[-1]:g}, reaches past a "
+            f"group's follow-up ({_follow_ups(groups)}). Curves are extrapolated there, which can "
+            f"create a difference. {_USE_COMMON_DOMAIN}"
+        )
+    if approach.trend_left:
+        yield TREND
+    if approach.ties_on_trend:
+        yield TIES
+    if approach.lopsided_left:
+        yield LOPSIDED_FOLLOW_UP
+    if smallest < settings.null.fewest_subjects:
+        yield few_subjects(settings).saying(
+            f"Group {groups.labels[groups.subjects.argmin()]!r} has {smallest} subjects, and the "
+            f"{settings.method} needs about {settings.null.fewest_subjects} in each to hold its "
+            f"level. {_USE_PERMUTATION}"
+        )
+
+
+def _follow_ups(groups: Groups) -> str:
+    shortest = dict.fromkeys([groups.first_time.argmax(), groups.last_time.argmin()])
+    return "; ".join(
+        f"{groups.labels[at]!r} was seen from {groups.first_time[at]:g} to {groups.last_time[at]:g}"
+        for at in shortest
+    )
 
 
 def outlier_words(outliers: Outliers, name: str) -> str:
@@ -64,55 +177,6 @@ def outlier_words(outliers: Outliers, name: str) -> str:
     if outliers.number == 1:
         return f"One reading of {name!r}, {farthest}, dominates the result"
     return f"{outliers.number} readings of {name!r}, such as {farthest}, dominate the result"
-
-
-def _of_follow_up(found: MedFindings) -> Iterator[str]:
-    approach, groups, null = found.approach, found.readings.groups, found.settings.null
-    if approach.design.differs and null.assumes_exchangeable:
-        visits = " and ".join(f"{each:.3g}" for each in groups.readings / groups.subjects)
-        yield (
-            f"The groups' {approach.design.verdict} (readings per subject: {visits}), so subjects "
-            f"may not be exchangeable and the permutation p-value may be too small. "
-            + advice_on_unlike_visits(groups.subjects.min())
-        )
-    if approach.informative_visits:
-        yield warning(INFORMATIVE_VISITS)
-    if approach.reaches_past_a_group(groups):
-        yield (
-            f"The domain, {approach.plan.grid[0]:g} to {approach.plan.grid[-1]:g}, reaches past a "
-            f"group's follow-up ({_follow_ups(found)}). Curves are extrapolated there, which can "
-            f"create a difference. {USE_COMMON_DOMAIN}"
-        )
-    if approach.trend_left:
-        yield (
-            "The outcome changes over time and the groups' visit times differ, which can hide a "
-            f"difference or create one. {USE_DETREND}"
-        )
-    if approach.ties_on_trend:
-        yield (
-            "Many values are equal, their shares change over time, and the groups' visit times "
-            "differ. That can hide a difference. Use xmed.score_test (--method score)."
-        )
-    if approach.lopsided_left:
-        yield (
-            "Follow-up is lopsided: most subjects are seen in a small part of the domain, so the "
-            f"mean over time is mostly noise. {USE_SUBJECT_WEIGHTS}"
-        )
-    if (smallest := int(groups.subjects.min())) < null.fewest_subjects:
-        yield (
-            f"Group {groups.labels[groups.subjects.argmin()]!r} has {smallest} subjects, and the "
-            f"{found.settings.method} needs about {null.fewest_subjects} in each to hold its "
-            "level. Use method='permutation' (--method permutation)."
-        )
-
-
-def _follow_ups(found: MedFindings) -> str:
-    groups = found.readings.groups
-    shortest = dict.fromkeys([groups.first_time.argmax(), groups.last_time.argmin()])
-    return "; ".join(
-        f"{groups.labels[at]!r} was seen from {groups.first_time[at]:g} to {groups.last_time[at]:g}"
-        for at in shortest
-    )
 
 
 def _of_heavy_tails(noise: list[Noise]) -> str:

@@ -1,4 +1,4 @@
-"""What a way of drawing the null distribution provides."""
+"""The ways of drawing the null distribution."""
 
 from __future__ import annotations
 
@@ -195,7 +195,5 @@ def _signed_batch(
         energy[:, 0] = observed.energy[:, 0]
     return Batch.of(energy, observed, scheme.plan, scheme.group, weight, start)
 
-
-# --- The ways of drawing a null distribution. Each is a `Null` in a file of its own.
 
 NULLS: dict[str, type[Null]] = {"permutation": PermutationNull, "bootstrap": BootstrapNull}

@@ -27,6 +27,7 @@ from xmed._report.figures import (
     plot_figures,
 )
 from xmed._report.format import stored_list
+from xmed._report.text import p_equals
 
 CAPTIONS = {
     "quantiles": "Each group's values over time, as kernel-weighted quantiles.",
@@ -44,7 +45,7 @@ def plot_result(result: xr.Dataset, kind: str, ax: Any) -> Any:
         layout = [["energy", "null"], ["g", "subjects"]]
     if "quantiles" in own:
         layout = [["quantiles", "energy"], ["g", "subjects", "null"]]
-    heading = f"{med_text.title(result)}: p = {float(result['pvalue']):.3g}"
+    heading = f"{med_text.title(result)}: {p_equals(float(result['pvalue']))}"
     overview = Overview(layout, heading, (14, 8.6) if len(own) > 1 else (7, 4.8))
     return plot_figures(result, own, kind, ax, overview)
 
@@ -111,7 +112,7 @@ def _null(result: xr.Dataset, ax: Any) -> list[Any]:
     line = ax.axvline(observed, color=INK, linewidth=2)
     count_on_y(ax)
     ax.ticklabel_format(axis="x", scilimits=(-3, 5))
-    heading = f"Null distribution: p = {float(result['pvalue']):.3g}"
+    heading = f"Null distribution: {p_equals(float(result['pvalue']))}"
     label(ax, heading, _in_units(result, "statistic"), "resamples")
     legend_below(ax, [(line, "observed"), (bars, f"{len(null):,} {summary.resampling(result)}")])
     return [bars, line]

@@ -8,6 +8,7 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from xmed._core.errors import listed
 from xmed._core.jobs import Runner
@@ -23,13 +24,15 @@ from xmed._med.arithmetic.records import (
     sorted_within_subjects,
 )
 from xmed._med.arithmetic.trend import PooledTrend
-from xmed._med.engines.draws import Strata
-from xmed._study.arithmetic.blocks import inverse, sampled, subject_cuts
+from xmed._med.engines.draws import Strata, by_size
+from xmed._study.arithmetic.blocks import inverse, reading_weights, sampled, subject_cuts
 from xmed._study.cautions import few_carriers
 from xmed._study.groups import Groups
+from xmed._study.question import Question
+from xmed._study.roles import LARGEST_TO_MULTIPLY, Demands
 from xmed._study.selection import Selection, StoredBlock
-from xmed._study.study import AdjustedSettings, Study
-from xmed._study.subjects import Subjects
+from xmed._study.study import Study
+from xmed._study.subjects import StratumLabels, Subjects
 
 
 @dataclass(frozen=True)
@@ -90,19 +93,19 @@ def extract(
     """The records, and a sample of them. The selection's own blocks are discarded."""
     used = selection.counts > 0
     numbering = np.zeros(len(used), _NUMBERING_TYPE)
-    numbering["subject"], strata = subjects.numbered(used)
+    numbering["subject"], strata = numbered(subjects, used)
     picked = sampled(subjects.by_id(used))
     numbering["sampled"][picked] = True
 
     cuts = list(accumulate((len(block.subjects) for block in selection.blocks), initial=0))
     stored = scratch.put(numbering[used])
-    numbered = zip(selection.blocks, (stored.part(*ends) for ends in pairwise(cuts)), strict=True)
-    copies = runner.map("records", _as_records, numbered, len(picked), scratch)
+    parts = zip(selection.blocks, (stored.part(*ends) for ends in pairwise(cuts)), strict=True)
+    copies = runner.map("records", _as_records, parts, len(picked), scratch)
     scratch.discard([array for block in selection.blocks for array in block.arrays])
 
     blocks, samples, moments = map(list, zip(*copies, strict=True))
     counts = np.split(selection.counts[used], cuts[1:-1])
-    scales = _pooled_scales(moments) if selection.blocks[0].carried else np.ones(1)
+    scales = _pooled_scales(moments) if selection.blocks[0].other_values else np.ones(1)
     readings = Readings(blocks, counts, selection.groups, strata, used, scales)
     return readings, Sample.joined(samples, len(picked) / cuts[-1])
 
@@ -112,17 +115,20 @@ def _as_records(
 ) -> tuple[ScratchArray, Sample, np.ndarray]:
     """Also, for joint outcomes, each one's count, mean and sum of squared deviations."""
     block, numbering = numbered[0], numbered[1].load()
-    subjects, columns = block.subjects.load(), [a.load() for a in (block.values, *block.carried)]
+    subjects, columns = (
+        block.subjects.load(),
+        [a.load() for a in (block.values, *block.other_values)],
+    )
     counts = subjects["count"]
     records = np.empty(len(block.times), record_type(len(columns)))
     records["time"], records["subject"] = block.times.load(), numbering["subject"].repeat(counts)
     for index, values in enumerate(columns):
         records["value"][:, index] = values
-    for name in ("count", "group"):
-        records[name] = subjects[name].repeat(counts)
+    records["weight"] = reading_weights(subjects["weight"], counts)
+    records["group"] = subjects["group"].repeat(counts)
     records = sorted_within_subjects(records)
     sample = Sample.of(records[numbering["sampled"].repeat(counts)], n_sampled)
-    moments = [(len(c), c.mean(), c.var() * len(c)) for c in columns if block.carried]
+    moments = [(len(c), c.mean(), c.var() * len(c)) for c in columns if block.other_values]
     return scratch.put(records), sample, np.array(moments).T
 
 
@@ -233,8 +239,8 @@ class Pair:
     ) -> Pair:
         own = subjects.only(*chosen)
         used = readings.used & (own.group >= 0)
-        among_all, _ = subjects.numbered(readings.used)
-        within, strata = own.numbered(used)
+        among_all, _ = numbered(subjects, readings.used)
+        within, strata = numbered(own, used)
         numbers = np.full(np.count_nonzero(readings.used), -1, np.int32)
         numbers[among_all[used]] = within[used]
         return cls(chosen, own, used, strata, scratch.put(numbers), runner, scratch)
@@ -273,13 +279,17 @@ def _of_pair(
 
 # --- The values as they are compared: on one scale, with noise evened out, and without the trend.
 
-# A window reaches past the domain, so all readings are taken. Fourth powers must stay finite.
-ALL_READINGS = AdjustedSettings(largest=1e60)
+DEMANDS = Demands(largest=LARGEST_TO_MULTIPLY)
 
 
-def records_of(question: Study, selection: Selection) -> tuple[Readings, Sample]:
-    selection.groups.require_two_subjects(listed(each.name for each in question.outcomes))
-    return extract(selection, question.subjects, question.runner, question.scratch)
+def with_all_times(question: Question) -> Question:
+    """A window reaches past the domain, so all readings are taken."""
+    return replace(question, domain=None)
+
+
+def records_of(study: Study, selection: Selection) -> tuple[Readings, Sample]:
+    selection.groups.require_two_subjects(listed(each.name for each in study.outcomes))
+    return extract(selection, study.subjects, study.runner, study.scratch)
 
 
 def carriers_if_few(selection: Selection, sample: Sample, runner: Runner) -> int:
@@ -335,3 +345,35 @@ def estimate_noise(
     return [
         replace(each, spread=own) for each, own in zip(found, np.sum(spreads, axis=0), strict=True)
     ]
+
+
+# --- Number the subjects so that each stratum is a run of consecutive numbers.
+
+
+def numbered(subjects: Subjects, used: np.ndarray) -> tuple[np.ndarray, Strata]:
+    """Each used subject's number for resampling, by its stratum and id; and the strata."""
+    rows, numbers = subjects.by_id(used), np.zeros(len(used), np.int32)
+    group = subjects.group[rows]
+    sizes = np.array([np.count_nonzero(group == index) for index in range(len(subjects.labels))])
+    if subjects.strata is None:
+        numbers[rows] = np.arange(len(rows), dtype=np.int32)
+        return numbers, Strata(sizes[None], np.ones(1, np.int64), [])
+    numbers[rows], strata = _by_stratum(group, sizes, subjects.strata.codes[rows], subjects.strata)
+    return numbers, strata
+
+
+def _by_stratum(
+    group: np.ndarray, subjects: np.ndarray, stratum: np.ndarray, labels: StratumLabels
+) -> tuple[np.ndarray, Strata]:
+    """Numbers for subjects that are given in the order of their ids, and their strata."""
+    stratum, codes = pd.factorize(stratum)  # by first subject, so that names do not matter
+    n_groups = len(subjects)
+    members = np.bincount(stratum * n_groups + group, minlength=len(codes) * n_groups)
+    members = members.reshape(-1, n_groups)
+    unmixed = (members > 0).sum(axis=1) == 1
+    order = np.lexsort((*members.T[by_size(subjects)], unmixed))
+    members = members[order]
+    firsts = np.flatnonzero(np.append(True, (members[1:] != members[:-1]).any(axis=1)))
+    numbers = inverse(np.argsort(inverse(order)[stratum], kind="stable"))
+    examples = [labels.describe(code) for code in codes[unmixed][:5]]
+    return numbers, Strata(members[firsts], np.diff(firsts, append=len(members)), examples)

@@ -13,15 +13,14 @@ from xmed._med.arithmetic.defaults import Coverage
 from xmed._med.arithmetic.estimator import ratio
 from xmed._med.arithmetic.inference import NullCurves
 from xmed._med.arithmetic.noise import variances_to_add
-from xmed._med.cautions import cautions
+from xmed._med.cautions import cautions_of
 from xmed._med.run import MedFindings
 from xmed._med.settings import MedSettings
 from xmed._report.format import RESULT_STAMP, RESULT_VERSION, labels_array
 from xmed._study.arithmetic.blocks import LEVELS
 from xmed._study.arithmetic.multiplicity import LEVEL, holm
+from xmed._study.question import Call
 from xmed._study.subjects import Subjects
-
-# --- A test's findings as a plain Dataset, which holds no subject's id or readings.
 
 _PAIR_NUMBERS = "statistic", "effect_size", "pvalue", "domain_start", "domain_stop"
 
@@ -47,7 +46,7 @@ def as_dataset(found: MedFindings, time: dict[str, str]) -> xr.Dataset:
     return xr.Dataset(variables, attrs=_attributes(found) | {"intervals": json.dumps(intervals)})
 
 
-def arguments_of(found: MedFindings) -> dict[str, Any]:
+def keywords_of(found: MedFindings, call: Call) -> dict[str, Any]:
     """The keywords that give these findings again, with the allowances made for follow-up."""
     names, approach, settings = (
         [each.name for each in found.outcomes],
@@ -64,7 +63,7 @@ def arguments_of(found: MedFindings) -> dict[str, Any]:
             settings = replace(settings, domain=(start, stop))
         if found.noise is not None:
             settings = replace(settings, noise=tuple(each.variance for each in found.noise))
-    return {"value": names if len(names) > 1 else names[0], **settings.as_arguments()}
+    return {"value": names if len(names) > 1 else names[0], **settings.keywords(call)}
 
 
 def settings_attributes(subjects: Subjects, settings: MedSettings) -> dict[str, Any]:
@@ -164,7 +163,7 @@ def _attributes(found: MedFindings) -> dict[str, Any]:
         "exact": int(found.null.exact),
         "design": approach.design.verdict,
         "design_differs": int(approach.design.differs),
-        "warnings": json.dumps(list(cautions(found))),
+        "warnings": json.dumps([each.sentence for each in cautions_of(found)]),
     }
     if found.noise is not None:
         attrs["noise_heavy_tailed"] = int(any(each.heavy_tailed for each in found.noise))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any
@@ -18,7 +18,7 @@ from xmed._med.arithmetic.defaults import Coverage, make_plan
 from xmed._med.arithmetic.inference import NullCurves
 from xmed._med.arithmetic.noise import Noise, variances_to_add
 from xmed._med.arithmetic.records import Sample
-from xmed._med.arithmetic.whole_curves import on_common_times, times_of_first_subject, whole_curves
+from xmed._med.arithmetic.whole_curves import on_common_times, whole_curves
 from xmed._med.checkpoint import describe_run, open_checkpoint
 from xmed._med.design import (
     Approach,
@@ -32,19 +32,21 @@ from xmed._med.design import (
 from xmed._med.engines.windows import Plan
 from xmed._med.passes import PreparedTest
 from xmed._med.readings import (
-    ALL_READINGS,
+    DEMANDS,
     Changes,
     Pair,
     Readings,
     carriers_if_few,
     estimate_noise,
     records_of,
+    with_all_times,
 )
 from xmed._med.settings import MedSettings
 from xmed._study.columns import Workspace
 from xmed._study.groups import with_value_labels
-from xmed._study.outcomes import Outcome, find_outcomes
-from xmed._study.study import asked
+from xmed._study.outcomes import Outcome
+from xmed._study.question import Call
+from xmed._study.study import studying
 from xmed._study.subjects import Subjects
 
 
@@ -92,25 +94,19 @@ def compare_pairs(
     return found
 
 
-def run_med_test(
-    cohort: xr.Dataset,
-    values: Sequence[Hashable],
-    group: Hashable,
-    groups: Sequence[Any] | None,
-    settings: MedSettings,
-) -> MedFindings:
-    subjects = Subjects.of(cohort, group, groups, settings.strata)
-    outcomes = find_outcomes(cohort, values)
-    if len(outcomes) > 1:
+def run_med_test(call: Call) -> MedFindings:
+    settings = MedSettings.of(call)
+    if len(call.question.outcomes or ()) > 1:
         _require_joint_settings(settings)
-    settings = _with_listed_noise(settings, subjects.labels, find_covariate(cohort, group))
-    checkpoint, settings = open_checkpoint(settings)
-
-    with asked(cohort, outcomes, subjects, ALL_READINGS) as question:
-        work, runner, scratch = question.work, question.runner, question.scratch
+    with studying(call.cohort, with_all_times(call.question), DEMANDS) as study:
+        outcomes, subjects = study.outcomes, study.subjects
+        variable = find_covariate(call.cohort, call.question.group)
+        settings = _with_listed_noise(settings, subjects.labels, variable)
+        checkpoint, settings = open_checkpoint(settings)
+        work, runner, scratch = study.work, study.runner, study.scratch
         changes = Changes(runner, scratch)
-        selection = question.select()
-        readings, sample = records_of(question, selection)
+        selection = study.select()
+        readings, sample = records_of(study, selection)
         carriers = carriers_if_few(selection, sample, runner)
         approach = choose_approach(readings, sample, settings, runner)
         noise = _noise_of(readings, sample, settings, runner)
@@ -197,21 +193,14 @@ def _noise_of(
 # --- The energy test of whole curves: the pairs engine, with each curve as one vector reading.
 
 
-def run_energy_test(
-    cohort: xr.Dataset,
-    value: Hashable,
-    group: Hashable,
-    groups: Sequence[Any] | None,
-    settings: MedSettings,
-) -> MedFindings:
-    outcomes = find_outcomes(cohort, [value])
-    subjects = Subjects.of(cohort, group, groups, settings.strata)
-    checkpoint, settings = open_checkpoint(replace(settings, engine="pairs"))
+def run_energy_test(call: Call) -> MedFindings:
+    checkpoint, settings = open_checkpoint(replace(MedSettings.of(call), engine="pairs"))
     smooth = settings.bandwidth is not None
 
-    with asked(cohort, outcomes, subjects, ALL_READINGS) as question:
-        work, runner, scratch = question.work, question.runner, question.scratch
-        readings, sample = records_of(question, question.select())
+    with studying(call.cohort, call.question, DEMANDS) as study:
+        outcomes, subjects = study.outcomes, study.subjects
+        work, runner, scratch = study.work, study.runner, study.scratch
+        readings, sample = records_of(study, study.select())
         plan = _plan(readings, sample, settings, work)
         approach = Approach(plan, design_of(readings, sample, plan, runner))
         curves = readings.changed(runner, scratch, "curves", whole_curves, plan, smooth)
@@ -240,7 +229,7 @@ def run_energy_test(
 def _plan(readings: Readings, sample: Sample, settings: MedSettings, work: Workspace) -> Plan:
     """The curves' own times if they share them, and else a grid to smooth them onto."""
     first = readings.blocks[0].part(0, readings.counts[0][0])
-    times = times_of_first_subject(first.load())
+    times = np.unique(first.load()["time"])
     sizes, asked = readings.groups.subjects, settings.smoothing
     if asked.bandwidth is None:
         return Plan(times, np.ones(len(sizes)), asked.kernel, "the common times", "none")

@@ -2,41 +2,46 @@
 
 from __future__ import annotations
 
-import json
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from xmed._core.errors import InputError, listed
+from xmed._core.errors import InputError
 from xmed._core.jobs import Job, Runner
 from xmed._core.scratch import Scratch
-from xmed._med import cautions
 from xmed._med.arithmetic.checks import Outliers
 from xmed._med.arithmetic.inference import NullCurves, pvalue_of
+from xmed._med.cautions import (
+    LOPSIDED_FOLLOW_UP,
+    OUTLIERS,
+    PAST_FOLLOW_UP,
+    RARE,
+    TIES,
+    TREND,
+    UNMIXED_STRATA,
+    few_subjects,
+    of_follow_up,
+    of_outliers,
+    of_strata,
+    unlike_visits,
+)
 from xmed._med.design import Approach, choose_approach, outliers_of
 from xmed._med.nulls import even_parts
 from xmed._med.passes import PreparedTest, Resampler
-from xmed._med.readings import ALL_READINGS, Changes, carriers_if_few, records_of
+from xmed._med.readings import DEMANDS, Changes, carriers_if_few, records_of, with_all_times
 from xmed._med.result import settings_attributes
 from xmed._med.settings import MedSettings
-from xmed._screen.run import (
-    NOTHING_TESTED,
-    Screened,
-    ScreenRow,
-    bias_warnings,
-    ranking_table,
-    screening,
-)
+from xmed._report.method import Ranked
+from xmed._screen.run import NOTHING_TESTED, Columns, Screened, ScreenRow, kinds, ranking, screening
 from xmed._study.arithmetic.multiplicity import LEVEL
-from xmed._study.cautions import INFORMATIVE_VISITS, RARE_OUTCOME, WORDS_IF_RESAMPLED
+from xmed._study.cautions import INFORMATIVE_VISITS, Caution
+from xmed._study.question import Call
 from xmed._study.selection import Selection
 from xmed._study.study import Study
-from xmed._study.subjects import Subjects
 
 _JOBS_FOR_EACH_THREAD = 4
 _FEWEST_IN_JOB = 1024  # resamples; a job first spends the time of about 100 on preparing
@@ -44,25 +49,21 @@ _FEWEST_IN_CAP, _MOST_IN_CAP = 999, 199_999
 _KEPT_BYTES = 64, 400  # for each reading of a promising outcome, without and with moments
 
 
-def run_screen(
-    cohort: xr.Dataset,
-    values: Sequence[Hashable] | None,
-    min_subjects: int,
-    arguments: Mapping[str, Any],
-) -> Screened[ResampledOutcome]:
-    cap = arguments["n_resamples"]
-    settings = MedSettings.checked(cohort, {**arguments, "n_resamples": 1 if cap is None else cap})
+def run_screen(call: Call, min_subjects: int) -> Ranked:
+    settings = MedSettings.of(call)
     if len(settings.bandwidth or ()) > 1:
         raise InputError("A screen takes one bandwidth for all groups, or chooses its own.")
-    subjects = Subjects.of(cohort, arguments["group"], arguments["groups"], settings.strata)
-    with screening(cohort, values, subjects, ALL_READINGS, min_subjects) as screen:
-        if cap is None:
+    with screening(call.cohort, with_all_times(call.question), DEMANDS, min_subjects) as screen:
+        if "n_resamples" not in call.given:
             settings = replace(settings, n_resamples=_default_cap(screen.count_eligible()))
         work, keep = screen.work, screen.common.scratch
         if work.runner.client is None:  # small data on a cluster must need no shared folder
             keep = work.scratch(screen.n_values, _KEPT_BYTES[settings.null.needs_moments])
-        found: Screened[Any] = screen.run(partial(begin, settings, keep), settings)
-        return replace(found, rows=_finished(found.rows, work.runner))
+        found: Screened[Any] = screen.run(partial(begin, settings, keep))
+        found = replace(found, rows=_finished(found.rows, work.runner))
+    return Ranked(
+        ranking(found, _columns(found, settings)), found.outcomes, settings.keywords(call)
+    )
 
 
 def _default_cap(n_outcomes: int) -> int:
@@ -138,16 +139,6 @@ class Tally:
         return pvalue_of(len(self.hits), self.total - 1, self.exact), self.total - 1
 
 
-class Dangers(NamedTuple):
-    """Those that the settings leave in place."""
-
-    past_follow_up: bool = False
-    trend: bool = False
-    ties: bool = False
-    lopsided: bool = False
-    few_subjects: bool = False
-
-
 @dataclass(frozen=True)
 class ResampledOutcome:
     statistic: float = np.nan
@@ -167,8 +158,7 @@ class ResampledOutcome:
     weighting: str = ""
     outlier_value: float = np.nan  # the farthest, if a few readings dominate
     outlier_time: float = np.nan
-    caution: str = ""
-    dangers: Dangers = field(default_factory=Dangers)
+    cautions: Sequence[Caution] = ()
 
 
 class Begun(NamedTuple):
@@ -177,18 +167,18 @@ class Begun(NamedTuple):
     comparison: PreparedTest | None  # if more resamples are wanted
 
 
-def begin(settings: MedSettings, keep: Scratch, question: Study, selection: Selection) -> Begun:
+def begin(settings: MedSettings, keep: Scratch, study: Study, selection: Selection) -> Begun:
     """Prepare the outcome and draw the first resamples, which settle most outcomes.
 
     `keep` is for the sorted readings that later jobs need.
     """
-    runner = question.runner
-    readings, sample = records_of(question, selection)
+    runner = study.runner
+    readings, sample = records_of(study, selection)
     rare = bool(carriers_if_few(selection, sample, runner))
     approach = choose_approach(readings, sample, settings, runner)
     outliers = outliers_of(readings, sample, approach.plan, runner)
-    compared = Changes(runner, question.scratch).standardised(readings, approach.trend)
-    comparison = PreparedTest.of(compared, approach.plan, settings, question.work)
+    compared = Changes(runner, study.scratch).standardised(readings, approach.trend)
+    comparison = PreparedTest.of(compared, approach.plan, settings, study.work)
 
     resampler = comparison.resampler()
     total = 1 + resampler.n_resamples
@@ -199,7 +189,13 @@ def begin(settings: MedSettings, keep: Scratch, question: Study, selection: Sele
     while (wanted := tally.wanted) and wanted.stop <= _MOST_IN_FIRST_JOB:
         tally = tally.after(wanted, _hits(resampler, wanted, tally.threshold))
     kept = comparison.kept_in(keep) if tally.wanted else None
-    return Begun(_row(comparison, approach, null, outliers, rare), tally, kept)
+    cautions = [
+        *[RARE] * rare,
+        *of_follow_up(approach, readings.groups, settings),
+        *of_outliers(outliers, study.outcomes),
+        *of_strata(readings.strata),
+    ]
+    return Begun(_row(comparison, approach, null, outliers, cautions), tally, kept)
 
 
 def later_hits(comparison: PreparedTest, resamples: range, threshold: float) -> list[int]:
@@ -219,10 +215,9 @@ def _row(
     approach: Approach,
     null: NullCurves,
     outliers: list[Outliers],
-    rare: bool,
+    cautions: list[Caution],
 ) -> ResampledOutcome:
     readings, plan = comparison.readings, approach.plan
-    cautions = {RARE_OUTCOME: rare, INFORMATIVE_VISITS: approach.informative_visits}
     return ResampledOutcome(
         statistic=float(null.statistics[0]),
         effect_size=null.effect_size,
@@ -238,78 +233,46 @@ def _row(
         weighting=approach.weighting,
         outlier_value=outliers[0].value if outliers else np.nan,
         outlier_time=outliers[0].time if outliers else np.nan,
-        caution=", ".join(kind for kind, applies in cautions.items() if applies),
-        dangers=Dangers(
-            approach.reaches_past_a_group(readings.groups),
-            approach.trend_left,
-            approach.ties_on_trend,
-            approach.lopsided_left,
-            readings.groups.subjects.min() < comparison.settings.null.fewest_subjects,
-        ),
+        cautions=cautions,
     )
 
 
 # --- A screen by resampling as a Dataset over outcomes, and the warnings that it calls for.
 
-_COLUMNS = [
-    field.name for field in fields(ResampledOutcome) if field.name not in ("caution", "dangers")
-]
 
-
-def as_dataset(found: Screened[ResampledOutcome]) -> xr.Dataset:
+def _columns(found: Screened[ResampledOutcome], settings: MedSettings) -> Columns:
     rows = [row.found or ResampledOutcome(reason=row.reason) for row in found.rows]
-    cells = [{name: getattr(row, name) for name in _COLUMNS} for row in rows]
-    result = ranking_table(found, cells)
-    result["caution"] = ("outcome", np.array([row.caution for row in rows], object))
-    result = result.assign_attrs(
-        test="med",
-        **settings_attributes(found.subjects, found.settings),
-        warnings=json.dumps([*_cautions(found), *bias_warnings(result)]),
+    names = [each.name for each in fields(ResampledOutcome) if each.name != "cautions"]
+    # The other kinds have columns of their own, or apply to every outcome alike.
+    shown = [kinds(c for c in row.cautions if c in (RARE, INFORMATIVE_VISITS)) for row in rows]
+    rare_finding = any(RARE in row.cautions and row.pvalue <= LEVEL for row in rows)
+    unlike = [row.subjects.min() for row in found.rows if row.found and row.found.design_differs]
+    return Columns(
+        cells=[{name: getattr(row, name) for name in names} for row in rows],
+        cautions=[
+            [each for each in row.found.cautions if rare_finding or each != RARE]
+            if row.found
+            else None
+            for row in found.rows
+        ],
+        attrs={"test": "med", **settings_attributes(found.subjects, settings)},
+        ranked_by=[lambda table: table["pvalue"], lambda table: -table["effect_size"]],
+        notes=list(_notes(sum(row.found is not None for row in found.rows), settings)),
+        order=[
+            *(unlike_visits(min(unlike, default=0)), PAST_FOLLOW_UP, TREND, TIES),
+            *(LOPSIDED_FOLLOW_UP, few_subjects(settings), OUTLIERS, UNMIXED_STRATA, RARE),
+        ],
+        last=lambda _: {"caution": ("outcome", np.array(shown, object))},
     )
-    return result.isel(outcome=np.lexsort((-result["effect_size"].values, result["pvalue"].values)))
 
 
-def _cautions(found: Screened[ResampledOutcome]) -> Iterator[str]:
-    settings, null = found.settings, found.settings.null
-    pairs = zip(found.outcomes, found.rows, strict=True)
-    tested = {outcome.name: row.found for outcome, row in pairs if row.found}
-    if not tested:
+def _notes(n_tested: int, settings: MedSettings) -> Iterator[str]:
+    if not n_tested:
         yield NOTHING_TESTED
-    if len(tested) / (settings.n_resamples + 1) > LEVEL:
+    if n_tested / (settings.n_resamples + 1) > LEVEL:
         yield (
-            f"With at most {settings.n_resamples:,} resamples and {len(tested):,} outcomes, the "
+            f"With at most {settings.n_resamples:,} resamples and {n_tested:,} outcomes, the "
             f"cap is too small for anything to survive Holm's adjustment at {LEVEL}, or for a lone "
             "finding to survive Benjamini-Hochberg's. Raise n_resamples (--resamples) to at "
-            f"least {math.ceil(len(tested) / LEVEL):,}."
+            f"least {math.ceil(n_tested / LEVEL):,}."
         )
-    unlike = [row.subjects.min() for row in found.rows if row.found and row.found.design_differs]
-    troubles = {
-        "the groups' visit patterns differ, so their permutation p-values may be too small; see "
-        f"the design column. {cautions.advice_on_unlike_visits(min(unlike, default=0))}": (
-            lambda row: row.design_differs and null.assumes_exchangeable
-        ),
-        "the domain reaches past a group's follow-up, which can create a difference. "
-        + cautions.USE_COMMON_DOMAIN: lambda row: row.dangers.past_follow_up,
-        "there is a trend and the groups' visit times differ, which can hide a difference or "
-        f"create one. {cautions.USE_DETREND}": lambda row: row.dangers.trend,
-        "many values are equal and the groups' visit times differ, which can hide a "
-        "difference. Use method='score' (--method score).": lambda row: row.dangers.ties,
-        "follow-up is lopsided, so the mean over time is mostly noise. "
-        + cautions.USE_SUBJECT_WEIGHTS: lambda row: row.dangers.lopsided,
-        f"a group has under {null.fewest_subjects} subjects, too few for the {settings.method}. "
-        "Use method='permutation' (--method permutation).": (lambda row: row.dangers.few_subjects),
-        "a few readings dominate the result; see the columns outlier_value and outlier_time. "
-        "Correct what is mistyped, or use method='score' (--method score).": (
-            lambda row: not np.isnan(row.outlier_value)
-        ),
-        "some strata hold only one group.": lambda row: row.n_strata_one_group,
-    }
-    if any(_is_rare(row) and row.pvalue <= LEVEL for row in tested.values()):
-        troubles[WORDS_IF_RESAMPLED] = _is_rare
-    for words, applies in troubles.items():
-        if names := [name for name, row in tested.items() if applies(row)]:
-            yield f"For {len(names):,} of {len(tested):,} outcomes ({listed(names, 3)}) {words}"
-
-
-def _is_rare(row: ResampledOutcome) -> bool:
-    return RARE_OUTCOME in row.caution

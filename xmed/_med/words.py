@@ -24,12 +24,14 @@ from xmed._report.text import (
     missing_readings,
     number,
     outcome_name,
+    p_equals,
     pairs_that_differ,
+    pvalue_text,
     resampling,
 )
 from xmed._study.arithmetic.multiplicity import LEVEL
 
-METHOD = (
+SOURCE = (
     "C. Zhu and J.-L. Wang (2023), Testing homogeneity: the trouble with sparse functional data, "
     "Journal of the Royal Statistical Society, Series B 85(3)."
 )
@@ -66,8 +68,8 @@ def finding(result: xr.Dataset) -> str:
                 f" Taken time by time, the groups differ at {when}, which the average over the "
                 "domain can hide."
             )
-        return f"The test found no clear evidence that {claim} (p = {pvalue:.3g}). {caveat}"
-    text = f"There is evidence that {claim} (p = {pvalue:.3g})."
+        return f"The test found no clear evidence that {claim} ({p_equals(pvalue)}). {caveat}"
+    text = f"There is evidence that {claim} ({p_equals(pvalue)})."
     if "differs" in result and result.sizes["time"] > 1:
         text += (
             f" The difference is clearest at {when}."
@@ -101,7 +103,7 @@ def answers(result: xr.Dataset) -> dict[str, str]:
     scale = "0 if alike" + ", near 1 if far apart" * (result.sizes["group"] == 2)
     rows = {
         "statistic": f"{float(result['statistic']):.6g}",
-        "p-value": f"{float(result['pvalue']):.4g} ({basis})",
+        "p-value": f"{pvalue_text(float(result['pvalue']), digits=4)} ({basis})",
         "effect size": f"{float(result['effect_size']):.3g} ({scale})",
     }
     if found := intervals(result):
@@ -211,3 +213,7 @@ def screen_columns(table: pd.DataFrame) -> dict[str, Any]:
 
 def screen_json(screen: xr.Dataset) -> dict[str, Any]:
     return {"seed": int(screen.attrs["seed"]), "n_resamples": screen.attrs["n_resamples"]}
+
+
+def screen_contrast(screen: xr.Dataset) -> str:
+    return "effect size"

@@ -16,10 +16,8 @@ import xarray as xr
 
 from xmed._report import saving
 from xmed._report.format import stored_list
-from xmed._report.methods import method_of
+from xmed._report.method import Method
 from xmed._report.text import printable
-from xmed._screen import words as screen_text
-from xmed._screen.table import as_ranking, n_left_out
 
 
 def _shown(value: object) -> object:
@@ -34,22 +32,25 @@ _TEMPLATES = jinja2.Environment(
     undefined=jinja2.StrictUndefined,
     trim_blocks=True,
 )
-_MOST_ROWS, _MOST_DRAWN = 200, 25
 
 
-def notebook_html(result: xr.Dataset) -> str:
-    return _TEMPLATES.get_template("notebook.html").render(_test_content(result))
+def notebook_html(result: xr.Dataset, method: Method) -> str:
+    return _TEMPLATES.get_template("notebook.html").render(_test_content(result, method))
 
 
-def write_report(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    if saving.is_screen(result):
-        content = {**_screen_content(as_ranking(result)), "figures": _screen_figures(result)}
-    else:
-        content = {**_test_content(result), "figures": _test_figures(result)}
+def write_report(result: xr.Dataset, method: Method, path: str | os.PathLike[str]) -> None:
+    content = {**_test_content(result, method), "figures": _test_figures(result, method)}
+    write_page(result, method, content, path)
+
+
+def write_page(
+    result: xr.Dataset, method: Method, content: dict[str, Any], path: str | os.PathLike[str]
+) -> None:
+    """Of a result or a screen, with what both record of where they came from."""
     versions = json.loads(result.attrs["versions"])
     page = _TEMPLATES.get_template("report.html").render(
         content,
-        method=method_of(result).text.METHOD,
+        method=method.words.SOURCE,
         stacked=saving.is_screen(result),
         source_notes=stored_list(result, "source_notes"),
         definition=stored_list(result, "definition"),
@@ -61,8 +62,8 @@ def write_report(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
         pending.write_text(page, encoding="utf-8")
 
 
-def _test_content(result: xr.Dataset) -> dict[str, Any]:
-    wording = method_of(result).text
+def _test_content(result: xr.Dataset, method: Method) -> dict[str, Any]:
+    wording = method.words
     return {
         "title": wording.title(result),
         "finding": wording.finding(result),
@@ -73,49 +74,16 @@ def _test_content(result: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def _screen_content(screen: xr.Dataset) -> dict[str, Any]:
-    cut = f" (the first {_MOST_ROWS})" if screen["pvalue"].count() > _MOST_ROWS else ""
-    tables = {
-        f"Ranking{cut}": screen_text.ranked_table(screen, _MOST_ROWS),
-        "Not tested: the commonest reasons": screen_text.untested_table(screen, 20),
-    }
-    return {
-        "title": screen_text.title(screen),
-        "finding": screen_text.finding(screen),
-        "warnings": stored_list(screen, "warnings"),
-        "answers": {},
-        "tables": {heading: table for heading, table in tables.items() if len(table)},
-        "settings": screen_text.settings(screen),
-    }
-
-
-def _test_figures(result: xr.Dataset) -> list[tuple[str, str]]:
-    plots = method_of(result).plots
+def _test_figures(result: xr.Dataset, method: Method) -> list[tuple[str, str]]:
+    plots = method.plots()
     size = 5.8, 4.0 + 0.1 * max(result.sizes["group"], result.sizes.get("covariate", 0))
     return [
-        (_image(partial(draw, result), size), plots.CAPTIONS[name])
+        (svg_image(partial(draw, result), size), plots.CAPTIONS[name])
         for name, draw in plots.drawings_of(result).items()
     ]
 
 
-def _screen_figures(screen: xr.Dataset) -> list[tuple[str, str]]:
-    from xmed._screen.plots import CAPTIONS, figure_size, placed_kinds, plot_screen
-
-    if not screen["pvalue"].count():
-        return []
-    method = method_of(screen)
-    figures = []
-    for kind in (*placed_kinds(screen), *method.report_plots):
-        if kind == "forest" and not screen[method.screen_columns[0]].count():
-            continue
-        if kind == "qq" and n_left_out(screen):  # chance says nothing of p-values that were picked
-            continue
-        draw = partial(plot_screen, screen, most=_MOST_DRAWN, kind=kind)
-        figures.append((_image(draw, figure_size(screen, _MOST_DRAWN, kind)), CAPTIONS[kind]))
-    return figures
-
-
-def _image(draw: Callable[[Any], Any], size: tuple[float, float]) -> str:
+def svg_image(draw: Callable[[Any], Any], size: tuple[float, float]) -> str:
     """A figure as the address of an SVG image, in which browsers run and fetch nothing."""
     import matplotlib as mpl
     from matplotlib.figure import Figure

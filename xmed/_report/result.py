@@ -16,7 +16,7 @@ from xmed._core.arguments import Label, Path
 from xmed._core.errors import InputError, warn
 from xmed._report import saving
 from xmed._report.format import RESULT_STAMP, RESULT_VERSION, require_stamp, stored_list, upgraded
-from xmed._report.methods import Method, method_of
+from xmed._report.method import Method
 from xmed._study.covariate_use import doubts_of_exposure, doubts_of_groups, uses_and_doubts
 from xmed._version import __version__
 
@@ -26,7 +26,7 @@ class BaseResult:
 
     def __init__(self, dataset: xr.Dataset) -> None:
         require_stamp(dataset, RESULT_STAMP, RESULT_VERSION, "the result of an xmed test")
-        if method_of(dataset) is not self._method:
+        if not self._method.gave(dataset):
             raise InputError(
                 f"This is the result of the {dataset.attrs['test']} test, which "
                 f"{type(self).__name__} does not hold. Open it with xmed.open_result."
@@ -68,19 +68,19 @@ class BaseResult:
         """Write one self-contained HTML file with the finding, figures and settings."""
         from xmed._report.page import write_report
 
-        write_report(self._dataset, path)
+        write_report(self._dataset, self._method, path)
 
     def _json_fields(self) -> dict[str, Any]:
         """What `--json` prints for this method only."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return self._method.text.as_text(self._dataset)
+        return self._method.words.as_text(self._dataset)
 
     def _repr_html_(self) -> str:
         from xmed._report.page import notebook_html
 
-        return notebook_html(self._dataset)
+        return notebook_html(self._dataset, self._method)
 
 
 # --- What every result records of where it came from, so that it can be understood and repeated.

@@ -16,6 +16,7 @@ from xmed._cohort.durations import unit_name
 from xmed._report.format import stored_list
 
 WIDTH = 96
+SMALLEST_PVALUE = 1e-300  # as a plain number; its logarithm may go further
 _GROUP_COLUMNS = {
     "n_subjects": "subjects",
     "n_observations": "readings",
@@ -36,19 +37,29 @@ def number(value: Any) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}"
 
 
-def pvalue_text(log10_pvalue: float) -> str:
-    """From the logarithm, so that it never shows as 0."""
-    if math.isnan(log10_pvalue):
+def pvalue_text(
+    pvalue: float = math.nan, *, log10: float = math.nan, digits: int = 3, brief: bool = False
+) -> str:
+    """Never 0: from its logarithm if it has one, and else as a bound once it is too small.
+
+    A `brief` one, as beside an interval, has two digits.
+    """
+    if log10 <= -300:
+        exponent = math.floor(log10 + 1e-3)
+        return f"{10 ** (log10 - exponent):.2f}e{exponent}"
+    if not math.isnan(log10):
+        return f"{10**log10:.{digits}g}"
+    if math.isnan(pvalue):
         return ""
-    if log10_pvalue > -300:
-        return f"{10**log10_pvalue:.3g}"
-    exponent = math.floor(log10_pvalue + 1e-3)
-    return f"{10 ** (log10_pvalue - exponent):.2f}e{exponent}"
+    if not brief:
+        return "<1e-290" if pvalue < 1e-290 else f"{pvalue:.{digits}g}"
+    digits = 3 if f"{pvalue:.2g}" == "0.05" else 2  # 0.0496 must not be rounded onto 0.05
+    return f"<{SMALLEST_PVALUE:g}" if pvalue <= SMALLEST_PVALUE else f"{pvalue:#.{digits}g}"
 
 
-def adjusted_text(pvalue: float) -> str:
-    """Of a p-value that is kept without its logarithm."""
-    return "<1e-290" if pvalue < 1e-290 else pvalue_text(math.log10(pvalue))
+def p_equals(pvalue: float = math.nan, *, log10: float = math.nan, brief: bool = False) -> str:
+    text = pvalue_text(pvalue, log10=log10, brief=brief)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
 
 
 def joined(items: Iterable[Any]) -> str:

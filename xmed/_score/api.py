@@ -4,21 +4,19 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import pandas as pd
 import xarray as xr
 
-from xmed._cohort.covariates import with_categories
-from xmed._cohort.select import select_where
 from xmed._core.arguments import Label, Name, Names, Time
 from xmed._core.choices import PARTS
-from xmed._report.methods import SCORE, refusing_other_options
+from xmed._report.method import Method, Plots, Ranked
 from xmed._report.result import BaseResult, finished, time_attributes
 from xmed._score import words
 from xmed._score.words import balance_table, intervals, pair_table, screen_json
-from xmed._study.question import rereadable, warn_of_idle_categories
+from xmed._study.options import SCORE, refusing_other_options
+from xmed._study.question import Call
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -78,25 +76,46 @@ def score_test(
         >>> result.differs_in
         ('shape',)
     """
+    call = Call.of(SCORE, locals())
     from xmed._score.result import as_dataset
     from xmed._score.run import run_score_test
-    from xmed._score.settings import ScoreSettings
 
-    settings = ScoreSettings.checked(cohort, group, adjust, cluster, domain)
-    settings = replace(settings, reference=reference).with_baseline(cohort, baseline)
-    categorical = rereadable(categorical)
-    cohort = with_categories(select_where(cohort, where), categorical)
-    warn_of_idle_categories(categorical, {"group": group, **settings.as_arguments()})
-    found = run_score_test(cohort, value, group, groups, settings)
-    result = as_dataset(found, time_attributes(cohort))
-    arguments = {"value": found.outcome.name, **settings.as_arguments(), "where": where}
-    arguments["categorical"] = categorical
-    return ScoreResult(finished(result, cohort, "score_test", arguments))
+    found = run_score_test(call.cohort, call.question)
+    result = as_dataset(found, time_attributes(call.cohort))
+    keywords = {"value": found.outcome.name, **call.keywords()}
+    return ScoreResult(finished(result, call.cohort, "score_test", keywords))
 
 
 # --- The result of a score test.
 
 PlotKind = Literal["quantiles", "effect", "balance", "subjects"]
+
+
+def _plots() -> Plots:
+    from xmed._score import plots
+
+    return plots
+
+
+def _screen(call: Call, min_subjects: int) -> Ranked:
+    from xmed._score.screen import run_screen
+
+    return run_screen(call, min_subjects)
+
+
+METHOD = Method(
+    SCORE,
+    ("score",),
+    words,
+    _plots,
+    _screen,
+    screen_columns=(
+        *("effect", "effect_low", "effect_high", "log10_pvalue", "caution", "differs_in"),
+        *("pvalue_level", "pvalue_course", "pvalue_shape", "effect_pvalue"),
+    ),
+    screen_plots=("forest", "ranking", "qq"),
+    report_plots=("forest", "qq"),
+)
 
 
 class ScoreResult(BaseResult):
@@ -114,7 +133,7 @@ class ScoreResult(BaseResult):
         True
     """
 
-    _method = SCORE
+    _method = METHOD
 
     @property
     def statistic(self) -> float:
@@ -217,9 +236,7 @@ class ScoreResult(BaseResult):
         Returns:
             The list of artists, or the figure for the overview.
         """
-        from xmed._score.plots import plot_result
-
-        return plot_result(self._dataset, kind, ax)
+        return _plots().plot_result(self._dataset, kind, ax)
 
     def _json_fields(self) -> dict[str, Any]:
         dataset = self._dataset

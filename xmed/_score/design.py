@@ -21,8 +21,9 @@ from xmed._score.cautions import check_terms
 from xmed._study.arithmetic import propensity
 from xmed._study.arithmetic.blocks import reading_weights, subject_cuts
 from xmed._study.arithmetic.terms import Terms, with_largest_absorbed
+from xmed._study.cautions import Caution
 from xmed._study.clusters import Clusters, most_subjects
-from xmed._study.roles import Adjustment
+from xmed._study.roles import Roles
 from xmed._study.sample import SampledSubjects
 from xmed._study.selection import Selection, StoredBlock
 from xmed._study.study import Study
@@ -62,7 +63,7 @@ class DesignBlock:
             terms = self.subject_memo.once(key, partial(model.subject_terms, own))
             visits, bounds = own["count"].copy(), np.zeros(len(own) + 1, np.int64)
             readings = slice(start, start + visits.cumsum(out=bounds[1:])[-1])
-            weights, start = reading_weights(visits).repeat(visits), readings.stop
+            weights, start = reading_weights(own["weight"], visits), readings.stop
             yield model.tile(slots[readings], weights, bounds, terms), readings, own
 
 
@@ -101,21 +102,21 @@ class Design:
     projection: Projection
     clusters: Clusters | None
     few_clusters: bool
-    cautions: dict[str, str]
+    cautions: list[Caution]
     memo: Memo = field(default_factory=Memo)
 
     @classmethod
-    def of(cls, question: Study, selection: Selection, sample: SampledSubjects) -> Design:
+    def of(cls, study: Study, selection: Selection, sample: SampledSubjects) -> Design:
         """The values of `selection` and `sample` are not used."""
-        adjustment, runner, scratch = question.adjustment, question.runner, question.scratch
+        roles, runner, scratch = study.roles, study.runner, study.scratch
         sizes, n = selection.groups.subjects, int(selection.groups.subjects.sum())
-        of_subjects = question.once_for_subjects(selection, Memo)
-        terms, found = of_subjects.once("terms", partial(_terms, sample, sizes, adjustment))
+        of_subjects = study.once_for_subjects(selection, Memo)
+        terms, found = of_subjects.once("terms", partial(_terms, sample, sizes, roles))
 
-        weights = reading_weights(sample.visits).repeat(sample.visits)
+        weights = reading_weights(sample.weight, sample.visits)
         periods = Periods.of(sample.times, weights, n)
         row_size = propensity.n_contrasts(len(sizes)) * SCORES + _BESIDE_SCORES
-        most = most_subjects(row_size) if adjustment.cluster else None
+        most = most_subjects(row_size) if roles.cluster else None
         numbered = list(enumerate(selection.blocks))
         blocks, mass = _SLOTS.run(runner, numbered, periods, len(sizes), most, scratch)
         time = periods.terms(mass.sum(axis=0))
@@ -130,7 +131,7 @@ class Design:
         gram, level_sizes = _REGRESSORS.run(runner, blocks, model)
         projection = Projection.of(gram, level_sizes)
 
-        cluster = adjustment.cluster
+        cluster = roles.cluster
         clusters = Clusters(cluster.n_levels, len(blocks), scratch) if cluster else None
         few = sample.cluster is not None and len(np.unique(sample.cluster)) <= _FEW_CLUSTERS
         fitted = model, projection
@@ -160,12 +161,10 @@ class Design:
         return self.memo.once("split", split) or self
 
 
-def _terms(
-    sample: SampledSubjects, sizes: np.ndarray, adjustment: Adjustment
-) -> tuple[Terms, dict[str, str]]:
+def _terms(sample: SampledSubjects, sizes: np.ndarray, roles: Roles) -> tuple[Terms, list[Caution]]:
     codings = with_largest_absorbed(sample.codings, sample.level_sizes)
     terms = Terms.of(codings, sample.covariates, sample.group, sample.cluster, sizes)
-    return terms, check_terms(sample, terms, adjustment, int(sizes.sum()))
+    return terms, check_terms(sample, terms, roles, int(sizes.sum()))
 
 
 def _runs(visits: np.ndarray, readings: int, subjects: int | None) -> Iterator[tuple[slice, slice]]:
@@ -216,14 +215,14 @@ def _slot_block(
         subjects = block.subjects.part(owners.start, owners.stop)
         times, own_slots = (each.part(own.start, own.stop) for each in (block.times, stored))
         parts.append(DesignBlock(times, own_slots, subjects, source))
-    weights = reading_weights(visits).repeat(visits)
+    weights = reading_weights(records["weight"], visits)
     place = (records["group"] * size).repeat(visits) + slots
     return _Slotted(parts, np.bincount(place, weights, n_groups * size).reshape(n_groups, size))
 
 
 def _likelihood(block: DesignBlock, terms: Terms, log_odds: np.ndarray) -> propensity.Likelihood:
     def of_tile(subjects: np.ndarray) -> propensity.Likelihood:
-        covariates = subjects["columns"].T[: len(terms.codings)]
+        covariates = subjects["covariates"].T
         columns, level = terms.columns(covariates), terms.levels(covariates)
         return propensity.likelihood(log_odds, columns, level, subjects["group"])
 

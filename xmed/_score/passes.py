@@ -239,7 +239,7 @@ def _score_tiles(block: _RankedBlock, scoring: _Scoring) -> Iterator[_ScorePart]
             yield _ScorePart(summed(scores, effects, units), [], skew, described)
         else:
             rows = ScoreRows(scores, effects, members, leverages)
-            yield _ScorePart(None, [by_cluster(rows, subjects["columns"][:, -1])], skew, described)
+            yield _ScorePart(None, [by_cluster(rows, subjects["cluster"])], skew, described)
 
 
 def _of_design(tile: Tile, scoring: _Scoring) -> tuple[np.ndarray, np.ndarray, Units]:

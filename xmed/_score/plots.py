@@ -24,7 +24,7 @@ from xmed._report.figures import (
     plot_figures,
     spread_times,
 )
-from xmed._report.text import pvalue_text, time_name
+from xmed._report.text import p_equals, time_name
 from xmed._score.words import balance_names, first_effect, pair_names, title
 
 CAPTIONS = {
@@ -42,7 +42,7 @@ _MOST_PAIRS_OVER_TIME = 3
 def plot_result(result: xr.Dataset, kind: str, ax: Any) -> Any:
     own = drawings_of(result)
     names = list(own)
-    heading = f"{title(result)}: p = {pvalue_text(float(result['log10_pvalue']))}"
+    heading = f"{title(result)}: {p_equals(log10=float(result['log10_pvalue']))}"
     layout = [names[:2], names[2:]] if len(names) > 3 else [names]
     size = (12, 8.6) if len(names) > 3 else (15, 4.8)
     return plot_figures(result, own, kind, ax, Overview(layout, heading, size))

@@ -12,14 +12,14 @@ from scipy.special import ndtri_exp
 
 from xmed._core.choices import PARTS
 from xmed._report.format import RESULT_STAMP, RESULT_VERSION, labels_array
+from xmed._report.text import SMALLEST_PVALUE
 from xmed._score.arithmetic.descriptives import Descriptives
 from xmed._score.run import Comparison, ScoreFindings
 from xmed._study.arithmetic.blocks import LEVELS
 from xmed._study.arithmetic.multiplicity import LEVEL, holm
 from xmed._study.groups import pairs_to_compare, plain_label
-from xmed._study.roles import Adjustment, Covariate
+from xmed._study.roles import Covariate, Roles
 
-SMALLEST_PVALUE = 1e-300  # as a plain number; its logarithm goes further
 EFFECT_COLUMNS = ("effect", "effect_error", "effect_low", "effect_high")
 
 
@@ -61,15 +61,14 @@ def summary(
     }
 
 
-def settings_attributes(adjustment: Adjustment, reference: Any) -> dict[str, Any]:
-    """`reference` is its label, or None."""
+def settings_attributes(roles: Roles) -> dict[str, Any]:
     return {
         "test": "score",
         "method": "score",
-        "adjust": json.dumps([each.name for each in adjustment.covariates]),
-        "baseline_rule": adjustment.baseline_rule,
-        "cluster": adjustment.cluster.name if adjustment.cluster else "",
-        "reference": json.dumps(reference),
+        "adjust": json.dumps([each.name for each in roles.covariates]),
+        "baseline_rule": roles.baseline_rule,
+        "cluster": roles.cluster.name if roles.cluster else "",
+        "reference": json.dumps(roles.reference_label),
         "shift_checked": 1,
     }
 
@@ -94,7 +93,7 @@ def as_dataset(found: ScoreFindings, time: dict[str, str]) -> xr.Dataset:
         "quantiles": (("group", "quantile", "time"), described.quantiles),
         "subjects_in_window": (("group", "time"), described.subjects),
         **_pairs(found, len(described.times)),
-        **_balance(found.adjustment.covariates, described),
+        **_balance(found.roles.covariates, described),
     }
     coords = {
         "part": labels_array(PARTS),
@@ -102,10 +101,9 @@ def as_dataset(found: ScoreFindings, time: dict[str, str]) -> xr.Dataset:
         "time": ("time", described.times, time),
         "quantile": LEVELS,
     }
-    reference = None if found.reference is None else groups.labels[found.reference]
     attrs = {
         RESULT_STAMP: RESULT_VERSION,
-        **settings_attributes(found.adjustment, reference),
+        **settings_attributes(found.roles),
         "differs_in": ", ".join(overall.differs_in),
         "binary": int(overall.binary),
         "detrended": overall.detrended,
@@ -129,7 +127,7 @@ def as_dataset(found: ScoreFindings, time: dict[str, str]) -> xr.Dataset:
 
 def _pairs(found: ScoreFindings, n_times: int) -> dict[str, Any]:
     labels = labels_array(found.overall.groups.labels)
-    contrasts = pairs_to_compare(len(labels), found.reference)
+    contrasts = pairs_to_compare(len(labels), found.roles.reference)
     first, second = np.array(contrasts).T
     keys = [(min(each), max(each)) for each in contrasts]
     tested = [found.pairs.get(key) for key in keys]
@@ -179,13 +177,13 @@ def _level_name(covariate: Covariate, code: int | None) -> str:
 
 def _cautions(found: ScoreFindings) -> Iterator[str]:
     overall, labels = found.overall, found.overall.groups.labels
-    yield from overall.cautions.values()
-    said = set(overall.cautions)
+    yield from (each.sentence for each in overall.cautions)
+    said = {each.kind for each in overall.cautions}
     for (first, second), pair in found.pairs.items():
-        for kind, words in pair.cautions.items():
-            if kind not in said:
-                said.add(kind)
-                yield f"For {labels[first]!r} against {labels[second]!r}: {words}"
+        for each in pair.cautions:
+            if each.kind not in said:
+                said.add(each.kind)
+                yield f"For {labels[first]!r} against {labels[second]!r}: {each.sentence}"
     if failed := len(found.failures):
         count = f"{failed} of the {failed + len(found.pairs)} pairs of groups"
         yield f"{count} could not be compared; see result.pairwise."

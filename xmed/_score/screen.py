@@ -3,33 +3,31 @@
 from __future__ import annotations
 
 import json
-from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import xarray as xr
 
-from xmed._core.errors import NotTestableError, listed
-from xmed._score.cautions import FEW_CLUSTERS, FEW_SUBJECTS, MANY_TERMS, POOR_OVERLAP, RARE_LEVELS
+from xmed._core.errors import NotTestableError
+from xmed._report.method import Ranked
+from xmed._score.cautions import KINDS
 from xmed._score.result import claim_columns, settings_attributes, summary
-from xmed._score.run import Comparison, compare, reference_of, with_earlier_visits
-from xmed._score.settings import ScoreSettings
+from xmed._score.run import Comparison, compare, with_earlier_visits
 from xmed._screen.run import (
-    NOTHING_TESTED,
+    Columns,
     Screened,
     ScreenRow,
-    bias_warnings,
-    ranking_table,
+    if_nothing_tested,
+    kinds,
+    ranking,
     screening,
 )
-from xmed._study.cautions import RARE_OUTCOME, RARE_WORDS, WORDS
+from xmed._study.cautions import BIASES, Caution
 from xmed._study.groups import pairs_to_compare
+from xmed._study.question import Call, Question
+from xmed._study.roles import Demands
 from xmed._study.selection import Selection
 from xmed._study.study import Study
-from xmed._study.subjects import Subjects
 
 
 class ScoredOutcome(NamedTuple):
@@ -38,65 +36,43 @@ class ScoredOutcome(NamedTuple):
     reason: str = ""  # why that is missing
 
 
-def run_screen(
-    cohort: xr.Dataset,
-    values: Sequence[Hashable] | None,
-    min_subjects: int,
-    arguments: Mapping[str, Any],
-) -> Screened[ScoredOutcome]:
-    options = (arguments[name] for name in ("group", "adjust", "cluster", "domain"))
-    settings = ScoreSettings.checked(cohort, *options).with_baseline(cohort, arguments["baseline"])
-    subjects = Subjects.of(cohort, arguments["group"], arguments["groups"])
-    settings = replace(settings, reference=arguments["reference"])
-    reference = reference_of(cohort, arguments["group"], subjects, settings)
-    if reference is not None:
-        settings = replace(settings, reference=subjects.labels[reference])
-    contrast = pairs_to_compare(len(subjects.labels), reference)[0]
-    with screening(cohort, values, subjects, settings, min_subjects) as screen:
-        return screen.run(partial(_test, (min(contrast), max(contrast))), settings)
+def run_screen(call: Call, min_subjects: int) -> Ranked:
+    with screening(call.cohort, call.question, Demands(), min_subjects) as screen:
+        found = screen.run(_test)
+    keywords = call.keywords() | {"reference": found.roles.reference_label}
+    return Ranked(ranking(found, _columns(found, call.question)), found.outcomes, keywords)
 
 
-def _test(first_pair: tuple[int, int], question: Study, selection: Selection) -> ScoredOutcome:
-    overall = with_earlier_visits(question, selection, compare(question, selection))
+def _test(study: Study, selection: Selection) -> ScoredOutcome:
+    overall = with_earlier_visits(study, selection, compare(study, selection))
     if len(selection.groups) == 2:
         return ScoredOutcome(overall, overall)
+    contrast = pairs_to_compare(len(selection.groups), study.roles.reference)[0]
     try:
-        return ScoredOutcome(overall, compare(question, question.select(first_pair)))
+        return ScoredOutcome(overall, compare(study, study.select((min(contrast), max(contrast)))))
     except NotTestableError as error:
         return ScoredOutcome(overall, None, f"It has no effect estimate. {error}")
 
 
 # --- A screen by the score test as a Dataset over outcomes, and the warnings that it calls for.
 
-_ROUGH = (
-    "so their p-values are rough. For randomised groups that were followed alike, the permutation "
-    "test (--method permutation) is exact"
-)
-_TROUBLES = {
-    FEW_SUBJECTS: f"a group has few subjects, {_ROUGH}.",
-    FEW_CLUSTERS: f"there are few clusters, {_ROUGH} within strata.",
-    RARE_LEVELS: "many subjects are at rare levels of a covariate, which count as one.",
-    MANY_TERMS: "the covariates take many terms for the subjects. Adjust for fewer.",
-    POOR_OVERLAP: "the covariates or the times all but decide the group, so few like "
-    "subjects are left to compare.",
-    RARE_OUTCOME: RARE_WORDS,
-}
 
+def _columns(found: Screened[ScoredOutcome], question: Question) -> Columns:
+    def claims(table: xr.Dataset) -> dict[str, Any]:
+        overall = [row.found and row.found.overall for row in found.rows]
+        pairs = [row.found and row.found.first_pair for row in found.rows]
+        columns = claim_columns(overall, pairs, table["pvalue_bh"].values)
+        return {name: ("outcome", column) for name, column in columns.items()}
 
-def as_dataset(found: Screened[ScoredOutcome]) -> xr.Dataset:
-    reference = found.settings.reference
-    turned = reference is not None and found.subjects.labels[0] == reference
-    result = ranking_table(found, [_cells(row, turned) for row in found.rows])
-    overall = [row.found and row.found.overall for row in found.rows]
-    pairs = [row.found and row.found.first_pair for row in found.rows]
-    claims = claim_columns(overall, pairs, result["pvalue_bh"].values)
-    result = result.assign({name: ("outcome", column) for name, column in claims.items()})
-    result = result.assign_attrs(
-        settings_attributes(found.adjustment, reference),
-        domain=json.dumps(found.settings.domain),
-        warnings=json.dumps([*_cautions(found), *bias_warnings(result)]),
+    return Columns(
+        cells=[_cells(row, turned=found.roles.reference == 0) for row in found.rows],
+        cautions=[row.found and _cautions(row.found) for row in found.rows],
+        attrs={**settings_attributes(found.roles), "domain": json.dumps(question.domain)},
+        ranked_by=[lambda table: table["log10_pvalue"]],
+        notes=if_nothing_tested(found),
+        order=[replace(each, brief=f"{each.brief} See the caution column.") for each in KINDS],
+        last=claims,
     )
-    return result.isel(outcome=np.argsort(result["log10_pvalue"].values, kind="stable"))
 
 
 def _cells(row: ScreenRow[ScoredOutcome], turned: bool) -> dict[str, Any]:
@@ -104,25 +80,11 @@ def _cells(row: ScreenRow[ScoredOutcome], turned: bool) -> dict[str, Any]:
     return {
         **summary(overall, first_pair, turned),
         "n_subjects_incomplete": row.n_incomplete,
-        "caution": ", ".join(_kinds(row.found)) if row.found else "",
+        "caution": kinds(row.found and _cautions(row.found)),
         "reason": reason,
     }
 
 
-def _kinds(scored: ScoredOutcome) -> list[str]:
-    own = [each.cautions for each in (scored.overall, scored.first_pair) if each]
-    return [kind for kind in (*_TROUBLES, *WORDS) if any(kind in each for each in own)]
-
-
-def _cautions(found: Screened[ScoredOutcome]) -> Iterator[str]:
-    pairs = zip(found.outcomes, found.rows, strict=True)
-    tested = {outcome.name: _kinds(row.found) for outcome, row in pairs if row.found}
-    if not tested:
-        commonest = Counter(row.reason for row in found.rows).most_common(1)[0][0]
-        yield f"{NOTHING_TESTED} The commonest: {commonest}"
-    for kind, words in _TROUBLES.items():
-        if names := [name for name, kinds in tested.items() if kind in kinds]:
-            yield (
-                f"For {len(names):,} of {len(tested):,} outcomes ({listed(names, 3)}) {words} See "
-                "the caution column."
-            )
+def _cautions(scored: ScoredOutcome) -> list[Caution]:
+    found = {c.kind for each in (scored.overall, scored.first_pair) if each for c in each.cautions}
+    return [each for each in (*KINDS, *BIASES) if each.kind in found]

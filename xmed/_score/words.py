@@ -15,7 +15,6 @@ from xmed._core.choices import PARTS
 from xmed._report import text as summary
 from xmed._report.format import stored_list
 from xmed._report.text import (
-    adjusted_text,
     as_cells,
     at_one_visit,
     at_times,
@@ -30,6 +29,7 @@ from xmed._report.text import (
     missing_readings,
     number,
     outcome_name,
+    p_equals,
     pairs_that_differ,
     pvalue_text,
     with_uses,
@@ -87,7 +87,7 @@ def finding(result: xr.Dataset) -> str:
     claim = f"{name} differs between {groups_text(result)}{at_one_visit(result)}"
     if adjusted_for:
         claim += f", adjusted for {joined(adjusted_for)}"
-    claim += f" (p = {pvalue_text(float(result['log10_pvalue']))})."
+    claim += f" ({p_equals(log10=float(result['log10_pvalue']))})."
     if result["pvalue"] > LEVEL:
         opening = f"The test found no clear evidence that {claim}"
         return " ".join(filter(None, [opening, *_shared_times(result), _ruled_out(result)]))
@@ -258,7 +258,7 @@ def intervals(result: xr.Dataset) -> list[tuple[float, float]]:
 
 # --- A score test's result as named rows and small tables, for the terminal, notebooks and reports.
 
-METHOD = (
+SOURCE = (
     "xmed's score test: a weighted generalised covariance measure on ranks. It is not in Zhu and "
     "Wang's paper; xmed's manual gives its formulas and sources."
 )
@@ -276,19 +276,19 @@ def title(result: xr.Dataset) -> str:
 
 
 def answers(result: xr.Dataset) -> dict[str, str]:
-    rows = {"p-value": pvalue_text(float(result["log10_pvalue"]))}
+    rows = {"p-value": pvalue_text(log10=float(result["log10_pvalue"]))}
     claimed, reasons = differs_in(result), _NOT_TESTED
     if result.attrs["domain_start"] == result.attrs["domain_stop"]:
         reasons = reasons | {"course": "there is only one time"}
     columns = result["part_tested"].values, result["part_log10_pvalue"].values
     for part, tested, logarithm in zip(PARTS, *columns, strict=True):
-        rows[part] = f"p = {pvalue_text(logarithm)}" if tested else f"not tested: {reasons[part]}"
+        rows[part] = p_equals(log10=logarithm) if tested else f"not tested: {reasons[part]}"
         if 10**logarithm <= LEVEL and part not in (*claimed, "level"):
             rows[part] += _ONLY_A_SHIFT[result.attrs["shift_checked"]]
     if result.sizes["pair"] == 1:
         effect = effect_text(*first_effect(result), "95% interval ")
         if not math.isnan(pvalue := float(result["pair_effect_pvalue"][0])):
-            effect += f", p = {adjusted_text(pvalue)}".replace("= <", "< ")
+            effect += f", {p_equals(pvalue)}"
         rows["effect"] = f"{effect}: mean centile of {pair_names(result)[0]}"
         if result.sizes["time"] > 1 and (found := intervals(result)):
             rows["differs at"] = at_times(result, found)
@@ -355,8 +355,8 @@ def evidence_columns(table: pd.DataFrame) -> dict[str, list[str]]:
     effects = table[["effect", "effect_low", "effect_high"]].to_numpy(float)
     columns = {"effect (95% interval)": [effect_text(*row) for row in effects]}
     if table["effect_pvalue"].notna().any():
-        columns["p (effect)"] = [adjusted_text(each) for each in table["effect_pvalue"]]
-    return {**columns, "p": [pvalue_text(each) for each in table["log10_pvalue"]]}
+        columns["p (effect)"] = [pvalue_text(each) for each in table["effect_pvalue"]]
+    return {**columns, "p": [pvalue_text(log10=each) for each in table["log10_pvalue"]]}
 
 
 def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
@@ -368,7 +368,7 @@ def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
                 for first, second in zip(pairs["first"], pairs["second"], strict=True)
             ],
             **evidence_columns(pairs),
-            "p (Holm)": [adjusted_text(each) for each in pairs["pvalue_holm"]],
+            "p (Holm)": [pvalue_text(each) for each in pairs["pvalue_holm"]],
             "differs in": pairs["differs_in"],
             **({"reason": pairs["reason"]} if pairs["reason"].any() else {}),
         }
@@ -445,7 +445,7 @@ def screen_settings(screen: xr.Dataset, left_out: dict[str, str]) -> dict[str, s
 def screen_columns(table: pd.DataFrame) -> dict[str, Any]:
     return {
         **evidence_columns(table),
-        "p (BH)": table["pvalue_bh"].map(summary.adjusted_text),
+        "p (BH)": table["pvalue_bh"].map(pvalue_text),
         "differs in": table["differs_in"],
         "caution": table["caution"],
     }

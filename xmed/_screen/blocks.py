@@ -1,4 +1,4 @@
-"""What one job of a screen gets: a block of outcomes, which it turns into a question for each."""
+"""What one job of a screen gets: a block of outcomes, which it turns into a study for each."""
 
 from __future__ import annotations
 
@@ -18,8 +18,9 @@ from xmed._core.scratch import Scratch, ScratchArray
 from xmed._study.arithmetic.blocks import joined
 from xmed._study.columns import CohortColumns, block_size, name_by_position, serial_workspace
 from xmed._study.outcomes import Outcome
-from xmed._study.roles import Adjustment
-from xmed._study.study import AdjustedSettings, SameReadings, Study
+from xmed._study.question import Question
+from xmed._study.roles import Roles
+from xmed._study.study import SameReadings, Study, scratch_bytes
 from xmed._study.subjects import SUBJECT_FIELDS, Subjects
 
 _MOST_SETS_OF_SUBJECTS = 4  # whose propensities are kept; scattered gaps leave out few subjects
@@ -30,19 +31,25 @@ class Common:
     """What the jobs of all the outcomes need."""
 
     names: Subjects  # without their arrays
-    adjustment: Adjustment
-    settings: AdjustedSettings
+    roles: Roles
+    question: Question
+    largest: float  # of the times and values
     min_subjects: int
     scratch: Scratch
 
+    @property
+    def limits(self) -> tuple[Roles, tuple[float, float] | None, float]:
+        """A study's roles, domain and largest number."""
+        return self.roles, self.question.domain, self.largest
+
 
 class Posed(NamedTuple):
-    """One outcome of a block. Its question holds only until the next outcome is taken."""
+    """One outcome of a block. Its study holds only until the next outcome is taken."""
 
     position: int  # in the block
     subjects: np.ndarray  # [group]: those who have it
     n_readings: int
-    question: Study | None  # None if too few have it
+    study: Study | None  # None if too few have it
 
 
 @dataclass(frozen=True)
@@ -68,12 +75,12 @@ class DealtOutcomes:
                 yield Posed(position, sizes, n_readings, None)
                 continue
             with serial_workspace(common.scratch) as work:
-                adjustment, settings = common.adjustment, common.settings
-                scratch = work.scratch(settings.scratch_bytes(2 * n_readings, sizes.sum()), 1)
+                size = scratch_bytes(common.question, 2 * n_readings, sizes.sum())
+                scratch = work.scratch(size, 1)
                 source, subjects = outcome_source(pieces, common.names, scratch)
                 own = [replace(outcome, code=None)]
-                question = Study(source, own, subjects, adjustment, settings, work, scratch)
-                yield Posed(position, sizes, n_readings, question)
+                study = Study(source, own, subjects, *common.limits, work, scratch)
+                yield Posed(position, sizes, n_readings, study)
 
 
 @dataclass(frozen=True)
@@ -116,13 +123,11 @@ class WideOutcomes:
                 if len(positions) > 1:
                     shared = SameReadings(source(np.where(missing, np.nan, np.arange(len(times)))))
                 for at in positions:
-                    question = None
+                    study = None
                     if sizes.sum() >= max(common.min_subjects, 1):
                         own = source(matrix[at]), [self.block.outcomes[at]], subjects
-                        question = Study(
-                            *own, common.adjustment, common.settings, work, scratch, shared, memo
-                        )
-                    yield Posed(at, sizes, int(counts.sum()), question)
+                        study = Study(*own, *common.limits, work, scratch, shared, memo)
+                    yield Posed(at, sizes, int(counts.sum()), study)
 
 
 class _Holders:
@@ -142,11 +147,11 @@ class _Holders:
 
 def _on_same_readings(matrix: np.ndarray, common: Common) -> list[list[int]]:
     """The positions of the outcomes for which a selection differs in nothing but the values."""
-    if common.adjustment.has_baseline:  # each outcome is then among its own covariates
+    if common.roles.has_baseline:  # each outcome is then among its own covariates
         return [[position] for position in range(len(matrix))]
     sets: dict[bytes | int, list[int]] = defaultdict(list)
     for position, values in enumerate(matrix):
-        refused = (np.abs(values) > common.settings.largest).any()
+        refused = (np.abs(values) > common.largest).any()
         sets[position if refused else np.packbits(np.isnan(values)).tobytes()].append(position)
     return list(sets.values())
 

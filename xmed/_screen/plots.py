@@ -29,9 +29,9 @@ from xmed._report.figures import (
     name_rows,
 )
 from xmed._report.format import SCREENED, has_cells
-from xmed._report.methods import method_of
+from xmed._report.method import Method
 from xmed._report.text import labelled, pvalue_text, with_units
-from xmed._screen.table import as_ranking
+from xmed._screen.table import as_ranking, effect_column
 from xmed._study.arithmetic.multiplicity import LEVEL
 
 CAPTIONS = {
@@ -58,8 +58,10 @@ def figure_size(screen: xr.Dataset, most: int, kind: str) -> tuple[float, float]
     )
 
 
-def plot_screen(screen: xr.Dataset, ax: Any, most: int, kind: str | None = None) -> list[Any]:
-    kinds = (*placed_kinds(screen), *method_of(screen).screen_plots)
+def plot_screen(
+    screen: xr.Dataset, method: Method, ax: Any, most: int, kind: str | None = None
+) -> list[Any]:
+    kinds = (*placed_kinds(screen), *method.screen_plots)
     kind = kinds[0] if kind is None else kind
     if kind not in kinds:
         raise unknown_name("plot of this screen called", kind, kinds)
@@ -68,13 +70,15 @@ def plot_screen(screen: xr.Dataset, ax: Any, most: int, kind: str | None = None)
             "No outcome that was tested is left in this screen, so there is nothing to draw."
         )
     if placed := {"map": draw_map, "profile": draw_profile}.get(kind):
-        return placed(screen, axes_or_new(ax, figure_size(screen, most, kind)))
+        return placed(screen, method, axes_or_new(ax, figure_size(screen, most, kind)))
     tested = as_ranking(screen).dropna("outcome", subset=["pvalue"])
     if "log10_pvalue" not in tested:
         tested = tested.assign(log10_pvalue=np.log10(tested["pvalue"]))
     ranked = tested.isel(outcome=np.argsort(tested["log10_pvalue"].values, kind="stable"))
-    draw = {"forest": _forest, "ranking": _ranking, "qq": _qq}[kind]
-    return draw(ranked, axes_or_new(ax, figure_size(screen, most, kind)), most)
+    ax = axes_or_new(ax, figure_size(screen, most, kind))
+    if kind == "forest":
+        return _forest(ranked, method, ax, most)
+    return _ranking(ranked, ax, most) if kind == "ranking" else _qq(ranked, ax)
 
 
 def _points(ax: Any, screen: xr.Dataset, x: np.ndarray, y: np.ndarray, **size: Any) -> list[Any]:
@@ -106,7 +110,7 @@ def _frame(ax: Any, screen: xr.Dataset, x: str, side: str, beside: list[str]) ->
 
 def _ranking(screen: xr.Dataset, ax: Any, most: int) -> list[Any]:
     top = screen.isel(outcome=slice(most))
-    pvalues, effect = top["pvalue"].values, method_of(screen).screen_columns[0]
+    pvalues, effect = top["pvalue"].values, effect_column(screen)
     entries = _points(ax, top, pvalues, np.arange(len(pvalues)))
     entries.append((ax.axvline(LEVEL, color=GREY, linestyle="--"), f"raw p = {LEVEL}"))
     effects = [f"{each:.3f}" for each in top[effect].values]
@@ -120,23 +124,20 @@ def _ranking(screen: xr.Dataset, ax: Any, most: int) -> list[Any]:
     return [artist for artist, _ in entries]
 
 
-def _forest(screen: xr.Dataset, ax: Any, most: int) -> list[Any]:
+def _forest(screen: xr.Dataset, method: Method, ax: Any, most: int) -> list[Any]:
     top = screen.isel(outcome=slice(most))
     rows = np.arange(top.sizes["outcome"])
     ax.axvline(0, color=GREY, linewidth=0.8)
     entries = _points(ax, top, top["effect"].values, rows)
     bars = ax.hlines(rows, top["effect_low"], top["effect_high"], color=INK, linewidth=1.2)
     entries.append((bars, "95% interval"))
-    pvalues = [pvalue_text(each) for each in top["log10_pvalue"].values]
-    _frame(
-        ax, screen, method_of(screen).screen_text.screen_contrast(screen), "raw p-value", pvalues
-    )
+    pvalues = [pvalue_text(log10=each) for each in top["log10_pvalue"].values]
+    _frame(ax, screen, method.words.screen_contrast(screen), "raw p-value", pvalues)
     legend_below(ax, entries)
     return [artist for artist, _ in entries]
 
 
-def _qq(screen: xr.Dataset, ax: Any, most: int) -> list[Any]:
-    """Of all the outcomes, whatever `most` is."""
+def _qq(screen: xr.Dataset, ax: Any) -> list[Any]:
     from scipy.special import betaincinv
 
     observed, n = -screen["log10_pvalue"].values, screen.sizes["outcome"]
@@ -223,16 +224,10 @@ def _with_one_contrast(screen: xr.Dataset, cell: dict[Hashable, Any]) -> xr.Data
     return screen.assign(effects).assign_attrs({_DRAWN: words})
 
 
-def _effect(screen: xr.Dataset) -> tuple[xr.DataArray, str, bool]:
+def _effect(screen: xr.Dataset, method: Method) -> tuple[xr.DataArray, str, bool]:
     """The effect, its name, and whether it has a direction."""
-    method = method_of(screen)
-    name, is_signed = method.screen_columns[0], "forest" in method.screen_plots
-    words = (
-        method.screen_text.screen_contrast(as_ranking(screen))
-        if is_signed
-        else name.replace("_", " ")
-    )
-    return screen[name], screen.attrs.get(_DRAWN, words), is_signed
+    name, words = effect_column(screen), method.words.screen_contrast(as_ranking(screen))
+    return screen[name], screen.attrs.get(_DRAWN, words), name == "effect"
 
 
 def _found_words(screen: xr.Dataset) -> str:
@@ -245,10 +240,10 @@ def _axis_name(coordinate: xr.DataArray) -> str:
     return with_units(str(coordinate.name), str(coordinate.attrs.get("units", "")))
 
 
-def draw_profile(screen: xr.Dataset, ax: Any) -> list[Any]:
+def draw_profile(screen: xr.Dataset, method: Method, ax: Any) -> list[Any]:
     screen, [dim], title = _section(screen)
     screen = screen.sortby(screen[dim]) if dim in screen.coords else screen
-    (effect, words, is_signed), x = _effect(screen), screen[dim].values
+    (effect, words, is_signed), x = _effect(screen, method), screen[dim].values
     ax.axhline(0, color=GREY, linewidth=0.8)
     [line] = ax.plot(x, effect.values, color=BLUE, marker=".", markersize=3)
     entries = [(line, "effect")]
@@ -266,12 +261,12 @@ def draw_profile(screen: xr.Dataset, ax: Any) -> list[Any]:
     return [artist for artist, _ in entries]
 
 
-def draw_map(screen: xr.Dataset, ax: Any) -> list[Any]:
+def draw_map(screen: xr.Dataset, method: Method, ax: Any) -> list[Any]:
     screen, dims, title = _section(screen)
     if len(dims) == 2:
         for dim in (dim for dim in dims if dim in screen.coords and _is_ordered(screen, dim)):
             screen = screen.assign_coords({dim: _unbroken(screen[dim])}).sortby(dim)
-    effect, words, is_signed = _effect(screen)
+    effect, words, is_signed = _effect(screen, method)
     values = effect.values
     reach = np.max(np.abs(values[np.isfinite(values)]), initial=0) or 1
     # Without their darkest ends, on which a dot would be lost.

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import json
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -29,12 +31,13 @@ from xmed._screen.blocks import (
 )
 from xmed._screen.table import GROUP_POSITION, N_GROUPS, POSITION
 from xmed._study.arithmetic.multiplicity import LEVEL, benjamini_hochberg, holm
-from xmed._study.cautions import FALSE_ALARMS, WORDS
+from xmed._study.cautions import BIASES, Caution
 from xmed._study.columns import CohortColumns, Workspace, fits_one_job, readable_rowsize, workspace
 from xmed._study.outcomes import Outcome, outcomes_to_screen, variables_of
-from xmed._study.roles import Adjustment
+from xmed._study.question import Question
+from xmed._study.roles import Demands, Roles
 from xmed._study.selection import Selection
-from xmed._study.study import AdjustedSettings, Study
+from xmed._study.study import Study, scratch_bytes, variables_read
 from xmed._study.subjects import Subjects
 
 _Found = TypeVar("_Found")
@@ -61,8 +64,7 @@ class Screened(Generic[_Found]):
     outcomes: list[Outcome]
     rows: list[ScreenRow[_Found]]
     subjects: Subjects
-    adjustment: Adjustment
-    settings: Any  # the method's own
+    roles: Roles
     min_subjects: int
 
 
@@ -85,13 +87,11 @@ class Screen:
         """The outcomes that enough subjects have."""
         return sum(size >= self.common.min_subjects for size in self._for_each("count", _sizes))
 
-    def run(self, test: Callable[[Study, Selection], _Found], settings: Any) -> Screened[_Found]:
+    def run(self, test: Callable[[Study, Selection], _Found]) -> Screened[_Found]:
         """`test` of each outcome. It raises NotTestableError where it has no answer."""
         common = self.common
         rows = self._for_each("screen", partial(_rows, test, common))
-        return Screened(
-            self.outcomes, rows, self.subjects, common.adjustment, settings, common.min_subjects
-        )
+        return Screened(self.outcomes, rows, self.subjects, common.roles, common.min_subjects)
 
     def _for_each(self, name: str, function: Callable[..., list[Any]]) -> list[Any]:
         jobs = [Job(name, partial(function, block), needs=chunks) for block, chunks in self.blocks]
@@ -100,43 +100,43 @@ class Screen:
 
 @contextmanager
 def screening(
-    cohort: xr.Dataset,
-    values: Sequence[Hashable] | None,
-    subjects: Subjects,
-    settings: AdjustedSettings,
-    min_subjects: int,
+    cohort: xr.Dataset, question: Question, demands: Demands, min_subjects: int
 ) -> Iterator[Screen]:
-    """The screen of these outcomes, or of all. Its scratch data lasts as long as the context."""
-    outcomes = outcomes_to_screen(cohort, values)
-    variables = variables_of(outcomes, settings.carried)
-    size = 16 * sum(cohort.variables[name].size for name in variables)
-    size += 8 * cohort.sizes[SUBJECT] * (len(settings.adjust) + 1)
+    """The screen of the question's outcomes. Its scratch data lasts as long as the context."""
+    subjects = Subjects.of(cohort, question, demands.changing)
+    outcomes = outcomes_to_screen(cohort, question.outcomes)
+    variables = variables_read(cohort, outcomes, question)
+    size = 16 * sum(each.size for each in variables)
+    size += 8 * cohort.sizes[SUBJECT] * (len(question.adjust) + 1)
     with workspace(cohort, variables) as work:
         scratch = work.scratch(size, 1)
-        adjustment = settings.adjustment(cohort, scratch).for_jobs()
-        common = Common(names_only(subjects), adjustment, settings, min_subjects, scratch)
-        cohort, runner = adjustment.readings_of(cohort), work.runner
+        roles = Roles.of(cohort, question, subjects, demands, scratch)
+        shared = names_only(subjects), roles.for_jobs(), replace(question, outcomes=None)
+        common = Common(*shared, demands.largest, min_subjects, scratch)
+        cohort, given = roles.readings_of(cohort), (roles.by_reading, subjects, common, work.runner)
         codes = [each for each in outcomes if each.code is not None]
-        blocks = _dealt(cohort, codes, subjects, common, runner) if codes else []
+        blocks = _dealt(cohort, codes, *given) if codes else []
         if columns := outcomes[len(codes) :]:
             n_readings = cohort.sizes[OBS]
-            test_bytes = settings.scratch_bytes(n_readings, cohort.sizes[SUBJECT])
+            test_bytes = scratch_bytes(question, n_readings, cohort.sizes[SUBJECT])
             if fits_one_job(n_readings) and test_bytes <= _MOST_BYTES_IN_JOB:
-                blocks += _wide(cohort, columns, subjects, common, runner)
+                blocks += _wide(cohort, columns, *given)
             else:
-                blocks += _dealt(*with_cells_as_columns(cohort, columns), subjects, common, runner)
+                cohort, columns = with_cells_as_columns(cohort, columns)
+                blocks += _dealt(cohort, columns, *given)
         yield Screen(outcomes, blocks, subjects, common, work)
 
 
 def _dealt(
     cohort: xr.Dataset,
     outcomes: list[Outcome],
+    carried: list[xr.Variable],
     subjects: Subjects,
     common: Common,
     runner: Runner,
 ) -> list[_Block]:
-    scratch, carried = common.scratch, common.settings.carried
-    source = CohortColumns.of(cohort, variables_of(outcomes, carried), runner, scratch)
+    scratch = common.scratch
+    source = CohortColumns.of(cohort, variables_of(cohort, outcomes, carried), runner, scratch)
     pieces = split_by_outcome(source, outcomes, subjects, scratch)
     costs = [_START_UP + sum(len(readings) for readings, _ in own) for own in pieces]
     most = sum(costs) // (_JOBS_FOR_EACH_THREAD * runner.threads)
@@ -149,14 +149,17 @@ def _dealt(
 def _wide(
     cohort: xr.Dataset,
     outcomes: list[Outcome],
+    carried: list[xr.Variable],
     subjects: Subjects,
     common: Common,
     runner: Runner,
 ) -> list[_Block]:
-    scratch, carried = common.scratch, common.settings.carried
+    scratch = common.scratch
     table = holder_table(subjects)
-    table["count"] = readable_rowsize(cohort, variables_of(outcomes, carried), runner)
-    columns = [scratch.put(cohort.variables[n].values.astype(float)) for n in (TIME, *carried)]
+    table["count"] = readable_rowsize(cohort, variables_of(cohort, outcomes, carried), runner)
+    columns = [
+        scratch.put(each.values.astype(float)) for each in (cohort.variables[TIME], *carried)
+    ]
     holders = scratch.put(table)
     blocks = wide_blocks(cohort, outcomes, runner, scratch)
     return [(WideOutcomes(block, columns, holders), chunks) for block, chunks in blocks]
@@ -182,21 +185,21 @@ def _row(
 ) -> ScreenRow[_Found]:
     row: ScreenRow[_Found] = ScreenRow(posed.subjects, posed.n_readings)
     too_few = f"Fewer than {common.min_subjects} subjects have it"
-    if (question := posed.question) is None:
+    if (study := posed.study) is None:
         return replace(
             row, reason=f"{too_few}." if posed.n_readings else "It has no numeric readings."
         )
     try:
-        selection = question.select()
+        selection = study.select()
         groups = selection.groups
         row = ScreenRow(groups.subjects, groups.readings.sum(), selection.n_incomplete.sum())
         narrowed = row.n_incomplete or selection.n_outside.any()
         if narrowed and groups.subjects.sum() < common.min_subjects:
             raise NotTestableError(f"{too_few} at the times tested, with every covariate.")
         # A column that never varies is tested, as its single test is, and has a p-value of 1.
-        if question.outcome.cell is not None and _is_constant(selection):
+        if study.outcome.cell is not None and _is_constant(selection):
             raise NotTestableError("All its readings are equal.")
-        return replace(row, found=test(question, selection))
+        return replace(row, found=test(study, selection))
     except NotTestableError as error:
         return replace(row, reason=str(error))
 
@@ -206,23 +209,37 @@ def _is_constant(selection: Selection) -> bool:
     return len({end for values in loaded for end in (values.min(), values.max())}) == 1
 
 
-# --- What the Datasets of all screens have in common.
+# --- The one table that every screen gives.
 
 NOTHING_TESTED = "No outcome could be tested; each row gives its reason."
 
 
-def ranking_table(found: Screened[Any], rows: list[dict[str, Any]]) -> xr.Dataset:
-    """What every screen has: the rows' cells, with names, counts and adjusted p-values."""
+@dataclass(frozen=True)
+class Columns:
+    """What a method puts in the table."""
+
+    cells: list[dict[str, Any]]  # for each outcome; among them is `pvalue`
+    cautions: list[Sequence[Caution] | None]  # for each outcome; None if it was not tested
+    attrs: dict[str, Any]
+    ranked_by: Sequence[Callable[[xr.Dataset], xr.DataArray]]  # ascending; later ones break ties
+    notes: list[str]  # warnings about the screen as a whole
+    order: Sequence[Caution] = ()  # of the warnings, if not as they are met
+    n_named: int = 3  # outcomes, in each warning
+    # Given the table, the columns that come last.
+    last: Callable[[xr.Dataset], Mapping[str, Any]] = lambda _: {}
+
+
+def ranking(found: Screened[Any], own: Columns) -> xr.Dataset:
+    """The method's cells, with names, counts, adjusted p-values and warnings, best first."""
 
     def column(items: Sequence[Any]) -> tuple[str, np.ndarray]:
         return "outcome", np.array(items, object if isinstance(items[0], str) else None)
 
-    outcomes, subjects = found.outcomes, found.subjects
+    outcomes, labels, names = found.outcomes, found.roles.labels, list(own.cells[0])
     by_group = np.array([row.subjects for row in found.rows])
-    names = list(rows[0])
-    columns = {name: column([row[name] for row in rows]) for name in names}
+    columns = {name: column([row[name] for row in own.cells]) for name in names}
     pvalues = columns["pvalue"][1]
-    return xr.Dataset(
+    table = xr.Dataset(
         {
             "label": column([outcome.label for outcome in outcomes]),
             "units": column([outcome.units for outcome in outcomes]),
@@ -237,28 +254,60 @@ def ranking_table(found: Screened[Any], rows: list[dict[str, Any]]) -> xr.Datase
         coords={
             "outcome": column([each.name for each in outcomes]),
             POSITION: ("outcome", np.arange(len(outcomes))),
-            "group": labels_array(subjects.labels),
-            GROUP_POSITION: ("group", np.arange(len(subjects.labels))),
+            "group": labels_array(labels),
+            GROUP_POSITION: ("group", np.arange(len(labels))),
         },
         attrs={
             SCREEN_STAMP: SCREEN_VERSION,
-            "group_name": subjects.group_name,
-            N_GROUPS: len(subjects.labels),
-            "n_subjects_unlabelled": subjects.n_unlabelled,
+            "group_name": found.roles.name,
+            N_GROUPS: len(labels),
+            "n_subjects_unlabelled": found.subjects.n_unlabelled,
             "min_subjects": found.min_subjects,
+            **own.attrs,
         },
     )
+    table = table.assign(own.last(table))
+    warnings = [*own.notes, *_warnings(outcomes, own), *_bias_warnings(table)]
+    order = np.lexsort([key(table).values for key in reversed(own.ranked_by)])
+    return table.assign_attrs(warnings=json.dumps(warnings)).isel(outcome=order)
 
 
-def bias_warnings(screen: xr.Dataset) -> Iterator[str]:
+def kinds(cautions: Iterable[Caution] | None) -> str:
+    """A cell of the column `caution`."""
+    return ", ".join(each.kind for each in cautions or ())
+
+
+def if_nothing_tested(found: Screened[Any]) -> list[str]:
+    if any(row.found for row in found.rows):
+        return []
+    commonest = Counter(row.reason for row in found.rows).most_common(1)[0][0]
+    return [f"{NOTHING_TESTED} The commonest: {commonest}"]
+
+
+def _warnings(outcomes: list[Outcome], own: Columns) -> Iterator[str]:
+    n_tested = sum(each is not None for each in own.cautions)
+    names: dict[str, list[str]] = {each.kind: [] for each in own.order}
+    briefs = {each.kind: each.brief for each in own.order}
+    for outcome, cautions in zip(outcomes, own.cautions, strict=True):
+        for each in cautions or ():
+            if not each.false_alarms:
+                names.setdefault(each.kind, []).append(outcome.name)
+                briefs.setdefault(each.kind, each.brief)
+    for kind, flagged in names.items():
+        if flagged:
+            count = f"{len(flagged):,} of {n_tested:,}"
+            yield f"For {count} outcomes ({listed(flagged, own.n_named)}) {briefs[kind]}"
+
+
+def _bias_warnings(table: xr.Dataset) -> Iterator[str]:
     """Of the checks that flag more outcomes than chance would, among all or among the findings."""
-    tested, found = screen["pvalue"].notnull().values, screen["pvalue_bh"].values <= LEVEL
-    for kind, chance in FALSE_ALARMS.items():
-        flagged = np.array([kind in each for each in screen["caution"].values])
+    tested, found = table["pvalue"].notnull().values, table["pvalue_bh"].values <= LEVEL
+    for bias in BIASES:
+        flagged = np.array([bias.kind in each for each in table["caution"].values])
         counts = [(np.count_nonzero(flagged & among), among.sum()) for among in (tested, found)]
-        if any(hits and bdtrc(hits - 1, total, chance) <= LEVEL for hits, total in counts):
-            names = listed(screen["outcome"].values[flagged].tolist(), 3)
+        if any(hits and bdtrc(hits - 1, n, bias.false_alarms) <= LEVEL for hits, n in counts):
+            names = listed(table["outcome"].values[flagged].tolist(), 3)
             yield (
                 f"For {flagged.sum():,} of {tested.sum():,} outcomes ({names}) "
-                f"{WORDS[kind]} See the caution column."
+                f"{bias.brief} See the caution column."
             )

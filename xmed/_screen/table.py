@@ -16,7 +16,6 @@ from xmed._cohort import arrays
 from xmed._cohort.layout import user_name
 from xmed._core.errors import InputError
 from xmed._report.format import NAMING, SCREENED, has_cells
-from xmed._report.methods import method_of
 from xmed._report.saving import replacing
 
 if TYPE_CHECKING:
@@ -64,6 +63,11 @@ def _free(name: Hashable, taken: Collection[Hashable]) -> Hashable:
     return _free(f"{name}_", taken) if name in taken else name
 
 
+def effect_column(screen: xr.Dataset) -> str:
+    """A difference with its sign, or else a size that has none."""
+    return "effect" if "effect" in screen else "effect_size"
+
+
 def as_ranking(screen: xr.Dataset) -> xr.Dataset:
     """A screen of cells along `outcome`, in order of p-value. Any other screen in its own order.
 
@@ -84,7 +88,7 @@ def as_ranking(screen: xr.Dataset) -> xr.Dataset:
     unlabelled = [dim for dim in sizes if dim not in flat]
     flat |= {dim: screen[dim].variable.set_dims(sizes).transpose(*sizes) for dim in unlabelled}
     evidence = flat.get("log10_pvalue", flat["pvalue"]).values.ravel()
-    effect = flat[method_of(screen).screen_columns[0]].values.ravel()
+    effect = flat[effect_column(screen)].values.ravel()
     order = np.lexsort((-np.abs(effect), evidence))
     order = order[pd.notna(flat["n_subjects"].values.ravel())[order]]
     if not len(order):

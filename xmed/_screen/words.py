@@ -11,7 +11,7 @@ import xarray as xr
 
 from xmed._cohort.arrays import as_label
 from xmed._report import text as summary
-from xmed._report.methods import method_of
+from xmed._report.method import Method
 from xmed._screen.table import as_ranking, n_left_out, naming_columns, screen_table, subject_of
 from xmed._study.arithmetic.multiplicity import LEVEL
 from xmed._study.cautions import RARE_OUTCOME
@@ -24,9 +24,9 @@ def title(screen: xr.Dataset) -> str:
     return f"Screen of {subject_of(screen)} by {screen.attrs['group_name']}"
 
 
-def finding(screen: xr.Dataset) -> str:
+def finding(screen: xr.Dataset, method: Method) -> str:
     has_findings = (screen["pvalue_bh"] <= LEVEL).any()
-    caveat = method_of(screen).screen_text.screen_caveat(screen) if has_findings else ""
+    caveat = method.words.screen_caveat(screen) if has_findings else ""
     return " ".join(filter(None, (_count(screen), _rare_findings(screen), caveat)))
 
 
@@ -34,7 +34,7 @@ def _rare_findings(screen: xr.Dataset) -> str:
     if "caution" not in screen:
         return ""
     cautions = screen["caution"].values[screen["pvalue_bh"].values <= LEVEL]
-    if not (count := sum(RARE_OUTCOME in each for each in cautions)):
+    if not (count := sum(RARE_OUTCOME.kind in each for each in cautions)):
         return ""
     return (
         f"In {count:,} of the findings, few subjects ever depart from one value, and a p-value "
@@ -71,7 +71,7 @@ def _count(screen: xr.Dataset) -> str:
     )
 
 
-def settings(screen: xr.Dataset) -> dict[str, str]:
+def settings(screen: xr.Dataset, method: Method) -> dict[str, str]:
     lacking = "group or stratum" if "strata" in screen.attrs else "group"
     incomplete = np.max(np.asarray(screen.get("n_subjects_incomplete", 0)), initial=0)
     counts = {
@@ -79,7 +79,7 @@ def settings(screen: xr.Dataset) -> dict[str, str]:
         "subjects who lack a covariate, at most": incomplete,
     }
     left_out = _not_tested(screen) | summary.left_out_row(counts)
-    return method_of(screen).screen_text.screen_settings(screen, left_out)
+    return method.words.screen_settings(screen, left_out)
 
 
 def _not_tested(screen: xr.Dataset) -> dict[str, str]:
@@ -92,12 +92,12 @@ def _not_tested(screen: xr.Dataset) -> dict[str, str]:
     return {"not tested": f'{len(reasons):,} of the outcomes. {which}: "{reason}"'}
 
 
-def ranked_table(screen: xr.Dataset, most: int) -> pd.DataFrame:
+def ranked_table(screen: xr.Dataset, method: Method, most: int) -> pd.DataFrame:
     tested = np.flatnonzero(screen["pvalue"].notnull().values)
     table = screen_table(screen.isel(outcome=tested[:most]))
     labels = table["label"].where(table["label"] != table["outcome"], "")
     columns = {"label": labels, "subjects": table["n_subjects"]}
-    columns |= method_of(screen).screen_text.screen_columns(table)
+    columns |= method.words.screen_columns(table)
     names = {
         name + "_" * (name in columns): table[name].map(as_label) for name in naming_columns(screen)
     }
@@ -123,9 +123,9 @@ def untested_table(screen: xr.Dataset, most: int) -> pd.DataFrame:
     return summary.as_cells(reasons.sort_values("outcomes", ascending=False).head(most))
 
 
-def screen_as_text(screen: xr.Dataset, most: int) -> str:
+def screen_as_text(screen: xr.Dataset, method: Method, most: int) -> str:
     screen = as_ranking(screen)
-    table = ranked_table(screen, most)
+    table = ranked_table(screen, method, most)
     words = [*_WORD_COLUMNS, *(n for n in naming_columns(screen) if screen[n].dtype.kind in "OUST")]
     if "label" in table:  # last, where a long one cannot push the numbers out of line
         table["label"] = table.pop("label").map(_shortened)
@@ -133,10 +133,10 @@ def screen_as_text(screen: xr.Dataset, most: int) -> str:
     rest = f"These are the first {most:,} of {tested:,}. --top prints more; -o FILE.csv writes all."
     blocks = [
         title(screen),
-        summary.paragraph(finding(screen)),
+        summary.paragraph(finding(screen, method)),
         summary.text_table(table, 60, words) if len(table) else "",
         rest if 0 < most < tested else "",
-        summary.named_rows(settings(screen)),
+        summary.named_rows(settings(screen, method)),
         summary.definition(screen),
     ]
     return summary.printable("\n\n".join(filter(None, blocks)))

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from xmed._core.jobs import Runner
@@ -11,50 +14,77 @@ from xmed._study.arithmetic.biases import (
     NextVisits,
     baseline_pvalues,
 )
-from xmed._study.roles import BASELINE, Adjustment
+from xmed._study.roles import BASELINE
 from xmed._study.sample import SampledSubjects
 from xmed._study.selection import Selection, StoredBlock
 from xmed._study.study import Study
 
-INFORMATIVE_VISITS, BASELINES_DIFFER = "informative visits", "baselines differ"
-FALSE_ALARMS = {
-    INFORMATIVE_VISITS: VISITS_FALSE_ALARMS,
-    BASELINES_DIFFER: BASELINE_FALSE_ALARMS,
-}
-
-# Each follows "For 3 of 80 outcomes" in a screen, and stands alone for one outcome.
-WORDS = {
-    INFORMATIVE_VISITS: "dropout or the time of the next visit depends on earlier values, and the "
-    "groups differ in that. The test compares the readings that were taken, so this can create a "
-    "difference or hide one. Use xmed estimate (xmed.estimate), whose model allows for it.",
-    BASELINES_DIFFER: "the baseline differs between the groups, by more than is usual after "
-    "randomisation. Adjusting for it compares subjects who started at the same value, and they "
-    "drift back towards their own group's mean. So a difference need not mean that either group "
-    "changed. To ask whether the gap changes over time, do not adjust for baseline, and read the "
-    "course.",
-}
+_FEWEST_EXPECTED = 5  # carriers in the smallest group, as for a chi-squared test of counts
 
 
-def warning(kind: str) -> str:
-    return WORDS[kind][0].upper() + WORDS[kind][1:]
+@dataclass(frozen=True)
+class Caution:
+    """A reason to doubt a result. A method declares each once, and adds the particulars."""
+
+    kind: str  # as a screen's `caution` column has it
+    brief: str = ""  # follows "For 3 of 80 outcomes" in a screen
+    particulars: str = ""  # the warning for one outcome, if it says more
+    false_alarms: float = 0.0  # if it comes of a test: how often it does so by chance
+
+    def saying(self, particulars: str) -> Caution:
+        return replace(self, particulars=particulars)
+
+    @property
+    def sentence(self) -> str:
+        """The warning for one outcome."""
+        return self.particulars or self.brief[0].upper() + self.brief[1:]
 
 
-def of_selection(question: Study, selection: Selection, sample: SampledSubjects) -> dict[str, str]:
-    """The warnings that the selection's sample calls for, by their kind."""
+def one_of_each(cautions: Iterable[Caution]) -> list[Caution]:
+    """The last of each kind, in the place of the first."""
+    return list({each.kind: each for each in cautions}.values())
 
+
+RARE_LEVELS = Caution(
+    "rare levels", "many subjects are at rare levels of a covariate, which count as one."
+)
+
+
+# --- Two ways in which a comparison of the readings that were taken can mislead.
+
+INFORMATIVE_VISITS = Caution(
+    "informative visits",
+    "dropout or the time of the next visit depends on earlier values, and the groups differ in "
+    "that. The test compares the readings that were taken, so this can create a difference or "
+    "hide one. Use xmed estimate (xmed.estimate), whose model allows for it.",
+    false_alarms=VISITS_FALSE_ALARMS,
+)
+BASELINES_DIFFER = Caution(
+    "baselines differ",
+    "the baseline differs between the groups, by more than is usual after randomisation. "
+    "Adjusting for it compares subjects who started at the same value, and they drift back "
+    "towards their own group's mean. So a difference need not mean that either group changed. To "
+    "ask whether the gap changes over time, do not adjust for baseline, and read the course.",
+    false_alarms=BASELINE_FALSE_ALARMS,
+)
+BIASES = INFORMATIVE_VISITS, BASELINES_DIFFER
+
+
+def biases_of(study: Study, selection: Selection, sample: SampledSubjects) -> list[Caution]:
     def next_visits() -> NextVisits | None:
         subject = np.arange(len(sample.visits)).repeat(sample.visits)
         return NextVisits.of(sample.times, subject, sample.group[subject])
 
-    following = question.once(("next visits", question.key_of(selection)), next_visits)
-    adjustment = question.adjustment
-    found = {
-        INFORMATIVE_VISITS: following and following.differ_in_dependence(sample.values[None])[0],
-        BASELINES_DIFFER: baselines_differ(
-            adjustment, sample.covariates, sample.group, sample.cluster
-        ),
-    }
-    return {kind: warning(kind) for kind, applies in found.items() if applies}
+    following = study.once(("next visits", study.key_of(selection)), next_visits)
+    found = []
+    if following and following.differ_in_dependence(sample.values[None])[0]:
+        found.append(INFORMATIVE_VISITS)
+    rows = [
+        at
+        for at, each in enumerate(study.roles.covariates)
+        if each.name.casefold() == BASELINE and each.kind == "number"
+    ]
+    return found + baselines_caution(sample.covariates[rows], sample.group, sample.cluster)
 
 
 def visits_are_informative(
@@ -71,37 +101,23 @@ def visits_are_informative(
     return following.differ_in_dependence(values)
 
 
-def baselines_differ(
-    adjustment: Adjustment, covariates: np.ndarray, group: np.ndarray, cluster: np.ndarray | None
-) -> bool:
-    """Whether a baseline is adjusted for, and differs. `covariates` is [covariate, subject]."""
-    rows = [
-        at
-        for at, each in enumerate(adjustment.covariates)
-        if each.name.casefold() == BASELINE and each.kind == "number"
-    ]
-    return bool(rows) and bool(
-        baseline_pvalues(covariates[rows], group, cluster).min() < BASELINE_FALSE_ALARMS
-    )
+def baselines_caution(
+    baselines: np.ndarray, group: np.ndarray, cluster: np.ndarray | None
+) -> list[Caution]:
+    """`baselines` is [covariate, subject], of those that are adjusted for."""
+    if len(baselines) and baseline_pvalues(baselines, group, cluster).min() < BASELINE_FALSE_ALARMS:
+        return [BASELINES_DIFFER]
+    return []
 
 
 # --- An outcome that has one value, such as zero, in all but a few subjects: its carriers.
 
-RARE_OUTCOME = "rare outcome"
-# Each follows "For 3 of 80 outcomes" in a screen.
-RARE_WORDS = (
+RARE_OUTCOME = Caution(
+    "rare outcome",
     "few subjects ever depart from one value, so p-values are rough and intervals may be much "
     "too short. Leave such outcomes out, or if the groups were followed alike, use the "
-    "permutation test (--method permutation)."
+    "permutation test (--method permutation).",
 )
-_RESAMPLED = (
-    "also turns on when the others were seen, and can be much too small unless the groups were "
-    "followed alike. Compare the groups' counts of those who depart from it, as by Fisher's "
-    "exact test."
-)
-WORDS_IF_RESAMPLED = f"few subjects ever depart from one value. The p-value then {_RESAMPLED}"
-
-_FEWEST_EXPECTED = 5  # carriers in the smallest group, as for a chi-squared test of counts
 
 
 def few_carriers(selection: Selection, one_each: np.ndarray, runner: Runner) -> int:
@@ -119,22 +135,20 @@ def few_carriers(selection: Selection, one_each: np.ndarray, runner: Runner) -> 
 
 def rarity_caution(
     outcome: str, selection: Selection, one_each: np.ndarray, runner: Runner
-) -> dict[str, str]:
+) -> list[Caution]:
     """Of the methods whose p-values come from a formula."""
     if not (carriers := few_carriers(selection, one_each, runner)):
-        return {}
-    return {
-        RARE_OUTCOME: f"{_all_but(outcome, carriers, selection.groups.subjects.sum())}, so the "
-        "p-value is rough and the interval may be much too short. If the groups were followed "
-        "alike, the permutation test, med_test (--method permutation), allows for that."
-    }
+        return []
+    return [
+        RARE_OUTCOME.saying(
+            f"{all_but(outcome, carriers, selection.groups.subjects.sum())}, so the p-value is "
+            "rough and the interval may be much too short. If the groups were followed alike, the "
+            "permutation test, med_test (--method permutation), allows for that."
+        )
+    ]
 
 
-def warning_if_resampled(outcome: str, carriers: int, n_subjects: int) -> str:
-    return f"{_all_but(outcome, carriers, n_subjects)}. The p-value then {_RESAMPLED}"
-
-
-def _all_but(outcome: str, carriers: int, n_subjects: int) -> str:
+def all_but(outcome: str, carriers: int, n_subjects: int) -> str:
     return (
         f"{outcome!r} has one value throughout in all but {carriers:,} of {n_subjects:,} subjects"
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -32,12 +32,12 @@ class CohortColumns:
 
     @classmethod
     def of(
-        cls, cohort: xr.Dataset, variables: Sequence[Hashable], runner: Runner, scratch: Scratch
+        cls, cohort: xr.Dataset, variables: Sequence[xr.Variable], runner: Runner, scratch: Scratch
     ) -> CohortColumns:
         rowsize = readable_rowsize(cohort, variables, runner)
         size = block_size(cohort.sizes[layout.OBS], runner.threads, 24 + 8 * len(variables))
         subjects, readings = subject_cuts(rowsize, size)
-        arrays = [cohort.variables[name] for name in (layout.TIME, *variables)]
+        arrays = [cohort.variables[layout.TIME], *variables]
         if runner.client is not None and not is_lazy(cohort, variables):
             runner = Runner(serial=True)  # so that the data stays out of the graph
         columns = [list(block) for block in zip(*(_cut(a, readings) for a in arrays), strict=True)]
@@ -78,7 +78,7 @@ class _BlockCall:
 
 
 def readable_rowsize(
-    cohort: xr.Dataset, variables: Sequence[Hashable], runner: Runner
+    cohort: xr.Dataset, variables: Sequence[xr.Variable], runner: Runner
 ) -> np.ndarray:
     """Each subject's number of readings, if jobs can read the time and these variables."""
     rowsize = layout.checked_rowsize(cohort, before_reading=True)
@@ -99,10 +99,10 @@ def name_by_position(row: int) -> str:
     return f"the subject at position {row}"
 
 
-def is_lazy(cohort: xr.Dataset, variables: Sequence[Hashable]) -> bool:
+def is_lazy(cohort: xr.Dataset, variables: Sequence[xr.Variable]) -> bool:
     from dask.base import is_dask_collection
 
-    return any(is_dask_collection(cohort.variables[name]) for name in (layout.TIME, *variables))
+    return any(map(is_dask_collection, (cohort.variables[layout.TIME], *variables)))
 
 
 def _cut(variable: xr.Variable, bounds: list[int]) -> list[Any]:
@@ -160,7 +160,7 @@ class Workspace:
 
 
 @contextmanager
-def workspace(cohort: xr.Dataset, variables: Sequence[Hashable]) -> Iterator[Workspace]:
+def workspace(cohort: xr.Dataset, variables: Sequence[xr.Variable]) -> Iterator[Workspace]:
     runner = Runner()
     limit = _BYTES_FROM_MEMORY
     if is_lazy(cohort, variables):

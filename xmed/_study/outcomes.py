@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
 import xarray as xr
@@ -90,10 +90,13 @@ def _named(cohort: xr.Dataset, names: Sequence[Hashable]) -> list[Outcome]:
     return found
 
 
-def variables_of(outcomes: Sequence[Outcome], carried: Sequence[Hashable] = ()) -> list[Hashable]:
+def variables_of(
+    cohort: xr.Dataset, outcomes: Sequence[Outcome], carried: Iterable[xr.Variable] = ()
+) -> list[xr.Variable]:
     """The variables that hold them, then those `carried` with them, and last any codes."""
-    variables = [*dict.fromkeys(outcome.variable for outcome in outcomes), *carried]
-    return variables + [layout.CODE] * any(outcome.code is not None for outcome in outcomes)
+    own = [cohort.variables[name] for name in dict.fromkeys(each.variable for each in outcomes)]
+    has_codes = any(outcome.code is not None for outcome in outcomes)
+    return [*own, *carried, *([cohort.variables[layout.CODE]] if has_codes else [])]
 
 
 def is_numeric(cohort: xr.Dataset, outcome: Outcome) -> bool:

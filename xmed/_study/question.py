@@ -1,59 +1,126 @@
-"""Checks of options. Each takes what the user gave and the attributes of the cohort's time."""
+"""A call's arguments as a question: which column plays which role."""
 
 from __future__ import annotations
 
 import shlex
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import Any, get_args
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
 
-import numpy as np
+import xarray as xr
 
-from xmed._cohort.durations import to_time_point
-from xmed._cohort.layout import OBS, SUBJECT
-from xmed._core.errors import InputError, unknown_name, warn
-
-TimeAttributes = Mapping[Any, Any]
-Check = Callable[[Any, TimeAttributes], Any]
-
-
-def as_names(given: Any, _: TimeAttributes | None = None) -> list[Hashable]:
-    """One name or several, as a list."""
-    one = isinstance(given, str) or not np.iterable(given)
-    # A column of the cohort is one mistaken name, not a list of them.
-    return [given] if one or getattr(given, "dims", ()) in ((OBS,), (SUBJECT,)) else list(given)
+from xmed._cohort import layout
+from xmed._cohort.covariates import with_categories
+from xmed._cohort.select import select_where
+from xmed._core.arguments import plain
+from xmed._core.errors import InputError, warn
+from xmed._study.groups import plain_label
+from xmed._study.options import Offer, as_names, checked_options
 
 
-def one_of(kind: str, choices: Any) -> Check:
-    """A check for one of the Literal `choices`."""
+@dataclass(frozen=True)
+class Question:
+    """The names of columns, and what narrows them. None stands for a role that nothing plays."""
 
-    def check(given: Any, _: TimeAttributes) -> str:
-        if not isinstance(given, str) or given not in get_args(choices):
-            raise unknown_name(kind, given, get_args(choices))
-        return str(given)
+    outcomes: Sequence[Hashable] | None = None  # in a screen, None is all of them
+    group: Hashable = None
+    groups: Sequence[Any] | None = None  # the labels to compare; None is all
+    reference: Any = None  # one of the labels
+    exposure: Hashable = None  # an amount, in place of a group
+    baseline: Hashable = None
+    adjust: Sequence[Hashable] = ()
+    cluster: Hashable = None
+    strata: Sequence[Hashable] = ()
+    weights: Hashable = None
+    domain: tuple[float, float] | None = None
 
-    return check
+    @classmethod
+    def of(cls, outcomes: Any, options: Mapping[str, Any]) -> Question:
+        """From the options of a function or a command, of which it takes those that are roles."""
+        given = {each.name: options.get(each.name) for each in fields(cls)} | {"outcomes": outcomes}
+        roles: dict[str, Any] = {name: each for name, each in given.items() if each is not None}
+        lists: dict[str, Any] = {
+            n: as_names(roles[n]) for n in ("outcomes", "adjust", "strata") if n in roles
+        }
+        roles.update(lists)
+        return cls(**roles)
+
+    @property
+    def compared(self) -> Hashable:
+        """The name of the group or of the exposure."""
+        return self.exposure if self.group is None else self.group
+
+    @property
+    def covariates(self) -> list[str]:
+        """All the columns that it names but the outcomes."""
+        named = [self.group, self.exposure, *self.strata, *self.adjust]
+        named += [self.baseline, self.cluster, self.weights]
+        return list(dict.fromkeys(str(name) for name in named if name is not None))
+
+    def require_distinct_roles(self) -> None:
+        name = str(self.compared)
+        others = {
+            "in adjust": self.adjust,
+            "in cluster": [self.cluster],
+            "the baseline": [self.baseline],
+        }
+        for role, names in others.items():
+            if name in [str(each) for each in names if each is not None]:
+                raise InputError(
+                    f"{self.exposure!r} is the exposure, so it cannot also be allowed for."
+                    if self.group is None
+                    else f"{self.group!r} gives the groups, so it cannot also be {role}."
+                )
 
 
-def checked_domain(given: Any, time: TimeAttributes) -> tuple[float, float]:
-    ends = as_times(given, time, "domain")
-    if len(ends) != 2 or ends[0] > ends[1]:
+@dataclass(frozen=True)
+class Call:
+    """What a public function was asked, checked once on entry."""
+
+    cohort: xr.Dataset  # of the subjects who meet `where`, with `categorical` marked
+    question: Question
+    options: dict[str, Any]  # the method's own that the function has, with `where` and the rest
+    given: frozenset[str]  # the options that were not None
+
+    @classmethod
+    def of(cls, offer: Offer, arguments: Mapping[str, Any]) -> Call:
+        """From a function's `arguments`, which have `cohort`, and `value` or `values`."""
+        cohort, categorical = arguments["cohort"], rereadable(arguments.get("categorical"))
+        layout.checked_rowsize(cohort)
+        options = checked_options(offer, arguments, cohort.variables[layout.TIME].attrs)
+        outcomes = as_names(arguments["value"]) if "value" in arguments else arguments["values"]
+        question = Question.of(outcomes, options)
+        if "exposure" in options:
+            _require_group_or_exposure(question)
+        question.require_distinct_roles()
+        options |= {"where": arguments.get("where"), "categorical": categorical}
+        cohort = with_categories(select_where(cohort, options["where"]), categorical)
+        warn_of_idle_categories(categorical, question)
+        given = frozenset(name for name in options if arguments.get(name) is not None)
+        return cls(cohort, question, options, given)
+
+    def keywords(self) -> dict[str, Any]:
+        """The options as a recorded call has them, in plain types."""
+        found = {
+            name: each for name, each in self.options.items() if name not in ("group", "groups")
+        }
+        for name in found.keys() & {"exposure", "baseline", "cluster", "weights"}:
+            found[name] = None if found[name] is None else str(found[name])
+        for name in found.keys() & {"adjust", "strata"}:
+            found[name] = [str(each) for each in found[name] or ()] or None
+        if found.get("reference") is not None:
+            found["reference"] = plain_label(plain(found["reference"]))
+        return found
+
+
+def _require_group_or_exposure(question: Question) -> None:
+    if (question.group is None) == (question.exposure is None):
         raise InputError(
-            "The domain must be (start, stop) with start < stop, or the same time twice for one "
-            f"visit, not {given!r}."
+            "Give either group (--group), to compare groups, or exposure (--exposure), for "
+            "the effect of one unit of an amount."
         )
-    return ends[0], ends[1]
-
-
-def as_times(given: Any, time: TimeAttributes, what: str) -> list[float]:
-    several = np.iterable(given) and not isinstance(given, str)
-    items = np.asarray(given) if hasattr(given, "__array__") and several else given
-    times = [to_time_point(item, time, what) for item in (items if several else [given])]
-    if not np.isfinite(times).all():
-        raise InputError(f"The {what} must be finite, not {given!r}.")
-    return times
-
-
-# --- The covariates that a comparison's options name.
+    if question.group is None and not (question.reference is None and question.groups is None):
+        raise InputError("An exposure is an amount, so it has no reference and no groups.")
 
 
 def rereadable(names: Any) -> Any:
@@ -61,26 +128,14 @@ def rereadable(names: Any) -> Any:
     return list(names) if isinstance(names, Iterator) else names
 
 
-def covariates_named(options: Mapping[str, Any]) -> list[str]:
-    """`options` are the keywords of a function, or the options of a command."""
-    named = [options.get("group"), options.get("exposure"), *_names(options.get("strata"))]
-    named += [*_names(options.get("adjust")), options.get("baseline"), options.get("cluster")]
-    return list(dict.fromkeys(str(name) for name in named if name is not None))
-
-
-def warn_of_idle_categories(categorical: Any, options: Mapping[str, Any]) -> None:
+def warn_of_idle_categories(categorical: Any, question: Question) -> None:
     """`categorical` is easily taken for a way to adjust."""
     from xmed._io.chunks import fold
 
-    used = {fold(name) for name in covariates_named(options)}
-    for name in _names(categorical):
+    used = {fold(name) for name in question.covariates}
+    for name in map(str, [] if categorical is None else as_names(categorical)):
         if fold(name) not in used:
             warn(
                 f"{name!r} is not adjusted for: categorical (--categorical) only says how to read "
                 f"it. To adjust for it, name it in adjust too (--adjust {shlex.quote(name)})."
             )
-
-
-def _names(given: Any) -> list[str]:
-
-    return [] if given is None else [str(name) for name in as_names(given)]

@@ -1,11 +1,11 @@
-"""The covariates and clusters that a score test allows for, as columns of numbers."""
+"""The columns that a question names, as the numbers that a selection carries."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,9 +25,12 @@ from xmed._cohort.layout import OBS
 from xmed._core.errors import InputError, warn
 from xmed._core.jobs import Job, Runner
 from xmed._core.scratch import Scratch, ScratchArray
-from xmed._study.groups import choose_groups, level_codes
+from xmed._study.groups import choose_groups, default_reference, level_codes, reference_position
+from xmed._study.question import Question
+from xmed._study.subjects import Subjects
 
-_LARGEST = 1e60  # squares of anything smaller stay finite
+LARGEST_FLOAT = float(np.finfo(np.float64).max)
+LARGEST_TO_MULTIPLY = 1e60  # the fourth power of anything smaller is finite
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
@@ -37,68 +40,166 @@ class Covariate:
 
     name: str
     kind: Literal["number", "date", "level"]
-    values: ScratchArray | None  # None for a baseline that comes from the readings
+    values: ScratchArray | None  # None for what is along the readings, or comes from them
     n_levels: int = 0
     levels: pd.Index | None = None
 
 
+class Demands(NamedTuple):
+    """What a method can take, and what it needs."""
+
+    largest: float = LARGEST_FLOAT  # of the times and values
+    changing: bool = False  # a group, exposure or covariate may change within subjects
+    reference: bool = False  # one is picked if the question names none
+
+
 @dataclass(frozen=True)
-class Adjustment:
-    covariates: list[Covariate]
+class Roles:
+    """A question's columns as they are in one cohort."""
+
+    name: str  # of the group or the exposure
+    labels: list[Any]  # with an exposure, one for everyone
+    reference: int | None  # its place among the labels
+    covariates: list[Covariate]  # those that are fixed for each subject
+    changing: list[Covariate]  # those along the readings
+    exposure: Covariate | None  # an amount that is fixed for each subject
+    exposure_by_reading: bool  # the group or the exposure is along the readings
     cluster: Covariate | None
+    weights: Covariate | None
     baseline_rule: str  # in words; empty unless only readings after a baseline are tested
-    baseline_column: str = ""  # that the user named
-    carries_baseline: bool = False  # that column comes with the readings, after all others
+    baseline_column: str  # that the user named
+    baseline_by_reading: bool  # that column has its subject's value on every reading
+    by_reading: list[xr.Variable]  # the changing covariates, then the exposure, then the baseline
 
     @classmethod
     def of(
         cls,
         cohort: xr.Dataset,
-        adjust: Sequence[Hashable],
-        cluster: Hashable,
+        question: Question,
+        subjects: Subjects,
+        demands: Demands,
         scratch: Scratch,
-        baseline: Hashable = None,
-    ) -> Adjustment:
+    ) -> Roles:
         """The baseline is the covariate of that name, wherever it comes from."""
-        column = None if baseline is None else baseline_column(cohort, baseline)
+        name, names, baseline = question.compared, list(question.adjust), question.baseline
+        compared = layout.find_any_covariate(cohort, name)
+        along = compared.dims == (layout.OBS,)
+        stated = None if baseline is None else baseline_column(cohort, baseline)
         if baseline is not None:
-            adjust = [BASELINE, *(name for name in adjust if name not in (BASELINE, baseline))]
-        carried = column is not None and column.dims == (layout.OBS,)
-        covariates, rule = [], ""
-        for name in adjust:
-            if name == BASELINE and column is not None:
-                own = None if carried else _covariate(cohort, baseline, scratch).values
+            names = [BASELINE, *(each for each in names if each not in (BASELINE, baseline))]
+        carried = stated is not None and stated.dims == (layout.OBS,)
+        if carried and along:  # each period of a crossover may have its own
+            names[0], stated, carried = baseline, None, False
+
+        covariates, changing, by_reading, rule = [], [], [], ""
+        for each in names:
+            if each == BASELINE and stated is not None:
+                own = None if carried else _covariate(stated, baseline, cohort, scratch).values
                 covariates.append(Covariate(BASELINE, "number", own))
-                rule = f"the value of {baseline}"
-            elif name == BASELINE and BASELINE not in layout.covariates(cohort):
+                rule = f"the value of {baseline}" * layout.has_times(cohort)
+            elif each == BASELINE and BASELINE not in layout.covariates(cohort):
                 covariates.append(Covariate(BASELINE, "number", None))
                 rule = baseline_rule(cohort)
                 _warn_if_thinned(cohort)
+            elif (variable := _find(cohort, each, demands)).dims == (layout.OBS,):
+                covariate, numbers = _changing(variable, each)
+                by_reading.append(numbers)
+                changing.append(covariate)
             else:
-                covariates.append(_covariate(cohort, name, scratch))
-        clusters = None
-        if cluster is not None:
-            clusters = _categorical(layout.find_covariate(cohort, cluster), str(cluster), scratch)
-            clusters = replace(clusters, levels=None)
-        if column is None:
-            return cls(covariates, clusters, rule)
-        return cls(covariates, clusters, rule * layout.has_times(cohort), str(baseline), carried)
+                covariates.append(_covariate(variable, each, cohort, scratch))
+
+        labels, reference, exposure = subjects.labels, None, None
+        if question.group is None and along:
+            by_reading.append(_changing(_amount(compared, name), name)[1])
+        elif question.group is None:
+            exposure = _covariate(_amount(compared, name), name, cohort, scratch)
+        else:
+            if along:
+                labels, codes = _changing_groups(compared, name, question.groups)
+                by_reading.append(codes)
+            if question.reference is not None:
+                reference = reference_position(question.reference, labels, compared)
+            elif demands.reference:
+                reference = default_reference(labels)
+        if stated is not None and carried:
+            by_reading.append(stated.variable)
+        return cls(
+            name=str(name),
+            labels=labels,
+            reference=reference,
+            covariates=covariates,
+            changing=changing,
+            exposure=exposure,
+            exposure_by_reading=along,
+            cluster=_clusters(cohort, question.cluster, scratch),
+            weights=_weights(cohort, question.weights, scratch),
+            baseline_rule=rule,
+            baseline_column="" if baseline is None else str(baseline),
+            baseline_by_reading=carried,
+            by_reading=by_reading,
+        )
 
     @property
-    def columns(self) -> list[Covariate]:
-        return self.covariates + ([self.cluster] if self.cluster else [])
+    def of_subjects(self) -> list[Covariate]:
+        """All that a subject must have a value of, to be used."""
+        return [*self.covariates, *filter(None, (self.exposure, self.cluster, self.weights))]
+
+    @property
+    def changing_names(self) -> list[str]:
+        """Of the covariates along the readings, and then of the group or exposure if it is."""
+        return [each.name for each in self.changing] + [self.name] * self.exposure_by_reading
 
     @property
     def has_baseline(self) -> bool:
         return bool(self.baseline_rule)
 
+    @property
+    def reference_label(self) -> Any:
+        return None if self.reference is None else self.labels[self.reference]
+
+    def baselines(self, covariates: list[Covariate]) -> list[int]:
+        """The places among `covariates` of those that hold the outcome's baseline."""
+        names = (BASELINE, self.baseline_column or BASELINE)
+        return [
+            at for at, each in enumerate(covariates) if each.name in names and each.kind == "number"
+        ]
+
     def readings_of(self, cohort: xr.Dataset) -> xr.Dataset:
         """The cohort in which a baseline, if one is wanted, is the last reading up to time zero."""
         return (with_flagged_baseline if self.has_baseline else without_lone_baselines)(cohort)
 
-    def for_jobs(self) -> Adjustment:
-        """Without the levels' names, which may be many."""
-        return replace(self, covariates=[replace(each, levels=None) for each in self.covariates])
+    def for_jobs(self) -> Roles:
+        """Without the levels' names, which may be many, and the columns along the readings."""
+        covariates = [replace(each, levels=None) for each in self.covariates]
+        return replace(self, covariates=covariates, by_reading=[])
+
+
+def _find(cohort: xr.Dataset, name: Hashable, demands: Demands) -> xr.DataArray:
+    return (layout.find_any_covariate if demands.changing else layout.find_covariate)(cohort, name)
+
+
+def _amount(variable: xr.DataArray, name: Hashable) -> xr.DataArray:
+    if variable.dtype == bool:
+        return variable.astype(float)
+    if kind_of(variable) not in "iufm":
+        raise InputError(
+            f"An exposure is an amount, but {name!r} does not hold numbers. To compare its levels, "
+            "give it as group (--group)."
+        )
+    return variable
+
+
+def _clusters(cohort: xr.Dataset, name: Hashable, scratch: Scratch) -> Covariate | None:
+    if name is None:
+        return None
+    clusters = _categorical(layout.find_covariate(cohort, name), str(name), scratch)
+    return replace(clusters, levels=None)
+
+
+def _weights(cohort: xr.Dataset, name: Hashable, scratch: Scratch) -> Covariate | None:
+    if name is None:
+        return None
+    return _covariate(layout.find_covariate(cohort, name), name, cohort, scratch)
 
 
 def _warn_if_thinned(cohort: xr.Dataset) -> None:
@@ -129,8 +230,9 @@ def kind_of(variable: xr.DataArray) -> str:
     return kind
 
 
-def _covariate(cohort: xr.Dataset, name: Hashable, scratch: Scratch) -> Covariate:
-    variable = layout.find_covariate(cohort, name)
+def _covariate(
+    variable: xr.DataArray, name: Hashable, cohort: xr.Dataset, scratch: Scratch
+) -> Covariate:
     kind = kind_of(variable)
     if kind not in "iufmM":
         covariate = _categorical(variable, str(name), scratch)
@@ -140,7 +242,7 @@ def _covariate(cohort: xr.Dataset, name: Hashable, scratch: Scratch) -> Covariat
             raise InputError(too_many_levels(str(name), covariate.n_levels, variable.size))
         return covariate
     values = as_numbers(variable.values, kind, name)
-    if (wild := np.abs(values) > _LARGEST).any():
+    if (wild := np.abs(values) > LARGEST_TO_MULTIPLY).any():
         subject = cohort[layout.SUBJECT][wild.argmax()].item()
         raise InputError(
             f"{name!r} is infinite or too large for subject {subject!r}. Correct it, or set it to "
@@ -188,12 +290,6 @@ def baseline_column(cohort: xr.Dataset, name: Hashable) -> xr.DataArray | None:
     return column
 
 
-def carried_baseline(cohort: xr.Dataset, name: Hashable) -> tuple[Hashable, ...]:
-    """What to carry last with the readings: the column, if it has a value for each of them."""
-    column = None if name is None else baseline_column(cohort, name)
-    return (column.name,) if column is not None and column.dims == (layout.OBS,) else ()
-
-
 def one_each(column: np.ndarray, rowsize: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each subject's value, which some of its rows may lack, and who has more than one."""
     owner = np.repeat(np.arange(len(rowsize)), rowsize)
@@ -218,20 +314,20 @@ def advice_on_lacking(lacking: Collection[str]) -> str:
 _MOST_LEVELS = 10_000
 
 
-def changing_covariate(variable: xr.DataArray, name: Hashable) -> tuple[Covariate, xr.Variable]:
+def _changing(variable: xr.DataArray, name: Hashable) -> tuple[Covariate, xr.Variable]:
     """Its description, without values; and its numbers or codes, lazy if it is."""
-    kind, nothing = kind_of(variable), Scratch().put(np.empty(0))
+    kind = kind_of(variable)
     if kind in "iufmM":
         numbers = _mapped(variable, partial(as_numbers, kind=kind, name=name))
-        return Covariate(str(name), "date" if kind == "M" else "number", nothing), numbers
+        return Covariate(str(name), "date" if kind == "M" else "number", None), numbers
     distinct = _distinct(variable, name)
     codes, levels = level_codes(distinct)
     refuse_amounts_as_levels(variable[:READINGS_TO_JUDGE], str(name), levels)
-    covariate = Covariate(str(name), "level", nothing, len(levels), levels)
+    covariate = Covariate(str(name), "level", None, len(levels))
     return covariate, _coded(variable, distinct, codes)
 
 
-def changing_groups(
+def _changing_groups(
     variable: xr.DataArray, name: Hashable, wanted: Sequence[Any] | None
 ) -> tuple[list[Any], xr.Variable]:
     """The groups' labels, and each reading's position among them; NaN if it is in none."""

@@ -11,7 +11,7 @@ import numpy as np
 from xmed._core.jobs import Runner
 from xmed._study.arithmetic.blocks import SAMPLED_READINGS, SAMPLED_SUBJECTS, joined, sampled
 from xmed._study.arithmetic.terms import Coding, LevelCoding, NumberCoding
-from xmed._study.roles import Adjustment
+from xmed._study.roles import Roles
 from xmed._study.selection import Selection, StoredBlock
 
 
@@ -21,6 +21,7 @@ class SampledSubjects:
     values: np.ndarray
     visits: np.ndarray
     group: np.ndarray
+    weight: np.ndarray
     cluster: np.ndarray | None
     covariates: np.ndarray  # [covariate, subject]
     rank: np.ndarray  # each subject's place among the cohort's sorted ids
@@ -51,11 +52,11 @@ class _Part(NamedTuple):
     is_thinned: bool
 
 
-def draw_sample(selection: Selection, adjustment: Adjustment, runner: Runner) -> SampledSubjects:
+def draw_sample(selection: Selection, roles: Roles, runner: Runner) -> SampledSubjects:
     n = len(selection.ranks)
     ranks = sampled(np.sort(selection.ranks)) if n > SAMPLED_SUBJECTS else None
     most = SAMPLED_READINGS // min(n, SAMPLED_SUBJECTS)
-    n_levels = [each.n_levels for each in adjustment.covariates]
+    n_levels = [each.n_levels for each in roles.covariates]
     parts = runner.map("sample", _sample, selection.blocks, ranks, most, n_levels)
     times, values, rows, subjects, levels, ranges, thinned = zip(*parts, strict=True)
     level_sizes = [np.zeros(size, np.int64) for size in n_levels]
@@ -68,8 +69,9 @@ def draw_sample(selection: Selection, adjustment: Adjustment, runner: Runner) ->
         np.concatenate(values),
         records["count"].copy(),
         records["group"].copy(),
-        records["columns"][:, -1] if adjustment.cluster else None,
-        np.ascontiguousarray(records["columns"].T[: len(n_levels)]),
+        records["weight"].copy(),
+        records["cluster"] if roles.cluster else None,
+        np.ascontiguousarray(records["covariates"].T),
         records["rank"].copy(),
         level_sizes,
         np.array([ends.min(axis=0), ends.max(axis=0)]),
@@ -94,7 +96,7 @@ def _sample(block: StoredBlock, ranks: np.ndarray | None, most: int, n_levels: l
         kept = order[place % step[owner] == step[owner] // 2]
         subjects, rows = subjects.copy(), rows[kept]
         subjects["count"] = np.bincount(owner[kept], minlength=len(visits))
-    columns = everyone["columns"].T[: len(n_levels)]
+    columns = everyone["covariates"].T
     levels = [
         np.unique(column.astype(np.int64), return_counts=True) if size else (rows[:0], rows[:0])
         for column, size in zip(columns, n_levels, strict=True)

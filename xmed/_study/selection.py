@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,14 +13,14 @@ from xmed._core.compiled import compiled_in_place
 from xmed._core.errors import NotTestableError
 from xmed._core.jobs import add
 from xmed._core.scratch import Scratch, ScratchArray
+from xmed._study.arithmetic.blocks import Block
 from xmed._study.arithmetic.times import snapped
 from xmed._study.columns import CohortColumns
 from xmed._study.groups import Groups
 from xmed._study.outcomes import Outcome
-from xmed._study.roles import Adjustment, one_each
+from xmed._study.roles import LARGEST_FLOAT, Roles, one_each
 from xmed._study.subjects import Subjects
 
-LARGEST_FLOAT = float(np.finfo(np.float64).max)
 _SEEN_TYPE = np.dtype(
     [(name, "i8") for name in ("count", "missing", "outside", "tied")]
     + [(name, "f8") for name in ("first", "last", "latest", "baseline")]
@@ -29,16 +29,49 @@ _SEEN_TYPE = np.dtype(
 
 @dataclass(frozen=True)
 class StoredBlock:
-    """Whole subjects, each with a reading and every covariate."""
+    """A block in scratch: whole subjects, each with a reading and a value for every role."""
 
     times: ScratchArray
     values: ScratchArray
-    subjects: ScratchArray  # count, rank, group, and `columns` of the adjustment
-    carried: tuple[ScratchArray, ...] = ()  # the source's further columns, at the same readings
+    subjects: ScratchArray  # of `_subject_type`
+    other_values: tuple[ScratchArray, ...] = ()  # of a joint test's further outcomes
+    changing: tuple[ScratchArray, ...] = ()  # covariates
+    exposure: ScratchArray | None = None  # if it is along the readings
 
     @property
     def arrays(self) -> list[ScratchArray]:
-        return [self.times, self.values, self.subjects, *self.carried]
+        own = [self.times, self.values, self.subjects, *self.other_values, *self.changing]
+        return own if self.exposure is None else [*own, self.exposure]
+
+    def load(self) -> Block:
+        subjects, times = self.subjects.load(), self.times.load()
+        counts, rank = subjects["count"].copy(), subjects["rank"].copy()
+        has = subjects.dtype.names or ()
+        if self.exposure is not None:
+            exposure = self.exposure.load()
+        else:
+            exposure = np.repeat(
+                subjects["exposure" if "exposure" in has else "group"] * 1.0, counts
+            )
+        changing = [column.load() for column in self.changing]
+        return Block(
+            counts=counts,
+            times=times,
+            values=self.values.load(),
+            exposure=exposure,
+            changing=np.reshape(changing, (len(changing), len(times))).T,
+            fixed=subjects["covariates"].copy("F"),
+            cluster=subjects["cluster"].astype(np.int64) if "cluster" in has else rank,
+            rank=rank,
+            weight=subjects["weight"].copy(),
+        )
+
+
+def _subject_type(roles: Roles) -> np.dtype:
+    """`rank` is a subject's place among the sorted ids, and `count` its number of readings."""
+    fields: list[Any] = [("count", "i8"), ("rank", "i4"), ("group", "i4"), ("weight", "f8")]
+    fields += [(name, "f8") for name in ("exposure", "cluster") if getattr(roles, name)]
+    return np.dtype([*fields, ("covariates", "f8", (len(roles.covariates),))])
 
 
 @dataclass(frozen=True)
@@ -50,7 +83,7 @@ class Selection:
     lacking: dict[str, int]  # subjects with readings who have no value of each covariate
     n_incomplete: np.ndarray  # [group]: those who lack any
     n_outside: np.ndarray  # [group]: readings outside the domain, or up to time zero
-    n_without: np.ndarray  # readings that lack any carried column, and then each
+    n_without: np.ndarray  # readings that lack any role by reading, and then each
 
 
 class _Tally(NamedTuple):
@@ -70,7 +103,7 @@ class _Rules(NamedTuple):
 
     code: int | None
     n_groups: int
-    adjustment: Adjustment
+    roles: Roles
     span: tuple[float, float]
     borders: list[float]  # the times at which rounding could split a visit
     largest: float
@@ -80,29 +113,30 @@ def select(
     source: CohortColumns,
     outcomes: Sequence[Outcome],
     subjects: Subjects,
-    adjustment: Adjustment,
+    roles: Roles,
     domain: tuple[float, float] | None,
     largest: float,
     scratch: Scratch,
-    carried: Sequence[Hashable] = (),
 ) -> Selection:
     """The readings in the domain that have a time, a group, and every column and covariate.
 
-    `source` has the time, a column for each outcome and each that is `carried`, and last any
+    `source` has the time, a column for each outcome and each role by reading, and last any
     codes. A number beyond `largest` is refused.
     """
     low, high = domain or (-np.inf, np.inf)
     borders = [low, high]
-    if adjustment.has_baseline:
+    if roles.has_baseline:
         low, borders = max(low, np.nextafter(0, 1)), [0, *borders]
     table, n_groups = subjects.table(), len(subjects.labels)
-    rules = _Rules(outcomes[0].code, n_groups, adjustment.for_jobs(), (low, high), borders, largest)
+    rules = _Rules(outcomes[0].code, n_groups, roles.for_jobs(), (low, high), borders, largest)
     parts = source.map("read", _select, scratch.put(table), rules, scratch)
     blocks, tallies = zip(*parts, strict=True)
     for tally, start in zip(tallies, source.cuts, strict=False):
         if tally.too_large is not None:
             column, row = tally.too_large
-            name = ["The time", *(repr(outcome.name) for outcome in outcomes), *carried][column]
+            names = ["The time", *(repr(outcome.name) for outcome in outcomes)]
+            names += [f"{each!r} (by reading)" for each in roles.changing_names]
+            name = [*names, roles.baseline_column][column]
             problem = "infinite" if largest == LARGEST_FLOAT else "infinite or too large"
             raise NotTestableError(
                 f"{name} is {problem} for {source.name_subject(start + row)}. Correct the "
@@ -110,7 +144,7 @@ def select(
             )
         if tally.two_baselines is not None:
             raise NotTestableError(
-                f"The baseline {adjustment.baseline_column!r} has more than one value for "
+                f"The baseline {roles.baseline_column!r} has more than one value for "
                 f"{source.name_subject(start + tally.two_baselines)}. Correct it, or keep one "
                 "period's rows with --where (where=) as the files are read."
             )
@@ -124,7 +158,7 @@ def select(
         Groups(subjects.group_name, subjects.labels, *totals),
         table["rank"][counts > 0],
         counts,
-        {each.name: n for each, n in zip(adjustment.columns, lacking, strict=True) if n},
+        {each.name: n for each, n in zip(roles.of_subjects, lacking, strict=True) if n},
         incomplete,
         outside,
         add(*(each.without for each in tallies)),
@@ -138,7 +172,7 @@ def _select(
     rules: _Rules,
     scratch: Scratch,
 ) -> tuple[StoredBlock, _Tally]:
-    adjustment, n_groups = rules.adjustment, rules.n_groups
+    roles, n_groups = rules.roles, rules.n_groups
     group, compared = table["group"], table["group"] >= 0
     if rules.code is not None:
         own = np.flatnonzero(columns[-1] == rules.code)
@@ -147,7 +181,7 @@ def _select(
     columns = [np.require(column, np.float64, ["C", "W"]) for column in columns]
     too_large = _first_too_large(columns, rowsize, compared, rules.largest)
     stated, two_baselines = None, None
-    if adjustment.carries_baseline:
+    if roles.baseline_by_reading:
         stated, mixed = one_each(np.where(np.isnan(columns[1]), np.nan, columns.pop()), rowsize)
         two_baselines = next(iter(np.flatnonzero(mixed & compared).tolist()), None)
     columns[0] = snapped(columns[0], rules.borders)
@@ -161,12 +195,12 @@ def _select(
         values = np.where(absent.any(axis=0), np.nan, values)
     seen, usable = np.zeros(len(table), _SEEN_TYPE), np.zeros(len(times), bool)
     _look_over(times, values, np.append(0, np.cumsum(rowsize)), *rules.span, seen, usable)
-    if adjustment.has_baseline and (seen["tied"] > 1).any():
+    if roles.has_baseline and (seen["tied"] > 1).any():
         _average_tied_baselines(times, values, rowsize, seen)
 
     first, stop = table["row"][0], table["row"][-1] + 1
-    covariates = np.empty((len(adjustment.columns), len(table)))
-    for column, covariate in zip(covariates, adjustment.columns, strict=True):
+    covariates = np.empty((len(roles.of_subjects), len(table)))
+    for column, covariate in zip(covariates, roles.of_subjects, strict=True):
         if covariate.values is None:
             column[:] = seen["baseline"] if stated is None else stated
         else:
@@ -175,12 +209,17 @@ def _select(
     lacks = np.isnan(covariates) & measured
     used = measured & ~lacks.any(axis=0)
 
-    fields = [("count", "i8"), ("rank", "i4"), ("group", "i4")]
-    subjects = np.empty(np.count_nonzero(used), [*fields, ("columns", "f8", (len(covariates),))])
+    subjects = np.empty(np.count_nonzero(used), _subject_type(roles))
     totals, counts = np.zeros((6, n_groups), np.int64), np.zeros(len(table), np.int32)
     ends, rows = np.full((2, n_groups), [[np.inf], [-np.inf]]), np.flatnonzero(used)
     _tally(group.copy(), seen, used, counts, totals, ends)
-    subjects["count"], subjects["columns"] = counts[rows], covariates.take(rows, axis=1).T
+    covariates, n_covariates = covariates.take(rows, axis=1), len(roles.covariates)
+    subjects["count"], subjects["covariates"] = counts[rows], covariates[:n_covariates].T
+    others = iter(covariates[n_covariates:])
+    for name in ("exposure", "cluster"):
+        if getattr(roles, name):
+            subjects[name] = next(others)
+    subjects["weight"] = next(others, 1.0)
     subjects["rank"], subjects["group"] = table["rank"][rows], group[rows]
     if totals[1].sum() < len(times):
         if totals[1].sum() < np.count_nonzero(usable):
@@ -188,7 +227,10 @@ def _select(
         rows = np.flatnonzero(usable)
         columns = [column.take(rows) for column in columns]
     stored = [scratch.put(column) for column in columns]
-    block = StoredBlock(stored[0], stored[1], scratch.put(subjects), tuple(stored[2:]))
+    exposure = stored.pop() if roles.exposure_by_reading else None
+    first_changing = len(stored) - len(roles.changing)
+    further = tuple(stored[2:first_changing]), tuple(stored[first_changing:]), exposure
+    block = StoredBlock(stored[0], stored[1], scratch.put(subjects), *further)
     return block, _Tally(totals, ends, lacks.sum(axis=1), without, counts, too_large, two_baselines)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmed._cohort.layout import SUBJECT, find_covariate
+from xmed._cohort.layout import SUBJECT, find_any_covariate, find_covariate
 from xmed._core.errors import InputError
-from xmed._med.engines.draws import Strata, by_size
 from xmed._study.arithmetic.blocks import inverse
 from xmed._study.groups import choose_groups, level_codes, plain_label
+from xmed._study.question import Question
 
+EVERYONE = "all"
 _SLICE = 1_000_000
 # `row` is a subject's position in the cohort, and `rank` that among the sorted ids.
 SUBJECT_FIELDS = [("row", "i4"), ("rank", "i4"), ("group", "i4")]
@@ -34,22 +35,18 @@ class Subjects:
 
     @classmethod
     def of(
-        cls,
-        cohort: xr.Dataset,
-        group: Hashable,
-        groups: Sequence[Any] | None = None,
-        strata: Sequence[Hashable] = (),
-        fewest_groups: int = 2,
+        cls, cohort: xr.Dataset, question: Question, changing: bool, fewest: int = 2
     ) -> Subjects:
-        codes, labels = choose_groups(find_covariate(cohort, group), group, groups, fewest_groups)
-        variables = [find_covariate(cohort, name) for name in strata]
-        stratum_labels = StratumLabels.of(variables) if variables else None
-        return cls(str(group), labels, codes, stratum_labels, _id_rank(cohort))
-
-    @classmethod
-    def everyone(cls, cohort: xr.Dataset, name: str, label: Any) -> Subjects:
-        """All in one group, where what is compared is an amount or changes within subjects."""
-        return cls(name, [label], np.zeros(cohort.sizes[SUBJECT], np.int8), None, _id_rank(cohort))
+        """All are in one group if an amount is compared, or a group that may be `changing`."""
+        name = question.compared
+        variable = (find_any_covariate if changing else find_covariate)(cohort, name)
+        if question.group is not None and variable.dims == (SUBJECT,):
+            codes, labels = choose_groups(variable, name, question.groups, fewest)
+        else:
+            codes, labels = np.zeros(cohort.sizes[SUBJECT], np.int8), [EVERYONE]
+        variables = [find_covariate(cohort, each) for each in question.strata]
+        strata = StratumLabels.of(variables) if variables else None
+        return cls(str(name), labels, codes, strata, _id_rank(cohort))
 
     def table(self) -> np.ndarray:
         """A record for each subject. One with no stratum has no group here."""
@@ -70,19 +67,6 @@ class Subjects:
         """The positions of the subjects where `used` is true, in the order of their ids."""
         rows = np.flatnonzero(used)
         return rows if self.id_rank is None else rows[np.argsort(self.id_rank[rows])]
-
-    def numbered(self, used: np.ndarray) -> tuple[np.ndarray, Strata]:
-        """Each used subject's number for resampling, by its stratum and id; and the strata."""
-        rows, numbers = self.by_id(used), np.zeros(len(used), np.int32)
-        group = self.group[rows]
-        sizes = np.array([np.count_nonzero(group == index) for index in range(len(self.labels))])
-        if self.strata is None:
-            numbers[rows] = np.arange(len(rows), dtype=np.int32)
-            return numbers, Strata(sizes[None], np.ones(1, np.int64), [])
-        numbers[rows], strata = number_by_stratum(
-            group, sizes, self.strata.codes[rows], self.strata
-        )
-        return numbers, strata
 
     @property
     def n_unlabelled(self) -> int:
@@ -114,9 +98,6 @@ def _index(ids: xr.Variable) -> pd.Index:
     return pd.Index(values.astype(object) if values.dtype.kind == "T" else values)
 
 
-# --- Number the subjects so that each stratum is a run of consecutive numbers.
-
-
 @dataclass(frozen=True)
 class StratumLabels:
     """Each subject's combination of covariates; -1 where one of them is missing."""
@@ -146,20 +127,3 @@ class StratumLabels:
             return f"number {code}"
         pairs = zip(self.levels, self.combinations[code], strict=True)
         return "/".join(str(plain_label(levels[position])) for levels, position in pairs)
-
-
-def number_by_stratum(
-    group: np.ndarray, subjects: np.ndarray, stratum: np.ndarray, labels: StratumLabels
-) -> tuple[np.ndarray, Strata]:
-    """Numbers for subjects that are given in the order of their ids, and their strata."""
-    stratum, codes = pd.factorize(stratum)  # by first subject, so that names do not matter
-    n_groups = len(subjects)
-    members = np.bincount(stratum * n_groups + group, minlength=len(codes) * n_groups)
-    members = members.reshape(-1, n_groups)
-    unmixed = (members > 0).sum(axis=1) == 1
-    order = np.lexsort((*members.T[by_size(subjects)], unmixed))
-    members = members[order]
-    firsts = np.flatnonzero(np.append(True, (members[1:] != members[:-1]).any(axis=1)))
-    numbers = inverse(np.argsort(inverse(order)[stratum], kind="stable"))
-    examples = [labels.describe(code) for code in codes[unmixed][:5]]
-    return numbers, Strata(members[firsts], np.diff(firsts, append=len(members)), examples)

@@ -1,4 +1,10 @@
-"""The covariance of one subject's readings, and the Kalman filter that whitens them."""
+"""The covariance V of one subject's readings, its Kalman filter, and the fit of both b and V.
+
+    y = X b + Z u + s(t) + noise,    u ~ (0, L L'),    corr(s(t), s(t')) = exp(-|t - t'| / reach)
+
+Z holds the `loadings`, and times are ranks. To *whiten* is to multiply by a root of V's inverse,
+which the filter does in linear time. b is then least squares, and V's parameters are REML.
+"""
 
 from __future__ import annotations
 
@@ -425,7 +431,9 @@ class Step:
     change: np.ndarray  # in the covariance's parameters
     gain: float  # the fall in the loss that it promises
     shift: np.ndarray  # what it would do to the coefficients
-    wobble: np.ndarray  # [column, any]: a root of their covariance from the parameters' own error
+    # [column, parameter]: M R, where M is the coefficients' derivative in the parameters, and R R'
+    # the parameters' covariance. Its square is Kackar and Harville's extra term of the variance.
+    extra_root: np.ndarray
 
     @classmethod
     def of(
@@ -465,7 +473,7 @@ class Step:
         """
         last = slice(-n_last, None)
         moves = np.linalg.solve(
-            fit.root[last, last], np.column_stack([self.shift, self.wobble])[last]
+            fit.root[last, last], np.column_stack([self.shift, self.extra_root])[last]
         )
         typical = np.linalg.norm(moves[:, 1:]) * np.sqrt(2 * self.gain / len(self.change))
         return float(max(np.linalg.norm(moves[:, 0]), 2 * typical))

@@ -1,9 +1,24 @@
-"""The columns of the regression: trend, covariates, subjects' means, and last the exposure."""
+"""The design matrix X of the model  y = X b + error,  in named blocks of columns.
+
+Each column is a *term* (a number for the subject, or for the reading) times a function of time.
+
+    trend          1 x the trend's basis
+    covariates     each covariate's term x up to three polynomials in time
+    courses        the propensity and each baseline x the course's basis
+    level means    the mean exposure at a covariate's rare level
+    subject means  if the exposure changes: the subject's means of the trend's columns, of the
+                   changing covariates, and of the exposure x the course's basis (Mundlak, 1978)
+    effects        each term of the exposure x the course's basis
+
+Columns that add nothing to earlier ones are dropped. The effects come last, so that one which the
+others explain is noticed.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +53,14 @@ class Exposure:
         return (exposure[:, None] - self.centre) / self.scale
 
 
+class Run(NamedTuple):
+    """Neighbouring columns: a term times some functions of time. By default, just the term."""
+
+    term: int
+    first: int = 0  # among the columns of the basis, of which the first is constant
+    size: int = 1
+
+
 class Moments(NamedTuple):
     """Sums in which every subject has the same weight."""
 
@@ -67,35 +90,49 @@ class ModelDesign:
     baselines: list[int]  # the fixed covariates whose slope follows a course of its own
     level_means: dict[int, np.ndarray]  # by fixed covariate, [level, exposure's term]
     propensity: np.ndarray | None  # [constant and fixed terms, exposure's term]: least squares
-    centre: float = 0.0  # of the values
-    scale: float = 1.0
+    centre: float = 0.0  # the values enter as (value - centre) / unit
+    unit: float = 1.0
     constant: bool = False  # the effect has no course, but is the same at all times
 
     @cached_property
-    def _runs(self) -> tuple[np.ndarray, slice]:
-        """For `multiply_terms`; and the columns that are then averaged over each subject."""
+    def blocks(self) -> dict[str, list[Run]]:
+        """The blocks of the module's table, from left to right."""
         course, trend = ((each.start, len(each)) for each in (self.basis.course, self.basis.trend))
-        exposure = [(term, *course) for term in range(self.exposure.size)]
-        effects = (
-            [(term, 0, 1) for term in range(self.exposure.size)] if self.constant else exposure
-        )
-        changing = range(len(exposure), len(exposure) + self.changing.size)
+        exposure = range(self.exposure.size)
+        changing = range(exposure.stop, exposure.stop + self.changing.size)
         constant = changing.stop
         times = [*self.changing.time_terms.clip(max=2), 0, *self.fixed.time_terms]
         sizes = [min(int(size), self.basis.n_polynomials) for size in times]
-        runs = [(constant, *trend)]
-        runs += [(term, 0, size) for term, size in enumerate(sizes, changing.start) if size]
         n_courses = len(self.baselines) + len(exposure) * (self.propensity is not None)
-        extra = [course] * n_courses + [(0, 1)] * len(exposure) * len(self.level_means)
-        runs += [(term, *each) for term, each in enumerate(extra, changing.start + len(sizes))]
-        start = sum(run[2] for run in runs)
-        if self.exposure.changes:
-            runs += [(constant, *trend), *((term, 0, 1) for term in changing), *exposure]
-        return np.array(runs + effects), slice(start, sum(run[2] for run in runs))
+        with_course = range(changing.start + len(sizes), changing.start + len(sizes) + n_courses)
+        level_means = range(
+            with_course.stop, with_course.stop + len(exposure) * len(self.level_means)
+        )
+        of_trend, of_exposure = [Run(constant, *trend)], [Run(term, *course) for term in exposure]
+        averaged = [*of_trend, *map(Run, changing), *of_exposure]
+        return {
+            "trend": of_trend,
+            "covariates": [Run(term, 0, n) for term, n in enumerate(sizes, changing.start) if n],
+            "courses": [Run(term, *course) for term in with_course],
+            "level means": [*map(Run, level_means)],
+            "subject means": averaged if self.exposure.changes else [],
+            "effects": [*map(Run, exposure)] if self.constant else of_exposure,
+        }
+
+    @cached_property
+    def columns(self) -> dict[str, slice]:
+        """Where each block is."""
+        widths = (sum(run.size for run in runs) for runs in self.blocks.values())
+        ends = pairwise(accumulate(widths, initial=0))
+        return dict(zip(self.blocks, starmap(slice, ends), strict=True))
+
+    @cached_property
+    def _runs(self) -> np.ndarray:
+        return np.array([run for runs in self.blocks.values() for run in runs])
 
     @cached_property
     def size(self) -> int:
-        return int(self._runs[0][:, 2].sum())
+        return int(self.columns["effects"].stop)
 
     @property
     def course_terms(self) -> int:
@@ -112,7 +149,7 @@ class ModelDesign:
 
     def has_effects(self, kept: np.ndarray) -> bool:
         """Whether all the exposure's columns are among these."""
-        return np.count_nonzero(kept >= self.size - self.n_effects) == self.n_effects
+        return np.count_nonzero(kept >= self.columns["effects"].start) == self.n_effects
 
     def rows(self, readings: Block) -> Rows:
         exposure = self.exposure.columns(readings.exposure)
@@ -125,11 +162,11 @@ class ModelDesign:
         for at, means in self.level_means.items():
             terms += list(means[readings.fixed[:, at].astype(np.int64)].T)
         of_subjects, basis = np.ascontiguousarray(np.array(terms).T), self.basis(readings.times)
-        (runs, averaged), columns = self._runs, buffers.empty(len(basis), self.size + 1)
-        _multiply_terms(readings.bounds, basis, of_readings, of_subjects, runs, columns)
+        averaged, columns = self.columns["subject means"], buffers.empty(len(basis), self.size + 1)
+        _multiply_terms(readings.bounds, basis, of_readings, of_subjects, self._runs, columns)
         if self.exposure.changes:
             columns[:, averaged] = readings.subject_means(columns[:, averaged])
-        columns[:, -1] = (readings.values - self.centre) / self.scale
+        columns[:, -1] = (readings.values - self.centre) / self.unit
         return Rows(readings, basis, of_readings, of_subjects, columns)
 
     def random_terms(self, kind: Kind) -> range:
@@ -150,7 +187,7 @@ class ModelDesign:
         powers = np.array([inside, inside * times])
         return Moments(
             np.append(weights @ rows.of_readings, rows.of_subjects.sum(axis=0)),
-            weights @ rows.columns[:, self._runs[1]],
+            weights @ rows.columns[:, self.columns["subject means"]],
             weights @ rows.basis[:, self.basis.course.start : self.basis.course.stop],
             np.column_stack([powers.sum(axis=1), powers @ times, powers @ course]),
         )
@@ -170,18 +207,18 @@ class ModelDesign:
         course = moments.course[None] / self._n_subjects(moments)
         contrasts = self.effects(np.ones((1, 1)) if self.constant else course)[:, 0]
         of_means = np.kron(np.eye(self.exposure.size), course)
-        contrasts[:, -self.n_effects - of_means.shape[1] : -self.n_effects] = of_means
+        contrasts[:, self.columns["subject means"]][:, -of_means.shape[1] :] = of_means
         return contrasts
 
     def means(self, times: np.ndarray, exposure: np.ndarray, moments: Moments) -> np.ndarray:
         """[exposure, time, column]: the design's rows, averaged over everyone's covariates."""
-        (runs, averaged), n = self._runs, self._n_subjects(moments)
+        n = self._n_subjects(moments)
         terms = np.tile(moments.terms / n, (len(exposure), 1))
         terms[:, : self.exposure.size] = self.exposure.columns(exposure)
         basis = np.tile(self.basis(times), (len(exposure), 1))
         bounds, rows = len(times) * np.arange(len(exposure) + 1), np.empty((len(basis), self.size))
-        _multiply_terms(bounds, basis, np.empty((len(basis), 0)), terms, runs, rows)
-        rows[:, averaged] = moments.subject_means / n
+        _multiply_terms(bounds, basis, np.empty((len(basis), 0)), terms, self._runs, rows)
+        rows[:, self.columns["subject means"]] = moments.subject_means / n
         return rows.reshape(len(exposure), len(times), self.size)
 
     def _n_subjects(self, moments: Moments) -> float:
@@ -193,9 +230,7 @@ class ModelDesign:
         In a crossover of two periods it cannot, and only their average can be had.
         """
         columns = self.rows(sample).columns
-        columns = np.hstack(
-            [columns[:, : len(self.basis.trend)], columns[:, -self.n_effects - 1 : -1]]
-        )
+        columns = np.hstack([columns[:, self.columns[name]] for name in ("trend", "effects")])
         grams = []
         for own in (columns - sample.subject_means(columns), columns):
             gram, at = own.T @ own, len(self.basis.trend)
@@ -313,7 +348,7 @@ def _multiply_terms(
 ) -> None:
     """Fill `out` from the left with runs of a term times some neighbouring columns of the basis.
 
-    A run is (term, first column, number of columns). Terms of readings are numbered first.
+    Each row of `runs` is a `Run`. Terms of readings are numbered first.
     """
     changing = of_readings.shape[1]
     for i in range(len(bounds) - 1):

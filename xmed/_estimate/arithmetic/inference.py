@@ -1,4 +1,9 @@
-"""Intervals and p-values: for one contrast, for several groups, and for all times at once."""
+"""Intervals and p-values: for one contrast, for several groups, and for all times at once.
+
+A contrast c'b with the standard error s has (c'b - truth) / s ~ t on its own degrees of freedom.
+Several groups' statistics are taken as  (l_g W + sqrt(1 - l_g^2) E_g) / S,  with W and each E_g
+independent and standard normal, and S^2 a chi-square over its degrees of freedom (Hsu, 1992).
+"""
 
 from __future__ import annotations
 

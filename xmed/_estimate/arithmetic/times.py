@@ -1,4 +1,9 @@
-"""Time in the model: whether visits are scheduled, and the functions of time that it uses."""
+"""Time in the model: whether visits are scheduled, and the functions of time that it uses.
+
+The *basis* is a row of functions for each reading's time. Ranges of its columns serve as the trend,
+as the course of an effect, as polynomials for the covariates, and as the covariance's loadings.
+They are indicators of the visits if these are scheduled, and natural cubic splines if not.
+"""
 
 from __future__ import annotations
 

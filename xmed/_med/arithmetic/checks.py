@@ -11,7 +11,7 @@ import numpy as np
 from xmed._med.arithmetic.records import Sample, column, subject_bounds
 from xmed._med.engines.draws import Strata
 from xmed._med.engines.windows import Plan
-from xmed._study.arithmetic.blocks import reading_weights, weighted_quantiles
+from xmed._study.arithmetic.blocks import weighted_quantiles
 
 # A difference counts when it is too large for chance and large enough to matter.
 _CHANCE, _RARE_CHANCE = 0.003, 0.0001
@@ -78,7 +78,7 @@ class Visits(NamedTuple):
 
 def describe_visits(records: np.ndarray, scale: TimeScale, strata: Strata) -> Visits:
     bounds, times = subject_bounds(records), column(records, "time")
-    starts, shares = bounds[:-1], reading_weights(np.diff(bounds))
+    starts, shares = bounds[:-1], 1 / np.diff(bounds)
     group, place = records["group"][starts], np.clip((times - scale.start) / scale.span, 0, 1)
 
     def mean(numbers: np.ndarray) -> np.ndarray:
@@ -204,7 +204,7 @@ class Extremes(NamedTuple):
 def find_extremes(records: np.ndarray, plan: Plan, medians: np.ndarray) -> list[Extremes]:
     reach, times = plan.bandwidths.max(), records["time"]
     inside = (times > plan.grid[0] - reach) & (times < plan.grid[-1] + reach)
-    weights, found = reading_weights(records["count"]), []
+    weights, found = records["weight"], []
     for values, median in zip(records["value"].T, medians, strict=True):
         distances = abs(values - median) * inside
         rows = np.argpartition(distances, -min(_FEW + 1, len(values)))[-_FEW - 1 :]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xmed._core.choices import MOST_TIMES
 from xmed._core.errors import InputError, NotTestableError
 from xmed._core.splitmix import random_words
 from xmed._med.arithmetic.records import Sample, column, subject_bounds
@@ -19,11 +20,10 @@ from xmed._med.engines.windows import (
     subjects_in_windows,
     window_ranges,
 )
-from xmed._study.arithmetic.blocks import SAMPLED_SUBJECTS, reading_weights
+from xmed._study.arithmetic.blocks import SAMPLED_SUBJECTS
 from xmed._study.arithmetic.multiplicity import lasting_runs
 from xmed._study.arithmetic.times import blurred_visits, snapped, unblurred
 
-MOST_TIMES = 5000
 _FEWEST_TIMES = 11
 _TIMES_FOR_EACH_BANDWIDTH = 5
 
@@ -151,7 +151,7 @@ def bandwidth_of_visit(sample: Sample, time: float, usual: float) -> tuple[float
 def _typical(crowd: np.ndarray, visits: np.ndarray, subjects: np.ndarray) -> float:
     """The median over visits, with each subject counting once, as it does in the estimator."""
     _, subject, counts = np.unique(subjects, return_inverse=True, return_counts=True)
-    weights = reading_weights(counts)[subject]
+    weights = 1 / counts[subject]
     if visits[0] < visits[-1]:  # a common baseline must not make all follow-up look thin
         weights[visits == visits[0]] = 0
     return float(np.quantile(crowd, 0.5 - 1e-9, weights=weights, method="inverted_cdf"))

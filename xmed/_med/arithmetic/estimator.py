@@ -1,4 +1,13 @@
-"""The local linear fits of G1, G2 and G3 in closed form, with the rules for thin windows."""
+"""The local linear fits of G1, G2 and G3 in closed form, with the rules for thin windows.
+
+At a grid time t, reading j of subject i has u = (t_ij - t) / h and k = K(u) w_i / N_i, where w_i is
+the subject's weight and N_i its number of readings. G1 is the intercept when |z - z'| is regressed
+on u and u' with weights k k', over pairs from different groups. G2 and G3 are the same within a
+group, over pairs of different subjects. The energy is 2 G1 - G2 - G3.
+
+a, b and c are a subject's sums of k, k u and k u^2, and A, B and C a group's. r00, r10 and r01 are
+the sums of k k' |z - z'| over pairs, times 1, u and u'.
+"""
 
 from __future__ import annotations
 

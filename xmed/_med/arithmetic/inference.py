@@ -1,4 +1,8 @@
-"""From the resampled curves to p-values, overall and at each time."""
+"""From the resampled curves to p-values, overall and at each time.
+
+E_r(t) is the energy curve of resample r, and r = 0 is observed. The statistic is sum_t w_t E_0(t).
+Each time's p-value is the share of resamples whose largest standardised E_r reaches its own.
+"""
 
 from __future__ import annotations
 

@@ -1,11 +1,14 @@
-"""Kernel-weighted quantiles of each group, exact, from slabs of ascending values."""
+"""Kernel-weighted quantiles of each group, exact, from slabs of ascending values.
+
+The quantile at level p is the first value at which the running sum of the estimator's k passes p A.
+"""
 
 import numpy as np
 
 from xmed._core.compiled import compiled_in_place
 from xmed._med.arithmetic.records import column, first_values
 from xmed._med.engines.windows import Plan, grid_and_kernel, kernel_at, window_ranges
-from xmed._study.arithmetic.blocks import LEVELS, reading_weights
+from xmed._study.arithmetic.blocks import LEVELS
 
 
 def slab_weights(records: np.ndarray, plan: Plan) -> np.ndarray:
@@ -31,7 +34,7 @@ def _climb_slab(records: np.ndarray, plan: Plan, targets: np.ndarray) -> tuple:
     _climb(
         first_values(records),
         times,
-        reading_weights(records["count"]),
+        column(records, "weight"),
         column(records, "group"),
         1 / plan.bandwidths,
         *window_ranges(times, plan),

@@ -9,20 +9,20 @@ from functools import cached_property
 import numpy as np
 
 from xmed._core.compiled import FEWEST_TO_COMPILE_FOR, compiled_in_place
-from xmed._study.arithmetic.blocks import SAMPLED_READINGS, inverse, reading_weights
+from xmed._study.arithmetic.blocks import SAMPLED_READINGS, inverse
 
 
 def record_type(n_outcomes: int) -> np.dtype:
     """A reading, with all that a job needs to know of its subject.
 
-    `subject` is the subject's number for resampling, and `count` its number of readings.
+    `weight` is the reading's share of its subject's, and `subject` the number for resampling.
     """
     return np.dtype(
         [
             ("time", "f8"),
             ("value", "f8", (n_outcomes,)),
-            ("subject", "i8"),
-            ("count", "i4"),
+            ("weight", "f8"),
+            ("subject", "i4"),
             ("group", "i4"),
         ]
     )
@@ -103,7 +103,8 @@ class Sample:
     def of(cls, records: np.ndarray, n_sampled: int) -> Sample:
         """Of some of `n_sampled` subjects, with evenly picked readings of those that have many."""
         most = max(SAMPLED_READINGS // n_sampled, 32)
-        times, subjects, counts = records["time"], records["subject"], records["count"]
+        times, subjects = records["time"], records["subject"]
+        counts = (sizes := np.diff(subject_bounds(records))).repeat(sizes)
         kept = np.ones(len(records), bool)
         if counts.max(initial=0) > most:
             starts = np.searchsorted(np.sort(subjects), subjects)
@@ -120,5 +121,6 @@ class Sample:
 
     @cached_property
     def weights(self) -> np.ndarray:
+        """[reading]: every sampled subject's add up to one."""
         _, subject, counts = np.unique(self.subjects, return_inverse=True, return_counts=True)
-        return reading_weights(counts)[subject]
+        return 1 / counts[subject]

@@ -17,13 +17,9 @@ _FEWEST_TO_SMOOTH = 10
 _POINTER = "For sparse data use xmed.med_test, which compares the distributions at each time."
 
 
-def times_of_first_subject(records: np.ndarray) -> np.ndarray:
-    return np.unique(records["time"][: records["count"][0]])
-
-
 def on_common_times(records: np.ndarray, times: np.ndarray) -> np.ndarray | None:
     """[subject, time], or None unless every subject has one reading at each of the times."""
-    if (records["count"] != len(times)).any():
+    if (np.diff(subject_bounds(records)) != len(times)).any():
         return None
     own, values = column(records, "time"), first_values(records)
     order = order_within(subject_bounds(records), own, values).reshape(-1, len(times))
@@ -45,7 +41,7 @@ def whole_curves(records: np.ndarray, plan: Plan, smooth: bool) -> np.ndarray:
     firsts = records.take(subject_bounds(records)[:-1])
     vectors = np.zeros(len(firsts), record_type(len(plan.grid)))
     vectors["value"] = curves * np.sqrt(plan.weights)
-    vectors["subject"], vectors["group"], vectors["count"] = firsts["subject"], firsts["group"], 1
+    vectors["subject"], vectors["group"], vectors["weight"] = firsts["subject"], firsts["group"], 1
     return vectors
 
 

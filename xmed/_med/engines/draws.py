@@ -11,15 +11,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from xmed._core.compiled import compiled_in_place
-from xmed._core.errors import InputError
 from xmed._core.splitmix import random_word, stream_keys
 from xmed._core.vectors import byte_of_at_most, is_below, load_eight
-from xmed._med.arithmetic.records import column
 
 PADDING = 16  # batches are padded to whole bytes of bits
 # Up to this size a subject's rank is counted afresh, so matched sets need no table of limits.
@@ -133,7 +131,7 @@ class RandomLabels:
         )
 
     def bits(self, records: np.ndarray) -> np.ndarray:
-        kinds, subjects = self.kinds, column(records, "subject")
+        kinds, subjects = self.kinds, records["subject"].astype(np.int64)
         keys, limits = (np.require(each, None, ["C", "W"]) for each in (self.keys, self.limits))
         bits = np.zeros((len(records), len(keys) // 8), np.uint8)
         if len(kinds.size) == len(limits) == 1:  # no strata
@@ -224,7 +222,7 @@ class Signs:
         upper_half = np.array([[2**63], [LARGEST_WORD]], np.uint64)
         limits = np.repeat(upper_half[None], len(keys), axis=2)
         subjects, bits = (
-            column(records, "subject"),
+            records["subject"].astype(np.int64),
             np.empty((len(records), len(keys) // 8), np.uint8),
         )
         bits_by_limits(subjects, np.zeros_like(subjects), keys, limits, bits)
@@ -384,18 +382,3 @@ def bits_by_ranks(
             for other in range(starts[row], starts[row] + sizes[row]):
                 ranks += is_below(random_word(eight_keys, np.uint64(other)), words)
             out[row, byte] = byte_of_at_most(ranks - low[row], high[row] - low[row] - 1)
-
-
-# --- The seed of a run.
-
-
-def seed_from(rng: Any) -> int:
-    """A whole number to record, from anything that seeds a NumPy generator."""
-    if isinstance(rng, int | np.integer) and not isinstance(rng, bool) and rng >= 0:
-        return int(rng)
-    try:
-        return int(np.random.default_rng(rng).integers(2**48))
-    except (TypeError, ValueError):
-        raise InputError(
-            f"The seed (rng) must be a whole number of at least 0 or a Generator, not {rng!r}."
-        ) from None

@@ -23,7 +23,7 @@ from xmed._med.engines.windows import (
     subjects_in_windows,
     window_ranges,
 )
-from xmed._study.arithmetic.blocks import inverse, reading_weights, subject_cuts
+from xmed._study.arithmetic.blocks import inverse, subject_cuts
 
 # With a = sum k, b = sum k u, c = sum k u^2 over a subject's readings, and the two forms
 # sum k k' |z - z'| and sum k u k' |z - z'| over its pairs of readings.
@@ -102,7 +102,7 @@ class _Visits(NamedTuple):
 
     bounds: np.ndarray  # of the subjects among the readings
     times: np.ndarray
-    shares: np.ndarray  # each subject's 1/N
+    shares: np.ndarray  # [subject]: the weight of each of its readings
     widths: np.ndarray  # each subject's h
     first: np.ndarray  # each reading's first window
     stop: np.ndarray
@@ -112,7 +112,7 @@ class _Visits(NamedTuple):
     @classmethod
     def of(cls, records: np.ndarray, plan: Plan, bandwidths: np.ndarray) -> _Visits:
         bounds, times = subject_bounds(records), column(records, "time")
-        shares, widths = reading_weights(np.diff(bounds)), bandwidths[records["group"][bounds[:-1]]]
+        shares, widths = records["weight"][bounds[:-1]], bandwidths[records["group"][bounds[:-1]]]
         return cls(
             bounds, times, shares, widths, *window_ranges(times, plan), *grid_and_kernel(plan)
         )

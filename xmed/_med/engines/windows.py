@@ -12,7 +12,6 @@ from xmed._core.buffers import work_array
 from xmed._core.choices import Kernel
 from xmed._core.compiled import FEWEST_TO_COMPILE_FOR, compiled_in_place, inlined
 from xmed._med.arithmetic.records import column
-from xmed._study.arithmetic.blocks import reading_weights
 from xmed._study.arithmetic.times import trapezoid_weights
 
 KERNELS: tuple[str, ...] = get_args(Kernel)
@@ -53,7 +52,7 @@ class Windows:
 
     bounds: np.ndarray  # window w has entries bounds[w]:bounds[w + 1]
     rows: np.ndarray  # each entry's reading
-    k: np.ndarray  # K(u) / N
+    k: np.ndarray  # K(u) times the reading's weight
     ku: np.ndarray
     first: np.ndarray  # each reading's first window
     stop: np.ndarray  # the one after its last
@@ -61,7 +60,7 @@ class Windows:
     @classmethod
     def of(cls, records: np.ndarray, plan: Plan, bandwidths: np.ndarray) -> Windows:
         """With a bandwidth for each group. Entries are those of the plan's widest."""
-        times, shares = column(records, "time"), reading_weights(records["count"])
+        times, shares = column(records, "time"), column(records, "weight")
         first, stop = window_ranges(times, plan)
         grid, kernel = grid_and_kernel(plan)
         widths = bandwidths[records["group"]]

@@ -76,7 +76,7 @@ class Model:
     def subject_terms(self, subjects: np.ndarray) -> SubjectColumns:
         """`subjects` are records with a `group`, and `columns` of covariates."""
         group = subjects["group"].copy()
-        covariates = subjects["columns"].T[: len(self.terms.codings)]
+        covariates = subjects["covariates"].T
         terms, contrasts = self.terms.columns(covariates), len(self.log_odds)
         level = self.terms.levels(covariates)
         propensity = propensities(self.log_odds, terms, level)

@@ -1,4 +1,8 @@
-"""From the summed scores to p-values: for the level, the course, the shape, and all three."""
+"""From the summed scores to p-values: for the level, the course, the shape, and all three.
+
+Each part is some of the scores U. Its statistic is a weighted sum of their squares, which under the
+null is a mixture of chi-squares. A Cauchy combination joins the parts' p-values.
+"""
 
 from __future__ import annotations
 

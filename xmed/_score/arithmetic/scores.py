@@ -1,4 +1,9 @@
-"""Subjects' scores, and their sums over independent subjects or clusters."""
+"""Subjects' scores, and their sums over independent subjects or clusters.
+
+A subject's score is its label residual times the sum, over its readings, of a time term times what
+the regression leaves of a value term. With no difference each has mean zero, so their total U is
+near normal, with the sum of the units' squares, enlarged for leverage, as its covariance.
+"""
 
 from __future__ import annotations
 

@@ -38,9 +38,9 @@ def joined(parts: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
 
 
-def reading_weights(counts: np.ndarray) -> np.ndarray:
-    """1/N for a subject with N readings, so that every subject counts once."""
-    return 1 / counts
+def reading_weights(weight: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """[reading], from [subject]: each subject's weight, shared evenly among its readings."""
+    return (weight / counts).repeat(counts)
 
 
 def inverse(order: np.ndarray) -> np.ndarray:
@@ -70,7 +70,7 @@ LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 
 
 _OF_READINGS = ("times", "values", "exposure", "changing")
-_OF_SUBJECTS = ("fixed", "cluster", "rank")
+_OF_SUBJECTS = ("fixed", "cluster", "rank", "weight")
 
 
 @dataclass(frozen=True)
@@ -85,6 +85,7 @@ class Block:
     fixed: np.ndarray  # [subject, covariate]
     cluster: np.ndarray  # [subject]: its code, or without clusters the same as `rank`
     rank: np.ndarray  # [subject]: among the sorted ids
+    weight: np.ndarray  # [subject]
 
     @classmethod
     def joined(cls, parts: list[Block]) -> Block:
@@ -102,8 +103,8 @@ class Block:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """Each subject's add up to one."""
-        return np.repeat(1 / self.counts, self.counts)
+        """[reading]: each subject's add up to its weight."""
+        return reading_weights(self.weight, self.counts)
 
     @cached_property
     def follows(self) -> np.ndarray:
@@ -118,7 +119,8 @@ class Block:
 
     def subject_means(self, columns: np.ndarray) -> np.ndarray:
         """[reading, column]: the mean over the reading's subject."""
-        means = products(self.bounds, self.weights[:, None], columns)[:, 0]
+        shares = np.repeat(1 / self.counts, self.counts)
+        means = products(self.bounds, shares[:, None], columns)[:, 0]
         return np.repeat(means, self.counts, axis=0)
 
     def in_time_order(self) -> Block:

@@ -1,4 +1,9 @@
-"""Each subject's chance of being in each group, given its covariates."""
+"""Each subject's chance of being in each group, given its covariates.
+
+Each group's log odds against the rest are linear in the covariates' terms, plus a constant for the
+level of one covariate that has many. Newton's method fits them, and the chances are scaled to add
+up to one.
+"""
 
 from __future__ import annotations
 

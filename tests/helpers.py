@@ -5,8 +5,10 @@ import numpy as np
 import pandas as pd
 
 import xmed
+from xmed._api.opening import method_of
 from xmed._med.arithmetic.records import record_type
 from xmed._med.engines.draws import RandomLabels, Signs, Strata
+from xmed._screen import words as screen_words
 
 ROOT = Path(__file__).parent.parent
 PBC = ROOT / "examples" / "data" / "pbcseq.csv"
@@ -69,3 +71,7 @@ def assert_same_test(one, other, tolerance=1e-9):
     np.testing.assert_allclose(other.null_distribution, one.null_distribution, **close)
     for name in ("g1", "g2", "g3", "energy"):
         np.testing.assert_allclose(other.curves[name], one.curves[name], **close)
+
+
+def screen_as_text(screen, most):
+    return screen_words.screen_as_text(screen, method_of(screen), most)

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from estimate_helpers import cautions, findings, irregular_study, numbers, visit_trial
+from estimate_helpers import as_cohort, cautions, findings, irregular_study, numbers, visit_trial
+from helpers import quietly
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
@@ -253,3 +254,32 @@ def test_units_origins_and_the_reference_change_only_what_they_should(seed, make
     other = findings(moved, adjust="age", at=2000 + 7 * at, reference=1)
     factors = np.array([[50, 50, 1], [50 / 7, 50 / 7, 1], [50, 50, 1]])
     np.testing.assert_allclose(numbers(other, ("estimate", "error", "df")), found * factors, 1e-4)
+
+
+@pytest.mark.parametrize(("n", "knots"), [(60, 3), (1200, 4), (9000, 6)])
+def test_the_course_gains_knots_as_the_cohort_grows(n, knots):
+    assert findings(irregular_study(n=n, most=4)).model.course_terms == knots
+
+
+def test_auto_terms_count_clusters_where_whole_clusters_share_a_group():
+    """Among 40 wards a gap in age is chance. Among their 2,400 subjects it would look certain."""
+    rng, ward = np.random.default_rng(0), np.arange(2400) // 60
+    age = rng.normal(size=40)[ward] + 0.3 * rng.normal(size=2400)
+    table = pd.DataFrame({"id": range(2400), "t": 0, "g": ward % 2, "ward": ward, "age": age})
+    table["z"] = age + rng.normal(size=2400)
+    for some in (table, table[::2]):
+        assert findings(some, adjust="age", cluster="ward").model.terms == "linear"
+        assert findings(some, adjust="age").model.terms == "flexible"
+
+
+def test_a_screen_gives_the_clearest_groups_own_slope_and_allows_for_having_picked_it():
+    table = visit_trial(n=150, n_groups=3, leaving=0)
+    screen = quietly(xmed.screen, as_cohort(table), ["z"], group="g", method="estimate")
+    rows = quietly(xmed.estimate, as_cohort(table), "z", "g").table.set_index("summary")
+    (_, average), (_, slope) = (
+        list(rows.loc[summary].iterrows())[-1] for summary in ("average", "slope")
+    )
+    assert screen["contrast"].item() == average["contrast"] != rows["contrast"].iloc[0]
+    assert average["pvalue_adjusted"] > 1.5 * average["pvalue"]
+    assert screen["pvalue"].item() == pytest.approx(average["pvalue_adjusted"], rel=1e-6, abs=0)
+    assert screen["slope"].item() == pytest.approx(slope["estimate"])

@@ -20,12 +20,12 @@ import xmed
 from xmed._cohort import layout
 from xmed._estimate import passes, readings
 from xmed._estimate.arithmetic import sandwich
-from xmed._med.arithmetic import records
+from xmed._study.arithmetic import blocks as sampling
 
 
 @pytest.fixture
 def small_sample(monkeypatch):
-    monkeypatch.setattr(records, "SAMPLED_SUBJECTS", 150)
+    monkeypatch.setattr(sampling, "SAMPLED_SUBJECTS", 150)
     monkeypatch.setattr(readings, "_SAMPLED_READINGS", 1500)
     monkeypatch.setattr(passes, "_MOST_SAMPLED", 100)
     monkeypatch.setattr(passes, "_FEWEST_SAMPLED", 50)
@@ -82,7 +82,7 @@ def test_a_cluster_of_workers_gives_the_same(small_sample, tmp_path):
 def test_steps_over_everyone_reach_the_fit_to_everyone(monkeypatch):
     cohort = as_cohort(visit_trial(n=4000, leaving=0.45))
     whole = numbers(findings(cohort, adjust="baseline"))
-    monkeypatch.setattr(records, "SAMPLED_SUBJECTS", 200)
+    monkeypatch.setattr(sampling, "SAMPLED_SUBJECTS", 200)
 
     def miss():
         return np.abs(numbers(findings(cohort, adjust="baseline")) - whole)[:, 0] / whole[:, 1]

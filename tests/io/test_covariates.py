@@ -464,7 +464,7 @@ def test_every_format_gives_the_same_adjusted_result_or_names_the_column(name, t
 
 
 def test_a_warning_is_one_line_and_results_name_no_subject(write, tmp_path, monkeypatch):
-    monkeypatch.setattr(reports, "_test_figures", lambda result: [])  # they are slow to draw
+    monkeypatch.setattr(reports, "_test_figures", lambda *_: [])  # they are slow to draw
     table = with_cell("age", "unknown").assign(id=lambda own: "P" + own["id"].astype(str))
     path = write(VISITS.assign(id="P" + VISITS["id"].astype(str)).merge(table).to_csv(index=False))
     options = [

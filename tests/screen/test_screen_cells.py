@@ -9,10 +9,10 @@ from helpers import quietly
 from panels import KINDS, panel
 
 import xmed
-from xmed._med.arithmetic import records as readings_sample
 from xmed._score import design
 from xmed._screen import blocks
 from xmed._study import sample
+from xmed._study.arithmetic import blocks as readings_sample
 
 UNTESTED = {"infinite": "infinite", "constant": "equal", "empty": "no numeric readings"}
 

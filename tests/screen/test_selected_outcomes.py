@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from helpers import screen_as_text
 
 import xmed
-from xmed._screen.words import screen_as_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::xmed.XmedWarning")
 
@@ -137,7 +137,7 @@ def test_joined_screens_of_other_groups_are_not_interleaved(tmp_path):
     "options", [{"rng": 0}, {"method": "score"}, {"method": "estimate", "at": [3]}]
 )
 def test_a_setting_lost_in_joining_is_named(options, tmp_path, monkeypatch):
-    monkeypatch.setattr("xmed._report.page._image", lambda *_: "")  # figures are slow
+    monkeypatch.setattr("xmed._screen.page.svg_image", lambda *_: "")  # figures are slow
     found = screened(visits(), domain=(1, 8), **options)
     refused = {}
     for name in found.attrs:

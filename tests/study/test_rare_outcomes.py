@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from helpers import screen_as_text
 
 import xmed
-from xmed._screen.words import screen_as_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::xmed.XmedWarning")
 

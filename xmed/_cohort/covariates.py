@@ -68,6 +68,35 @@ def is_category(covariate: xr.DataArray) -> bool:
     return len(known) > 2 and known <= labels.keys()
 
 
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+
+
+def kind_of(variable: xr.DataArray) -> str:
+    """NumPy's letter for its type. Any but those in "iufmM" holds levels."""
+    if is_category(variable):
+        return "O"
+    kind = variable.dtype.kind
+    if variable.dtype == object:  # as pandas leaves numbers or dates that have gaps
+        first = variable.variable[:10_000].values
+        inferred = pd.api.types.infer_dtype(first[pd.notna(first)])
+        kind = "f" if inferred in _NUMBERS else "M" if inferred in ("date", "datetime") else kind
+    return kind
+
+
+def as_numbers(values: np.ndarray, kind: str, name: Hashable) -> np.ndarray:
+    try:
+        if values.dtype.kind == "O":
+            given = pd.Series(values)
+            if kind == "f":
+                return pd.to_numeric(given).to_numpy(float, na_value=np.nan)
+            values = pd.to_datetime(given, utc=True).dt.tz_localize(None).to_numpy()
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name!r} mixes kinds of values ({error}). Convert it to one.") from None
+    if kind == "M":
+        values = values - np.datetime64(0, "s")
+    return values / np.timedelta64(1, "D") if kind in "mM" else np.asarray(values, np.float64)
+
+
 # --- Signs that a covariate is not what its type says: codes, marks of missing, split levels.
 
 FEW = 8  # with no more distinct numbers than this, levels adjust as well as an amount does

@@ -23,7 +23,7 @@ from numba.core.cpu import CPUTargetOptions
 from numba.core.dispatcher import Dispatcher
 
 from xmed._core.errors import InputError
-from xmed._core.progress import tell_watchers
+from xmed._core.watchers import tell_watchers
 
 # Numba's own annotations do not know that callers leave out the first argument.
 intrinsic: Any = extending.intrinsic

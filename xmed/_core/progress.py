@@ -11,6 +11,7 @@ from functools import cache
 from typing import Any
 
 from xmed._core.options import get_option
+from xmed._core.watchers import when_compiling
 
 _QUIET_SECONDS = 2.0
 # A log gets another line only once both this share of the work and this time have passed.
@@ -77,23 +78,3 @@ def _lines(label: str, total: int) -> Iterator[Advance]:
 
 def _clock(seconds: float) -> str:
     return str(timedelta(seconds=round(seconds)))
-
-
-# --- Who wants to know when a loop is compiled. It stands apart so that they need not load Numba.
-
-_watchers: list[Callable[[], None]] = []
-
-
-@contextmanager
-def when_compiling(watcher: Callable[[], None]) -> Iterator[None]:
-    """Call `watcher`, in whichever thread compiles, before each loop that was not in the cache."""
-    _watchers.append(watcher)
-    try:
-        yield
-    finally:
-        _watchers.remove(watcher)
-
-
-def tell_watchers() -> None:
-    for watcher in list(_watchers):
-        watcher()

@@ -100,18 +100,18 @@ _LOPSIDED = 8  # the widest step between the curve's times, against the middle o
 
 
 class Overview(NamedTuple):
-    layout: list[list[str]]  # the panels in each row
+    layout: list[list[str]]  # the figures in each row
     heading: str
     size: tuple[float, float]
 
 
 def plot_figures(
-    result: xr.Dataset, panels: dict[str, Drawing], kind: str, ax: Any, overview: Overview
+    result: xr.Dataset, drawings: dict[str, Drawing], kind: str, ax: Any, overview: Overview
 ) -> Any:
-    if kind in panels:
-        return panels[kind](result, axes_or_new(ax))
+    if kind in drawings:
+        return drawings[kind](result, axes_or_new(ax))
     if kind != "overview":
-        raise unknown_name("plot of this result called", kind, ["overview", *panels])
+        raise unknown_name("plot of this result called", kind, ["overview", *drawings])
     layout, heading, size = overview
     if ax is None:
         import matplotlib.pyplot as plt
@@ -124,7 +124,7 @@ def plot_figures(
         ax.remove()
     for row, names in zip(place.subgridspec(len(layout), 1), layout, strict=True):
         for cell, name in zip(row.subgridspec(1, len(names)), names, strict=True):
-            panels[name](result, figure.add_subplot(cell))
+            drawings[name](result, figure.add_subplot(cell))
     return figure
 
 

@@ -16,16 +16,17 @@ from xmed._cohort.covariates import (
     alike_levels,
     are_many_numbers,
     as_category,
+    as_numbers,
     behave_like_codes,
     is_category,
     is_named_as_code,
+    kind_of,
     likely_marks,
     warning_of_alike_levels,
     warning_of_marks,
 )
 from xmed._cohort.definition import counted
 from xmed._study.groups import MOST_GROUPS, level_codes
-from xmed._study.roles import as_numbers, kind_of
 
 _NUMBER_AND_UNIT = re.compile(r"[+-]?(0|[1-9]\d*)([.,]\d+)*( ?%| [^\d\s]\S*|[a-z]{2,}|y)?")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[/.-]\d\d?[/.-]\d\d")

@@ -12,7 +12,13 @@ import pandas as pd
 import xarray as xr
 
 from xmed._cohort import layout
-from xmed._cohort.covariates import READINGS_TO_JUDGE, is_category, refuse_amounts_as_levels
+from xmed._cohort.covariates import (
+    READINGS_TO_JUDGE,
+    as_numbers,
+    is_category,
+    kind_of,
+    refuse_amounts_as_levels,
+)
 from xmed._cohort.definition import (
     STATED_IN,
     THINNED_BY,
@@ -31,7 +37,6 @@ from xmed._study.subjects import Subjects
 
 LARGEST_FLOAT = float(np.finfo(np.float64).max)
 LARGEST_TO_MULTIPLY = 1e60  # the fourth power of anything smaller is finite
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
 @dataclass(frozen=True)
@@ -218,18 +223,6 @@ def too_many_levels(name: str, levels: int, subjects: int) -> str:
     )
 
 
-def kind_of(variable: xr.DataArray) -> str:
-    """NumPy's letter for its type. Any but those in "iufmM" holds levels."""
-    if is_category(variable):
-        return "O"
-    kind = variable.dtype.kind
-    if variable.dtype == object:  # as pandas leaves numbers or dates that have gaps
-        first = variable.variable[:10_000].values
-        inferred = pd.api.types.infer_dtype(first[pd.notna(first)])
-        kind = "f" if inferred in _NUMBERS else "M" if inferred in ("date", "datetime") else kind
-    return kind
-
-
 def _covariate(
     variable: xr.DataArray, name: Hashable, cohort: xr.Dataset, scratch: Scratch
 ) -> Covariate:
@@ -249,20 +242,6 @@ def _covariate(
             "NaN to leave that subject out."
         )
     return Covariate(str(name), "date" if kind == "M" else "number", scratch.put(values))
-
-
-def as_numbers(values: np.ndarray, kind: str, name: Hashable) -> np.ndarray:
-    try:
-        if values.dtype.kind == "O":
-            given = pd.Series(values)
-            if kind == "f":
-                return pd.to_numeric(given).to_numpy(float, na_value=np.nan)
-            values = pd.to_datetime(given, utc=True).dt.tz_localize(None).to_numpy()
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name!r} mixes kinds of values ({error}). Convert it to one.") from None
-    if kind == "M":
-        values = values - np.datetime64(0, "s")
-    return values / np.timedelta64(1, "D") if kind in "mM" else np.asarray(values, np.float64)
 
 
 def _categorical(variable: xr.DataArray, name: str, scratch: Scratch) -> Covariate:

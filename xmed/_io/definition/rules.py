@@ -301,23 +301,23 @@ KNOWN, CHANGES = "known", "changes"
 _RARELY = 0.05  # a change in no more than this share of the subjects may well be a slip
 
 
-def may_change(rows: Rows, column: str, study: Definition) -> np.ndarray:
+def may_change(rows: Rows, column: str, definition: Definition) -> np.ndarray:
     """The subjects who have this covariate beside their readings, and not in a table of its own."""
-    read_options = study.columns.read_options
-    if read_options.is_events and read_options.covariates and column not in study.timeless:
+    read_options = definition.columns.read_options
+    if read_options.is_events and read_options.covariates and column not in definition.timeless:
         beside = rows.among(column)  # events that are no outcome have lost their times by now
     else:
         beside = rows.with_value(column, beside=roles.WHEN)
     return beside & ~rows.with_value(column, beside=LOOKUP_ID)
 
 
-def changing_columns(study: Definition, tally: Tally) -> list[str]:
+def changing_columns(definition: Definition, tally: Tally) -> list[str]:
     """A preset's usual covariate that changes only rarely is instead missing for those subjects."""
-    read_options = study.columns.read_options
+    read_options = definition.columns.read_options
     unasked = read_options.preset and not read_options.covariates
     return [
         column
-        for column in study.columns.covariates
+        for column in definition.columns.covariates
         if tally[CHANGES, column] and not (unasked and _is_rare(column, tally))
     ]
 
@@ -326,8 +326,8 @@ def _is_rare(column: str, tally: Tally) -> bool:
     return tally[CHANGES, column] <= _RARELY * tally[KNOWN, column]
 
 
-def warnings_of_changes(study: Definition, tally: Tally) -> Iterator[str]:
-    for column in changing_columns(study, tally):
+def warnings_of_changes(definition: Definition, tally: Tally) -> Iterator[str]:
+    for column in changing_columns(definition, tally):
         if _is_rare(column, tally):
             yield Note(
                 f"{column.removeprefix(roles.COVARIATE)!r} changes within only "
@@ -341,13 +341,13 @@ def warnings_of_changes(study: Definition, tally: Tally) -> Iterator[str]:
 # --- Convert a chunk to the cohort's types, whether it holds readings, marks or timeless codes.
 
 
-def convert_chunk(chunk: Chunk, study: Definition, tally: Tally) -> list[pa.Table]:
+def convert_chunk(chunk: Chunk, definition: Definition, tally: Tally) -> list[pa.Table]:
     """Tables that start with the subject's id."""
-    rules = study.columns
+    rules = definition.columns
     if not len(chunk):
         return []
     if CODE in chunk:
-        chunks = as_covariates(chunk, study.timeless)
+        chunks = as_covariates(chunk, definition.timeless)
         return [table for each in chunks for table in convert(each, rules, tally)]
     if roles.UNMET in chunk:
         if roles.BASELINE not in chunk:

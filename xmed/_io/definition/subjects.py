@@ -42,35 +42,35 @@ def time_type(timing: Timing) -> pa.DataType:
     return INSTANT if timing.kind == DATE else pa.float64()
 
 
-def settle_subjects(rows: Rows, study: Definition, tally: Tally) -> Members:
-    members, origin = rows.among(roles.ID), _origins(rows, study)
-    covariates, counted = _own_covariates(rows, study, members)
+def settle_subjects(rows: Rows, definition: Definition, tally: Tally) -> Members:
+    members, origin = rows.among(roles.ID), _origins(rows, definition)
+    covariates, counted = _own_covariates(rows, definition, members)
     later = {}
-    for name in study.columns.read_options.flags:
-        flagged, later[name] = _flagged(rows, marks.FLAGGED + name, origin, study)
+    for name in definition.columns.read_options.flags:
+        flagged, later[name] = _flagged(rows, marks.FLAGGED + name, origin, definition)
         covariates[roles.COVARIATE + name] = pa.array(flagged)
-    if study.age_from:
-        covariates[AGE] = pa.array(_ages(rows, study, origin))
-    kept = _kept(rows, study, Members(members, origin, covariates), tally)
+    if definition.age_from:
+        covariates[AGE] = pa.array(_ages(rows, definition, origin))
+    kept = _kept(rows, definition, Members(members, origin, covariates), tally)
 
     counted[KEPT] = kept
     for name in later:
         counted[FLAGGED, name] = to_numpy(covariates[roles.COVARIATE + name])
         counted[FLAGGED_LATER, name] = later[name]
-    if study.age_from:
+    if definition.age_from:
         ages = to_numpy(covariates[AGE])
         counted |= {AGED: ~np.isnan(ages), UNBORN: ages < -1}  # a year may be all that is known
-    if study.age_from == marks.BIRTH:
+    if definition.age_from == marks.BIRTH:
         counted[UNREADABLE_BIRTH] = rows.among(marks.BIRTH) & np.isnan(ages) & ~np.isnan(origin)
     tally.update({key: int((kept & each).sum()) for key, each in counted.items()})
     return Members(kept, origin, covariates)
 
 
-def _origins(rows: Rows, study: Definition) -> np.ndarray:
-    timing = study.columns.timing
+def _origins(rows: Rows, definition: Definition) -> np.ndarray:
+    timing = definition.columns.timing
     if timing.origin == roles.ORIGIN:
         origins, mixed = rows.one_each(roles.ORIGIN)
-        _refuse_mixed(rows, roles.ORIGIN, mixed, study)
+        _refuse_mixed(rows, roles.ORIGIN, mixed, definition)
         return to_numpy(origins.cast(time_type(timing)))
     if timing.origin:
         return rows.least(
@@ -80,34 +80,36 @@ def _origins(rows: Rows, study: Definition) -> np.ndarray:
 
 
 def _own_covariates(
-    rows: Rows, study: Definition, members: np.ndarray
+    rows: Rows, definition: Definition, members: np.ndarray
 ) -> tuple[dict[str, pa.Array], dict[tuple[str, str], np.ndarray]]:
     """Each subject's value, which is missing if it has two, and whom to count for each column.
 
     Two values that belong to no reading are refused, except among a preset's usual covariates.
     """
-    read_options = study.columns.read_options
+    read_options = definition.columns.read_options
     covariates, counted = {}, {}
-    for column, kind in study.columns.covariates.items():
+    for column, kind in definition.columns.covariates.items():
         cells, differs = rows.one_each(column)
         cells = cells.cast(COVARIATE_TYPES[kind])
         counted[KNOWN, column] = present(cells)
         if differs.any():
-            changes = differs & may_change(rows, column, study)
+            changes = differs & may_change(rows, column, definition)
             if read_options.covariates or not read_options.preset:
-                _refuse_mixed(rows, column, differs & ~changes & members, study)
+                _refuse_mixed(rows, column, differs & ~changes & members, definition)
             cells = pc.if_else(differs, None, cells)
             counted |= {(MIXED, column): differs, (CHANGES, column): changes}
-        is_presence = column in study.timeless and study.timeless[column].kind == "presence"
+        is_presence = (
+            column in definition.timeless and definition.timeless[column].kind == "presence"
+        )
         covariates[column] = cells.fill_null(ABSENT) if is_presence else cells
     return covariates, counted
 
 
-def _refuse_mixed(rows: Rows, column: str, mixed: np.ndarray, study: Definition) -> None:
+def _refuse_mixed(rows: Rows, column: str, mixed: np.ndarray, definition: Definition) -> None:
     if mixed.any():
         subject = int(mixed.argmax())
         first, second, *_ = rows.values_of(column, subject)
-        name = study.columns.names.get(column, column.partition(":")[2])
+        name = definition.columns.names.get(column, column.partition(":")[2])
         raise InputError(
             f"Column {name!r} must have one value for each subject, but subject "
             f"{rows.ids[subject]} has both {first!r} and {second!r}. Correct it, or leave it "
@@ -116,31 +118,31 @@ def _refuse_mixed(rows: Rows, column: str, mixed: np.ndarray, study: Definition)
 
 
 def _flagged(
-    rows: Rows, mark: str, origin: np.ndarray, study: Definition
+    rows: Rows, mark: str, origin: np.ndarray, definition: Definition
 ) -> tuple[np.ndarray, np.ndarray]:
     """Who is flagged, and who has such events only after the origin. One with no time is before."""
     times, owners = rows.cells(mark), rows.owners(mark)
-    after = to_numpy(times.cast(time_type(study.columns.timing))) > origin[owners]
+    after = to_numpy(times.cast(time_type(definition.columns.timing))) > origin[owners]
     early = np.zeros(len(origin), bool)
     early[owners[~after]] = True
     later = rows.among(mark) & ~early
-    if study.columns.read_options.flags_up_to_origin:
+    if definition.columns.read_options.flags_up_to_origin:
         early[owners[present(times) & np.isnan(origin[owners])]] = False
         return early, later
     return early | later, later
 
 
-def _ages(rows: Rows, study: Definition, origin: np.ndarray) -> np.ndarray:
-    if study.age_from == marks.STATED_AGE:
+def _ages(rows: Rows, definition: Definition, origin: np.ndarray) -> np.ndarray:
+    if definition.age_from == marks.STATED_AGE:
         return rows.least(marks.STATED_AGE, pa.float64())
-    local = to_local(origin, True, study.columns.read_options.timezone)
+    local = to_local(origin, True, definition.columns.read_options.timezone)
     return years_between(rows.least(marks.BIRTH, INSTANT), local)
 
 
-def _kept(rows: Rows, study: Definition, subjects: Members, tally: Tally) -> np.ndarray:
+def _kept(rows: Rows, definition: Definition, subjects: Members, tally: Tally) -> np.ndarray:
     """Take each step in turn, and count whom it leaves out."""
     members = subjects.kept
-    lost = [rows.among(marks.LOST_ROW + step.name) for step in study.row_steps]
+    lost = [rows.among(marks.LOST_ROW + step.name) for step in definition.row_steps]
     kept = np.any([members, *lost], axis=0)
     tally[READ] = int(kept.sum())
 
@@ -148,23 +150,23 @@ def _kept(rows: Rows, study: Definition, subjects: Members, tally: Tally) -> np.
         tally[LEFT_OUT, name] = int((kept & out).sum())
         kept[out] = False
 
-    for name in study.exclusions:
+    for name in definition.exclusions:
         tally[EXCLUDED, name] = int(rows.among(marks.EXCLUDED + name).sum())
         leave_out(name, rows.among(marks.EXCLUDED + name))
-    for at, step in enumerate(study.row_steps):
+    for at, step in enumerate(definition.row_steps):
         out = lost[at] & ~np.any([members, *lost[at + 1 :]], axis=0)  # its last rows went here
         if step.condition and step.covariate:  # rows on which it is blank were spared
             blank = ~present(rows.one_each(step.covariate)[0])
             out |= members & blank & (lost[at] | (not step.condition.holds_for_blank))
         leave_out(step.name, out)
-    if study.columns.timing.origin == marks.ORIGIN_EVENT:
+    if definition.columns.timing.origin == marks.ORIGIN_EVENT:
         undated = kept & rows.among(marks.ORIGIN_EVENT) & np.isnan(subjects.origin)
         tally[UNDATED_ORIGIN] = int(undated.sum())
         leave_out(marks.ORIGIN_EVENT, np.isnan(subjects.origin))
-    for step in study.subject_steps:
+    for step in definition.subject_steps:
         assert step.condition and step.covariate
         values = to_numpy(subjects.covariates[step.covariate])
-        attrs = covariate_attributes(study, step.covariate)
+        attrs = covariate_attributes(definition, step.covariate)
         leave_out(step.name, ~step.condition.holds(values, attrs))
         if step.condition.order is None:
             met = {*step.condition.operands} - {*step.condition.absent_from(values, attrs)}
@@ -172,25 +174,25 @@ def _kept(rows: Rows, study: Definition, subjects: Members, tally: Tally) -> np.
     return kept
 
 
-def covariate_attributes(study: Definition, column: str) -> dict[str, str]:
+def covariate_attributes(definition: Definition, column: str) -> dict[str, str]:
     """What conditions and adjustments need to know of a covariate, beyond its values."""
-    read_options, attrs = study.columns.read_options, {}
-    if column == AGE and study.age_from == marks.BIRTH:
+    read_options, attrs = definition.columns.read_options, {}
+    if column == AGE and definition.age_from == marks.BIRTH:
         attrs[meaning.READ_AS] = meaning.AGE
-    if column in study.columns.categories:
+    if column in definition.columns.categories:
         attrs[meaning.READ_AS] = meaning.CATEGORY
-    if read_options.timezone and study.columns.covariates.get(column) == DATE:
+    if read_options.timezone and definition.columns.covariates.get(column) == DATE:
         attrs[meaning.TIMEZONE] = read_options.timezone
-    if order := study.columns.date_orders.get(column):
+    if order := definition.columns.date_orders.get(column):
         attrs[meaning.DATE_ORDER] = order
     return attrs
 
 
-def kept_covariates(study: Definition, tally: Tally) -> list[str]:
+def kept_covariates(definition: Definition, tally: Tally) -> list[str]:
     """Of a family of timeless codes and its parts, those with one value for each subject."""
-    read_options, columns = study.columns.read_options, []
-    for column in study.columns.covariates:
-        timeless = study.timeless.get(column)
+    read_options, columns = definition.columns.read_options, []
+    for column in definition.columns.covariates:
+        timeless = definition.timeless.get(column)
         if timeless and timeless.has_parts and tally[MIXED, column]:
             continue
         family = timeless and timeless.only_if_mixed
@@ -198,4 +200,4 @@ def kept_covariates(study: Definition, tally: Tally) -> list[str]:
             columns.append(column)
     columns += [roles.COVARIATE + name for name in read_options.flags]
     wants_age = tally[AGED] or marks.AGE in read_options.covariates
-    return columns + [AGE] * bool(study.age_from and wants_age)
+    return columns + [AGE] * bool(definition.age_from and wants_age)

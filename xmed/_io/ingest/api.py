@@ -175,13 +175,13 @@ def in_memory(source: Source) -> xr.Dataset:
     chunks = [chunk for part in source.parts for chunk in seen.read(part.computed(), None)]
     if again := to_read_again(source, seen.log):
         return in_memory(again)
-    study = settle_study(seen, source)
-    tables = [table for chunk in chunks for table in convert_chunk(chunk, study, tally)]
-    block = assemble_whole(tables, study)
+    definition = settle_study(seen, source)
+    tables = [table for chunk in chunks for table in convert_chunk(chunk, definition, tally)]
+    block = assemble_whole(tables, definition)
     tally += block.tally
-    require_subjects(study, tally)
-    names = name_variables(study, tally)
-    positions = {role: block.arrays[role] for role in array_roles(study)}
+    require_subjects(definition, tally)
+    names = name_variables(definition, tally)
+    positions = {role: block.arrays[role] for role in array_roles(definition)}
     arrays, coordinates = held_arrays(source, names, positions)
     # The fast path keeps text as NumPy objects, where xarray would ask pandas to infer a type.
     variables = {
@@ -189,9 +189,9 @@ def in_memory(source: Source) -> xr.Dataset:
         for role, named in names.items()
     }
     variables |= arrays
-    for name, array in code_variables(study.columns, block.code_counts).items():
+    for name, array in code_variables(definition.columns, block.code_counts).items():
         variables[name] = xr.Variable((layout.CODES,), array, fastpath=True)
-    return layout.remembering_order(xr.Dataset(variables, coordinates, report(study, tally)))
+    return layout.remembering_order(xr.Dataset(variables, coordinates, report(definition, tally)))
 
 
 # --- From files of any size to a cohort store.
@@ -286,9 +286,9 @@ def ingest_source(source: Source, place: Place, overwrite: bool) -> xr.Dataset:
         storage = source.read_options.storage_options if "://" in file.url else {}
         require_visible(runner, file.url, f"the source {file.label}", advice, **storage)
     with pending_store(place, overwrite, runner) as pending, scratch_folder(runner) as scratch:
-        study, blocks, tally = sorted_blocks(source, runner, scratch)
-        require_subjects(study, tally)
-        names, arrays = name_variables(study, tally), array_roles(study)
+        definition, blocks, tally = sorted_blocks(source, runner, scratch)
+        require_subjects(definition, tally)
+        names, arrays = name_variables(definition, tally), array_roles(definition)
         pieces = {role: [block.arrays[role] for block in blocks] for role in names}
         columns = {role: named for role, named in names.items() if role not in arrays}
         runner.run("write", list(_column_jobs(pending, columns, pieces)))
@@ -298,11 +298,11 @@ def ingest_source(source: Source, place: Place, overwrite: bool) -> xr.Dataset:
         }
         store_arrays(source, names, positions, pending, runner, scratch)
         counts = np.sum([block.code_counts for block in blocks], axis=0)
-        for name, data in code_variables(study.columns, counts).items():
+        for name, data in code_variables(definition.columns, counts).items():
             pending.add(name, [layout.CODES], data.shape, data.dtype, {}).write(
                 (slice(None),), data
             )
-        pending.attrs = report(study, tally)
+        pending.attrs = report(definition, tally)
     return open_cohort(place.url, place.options)
 
 

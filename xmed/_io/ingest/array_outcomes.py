@@ -32,9 +32,9 @@ from xmed._io.store.cohorts import save_variable
 from xmed._io.store.pending import PendingStore
 
 
-def array_roles(study: Definition) -> list[str]:
+def array_roles(definition: Definition) -> list[str]:
     """The outcome columns that hold positions in place of values."""
-    rules = study.columns
+    rules = definition.columns
     return [r for r in rules.outcomes if ARRAY + r.removeprefix(roles.OUTCOME) in rules.names]
 
 

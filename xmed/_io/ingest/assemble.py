@@ -41,25 +41,31 @@ class CohortPart:
     tally: Tally
 
 
-def assemble_whole(tables: list[pa.Table], study: Definition) -> CohortPart:
+def assemble_whole(tables: list[pa.Table], definition: Definition) -> CohortPart:
     """From all of a source's rows, which show whether a covariate changes within any subject."""
-    whole = assemble(tables, study)
-    changing = changing_columns(study, whole.tally)
-    return assemble(tables, study, changing) if changing else whole
+    whole = assemble(tables, definition)
+    changing = changing_columns(definition, whole.tally)
+    return assemble(tables, definition, changing) if changing else whole
 
 
-def assemble(tables: list[pa.Table], study: Definition, changing: Sequence[str] = ()) -> CohortPart:
+def assemble(
+    tables: list[pa.Table], definition: Definition, changing: Sequence[str] = ()
+) -> CohortPart:
     """`tables` must hold every row of their subjects. `changing` are kept for each reading."""
-    rows, rules, tally = Rows([table for table in tables if len(table)]), study.columns, Tally()
-    subjects = settle_subjects(rows, study, tally)
+    rows, rules, tally = (
+        Rows([table for table in tables if len(table)]),
+        definition.columns,
+        Tally(),
+    )
+    subjects = settle_subjects(rows, definition, tally)
     kept = subjects.kept
     if rules.joined:
         tally[NOT_LISTED] = int((kept & ~rows.among(LOOKUP_ID)).sum())
-    for step in study.row_steps:
+    for step in definition.row_steps:
         tally[THINNED, step.name] = int((kept & rows.among(LOST_ROW + step.name)).sum())
-    if (restored := _left_out_baselines(rows, subjects, study, tally)) is not None:
+    if (restored := _left_out_baselines(rows, subjects, definition, tally)) is not None:
         rows = Rows([table for table in (*tables, restored) if len(table)])
-    arrays, owner = _readings(rows, subjects, study, changing, tally)
+    arrays, owner = _readings(rows, subjects, definition, changing, tally)
     if rules.names[roles.WHEN] == NO_TIME:
         _require_one_reading_each(rows, owner, rules)
     counts = _code_counts(arrays, owner, rules)
@@ -72,13 +78,13 @@ def assemble(tables: list[pa.Table], study: Definition, changing: Sequence[str] 
 
 
 def _left_out_baselines(
-    rows: Rows, subjects: Members, study: Definition, tally: Tally
+    rows: Rows, subjects: Members, definition: Definition, tally: Tally
 ) -> pa.Table | None:
     """Those of a table that is no trial's, as further readings."""
-    rules, options = study.columns, study.columns.read_options
+    rules, options = definition.columns, definition.columns.read_options
     owners = rows.owners(ASIDE + roles.UNMET)
     has_own = roles.COVARIATE + BASELINE in rules.covariates
-    if study.trial or has_own or not len(owners):
+    if definition.trial or has_own or not len(owners):
         return None
 
     def frame(prefix: str) -> pd.DataFrame:
@@ -105,9 +111,9 @@ def _left_out_baselines(
 
 
 def _readings(
-    rows: Rows, subjects: Members, study: Definition, changing: Sequence[str], tally: Tally
+    rows: Rows, subjects: Members, definition: Definition, changing: Sequence[str], tally: Tally
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    rules, timing = study.columns, study.columns.timing
+    rules, timing = definition.columns, definition.columns.timing
     owner, when = rows.owners(rules.outcomes[0]), rows.cells(roles.WHEN, beside=rules.outcomes[0])
     if timing.origin == roles.ORIGIN:
         has_readings = subjects.kept & rows.among(rules.outcomes[0])
@@ -123,17 +129,17 @@ def _readings(
         cells = rows.cells_or_nulls(column, rules.outcomes[0], kind)
         levels[column] = cells.unique().sort()
         arrays[column] = pc.index_in(cells, levels[column]).to_numpy()
-    if study.trial:
+    if definition.trial:
         for role in roles.OF_TRIALS:
             arrays[role] = rows.cells(role, beside=roles.RESULT).to_numpy(zero_copy_only=False)
     if not (kept := subjects.kept[owner]).all():
         arrays, owner = {role: array[kept] for role, array in arrays.items()}, owner[kept]
-    if study.trial:
-        arrays, owner = _with_baselines(arrays, owner, rows, subjects, study, tally)
+    if definition.trial:
+        arrays, owner = _with_baselines(arrays, owner, rows, subjects, definition, tally)
     order = _order(owner, list(arrays.values()))
     arrays, owner = {role: array[order] for role, array in arrays.items()}, owner[order]
     tally[READINGS] = len(owner)
-    if not study.trial:  # whose other columns may tell repeats apart
+    if not definition.trial:  # whose other columns may tell repeats apart
         tally[REPEATS] = _count_repeats(owner, arrays, rules, changing)
     arrays |= {column: to_numpy(each.take(arrays[column])) for column, each in levels.items()}
     return arrays, owner
@@ -151,23 +157,25 @@ def _with_baselines(
     owner: np.ndarray,
     rows: Rows,
     subjects: Members,
-    study: Definition,
+    definition: Definition,
     tally: Tally,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """A trial's readings without their copies, with the baselines and what follows them marked."""
-    assert study.trial
+    assert definition.trial
     if not len(owner):
         own = {role: array for role, array in arrays.items() if role not in roles.OF_TRIALS}
         return own | dict.fromkeys((roles.BASELINE, roles.AFTER_BASELINE), owner > 0), owner
     owners = rows.owners(ASIDE + roles.RESULT)
-    when = _elapsed(rows.cells(ASIDE + roles.WHEN), subjects.origin[owners], study.columns.timing)
+    when = _elapsed(
+        rows.cells(ASIDE + roles.WHEN), subjects.origin[owners], definition.columns.timing
+    )
     aside = {OWNER: owners, roles.WHEN: when}
     for role in (roles.EVENT, roles.RESULT, roles.BASELINE, roles.UNMET):
         kind = pa.float64() if role == roles.RESULT else pa.int32()
         aside[role] = to_numpy(rows.cells(ASIDE + role).cast(kind))
     readings = pd.DataFrame({OWNER: owner, **arrays})
-    ends = _zero_ends(subjects.origin, study.columns)
-    found = weigh_rows(readings, pd.DataFrame(aside), ends, study.trial, tally)
+    ends = _zero_ends(subjects.origin, definition.columns)
+    found = weigh_rows(readings, pd.DataFrame(aside), ends, definition.trial, tally)
     own = {role: array[found.rows] for role, array in arrays.items() if role not in roles.OF_TRIALS}
     own |= {roles.WHEN: found.time, roles.RESULT: found.value}
     own |= {roles.BASELINE: found.is_baseline, roles.AFTER_BASELINE: found.after_baseline}

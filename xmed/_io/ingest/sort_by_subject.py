@@ -57,21 +57,21 @@ def sorted_blocks(
     if again := to_read_again(source, read.found.log):
         scratch.discard([batch.stored for batch in read.batches])
         return sorted_blocks(again, runner, scratch)
-    study = settle_study(read.found, source)
-    size = rows_per_chunk(study.columns.width, block_size)
-    cuts = _cuts(read.batches, study.columns.text_ids, size)
+    definition = settle_study(read.found, source)
+    size = rows_per_chunk(definition.columns.width, block_size)
+    cuts = _cuts(read.batches, definition.columns.text_ids, size)
     runs = [[b.stored for b in run] for run in runs_that_fit(read.batches, lambda b: b.rows, size)]
-    scattered = runner.map("split-by-subject", _scatter, runs, study, cuts, scratch)
+    scattered = runner.map("split-by-subject", _scatter, runs, definition, cuts, scratch)
     scratch.discard([batch.stored for batch in read.batches])
     indexes = _indexes(scattered, scratch)
-    blocks = runner.map("sort-subjects", _gather, indexes, study, [], scratch)
+    blocks = runner.map("sort-subjects", _gather, indexes, definition, [], scratch)
     # Only all the subjects together show that a covariate changes. Most sources have none such.
-    if changing := changing_columns(study, sum((block.tally for block in blocks), Tally())):
+    if changing := changing_columns(definition, sum((block.tally for block in blocks), Tally())):
         scratch.discard([array.stored for block in blocks for array in block.arrays.values()])
-        blocks = runner.map("sort-subjects", _gather, indexes, study, changing, scratch)
+        blocks = runner.map("sort-subjects", _gather, indexes, definition, changing, scratch)
     scratch.discard([stored for stored, _, _ in scattered])
     tallies = [*(tally for _, _, tally in scattered), *(block.tally for block in blocks)]
-    return study, blocks, sum(tallies, Tally())
+    return definition, blocks, sum(tallies, Tally())
 
 
 def _read_all(source: Source, runner: Runner, scratch: Scratch, block_size: int | None) -> _Read:
@@ -142,12 +142,12 @@ def _cuts(batches: list[_Batch], text_ids: bool, size: int) -> np.ndarray:
 
 
 def _scatter(
-    stored: list[ScratchArray], study: Definition, cuts: np.ndarray, scratch: Scratch
+    stored: list[ScratchArray], definition: Definition, cuts: np.ndarray, scratch: Scratch
 ) -> tuple[ScratchArray, np.ndarray, Tally]:
     tally = Tally()
     alike: dict[tuple[str, ...], list[pa.Table]] = {}
     for chunk in (chunk for each in stored for chunk in load_chunks(each)):
-        for table in filter(len, convert_chunk(chunk, study, tally)):
+        for table in filter(len, convert_chunk(chunk, definition, tally)):
             alike.setdefault(tuple(table.column_names), []).append(table)
     ranges = [_by_range(pa.concat_tables(tables), cuts) for tables in alike.values()]
     groups = ([pieces[at] for pieces in ranges] for at in range(len(cuts) + 1))
@@ -184,13 +184,15 @@ def _indexes(
 
 
 def _gather(
-    index: ScratchArray, study: Definition, changing: list[str], scratch: Scratch
+    index: ScratchArray, definition: Definition, changing: list[str], scratch: Scratch
 ) -> CohortPart:
     stored = [
         ScratchArray(np.dtype(np.uint8), start, stop, url.decode())
         for url, start, stop in index.load().tolist()
     ]
-    block = assemble([table for each in stored for table in load_tables(each)], study, changing)
+    block = assemble(
+        [table for each in stored for table in load_tables(each)], definition, changing
+    )
     return replace(block, arrays=spill(scratch, block.arrays))
 
 

@@ -160,7 +160,7 @@ class Block:
         if self.counts.max(initial=0) <= most:
             return self
         pair = (np.arange(len(self.times)) - self.bounds[self.owner]) // 2
-        # Subjects start at different pairs, or a whole wave of a panel would go unseen.
+        # Subjects start at different pairs, or a whole wave of a survey would go unseen.
         return self.where((pair + self.rank[self.owner]) % -(-self.counts // most)[self.owner] == 0)
 
     def tiles(self, size: int) -> Iterator[Block]:

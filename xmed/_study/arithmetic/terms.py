@@ -67,7 +67,7 @@ class LevelCoding:
     term: np.ndarray  # [code]; -1 for the commonest level
     size: int
     rare: np.ndarray  # [code]: whether it has subjects, but too few for a term of its own
-    absorbed: bool = False  # if so it gives no columns; see `_study/arithmetic/terms.py`
+    absorbed: bool = False  # if so it gives no columns; see `AbsorbedSystem`
 
     @classmethod
     def of(

@@ -40,6 +40,7 @@ nav:
       - methods/estimate.md
       - methods/estimate-validation.md
       - methods/estimate-studies.md
+      - methods/cohorts.md
       - methods/performance.md
   - Reference:
       - reference/files.md

@@ -9,7 +9,7 @@ from scipy import stats
 from score_helpers import scored, study
 
 from xmed._score.arithmetic.inference import simultaneous_bound
-from xmed._score.arithmetic.periods import bins_of
+from xmed._study.arithmetic.bins import bins_of
 from xmed._study.arithmetic.tails import log_cauchy_combination, log_chi_square_mixture
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from types import ModuleType
 
 import xarray as xr
 
@@ -63,6 +64,18 @@ def open_result(source: Path | xr.Dataset) -> Result | ScoreResult | EstimateRes
     return _CLASSES[METHODS.index(method_of(dataset))](dataset)
 
 
-# Pickles of earlier releases name the modules in which these classes were then.
-for _name, _class in zip(("result", "score_result", "estimate_result"), _CLASSES, strict=True):
-    sys.modules[f"xmed._api.{_name}"] = sys.modules[_class.__module__]
+# Pickles of earlier releases name the modules in which public names were then.
+_MOVED = {
+    "_api.result": ("_med.api", "_api.opening"),
+    "_api.med": ("_med.api",),
+    "_api.score": ("_score.api",),
+    "_api.score_result": ("_score.api",),
+    "_api.estimate": ("_estimate.api",),
+    "_api.estimate_result": ("_estimate.api",),
+    "_errors": ("_core.errors",),
+}
+for _old, _homes in _MOVED.items():
+    _alias = sys.modules[f"xmed.{_old}"] = ModuleType(f"xmed.{_old}")
+    for _home in _homes:
+        _names = vars(sys.modules[f"xmed.{_home}"])
+        vars(_alias).update({name: _names[name] for name in _names if not name.startswith("_")})

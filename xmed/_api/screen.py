@@ -5,26 +5,33 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import cast
 
 import xarray as xr
 
 from xmed._api.opening import method_called
 from xmed._cohort.crossover import as_crossover
 from xmed._core.arguments import Duration, Label, Name, Names, Seed, Time, Times, Whole, plain
-from xmed._core.choices import Kernel, KernelAlias, MethodName, ScaleName, TermsRule, TimeWeighting
+from xmed._core.choices import (
+    Kernel,
+    KernelAlias,
+    MethodName,
+    Population,
+    ScaleName,
+    TermsRule,
+    TimeWeighting,
+)
 from xmed._core.errors import InputError
 from xmed._report.result import finished
 from xmed._screen.table import shaped
-from xmed._study.options import method_for, one_of, refuse_other_options
+from xmed._study.options import (
+    OPTIONS,
+    USUAL_METHOD,
+    is_given,
+    method_for,
+    one_of,
+    refuse_other_options,
+)
 from xmed._study.question import Call, rereadable
-
-
-class _Default(str):
-    """A default that can be told from the same text given by the caller."""
-
-
-_UNLESS_ADJUSTED = cast(MethodName, _Default("permutation"))
 
 
 def screen(
@@ -43,7 +50,7 @@ def screen(
     weighting: TimeWeighting | None = None,
     n_resamples: Whole | None = None,
     rng: Seed | None = None,
-    method: MethodName = _UNLESS_ADJUSTED,
+    method: MethodName = USUAL_METHOD,
     strata: Names | None = None,
     adjust: Names | None = None,
     cluster: Name | None = None,
@@ -54,6 +61,8 @@ def screen(
     at: Time | None = None,
     scale: ScaleName = "linear",
     terms: TermsRule = "auto",
+    weights: Name = None,
+    population: Population = "overlap",
 ) -> xr.Dataset:
     """Run `med_test`, `score_test` or `estimate` on many outcomes, and adjust for their number.
 
@@ -61,13 +70,14 @@ def screen(
     that a p-value is not small. Arguments that are not listed here are those of the test.
 
     Args:
-        values: The outcomes or event codes. Default: all of them.
+        values: The outcomes or event codes, or patterns such as "lab_*". Default: all of them.
         group: The covariate that gives each subject's group. Required, unless `exposure` is.
         min_subjects: Outcomes that fewer subjects have are listed but not tested.
         n_resamples: The most resamples for one outcome. Default: 40 for each outcome, and at
             least 999.
-        method: "permutation" or "bootstrap" for `med_test`, "score" for `score_test` or
-            "estimate" for `estimate`. Each takes only its own options. If it is left out,
+        method: "permutation", "bootstrap" or "asymptotic" for `med_test`, "score" for `score_test`
+            or "estimate" for `estimate`.
+            Each takes only its own options. If it is left out,
             `adjust`, `baseline`, `cluster` or `reference` chooses the score test, and an option
             that only `estimate` has chooses that. The attribute `method_rule` then says so.
         at: The one time at which to estimate. Default: the average over time.
@@ -92,10 +102,11 @@ def screen(
     fewest = plain(min_subjects)
     if not isinstance(fewest, Integral) or fewest < 0:
         raise InputError(f"min_subjects must be a whole number >= 0, not {fewest!r}.")
-    usual = {"kernel": "epanechnikov", "method": method, "scale": "linear", "terms": "auto"}
+    usual = {name: OPTIONS[name].default for name in ("kernel", "scale", "terms", "population")}
     given = [name for name, value in arguments.items() if _is_set(value, usual.get(name))]
+    arguments |= {name: usual[name] for name in ("scale", "terms") if arguments[name] is None}
     why = ""
-    if method is _UNLESS_ADJUSTED:
+    if method is USUAL_METHOD:
         arguments["method"], why = method_for(given)
     chosen = method_called(one_of("method", MethodName)(arguments["method"], {}))
     refuse_other_options((name for name in given if name != "method"), chosen.offer)
@@ -123,4 +134,4 @@ def screen(
 def _is_set(given: object, usual: object) -> bool:
     if isinstance(given, list | tuple):
         return len(given) > 0
-    return given is not None and not (isinstance(given, str) and given == usual)
+    return is_given(given) and not (isinstance(given, str) and given == usual)

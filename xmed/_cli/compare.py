@@ -221,7 +221,10 @@ def estimate(
 @click.command()
 @click.argument("source", metavar="FILE_OR_STORE")
 @click.option(
-    "--value", "values", multiple=True, help="A column or code. Repeatable. Default: all."
+    "--value",
+    "values",
+    multiple=True,
+    help="A column, a code or a pattern such as 'lab_*'. Repeatable. Default: all.",
 )
 @_flags_of(screen_cohort)
 @click.option("--min-subjects", default=4, show_default=True, help="Skip outcomes that fewer have.")

@@ -15,7 +15,8 @@ _HEADINGS = {
     _ESSENTIAL: "subject time value group covariate covariate-table origin preset search",
     "Defining the study": "where select flag flags-up-to-origin origin-event groups categorical"
     " keep-baselines",
-    _COMPARISON: "method exposure reference adjust baseline cluster at scale domain",
+    _COMPARISON: "method exposure reference adjust baseline cluster weights population at scale"
+    " domain",
     "Output": "json report save output top overwrite quiet",
     "Wide and event tables": "wide code code-value code-unit same-unit",
     "Times": "time-unit visit-time timezone date-order",

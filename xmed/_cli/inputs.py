@@ -17,6 +17,7 @@ from xmed._cohort.arrays import select_cells
 from xmed._cohort.covariates import with_categories
 from xmed._cohort.durations import unit_name
 from xmed._cohort.select import select_where
+from xmed._core.arguments import is_pattern
 from xmed._core.errors import InputError
 from xmed._core.jobs import Runner
 from xmed._core.scratch import scratch_folder
@@ -25,7 +26,7 @@ from xmed._io.definition.marks import BASELINE
 from xmed._io.files import find_files, fit_in_memory
 from xmed._io.ingest.api import in_memory, ingest_source
 from xmed._io.options import CHOICES, ReadOptions, checked_read_options, dashed
-from xmed._io.source import open_source, urls_of_source
+from xmed._io.source import Source, open_source, urls_of_source
 from xmed._io.store.cohorts import open_cohort
 from xmed._io.store.pending import place_of, read_root
 
@@ -182,6 +183,9 @@ def _whole_cohort(
     if BASELINE in covariates:
         read_options = {**read_options, "keep_baselines": True}
     found = open_source(source, as_read_options(read_options, values=values, covariates=covariates))
+    if left := _unexpanded(found):  # all are read, and the call then picks from them
+        columns = {"values": values, "covariates": covariates} | dict.fromkeys(left, ())
+        found = open_source(source, as_read_options(read_options, **columns))
     found = replace(found, if_present=(BASELINE,))  # a test can derive it
     if fit_in_memory(found.files, _IN_MEMORY_BYTES, found.read_options.storage_options):
         cohort = in_memory(found)
@@ -192,6 +196,13 @@ def _whole_cohort(
         return
     with scratch_folder(Runner()) as scratch:
         yield ingest_source(found, place_of(f"{scratch.url}/cohort.zarr", None), overwrite=False)
+
+
+def _unexpanded(found: Source) -> list[str]:
+    """The options with patterns for what has no heading: codes, and a netCDF file's variables."""
+    options, is_dataset = found.read_options, any(part.is_dataset for part in found.parts[:1])
+    left = {"values": options.is_events or is_dataset, "covariates": is_dataset}
+    return [name for name in left if left[name] and any(map(is_pattern, getattr(options, name)))]
 
 
 def _check_store_options(cohort: xr.Dataset, source: str, read_options: Mapping[str, Any]) -> None:

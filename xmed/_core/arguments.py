@@ -2,7 +2,8 @@
 
 import datetime
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from fnmatch import fnmatchcase
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy.typing as npt
 import xarray as xr
 
 from xmed._core.choices import NoiseRule
+from xmed._core.errors import InputError, listed
 
 Whole: TypeAlias = int | np.integer[Any] | npt.NDArray[Any] | xr.DataArray
 Number: TypeAlias = float | np.floating[Any] | Whole
@@ -27,6 +29,35 @@ def plain(given: Any) -> Any:
     if getattr(given, "ndim", None) == 0 and not isinstance(given, np.generic):
         return np.asarray(given)[()]
     return given
+
+
+def is_pattern(name: Any) -> bool:
+    return isinstance(name, str) and ("*" in name or "?" in name)
+
+
+def fits(name: str, pattern: str) -> bool:
+    """Only * and ? are special, since brackets are common in names."""
+    return fnmatchcase(name, pattern.replace("[", "[[]"))
+
+
+def expanded(
+    names: Sequence[Any], known: Collection[str], taken: Collection[str], kind: str
+) -> list[Any]:
+    """With each pattern replaced by the `known` names that fit it and have no other role.
+
+    A name that is known as it stands is no pattern.
+    """
+    patterns = {name for name in filter(is_pattern, names) if name not in known}
+    used, found = {*taken, *map(str, names)}, []
+    for name in names:
+        if not is_pattern(name) or name not in patterns:
+            found.append(name)
+            continue
+        if not (fitting := [each for each in known if fits(each, name) and each not in taken]):
+            raise InputError(f"No {kind} fits the pattern {name!r}. There are {listed(known, 10)}.")
+        found += [each for each in fitting if each not in used]
+        used.update(fitting)
+    return found
 
 
 # --- The types of the public functions' arguments.

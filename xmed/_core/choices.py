@@ -6,11 +6,12 @@ Kernel = Literal[
     "epanechnikov", "uniform", "triangular", "biweight", "triweight", "tricube", "cosine"
 ]
 KernelAlias = Literal["quartic", "rectangular"]
-NullName = Literal["permutation", "bootstrap"]
+NullName = Literal["permutation", "bootstrap", "asymptotic"]
 MethodName = Literal[NullName, "score", "estimate"]
 EngineName = Literal["sweep", "pairs"]
 NoiseRule = Literal["equal", "augment"]
 TimeWeighting = Literal["time", "subjects"]
+Population = Literal["overlap", "all", "exposed"]
 ScaleName = Literal["linear", "log"]
 TermsRule = Literal["auto", "linear", "flexible"]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import pandas as pd
@@ -48,6 +49,7 @@ def estimate(
     confidence: float = 0.95,
     categorical: Names | None = None,
     terms: TermsRule = "auto",
+    weights: Name = None,
 ) -> EstimateResult:
     """Estimate by how much groups differ, in the outcome's own units.
 
@@ -64,8 +66,9 @@ def estimate(
         groups: The groups to compare. Default: all.
         reference: The group that the others are set against. Default: one named placebo or
             control, or that is false, no or 0; else the first.
-        adjust: One or more covariates, which may change within subjects. Unless a covariate has
-            that name, "baseline" is each subject's baseline reading, and only later readings are
+        adjust: One or more covariates, or patterns such as "dx_*". They may change within
+            subjects. Unless a covariate has that name,
+            "baseline" is each subject's baseline reading, and only later readings are
             then used.
         baseline: The covariate that holds the outcome's baseline, in place of that reading.
         cluster: The covariate that names sets of dependent subjects, such as schools.
@@ -78,6 +81,8 @@ def estimate(
         terms: Whether covariates are "linear", as an analysis plan expects, or "flexible", with
             splines, products and changes over time. Default: flexible in a large cohort,
             or where they predict the group.
+        weights: The covariate that holds each subject's sampling or propensity weight. Its scale
+            changes nothing. Subjects whose weight is missing or zero are left out and counted.
 
     Raises:
         InputError: If the data or the settings cannot be used. It is a `ValueError`.
@@ -98,14 +103,14 @@ def estimate(
     question, settings = call.question, EstimateSettings.of(call)
     cohort = as_crossover(call.cohort, question.outcomes, question.compared, question.adjust)
     found = run_estimate(cohort, question, settings)
-    result = as_dataset(found, question, settings, cohort)
+    result = as_dataset(found, replace(call, cohort=cohort), settings)
     keywords = {"value": found.outcome.name, **call.keywords()}
     return EstimateResult(finished(result, cohort, "estimate", keywords))
 
 
 # --- The result of an estimate.
 
-PlotKind = Literal["means", "difference"]
+PlotKind = Literal["means", "difference", "balance", "overlap"]
 
 
 def _plots() -> Plots:
@@ -233,4 +238,5 @@ class EstimateResult(BaseResult):
             "definition": stored_list(dataset, "definition"),
             "groups": by_group.to_dataframe().reset_index().to_dict("records"),
             "warnings": self.warnings,
+            "balance": self.balance.reset_index().to_dict("records"),
         }

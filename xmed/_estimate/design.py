@@ -130,7 +130,7 @@ def _level_means(
     means, levels = {}, data.survey.levels[len(data.roles.changing) :]
     for at, (coding, sums) in enumerate(zip(fixed.codings, levels, strict=True)):
         if isinstance(coding, LevelCoding) and coding.rare.any() and not exposure.changes:
-            own = sums[:, 1:] / sums[:, :1].clip(min=1)
+            own = sums[:, 2:] / sums[:, 1:2].clip(min=1e-300)
             own = own[:, exposure.groups] if exposure.groups else exposure.columns(own[:, 0])
             means[at] = own * coding.rare[:, None]
     return means
@@ -156,6 +156,7 @@ def _propensity_sums(readings: Block, exposure: Exposure, fixed: CovariateTerms)
     for tile in readings.tiles(2**15):
         exposed = tile.subject_means(exposure.columns(tile.exposure))[tile.bounds[:-1]]
         terms = np.array([np.ones(len(exposed)), *fixed.columns(tile.fixed), *exposed.T])
+        terms *= np.sqrt(tile.weight)
         gram += terms @ terms.T
     return gram
 

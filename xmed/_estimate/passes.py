@@ -245,7 +245,7 @@ _CELLS_IN_GRAMS, _FEWEST_GRAMS = 2**22, 32
 class Residuals(NamedTuple):
     """In the design's units, and not whitened."""
 
-    powers: np.ndarray  # sums of the powers 0 to 4
+    powers: np.ndarray  # weighted sums of the powers 0 to 4
     furthest: tuple[float, float, float]  # its size, and its reading's time and value
 
 
@@ -302,9 +302,17 @@ class _Whitener:
         design, covariance = self.model.design, self.model.covariance
         for tile in readings.tiles(design.tile_size):
             rows = design.rows(tile)
-            left = rows.columns @ np.append(-self.model.fit.coefficients, 1)
+            left = rows.columns @ np.append(-self.model.fit.coefficients, 1) / tile.root_weights
             squares = left**2
-            powers = len(left), left.sum(), squares.sum(), squares @ left, squares @ squares
+            weight = tile.root_weights**2
+            weighted = weight * squares
+            powers = (
+                weight.sum(),
+                (weight * left).sum(),
+                weighted.sum(),
+                weighted @ left,
+                weighted @ squares,
+            )
             at = squares.argmax()
             own = Residuals(np.array(powers), (abs(left[at]), tile.times[at], tile.values[at]))
             self.residuals = _add_residuals(self.residuals, own)

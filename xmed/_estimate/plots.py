@@ -27,6 +27,7 @@ from xmed._report.figures import (
     INK,
     Drawing,
     Overview,
+    comparability_drawings,
     group_style,
     label,
     legend_below,
@@ -53,7 +54,7 @@ CAPTIONS = {
 def plot_result(result: xr.Dataset, kind: str, ax: Any) -> Any:
     own = drawings_of(result)
     overview = Overview([list(own)], title(result), (12, 4.8))
-    return plot_figures(result, own, kind, ax, overview)
+    return plot_figures(result, own | comparability_drawings(result), kind, ax, overview)
 
 
 def drawings_of(result: xr.Dataset) -> dict[str, Drawing]:

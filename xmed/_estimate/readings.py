@@ -22,7 +22,7 @@ from xmed._estimate.arithmetic.times import (
 )
 from xmed._estimate.scale import LINEAR, Scale
 from xmed._estimate.settings import EstimateSettings
-from xmed._study.arithmetic.blocks import Block, sampled
+from xmed._study.arithmetic.blocks import Block, effective_sizes, sampled, variance_sizes
 from xmed._study.arithmetic.times import blurred_visits, likely_visits
 from xmed._study.roles import Covariate, Roles, advice_on_lacking
 from xmed._study.selection import Selection, StoredBlock
@@ -47,6 +47,7 @@ class ModelData:
     grid: np.ndarray  # of the curves, with those among them
     census: Census
     shows_times: bool  # a screen may show only the average
+    weights: np.ndarray  # see `Selection`
 
     @classmethod
     def of(
@@ -76,7 +77,9 @@ class ModelData:
         n_clusters = roles.cluster.n_levels if roles.cluster else 0
         census = passes.total(CENSUS, n_groups, grid, n_clusters, not survey.not_binary)
         learnt = passes, survey, sample, schedule, times, grid, census
-        data = cls(outcome, roles, settings, *learnt, with_curves or bool(settings.at))
+        data = cls(
+            outcome, roles, settings, *learnt, with_curves or bool(settings.at), selection.weights
+        )
         _require_units(data)
         return data
 
@@ -109,6 +112,15 @@ class ModelData:
     @property
     def units_in_groups(self) -> np.ndarray:
         return self.census.in_clusters.sum(axis=1) if self.cluster else self.census.subjects
+
+    @property
+    def df_share(self) -> float:
+        """Of the degrees of freedom, which take a weight for a precision.
+
+        But a subject's part in a variance goes by its weight's square. A cluster evens its own out.
+        """
+        lost = variance_sizes(self.weights) / effective_sizes(self.weights)
+        return float(lost.min() ** (self.n_units / self.census.n_subjects))
 
 
 def _require_subjects(selection: Selection, roles: Roles, outcome: str) -> None:
@@ -253,7 +265,8 @@ class Survey(NamedTuple):
     highs: np.ndarray
     not_finite: np.ndarray  # [column]
     changes: np.ndarray  # [column along the readings]: how often it does within subjects
-    levels: list[np.ndarray]  # for each covariate, [level, its size and its sums of the exposure]
+    # For each covariate, [level; its size, its weight and its weighted sums of the exposure].
+    levels: list[np.ndarray]
     not_binary: int
 
 
@@ -267,7 +280,8 @@ def _survey(
     levels = []
     for at, (column, size) in enumerate(zip(columns[2:], n_levels, strict=True), 2):
         codes = column.astype(np.int64) if size else np.empty(0, np.int64)
-        sums = [np.bincount(codes, each, size) for each in terms if size and at >= len(along)]
+        weighted = [readings.weight * each for each in (1, *terms) if size and at >= len(along)]
+        sums = [np.bincount(codes, each, size) for each in weighted]
         levels.append(np.column_stack([np.bincount(codes, minlength=size), *sums]))
     sample = readings if sampled is None else readings.of_subjects(np.isin(readings.rank, sampled))
     return Survey(

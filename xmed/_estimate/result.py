@@ -13,12 +13,15 @@ import xarray as xr
 from xmed._cohort.layout import find_any_covariate
 from xmed._estimate.scale import Scale
 from xmed._estimate.settings import EstimateSettings
+from xmed._report.comparability import comparability_variables
 from xmed._report.format import RESULT_STAMP, RESULT_VERSION, labels_array
 from xmed._report.result import time_attributes
+from xmed._study.adjustment import Comparability
+from xmed._study.arithmetic.multiplicity import SMALLEST_PVALUE
 from xmed._study.cautions import Caution
 from xmed._study.groups import Groups
 from xmed._study.outcomes import Outcome
-from xmed._study.question import Question
+from xmed._study.question import Call, Question
 from xmed._study.roles import BASELINE, Roles
 
 Compares = Literal["subjects", "within", "between"]
@@ -136,6 +139,8 @@ class EstimateAnswer:
     roles: Roles
     n_unlabelled: int
     findings: EstimateFindings
+    comparability: Comparability | None = None  # if it is adjusted or weighted
+    crude: EstimateFindings | None = None
 
 
 # --- An estimate as a plain Dataset, which holds no subject's id or readings.
@@ -194,12 +199,12 @@ def question_attributes(
         if question.baseline is None
         else f"the value of {question.baseline}",
         "cluster": "" if question.cluster is None else str(question.cluster),
+        "weights": "" if question.weights is None else str(question.weights),
     }
 
 
-def as_dataset(
-    found: EstimateAnswer, question: Question, settings: EstimateSettings, cohort: xr.Dataset
-) -> xr.Dataset:
+def as_dataset(found: EstimateAnswer, call: Call, settings: EstimateSettings) -> xr.Dataset:
+    cohort, question = call.cohort, call.question
     time, compared = time_attributes(cohort), find_any_covariate(cohort, question.compared)
     levels = json.loads(cohort.variables[found.outcome.variable].attrs.get("value_labels", "{}"))
     findings, groups, scale = found.findings, found.findings.groups, settings.scale
@@ -221,6 +226,8 @@ def as_dataset(
         **_rows(findings.rows, scale),
         **{f"visit_{name}": each for name, each in _means(findings.means, "visit", scale).items()},
         **_curves(findings, scale, time),
+        **comparability_variables(found.comparability, found.roles, call),
+        **_crude(found, scale),
     }
     coords = {
         "group": labels_array(groups.labels),
@@ -271,6 +278,22 @@ def _rows(rows: list[EstimateRow], scale: Scale) -> dict[str, Any]:
         **{name: np.array([each[name] for each in numbers]) for name in numbers[0]},
     }
     return {f"row_{name}": ("row", column) for name, column in columns.items()}
+
+
+def _crude(found: EstimateAnswer, scale: Scale) -> dict[str, Any]:
+    """Each contrast's average and its interval's ends, with no covariates or weights."""
+    if (crude := found.crude) is None:
+        return {}
+    averages = {crude.contrasts[r.contrast]: r for r in crude.rows if r.summary == "average"}
+    numbers = np.full((len(found.findings.contrasts), 3), np.nan)
+    for own, contrast in zip(numbers, found.findings.contrasts, strict=True):
+        if row := averages.get(contrast):
+            own[:] = scale.to_outcome(np.array([row.estimate, row.low, row.high]))
+    pvalue = max(crude.joint.pvalue, SMALLEST_PVALUE) if crude.joint else np.nan
+    return {
+        "crude_log10_pvalue": np.log10(pvalue),
+        "crude_estimate": (("contrast", "crude_number"), numbers),
+    }
 
 
 def _means(means: Means, along: str, scale: Scale) -> dict[str, Any]:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from xmed._core.errors import InputError
+from xmed._core.errors import InputError, NotTestableError
 from xmed._core.jobs import single_threaded_blas
 from xmed._estimate.cautions import find_cautions
 from xmed._estimate.design import choose_design
@@ -16,8 +17,11 @@ from xmed._estimate.readings import ModelData
 from xmed._estimate.result import EstimateAnswer, EstimateFindings, Fitted
 from xmed._estimate.settings import DEMANDS, EstimateSettings
 from xmed._estimate.summaries import Estimands, Summaries
+from xmed._study.adjustment import Comparability, check_weights, fit_log_odds, terms_of
+from xmed._study.arithmetic.propensity import Propensity
 from xmed._study.cautions import rarity_caution
 from xmed._study.groups import Groups
+from xmed._study.outcomes import find_outcomes
 from xmed._study.question import Question
 from xmed._study.roles import Roles
 from xmed._study.selection import Selection
@@ -27,14 +31,37 @@ from xmed._study.study import Study, studying
 def run_estimate(
     cohort: xr.Dataset, question: Question, settings: EstimateSettings, with_curves: bool = True
 ) -> EstimateAnswer:
-    if len(question.outcomes or ()) > 1:
+    if len(find_outcomes(cohort, question.outcomes or ())) > 1:
         raise InputError(
             "An estimate takes one outcome. For several one by one, use xmed.screen with "
             "method='estimate' (xmed screen --method estimate)."
         )
     with studying(cohort, question, DEMANDS) as study:
-        findings = estimate_outcome(study, study.select(), settings, with_curves)
-    return EstimateAnswer(study.outcome, study.roles, study.subjects.n_unlabelled, findings)
+        selection = study.select()
+        findings = estimate_outcome(study, selection, settings, with_curves)
+        found = EstimateAnswer(study.outcome, study.roles, study.subjects.n_unlabelled, findings)
+        if with_curves and study.roles.adjusts:
+            found = replace(found, comparability=_comparability(study, selection, findings))
+            with suppress(NotTestableError):
+                crude = estimate_outcome(*study.crude(selection), replace(settings, at=None))
+                found = replace(found, crude=crude)
+    return found
+
+
+def _comparability(study: Study, selection: Selection, findings: EstimateFindings) -> Comparability:
+    """Only groups that are fixed for each subject have a propensity."""
+    roles, model = study.roles, None
+    if roles.covariates and len(selection.groups) > 1:
+        with single_threaded_blas():
+            sample = study.sample(selection)
+            terms = terms_of(sample, selection.groups.subjects)
+            log_odds = fit_log_odds(selection, sample, terms, study.runner)
+        model = Propensity(terms, log_odds, reference=roles.reference_or_usual)
+    found, selected = Comparability.of(selection, roles, model, study.runner), selection.groups
+    used = findings.groups.subjects if len(selected) > 1 else findings.n_subjects
+    if not (beyond := selected.subjects - used).any():
+        return found
+    return replace(found, excluded=found.excluded | {"no reading in the common follow-up": beyond})
 
 
 def estimate_outcome(
@@ -43,18 +70,19 @@ def estimate_outcome(
     """Raises NotTestableError where there is no answer."""
     with single_threaded_blas():
         data, roles = ModelData.of(study, selection, settings, with_curves), study.roles
+        uneven = check_weights(selection.weights, selection.groups, roles)
         design, simplified = study.once("design", lambda: choose_design(data))
         model = fit_model(data, design)
         estimands = Estimands.of(data, model)
         sandwich = estimands.sandwich(model, data.n_units)
         sums, residuals = sandwich_sums(data, model, sandwich, study.work)
         summaries = Summaries(data, model, estimands, sandwich, sums)
-        rows, left = summaries.rows(), data.n_readings - len(model.fit.kept)
+        rows, left = summaries.rows(), 1 - len(model.fit.kept) / data.n_readings
         n_beyond = int(selection.groups.readings.sum()) - data.n_readings
         incomplete, outside = (
             _by_group(each, roles) for each in (selection.n_incomplete, selection.n_outside)
         )
-        cautions = find_cautions(summaries, rows, residuals, n_beyond)
+        cautions = find_cautions(summaries, rows, residuals, n_beyond) + uneven
         if not data.binary:  # which has a caution of its own
             one_each = settings.scale.to_outcome(data.sample.values[data.sample.bounds[:-1]])
             cautions += rarity_caution(data.outcome, selection, one_each, study.runner)
@@ -63,7 +91,9 @@ def estimate_outcome(
             reference=roles.reference,
             exposure_mean=summaries.exposure_mean,
             binary=data.binary,
-            spread=float(model.design.unit * np.sqrt(residuals.powers[2] / left)),
+            spread=float(
+                model.design.unit * np.sqrt(residuals.powers[2] / (left * residuals.powers[0]))
+            ),
             contrasts=summaries.contrasts,
             rows=rows,
             joint=summaries.joint_test(),

@@ -22,7 +22,6 @@ from xmed._estimate.result import (
 from xmed._estimate.run import estimate_outcome
 from xmed._estimate.settings import DEMANDS, EstimateSettings
 from xmed._report.method import Ranked
-from xmed._report.text import SMALLEST_PVALUE
 from xmed._screen.run import (
     Columns,
     Screened,
@@ -32,6 +31,7 @@ from xmed._screen.run import (
     ranking,
     screening,
 )
+from xmed._study.arithmetic.multiplicity import SMALLEST_PVALUE
 from xmed._study.question import Call, Question
 
 

@@ -14,6 +14,7 @@ from xmed._estimate.arithmetic.sandwich import Sandwich, SandwichSums
 from xmed._estimate.passes import FittedModel
 from xmed._estimate.readings import ModelData
 from xmed._estimate.result import Contrast, Curves, EstimateRow, JointTest, Means
+from xmed._study.arithmetic.blocks import effective_sizes
 
 Summary = Literal["average", "slope", "at"]
 _AVERAGE, _SLOPE, _FIRST_TIME = 0, 1, 2  # among an exposure term's contrasts
@@ -80,7 +81,8 @@ class Summaries:
         """The estimands' estimates, covariance and degrees of freedom."""
         design = self.model.design
         found = self._estimated(self.estimands.contrasts, design.unit / design.exposure.scale)
-        return *found, self.sandwich.degrees_of_freedom(self.sums)
+        df = self.sandwich.degrees_of_freedom(self.sums) * self.data.df_share
+        return *found, df.clip(min=1)
 
     @property
     def df(self) -> np.ndarray:
@@ -146,14 +148,14 @@ class Summaries:
         fit, size = self.model.fit, self.model.design.n_effects
         contrasts = np.zeros((size, len(fit.root)))
         contrasts[:, -size:] = np.linalg.inv(fit.root[-size:, -size:])
-        wishart_df = self.sandwich.joint_degrees_of_freedom(self.sums)
+        wishart_df = self.sandwich.joint_degrees_of_freedom(self.sums) * self.data.df_share
         found = inference.joint_test(*self._estimated(contrasts, 1.0), wishart_df)
         return found and JointTest(*found)
 
     @property
     def exposure_mean(self) -> float:
         design, moments = self.model.design, self.model.moments
-        mean = moments.terms[0] / self.data.census.n_subjects
+        mean = moments.terms[0] / design.total_weight(moments)
         return (
             np.nan
             if design.exposure.groups
@@ -176,7 +178,9 @@ class Summaries:
             design.centre + np.array(means),
             np.sqrt([each.diagonal() for each in covariances]),
         )
-        df = (np.minimum(subjects, data.units_in_groups[:, None]) - 1).clip(min=1)
+        units = np.minimum(subjects, data.units_in_groups[:, None])
+        kept = (effective_sizes(data.weights) / data.weights[0]).min() * data.df_share
+        df = (np.minimum(units, kept * subjects) - 1).clip(min=1)
         margin = errors * critical_value(df, data.settings.confidence)
         return Means(times, mean, mean - margin, mean + margin, subjects)
 

@@ -14,12 +14,16 @@ from xmed._cohort.durations import unit_name
 from xmed._estimate.scale import SCALES
 from xmed._report.format import stored_list
 from xmed._report.text import (
+    amount_text,
     covariate_uses,
+    decimal_places,
     group_label,
+    interval_text,
     number,
     outcome_name,
     pvalue_text,
     time_numbers,
+    with_interval,
 )
 
 _LONGEST_NAME = 10  # of a covariate, to stand in four headings
@@ -138,54 +142,12 @@ def _mean_cells(result: xr.Dataset) -> list[list[str]]:
     return [[amount_text(each, digits) for each in own] for own in result["visit_mean"].values]
 
 
-# --- An estimate's numbers as text, to as many places as their intervals warrant.
-
-
 def confidence_text(result: xr.Dataset) -> str:
     return f"{100 * result.attrs['confidence']:.10g}%"
 
 
 def is_ratio(result: xr.Dataset) -> bool:
     return SCALES[result.attrs["scale"]].gives_ratios
-
-
-def decimal_places(width: float) -> int:
-    """Decimal places for two or three digits of an interval's width."""
-    if not math.isfinite(width) or width <= 0:
-        return 3
-    return max(0, 2 - math.floor(math.log10(2 * width)))
-
-
-def digits_for(low: float, high: float, ratio: bool, usual: int | None = None) -> int:
-    """The `usual` places, and more where an end would be rounded onto no difference."""
-    if math.isinf(low):
-        return 0
-    digits, null = decimal_places(high - low) if usual is None else usual, float(ratio)
-    if ratio and low > 0:  # a wide interval's lower end still needs two digits
-        digits = max(digits, 1 - math.floor(math.log10(low)))
-    for _ in range(3):
-        digits += any(end != null and round(end, digits) == null for end in (low, high))
-    return digits
-
-
-def amount_text(value: float, digits: int) -> str:
-    if math.isnan(value):
-        return ""
-    return f"{value:z,.{digits}f}" if digits <= 8 and abs(value) < 1e12 else f"{value:.3g}"
-
-
-def with_interval(
-    estimate: float, low: float, high: float, ratio: bool, usual: int | None = None
-) -> str:
-    if math.isnan(estimate):
-        return ""
-    size = amount_text(estimate, digits_for(low, high, ratio, usual))
-    return f"{size} ({interval_text(low, high, ratio, usual)})"
-
-
-def interval_text(low: float, high: float, ratio: bool, usual: int | None = None) -> str:
-    digits = digits_for(low, high, ratio, usual)
-    return "" if math.isnan(low) else f"{amount_text(low, digits)} to {amount_text(high, digits)}"
 
 
 # --- What an estimate's Dataset says of its question and its model, for its words and figures.
@@ -268,4 +230,5 @@ def question_fields(result: xr.Dataset) -> dict[str, Any]:
         "covariate_uses": covariate_uses(result),
         "baseline": attrs["baseline_rule"] or None,
         "cluster": attrs["cluster"] or None,
+        "weights": attrs["weights"] or None,
     }

@@ -12,13 +12,10 @@ import xarray as xr
 
 from xmed._cohort.definition import counted
 from xmed._estimate.tables import (
-    amount_text,
     confidence_text,
-    digits_for,
     effect_varies,
     group_called,
     has_course,
-    interval_text,
     is_ratio,
     is_within_subjects,
     mean_name,
@@ -29,15 +26,20 @@ from xmed._estimate.tables import (
     risk_name,
     summary_cells,
     visit_cells,
-    with_interval,
 )
+from xmed._report.comparability import lacking_counts, population_text, side_by_side, weights_row
 from xmed._report.format import stored_list
 from xmed._report.text import (
+    amount_text,
     at_one_visit,
     at_times,
     confounding_caveat,
     definition,
+    difference_in_words,
+    digits_for,
+    direction,
     domain_text,
+    interval_text,
     joined,
     left_out_row,
     missing_readings,
@@ -48,7 +50,9 @@ from xmed._report.text import (
     paragraph,
     printable,
     pvalue_text,
+    some_of,
     text_table,
+    with_interval,
     with_uses,
 )
 
@@ -155,26 +159,13 @@ def _who(result: xr.Dataset, contrast: int) -> str:
     return f"with {group} than with {reference}"
 
 
-def _direction(difference: float) -> str:
-    return "lower" if difference < 0 else "higher"
-
-
 def _difference(result: xr.Dataset, row: Any) -> tuple[str, str]:
     factor, units = 1, result.attrs["outcome_units"]
     if result.attrs["binary"]:
         factor, units = 100, "%"
-    units = "percentage points" if units == "%" else units  # "2% higher" would be a ratio
     estimate, low, high = (factor * x for x in (row.estimate, row.low_adjusted, row.high_adjusted))
-    digits = digits_for(low, high, False)
-    size, start, stop = (amount_text(abs(each), digits) for each in (estimate, low, high))
-    if low > 0:
-        ends = f"{start} to {stop} higher"
-    elif high < 0:
-        ends = f"{stop} to {start} lower"
-    else:
-        ends = f"{start} lower to {stop} higher"
-    words = " ".join(filter(None, (size, units, _direction(estimate))))
-    return words, f"{confidence_text(result)} interval {ends}"
+    size, ends = difference_in_words(estimate, low, high, units)
+    return size, f"{confidence_text(result)} interval {ends}"
 
 
 def _ratio(result: xr.Dataset, row: Any) -> tuple[str, str]:
@@ -183,7 +174,7 @@ def _ratio(result: xr.Dataset, row: Any) -> tuple[str, str]:
     percent = amount_text(100 * abs(row.estimate - 1), max(digits - 2, 0))
     ratio = amount_text(row.estimate, digits)
     limits = f"ratio {ratio}, {confidence_text(result)} interval {interval_text(low, high, True)}"
-    return f"{percent}% {_direction(row.estimate - 1)}", limits
+    return f"{percent}% {direction(row.estimate - 1)}", limits
 
 
 # --- An estimate as named rows and small tables, for the terminal, notebooks and reports.
@@ -222,11 +213,30 @@ def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
     return found
 
 
+def crude_table(result: xr.Dataset) -> pd.DataFrame:
+    averages, rows = numbered_rows(result).query("summary == 'average'"), {}
+    for row in averages.itertuples():
+        both = result["crude_estimate"].values[row.contrast], (row.estimate, row.low, row.high)
+        name = f"{result['contrast'].values[row.contrast]} ({confidence_text(result)} interval)"
+        rows[name] = [with_interval(a, low, high, is_ratio(result)) for a, low, high in both]
+    pvalues = 10 ** float(result["crude_log10_pvalue"]), float(result["pvalue"])
+    rows["p-value of any difference"] = [pvalue_text(each, brief=True) for each in pvalues]
+    return side_by_side(rows)
+
+
+def weighting_note(result: xr.Dataset) -> str:
+    return (
+        "The estimate adjusts by regression, which weighs subjects about as the overlap weights "
+        f"shown here do. So its difference is nearest to that among {population_text(result)}."
+    )
+
+
 def settings(result: xr.Dataset) -> dict[str, str]:
     attrs, model = result.attrs, model_of(result)
     rows = {"subjects": _subjects(result)}
     if not attrs["is_exposure"]:
         rows["reference"] = group_called(result, attrs["reference"])
+    rows |= weights_row(result)
     if model["changing"]:
         rows["changing"] = _changing(result, model["changing"])
     if model["terms"] == "flexible":
@@ -273,11 +283,10 @@ def _table_key(result: xr.Dataset, visits: str) -> str:
 def _left_out(result: xr.Dataset) -> dict[str, str]:
     attrs = result.attrs
     unread = result["n_subjects_left_out"] - result["n_subjects_incomplete"]
-    lacking = json.loads(attrs["n_subjects_lacking"])
     counts = {
         f"subjects with no {attrs['group_name']}": attrs["n_subjects_unlabelled"],
         "subjects with no reading to use": unread.sum(),
-        **{f"subjects with no {name}": count for name, count in lacking.items()},
+        **lacking_counts(result),
         **missing_readings(result),
         "readings that lack a covariate": attrs["n_observations_incomplete"],
         _outside(result): result["n_observations_outside"].sum(),
@@ -356,7 +365,7 @@ def screen_settings(screen: xr.Dataset, left_out: dict[str, str]) -> dict[str, s
         rows["baseline"] = attrs["baseline_rule"]
     if attrs["cluster"]:
         rows["clusters"] = attrs["cluster"]
-    return {**rows, **left_out}
+    return {**rows, **weights_row(screen), **left_out}
 
 
 def screen_columns(table: pd.DataFrame) -> dict[str, Any]:
@@ -396,6 +405,7 @@ def methods_paragraph(result: xr.Dataset) -> str:
     sentences = [
         _mean_model(result, model),
         _covariates(result, model),
+        _weights(result),
         _subject_means(result, model),
         _covariance(result, model),
         *model["fallbacks"],
@@ -446,8 +456,13 @@ def _covariates(result: xr.Dataset, model: dict[str, Any]) -> str:
             how = f"{how} flexibly, by splines and products{over_time}"
         sentences.append(f"It {'also ' * len(sentences)}adjusted for {how}.")
     if model["dropped"]:
-        sentences.append(f"{joined(model['dropped'])} added nothing to the other terms.")
+        sentences.append(f"{some_of(model['dropped'])} added nothing to the other terms.")
     return " ".join(sentences)
+
+
+def _weights(result: xr.Dataset) -> str:
+    name = result.attrs["weights"]
+    return f"Subjects were weighted by {name}, which was taken as known." if name else ""
 
 
 def _subject_means(result: xr.Dataset, model: dict[str, Any]) -> str:
@@ -489,9 +504,9 @@ def _errors(result: xr.Dataset) -> str:
 def _summaries(result: xr.Dataset, model: dict[str, Any]) -> str:
     sentences = []
     if effect_varies(result):
-        weights = "each visit alike"
+        weights, how = "each visit alike", "by its weight" if result.attrs["weights"] else "alike"
         if model["visits"] == "irregular":
-            weights = "each subject alike, at the times of its readings"
+            weights = f"each subject {how}, at the times of its readings"
         sentences.append(f"The average and the slope weigh {weights}.")
     if is_ratio(result):
         sentences.append("Ratios are of geometric means.")

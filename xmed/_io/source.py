@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import pandas as pd
 import xarray as xr
 
+from xmed._core.arguments import expanded, is_pattern
 from xmed._core.errors import InputError
 from xmed._io.chunks import Chunk, fold
 from xmed._io.definition.log import DefinitionLog
@@ -29,6 +30,7 @@ from xmed._io.tables.long import (
     Samples,
     Untimed,
     files_beside,
+    header_of,
     is_dask_frame,
     read_piece,
     refuse_copies,
@@ -130,7 +132,9 @@ def open_source(source: Any, read_options: ReadOptions, *, all_events: bool = Fa
     """With `all_events`, also tables that have only events, although no pattern needs them."""
     preset = PRESETS[read_options.preset] if read_options.preset else _NO_PRESET
     read_options = _completed(read_options, preset)
-    pieces, lookups = _pieces(source, read_options), _lookups(read_options, preset)
+    pieces = _pieces(source, read_options)
+    read_options = _with_patterns_expanded(read_options, pieces)
+    lookups = _lookups(read_options, preset)
     if len(pieces) > 1:  # the covariate table may lie in the folder of readings
         urls = {part.data.url for part in lookups if isinstance(part.data, File)}
         pieces = [file for file in pieces if file.url not in urls]
@@ -177,6 +181,27 @@ def _completed(read_options: ReadOptions, preset: Preset) -> ReadOptions:
         for each in options.where
     ]
     return replace(options, where=tuple(where))
+
+
+def _with_patterns_expanded(options: ReadOptions, pieces: list[Any]) -> ReadOptions:
+    """Against the tables' headings. Codes and a netCDF file's variables are left as they are."""
+    has_columns = not (options.is_events or options.wide or options.preset)
+    if not any(map(is_pattern, (*options.covariates, *options.values * has_columns))):
+        return options
+    own = [name for piece in pieces[:1] for name in header_of(piece, options)]
+    known = [*own, *options.flags]
+    if options.covariate_table is not None:
+        plain = replace(options, skip_rows=(), sheet=None)
+        known += header_of(_pieces(options.covariate_table, options)[0], plain)
+    if not own:
+        return options
+    keys = options.subject, options.time, options.code, options.code_value, options.covariate_key
+    taken = [name for name in keys if name]
+    covariates = expanded(options.covariates, known, [*taken, *options.values], "column")
+    values = options.values
+    if has_columns:
+        values = tuple(expanded(values, own, [*taken, *covariates], "column"))
+    return replace(options, covariates=tuple(covariates), values=values)
 
 
 def _lookups(read_options: ReadOptions, preset: Preset) -> list[SourcePart]:

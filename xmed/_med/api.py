@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, overload
 
@@ -11,13 +12,19 @@ import pandas as pd
 import xarray as xr
 
 from xmed._core.arguments import Duration, Label, Name, Names, Noise, Path, Seed, Time, Times, Whole
-from xmed._core.choices import EngineName, Kernel, KernelAlias, NullName, TimeWeighting
+from xmed._core.choices import EngineName, Kernel, KernelAlias, NullName, Population, TimeWeighting
 from xmed._med import words
 from xmed._med.words import pair_table
 from xmed._report.format import labels_array, stored_list
 from xmed._report.method import Method, Plots, Ranked
-from xmed._report.result import BaseResult, finished, time_attributes
-from xmed._study.options import MED, refusing_other_options
+from xmed._report.result import BaseResult, finished
+from xmed._study.options import (
+    MED,
+    USUAL_METHOD,
+    USUAL_RESAMPLES,
+    WHOLE_CURVES,
+    refusing_other_options,
+)
 from xmed._study.question import Call
 
 if TYPE_CHECKING:
@@ -40,19 +47,27 @@ def med_test(
     grid: Whole | Times | None = None,
     detrend: bool | None = None,
     weighting: TimeWeighting | None = None,
-    n_resamples: Whole = 999,
+    n_resamples: Whole = USUAL_RESAMPLES,
     rng: Seed | None = None,
-    method: NullName = "permutation",
+    method: NullName = USUAL_METHOD,
     strata: Names | None = None,
     noise: Noise = "equal",
     engine: EngineName = "sweep",
     checkpoint: Path | None = None,
+    adjust: Names | None = None,
+    baseline: Name = None,
+    categorical: Names | None = None,
+    cluster: Name = None,
+    reference: Label | None = None,
+    weights: Name = None,
+    population: Population = "overlap",
 ) -> Result:
     """Test whether groups' measurements have the same distribution at every time.
 
     This is the marginal energy distance test of C. Zhu and J.-L. Wang (2023), "Testing
     homogeneity: the trouble with sparse functional data", Journal of the Royal Statistical
-    Society, Series B, 85(3). To adjust for covariates, use `score_test`.
+    Society, Series B, 85(3). Covariates, weights, clusters, the asymptotic null and the quantile
+    differences are xmed's additions.
 
     Work runs on the active `distributed.Client`, or else on Dask's threads.
 
@@ -68,8 +83,9 @@ def med_test(
             data's time unit, or a duration such as "90D". Default: from the pooled visit times.
         kernel: "epanechnikov", "uniform", "triangular", "biweight", "triweight", "tricube" or
             "cosine".
-        domain: `(start, stop)`. Default: all visits, less the thin ends; and where the groups'
-            visit times differ, only their common follow-up.
+        domain: `(start, stop)` of the readings to use, ends included. The same time twice takes the
+            window around it. Default: all visits, less the thin ends; and where the groups' visit
+            times differ, only their common follow-up.
         grid: A number of evenly spaced times, or the times themselves; at most 5,000.
             Default: five for each bandwidth.
         detrend: Subtract the trend that all groups share. Default: where the groups' visit
@@ -80,7 +96,11 @@ def med_test(
         n_resamples: At most 1,000,000. If there are no more ways than this to split the
             subjects, each is used once and the p-value is exact.
         rng: A seed or a NumPy generator. Without one, a seed is drawn and recorded.
-        method: "permutation", or "bootstrap" where the groups' visit patterns differ.
+        method: "permutation"; "bootstrap", which also holds where the groups' visit patterns
+            differ and with covariates, weights or any clusters; or "asymptotic", which is as
+            general, draws no resamples and has no least p-value. If it is left out: permutation
+            where that is exact, and otherwise asymptotic, or the bootstrap if `n_resamples`,
+            `checkpoint` or several outcomes are given. The result says which.
         strata: One or more covariates within which labels are permuted.
         noise: "equal" takes the groups' measurement errors to be alike. "augment" estimates
             their variances and adds the difference to the quieter groups. Known variances do
@@ -88,6 +108,20 @@ def med_test(
         engine: "sweep" takes linear time. "pairs" takes quadratic time for the same answer.
         checkpoint: A folder or URL in which to keep finished resamples. Call again with it to
             resume, or with a larger `n_resamples` to extend.
+        adjust: One or more covariates, or patterns such as "dx_*". The groups are weighted to be
+            alike in them, and their fit is taken from the values. Subjects who lack one are left
+            out and counted. "baseline" is each subject's baseline reading, as in `score_test`.
+        baseline: The column that holds each subject's baseline, in place of that reading.
+        categorical: Covariates whose numbers are codes, such as a site's, and not amounts.
+        cluster: The covariate that names sets of dependent subjects, such as wards, cages or
+            matched sets.
+        reference: The group that each of the others is set against. Default: every pair is
+            tested, and quantiles are set against a group named placebo or control, or that is
+            false, no or 0; else the first.
+        weights: The covariate that holds each subject's sampling or propensity weight. Its scale
+            changes nothing. Subjects whose weight is missing or zero are left out and counted.
+        population: Whom an adjusted answer is about. "overlap" is those who might well have been
+            in either group, "all" is everyone, and "exposed" those not in the reference group.
 
     Raises:
         InputError: If the data or the settings cannot be used. It is a `ValueError`.
@@ -102,11 +136,11 @@ def med_test(
     from xmed._med.run import run_med_test
 
     found = run_med_test(call)
-    result = as_dataset(found, time_attributes(call.cohort))
+    result = as_dataset(found, call)
     return Result(finished(result, call.cohort, "med_test", keywords_of(found, call)))
 
 
-@refusing_other_options(MED)
+@refusing_other_options(WHOLE_CURVES)
 def energy_test(
     cohort: xr.Dataset,
     value: Name,
@@ -140,7 +174,7 @@ def energy_test(
     from xmed._med.run import run_energy_test
 
     found = run_energy_test(call)
-    result = as_dataset(found, time_attributes(call.cohort))
+    result = as_dataset(found, call)
     return Result(finished(result, call.cohort, "energy_test", keywords_of(found, call)))
 
 
@@ -175,7 +209,9 @@ def noise_variance(
 
 # --- The result of a test.
 
-PlotKind = Literal["quantiles", "energy", "g", "subjects", "null"]
+PlotKind = Literal[
+    "quantiles", "energy", "g", "subjects", "null", "differences", "balance", "overlap"
+]
 _CURVES_WITHOUT_TIME = ["g1", "g2", "g3", "energy"]
 _JSON_SETTINGS = (
     "engine",
@@ -233,8 +269,23 @@ class Result(BaseResult):
 
     @property
     def pvalue_error(self) -> float:
-        """The p-value's Monte Carlo standard error; zero if every split was used."""
+        """The p-value's Monte Carlo standard error; zero if exact or asymptotic."""
         return float(self._dataset["pvalue_error"])
+
+    @property
+    def log10_pvalue(self) -> float:
+        """The p-value's logarithm to base 10. It goes on where `pvalue` stops, at 1e-300."""
+        return words.log10_pvalue(self._dataset)
+
+    @property
+    def quantile_differences(self) -> pd.DataFrame:
+        """Each group's quantiles less the reference's, in the outcome's unit, averaged over time.
+
+        The columns are `contrast`, `quantile`, `estimate`, `error`, and the 95% interval `low` to
+        `high`. It is empty for an outcome with two values, for several outcomes at once, for
+        `energy_test`, and for a result that was saved before format 4.
+        """
+        return words.difference_table(self._dataset)
 
     @property
     def effect_size(self) -> float:
@@ -243,7 +294,7 @@ class Result(BaseResult):
 
     @property
     def null_distribution(self) -> npt.NDArray[np.float64]:
-        """The statistic of each resample."""
+        """The statistic of each resample, or of 1,999 draws of the asymptotic null."""
         return self._dataset["null_distribution"].values.copy()
 
     @property
@@ -290,7 +341,8 @@ class Result(BaseResult):
         """Draw the result with matplotlib.
 
         Args:
-            kind: "quantiles", "energy", "g", "subjects", "null", or "overview" for them all.
+            kind: "quantiles", "energy", "g", "subjects", "null", "differences", or "overview" for
+                them all. An adjusted result also has "balance" and "overlap".
             ax: The axes to draw on. The overview takes their place in the figure.
 
         Returns:
@@ -303,7 +355,7 @@ class Result(BaseResult):
         return {
             "pvalue_error": self.pvalue_error,
             "effect_size": self.effect_size,
-            "n_resamples": dataset.sizes["resample"],
+            "n_resamples": dataset.sizes["resample"] * (dataset.attrs["method"] != "asymptotic"),
             "exact": bool(dataset.attrs["exact"]),
             "seed": self.seed,
             "bandwidth": self.bandwidth,
@@ -311,4 +363,10 @@ class Result(BaseResult):
             "strata": stored_list(dataset, "strata"),
             "detrend": bool(dataset.attrs["detrend"]),
             **{name: dataset.attrs[name] for name in _JSON_SETTINGS},
+            "log10_pvalue": self.log10_pvalue,
+            "quantile_differences": self.quantile_differences.to_dict("records"),
+            **words.roles_json(dataset),
+            "n_clusters": dataset.attrs.get("n_clusters") or None,
+            "n_subjects_lacking": json.loads(dataset.attrs["n_subjects_lacking"]),
+            "balance": self.balance.reset_index().to_dict("records"),
         }

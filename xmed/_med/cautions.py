@@ -4,19 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
-from xmed._core.errors import listed
-from xmed._med.arithmetic.checks import Outliers
+import numpy as np
+
+from xmed._core.errors import NotTestableError, listed
+from xmed._med.arithmetic.checks import Outliers, shares_differ
 from xmed._med.arithmetic.noise import Noise, variances_to_add
 from xmed._med.design import Approach
-from xmed._med.engines.draws import Strata
 from xmed._med.nulls import BootstrapNull
-from xmed._med.run import MedFindings
+from xmed._med.readings import Readings
 from xmed._med.settings import MedSettings
+from xmed._study.arithmetic.blocks import effective_sizes
 from xmed._study.arithmetic.multiplicity import LEVEL
 from xmed._study.cautions import INFORMATIVE_VISITS, RARE_OUTCOME, Caution, all_but
 from xmed._study.groups import Groups
 from xmed._study.outcomes import Outcome
+from xmed._study.roles import Roles
+
+if TYPE_CHECKING:
+    from xmed._med.run import MedFindings
 
 _THIN_SHARE_TO_WARN = 0.25
 
@@ -62,6 +69,24 @@ OUTLIERS = Caution(
     "what is mistyped, or use method='score' (--method score).",
 )
 UNMIXED_STRATA = Caution("unmixed strata", "some strata hold only one group.")
+UNEVEN_STRATA = Caution(
+    "uneven strata",
+    "the groups' shares differ between strata. Permuting within them keeps the difference that the "
+    "strata make, which can hide a real one entirely, and the effect size and quantiles do not "
+    "allow for them. Give their covariates as adjust instead (--adjust, with --method asymptotic).",
+)
+PERMUTED_WEIGHTS = Caution(
+    "permuted weights",
+    "permutation is exact only if the groups were assigned regardless of the weights, which is not "
+    "so for propensity weights or for groups that were sampled differently. Use "
+    "method='asymptotic' (--method asymptotic).",
+)
+READ_OUTSIDE = Caution(
+    "read outside",
+    "this checkpoint is of an earlier xmed, whose windows reached past the domain. It was resumed "
+    "in the same way, so readings from outside the domain enter the result. To leave them out, "
+    "start a new checkpoint.",
+)
 RARE = replace(RARE_OUTCOME, brief=f"few subjects ever depart from one value. {_IF_RARE}")
 
 
@@ -77,21 +102,68 @@ def _advice_on_unlike_visits(smallest: int) -> str:
     """The bootstrap would send a small group back to the permutation test."""
     if smallest < BootstrapNull.fewest_subjects:
         return "Use xmed.score_test (--method score)."
-    return f"Use method='bootstrap' (--method bootstrap), {_OR_SCORE_TEST}."
+    return f"Use method='bootstrap' (--method bootstrap) or 'asymptotic', {_OR_SCORE_TEST}."
 
 
-def few_subjects(settings: MedSettings) -> Caution:
-    return Caution(
-        "few subjects",
-        f"a group has under {settings.null.fewest_subjects} subjects, too few for the "
-        f"{settings.method}. {_USE_PERMUTATION}",
+def few_subjects(settings: MedSettings, roles: Roles) -> Caution:
+    null = settings.null
+    fewest = (
+        f"{null.fewest_clusters} clusters" if roles.cluster else f"{null.fewest_subjects} subjects"
     )
+    return Caution(
+        "few clusters" if roles.cluster else "few subjects",
+        f"a group has under {fewest}, too few for the {settings.null_name}. "
+        + _advice_on_few(roles),
+    )
+
+
+def _advice_on_few(roles: Roles) -> str:
+    if roles.covariates or roles.weights_vary:
+        return "Take p-values as rough, and compare with xmed.score_test (--method score)."
+    if roles.cluster:
+        return f"{_USE_PERMUTATION} If the groups mix within clusters, give those as strata."
+    return _USE_PERMUTATION
+
+
+def require_clusters(readings: Readings, roles: Roles) -> None:
+    groups, holding = readings.groups, readings.units.holding
+    if roles.cluster and holding.min() < 2:
+        raise NotTestableError(
+            f"All of group {groups.labels[holding.argmin()]!r} of {groups.name!r} is in one "
+            "cluster "
+            f"of {roles.cluster.name!r}, so its difference cannot be told from that cluster's own. "
+            "Use smaller clusters, or none."
+        )
+
+
+def of_units(readings: Readings, settings: MedSettings, roles: Roles) -> Iterator[Caution]:
+    units, null, labels = readings.units, settings.null, readings.groups.labels
+    fewest, sizes = null.fewest_subjects, units.holding
+    if roles.cluster and not null.assumes_exchangeable:
+        fewest, sizes = null.fewest_clusters, np.rint(effective_sizes(units.weights)).astype(int)
+    if sizes[at := int(sizes.argmin())] < fewest:
+        has = f"{sizes[at]} subjects"
+        if roles.cluster:
+            has = f"{units.holding[at]} clusters of {roles.cluster.name!r}"
+            has += f", as good as {sizes[at]} of equal size" * int(sizes[at] < units.holding[at])
+        yield few_subjects(settings, roles).saying(
+            f"Group {labels[at]!r} has {has}, and the {settings.null_name} needs about {fewest} in "
+            f"each to hold its level. {_advice_on_few(roles)}"
+        )
+    if roles.weights_vary and null.assumes_exchangeable:
+        yield PERMUTED_WEIGHTS
 
 
 def cautions_of(found: MedFindings) -> Iterator[Caution]:
     """Of a single test."""
     if found.coverage is not None:
         yield from of_follow_up(found.approach, found.readings.groups, found.settings)
+        yield from of_units(found.readings, found.settings, found.roles)
+    yield from found.adjustment.cautions if found.adjustment else ()
+    groups, domain = found.readings.groups, found.settings.domain
+    if domain and found.settings.reads_all_times and domain[0] < domain[1]:
+        outside = groups.first_time.min() < domain[0] or groups.last_time.max() > domain[1]
+        yield from [READ_OUTSIDE] * bool(outside)
     yield from of_outliers(found.outliers, found.outcomes)
     if found.carriers and found.null.pvalue()[0] <= LEVEL:
         n_subjects = found.readings.groups.subjects.sum()
@@ -100,7 +172,7 @@ def cautions_of(found: MedFindings) -> Iterator[Caution]:
         )
     if found.noise is not None and any(each.heavy_tailed for each in found.noise):
         yield Caution("heavy-tailed noise", particulars=_of_heavy_tails(found.noise))
-    yield from of_strata(found.readings.strata)
+    yield from of_strata(found.readings)
     if found.coverage is not None and found.null.thin_share > _THIN_SHARE_TO_WARN:
         yield Caution(
             "thin windows",
@@ -123,12 +195,15 @@ def of_outliers(outliers: Sequence[Outliers], outcomes: Sequence[Outcome]) -> It
         )
 
 
-def of_strata(strata: Strata) -> Iterator[Caution]:
+def of_strata(readings: Readings) -> Iterator[Caution]:
+    strata, units = readings.strata, "clusters" if readings.units.clustered else "subjects"
+    if shares_differ(strata):
+        yield UNEVEN_STRATA
     if strata.n_unmixed:
         stuck = int((strata.repeats * strata.sizes)[~strata.mixed].sum())
         yield UNMIXED_STRATA.saying(
             f"{strata.n_unmixed:,} of {strata.repeats.sum():,} strata hold only one group "
-            f"(such as {listed(strata.unmixed_examples)}), so {stuck:,} subjects keep their label "
+            f"(such as {listed(strata.unmixed_examples)}), so {stuck:,} {units} keep their label "
             "in every permutation."
         )
 
@@ -156,12 +231,6 @@ def of_follow_up(approach: Approach, groups: Groups, settings: MedSettings) -> I
         yield TIES
     if approach.lopsided_left:
         yield LOPSIDED_FOLLOW_UP
-    if smallest < settings.null.fewest_subjects:
-        yield few_subjects(settings).saying(
-            f"Group {groups.labels[groups.subjects.argmin()]!r} has {smallest} subjects, and the "
-            f"{settings.method} needs about {settings.null.fewest_subjects} in each to hold its "
-            f"level. {_USE_PERMUTATION}"
-        )
 
 
 def _follow_ups(groups: Groups) -> str:

@@ -18,16 +18,18 @@ from typing import Any
 import numpy as np
 from fsspec.core import url_to_fs
 
-from xmed._core.errors import InputError
-from xmed._core.jobs import Runner
+from xmed._core.errors import InputError, warn
+from xmed._core.jobs import Runner, add
 from xmed._core.splitmix import random_words
+from xmed._med.arithmetic.records import units_in
 from xmed._med.design import Approach
 from xmed._med.nulls import Batch
 from xmed._med.readings import Readings
 from xmed._med.settings import MedSettings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MANIFEST = "checkpoint.json"
+_ADJUSTMENT = "weights, covariates or clusters"
 _UNFINISHED = ".xmed-partial"
 
 
@@ -44,7 +46,7 @@ class Checkpoint:
             self._write(_MANIFEST, json.dumps(self.manifest).encode())
         # An option that came after the checkpoint was written was at its default then.
         stored = {**MedSettings().identity(), **self.manifest["run"]}
-        differing = [key for key in run if not _same(run[key], stored.get(key))]
+        differing = [key for key in run if not _same(run[key], stored.get(key), key)]
         if differing:
             raise InputError(
                 f"The checkpoint {self.location} is from a run with other {', '.join(differing)}."
@@ -84,7 +86,7 @@ class Checkpoint:
             raise InputError(
                 f"{self.location} exists and is not an xmed checkpoint. Choose a new folder."
             ) from None
-        if version not in (1, FORMAT_VERSION):
+        if version not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"The checkpoint {self.location} has format version {version}, and this xmed "
                 f"reads up to version {FORMAT_VERSION}. Upgrade xmed."
@@ -105,9 +107,13 @@ def open_checkpoint(settings: MedSettings) -> tuple[Checkpoint | None, MedSettin
     """The run's checkpoint, if any. A run that was given no seed goes on with the one it drew."""
     if not settings.checkpoint:
         return None, settings
+    if settings.method == "asymptotic":
+        warn("The asymptotic test draws no resamples, so nothing is kept in the checkpoint.")
+        return None, settings
     checkpoint = Checkpoint(settings.checkpoint)
     if checkpoint.manifest is not None:
-        settings = replace(settings, adapts=checkpoint.manifest["xmed_checkpoint_version"] > 1)
+        version = checkpoint.manifest["xmed_checkpoint_version"]
+        settings = replace(settings, adapts=version > 1, reads_all_times=version < 3)
         if not settings.seed_given:
             settings = replace(settings, seed=int(checkpoint.manifest["run"]["seed"]))
     return checkpoint, settings
@@ -131,11 +137,28 @@ def describe_run(
     }
 
 
-def _same(new: Any, old: Any) -> bool:
+def describe_adjustment(compared: Readings, runner: Runner) -> dict[str, Any]:
+    """Sums that tell weights, covariates and clusters apart, but not the rounding of their fits."""
+    if compared.is_plain:
+        return {_ADJUSTMENT: None}
+    sums, sizes = add(*compared.map(runner, "fingerprint", _signed_sums))
+    return {_ADJUSTMENT: (sums / np.sqrt(sizes).clip(min=1e-300)).tolist()}
+
+
+def _signed_sums(records: np.ndarray) -> np.ndarray:
+    word = random_words(units_in(records).astype("u8"), (records["time"] + 0.0).view("u8"))
+    factors = np.column_stack([np.ones(len(records)), records["value"]])
+    terms = (records["weight"] * (word / 2.0**64 - 0.5))[:, None] * factors
+    return np.array([terms.sum(axis=0), np.square(terms).sum(axis=0)])
+
+
+def _same(new: Any, old: Any, key: str) -> bool:
     # Another processor may round a default's last digit differently.
     if isinstance(new, list) and isinstance(old, list) and new and isinstance(new[0], float):
         scale = max(map(abs, new))
-        return len(new) == len(old) and np.allclose(new, old, rtol=0, atol=1e-13 * scale)
+        return len(new) == len(old) and np.allclose(
+            new, old, rtol=0, atol=1e-6 if key == _ADJUSTMENT else 1e-13 * scale
+        )
     return bool(new == old)
 
 

@@ -30,9 +30,11 @@ from xmed._med.arithmetic.defaults import (
 from xmed._med.arithmetic.records import Sample
 from xmed._med.arithmetic.trend import PooledTrend, fit_trend, tied_share
 from xmed._med.engines.windows import Plan
+from xmed._med.nulls import RESAMPLED
 from xmed._med.readings import Readings
 from xmed._med.settings import MedSettings
 from xmed._study.arithmetic.blocks import SAMPLED_SUBJECTS
+from xmed._study.arithmetic.times import blur_at
 from xmed._study.cautions import visits_are_informative
 from xmed._study.groups import Groups
 
@@ -71,9 +73,9 @@ class Approach:
 
 
 def choose_approach(
-    readings: Readings, sample: Sample, settings: MedSettings, runner: Runner
+    readings: Readings, sample: Sample, settings: MedSettings, adjusted: bool, runner: Runner
 ) -> Approach:
-    sizes = readings.groups.subjects
+    sizes, settings = readings.groups.subjects, _at_only_visit(settings, readings.groups)
     plan = make_plan(settings.smoothing, sample, sizes)
     require_testable(readings, plan, settings)
     approach = Approach(plan, design_of(readings, sample, plan, runner))
@@ -91,8 +93,19 @@ def choose_approach(
     readings_seen = sample.times, sample.values.T, sample.subjects, sample.groups
     informative = visits_are_informative(*readings_seen, plan.grid[-1]).any()
     approach = replace(approach, informative_visits=bool(informative))
-    approach = _with_trend(approach, sample, settings.detrend, unequal)
+    approach = _with_trend(approach, sample, adjusted or settings.detrend, unequal)
+    if adjusted:
+        approach = replace(approach, detrend_rule="along with the covariates")
     return _with_weighting(approach, readings, sample, settings.weighting, free, runner)
+
+
+def _at_only_visit(settings: MedSettings, groups: Groups) -> MedSettings:
+    """A domain that holds a single visit shrinks to it, since no other time has readings."""
+    first, last = float(groups.first_time.min()), float(groups.last_time.max())
+    if not settings.domain or isinstance(settings.grid, np.ndarray) or settings.reads_all_times:
+        return settings
+    holds_one = last - first <= blur_at(last) and settings.domain[0] <= first <= settings.domain[1]
+    return replace(settings, domain=(first, first)) if holds_one else settings
 
 
 def plan_of_pair(
@@ -138,7 +151,7 @@ def require_testable(readings: Readings, plan: Plan, settings: MedSettings) -> N
             f"Nothing can be permuted: every stratum of {listed(settings.strata)} holds only "
             f"one group of {readings.groups.name!r}. Use coarser strata, or none."
         )
-    if settings.n_resamples * len(plan.grid) > _MOST_NULL_VALUES:
+    if settings.method in RESAMPLED and settings.n_resamples * len(plan.grid) > _MOST_NULL_VALUES:
         raise NotTestableError(
             f"{settings.n_resamples:,} resamples at {len(plan.grid):,} grid times is past the "
             f"limit of {_MOST_NULL_VALUES:,} for their product. Lower one of them."

@@ -1,22 +1,34 @@
-"""The ways of drawing the null distribution."""
+"""The ways of finding the null distribution."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
-from xmed._core.errors import InputError
-from xmed._core.jobs import Job, Runner, reduce_in_order
-from xmed._med.arithmetic.bootstrap import Bootstrap
+from xmed._core.jobs import (
+    Job,
+    Reduction,
+    Runner,
+    add,
+    add_fields,
+    reduce_in_order,
+    single_threaded_blas,
+)
+from xmed._core.scratch import ScratchArray
+from xmed._med.arithmetic.asymptotic import KNOT_LEVELS, Influence, Spectrum, UnitSums, knots_of
+from xmed._med.arithmetic.bootstrap import Bootstrap, scale_draws
 from xmed._med.arithmetic.estimator import GCurves, Permutation, SubjectSums
+from xmed._med.arithmetic.histograms import Histograms, places_among
+from xmed._med.arithmetic.inference import AsymptoticCurves
+from xmed._med.arithmetic.records import first_values, runs_of_subjects
 from xmed._med.engines.draws import PADDING, EverySplit, Observed, RandomLabels, Signs
 from xmed._med.engines.windows import Forms, Plan
-from xmed._med.readings import Readings
+from xmed._med.readings import Readings, Slabs
 
 
 @dataclass(frozen=True)
@@ -44,33 +56,47 @@ class Batch:
         return cls(start, weight * energy.T, weight * observed * (start == 0))
 
 
+def add_batches(*parts: Batch) -> Batch:
+    energy = np.sum([part.energy for part in parts], axis=0)
+    return Batch(parts[0].start, energy, np.sum([part.observed for part in parts], axis=0))
+
+
 @dataclass
-class Null(ABC):
+class Null:
     """The class says what the method assumes; an instance builds one comparison's jobs."""
 
     resamples_are: ClassVar[str]  # in words, for results
     assumes_exchangeable: ClassVar[bool]
     needs_moments: ClassVar[bool] = False  # each reading must carry its subject's a, b and c
     fewest_subjects: ClassVar[int] = 2  # in a group, for the level to hold
+    fewest_clusters: ClassVar[int] = 2
 
     readings: Readings
     plan: Plan
-    groups: list[int]  # each is compared with the rest
+    contrasts: dict[
+        int, float
+    ]  # the groups that are each compared with the rest, and their weights
     seed: int
     runner: Runner
     # fit(function, draw, scheme, *more) is the job function(forms, subject sums, scheme, *more).
     fit: Callable[..., Job]
-
-    @classmethod
-    def check_strata(cls, strata: Sequence[Hashable]) -> None:
-        """Refuse strata that the method cannot respect."""
-        return None
 
     @staticmethod
     def widening(subjects: np.ndarray) -> np.ndarray | float:
         """The factor that stretches the band, given the subjects in each [group, window]."""
         return 1.0
 
+    def observed_fits(self) -> tuple[tuple[Bootstrap, ...], tuple[GCurves, ...]]:
+        """For each contrast."""
+        jobs = [
+            self.fit(_observed_fit, Job("draw", Observed, group), Permutation(self.plan, group))
+            for group in self.contrasts
+        ]
+        schemes, curves = zip(*self.runner.run("observed", jobs), strict=True)
+        return schemes, curves
+
+
+class ResampledNull(Null, ABC):
     def count_all(self, most: int) -> int | None:
         """The number of different resamples, if it is at most `most` and each is to be used."""
         return None
@@ -90,7 +116,7 @@ def even_parts(resamples: range, n_parts: int) -> list[range]:
 _SUBJECTS_FOR_EACH_DRAW_JOB = 5000
 
 
-class PermutationNull(Null):
+class PermutationNull(ResampledNull):
     resamples_are = "permutations"
     assumes_exchangeable = True
 
@@ -131,43 +157,42 @@ def _permuted_batch(
 WIDENING = 5  # `python -m benchmarks med_validity widening` tries other values
 
 
-class BootstrapNull(Null):
-    resamples_are = "bootstrap resamples"
-    assumes_exchangeable = False
-    needs_moments = True
-    fewest_subjects = 20
+_DIRECTIONS = 1.5  # about so many independent ones make up the statistic's variance
 
-    @classmethod
-    def check_strata(cls, strata: Sequence[Hashable]) -> None:
-        if strata:
-            raise InputError(
-                "Strata restrict permutations, and the bootstrap does not permute. Use strata "
-                "with the permutation test, or run the bootstrap on each stratum's subjects."
-            )
+
+class _FromResiduals(Null):
+    """A null that takes each group's spread from its own subjects."""
+
+    assumes_exchangeable = False
+    fewest_subjects = 20
+    fewest_clusters = 8
 
     @staticmethod
     def widening(subjects: np.ndarray) -> np.ndarray:
         # Signs do not reproduce the error in a spread that few subjects gave: t against normal.
         return 1 + WIDENING / np.maximum(subjects.min(axis=0), 2)
 
+
+class BootstrapNull(_FromResiduals, ResampledNull):
+    resamples_are = "bootstrap resamples"
+    needs_moments = True
+
     def batch(self, resamples: range, group: int, weight: float, exact: bool) -> Job:
         signs = Job("draw", Signs, resamples, self.seed)
-        return self.fit(
-            _signed_batch, signs, *self._around_observed[group], weight, resamples.start
-        )
+        scales = np.ones(len(resamples))
+        if not self.readings.is_plain:  # clusters and weights may leave few units to go by
+            scales = scale_draws(self.seed, resamples, _DIRECTIONS * self.readings.units.df())
+        given = *self._around_observed[group], scales, weight, resamples.start
+        return self.fit(_signed_batch, signs, *given)
 
     @cached_property
     def _around_observed(self) -> dict[int, tuple[Bootstrap, np.ndarray, GCurves]]:
         """The bootstrap's weights come from the observed fit, and its centre from those."""
-        jobs = [
-            self.fit(_observed_fit, Job("draw", Observed, group), Permutation(self.plan, group))
-            for group in self.groups
-        ]
-        schemes, curves = zip(*self.runner.run("observed", jobs), strict=True)
+        schemes, curves = self.observed_fits()
         positive = Job("draw", Signs, range(1), 0)
         jobs = [self.fit(_expectation, positive, replace(s, centring=True)) for s in schemes]
         fits = zip(schemes, self.runner.run("centre", jobs), curves, strict=True)
-        return dict(zip(self.groups, fits, strict=True))
+        return dict(zip(self.contrasts, fits, strict=True))
 
 
 def _observed_fit(
@@ -187,13 +212,57 @@ def _signed_batch(
     scheme: Bootstrap,
     expectation: np.ndarray,
     observed: GCurves,
+    scales: np.ndarray,
     weight: float,
     start: int,
 ) -> Batch:
-    energy = scheme.uncentred(forms, sums) - expectation
+    energy = scheme.uncentred(forms, sums) * scales - expectation
     if start == 0:
         energy[:, 0] = observed.energy[:, 0]
     return Batch.of(energy, observed, scheme.plan, scheme.group, weight, start)
 
 
-NULLS: dict[str, type[Null]] = {"permutation": PermutationNull, "bootstrap": BootstrapNull}
+# --- The limit of that bootstrap: a mixture of chi-squares.
+
+
+class AsymptoticNull(_FromResiduals):
+    resamples_are = "draws of the asymptotic null"
+
+    def curves(self, slabs: Slabs) -> AsymptoticCurves:
+        plan, readings, (schemes, curves) = self.plan, self.readings, self.observed_fits()
+        parts = zip(curves, self.contrasts.items(), strict=True)
+        observed = add_batches(*(Batch.of(own.energy, own, plan, *of, 0) for own, of in parts))
+        places, coarse = plan.coarse()
+        knots = knots_of(slabs.quantiles(KNOT_LEVELS, self.runner))
+        mass = _MASS.run(self.runner, readings.blocks, knots, coarse)
+        coefficients = np.array([scheme.coefficients[:, places] for scheme in schemes])
+        units = readings.units
+        with single_threaded_blas():
+            influence = Influence.of(coarse, knots, mass, self.contrasts, coefficients, units.count)
+            sums = _UNIT_SUMS.run(self.runner, readings.blocks, influence)
+            spectrum = Spectrum.of(sums, units.clustered, units.df())
+        *g, thin = observed.observed
+        found = observed.energy, np.array(g), thin, plan.weights, False, slabs.centre
+        return AsymptoticCurves(*found, plan.grid, places, coarse.weights, spectrum)
+
+
+def _mass(block: ScratchArray, knots: np.ndarray, plan: Plan) -> np.ndarray:
+    def of_run(records: np.ndarray) -> np.ndarray:
+        places = places_among(knots, first_values(records))
+        return Histograms.of(records, places, places, plan, len(knots)).mass
+
+    return add(*map(of_run, runs_of_subjects(block.load())))
+
+
+def _unit_sums(block: ScratchArray, influence: Influence) -> UnitSums:
+    return influence.sums(block.load())
+
+
+_MASS = Reduction("features", _mass, add)
+_UNIT_SUMS = Reduction("covariance", _unit_sums, add_fields)
+
+RESAMPLED: dict[str, type[ResampledNull]] = {
+    "permutation": PermutationNull,
+    "bootstrap": BootstrapNull,
+}
+NULLS: dict[str, type[Null]] = {**RESAMPLED, "asymptotic": AsymptoticNull}

@@ -31,7 +31,7 @@ from xmed._med.engines.pairs import pair_blocks
 from xmed._med.engines.subjects import moments_type, with_moments
 from xmed._med.engines.sweep import SlabSums, merge_slabs, sweep_slab
 from xmed._med.engines.windows import Forms, Plan, Weighting, add_by_name, most_windows
-from xmed._med.nulls import NULLS, Batch, even_parts
+from xmed._med.nulls import RESAMPLED, AsymptoticNull, Batch, add_batches, even_parts
 from xmed._med.readings import Pair, Readings, Slabs, sort_into_slabs
 from xmed._med.settings import MedSettings
 from xmed._study.columns import Workspace, block_size
@@ -60,9 +60,10 @@ class PreparedTest:
         coverage = Coverage.merged(readings.map(work.runner, "windows", Coverage.of, plan))
         _require_filled_window(coverage, plan, readings.groups.name)
         if settings.engine != "sweep":
-            passes = len(contrasts(readings.groups.subjects)) * Permutation(plan, 0).n_sets
+            passes = len(contrasts(readings)) * Permutation(plan, 0).n_sets
             in_windows = coverage.subjects.sum(axis=0), coverage.entries
-            require_affordable_pairs(*in_windows, readings.n_outcomes, settings.n_resamples, passes)
+            n_resamples = 1 if settings.null is AsymptoticNull else settings.n_resamples
+            require_affordable_pairs(*in_windows, readings.n_outcomes, n_resamples, passes)
         if slabs is None and readings.n_outcomes == 1:
             slabs = make_slabs(readings, plan, work, _slabs_carry_moments(settings))
         return cls(readings, plan, settings, coverage, slabs, work.runner)
@@ -89,16 +90,22 @@ class PreparedTest:
             return None
         return replace(self.slabs, arrays=pair.records(self.slabs.arrays))
 
-    def resampler(self) -> Resampler:
+    def _fitter(self) -> Fitter:
         engine: Engine = (
             SweepEngine(self.slabs)
             if self.settings.engine == "sweep" and self.slabs
             else PairsEngine(self.readings, self.plan, self.settings.null.needs_moments)
         )
-        return Resampler(self.readings, self.plan, engine, self.settings, self.runner)
+        return Fitter(self.readings, engine, self.runner.threads)
+
+    def resampler(self) -> Resampler:
+        return Resampler(self.readings, self.plan, self._fitter(), self.settings, self.runner)
 
     def null_curves(self, checkpoint: Checkpoint | None = None, part: str = "test") -> NullCurves:
         """All the resamples, computing only those that the checkpoint lacks."""
+        if self.settings.null is AsymptoticNull and self.slabs:
+            given = self.readings, self.plan, contrasts(self.readings), self.settings.seed
+            return AsymptoticNull(*given, self.runner, self._fitter().fit).curves(self.slabs)
         resampler = self.resampler()
         part += "-exact" * resampler.exact
         batches = checkpoint.batches(part) if checkpoint else []
@@ -171,31 +178,51 @@ _SHORT_JOBS_FOR_EACH_THREAD = 12
 _SHORT_JOB = 100_000  # readings, at least
 
 
-def contrasts(sizes: np.ndarray) -> dict[int, float]:
+def contrasts(readings: Readings) -> dict[int, float]:
     """The groups that are each compared with the rest, and their weights in the statistic.
 
     The weights make it the between-group part of the energy dispersion (Rizzo & Szekely, 2010).
     """
+    sizes, mass = readings.groups.subjects, readings.units.weights[1]
     if len(sizes) == 2:  # the smaller is summed, so that it is never a small difference
-        return {int(by_size(sizes)[0]): 1.0}
+        return {int(by_size(mass if mass.max() > 10 * mass.min() else sizes)[0]): 1.0}
     shares = sizes / sizes.sum()
     weights = shares * (1 - shares) ** 2
     return dict(enumerate((weights / weights.sum()).tolist()))
 
 
+class Fitter:
+    """Builds the jobs that fit the curves under a batch of resamples."""
+
+    def __init__(self, readings: Readings, engine: Engine, threads: int) -> None:
+        # Short jobs fill the time in which some threads would wait for the last slab.
+        share = max(len(readings) // (_SHORT_JOBS_FOR_EACH_THREAD * threads), _SHORT_JOB)
+        self.blocks = readings.blocks if threads == 1 else readings.split(share)
+        self.engine, self.threads = engine, threads
+
+    @property
+    def n_jobs(self) -> int:
+        return self.engine.n_jobs + len(self.blocks)
+
+    def fit(self, fit: Callable[..., Any], draw: Job, scheme: Scheme, *arguments: Any) -> Job:
+        """The job `fit(forms, subject sums, scheme, *arguments)`."""
+        sums = [
+            Job("subject-terms", _sum_block, block, scheme, needs=[draw]) for block in self.blocks
+        ]
+        needs = [self.engine.forms(scheme, draw), reduce_in_order("merge", add_subject_sums, sums)]
+        return Job("fit", fit, scheme, *arguments, needs=needs)
+
+
 class Resampler:
     def __init__(
-        self, readings: Readings, plan: Plan, engine: Engine, settings: MedSettings, runner: Runner
+        self, readings: Readings, plan: Plan, fitter: Fitter, settings: MedSettings, runner: Runner
     ) -> None:
-        self.readings, self.plan, self.engine, self.runner = readings, plan, engine, runner
+        self.readings, self.plan, self.fitter, self.runner = readings, plan, fitter, runner
         self.settings = settings
-        self.threads = runner.threads  # on a cluster, each look is a call to the scheduler
-        self.contrasts = contrasts(readings.groups.subjects)
-        # Short jobs fill the time in which some threads would wait for the last slab.
-        share = max(len(readings) // (_SHORT_JOBS_FOR_EACH_THREAD * self.threads), _SHORT_JOB)
-        self.blocks = readings.blocks if self.threads == 1 else readings.split(share)
-        self.null = NULLS[settings.method](
-            readings, plan, list(self.contrasts), settings.seed, runner, self._fit
+        self.threads = fitter.threads  # on a cluster, each look is a call to the scheduler
+        self.contrasts = contrasts(readings)
+        self.null = RESAMPLED[settings.method](
+            readings, plan, self.contrasts, settings.seed, runner, fitter.fit
         )
         splits = self.null.count_all(settings.n_resamples)
         self.exact = splits is not None
@@ -215,7 +242,7 @@ class Resampler:
 
     @property
     def _jobs_in_batch(self) -> int:
-        return len(self.contrasts) * (self.engine.n_jobs + len(self.blocks))
+        return len(self.contrasts) * self.fitter.n_jobs
 
     def _split(self, resamples: range) -> list[range]:
         size = get_option("batch_size")
@@ -233,24 +260,11 @@ class Resampler:
 
     def _batch(self, resamples: range) -> Job:
         jobs = [self.null.batch(resamples, *each, self.exact) for each in self.contrasts.items()]
-        return reduce_in_order("merge", _add_batches, jobs)
-
-    def _fit(self, fit: Callable[..., Any], draw: Job, scheme: Scheme, *arguments: Any) -> Job:
-        """The job `fit(forms, subject sums, scheme, *arguments)`."""
-        sums = [
-            Job("subject-terms", _sum_block, block, scheme, needs=[draw]) for block in self.blocks
-        ]
-        needs = [self.engine.forms(scheme, draw), reduce_in_order("merge", add_subject_sums, sums)]
-        return Job("fit", fit, scheme, *arguments, needs=needs)
+        return reduce_in_order("merge", add_batches, jobs)
 
 
 def _sum_block(draw: Draw, block: ScratchArray, scheme: Scheme) -> list[SubjectSums]:
     return sum_subjects(block.load(), scheme, draw)
-
-
-def _add_batches(*parts: Batch) -> Batch:
-    energy = np.sum([part.energy for part in parts], axis=0)
-    return Batch(parts[0].start, energy, np.sum([part.observed for part in parts], axis=0))
 
 
 # --- The jobs that each engine needs to get a batch's pair sums.

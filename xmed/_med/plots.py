@@ -15,6 +15,7 @@ from xmed._report.figures import (
     ORANGE,
     Drawing,
     Overview,
+    comparability_drawings,
     count_on_y,
     draw_band,
     draw_line,
@@ -27,15 +28,19 @@ from xmed._report.figures import (
     plot_figures,
 )
 from xmed._report.format import stored_list
-from xmed._report.text import p_equals
 
 CAPTIONS = {
-    "quantiles": "Each group's values over time, as kernel-weighted quantiles.",
+    "quantiles": "Each group's values over time, as kernel-weighted quantiles, with any weights "
+    " that the test used.",
+    "differences": "Each group's quantiles less the reference's, averaged over time. Equal "
+    "differences mean a shift, and a slope means another spread. Each interval holds for its own "
+    "quantile.",
     "energy": "The energy distance is zero where the distributions are the same. With no "
     "difference, the curve rises above the band somewhere in 5% of studies.",
-    "g": "The mean distance between two subjects' values. The energy is 2 G1 - G2 - G3.",
+    "g": "The mean distance between two subjects' values. The energy is 2 G1 - G2 - G3. "
+    "Any trend or covariates that were taken out are not in it.",
     "subjects": "How many subjects the estimate at each time rests on.",
-    "null": "The statistic in each resample. The p-value is the share that reach the observed one.",
+    "null": "The statistic under the null. The p-value is its chance of reaching the observed one.",
 }
 
 
@@ -45,14 +50,18 @@ def plot_result(result: xr.Dataset, kind: str, ax: Any) -> Any:
         layout = [["energy", "null"], ["g", "subjects"]]
     if "quantiles" in own:
         layout = [["quantiles", "energy"], ["g", "subjects", "null"]]
-    heading = f"{med_text.title(result)}: {p_equals(float(result['pvalue']))}"
+    if "differences" in own:
+        layout[0].insert(1, "differences")
+    heading = f"{med_text.title(result)}: {med_text.p_text(result)}"
     overview = Overview(layout, heading, (14, 8.6) if len(own) > 1 else (7, 4.8))
-    return plot_figures(result, own, kind, ax, overview)
+    return plot_figures(result, own | comparability_drawings(result), kind, ax, overview)
 
 
 def drawings_of(result: xr.Dataset) -> dict[str, Drawing]:
     """The figures that this result has the numbers for."""
     own: dict[str, Drawing] = {"quantiles": draw_quantiles} if "quantiles" in result else {}
+    if "contrast" in result.dims:
+        own["differences"] = _differences
     if "time" in result.dims:
         own |= {"energy": _energy, "g": _g_curves, "subjects": draw_subjects}
     return {**own, "null": _null}
@@ -65,6 +74,24 @@ def _in_units(result: xr.Dataset, what: str) -> str:
     name = summary.outcome_name(result)
     units = result.attrs["outcome_units"] or f"units of {name if len(name) < 25 else 'the outcome'}"
     return f"{what} ({units})"
+
+
+def _differences(result: xr.Dataset, ax: Any) -> list[Any]:
+    levels, pairs = 100 * result["quantile"].values, med_text.contrast_groups(result)
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    artists, entries = [], []
+    for at, (first, reference) in enumerate(pairs):
+        own = result.isel(contrast=at)
+        style = group_style(int(own["contrast_group"])) if len(pairs) > 1 else {"color": INK}
+        x = levels + (at - (len(pairs) - 1) / 2) * min(1.5, 10 / len(pairs))
+        ends = own["quantile_difference_low"].values, own["quantile_difference_high"].values
+        (line,) = ax.plot(x, own["quantile_difference"].values, marker="o", markersize=4, **style)
+        artists += [line, ax.vlines(x, *ends, color=style["color"], alpha=0.6)]
+        entries.append((line, f"{first} minus {reference}"))
+    label(ax, "Differences between quantiles", "centile", _in_units(result, "difference"))
+    ax.set(xlim=(0, 100), xticks=levels)
+    legend_below(ax, [*entries, (artists[1], "95% interval")])
+    return artists
 
 
 def _energy(result: xr.Dataset, ax: Any) -> list[Any]:
@@ -112,7 +139,7 @@ def _null(result: xr.Dataset, ax: Any) -> list[Any]:
     line = ax.axvline(observed, color=INK, linewidth=2)
     count_on_y(ax)
     ax.ticklabel_format(axis="x", scilimits=(-3, 5))
-    heading = f"Null distribution: {p_equals(float(result['pvalue']))}"
-    label(ax, heading, _in_units(result, "statistic"), "resamples")
+    heading = f"Null distribution: {med_text.p_text(result)}"
+    label(ax, heading, _in_units(result, "statistic"), "count")
     legend_below(ax, [(line, "observed"), (bars, f"{len(null):,} {summary.resampling(result)}")])
     return [bars, line]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any
@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xmed._core.errors import listed
-from xmed._core.jobs import Runner
+from xmed._core.errors import NotTestableError, listed
+from xmed._core.jobs import Runner, add
 from xmed._core.scratch import Scratch, ScratchArray
 from xmed._med.arithmetic import noise
 from xmed._med.arithmetic.defaults import default_domain
@@ -25,14 +25,48 @@ from xmed._med.arithmetic.records import (
 )
 from xmed._med.arithmetic.trend import PooledTrend
 from xmed._med.engines.draws import Strata, by_size
-from xmed._study.arithmetic.blocks import inverse, reading_weights, sampled, subject_cuts
+from xmed._study.adjustment import tiles_of
+from xmed._study.arithmetic.blocks import (
+    effective_sizes,
+    inverse,
+    reading_weights,
+    sampled,
+    subject_cuts,
+    variance_sizes,
+    weight_powers,
+)
+from xmed._study.arithmetic.propensity import Propensity
 from xmed._study.cautions import few_carriers
 from xmed._study.groups import Groups
-from xmed._study.question import Question
 from xmed._study.roles import LARGEST_TO_MULTIPLY, Demands
 from xmed._study.selection import Selection, StoredBlock
 from xmed._study.study import Study
 from xmed._study.subjects import StratumLabels, Subjects
+
+
+@dataclass(frozen=True)
+class Units:
+    """What is independent: clusters, or else subjects."""
+
+    count: int
+    weights: np.ndarray  # [power from 0 to 4, group]: of the weight that each has in the group
+    clustered: bool = False
+    most_df: float = np.inf  # less than the groups' own add up to, if they share clusters
+
+    @classmethod
+    def of_subjects(cls, weights: np.ndarray) -> Units:
+        return cls(int(weights[0].sum()), weights)
+
+    @property
+    def holding(self) -> np.ndarray:
+        """[group]: the units that have some of it."""
+        return self.weights[0].astype(np.int64)
+
+    def df(self, groups: Sequence[int] | slice = slice(None)) -> float:
+        """Welch's degrees of freedom, for a difference among these groups."""
+        own = self.weights[:, groups]
+        variances, each = 1 / effective_sizes(own), np.maximum(variance_sizes(own) - 1, 1)
+        return float(min(variances.sum() ** 2 / (variances**2 / each).sum(), self.most_df))
 
 
 @dataclass(frozen=True)
@@ -45,6 +79,7 @@ class Readings:
     strata: Strata
     used: np.ndarray  # for each of the cohort's subjects, whether it is here
     scales: np.ndarray  # each outcome's pooled standard deviation if there are several, else 1
+    units: Units
 
     def __len__(self) -> int:
         return sum(len(block) for block in self.blocks)
@@ -52,6 +87,12 @@ class Readings:
     @property
     def n_outcomes(self) -> int:
         return self.blocks[0].dtype["value"].shape[0]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there are no clusters, no covariates, and no weights that differ."""
+        same_weights = np.allclose(self.units.weights[2], self.units.weights[0], rtol=1e-12)
+        return same_weights and "unit" not in (self.blocks[0].dtype.names or ())
 
     def map(self, runner: Runner, name: str, function: Callable[..., Any], *shared: Any) -> list:
         """`function(records, *shared)` for each block."""
@@ -84,52 +125,104 @@ def _put(
 
 # --- Selected readings as records, numbered for resampling and sorted by value within subjects.
 
-_NUMBERING_TYPE = np.dtype([("subject", "i4"), ("sampled", "?")])
+_NUMBERING_TYPE = [("subject", "i4"), ("sampled", "?")]
+_UNIT_FIELDS = [("unit", "i4"), ("leverage", "f8")]
 
 
 def extract(
-    selection: Selection, subjects: Subjects, runner: Runner, scratch: Scratch
+    study: Study, selection: Selection, propensity: Propensity | None, permuted: bool
 ) -> tuple[Readings, Sample]:
-    """The records, and a sample of them. The selection's own blocks are discarded."""
-    used = selection.counts > 0
-    numbering = np.zeros(len(used), _NUMBERING_TYPE)
+    """The records, with the `propensity`'s weights if there is one; and a sample of them."""
+    subjects, runner, scratch = study.subjects, study.runner, study.scratch
+    used, clustered = selection.counts > 0, study.roles.cluster is not None
+    numbering = np.zeros(len(used), _NUMBERING_TYPE + _UNIT_FIELDS * clustered)
     numbering["subject"], strata = numbered(subjects, used)
-    picked = sampled(subjects.by_id(used))
+    by_id = subjects.by_id(used)
+    picked = sampled(by_id)
     numbering["sampled"][picked] = True
-
+    units = None
+    if clustered:
+        parts = runner.map("clusters", _clusters_and_weights, selection.subject_arrays, propensity)
+        order = (np.cumsum(used) - 1)[by_id]
+        codes, weight = (np.concatenate(each)[order] for each in zip(*parts, strict=True))
+        unit, group = pd.factorize(codes)[0], subjects.group[by_id]
+        units, numbering["leverage"][by_id] = _cluster_units(
+            unit, group, weight, len(subjects.labels)
+        )
+        if permuted:
+            unit, strata = _cluster_strata(unit, group, by_id, subjects)
+        numbering["unit"][by_id] = unit
     cuts = list(accumulate((len(block.subjects) for block in selection.blocks), initial=0))
     stored = scratch.put(numbering[used])
-    parts = zip(selection.blocks, (stored.part(*ends) for ends in pairwise(cuts)), strict=True)
-    copies = runner.map("records", _as_records, parts, len(picked), scratch)
-    scratch.discard([array for block in selection.blocks for array in block.arrays])
-
-    blocks, samples, moments = map(list, zip(*copies, strict=True))
+    blocks = zip(selection.blocks, (stored.part(*ends) for ends in pairwise(cuts)), strict=True)
+    shared = propensity, len(subjects.labels), len(picked), scratch
+    copies = runner.map("records", _as_records, blocks, *shared)
+    arrays, samples, moments, weights = map(list, zip(*copies, strict=True))
     counts = np.split(selection.counts[used], cuts[1:-1])
     scales = _pooled_scales(moments) if selection.blocks[0].other_values else np.ones(1)
-    readings = Readings(blocks, counts, selection.groups, strata, used, scales)
+    units = units or Units.of_subjects(add(*weights))
+    readings = Readings(arrays, counts, selection.groups, strata, used, scales, units)
     return readings, Sample.joined(samples, len(picked) / cuts[-1])
 
 
+def _weights_of(subjects: np.ndarray, propensity: Propensity | None) -> np.ndarray:
+    if propensity is None:
+        return subjects["weight"].copy()
+    return np.concatenate(
+        [propensity.weights(t, propensity.chances(t)) for t in tiles_of(subjects)]
+    )
+
+
+def _clusters_and_weights(
+    array: ScratchArray, propensity: Propensity | None
+) -> tuple[np.ndarray, np.ndarray]:
+    subjects = array.load()
+    return subjects["cluster"].astype(np.int32), _weights_of(subjects, propensity)
+
+
+def _cluster_units(
+    unit: np.ndarray, group: np.ndarray, weight: np.ndarray, n_groups: int
+) -> tuple[Units, np.ndarray]:
+    """Also each subject's leverage: the share of its group's weight in the rest of its cluster."""
+    cell, cells = pd.factorize(unit * n_groups + group)
+    held = np.bincount(cell, weight)
+    powers = weight_powers(held, cells % n_groups, n_groups)
+    shares = np.bincount(unit, weight / powers[1, group])
+    most_df = max(np.square(shares @ shares) / np.sum(shares**4) - 1, 1)
+    return Units(len(shares), powers, True, most_df), (held[cell] - weight) / powers[1, group]
+
+
 def _as_records(
-    numbered: tuple[StoredBlock, ScratchArray], n_sampled: int, scratch: Scratch
-) -> tuple[ScratchArray, Sample, np.ndarray]:
-    """Also, for joint outcomes, each one's count, mean and sum of squared deviations."""
+    numbered: tuple[StoredBlock, ScratchArray],
+    propensity: Propensity | None,
+    n_groups: int,
+    n_sampled: int,
+    scratch: Scratch,
+) -> tuple[ScratchArray, Sample, np.ndarray, np.ndarray]:
+    """Also joint outcomes' counts, means and sums of squares; and the powers of the weights."""
     block, numbering = numbered[0], numbered[1].load()
     subjects, columns = (
         block.subjects.load(),
         [a.load() for a in (block.values, *block.other_values)],
     )
-    counts = subjects["count"]
-    records = np.empty(len(block.times), record_type(len(columns)))
+    counts, weight = subjects["count"], _weights_of(subjects, propensity)
+    clustered = "unit" in (numbering.dtype.names or ())
+    records = np.empty(len(block.times), record_type(len(columns), clustered or bool(propensity)))
+    if clustered:
+        for name, _ in _UNIT_FIELDS:
+            records[name] = numbering[name].repeat(counts)
+    elif propensity:
+        records["unit"], records["leverage"] = numbering["subject"].repeat(counts), 0
     records["time"], records["subject"] = block.times.load(), numbering["subject"].repeat(counts)
     for index, values in enumerate(columns):
         records["value"][:, index] = values
-    records["weight"] = reading_weights(subjects["weight"], counts)
+    records["weight"] = reading_weights(weight, counts)
     records["group"] = subjects["group"].repeat(counts)
     records = sorted_within_subjects(records)
     sample = Sample.of(records[numbering["sampled"].repeat(counts)], n_sampled)
     moments = [(len(c), c.mean(), c.var() * len(c)) for c in columns if block.other_values]
-    return scratch.put(records), sample, np.array(moments).T
+    powers = weight_powers(weight, subjects["group"], n_groups)
+    return scratch.put(records), sample, np.array(moments).T, powers
 
 
 def _pooled_scales(moments: list[np.ndarray]) -> np.ndarray:
@@ -153,6 +246,20 @@ class Slabs:
 
     arrays: list[ScratchArray]
     centre: float  # a typical value
+
+    def quantiles(self, levels: np.ndarray, runner: Runner) -> np.ndarray:
+        """Of all the values, unweighted."""
+        starts = np.cumsum([0, *map(len, self.arrays)])
+        rows = (levels * (starts[-1] - 1)).astype(np.int64)
+        wanted = [rows[(low <= rows) & (rows < high)] - low for low, high in pairwise(starts)]
+        return np.concatenate(
+            runner.map("knots", _values_at, zip(self.arrays, wanted, strict=True))
+        )
+
+
+def _values_at(wanted: tuple[ScratchArray, np.ndarray]) -> np.ndarray:
+    slab, rows = wanted
+    return slab.load()["value"][rows, 0] if len(rows) else np.empty(0)
 
 
 def sort_into_slabs(
@@ -256,6 +363,7 @@ class Pair:
             groups=everyone.groups.only(self.chosen),
             strata=self.strata,
             used=self.used,
+            units=Units.of_subjects(np.tile(everyone.groups.subjects[self.chosen], (5, 1))),
         )
 
     def records(self, arrays: list[ScratchArray]) -> list[ScratchArray]:
@@ -282,14 +390,12 @@ def _of_pair(
 DEMANDS = Demands(largest=LARGEST_TO_MULTIPLY)
 
 
-def with_all_times(question: Question) -> Question:
-    """A window reaches past the domain, so all readings are taken."""
-    return replace(question, domain=None)
-
-
 def records_of(study: Study, selection: Selection) -> tuple[Readings, Sample]:
+    """Of a study with no covariates or clusters. The selection's own blocks are discarded."""
     selection.groups.require_two_subjects(listed(each.name for each in study.outcomes))
-    return extract(selection, study.subjects, study.runner, study.scratch)
+    found = extract(study, selection, None, permuted=True)
+    study.scratch.discard(selection.arrays)
+    return found
 
 
 def carriers_if_few(selection: Selection, sample: Sample, runner: Runner) -> int:
@@ -377,3 +483,21 @@ def _by_stratum(
     numbers = inverse(np.argsort(inverse(order)[stratum], kind="stable"))
     examples = [labels.describe(code) for code in codes[unmixed][:5]]
     return numbers, Strata(members[firsts], np.diff(firsts, append=len(members)), examples)
+
+
+def _cluster_strata(
+    unit: np.ndarray, group: np.ndarray, rows: np.ndarray, subjects: Subjects
+) -> tuple[np.ndarray, Strata]:
+    """The same for whole clusters. `unit` numbers those of the cohort's `rows` as they come."""
+    first = np.unique(unit, return_index=True)[1]
+    sizes = np.bincount(group[first], minlength=len(subjects.labels))
+    if subjects.strata is None:
+        return unit, Strata(sizes[None], np.ones(1, np.int64), [])
+    stratum = subjects.strata.codes[rows]
+    if (stratum != stratum[first][unit]).any():
+        raise NotTestableError(
+            "Some clusters lie in several strata, so they cannot be "
+            "permuted whole within those. Leave out the strata, or give them as adjust (--adjust)."
+        )
+    numbers, strata = _by_stratum(group[first], sizes, stratum[first], subjects.strata)
+    return numbers[unit], strata

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import combinations
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,13 +13,17 @@ import xarray as xr
 from xmed._cohort.layout import find_covariate
 from xmed._core.errors import InputError, NotTestableError, listed
 from xmed._core.jobs import Runner
+from xmed._med.adjustment import Adjustment, less_the_shared_fit, quantile_differences
 from xmed._med.arithmetic.checks import Outliers
 from xmed._med.arithmetic.defaults import Coverage, make_plan
+from xmed._med.arithmetic.differences import QuantileDifferences, ValueScale
 from xmed._med.arithmetic.inference import NullCurves
 from xmed._med.arithmetic.noise import Noise, variances_to_add
 from xmed._med.arithmetic.records import Sample
+from xmed._med.arithmetic.shared_fit import SharedModel
 from xmed._med.arithmetic.whole_curves import on_common_times, whole_curves
-from xmed._med.checkpoint import describe_run, open_checkpoint
+from xmed._med.cautions import require_clusters
+from xmed._med.checkpoint import Checkpoint, describe_adjustment, describe_run, open_checkpoint
 from xmed._med.design import (
     Approach,
     choose_approach,
@@ -38,15 +42,18 @@ from xmed._med.readings import (
     Readings,
     carriers_if_few,
     estimate_noise,
+    extract,
     records_of,
-    with_all_times,
 )
 from xmed._med.settings import MedSettings
+from xmed._study.cautions import INFORMATIVE_VISITS, earlier_biases
 from xmed._study.columns import Workspace
-from xmed._study.groups import with_value_labels
+from xmed._study.groups import pairs_to_compare, with_value_labels
 from xmed._study.outcomes import Outcome
 from xmed._study.question import Call
-from xmed._study.study import studying
+from xmed._study.roles import Roles
+from xmed._study.selection import Selection
+from xmed._study.study import Study, studying
 from xmed._study.subjects import Subjects
 
 
@@ -62,10 +69,19 @@ class PairFindings:
     reason: str = ""  # for which it could not be compared
 
 
+class Crude(NamedTuple):
+    """The same subjects' answers, with no covariates or weights."""
+
+    log10_pvalue: float
+    effect_size: float
+    differences: QuantileDifferences | None
+
+
 @dataclass(frozen=True)
 class MedFindings:
     outcomes: Sequence[Outcome]
     subjects: Subjects
+    roles: Roles
     readings: Readings
     settings: MedSettings
     approach: Approach
@@ -76,89 +92,202 @@ class MedFindings:
     noise: list[Noise] | None = None
     outliers: list[Outliers] = field(default_factory=list)
     carriers: int = 0  # if the outcome is rare
+    selection: Selection | None = None
+    adjustment: Adjustment | None = None
+    differences: QuantileDifferences | None = None
+    crude: Crude | None = None
 
 
 def compare_pairs(
-    n_groups: int, compare: Callable[[list[int], str], tuple[NullCurves, Plan]]
+    roles: Roles, compare: Callable[[list[int], str], tuple[NullCurves, Plan]]
 ) -> list[PairFindings]:
     """`compare(the two groups, their part of a checkpoint)` for each pair of three or more."""
-    found = []
-    for first, second in combinations(range(n_groups if n_groups > 2 else 0), 2):
+    found, n_groups = [], len(roles.labels)
+    for first, second in pairs_to_compare(n_groups, roles.reference) if n_groups > 2 else ():
+        chosen = sorted([first, second])
         try:
-            null, plan = compare([first, second], f"pair{first}v{second}")
+            null, plan = compare(chosen, "pair{}v{}".format(*chosen))
+            answers = float(null.statistics[0]), null.effect_size, null.pvalue()[0]
         except NotTestableError as error:
             found.append(PairFindings(first, second, reason=str(error)))
         else:
-            answers = float(null.statistics[0]), null.effect_size, null.pvalue()[0]
             found.append(PairFindings(first, second, *answers, plan.grid[0], plan.grid[-1]))
     return found
 
 
-def run_med_test(call: Call) -> MedFindings:
-    settings = MedSettings.of(call)
-    if len(call.question.outcomes or ()) > 1:
-        _require_joint_settings(settings)
-    with studying(call.cohort, with_all_times(call.question), DEMANDS) as study:
-        outcomes, subjects = study.outcomes, study.subjects
-        variable = find_covariate(call.cohort, call.question.group)
-        settings = _with_listed_noise(settings, subjects.labels, variable)
-        checkpoint, settings = open_checkpoint(settings)
-        work, runner, scratch = study.work, study.runner, study.scratch
-        changes = Changes(runner, scratch)
-        selection = study.select()
-        readings, sample = records_of(study, selection)
-        carriers = carriers_if_few(selection, sample, runner)
-        approach = choose_approach(readings, sample, settings, runner)
-        noise = _noise_of(readings, sample, settings, runner)
-        if checkpoint:
-            hashed = readings if settings.adapts else changes.standardised(readings)
-            checkpoint.claim(describe_run(hashed, approach, settings, runner))
+@dataclass(frozen=True)
+class Comparison:
+    """A selection on its way to a test: weighted, with its plan, and with its values to compare."""
 
+    study: Study
+    selection: Selection
+    adjustment: Adjustment | None
+    readings: Readings  # with the values as they were measured
+    sample: Sample
+    carriers: int
+    approach: Approach
+    noise: list[Noise] | None
+    shown: Readings  # with any noise added
+    test: PreparedTest
+
+    @classmethod
+    def of(
+        cls,
+        study: Study,
+        selection: Selection,
+        settings: MedSettings,
+        checkpoint: Checkpoint | None = None,
+    ) -> Comparison:
+        """The selection's readings are discarded, and its subjects kept."""
+        roles, runner, changes = study.roles, study.runner, Changes(study.runner, study.scratch)
+        selection.require_comparable(listed(each.name for each in study.outcomes), roles)
+        adjustment = None
+        if roles.adjusts:
+            key = "adjustment", study.key_of(selection)
+            adjustment = study.once(key, partial(Adjustment.of, study, selection))
+        propensity = adjustment.propensity if adjustment else None
+        readings, sample = extract(study, selection, propensity, settings.method == "permutation")
+        require_clusters(readings, roles)
+        carriers = carriers_if_few(selection, sample, runner)
+        study.scratch.discard([array for block in selection.blocks for array in block.readings])
+        approach = choose_approach(readings, sample, settings, bool(propensity), runner)
+        noise = _noise_of(readings, sample, settings, runner)
         added = np.zeros(1) if noise is None else variances_to_add(noise)
         shown = changes.augmented(readings, added, settings.seed)
-        compared = changes.standardised(shown, approach.trend)
-        comparison = PreparedTest.of(compared, approach.plan, settings, work)
-        null = comparison.null_curves(checkpoint)
-
-        def compare_pair(chosen: list[int], part: str) -> tuple[NullCurves, Plan]:
-            """Among the pair's own subjects, so that other groups' values cannot affect it."""
-            pair = Pair.of(readings, subjects, chosen, runner, scratch)
-            plan = plan_of_pair(approach, chosen, readings, sample, settings, runner)
-            copies, slabs = [], None
-            if noise is None and approach.trend is None:
-                own, slabs = pair.readings(compared), comparison.slabs_of(pair, plan)
-            else:
-                raw = noisy = pair.readings(readings)
-                trend = None if approach.trend is None else trend_of_pair(raw, plan, runner)
-                if noise is not None:  # a pair is evened out to the noisier of its two
-                    variances = variances_to_add([noise[index] for index in chosen])
-                    noisy = changes.augmented(raw, variances, settings.seed)
-                own, copies = changes.standardised(noisy, trend), raw.blocks + noisy.blocks
-                # Checkpoints may hold resamples from when pairs shared one trend, which was wrong.
-                part += "-own-trend" * (trend is not None)
-            require_testable(own, plan, settings)
-            between = PreparedTest.of(own, plan, settings, work, slabs)
-            null = between.null_curves(checkpoint, part)
-            scratch.discard([*copies, *between.arrays, pair.numbers])
-            return null, plan
-
-        return MedFindings(
-            outcomes,
-            subjects,
-            readings,
-            settings,
-            approach,
-            null,
-            compare_pairs(len(subjects.labels), compare_pair),
-            comparison.coverage,
-            comparison.quantile_curves(shown, work),
-            noise,
-            outliers_of(readings, sample, approach.plan, runner),
-            carriers,
+        if propensity and approach.trend:
+            model = SharedModel.of(propensity, approach.trend, sample, readings.groups.subjects)
+            compared = less_the_shared_fit(shown, model, study, selection)
+        else:
+            compared = changes.standardised(shown, approach.trend)
+        if checkpoint:
+            hashed = readings if settings.adapts else changes.standardised(readings)
+            run = describe_run(hashed, approach, settings, runner)
+            checkpoint.claim(run | describe_adjustment(compared, runner))
+        test = PreparedTest.of(compared, approach.plan, settings, study.work)
+        return cls(
+            study, selection, adjustment, readings, sample, carriers, approach, noise, shown, test
         )
 
+    def with_earlier_visits(self) -> Comparison:
+        if INFORMATIVE_VISITS not in earlier_biases(self.study, self.selection):
+            return self
+        return replace(self, approach=replace(self.approach, informative_visits=True))
 
-def _require_joint_settings(settings: MedSettings) -> None:
+    def quantile_differences(self) -> QuantileDifferences | None:
+        if self.readings.n_outcomes > 1:
+            return None
+        places, plan = self.approach.plan.coarse()
+        if (scale := ValueScale.of(self.sample, plan, self.approach.trend)) is None:
+            return None
+        filled = self.test.coverage.subjects[:, places].min(axis=0) >= 2
+        propensity = self.adjustment.propensity if self.adjustment else None
+        return quantile_differences(
+            self.shown, scale, filled, propensity, self.study, self.selection
+        )
+
+    def discard(self) -> None:
+        self.study.scratch.discard([*self.readings.blocks, *self.shown.blocks, *self.test.arrays])
+
+    def of_pair(
+        self, checkpoint: Checkpoint | None, chosen: list[int], part: str
+    ) -> tuple[NullCurves, Plan]:
+        """Among the pair's own subjects, so that other groups' values cannot affect it."""
+        study, settings = self.study, self.test.settings
+        if self.readings.is_plain:
+            return self._of_plain_pair(checkpoint, chosen, part)
+        own = Comparison.of(pair := study.of_pair(*chosen), pair.select(), settings.of_pair(chosen))
+        null = own.test.null_curves(checkpoint, part)
+        own.discard()
+        return null, own.approach.plan
+
+    def _of_plain_pair(
+        self, checkpoint: Checkpoint | None, chosen: list[int], part: str
+    ) -> tuple[NullCurves, Plan]:
+        """With no weights to fit, its readings are taken from everyone's."""
+        study, readings, approach, noise = self.study, self.readings, self.approach, self.noise
+        settings, runner, changes = (
+            self.test.settings,
+            study.runner,
+            Changes(study.runner, study.scratch),
+        )
+        pair = Pair.of(readings, study.subjects, chosen, runner, study.scratch)
+        plan = plan_of_pair(approach, chosen, readings, self.sample, settings, runner)
+        copies, slabs = [], None
+        if noise is None and approach.trend is None:
+            own, slabs = pair.readings(self.test.readings), self.test.slabs_of(pair, plan)
+        else:
+            raw = noisy = pair.readings(readings)
+            trend = None if approach.trend is None else trend_of_pair(raw, plan, runner)
+            if noise is not None:  # a pair is evened out to the noisier of its two
+                variances = variances_to_add([noise[index] for index in chosen])
+                noisy = changes.augmented(raw, variances, settings.seed)
+            own, copies = changes.standardised(noisy, trend), raw.blocks + noisy.blocks
+            # Checkpoints may hold resamples from when pairs shared one trend, which was wrong.
+            part += "-own-trend" * (trend is not None)
+        require_testable(own, plan, settings)
+        between = PreparedTest.of(own, plan, settings, study.work, slabs)
+        null = between.null_curves(checkpoint, part)
+        study.scratch.discard([*copies, *between.arrays, pair.numbers])
+        return null, plan
+
+
+def run_med_test(call: Call) -> MedFindings:
+    checkpoint, settings = open_checkpoint(MedSettings.of(call))
+    with studying(call.cohort, settings.to_read(call.question), DEMANDS) as study:
+        outcomes, subjects, roles = study.outcomes, study.subjects, study.roles
+        settings = settings.with_valid_null(call.given, roles, subjects, len(outcomes) > 1)
+        if len(outcomes) > 1:
+            _require_joint_settings(settings, roles)
+        variable = find_covariate(call.cohort, call.question.group)
+        settings = _with_listed_noise(settings, subjects.labels, variable)
+        found = Comparison.of(study, study.select(), settings, checkpoint).with_earlier_visits()
+        null = found.test.null_curves(checkpoint)
+        findings = MedFindings(
+            outcomes,
+            subjects,
+            roles,
+            found.readings,
+            settings,
+            found.approach,
+            null,
+            compare_pairs(roles, partial(found.of_pair, checkpoint)),
+            found.test.coverage,
+            found.test.quantile_curves(found.shown, study.work),
+            found.noise,
+            outliers_of(found.readings, found.sample, found.approach.plan, study.runner),
+            found.carriers,
+            found.selection,
+            found.adjustment,
+            found.quantile_differences(),
+        )
+        if not roles.adjusts or len(outcomes) > 1:
+            return findings
+        found.discard()
+        return replace(findings, crude=_crude(study, settings))
+
+
+def _crude(study: Study, settings: MedSettings) -> Crude | None:
+    """Always by the asymptotic null, which holds for any groups and costs least."""
+    settings = replace(settings, method="asymptotic", engine="sweep")
+    try:
+        found = Comparison.of(*study.crude(study.select()), settings)
+        null = found.test.null_curves()
+        return Crude(null.log10_pvalue, null.effect_size, found.quantile_differences())
+    except NotTestableError:
+        return None
+
+
+def _require_joint_settings(settings: MedSettings, roles: Roles) -> None:
+    if settings.method == "asymptotic":
+        raise InputError(
+            "The asymptotic test takes one outcome. For several at once, use method='bootstrap' "
+            "(--method bootstrap), or test them one by one with xmed.screen."
+        )
+    if any(each.values is None for each in roles.covariates):
+        raise InputError(
+            "Several outcomes at once have no single baseline. Store each one's as a covariate "
+            "and adjust for those, or test them one by one with xmed.screen."
+        )
     if settings.engine != "pairs":
         raise InputError(
             "Several outcomes at once need engine='pairs' (--engine pairs), whose time grows "
@@ -222,8 +351,10 @@ def run_energy_test(call: Call) -> MedFindings:
             return null, plan
 
         null = compare(curves, "test")
-        pairs = compare_pairs(len(subjects.labels), compare_pair)
-        return MedFindings(outcomes, subjects, readings, settings, approach, null, pairs)
+        pairs = compare_pairs(study.roles, compare_pair)
+        return MedFindings(
+            outcomes, subjects, study.roles, readings, settings, approach, null, pairs
+        )
 
 
 def _plan(readings: Readings, sample: Sample, settings: MedSettings, work: Workspace) -> Plan:

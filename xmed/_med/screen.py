@@ -1,4 +1,4 @@
-"""The resampled tests as a screen applies them: briefly to all outcomes, at length to a few."""
+"""The paper's test as a screen applies it: briefly to all outcomes, and at length to a few."""
 
 from __future__ import annotations
 
@@ -27,18 +27,21 @@ from xmed._med.cautions import (
     of_follow_up,
     of_outliers,
     of_strata,
+    of_units,
     unlike_visits,
 )
-from xmed._med.design import Approach, choose_approach, outliers_of
-from xmed._med.nulls import even_parts
+from xmed._med.design import Approach, outliers_of
+from xmed._med.nulls import RESAMPLED, even_parts
 from xmed._med.passes import PreparedTest, Resampler
-from xmed._med.readings import DEMANDS, Changes, carriers_if_few, records_of, with_all_times
+from xmed._med.readings import DEMANDS
 from xmed._med.result import settings_attributes
+from xmed._med.run import Comparison
 from xmed._med.settings import MedSettings
 from xmed._report.method import Ranked
 from xmed._screen.run import NOTHING_TESTED, Columns, Screened, ScreenRow, kinds, ranking, screening
+from xmed._study.adjustment import MANY_TERMS, POOR_OVERLAP, UNEVEN_WEIGHTS
 from xmed._study.arithmetic.multiplicity import LEVEL
-from xmed._study.cautions import INFORMATIVE_VISITS, Caution
+from xmed._study.cautions import BIASES, RARE_LEVELS, Caution
 from xmed._study.question import Call
 from xmed._study.selection import Selection
 from xmed._study.study import Study
@@ -53,8 +56,9 @@ def run_screen(call: Call, min_subjects: int) -> Ranked:
     settings = MedSettings.of(call)
     if len(settings.bandwidth or ()) > 1:
         raise InputError("A screen takes one bandwidth for all groups, or chooses its own.")
-    with screening(call.cohort, with_all_times(call.question), DEMANDS, min_subjects) as screen:
-        if "n_resamples" not in call.given:
+    with screening(call.cohort, settings.to_read(call.question), DEMANDS, min_subjects) as screen:
+        settings = settings.with_valid_null(call.given, screen.common.roles, screen.subjects)
+        if "n_resamples" not in call.given and settings.method in RESAMPLED:
             settings = replace(settings, n_resamples=_default_cap(screen.count_eligible()))
         work, keep = screen.work, screen.common.scratch
         if work.runner.client is None:  # small data on a cluster must need no shared folder
@@ -74,7 +78,7 @@ def _default_cap(n_outcomes: int) -> int:
 def _finished(rows: list[ScreenRow[Any]], runner: Runner) -> list[ScreenRow[ResampledOutcome]]:
     """The rows of outcomes that were begun, with their p-values."""
     begun: dict[int, Begun] = {at: row.found for at, row in enumerate(rows) if row.found}
-    tallies = {at: each.tally for at, each in begun.items()}
+    tallies = {at: each.tally for at, each in begun.items() if each.tally}
     # The few promising outcomes take most of the resamples, so all workers share them.
     while wanted := {at: each.wanted for at, each in tallies.items() if each.wanted}:
         size = max(
@@ -92,9 +96,11 @@ def _finished(rows: list[ScreenRow[Any]], runner: Runner) -> list[ScreenRow[Resa
         ]
         for (at, part), hits in zip(parts, runner.run("promising outcomes", jobs), strict=True):
             tallies[at] = tallies[at].after(part, hits)
-    for at, tally in tallies.items():
-        pvalue, used = tally.verdict()
-        rows[at] = replace(rows[at], found=replace(begun[at].row, pvalue=pvalue, n_resamples=used))
+    for at, (row, _, _) in begun.items():
+        if at in tallies:
+            pvalue, used = tallies[at].verdict()
+            row = replace(row, pvalue=pvalue, log10_pvalue=math.log10(pvalue), n_resamples=used)
+        rows[at] = replace(rows[at], found=row)
     return rows
 
 
@@ -159,11 +165,12 @@ class ResampledOutcome:
     outlier_value: float = np.nan  # the farthest, if a few readings dominate
     outlier_time: float = np.nan
     cautions: Sequence[Caution] = ()
+    log10_pvalue: float = np.nan
 
 
 class Begun(NamedTuple):
-    row: ResampledOutcome  # but for its p-value
-    tally: Tally
+    row: ResampledOutcome  # but for a resampled p-value
+    tally: Tally | None
     comparison: PreparedTest | None  # if more resamples are wanted
 
 
@@ -172,13 +179,23 @@ def begin(settings: MedSettings, keep: Scratch, study: Study, selection: Selecti
 
     `keep` is for the sorted readings that later jobs need.
     """
-    runner = study.runner
-    readings, sample = records_of(study, selection)
-    rare = bool(carriers_if_few(selection, sample, runner))
-    approach = choose_approach(readings, sample, settings, runner)
-    outliers = outliers_of(readings, sample, approach.plan, runner)
-    compared = Changes(runner, study.scratch).standardised(readings, approach.trend)
-    comparison = PreparedTest.of(compared, approach.plan, settings, study.work)
+    found = Comparison.of(study, selection, settings).with_earlier_visits()
+    readings, approach, comparison = found.readings, found.approach, found.test
+    outliers = outliers_of(readings, found.sample, approach.plan, study.runner)
+    cautions = [
+        *[RARE] * bool(found.carriers),
+        *of_follow_up(approach, readings.groups, settings),
+        *of_units(readings, settings, study.roles),
+        *(found.adjustment.cautions if found.adjustment else ()),
+        *of_outliers(outliers, study.outcomes),
+        *of_strata(readings),
+    ]
+    if settings.method not in RESAMPLED:
+        null = comparison.null_curves()
+        row = _row(comparison, approach, null, outliers, cautions)
+        return Begun(
+            replace(row, pvalue=null.pvalue()[0], log10_pvalue=null.log10_pvalue), None, None
+        )
 
     resampler = comparison.resampler()
     total = 1 + resampler.n_resamples
@@ -189,12 +206,6 @@ def begin(settings: MedSettings, keep: Scratch, study: Study, selection: Selecti
     while (wanted := tally.wanted) and wanted.stop <= _MOST_IN_FIRST_JOB:
         tally = tally.after(wanted, _hits(resampler, wanted, tally.threshold))
     kept = comparison.kept_in(keep) if tally.wanted else None
-    cautions = [
-        *[RARE] * rare,
-        *of_follow_up(approach, readings.groups, settings),
-        *of_outliers(outliers, study.outcomes),
-        *of_strata(readings.strata),
-    ]
     return Begun(_row(comparison, approach, null, outliers, cautions), tally, kept)
 
 
@@ -240,11 +251,16 @@ def _row(
 # --- A screen by resampling as a Dataset over outcomes, and the warnings that it calls for.
 
 
+_IN_COLUMN = {
+    each.kind for each in (RARE, *BIASES, RARE_LEVELS, MANY_TERMS, POOR_OVERLAP, UNEVEN_WEIGHTS)
+}
+
+
 def _columns(found: Screened[ResampledOutcome], settings: MedSettings) -> Columns:
     rows = [row.found or ResampledOutcome(reason=row.reason) for row in found.rows]
-    names = [each.name for each in fields(ResampledOutcome) if each.name != "cautions"]
+    names = [e.name for e in fields(ResampledOutcome) if e.name not in ("cautions", "log10_pvalue")]
     # The other kinds have columns of their own, or apply to every outcome alike.
-    shown = [kinds(c for c in row.cautions if c in (RARE, INFORMATIVE_VISITS)) for row in rows]
+    shown = [kinds(c for c in row.cautions if c.kind in _IN_COLUMN) for row in rows]
     rare_finding = any(RARE in row.cautions and row.pvalue <= LEVEL for row in rows)
     unlike = [row.subjects.min() for row in found.rows if row.found and row.found.design_differs]
     return Columns(
@@ -255,21 +271,31 @@ def _columns(found: Screened[ResampledOutcome], settings: MedSettings) -> Column
             else None
             for row in found.rows
         ],
-        attrs={"test": "med", **settings_attributes(found.subjects, settings)},
-        ranked_by=[lambda table: table["pvalue"], lambda table: -table["effect_size"]],
+        attrs={"test": "med", **settings_attributes(found.subjects, found.roles, settings)},
+        ranked_by=[lambda table: table["log10_pvalue"], lambda table: -table["effect_size"]],
         notes=list(_notes(sum(row.found is not None for row in found.rows), settings)),
         order=[
             *(unlike_visits(min(unlike, default=0)), PAST_FOLLOW_UP, TREND, TIES),
-            *(LOPSIDED_FOLLOW_UP, few_subjects(settings), OUTLIERS, UNMIXED_STRATA, RARE),
+            *(
+                LOPSIDED_FOLLOW_UP,
+                few_subjects(settings, found.roles),
+                OUTLIERS,
+                UNMIXED_STRATA,
+                RARE,
+            ),
         ],
-        last=lambda _: {"caution": ("outcome", np.array(shown, object))},
+        last=lambda _: {
+            "caution": ("outcome", np.array(shown, object)),
+            "log10_pvalue": ("outcome", [row.log10_pvalue for row in rows]),
+            "n_subjects_incomplete": ("outcome", [row.n_incomplete for row in found.rows]),
+        },
     )
 
 
 def _notes(n_tested: int, settings: MedSettings) -> Iterator[str]:
     if not n_tested:
         yield NOTHING_TESTED
-    if n_tested / (settings.n_resamples + 1) > LEVEL:
+    if settings.method in RESAMPLED and n_tested / (settings.n_resamples + 1) > LEVEL:
         yield (
             f"With at most {settings.n_resamples:,} resamples and {n_tested:,} outcomes, the "
             f"cap is too small for anything to survive Holm's adjustment at {LEVEL}, or for a lone "

@@ -10,10 +10,22 @@ import pandas as pd
 import xarray as xr
 
 from xmed._report import text as summary
+from xmed._report.comparability import (
+    adjusted_clause,
+    adjustment_rows,
+    brief_balance,
+    effective_text,
+    lacking_counts,
+    population_text,
+    side_by_side,
+)
+from xmed._report.format import stored_list
 from xmed._report.text import (
     as_cells,
     at_one_visit,
     at_times,
+    confounding_caveat,
+    difference_in_words,
     domain_text,
     group_label,
     group_table,
@@ -28,6 +40,8 @@ from xmed._report.text import (
     pairs_that_differ,
     pvalue_text,
     resampling,
+    with_interval,
+    with_units,
 )
 from xmed._study.arithmetic.multiplicity import LEVEL
 
@@ -48,12 +62,29 @@ def intervals(result: xr.Dataset) -> list[tuple[float, float]]:
     return [(start, stop) for start, stop in json.loads(result.attrs["intervals"])]
 
 
+def log10_pvalue(result: xr.Dataset) -> float:
+    """Results before format 4 have only the p-value."""
+    return float(result.get("log10_pvalue", np.log10(result["pvalue"])))
+
+
+def p_text(result: xr.Dataset) -> str:
+    if result.attrs["method"] == "asymptotic":
+        return p_equals(log10=log10_pvalue(result))
+    return p_equals(float(result["pvalue"]))
+
+
 def finding(result: xr.Dataset) -> str:
     """The answer in plain words. A large p-value is never read as the groups being equal."""
-    pvalue, attrs = float(result["pvalue"]), result.attrs
+    pvalue, attrs, adjusted_for = (
+        float(result["pvalue"]),
+        result.attrs,
+        stored_list(result, "adjust"),
+    )
     what = "the distribution" if attrs["test"] == "med" else "the distribution of whole curves"
     claim = f"{what} of {outcome_name(result)} differs between {groups_text(result)}"
-    claim += at_one_visit(result)
+    claim += f"{at_one_visit(result)}{adjusted_clause(result)} ({p_text(result)})."
+    if adjusted_for:
+        claim += f" This is about {population_text(result)}."
     when = at_times(result, intervals(result)) if intervals(result) else ""
     if pvalue > LEVEL:
         fewest = 1 / (result.sizes["resample"] + 1 - attrs["exact"])
@@ -68,15 +99,110 @@ def finding(result: xr.Dataset) -> str:
                 f" Taken time by time, the groups differ at {when}, which the average over the "
                 "domain can hide."
             )
-        return f"The test found no clear evidence that {claim} ({p_equals(pvalue)}). {caveat}"
-    text = f"There is evidence that {claim} ({p_equals(pvalue)})."
+        return f"The test found no clear evidence that {claim} {caveat}"
+    sentences = [f"There is evidence that {claim}"]
     if "differs" in result and result.sizes["time"] > 1:
-        text += (
-            f" The difference is clearest at {when}."
-            if when
-            else " No single stretch of time stands out."
+        none = "No single stretch of time stands out."
+        sentences.append(f"The difference is clearest at {when}." if when else none)
+    if "pair" in result.dims:
+        sentences.append(_of_pairs(result))
+    elif "contrast" in result.dims and not stored_list(result, "strata"):
+        sentences.append(_of_quantiles(result))
+    return " ".join([*sentences, confounding_caveat(adjusted_for)])
+
+
+def _of_quantiles(result: xr.Dataset) -> str:
+    table, units = difference_table(result).set_index("quantile"), result.attrs["outcome_units"]
+    clauses = []
+    for level, name in ((0.5, "the median was"), (0.1, "the 10th centile"), (0.9, "the 90th")):
+        estimate, low, high = table.loc[level, ["estimate", "low", "high"]]
+        size, ends = difference_in_words(estimate, low, high, units)
+        amount = f"{size} ({'95% interval ' * (level == 0.5)}{ends})"
+        clauses.append(f"{name} {'the same' if low == high == 0 else amount}")
+    first, reference = contrast_groups(result)[0]
+    opening = "On average over time, with" if result.sizes["time"] > 1 else "With"
+    return f"{opening} {first} against {reference}, {joined(clauses)}."
+
+
+def contrast_groups(result: xr.Dataset) -> list[tuple[str, str]]:
+    """The names of each quantile difference's group and its reference."""
+    names = [group_label(result, each) for each in result["group"].values]
+    return [
+        (names[at], names[int(result["contrast_reference"])])
+        for at in result["contrast_group"].values
+    ]
+
+
+def difference_table(result: xr.Dataset) -> pd.DataFrame:
+    ends = {"estimate": "", "error": "_error", "low": "_low", "high": "_high"}
+    if "contrast" not in result.dims:
+        return pd.DataFrame(columns=["contrast", "quantile", *ends])
+    contrasts, levels = result["contrast"].values, result["quantile"].values
+    return pd.DataFrame(
+        {
+            "contrast": [str(each) for each in contrasts.repeat(len(levels))],
+            "quantile": np.tile(levels, len(contrasts)),
+            **{
+                name: result[f"quantile_difference{end}"].values.ravel()
+                for name, end in ends.items()
+            },
+        }
+    )
+
+
+def _centile_names(result: xr.Dataset) -> list[str]:
+    return [f"{100 * level:.0f}th" for level in result["quantile"].values]
+
+
+def _difference_cells(numbers: np.ndarray) -> list[list[str]]:
+    """[contrast][level], from [estimate, low or high; contrast; level]."""
+    return [
+        [with_interval(a, low, high, False) for a, low, high in own]
+        for own in numbers.transpose(1, 2, 0)
+    ]
+
+
+def _differences(result: xr.Dataset) -> np.ndarray:
+    return np.array([result[f"quantile_difference{end}"].values for end in ("", "_low", "_high")])
+
+
+def _quantile_table(result: xr.Dataset) -> pd.DataFrame:
+    cells, names = _difference_cells(_differences(result)), result["contrast"].values
+    heads = [f"{result.attrs['group_name']}: {name} (95% interval)" for name in names]
+    if len(names) <= 2:
+        return pd.DataFrame(
+            {"centile": _centile_names(result), **dict(zip(heads, cells, strict=True))}
         )
-    return f"{text} {_of_pairs(result)}" if "pair" in result.dims else text
+    shown = {
+        name: own
+        for name, own in zip(_centile_names(result), zip(*cells, strict=True), strict=True)
+    }
+    shown = {f"{name} centile": shown[name] for name in ("10th", "50th", "90th")}
+    return pd.DataFrame({"contrast (95% intervals)": names, **shown})
+
+
+def crude_table(result: xr.Dataset) -> pd.DataFrame:
+    rows = {
+        "p-value": [
+            pvalue_text(log10=each)
+            for each in (float(result["crude_log10_pvalue"]), log10_pvalue(result))
+        ],
+        "effect size": [
+            f"{float(result[name]):.3g}" for name in ("crude_effect_size", "effect_size")
+        ],
+    }
+    if "crude_quantile_difference" in result:
+        both = map(
+            _difference_cells, (result["crude_quantile_difference"].values, _differences(result))
+        )
+        for contrast, *own in zip(result["contrast"].values, *both, strict=True):
+            for centile, *cells in zip(_centile_names(result), *own, strict=True):
+                rows[f"{centile} centile, {contrast} (95% interval)"] = cells
+    return side_by_side(rows)
+
+
+def weighting_note(result: xr.Dataset) -> str:
+    return f"Each group was weighted to resemble {population_text(result)}."
 
 
 def _of_pairs(result: xr.Dataset) -> str:
@@ -96,14 +222,17 @@ def answers(result: xr.Dataset) -> dict[str, str]:
     count = f"{result.sizes['resample']:,} {resampling(result)}"
     error = f"Monte Carlo error {float(result['pvalue_error']):.2g}"
     basis = f"{error}; {count}"
-    if result.attrs["exact"]:
+    pvalue = pvalue_text(float(result["pvalue"]), digits=4)
+    if result.attrs["method"] == "asymptotic":
+        pvalue, basis = pvalue_text(log10=log10_pvalue(result)), "asymptotic"
+    elif result.attrs["exact"]:
         basis = f"exact, from all {count}"
     elif float(result["pvalue"]) * (result.sizes["resample"] + 1) < 1.5:
         basis = f"the smallest that {count} can give"
     scale = "0 if alike" + ", near 1 if far apart" * (result.sizes["group"] == 2)
     rows = {
         "statistic": f"{float(result['statistic']):.6g}",
-        "p-value": f"{pvalue_text(float(result['pvalue']), digits=4)} ({basis})",
+        "p-value": f"{pvalue} ({basis})",
         "effect size": f"{float(result['effect_size']):.3g} ({scale})",
     }
     if found := intervals(result):
@@ -116,7 +245,8 @@ def answers(result: xr.Dataset) -> dict[str, str]:
 def settings(result: xr.Dataset) -> dict[str, str]:
     attrs = result.attrs
     times = f", at {attrs['n_times']:,} times" if attrs["n_times"] > 1 else ""
-    rows = {"domain": f"{domain_text(result)} ({attrs['domain_rule']}){times}"}
+    rows = _roles_rows(result)
+    rows["domain"] = f"{domain_text(result)} ({attrs['domain_rule']}){times}"
     if "bandwidth" in result:
         widths = joined(dict.fromkeys(map(number, result["bandwidth"].values)))
         rows["bandwidth"] = f"{widths} ({attrs['bandwidth_rule']}), {attrs['kernel']} kernel"
@@ -127,15 +257,39 @@ def settings(result: xr.Dataset) -> dict[str, str]:
         )
     if attrs["weighting_rule"]:
         rows["weighting"] = f"by the subjects seen at each time ({attrs['weighting_rule']})"
-    return {**rows, **_left_out(result), "seed": attrs["seed"]}
+    if "contrast" in result.dims and stored_list(result, "strata"):
+        rows["quantiles"] = "their differences do not allow for the strata"
+    return {**rows, **_left_out(result), **_seed_row(result)}
+
+
+def _roles_rows(result: xr.Dataset) -> dict[str, str]:
+    """Of a test or a screen."""
+    attrs = result.attrs
+    rows = (
+        {"method": f"{attrs['method']}, since {attrs['null_rule']}"} if attrs["null_rule"] else {}
+    )
+    rows |= adjustment_rows(result)
+    if stored_list(result, "adjust"):
+        rows["population"] = f"{attrs['population']}: {population_text(result)}"
+        if "effective_sample_size" in result and not attrs["weights"]:
+            rows["population"] += f"; {effective_text(result)}"
+    return rows
+
+
+def _seed_row(result: xr.Dataset) -> dict[str, str]:
+    is_unused = result.attrs["method"] == "asymptotic" and "noise_added" not in result
+    return {} if is_unused else {"seed": result.attrs["seed"]}
 
 
 def _left_out(result: xr.Dataset) -> dict[str, str]:
     counts = {
         "subjects with no group or stratum": result.attrs["n_subjects_unlabelled"],
-        "subjects with no reading": result["n_subjects_left_out"].sum(),
+        "subjects with no reading": (
+            result["n_subjects_left_out"] - result.get("n_subjects_incomplete", 0)
+        ).sum(),
+        **lacking_counts(result),
         **missing_readings(result),
-        "readings too far from the domain": np.sum(result.get("n_observations_outside", 0)),
+        "readings outside the times tested": np.sum(result.get("n_observations_outside", 0)),
     }
     if thin := float(result.get("thin_share", 0)):
         words = f"domain with under two subjects of a group in the window: {thin:.1%}"
@@ -150,7 +304,7 @@ def pair_table(result: xr.Dataset) -> pd.DataFrame:
 
 
 def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
-    """The groups, and the pairs of groups if there are more than two."""
+    """The quantiles' differences, the groups, and their pairs if there are more than two."""
     pairs = pair_table(result).astype({"first": str, "second": str})
     if not pairs["reason"].any():
         pairs = pairs.drop(columns="reason")
@@ -163,11 +317,19 @@ def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
             pairs["domain"] = domains
     heads = {"effect_size": "effect size", "pvalue": "p", "pvalue_holm": "p (Holm)"}
     found = {"Groups": group_table(result), "Pairs of groups": pairs.rename(columns=heads)}
+    if "contrast" in result.dims:
+        units = with_units("Differences between quantiles", result.attrs["outcome_units"])
+        found = {units: _quantile_table(result)} | found
     return {heading: as_cells(table) for heading, table in found.items() if len(table)}
 
 
 def as_text(result: xr.Dataset, with_warnings: bool = True) -> str:
-    content = answers(result), tables(result).values(), settings(result), finding(result)
+    content = (
+        answers(result),
+        [*tables(result).values(), *brief_balance(result)],
+        settings(result),
+        finding(result),
+    )
     return laid_out(result, title(result), *content, with_warnings)
 
 
@@ -185,15 +347,15 @@ _COLUMNS = {
 
 
 def screen_caveat(screen: xr.Dataset) -> str:
-    return ""
+    return confounding_caveat(stored_list(screen, "adjust"))
 
 
 def screen_settings(screen: xr.Dataset, left_out: dict[str, str]) -> dict[str, str]:
     attrs = screen.attrs
-    rows = {
-        "resampling": f"at most {attrs['n_resamples']:,} {summary.resampling(screen)} for each",
-        "kernel": attrs["kernel"],
-    }
+    rows = {"resampling": f"at most {attrs['n_resamples']:,} {summary.resampling(screen)} for each"}
+    if attrs["method"] == "asymptotic":
+        rows = {"p-values": "asymptotic"}
+    rows |= _roles_rows(screen) | {"kernel": attrs["kernel"]}
     measures = {
         "domain kept to the common follow-up": (
             screen["domain_rule"] == "the groups' common follow-up"
@@ -204,15 +366,32 @@ def screen_settings(screen: xr.Dataset, left_out: dict[str, str]) -> dict[str, s
     counts = [f"{what}: {int(own.sum()):,}" for what, own in measures.items() if own.any()]
     if counts:
         rows["follow-up"] = f"outcomes with the {'; '.join(counts)}"
-    return {**rows, **left_out, "seed": attrs["seed"]}
+    return {**rows, **left_out, **_seed_row(screen)}
 
 
 def screen_columns(table: pd.DataFrame) -> dict[str, Any]:
-    return {head: table[name] for name, head in _COLUMNS.items()}
+    columns = {head: table[name] for name, head in _COLUMNS.items()}
+    if "log10_pvalue" in table and not table["n_resamples"].any():
+        columns["p"] = [pvalue_text(log10=each) for each in table["log10_pvalue"]]
+        del columns["resamples"]
+    return columns
 
 
 def screen_json(screen: xr.Dataset) -> dict[str, Any]:
-    return {"seed": int(screen.attrs["seed"]), "n_resamples": screen.attrs["n_resamples"]}
+    own = {"seed": int(screen.attrs["seed"]), "n_resamples": screen.attrs["n_resamples"]}
+    return own | roles_json(screen)
+
+
+def roles_json(result: xr.Dataset) -> dict[str, Any]:
+    """Of a screen or a single result."""
+    names = stored_list(result, "adjust")
+    return {
+        "adjust": names,
+        "covariate_uses": summary.covariate_uses(result),
+        **{name: result.attrs[name] or None for name in ("cluster", "weights", "null_rule")},
+        "reference": json.loads(result.attrs["reference"]),
+        "population": result.attrs["population"] if names else None,
+    }
 
 
 def screen_contrast(screen: xr.Dataset) -> str:

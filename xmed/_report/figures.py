@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from xmed._core.errors import unknown_name
 from xmed._report import text as summary
+from xmed._report.comparability import BALANCED, MOST_BALANCE_ROWS, balance_names
 
 # Okabe & Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = (
@@ -212,3 +213,72 @@ def draw_subjects(result: xr.Dataset, ax: Any) -> list[Any]:
 def count_on_y(ax: Any) -> None:
     ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+
+
+# --- The figures of any adjusted result.
+
+COMPARABILITY_CAPTIONS = {
+    "balance": "The widest gap between two groups' means of each covariate, in standard "
+    f"deviations. Under {BALANCED} is usually taken as balanced.",
+    "overlap": "The propensity is the chance of a group that the covariates predict. Where only "
+    "one group has subjects, the data cannot compare like with like.",
+}
+
+
+def comparability_drawings(result: xr.Dataset) -> dict[str, Drawing]:
+    """Results from before format 4 have no propensities."""
+    own = {"balance": ("covariate", _balance), "overlap": ("propensity_bin", _overlap)}
+    return {name: draw for name, (dim, draw) in own.items() if dim in result.dims}
+
+
+def _balance(result: xr.Dataset, ax: Any) -> list[Any]:
+    before, after = (result[f"balance_{stage}"].values.clip(max=5) for stage in ("before", "after"))
+    style, reach = {"zorder": 3, "clip_on": False}, max(0.2, 1.08 * max(*before, *after))
+    if len(before) > MOST_BALANCE_ROWS:
+        return _balance_of_many(result, before, after, reach, ax)
+    rows = np.arange(len(before))
+    ax.hlines(rows, before, after, color=GREY, linewidth=0.8)
+    entries = [
+        (ax.scatter(before, rows, facecolor="white", edgecolor=INK, **style), "before"),
+        (ax.scatter(after, rows, color=BLUE, **style), "after weighting"),
+        (ax.axvline(BALANCED, color=GREY, linestyle="--"), f"{BALANCED}"),
+    ]
+    name_rows(ax, balance_names(result), 26)
+    ax.set_xlim(0, reach)
+    label(ax, "Balance on the covariates", "gap between groups (standard deviations)", "covariate")
+    legend_below(ax, entries)
+    return [artist for artist, _ in entries]
+
+
+def _balance_of_many(
+    result: xr.Dataset, before: np.ndarray, after: np.ndarray, reach: float, ax: Any
+) -> list[Any]:
+    """A point for each covariate, since their names would not fit."""
+    points = ax.scatter(before, after, 14, color=BLUE, alpha=0.5, linewidth=0, clip_on=False)
+    limit = ax.axhline(BALANCED, color=GREY, linestyle="--")
+    (same,) = ax.plot([0, reach], [0, reach], color=GREY, linewidth=0.8)
+    widest = int(before.argmax())
+    name = literal(balance_names(result)[widest], 26, 1)
+    ax.annotate(
+        name, (before[widest], after[widest]), (0, 6), textcoords="offset points", ha="right"
+    )
+    ax.set(xlim=(0, reach), ylim=(0, reach))
+    heading = f"Balance on {len(before):,} covariates"
+    label(ax, heading, "gap before weighting (standard deviations)", "gap after weighting")
+    legend_below(ax, [(points, "a covariate"), (limit, f"{BALANCED}"), (same, "no change")])
+    return [points, limit, same]
+
+
+def _overlap(result: xr.Dataset, ax: Any) -> list[Any]:
+    counts, names = result["propensity_counts"].values, group_names(result)
+    edges, outlines = np.linspace(0, 1, counts.shape[1] + 1), []
+    for index, own in enumerate(100 * counts / counts.sum(axis=1, keepdims=True)):
+        style = group_style(index)
+        ax.stairs(own, edges, fill=True, color=style["color"], alpha=0.16)
+        outlines.append(ax.stairs(own, edges, linewidth=1.6, **style))
+    reference = int(result["propensity_reference"])
+    chance = f"of {names[1 - reference]}" if len(names) == 2 else f"of not {names[reference]}"
+    ax.set_xlim(0, 1)
+    label(ax, "Overlap of the groups", f"propensity {chance}", "% of the group, unweighted")
+    legend_below(ax, list(zip(outlines, names, strict=True)))
+    return outlines

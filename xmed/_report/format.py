@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,12 +13,8 @@ from xmed._core.choices import PARTS
 from xmed._core.errors import InputError
 from xmed._study.arithmetic.multiplicity import LEVEL, runs
 
-if TYPE_CHECKING:
-    pass
-
-
-RESULT_STAMP, RESULT_VERSION = "xmed_result_version", 3
-SCREEN_STAMP, SCREEN_VERSION = "xmed_screen_version", 3
+RESULT_STAMP, RESULT_VERSION = "xmed_result_version", 4
+SCREEN_STAMP, SCREEN_VERSION = "xmed_screen_version", 4
 
 
 def labels_array(labels: Sequence[Any]) -> np.ndarray:
@@ -51,7 +47,18 @@ def upgraded(result: xr.Dataset) -> xr.Dataset:
     if result.attrs[stamp] == 2:
         upgrade = _score_from_format_2 if result.attrs["test"] == "score" else _med_from_format_2
         result = upgrade(result).assign_attrs({stamp: 3})
+    if result.attrs[stamp] == 3:
+        result = _from_format_3(result).assign_attrs({stamp: 4})
     return result
+
+
+def _from_format_3(result: xr.Dataset) -> xr.Dataset:
+    """No method had weights, and the paper's test had no covariates, clusters or reference."""
+    usual: dict[str, Any] = {"weights": ""}
+    if result.attrs.get("test") in ("med", "energy"):
+        usual |= {"adjust": "[]", "baseline_rule": "", "cluster": "", "reference": "null"}
+        usual |= {"n_subjects_lacking": "{}", "null_rule": "", "population": "overlap"}
+    return result.assign_attrs(usual)
 
 
 def _med_from_format_2(result: xr.Dataset) -> xr.Dataset:

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import pandas as pd
 import xarray as xr
 
 from xmed._cohort.definition import definition_without_ids, notes_without_ids
@@ -15,6 +16,7 @@ from xmed._cohort.select import where_without_ids
 from xmed._core.arguments import Label, Path
 from xmed._core.errors import InputError, warn
 from xmed._report import saving
+from xmed._report.comparability import balance_table
 from xmed._report.format import RESULT_STAMP, RESULT_VERSION, require_stamp, stored_list, upgraded
 from xmed._report.method import Method
 from xmed._study.covariate_use import doubts_of_exposure, doubts_of_groups, uses_and_doubts
@@ -55,6 +57,15 @@ class BaseResult:
     def warnings(self) -> list[str]:
         """The warnings that the test gave."""
         return stored_list(self._dataset, "warnings")
+
+    @property
+    def balance(self) -> pd.DataFrame:
+        """A row for each covariate: the widest gap between groups, in standard deviations,
+        `before` and `after` weighting, and each group's mean.
+
+        For text, the means are shares at the `level` that differed most. Dates are days since 1970.
+        """
+        return balance_table(self._dataset)
 
     def to_dataset(self) -> xr.Dataset:
         """Everything, as a Dataset that zarr and netCDF can store and `open_result` can read."""

@@ -14,9 +14,10 @@ import xarray as xr
 
 from xmed._cohort.durations import unit_name
 from xmed._report.format import stored_list
+from xmed._study.arithmetic.multiplicity import SMALLEST_PVALUE
 
 WIDTH = 96
-SMALLEST_PVALUE = 1e-300  # as a plain number; its logarithm may go further
+_MOST_NAMED = 10
 _GROUP_COLUMNS = {
     "n_subjects": "subjects",
     "n_observations": "readings",
@@ -62,9 +63,73 @@ def p_equals(pvalue: float = math.nan, *, log10: float = math.nan, brief: bool =
     return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
 
 
+def decimal_places(width: float) -> int:
+    """Decimal places for two or three digits of an interval's width."""
+    if not math.isfinite(width) or width <= 0:
+        return 3
+    return max(0, 2 - math.floor(math.log10(2 * width)))
+
+
+def digits_for(low: float, high: float, ratio: bool, usual: int | None = None) -> int:
+    """The `usual` places, and more where an end would be rounded onto no difference."""
+    if math.isinf(low):
+        return 0
+    digits, null = decimal_places(high - low) if usual is None else usual, float(ratio)
+    if ratio and low > 0:  # a wide interval's lower end still needs two digits
+        digits = max(digits, 1 - math.floor(math.log10(low)))
+    for _ in range(3):
+        digits += any(end != null and round(end, digits) == null for end in (low, high))
+    return digits
+
+
+def amount_text(value: float, digits: int) -> str:
+    if math.isnan(value):
+        return ""
+    return f"{value:z,.{digits}f}" if digits <= 8 and abs(value) < 1e12 else f"{value:.3g}"
+
+
+def with_interval(
+    estimate: float, low: float, high: float, ratio: bool, usual: int | None = None
+) -> str:
+    if math.isnan(estimate):
+        return ""
+    size = amount_text(estimate, digits_for(low, high, ratio, usual))
+    return f"{size} ({interval_text(low, high, ratio, usual)})"
+
+
+def interval_text(low: float, high: float, ratio: bool, usual: int | None = None) -> str:
+    digits = digits_for(low, high, ratio, usual)
+    return "" if math.isnan(low) else f"{amount_text(low, digits)} to {amount_text(high, digits)}"
+
+
+def direction(difference: float) -> str:
+    return "lower" if difference < 0 else "higher"
+
+
+def difference_in_words(estimate: float, low: float, high: float, units: str) -> tuple[str, str]:
+    """Such as "4.0 mg/dL lower", and its interval: "2.1 to 5.9 lower"."""
+    units = "percentage points" if units == "%" else units  # "2% higher" would be a ratio
+    digits = digits_for(low, high, False)
+    size, start, stop = (amount_text(abs(each), digits) for each in (estimate, low, high))
+    if low > 0:
+        ends = f"{start} to {stop} higher"
+    elif high < 0:
+        ends = f"{stop} to {start} lower"
+    else:
+        ends = f"{start} lower to {stop} higher"
+    return " ".join(filter(None, (size, units, direction(estimate)))), ends
+
+
 def joined(items: Iterable[Any]) -> str:
     *rest, last = map(str, items)
     return f"{', '.join(rest)} and {last}" if rest else last
+
+
+def some_of(covariates: Sequence[str]) -> str:
+    """All their names, or if there are many, their number and the first few."""
+    if len(covariates) <= _MOST_NAMED:
+        return joined(covariates)
+    return f"{len(covariates):,} covariates ({', '.join(covariates[:3])} and others)"
 
 
 def covariate_uses(result: xr.Dataset) -> dict[str, str]:
@@ -72,9 +137,11 @@ def covariate_uses(result: xr.Dataset) -> dict[str, str]:
     return dict(json.loads(result.attrs.get("covariate_uses", "{}")))
 
 
-def with_uses(result: xr.Dataset, names: Iterable[str]) -> str:
+def with_uses(result: xr.Dataset, names: Sequence[str]) -> str:
     """The covariates, each with how it was adjusted for."""
     uses = covariate_uses(result)
+    if len(names) > _MOST_NAMED:
+        return some_of(names)
     return joined(f"{name} ({uses[name]})" if name in uses else name for name in names)
 
 

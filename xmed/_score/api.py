@@ -12,9 +12,9 @@ import xarray as xr
 from xmed._core.arguments import Label, Name, Names, Time
 from xmed._core.choices import PARTS
 from xmed._report.method import Method, Plots, Ranked
-from xmed._report.result import BaseResult, finished, time_attributes
+from xmed._report.result import BaseResult, finished
 from xmed._score import words
-from xmed._score.words import balance_table, intervals, pair_table, screen_json
+from xmed._score.words import intervals, pair_table, screen_json
 from xmed._study.options import SCORE, refusing_other_options
 from xmed._study.question import Call
 
@@ -38,6 +38,7 @@ def score_test(
     baseline: Name = None,
     reference: Label | None = None,
     categorical: Names | None = None,
+    weights: Name = None,
 ) -> ScoreResult:
     """Test whether groups have the same distribution at every time, given covariates.
 
@@ -52,8 +53,9 @@ def score_test(
         group: The covariate that gives each subject's group.
         groups: The groups to compare. Default: all, in sorted order. Three or more give an
             omnibus test and pairwise comparisons.
-        adjust: One or more covariates: numbers, text, booleans or dates. Subjects who lack one
-            are left out and counted. Unless a covariate has that name, "baseline" is a trial's
+        adjust: One or more covariates, or patterns such as "dx_*": numbers, text, booleans or
+            dates. Subjects who lack one are left out and counted.
+            Unless a covariate has that name, "baseline" is a trial's
             own baseline, or else the last reading at or before time zero. Only readings after
             both are then tested.
         cluster: The covariate that names sets of dependent subjects, such as wards, families
@@ -66,6 +68,8 @@ def score_test(
         reference: The group that each of the others is set against, such as "placebo". Default:
             every pair is compared, and an effect is the earlier group's minus the later one's.
         categorical: Covariates whose numbers are codes, such as a site's, and not amounts.
+        weights: The covariate that holds each subject's sampling or propensity weight. Its scale
+            changes nothing. Subjects whose weight is missing or zero are left out and counted.
 
     Raises:
         InputError: If the data or the settings cannot be used. It is a `ValueError`.
@@ -81,14 +85,14 @@ def score_test(
     from xmed._score.run import run_score_test
 
     found = run_score_test(call.cohort, call.question)
-    result = as_dataset(found, time_attributes(call.cohort))
+    result = as_dataset(found, call)
     keywords = {"value": found.outcome.name, **call.keywords()}
     return ScoreResult(finished(result, call.cohort, "score_test", keywords))
 
 
 # --- The result of a score test.
 
-PlotKind = Literal["quantiles", "effect", "balance", "subjects"]
+PlotKind = Literal["quantiles", "effect", "balance", "subjects", "overlap"]
 
 
 def _plots() -> Plots:
@@ -208,15 +212,6 @@ class ScoreResult(BaseResult):
     def pairwise(self) -> pd.DataFrame:
         """A row for each pair of three or more groups, with Holm-adjusted p-values."""
         return pair_table(self._dataset)
-
-    @property
-    def balance(self) -> pd.DataFrame:
-        """A row for each covariate: the widest gap between groups, in standard deviations,
-        `before` and `after` overlap weighting, and each group's mean.
-
-        For text, the means are shares at the `level` that differed most. Dates are days since 1970.
-        """
-        return balance_table(self._dataset)
 
     @overload
     def plot(self, kind: Literal["overview"] = "overview", ax: Axes | None = None) -> Figure: ...

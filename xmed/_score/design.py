@@ -17,13 +17,11 @@ from xmed._score.arithmetic.design import Model, Projection, Tile
 from xmed._score.arithmetic.loops import SCORES, ByRegressor
 from xmed._score.arithmetic.periods import Periods
 from xmed._score.arithmetic.ranks import rank_weights, slope_variances
-from xmed._score.cautions import check_terms
+from xmed._study.adjustment import checked_terms, fit_log_odds
 from xmed._study.arithmetic import propensity
 from xmed._study.arithmetic.blocks import reading_weights, subject_cuts
-from xmed._study.arithmetic.terms import Terms, with_largest_absorbed
 from xmed._study.cautions import Caution
 from xmed._study.clusters import Clusters, most_subjects
-from xmed._study.roles import Roles
 from xmed._study.sample import SampledSubjects
 from xmed._study.selection import Selection, StoredBlock
 from xmed._study.study import Study
@@ -85,7 +83,7 @@ class SampledTimes(NamedTuple):
         period = periods.of_slot.take(slots)
         order = period.argsort(kind="stable")
         bounds = period[order].searchsorted(np.arange(len(periods) + 1, dtype=np.uint8))
-        return cls(slots, (order, bounds), rank_weights(sample.visits), whole)
+        return cls(slots, (order, bounds), rank_weights(sample.visits, sample.weight), whole)
 
 
 @dataclass(frozen=True)
@@ -111,7 +109,7 @@ class Design:
         roles, runner, scratch = study.roles, study.runner, study.scratch
         sizes, n = selection.groups.subjects, int(selection.groups.subjects.sum())
         of_subjects = study.once_for_subjects(selection, Memo)
-        terms, found = of_subjects.once("terms", partial(_terms, sample, sizes, roles))
+        terms, found = of_subjects.once("terms", partial(checked_terms, sample, sizes, roles))
 
         weights = reading_weights(sample.weight, sample.visits)
         periods = Periods.of(sample.times, weights, n)
@@ -126,8 +124,8 @@ class Design:
         variances = slope_variances(time, sampled.slots, weights, sample.visits)
         variances *= n / len(sample.visits)
 
-        fit_log_odds = partial(_log_odds, blocks, sample, terms, sizes, runner)
-        model = Model(time, terms, of_subjects.once("log odds", fit_log_odds))
+        fit = partial(fit_log_odds, selection, sample, terms, runner)
+        model = Model(time, terms, of_subjects.once("log odds", fit))
         gram, level_sizes = _REGRESSORS.run(runner, blocks, model)
         projection = Projection.of(gram, level_sizes)
 
@@ -161,38 +159,10 @@ class Design:
         return self.memo.once("split", split) or self
 
 
-def _terms(sample: SampledSubjects, sizes: np.ndarray, roles: Roles) -> tuple[Terms, list[Caution]]:
-    codings = with_largest_absorbed(sample.codings, sample.level_sizes)
-    terms = Terms.of(codings, sample.covariates, sample.group, sample.cluster, sizes)
-    return terms, check_terms(sample, terms, roles, int(sizes.sum()))
-
-
 def _runs(visits: np.ndarray, readings: int, subjects: int | None) -> Iterator[tuple[slice, slice]]:
     """Runs of at most so many readings and subjects, as slices of the subjects and the readings."""
     owners, own = (starmap(slice, pairwise(at)) for at in subject_cuts(visits, readings, subjects))
     return zip(owners, own, strict=True)
-
-
-def _log_odds(
-    blocks: list[DesignBlock],
-    sample: SampledSubjects,
-    terms: Terms,
-    sizes: np.ndarray,
-    runner: Runner,
-) -> np.ndarray:
-    """Fitted to the sample, and from there to everyone, which takes two or three passes."""
-    coefficients = propensity.without_terms(sizes, terms)
-    if coefficients.shape[1] == 1:
-        return coefficients
-    whole = len(sample.group) == sizes.sum()
-    fewest = np.bincount(sample.group, minlength=len(sizes)).min()
-    if whole or fewest > 10 * (terms.size + terms.n_levels):
-        columns, level = terms.columns(sample.covariates), terms.levels(sample.covariates)
-        in_sample = partial(propensity.likelihood, terms=columns, level=level, group=sample.group)
-        coefficients = propensity.fitted(coefficients, in_sample, 1e-6)
-    if whole:
-        return coefficients
-    return propensity.fitted(coefficients, partial(_LIKELIHOOD.run, runner, blocks, terms), 1.0)
 
 
 class _Slotted(NamedTuple):
@@ -220,16 +190,6 @@ def _slot_block(
     return _Slotted(parts, np.bincount(place, weights, n_groups * size).reshape(n_groups, size))
 
 
-def _likelihood(block: DesignBlock, terms: Terms, log_odds: np.ndarray) -> propensity.Likelihood:
-    def of_tile(subjects: np.ndarray) -> propensity.Likelihood:
-        covariates = subjects["covariates"].T
-        columns, level = terms.columns(covariates), terms.levels(covariates)
-        return propensity.likelihood(log_odds, columns, level, subjects["group"])
-
-    cuts = range(_TILE_SUBJECTS, len(block.subjects), _TILE_SUBJECTS)
-    return reduce(add_fields, map(of_tile, np.split(block.subjects.load(), cuts)))
-
-
 class _RegressorSums(NamedTuple):
     gram: ByRegressor
     level_sizes: np.ndarray
@@ -239,7 +199,7 @@ def _regressor_sums(block: DesignBlock, model: Model) -> _RegressorSums:
     parts = (
         _RegressorSums(
             design.gram(tile.x),
-            np.bincount(tile.x.level, minlength=tile.x.n_levels),
+            np.bincount(tile.x.level, tile.weight[: len(tile.x.level)], tile.x.n_levels),
         )
         for tile, _, _ in block.tiles(model)
     )
@@ -247,5 +207,4 @@ def _regressor_sums(block: DesignBlock, model: Model) -> _RegressorSums:
 
 
 _SLOTS = Reduction("periods", _slot_block, add_fields)
-_LIKELIHOOD = Reduction("propensity", _likelihood, add_fields)
 _REGRESSORS = Reduction("design", _regressor_sums, ByField(gram=add_fields, level_sizes=add))

@@ -180,7 +180,9 @@ def _rank_block(
         owners = (subjects[name].repeat(subjects["count"]) for name in ("rank", "group"))
         numbers = ranking.values(RankedReadings(block.times.load(), slots, numbers, *owners))
     cells = cuts.cells(period.take(slots), numbers)
-    mass = np.bincount(cells, rank_weights(subjects["count"]), cuts.first_cells[-1])
+    mass = np.bincount(
+        cells, rank_weights(subjects["count"], subjects["weight"]), cuts.first_cells[-1]
+    )
     return _Ranked([_RankedBlock(block, values, scratch.put(cells))], mass)
 
 
@@ -234,7 +236,7 @@ def _score_tiles(block: _RankedBlock, scoring: _Scoring) -> Iterator[_ScorePart]
         )
         described = None
         if curve and cuts is not None and values is not None:
-            described = describe(tile, scoring.model.terms, values[readings], curve, cuts)
+            described = describe(tile, values[readings], curve, cuts)
         if scoring.clusters is None:
             yield _ScorePart(summed(scores, effects, units), [], skew, described)
         else:

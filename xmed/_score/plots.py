@@ -13,6 +13,7 @@ from xmed._report.figures import (
     INK,
     Drawing,
     Overview,
+    comparability_drawings,
     draw_band,
     draw_line,
     draw_quantiles,
@@ -25,23 +26,23 @@ from xmed._report.figures import (
     spread_times,
 )
 from xmed._report.text import p_equals, time_name
-from xmed._score.words import balance_names, first_effect, pair_names, title
+from xmed._score.words import first_effect, pair_names, title
 
 CAPTIONS = {
     "quantiles": "Each group's values over time. With covariates, subjects are weighted so that "
     "the groups are alike in them (overlap weights).",
     "effect": "The difference between two groups' mean centiles. A centile is a reading's rank "
     "among those of its time, from 0 to 1. In 95% of studies the band holds the whole true curve.",
-    "balance": "The widest gap between two groups' means of each covariate, in standard "
-    "deviations. Under 0.1 is usually taken as balanced.",
     "subjects": "How many subjects the estimate at each time rests on.",
 }
 _MOST_PAIRS_OVER_TIME = 3
 
 
 def plot_result(result: xr.Dataset, kind: str, ax: Any) -> Any:
-    own = drawings_of(result)
-    names = list(own)
+    own = drawings_of(result) | comparability_drawings(result)
+    names: list[str] = [
+        name for name in ("quantiles", "effect", "balance", "subjects") if name in own
+    ]
     heading = f"{title(result)}: {p_equals(log10=float(result['log10_pvalue']))}"
     layout = [names[:2], names[2:]] if len(names) > 3 else [names]
     size = (12, 8.6) if len(names) > 3 else (15, 4.8)
@@ -49,8 +50,7 @@ def plot_result(result: xr.Dataset, kind: str, ax: Any) -> Any:
 
 
 def drawings_of(result: xr.Dataset) -> dict[str, Drawing]:
-    balance = {"balance": _balance} if "covariate" in result.dims else {}
-    return {"quantiles": _quantiles, "effect": _effect, **balance, "subjects": _subjects}
+    return {"quantiles": _quantiles, "effect": _effect, "subjects": _subjects}
 
 
 def _quantiles(result: xr.Dataset, ax: Any) -> list[Any]:
@@ -102,20 +102,3 @@ def _pair_effects(result: xr.Dataset, ax: Any, most: int = 15) -> list[Any]:
     label(ax, heading, "difference in mean centile (0 to 1)", "pair")
     legend_below(ax, [(points, "effect"), (bars, "95% interval")])
     return [points, bars]
-
-
-def _balance(result: xr.Dataset, ax: Any) -> list[Any]:
-    rows = np.arange(result.sizes["covariate"])
-    before, after = (result[f"balance_{stage}"].values.clip(max=5) for stage in ("before", "after"))
-    ax.hlines(rows, before, after, color=GREY, linewidth=0.8)
-    style = {"zorder": 3, "clip_on": False}
-    entries = [
-        (ax.scatter(before, rows, facecolor="white", edgecolor=INK, **style), "before"),
-        (ax.scatter(after, rows, color=BLUE, **style), "after weighting"),
-        (ax.axvline(0.1, color=GREY, linestyle="--"), "0.1"),
-    ]
-    name_rows(ax, balance_names(result), 26)
-    ax.set_xlim(0, max(0.2, 1.08 * before.max(), 1.08 * after.max()))
-    label(ax, "Balance on the covariates", "gap between groups (standard deviations)", "covariate")
-    legend_below(ax, entries)
-    return [artist for artist, _ in entries]

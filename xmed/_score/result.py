@@ -11,14 +11,15 @@ import xarray as xr
 from scipy.special import ndtri_exp
 
 from xmed._core.choices import PARTS
+from xmed._report.comparability import comparability_variables, roles_attributes
 from xmed._report.format import RESULT_STAMP, RESULT_VERSION, labels_array
-from xmed._report.text import SMALLEST_PVALUE
-from xmed._score.arithmetic.descriptives import Descriptives
+from xmed._report.result import time_attributes
 from xmed._score.run import Comparison, ScoreFindings
 from xmed._study.arithmetic.blocks import LEVELS
-from xmed._study.arithmetic.multiplicity import LEVEL, holm
-from xmed._study.groups import pairs_to_compare, plain_label
-from xmed._study.roles import Covariate, Roles
+from xmed._study.arithmetic.multiplicity import LEVEL, SMALLEST_PVALUE, holm
+from xmed._study.groups import pairs_to_compare
+from xmed._study.question import Call
+from xmed._study.roles import Roles
 
 EFFECT_COLUMNS = ("effect", "effect_error", "effect_low", "effect_high")
 
@@ -65,15 +66,12 @@ def settings_attributes(roles: Roles) -> dict[str, Any]:
     return {
         "test": "score",
         "method": "score",
-        "adjust": json.dumps([each.name for each in roles.covariates]),
-        "baseline_rule": roles.baseline_rule,
-        "cluster": roles.cluster.name if roles.cluster else "",
-        "reference": json.dumps(roles.reference_label),
+        **roles_attributes(roles),
         "shift_checked": 1,
     }
 
 
-def as_dataset(found: ScoreFindings, time: dict[str, str]) -> xr.Dataset:
+def as_dataset(found: ScoreFindings, call: Call) -> xr.Dataset:
     overall, groups, described = found.overall, found.overall.groups, found.overall.descriptives
     assert described is not None
     numbers, logs = summary(overall, None), overall.pvalues
@@ -93,12 +91,13 @@ def as_dataset(found: ScoreFindings, time: dict[str, str]) -> xr.Dataset:
         "quantiles": (("group", "quantile", "time"), described.quantiles),
         "subjects_in_window": (("group", "time"), described.subjects),
         **_pairs(found, len(described.times)),
-        **_balance(found.roles.covariates, described),
+        **comparability_variables(overall.comparability, found.roles, call),
+        **_crude(found),
     }
     coords = {
         "part": labels_array(PARTS),
         "group": labels_array(groups.labels),
-        "time": ("time", described.times, time),
+        "time": ("time", described.times, time_attributes(call.cohort)),
         "quantile": LEVELS,
     }
     attrs = {
@@ -149,30 +148,19 @@ def _pairs(found: ScoreFindings, n_times: int) -> dict[str, Any]:
     }
 
 
-def _balance(covariates: list[Covariate], described: Descriptives) -> dict[str, Any]:
-    if not covariates:
+def _crude(found: ScoreFindings) -> dict[str, Any]:
+    """The same subjects' answers, with no covariates or weights."""
+    if found.overall.crude is None:
         return {}
-    levels = [
-        _level_name(covariate, each.code)
-        for covariate, each in zip(covariates, described.balance, strict=True)
-    ]
-    variables: dict[str, Any] = {
-        "covariate": labels_array([each.name for each in covariates]),
-        "balance_kind": ("covariate", np.array([each.kind for each in covariates], object)),
-        "balance_level": ("covariate", np.array(levels, object)),
+    contrasts = pairs_to_compare(len(found.roles.labels), found.roles.reference)
+    effects = np.full((len(contrasts), 3), np.nan)  # the estimate and its interval's ends
+    for row, (first, second) in zip(effects, contrasts, strict=True):
+        if (pair := found.pairs.get((min(first, second), max(first, second)))) and pair.crude:
+            row[:] = effects_of(pair.crude, first > second)[[0, 2, 3], 0]
+    return {
+        "crude_log10_pvalue": found.overall.crude.pvalues.overall / np.log(10),
+        "crude_effect": (("pair", "crude_number"), effects),
     }
-    for at, stage in enumerate(("before", "after")):
-        means = [each.means[at] for each in described.balance]
-        differences = [each.differences[at] for each in described.balance]
-        variables[f"balance_mean_{stage}"] = (("covariate", "group"), means)
-        variables[f"balance_{stage}"] = ("covariate", differences)
-    return variables
-
-
-def _level_name(covariate: Covariate, code: int | None) -> str:
-    if code is None or covariate.levels is None:
-        return ""
-    return "(rare levels)" if code < 0 else str(plain_label(covariate.levels[code]))
 
 
 def _cautions(found: ScoreFindings) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,13 +14,15 @@ from xmed._core.jobs import single_threaded_blas
 from xmed._score.arithmetic.descriptives import QUANTILE_CUTS, CurveTimes, Descriptives
 from xmed._score.arithmetic.inference import PValues, estimate_effects, pvalues_of
 from xmed._score.arithmetic.ranks import value_cuts
-from xmed._score.cautions import check_counts, check_overlap, require_readings
+from xmed._score.cautions import check_counts, check_subjects
 from xmed._score.design import Design
 from xmed._score.passes import OutcomePasses, differs_in
+from xmed._study.adjustment import Comparability, check_overlap
+from xmed._study.arithmetic.propensity import Propensity
 from xmed._study.arithmetic.times import unblurred
-from xmed._study.cautions import Caution, biases_of, one_of_each, rarity_caution
+from xmed._study.cautions import Caution, biases_of, earlier_biases, one_of_each, rarity_caution
 from xmed._study.groups import Groups, pairs_to_compare
-from xmed._study.outcomes import Outcome
+from xmed._study.outcomes import Outcome, find_outcomes
 from xmed._study.question import Question
 from xmed._study.roles import Demands, Roles
 from xmed._study.selection import Selection
@@ -38,18 +41,13 @@ class ScoreFindings:
 
 
 def with_earlier_visits(study: Study, selection: Selection, found: Comparison) -> Comparison:
-    """Who is seen within a domain may depend on the values before it, so check those too."""
-    if study.domain is None or not selection.n_outside.any():
-        return found
-    study = replace(study, domain=(-np.inf, study.domain[1]))
-    up_to_end = study.select()
-    biases = biases_of(study, up_to_end, study.sample(up_to_end))
-    study.scratch.discard([array for block in up_to_end.blocks for array in block.arrays])
-    return replace(found, cautions=one_of_each([*found.cautions, *biases]))
+    return replace(
+        found, cautions=one_of_each([*found.cautions, *earlier_biases(study, selection)])
+    )
 
 
 def run_score_test(cohort: xr.Dataset, question: Question, describe: bool = True) -> ScoreFindings:
-    if len(question.outcomes or ()) > 1:
+    if len(find_outcomes(cohort, question.outcomes or ())) > 1:
         raise InputError(
             "The score test takes one outcome. To test several one by one, use xmed.screen with "
             "method='score' (xmed screen --method score)."
@@ -102,6 +100,8 @@ class Comparison:
     detrended: str  # the scale on which a steep trend was taken out, if one was
     descriptives: Descriptives | None
     cautions: list[Caution]
+    comparability: Comparability | None = None  # if it is adjusted or weighted, and described
+    crude: Comparison | None = None
 
 
 def compare(
@@ -110,11 +110,25 @@ def compare(
     describe: bool = False,
     times: np.ndarray | None = None,
 ) -> Comparison:
-    """With `describe` or `times`, the effect is also followed over time."""
+    """With `describe` or `times`, the effect is followed over time and set beside the crude one."""
+    found = _compare(study, selection, describe, times)
+    if study.roles.adjusts and (describe or times is not None):
+        with suppress(NotTestableError):
+            found = replace(found, crude=_compare(*study.crude(selection), with_claims=False))
+    study.scratch.discard(selection.arrays)
+    return found
+
+
+def _compare(
+    study: Study,
+    selection: Selection,
+    describe: bool = False,
+    times: np.ndarray | None = None,
+    with_claims: bool = True,
+) -> Comparison:
     roles, runner, scratch = study.roles, study.runner, study.scratch
     key = study.key_of(selection)
-    require = partial(require_readings, selection, study.outcome.name, roles)
-    study.once(("readings", key), require)
+    uneven = study.once(("readings", key), partial(check_subjects, study, selection))
     with single_threaded_blas():
         sample = study.sample(selection)
         design = study.once(("design", key), partial(Design.of, study, selection, sample))
@@ -123,8 +137,10 @@ def compare(
         passes, regressed = passes.allowing_for_trend()
         design = passes.design
         terms, information = design.model.terms, regressed.fit.information
-        overlap = partial(check_overlap, information, selection, sample, terms, roles)
-        found = design.cautions + design.memo.once("overlap", overlap)
+        sizes = selection.weights[1]
+        left = (information / (sizes * (1 - sizes / sizes.sum()))[: len(information)]).min()
+        overlap = partial(check_overlap, left, sample, terms, roles, with_time=True)
+        found = design.cautions + design.memo.once("overlap", overlap) + uneven
 
         groups, curve, all_seen = selection.groups, None, np.empty(0, bool)
         first, last = unblurred(
@@ -141,14 +157,17 @@ def compare(
         one_each = sample.values[np.cumsum(sample.visits) - 1]
         found += rarity_caution(study.outcome.name, selection, one_each, runner)
         pvalues = pvalues_of(sums, skew, information)
-        parts = differs_in(passes, scored, pvalues)
+        parts = differs_in(passes, scored, pvalues) if with_claims else ()
         effects = estimate_effects(sums, skew, all_seen) if len(groups) == 2 else None
 
-        selected = [array for block in selection.blocks for array in block.arrays]
-        scratch.discard(selected + [block.slots for block in design.blocks])
+        scratch.discard([block.slots for block in design.blocks])
+        comparability = None
+        if describe and roles.adjusts:
+            model = Propensity(terms, design.model.log_odds, reference=roles.reference_or_usual)
+            comparability = Comparability.of(selection, roles, model, runner)
         trend, descriptives = passes.ranking and passes.ranking.trend, None
         if described and curve and cuts is not None:
-            descriptives = Descriptives.of(described, terms, curve, cuts)
+            descriptives = Descriptives.of(described, curve, cuts)
         return Comparison(
             groups,
             selection.lacking,
@@ -164,5 +183,6 @@ def compare(
             describe and passes.support.n_values == 2,
             trend.scale if trend else "",
             descriptives,
-            found + biases_of(study, selection, sample),
+            found + (biases_of(study, selection, sample) if with_claims else []),
+            comparability,
         )

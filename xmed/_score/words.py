@@ -13,6 +13,14 @@ import xarray as xr
 from xmed._cohort.definition import counted
 from xmed._core.choices import PARTS
 from xmed._report import text as summary
+from xmed._report.comparability import (
+    adjusted_clause,
+    adjustment_rows,
+    brief_balance,
+    lacking_counts,
+    population_text,
+    side_by_side,
+)
 from xmed._report.format import stored_list
 from xmed._report.text import (
     as_cells,
@@ -27,12 +35,10 @@ from xmed._report.text import (
     laid_out,
     left_out_row,
     missing_readings,
-    number,
     outcome_name,
     p_equals,
     pairs_that_differ,
     pvalue_text,
-    with_uses,
 )
 from xmed._study.arithmetic.multiplicity import LEVEL, lasting_runs
 from xmed._study.groups import pairs_to_compare
@@ -85,8 +91,7 @@ def finding(result: xr.Dataset) -> str:
     if not result["part_tested"].any():
         return f"{name} never varies among like subjects at one time, so there is nothing to test."
     claim = f"{name} differs between {groups_text(result)}{at_one_visit(result)}"
-    if adjusted_for:
-        claim += f", adjusted for {joined(adjusted_for)}"
+    claim += adjusted_clause(result)
     claim += f" ({p_equals(log10=float(result['log10_pvalue']))})."
     if result["pvalue"] > LEVEL:
         opening = f"The test found no clear evidence that {claim}"
@@ -295,29 +300,14 @@ def answers(result: xr.Dataset) -> dict[str, str]:
     return rows
 
 
-def adjustment_rows(result: xr.Dataset) -> dict[str, str]:
-    """The settings that a test and a screen have in common."""
-    names = stored_list(result, "adjust")
-    rows = {"adjusted for": with_uses(result, names)} if names else {}
-    if result.attrs["baseline_rule"]:
-        rows["baseline"] = (
-            f"{result.attrs['baseline_rule']}; only later readings, after time zero, were tested"
-        )
-    if result.attrs["cluster"]:
-        count = result.attrs.get("n_clusters")
-        rows["clusters"] = result.attrs["cluster"] + (f" ({count:,})" if count else "")
-    return rows
-
-
 def settings(result: xr.Dataset) -> dict[str, str]:
     attrs = result.attrs
-    lacking = json.loads(attrs["n_subjects_lacking"])
     counts = {
         "subjects with no group": attrs["n_subjects_unlabelled"],
         "subjects with no reading to test": (
             result["n_subjects_left_out"] - result["n_subjects_incomplete"]
         ).sum(),
-        **{f"subjects with no {name}": count for name, count in lacking.items()},
+        **lacking_counts(result),
         **missing_readings(result),
         "readings outside the times tested": result["n_observations_outside"].sum(),
     }
@@ -337,17 +327,6 @@ def pair_table(result: xr.Dataset) -> pd.DataFrame:
     table = pd.DataFrame({name[len("pair_") :]: result[name].values.tolist() for name in names})
     table["intervals"] = [[each[:2] for each in of_pair(result, pair)] for pair in table.index]
     return table if len(table) > 1 else table[:0]
-
-
-def balance_table(result: xr.Dataset) -> pd.DataFrame:
-    index = pd.Index(stored_list(result, "adjust"), name="covariate")
-    if index.empty:
-        return pd.DataFrame(columns=["level", "before", "after"], index=index)
-    columns = {name: result[f"balance_{name}"].values for name in ("level", "before", "after")}
-    for stage in ("before", "after"):
-        by_group = zip(result["group"].values, result[f"balance_mean_{stage}"].T, strict=True)
-        columns |= {f"mean_{stage}_{label}": means.values for label, means in by_group}
-    return pd.DataFrame(columns, index)
 
 
 def evidence_columns(table: pd.DataFrame) -> dict[str, list[str]]:
@@ -373,36 +352,37 @@ def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
             **({"reason": pairs["reason"]} if pairs["reason"].any() else {}),
         }
         found["Pairs of groups"] = pd.DataFrame(columns)
-    if "covariate" in result.dims:
-        found["Balance on the covariates"] = _balance_cells(result)
     return {heading: as_cells(table) for heading, table in found.items()}
 
 
-def balance_names(result: xr.Dataset) -> list[str]:
-    pairs = zip(stored_list(result, "adjust"), result["balance_level"].values, strict=True)
-    return [f"{name} = {level}" if level else name for name, level in pairs]
+def crude_table(result: xr.Dataset) -> pd.DataFrame:
+    rows = {
+        "p-value": [pvalue_text(log10=float(result[f"{k}log10_pvalue"])) for k in ("crude_", "")]
+    }
+    adjusted = (
+        result[["pair_effect", "pair_effect_low", "pair_effect_high"]].to_dataarray().values.T
+    )
+    for name, *both in zip(
+        pair_names(result), result["crude_effect"].values, adjusted, strict=True
+    ):
+        rows[f"mean centile of {name} (95% interval)"] = [effect_text(*each) for each in both]
+    return side_by_side(rows)
 
 
-def _balance_cells(result: xr.Dataset) -> pd.DataFrame:
-    columns, kinds = {"covariate": balance_names(result)}, result["balance_kind"].values
-    for label, means in zip(result["group"].values, result["balance_mean_before"].T, strict=True):
-        columns[f"mean in {group_label(result, label)}"] = list(
-            map(_mean_text, kinds, means.values)
-        )
-    for stage in ("before", "after"):
-        gaps = result[f"balance_{stage}"].values
-        columns[f"gap {stage} (SDs)"] = [f"{gap:.2f}" if gap < 100 else ">100" for gap in gaps]
-    return pd.DataFrame(columns)
-
-
-def _mean_text(kind: str, mean: float) -> str:
-    if kind == "date":
-        return str(np.datetime64(round(mean), "D"))
-    return f"{mean:.1%}" if kind == "level" else number(mean)
+def weighting_note(result: xr.Dataset) -> str:
+    return (
+        "The test adjusts by regression, which weighs subjects about as the overlap weights shown "
+        f"here do. Its answer is about {population_text(result)}."
+    )
 
 
 def as_text(result: xr.Dataset, with_warnings: bool = True) -> str:
-    content = answers(result), tables(result).values(), settings(result), finding(result)
+    content = (
+        answers(result),
+        [*tables(result).values(), *brief_balance(result)],
+        settings(result),
+        finding(result),
+    )
     return laid_out(result, title(result), *content, with_warnings)
 
 
@@ -457,6 +437,7 @@ def screen_json(result: xr.Dataset) -> dict[str, Any]:
         "adjust": stored_list(result, "adjust"),
         "covariate_uses": summary.covariate_uses(result),
         "cluster": result.attrs["cluster"] or None,
+        "weights": result.attrs["weights"] or None,
         "reference": json.loads(result.attrs["reference"]),
         "contrast": _first_pair(result),
     }

@@ -111,7 +111,11 @@ def screening(
     with workspace(cohort, variables) as work:
         scratch = work.scratch(size, 1)
         roles = Roles.of(cohort, question, subjects, demands, scratch)
-        shared = names_only(subjects), roles.for_jobs(), replace(question, outcomes=None)
+        shared = (
+            names_only(subjects),
+            roles.for_jobs(),
+            replace(question, outcomes=None, groups=None),
+        )
         common = Common(*shared, demands.largest, min_subjects, scratch)
         cohort, given = roles.readings_of(cohort), (roles.by_reading, subjects, common, work.runner)
         codes = [each for each in outcomes if each.code is not None]

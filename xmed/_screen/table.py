@@ -64,8 +64,8 @@ def _free(name: Hashable, taken: Collection[Hashable]) -> Hashable:
 
 
 def effect_column(screen: xr.Dataset) -> str:
-    """A difference with its sign, or else a size that has none."""
-    return "effect" if "effect" in screen else "effect_size"
+    """The paper's test has a size, and the other methods a difference with its sign."""
+    return "effect_size" if screen.attrs.get("test", "med") == "med" else "effect"
 
 
 def as_ranking(screen: xr.Dataset) -> xr.Dataset:
@@ -200,7 +200,8 @@ def has_every_group(screen: xr.Dataset) -> bool:
 
 _STATED = (
     "adjust at baseline_rule call cluster definition domain group_name is_exposure kernel "
-    "n_resamples n_subjects_unlabelled reference resamples_are scale seed source_notes strata "
+    "n_resamples n_subjects_unlabelled null_rule population population_reference weights reference "
+    " resamples_are scale seed source_notes strata "
     "time_name time_origin time_units versions warnings"
 )
 

@@ -87,6 +87,17 @@ def biases_of(study: Study, selection: Selection, sample: SampledSubjects) -> li
     return found + baselines_caution(sample.covariates[rows], sample.group, sample.cluster)
 
 
+def earlier_biases(study: Study, selection: Selection) -> list[Caution]:
+    """Who is seen within a domain may depend on the values before it, so check those too."""
+    if study.domain is None or not selection.n_outside.any():
+        return []
+    study = replace(study, domain=(-np.inf, study.domain[1]))
+    up_to_end = study.select()
+    biases = biases_of(study, up_to_end, study.sample(up_to_end))
+    study.scratch.discard(up_to_end.arrays)
+    return biases
+
+
 def visits_are_informative(
     times: np.ndarray,
     values: np.ndarray,

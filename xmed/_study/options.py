@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import wraps
 from numbers import Integral, Real
 from typing import Any, Literal, ParamSpec, TypeVar, cast, get_args
@@ -25,6 +25,23 @@ _Returned = TypeVar("_Returned")
 
 _MOST_RESAMPLES = 1_000_000
 _OTHER_KERNEL_NAMES = {"quartic": "biweight", "rectangular": "uniform"}
+
+
+class _UsualText(str):
+    pass
+
+
+class _UsualCount(int):
+    pass
+
+
+# Defaults that can be told from the same values given by a caller.
+USUAL_METHOD: Any = _UsualText("permutation")
+USUAL_RESAMPLES: Any = _UsualCount(999)
+
+
+def is_given(value: Any) -> bool:
+    return value is not None and not isinstance(value, _UsualText | _UsualCount)
 
 
 # --- Checks. Each takes what the user gave, and the attributes of the cohort's time.
@@ -54,6 +71,15 @@ def _cluster(given: Any, _: TimeAttributes) -> Hashable:
     if not isinstance(given, Hashable):
         raise InputError(
             "cluster takes the name of one covariate. Of nested clusters, give the outermost."
+        )
+    return given
+
+
+def _weights(given: Any, _: TimeAttributes) -> Hashable:
+    if not isinstance(given, Hashable):
+        raise InputError(
+            "weights takes the name of a covariate. Add the weights to the cohort first, as in "
+            "cohort.assign(w=('subject', weights))."
         )
     return given
 
@@ -234,7 +260,7 @@ _TABLE = (
         _as_given,
         "text",
         "GROUP",
-        "The group that the others are set against. An estimate's default: placebo, control, "
+        "The group that the others are set against. A difference's default: placebo, control, "
         "false or 0.",
         selects="score",
     ),
@@ -243,7 +269,8 @@ _TABLE = (
         _covariates,
         "several",
         "COVARIATE",
-        "A covariate, or baseline for each subject's baseline reading. Repeatable.",
+        "A covariate, a pattern such as 'dx_*', or baseline for each subject's baseline reading. "
+        "Repeatable.",
         selects="score",
     ),
     Option(
@@ -262,16 +289,26 @@ _TABLE = (
         "What names schools, wards, families or matched pairs.",
         selects="score",
     ),
+    Option("weights", _weights, "text", "COVARIATE", "Each subject's sampling or other weight."),
+    _choice(
+        "population",
+        "population",
+        choices.Population,
+        "Whom an adjusted answer is about: those who might be in either group, all, or the "
+        "exposed.",
+        default="overlap",
+    ),
     Option("domain", _domain, "list", "START,STOP", "The times to use."),
     _choice(
         "method",
         "method",
         choices.MethodName,
-        "The paper's test, by permutation or, where the groups' visit patterns differ, by "
-        "bootstrap. Or the score test, which adjusts for covariates. In a screen, estimate "
-        "gives differences in the outcomes' units. Default: permutation, but score if --adjust, "
-        "--baseline, --cluster or --reference is given.",
-        default="permutation",
+        "The paper's test: by permutation; by bootstrap, where the groups' visit patterns differ; "
+        "or asymptotic, which is as general, quicker and gives small p-values. Or the score test, "
+        "on ranks. In a screen, estimate gives differences in the outcomes' units. Default: "
+        "permutation; asymptotic with --weights; score with --adjust, --baseline, --cluster or "
+        "--reference.",
+        default=USUAL_METHOD,
     ),
     Option(
         "bandwidth",
@@ -317,7 +354,7 @@ _TABLE = (
         "int",
         "",
         "Default: 999. In a screen, the most for one outcome: 40 for each, and at least 999.",
-        999,
+        USUAL_RESAMPLES,
         other_flag="resamples",
     ),
     Option("rng", seed_from, "own", "", "Default: drawn, and reported.", other_flag="seed"),
@@ -370,30 +407,32 @@ class Offer:
 
 
 _SMOOTHING = ("bandwidth", "kernel", "grid")
+_ADJUSTING = ("adjust", "baseline", "cluster", "reference", "weights", "population")
 _RESAMPLING = ("n_resamples", "rng", "method", "engine", "pairs_limit", "checkpoint")
 
 MED = Offer(
     "the paper's test",
     get_args(choices.NullName),
-    "med_test (--method permutation)",
+    "med_test (--method permutation or asymptotic)",
     (
         *("bandwidth", "kernel", "domain", "grid", "detrend", "weighting", "method", "strata"),
         *("noise", "engine", "n_resamples", "rng", "pairs_limit", "checkpoint"),
+        *_ADJUSTING,
     ),
-    "belongs to the score test: {reason}. Use {called_by}.",
-    {
-        "adjust": "resampling cannot adjust for covariates, though it can permute within strata",
-        "baseline": "resampling cannot adjust for a baseline",
-        "cluster": "resampling takes subjects to be independent, though it can permute within "
-        "strata",
-        "reference": "the energy distance has no direction, and every pair of groups is compared",
-    },
+    "",
+    {},
+)
+WHOLE_CURVES = replace(
+    MED,
+    options=tuple(name for name in MED.options if name not in _ADJUSTING),
+    refusal="does not apply to energy_test: {reason}. Use med_test.",
+    reasons=dict.fromkeys(_ADJUSTING, "it permutes whole curves, as they are"),
 )
 SCORE = Offer(
     "the score test",
     ("score",),
     "xmed.score_test, or method='score' in a screen (--method score)",
-    ("adjust", "baseline", "cluster", "domain", "reference"),
+    ("adjust", "baseline", "cluster", "domain", "reference", "weights"),
     "does not apply to the score test: {reason}. Leave it out, or use {called_by}.",
     {
         **dict.fromkeys(
@@ -404,6 +443,7 @@ SCORE = Offer(
         "weighting": "it always weighs times by the subjects seen then",
         "strata": "it permutes nothing. Give the covariate as adjust, or matched sets as cluster",
         "noise": "it compares the values as they were measured",
+        "population": "it is always about subjects who might well be in either group",
     },
 )
 ESTIMATE = Offer(
@@ -412,7 +452,7 @@ ESTIMATE = Offer(
     "xmed.estimate (xmed estimate), or method='estimate' in a screen (--method estimate)",
     (
         *("exposure", "baseline", "cluster", "reference", "adjust", "domain"),
-        *("at", "scale", "confidence", "terms"),
+        *("at", "scale", "confidence", "terms", "weights"),
     ),
     "does not apply to the estimate: {reason}. Leave it out.",
     {
@@ -457,7 +497,7 @@ def method_for(given: Sequence[str], dashes: str = "") -> tuple[choices.MethodNa
         for choice in {OPTIONS[name].selects for name in selecting} & set(offer.choices):
             options = " and ".join(dashes + name for name in selecting)
             return cast(choices.MethodName, choice), f"Using {offer.name}, because of {options}."
-    return OPTIONS["method"].default, ""
+    return USUAL_METHOD, ""
 
 
 def refuse_other_options(given: Iterable[str], offer: Offer) -> None:

@@ -103,13 +103,18 @@ def is_numeric(cohort: xr.Dataset, outcome: Outcome) -> bool:
     return cohort.variables[outcome.variable].dtype.kind in "biuf"
 
 
+def _numeric_outcomes(cohort: xr.Dataset) -> list[Outcome]:
+    known = all_outcomes(cohort) | _array_outcomes(cohort)
+    return [each for each in known.values() if is_numeric(cohort, each)]
+
+
+def outcome_names(cohort: xr.Dataset) -> list[str]:
+    return [each.name for each in _numeric_outcomes(cohort)]
+
+
 def outcomes_to_screen(cohort: xr.Dataset, values: Sequence[Hashable] | None) -> list[Outcome]:
     """An outcome for each column, code and cell. Codes come first."""
-    if values is None:
-        known = all_outcomes(cohort) | _array_outcomes(cohort)
-        named = [each for each in known.values() if is_numeric(cohort, each)]
-    else:
-        named = _named(cohort, values)
+    named = _numeric_outcomes(cohort) if values is None else _named(cohort, values)
     named.sort(key=lambda each: each.code is None)
     outcomes = [cell for each in named for cell in _cells(cohort, each)]
     if not outcomes:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shlex
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import xarray as xr
@@ -12,10 +12,11 @@ import xarray as xr
 from xmed._cohort import layout
 from xmed._cohort.covariates import with_categories
 from xmed._cohort.select import select_where
-from xmed._core.arguments import plain
+from xmed._core.arguments import expanded, fits, is_pattern, plain
 from xmed._core.errors import InputError, warn
 from xmed._study.groups import plain_label
-from xmed._study.options import Offer, as_names, checked_options
+from xmed._study.options import Offer, as_names, checked_options, is_given
+from xmed._study.outcomes import outcome_names
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Question:
     cluster: Hashable = None
     strata: Sequence[Hashable] = ()
     weights: Hashable = None
+    population: str = "overlap"  # whom the covariates' weights stand for
     domain: tuple[float, float] | None = None
 
     @classmethod
@@ -57,12 +59,25 @@ class Question:
         named += [self.baseline, self.cluster, self.weights]
         return list(dict.fromkeys(str(name) for name in named if name is not None))
 
+    def with_patterns_expanded(self, cohort: xr.Dataset, of_outcomes: bool) -> Question:
+        """In `adjust`, and in a screen's outcomes. A pattern takes no column that has a role."""
+        question = self
+        if any(map(is_pattern, self.adjust)):
+            known = layout.covariates(cohort) | layout.changing_covariates(cohort)
+            taken = replace(self, adjust=()).covariates
+            question = replace(self, adjust=expanded(self.adjust, known, taken, "covariate"))
+        if of_outcomes and self.outcomes and any(map(is_pattern, self.outcomes)):
+            names = expanded(self.outcomes, outcome_names(cohort), question.covariates, "outcome")
+            question = replace(question, outcomes=names)
+        return question
+
     def require_distinct_roles(self) -> None:
         name = str(self.compared)
         others = {
             "in adjust": self.adjust,
             "in cluster": [self.cluster],
             "the baseline": [self.baseline],
+            "the weights": [self.weights],
         }
         for role, names in others.items():
             if name in [str(each) for each in names if each is not None]:
@@ -80,7 +95,8 @@ class Call:
     cohort: xr.Dataset  # of the subjects who meet `where`, with `categorical` marked
     question: Question
     options: dict[str, Any]  # the method's own that the function has, with `where` and the rest
-    given: frozenset[str]  # the options that were not None
+    given: frozenset[str]  # the options that were neither None nor left at a default that can tell
+    whole_cohort: xr.Dataset  # before `where`
 
     @classmethod
     def of(cls, offer: Offer, arguments: Mapping[str, Any]) -> Call:
@@ -93,11 +109,12 @@ class Call:
         if "exposure" in options:
             _require_group_or_exposure(question)
         question.require_distinct_roles()
+        question = question.with_patterns_expanded(cohort, of_outcomes="values" in arguments)
         options |= {"where": arguments.get("where"), "categorical": categorical}
-        cohort = with_categories(select_where(cohort, options["where"]), categorical)
+        chosen = with_categories(select_where(cohort, options["where"]), categorical)
         warn_of_idle_categories(categorical, question)
-        given = frozenset(name for name in options if arguments.get(name) is not None)
-        return cls(cohort, question, options, given)
+        given = frozenset(name for name in options if is_given(arguments.get(name)))
+        return cls(chosen, question, options, given, cohort)
 
     def keywords(self) -> dict[str, Any]:
         """The options as a recorded call has them, in plain types."""
@@ -108,6 +125,8 @@ class Call:
             found[name] = None if found[name] is None else str(found[name])
         for name in found.keys() & {"adjust", "strata"}:
             found[name] = [str(each) for each in found[name] or ()] or None
+        if found.get("population") == Question.population:
+            found["population"] = None
         if found.get("reference") is not None:
             found["reference"] = plain_label(plain(found["reference"]))
         return found
@@ -134,7 +153,7 @@ def warn_of_idle_categories(categorical: Any, question: Question) -> None:
 
     used = {fold(name) for name in question.covariates}
     for name in map(str, [] if categorical is None else as_names(categorical)):
-        if fold(name) not in used:
+        if not any(fits(fold(name), each) for each in used):
             warn(
                 f"{name!r} is not adjusted for: categorical (--categorical) only says how to read "
                 f"it. To adjust for it, name it in adjust too (--adjust {shlex.quote(name)})."

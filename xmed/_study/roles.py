@@ -71,6 +71,8 @@ class Roles:
     exposure_by_reading: bool  # the group or the exposure is along the readings
     cluster: Covariate | None
     weights: Covariate | None
+    weights_vary: bool
+    population: str  # whom the covariates' weights stand for
     baseline_rule: str  # in words; empty unless only readings after a baseline are tested
     baseline_column: str  # that the user named
     baseline_by_reading: bool  # that column has its subject's value on every reading
@@ -128,6 +130,7 @@ class Roles:
                 reference = default_reference(labels)
         if stated is not None and carried:
             by_reading.append(stated.variable)
+        weights, weights_vary = _weights(cohort, question.weights, subjects.group >= 0, scratch)
         return cls(
             name=str(name),
             labels=labels,
@@ -137,7 +140,9 @@ class Roles:
             exposure=exposure,
             exposure_by_reading=along,
             cluster=_clusters(cohort, question.cluster, scratch),
-            weights=_weights(cohort, question.weights, scratch),
+            weights=weights,
+            weights_vary=weights_vary,
+            population=question.population,
             baseline_rule=rule,
             baseline_column="" if baseline is None else str(baseline),
             baseline_by_reading=carried,
@@ -157,6 +162,15 @@ class Roles:
     @property
     def has_baseline(self) -> bool:
         return bool(self.baseline_rule)
+
+    @property
+    def adjusts(self) -> bool:
+        """Whether covariates or weights make the answer other than the crude one."""
+        return bool(self.covariates or self.changing or self.weights)
+
+    @property
+    def reference_or_usual(self) -> int:
+        return default_reference(self.labels) if self.reference is None else self.reference
 
     @property
     def reference_label(self) -> Any:
@@ -201,10 +215,26 @@ def _clusters(cohort: xr.Dataset, name: Hashable, scratch: Scratch) -> Covariate
     return replace(clusters, levels=None)
 
 
-def _weights(cohort: xr.Dataset, name: Hashable, scratch: Scratch) -> Covariate | None:
+def _weights(
+    cohort: xr.Dataset, name: Hashable, compared: np.ndarray, scratch: Scratch
+) -> tuple[Covariate | None, bool]:
+    """With NaN for a weight of zero; and whether the `compared` subjects' weights differ."""
     if name is None:
-        return None
-    return _covariate(layout.find_covariate(cohort, name), name, cohort, scratch)
+        return None, False
+    variable = layout.find_covariate(cohort, name)
+    if variable.dtype != bool and kind_of(variable) not in "iuf":
+        raise InputError(f"The weights {name!r} must be numbers. Convert them, or name others.")
+    values = as_numbers(variable.values, "f", name)
+    if (wrong := (values < 0) | np.isinf(values)).any():
+        subject = cohort[layout.SUBJECT][wrong.argmax()].item()
+        raise InputError(
+            f"The weight {name!r} is {values[wrong.argmax()]:g} for subject {subject!r}, and "
+            f"negative or infinite for {wrong.sum():,} in all. Correct them, or set them to NaN "
+            "to leave those subjects out."
+        )
+    known = values[compared & (values > 0)]
+    values = np.where(values > 0, values / (known.max(initial=0) or 1), np.nan)
+    return Covariate(str(name), "number", scratch.put(values)), bool((known != known[:1]).any())
 
 
 def _warn_if_thinned(cohort: xr.Dataset) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +13,12 @@ from xmed._core.compiled import compiled_in_place
 from xmed._core.errors import NotTestableError
 from xmed._core.jobs import add
 from xmed._core.scratch import Scratch, ScratchArray
-from xmed._study.arithmetic.blocks import Block
+from xmed._study.arithmetic.blocks import Block, weight_powers
 from xmed._study.arithmetic.times import snapped
 from xmed._study.columns import CohortColumns
 from xmed._study.groups import Groups
 from xmed._study.outcomes import Outcome
-from xmed._study.roles import LARGEST_FLOAT, Roles, one_each
+from xmed._study.roles import LARGEST_FLOAT, Roles, advice_on_lacking, one_each
 from xmed._study.subjects import Subjects
 
 _SEEN_TYPE = np.dtype(
@@ -39,9 +39,13 @@ class StoredBlock:
     exposure: ScratchArray | None = None  # if it is along the readings
 
     @property
-    def arrays(self) -> list[ScratchArray]:
-        own = [self.times, self.values, self.subjects, *self.other_values, *self.changing]
+    def readings(self) -> list[ScratchArray]:
+        own = [self.times, self.values, *self.other_values, *self.changing]
         return own if self.exposure is None else [*own, self.exposure]
+
+    @property
+    def arrays(self) -> list[ScratchArray]:
+        return [*self.readings, self.subjects]
 
     def load(self) -> Block:
         subjects, times = self.subjects.load(), self.times.load()
@@ -84,6 +88,33 @@ class Selection:
     n_incomplete: np.ndarray  # [group]: those who lack any
     n_outside: np.ndarray  # [group]: readings outside the domain, or up to time zero
     n_without: np.ndarray  # readings that lack any role by reading, and then each
+    # [step, group]: subjects with no reading, with none at the times used, and then those for whom
+    # each of `Roles.of_subjects` is the first that they lack.
+    excluded: np.ndarray
+    weights: np.ndarray  # [power from 0 to 4, group]: sums of the subjects' weights, of mean 1
+
+    @property
+    def subject_arrays(self) -> list[ScratchArray]:
+        return [block.subjects for block in self.blocks]
+
+    @property
+    def arrays(self) -> list[ScratchArray]:
+        return [array for block in self.blocks for array in block.arrays]
+
+    def require_comparable(self, outcome: str, roles: Roles) -> None:
+        """Refuse unless each group has two subjects. `outcome` is as a sentence names it."""
+        groups = self.groups
+        causes = [f"have no {name!r}" for name in self.lacking]
+        if self.n_outside.any():
+            late = "after time zero, to compare with a baseline" * roles.has_baseline
+            causes.append(f"have no reading {late or 'in the domain'}")
+        if groups.subjects.min() < 2 and causes:
+            raise NotTestableError(
+                f"Group {groups.labels[groups.subjects.argmin()]!r} of {groups.name!r} has fewer "
+                f"than two subjects, after leaving out those who {' or '.join(causes)}. "
+                + advice_on_lacking(self.lacking)
+            )
+        groups.require_two_subjects(outcome)
 
 
 class _Tally(NamedTuple):
@@ -92,6 +123,8 @@ class _Tally(NamedTuple):
     totals: np.ndarray  # [group]: subjects, readings, unused, missing, incomplete, outside
     span: np.ndarray  # [group]: the first and the last time
     lacking: np.ndarray  # [covariate]
+    excluded: np.ndarray
+    weights: np.ndarray
     without: np.ndarray
     counts: np.ndarray  # [subject]
     too_large: tuple[int, int] | None  # the column and the subject of such a number
@@ -153,8 +186,14 @@ def select(
     totals = used, readings, unused, missing, first.min(axis=0), last.max(axis=0)
     lacking = add(*(each.lacking for each in tallies)).tolist()
     counts = np.concatenate([each.counts for each in tallies])
+    kept = [block for block in blocks if len(block.subjects)]
+    weights = add(*(each.weights for each in tallies))
+    if roles.weights and kept:
+        mean = weights[1].sum() / weights[0].sum()
+        kept = source.runner.map("weights", _reweighted, kept, mean, scratch)
+        weights = weights / mean ** np.arange(len(weights))[:, None]
     return Selection(
-        [block for block in blocks if len(block.subjects)],
+        kept,
         Groups(subjects.group_name, subjects.labels, *totals),
         table["rank"][counts > 0],
         counts,
@@ -162,7 +201,24 @@ def select(
         incomplete,
         outside,
         add(*(each.without for each in tallies)),
+        add(*(each.excluded for each in tallies)),
+        weights,
     )
+
+
+def _reweighted(block: StoredBlock, mean: float, scratch: Scratch) -> StoredBlock:
+    subjects = block.subjects.load().copy()
+    subjects["weight"] /= mean
+    return replace(block, subjects=scratch.put(subjects))
+
+
+def crude_block(block: StoredBlock, roles: Roles, scratch: Scratch) -> StoredBlock:
+    """The same readings, for `roles` that have no covariates and no weights."""
+    given = block.subjects.load()
+    subjects = np.empty(len(given), _subject_type(roles))
+    for name in set(subjects.dtype.names or ()) - {"covariates"}:
+        subjects[name] = 1.0 if name == "weight" else given[name]
+    return replace(block, subjects=scratch.put(subjects), changing=())
 
 
 def _select(
@@ -231,7 +287,15 @@ def _select(
     first_changing = len(stored) - len(roles.changing)
     further = tuple(stored[2:first_changing]), tuple(stored[first_changing:]), exposure
     block = StoredBlock(stored[0], stored[1], scratch.put(subjects), *further)
-    return block, _Tally(totals, ends, lacks.sum(axis=1), without, counts, too_large, two_baselines)
+    step = np.where(measured, 2 + lacks.argmax(axis=0) if len(lacks) else 0, seen["outside"] > 0)
+    excluded = np.bincount(
+        (step * n_groups + group)[compared & ~used], minlength=(2 + len(lacks)) * n_groups
+    )
+    weights = np.tile(totals[0] * 1.0, (5, 1))
+    if roles.weights:
+        weights = weight_powers(subjects["weight"], subjects["group"], n_groups)
+    of_subjects = lacks.sum(axis=1), excluded.reshape(-1, n_groups), weights
+    return block, _Tally(totals, ends, *of_subjects, without, counts, too_large, two_baselines)
 
 
 def _first_too_large(

@@ -21,7 +21,7 @@ from xmed._study.outcomes import Outcome, find_outcomes, variables_of
 from xmed._study.question import Question
 from xmed._study.roles import Demands, Roles
 from xmed._study.sample import SampledSubjects, draw_sample
-from xmed._study.selection import Selection, select
+from xmed._study.selection import Selection, crude_block, select
 from xmed._study.subjects import Subjects
 
 _Made = TypeVar("_Made")
@@ -70,6 +70,12 @@ class Study:
         ]
         return replace(selection, blocks=filled)
 
+    def of_pair(self, first: int, second: int) -> Study:
+        """The study of two of the groups. Of a pair without the reference, the first stands in."""
+        subjects, reference = self.subjects.only(first, second), self.roles.reference_or_usual
+        roles = replace(self.roles, labels=subjects.labels, reference=int(second == reference))
+        return replace(self, subjects=subjects, roles=roles, shared=None)
+
     def once(self, key: Hashable, make: Callable[[], _Made]) -> _Made:
         """`make()`, or what it gave for another outcome. It must not depend on the values."""
         return make() if self.shared is None else self.shared.memo.once(key, make)
@@ -92,6 +98,15 @@ class Study:
         if sample.is_thinned:  # the values then decide between readings of one time
             return draw()
         return replace(sample, values=block.values.load()[sample.rows])
+
+    def crude(self, selection: Selection) -> tuple[Study, Selection]:
+        """The same readings with no covariates or weights. They share the selection's arrays."""
+        roles = replace(self.roles, covariates=[], changing=[], weights=None, weights_vary=False)
+        shared = roles.for_jobs(), self.scratch
+        blocks = self.runner.map("crude", crude_block, selection.blocks, *shared)
+        weights = np.tile(selection.weights[0], (len(selection.weights), 1))
+        study = replace(self, roles=roles, shared=None, subject_memo=NO_MEMO)
+        return study, replace(selection, blocks=blocks, weights=weights)
 
     def _select(self, source: CohortColumns, pair: tuple[int, int] | None) -> Selection:
         subjects = self.subjects if pair is None else self.subjects.only(*pair)

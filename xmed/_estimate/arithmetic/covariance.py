@@ -1,9 +1,10 @@
 """The covariance V of one subject's readings, its Kalman filter, and the fit of both b and V.
 
-    y = X b + Z u + s(t) + noise,    u ~ (0, L L'),    corr(s(t), s(t')) = exp(-|t - t'| / reach)
+    y = X b + R u + s(t) + noise,    u ~ (0, F F'),    corr(s(t), s(t')) = exp(-|t - t'| / reach)
 
-Z holds the `loadings`, and times are ranks. To *whiten* is to multiply by a root of V's inverse,
-which the filter does in linear time. b is then least squares, and V's parameters are REML.
+R holds the `loadings`, F is the `factor`, and times are ranks. To *whiten* is to multiply by a root
+of V's inverse, which the filter does in linear time.
+b is then least squares, and V's parameters are REML.
 """
 
 from __future__ import annotations

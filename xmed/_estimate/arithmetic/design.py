@@ -12,6 +12,9 @@ Each column is a *term* (a number for the subject, or for the reading) times a f
 
 Columns that add nothing to earlier ones are dropped. The effects come last, so that one which the
 others explain is noticed.
+
+A subject's rows and values are multiplied by the root of its weight, which makes every later sum a
+weighted one.
 """
 
 from __future__ import annotations
@@ -62,7 +65,7 @@ class Run(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Sums in which every subject has the same weight."""
+    """Sums in which a subject counts by its weight, however many readings it has."""
 
     terms: np.ndarray
     subject_means: np.ndarray
@@ -75,7 +78,7 @@ class Rows(NamedTuple):
     basis: np.ndarray
     of_readings: np.ndarray  # [reading, term]
     of_subjects: np.ndarray  # [subject, term]
-    columns: np.ndarray  # the design, and then the values in standard units
+    columns: np.ndarray  # the design and then the values in standard units, times the weight's root
 
 
 @dataclass(frozen=True)
@@ -167,6 +170,8 @@ class ModelDesign:
         if self.exposure.changes:
             columns[:, averaged] = readings.subject_means(columns[:, averaged])
         columns[:, -1] = (readings.values - self.centre) / self.unit
+        if readings.is_weighted:
+            columns *= readings.root_weights[:, None]
         return Rows(readings, basis, of_readings, of_subjects, columns)
 
     def random_terms(self, kind: Kind) -> range:
@@ -186,8 +191,11 @@ class ModelDesign:
         inside = weights * ((rows.readings.times >= start) & (rows.readings.times <= stop))
         powers = np.array([inside, inside * times])
         return Moments(
-            np.append(weights @ rows.of_readings, rows.of_subjects.sum(axis=0)),
-            weights @ rows.columns[:, self.columns["subject means"]],
+            np.append(
+                weights @ rows.of_readings,
+                (rows.readings.weight[:, None] * rows.of_subjects).sum(axis=0),
+            ),
+            weights / rows.readings.root_weights @ rows.columns[:, self.columns["subject means"]],
             weights @ rows.basis[:, self.basis.course.start : self.basis.course.stop],
             np.column_stack([powers.sum(axis=1), powers @ times, powers @ course]),
         )
@@ -204,7 +212,7 @@ class ModelDesign:
 
     def between(self, moments: Moments) -> np.ndarray:
         """[exposure's term, column]: subjects who always have one unit more, against the rest."""
-        course = moments.course[None] / self._n_subjects(moments)
+        course = moments.course[None] / self.total_weight(moments)
         contrasts = self.effects(np.ones((1, 1)) if self.constant else course)[:, 0]
         of_means = np.kron(np.eye(self.exposure.size), course)
         contrasts[:, self.columns["subject means"]][:, -of_means.shape[1] :] = of_means
@@ -212,7 +220,7 @@ class ModelDesign:
 
     def means(self, times: np.ndarray, exposure: np.ndarray, moments: Moments) -> np.ndarray:
         """[exposure, time, column]: the design's rows, averaged over everyone's covariates."""
-        n = self._n_subjects(moments)
+        n = self.total_weight(moments)
         terms = np.tile(moments.terms / n, (len(exposure), 1))
         terms[:, : self.exposure.size] = self.exposure.columns(exposure)
         basis = np.tile(self.basis(times), (len(exposure), 1))
@@ -221,7 +229,7 @@ class ModelDesign:
         rows[:, self.columns["subject means"]] = moments.subject_means / n
         return rows.reshape(len(exposure), len(times), self.size)
 
-    def _n_subjects(self, moments: Moments) -> float:
+    def total_weight(self, moments: Moments) -> float:
         return moments.terms[self.exposure.size + self.changing.size]
 
     def course_is_seen_within(self, sample: Block) -> bool:

@@ -118,7 +118,8 @@ def course_pvalue(design: ModelDesign, covariance: Covariance, sample: Block) ->
     finer = (
         rows.of_readings[:, : design.exposure.size, None] * rows.basis[:, None, design.basis.trend]
     )
-    columns = np.hstack([rows.columns[:, :-1], finer.reshape(len(finer), -1), rows.columns[:, -1:]])
+    finer = finer.reshape(len(finer), -1) * rows.readings.root_weights[:, None]
+    columns = np.hstack([rows.columns[:, :-1], finer, rows.columns[:, -1:]])
     covariance.filter(design.layout(rows, covariance.kind)).whiten(columns)
     gram = columns.T @ columns
     kept = independent_columns(gram[:-1, :-1])

@@ -105,7 +105,7 @@ def to_read_again(source: Source, log: DefinitionLog) -> Source | None:
     return replace(source, parts=parts)
 
 
-def settle_study(seen: SourceEvidence, source: Source) -> Definition:
+def settle_definition(seen: SourceEvidence, source: Source) -> Definition:
     found, log, read_options = seen.evidence, seen.log, source.read_options
     notes = [*source.arrangement.notes, *sorted(log.notes)]
     pooling = settle_pooling(log.trial)

@@ -18,7 +18,12 @@ from xmed._core.errors import InputError, suggesting_keywords
 from xmed._core.jobs import Job, Runner
 from xmed._core.scratch import require_visible, scratch_folder
 from xmed._io.chunks import OUTCOME
-from xmed._io.definition.rules import SourceEvidence, convert_chunk, settle_study, to_read_again
+from xmed._io.definition.rules import (
+    SourceEvidence,
+    convert_chunk,
+    settle_definition,
+    to_read_again,
+)
 from xmed._io.definition.wording import require_subjects
 from xmed._io.ingest.array_outcomes import array_roles, held_arrays, store_arrays
 from xmed._io.ingest.assemble import assemble_whole
@@ -175,7 +180,7 @@ def in_memory(source: Source) -> xr.Dataset:
     chunks = [chunk for part in source.parts for chunk in seen.read(part.computed(), None)]
     if again := to_read_again(source, seen.log):
         return in_memory(again)
-    definition = settle_study(seen, source)
+    definition = settle_definition(seen, source)
     tables = [table for chunk in chunks for table in convert_chunk(chunk, definition, tally)]
     block = assemble_whole(tables, definition)
     tally += block.tally

@@ -21,7 +21,7 @@ from xmed._io.definition.rules import (
     SourceEvidence,
     changing_columns,
     convert_chunk,
-    settle_study,
+    settle_definition,
     to_read_again,
 )
 from xmed._io.files import File
@@ -57,7 +57,7 @@ def sorted_blocks(
     if again := to_read_again(source, read.found.log):
         scratch.discard([batch.stored for batch in read.batches])
         return sorted_blocks(again, runner, scratch)
-    definition = settle_study(read.found, source)
+    definition = settle_definition(read.found, source)
     size = rows_per_chunk(definition.columns.width, block_size)
     cuts = _cuts(read.batches, definition.columns.text_ids, size)
     runs = [[b.stored for b in run] for run in runs_that_fit(read.batches, lambda b: b.rows, size)]

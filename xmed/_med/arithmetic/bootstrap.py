@@ -3,7 +3,9 @@
 In a group, p = k/A are the local constant weights and l the local linear ones; write q = p - 2l.
 A resample gives subject i a sign e_i and computes dq' D dp, where D holds the distances and
     dp = sum_i s_i e_i (p_i - |p_i| p) / sqrt(1 - g_i),   dq likewise from q_i,
-with s_i = +1 in X and -1 in Y, and g_i the subject's leverage.
+with s_i = +1 in X and -1 in Y, and g_i the subject's leverage. A cluster's subjects share a sign,
+and the leverage of clusters and covariates enlarges it. Neither enters the centring, which like the
+statistic leaves out only a subject's pairs with itself.
 """
 
 from __future__ import annotations
@@ -16,11 +18,11 @@ import numpy as np
 
 from xmed._core.buffers import named_floats, work_array
 from xmed._core.compiled import compiled_in_place, inlined
+from xmed._core.splitmix import stream_keys
 from xmed._med.arithmetic.estimator import Side, SubjectSums, ratio
+from xmed._med.arithmetic.records import MOST_LEVERAGE, inflation_in
 from xmed._med.engines.subjects import SubjectTerms, moments_in
 from xmed._med.engines.windows import Forms, Plan, Weights, Windows
-
-_MOST_LEVERAGE = 0.8
 
 # Of one group in one window: p = p_k k,  q = q_k k + q_ku k u,  g_i = g_a a_i + g_b b_i + g_c c_i.
 _COEFFICIENTS = named_floats("p_k", "q_k", "q_ku", "g_a", "g_b", "g_c")
@@ -63,7 +65,8 @@ class Bootstrap:
             windows.k,
             windows.ku,
         )
-        _weigh(*entries, *moments_in(records), *self._sides(records), self.centring, *weights)
+        of_rows = *moments_in(records), *self._sides(records)
+        _weigh(*entries, *of_rows, self.centring, *weights)
         return windows, [weights]
 
     def subject_terms(self, records: np.ndarray, subjects: np.ndarray) -> list[SubjectTerms]:
@@ -72,8 +75,9 @@ class Bootstrap:
         _subject_terms(own.bounds, own.subjects, own.terms, *self._sides(subjects), terms)
         return [replace(own, terms=terms)]
 
-    def _sides(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return (records["group"] != self.group).astype(np.uint8), self.coefficients.copy()
+    def _sides(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        in_y = (records["group"] != self.group).astype(np.uint8)
+        return in_y, inflation_in(records), self.coefficients.copy()
 
     def expectation(self, forms: Forms, sums: list[SubjectSums]) -> np.ndarray:
         form, total = {name: value[0] for name, value in forms.items()}, sums[0].totals
@@ -94,11 +98,19 @@ class Bootstrap:
         )
 
 
+def scale_draws(seed: int, resamples: range, df: float) -> np.ndarray:
+    """For each resample, a true variance over its estimate, which has `df` degrees of freedom."""
+    from scipy.special import chdtri
+
+    words = stream_keys(seed, "scale", np.arange(resamples.start, resamples.stop))
+    return df / chdtri(df, ((words >> np.uint64(12)) + 0.5) / 2.0**52)
+
+
 @inlined
-def _subject(a: float, b: float, c: float, fit: Any) -> tuple[float, float, float]:
+def subject_totals(a: float, b: float, c: float, fit: Any) -> tuple[float, float, float]:
     """1 / sqrt(1 - g_i), |p_i| and |q_i|."""
     leverage = fit.g_a * a + fit.g_b * b + fit.g_c * c
-    inflation = 1 / math.sqrt(1 - (leverage if leverage < _MOST_LEVERAGE else _MOST_LEVERAGE))
+    inflation = 1 / math.sqrt(1 - (leverage if leverage < MOST_LEVERAGE else MOST_LEVERAGE))
     return inflation, fit.p_k * a, fit.q_k * a + fit.q_ku * b
 
 
@@ -112,6 +124,7 @@ def _weigh(
     numbers: np.ndarray,
     offset: int,
     in_y: np.ndarray,
+    enlarged: np.ndarray,
     coefficients: np.ndarray,
     centring: bool,
     engine_p: np.ndarray,
@@ -129,13 +142,13 @@ def _weigh(
             entry, fit, at = following[w], coefficients[in_y[row], w], at + 3
             following[w] = entry + np.uint64(1)
             a, b, c = numbers[row, at], numbers[row, at + 1], numbers[row, at + 2]
-            inflation, p_total, q_total = _subject(a, b, c, fit)
+            inflation, p_total, q_total = subject_totals(a, b, c, fit)
             p, q = fit.p_k * k[entry], fit.q_k * k[entry] + fit.q_ku * ku[entry]
             if centring:
                 cross = inflation * inflation * (p_total * q + q_total * p)
                 engine_p[entry], engine_q[entry] = cross * (1 - y), cross * y
             else:
-                signed = inflation * (1 - 2 * y)
+                signed = inflation * (1 - 2 * y) * enlarged[row]
                 engine_p[entry], engine_q[entry] = signed * p, signed * q
             engine_f[entry], engine_g[entry] = p * (1 - y), p * y
 
@@ -146,6 +159,7 @@ def _subject_terms(
     subjects: np.ndarray,
     terms: np.ndarray,
     in_y: np.ndarray,
+    enlarged: np.ndarray,
     coefficients: np.ndarray,
     out: np.ndarray,
 ) -> None:
@@ -153,10 +167,11 @@ def _subject_terms(
         for entry in range(np.uint64(bounds[w]), np.uint64(bounds[w + 1])):
             side, given, new = in_y[subjects[entry]], terms[entry], out[entry]
             fit = coefficients[side, w]
-            inflation, p_total, q_total = _subject(given.a, given.b, given.c, fit)
+            inflation, p_total, q_total = subject_totals(given.a, given.b, given.c, fit)
             x, y = inflation * (1 - side), inflation * side
             own = fit.p_k * (fit.q_k * given.own00 + fit.q_ku * given.own10)
-            new.p_x, new.p_y = x * p_total, -y * p_total
-            new.q_x, new.q_y = x * q_total, -y * q_total
+            more = enlarged[subjects[entry]]
+            new.p_x, new.p_y = more * x * p_total, -more * y * p_total
+            new.q_x, new.q_y = more * x * q_total, -more * y * q_total
             new.pq_x, new.pq_y = x * x * p_total * q_total, y * y * p_total * q_total
             new.own_x, new.own_y = x * x * own, y * y * own

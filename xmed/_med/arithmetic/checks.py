@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmed._med.arithmetic.records import Sample, column, subject_bounds
+from xmed._med.arithmetic.records import Sample, column, subject_bounds, units_in
 from xmed._med.engines.draws import Strata
 from xmed._med.engines.windows import Plan
 from xmed._study.arithmetic.blocks import weighted_quantiles
@@ -20,6 +20,7 @@ _TIME_DIFFERENCE = 0.05  # in the mean visit time as a share of the domain, or i
 _SPREAD_DIFFERENCE = 0.04  # in the visits' mean distance from the middle of the domain
 _END_DIFFERENCE = 0.1  # in the mean time of the first or last visit, as a share of the domain
 _SCARCE = 0.25  # of the subjects that a group should have before or after some time
+_SHARE_DIFFERENCE = 0.001  # of the labels' variance, that strata explain
 _STEPS = 100  # of the domain, at which follow-up is compared
 
 
@@ -89,7 +90,7 @@ def describe_visits(records: np.ndarray, scale: TimeScale, strata: Strata) -> Vi
 
     stratum = np.empty(0, np.int32)
     if strata.repeats.sum() > 1:
-        stratum = strata.stratum_of(records["subject"][starts]).astype(np.int32)
+        stratum = strata.stratum_of(units_in(records)[starts]).astype(np.int32)
     return Visits(
         group.astype(np.int8),
         stratum,
@@ -176,6 +177,19 @@ class _Groups:
         if not len(self.stratum):
             return feature.mean()
         return (np.bincount(self.stratum, feature) / np.bincount(self.stratum))[self.stratum]
+
+
+def shares_differ(strata: Strata) -> bool:
+    """Whether the groups' shares differ between strata: beyond chance, and by enough to matter."""
+    n_strata, totals = int(strata.repeats.sum()), strata.repeats @ strata.members
+    if n_strata == 1:
+        return False
+    from scipy.special import chdtrc
+
+    expected = np.outer(strata.sizes, totals / totals.sum())
+    pearson = strata.repeats @ (np.square(strata.members - expected) / expected).sum(axis=1)
+    df = (n_strata - 1) * (len(totals) - 1)
+    return bool(chdtrc(df, pearson) < _CHANCE and pearson - df > _SHARE_DIFFERENCE * totals.sum())
 
 
 # --- Readings that lie so far out that they decide the result, as a mistyped value does.

@@ -1,4 +1,9 @@
-"""The variance of the measurement error, from readings of one subject that are close in time."""
+"""The variance of the measurement error, from readings of one subject that are close in time.
+
+A reading is z = X(t) + e, with a smooth curve X and independent errors of variance s^2. So half the
+squared difference of two readings that lie d apart has the mean s^2 + c d^2, whose intercept is
+wanted. On one dense schedule, second differences remove X instead.
+"""
 
 from __future__ import annotations
 

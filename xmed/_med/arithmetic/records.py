@@ -5,33 +5,53 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from xmed._core.compiled import FEWEST_TO_COMPILE_FOR, compiled_in_place
+from xmed._core.splitmix import random_words
 from xmed._study.arithmetic.blocks import SAMPLED_READINGS, inverse
 
+MOST_LEVERAGE = 0.8
+_IN_CACHE = 2**15  # records
 
-def record_type(n_outcomes: int) -> np.dtype:
+
+def record_type(n_outcomes: int, with_units: bool = False) -> np.dtype:
     """A reading, with all that a job needs to know of its subject.
 
-    `weight` is the reading's share of its subject's, and `subject` the number for resampling.
+    `weight` is the reading's share of its subject's, and `subject` the subject's number. With
+    clusters or covariates, `unit` numbers what is resampled whole, and `leverage` is what those add
+    to the subject's pull on its own fitted values.
     """
-    return np.dtype(
-        [
-            ("time", "f8"),
-            ("value", "f8", (n_outcomes,)),
-            ("weight", "f8"),
-            ("subject", "i4"),
-            ("group", "i4"),
-        ]
-    )
+    fields: list[Any] = [("time", "f8"), ("value", "f8", (n_outcomes,)), ("weight", "f8")]
+    fields += [("subject", "i4"), ("group", "i4")]
+    return np.dtype(fields + [("unit", "i8"), ("leverage", "f8")] * with_units)
+
+
+def units_in(records: np.ndarray) -> np.ndarray:
+    """Each record's number for resampling: its cluster's, or else its subject's."""
+    return records["unit" if "unit" in (records.dtype.names or ()) else "subject"].astype(np.int64)
+
+
+def inflation_in(records: np.ndarray) -> np.ndarray:
+    """What makes each record's residuals as large as its errors, for its `leverage`."""
+    if "leverage" not in (records.dtype.names or ()):
+        return np.ones(len(records))
+    return 1 / np.sqrt(1 - records["leverage"].clip(0, MOST_LEVERAGE))
 
 
 def subject_bounds(records: np.ndarray) -> np.ndarray:
     """Where each subject's records start, and where the last one's end."""
     subjects = records["subject"]
     return np.concatenate([[0], np.flatnonzero(subjects[1:] != subjects[:-1]) + 1, [len(records)]])
+
+
+def runs_of_subjects(records: np.ndarray) -> list[np.ndarray]:
+    """Whole subjects' records, about as many as stay in the processor's cache."""
+    bounds = subject_bounds(records)
+    cuts = bounds[np.searchsorted(bounds, np.arange(_IN_CACHE, len(records), _IN_CACHE))]
+    return [run for run in np.split(records, cuts) if len(run)]
 
 
 def column(records: np.ndarray, name: str) -> np.ndarray:
@@ -119,8 +139,17 @@ class Sample:
         times, values, subjects, groups = map(np.concatenate, zip(*columns, strict=True))
         return cls(times, values, subjects, groups, share)
 
+    def thinned(self, most: int) -> Sample:
+        """About so many subjects at most, picked by their numbers alone."""
+        if (size := np.count_nonzero(np.diff(self.subjects)) + 1) <= most:
+            return self
+        words = random_words(np.ones(1, np.uint64), self.subjects.astype(np.uint64))
+        kept = words / 2.0**64 * size < most
+        columns = self.times[kept], self.values[kept], self.subjects[kept], self.groups[kept]
+        return Sample(*columns, self.share * most / size)
+
     @cached_property
     def weights(self) -> np.ndarray:
-        """[reading]: every sampled subject's add up to one."""
+        """[reading]: every sampled subject's add up to one, so that weights move no default."""
         _, subject, counts = np.unique(self.subjects, return_inverse=True, return_counts=True)
         return 1 / counts[subject]

@@ -3,7 +3,7 @@
 Resample k gives subject i the i-th word of random stream k. A permutation ranks the words in each
 stratum and deals the groups out in that order. So a job that holds readings of scattered
 subjects needs only the words at which the groups change, never the labels of everyone.
-Resample 0 is the observed labelling.
+Resample 0 is the observed labelling. Where there are clusters, each takes a subject's place.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ import numpy as np
 from xmed._core.compiled import compiled_in_place
 from xmed._core.splitmix import random_word, stream_keys
 from xmed._core.vectors import byte_of_at_most, is_below, load_eight
+from xmed._med.arithmetic.records import units_in
 
 PADDING = 16  # batches are padded to whole bytes of bits
 # Up to this size a subject's rank is counted afresh, so matched sets need no table of limits.
@@ -131,7 +132,7 @@ class RandomLabels:
         )
 
     def bits(self, records: np.ndarray) -> np.ndarray:
-        kinds, subjects = self.kinds, records["subject"].astype(np.int64)
+        kinds, subjects = self.kinds, units_in(records)
         keys, limits = (np.require(each, None, ["C", "W"]) for each in (self.keys, self.limits))
         bits = np.zeros((len(records), len(keys) // 8), np.uint8)
         if len(kinds.size) == len(limits) == 1:  # no strata
@@ -189,8 +190,9 @@ class EverySplit:
     def bits(self, records: np.ndarray) -> np.ndarray:
         member = records["group"] == self.group
         bits = np.repeat(member[:, None] * np.uint8(0xFF), self.table.shape[1], axis=1)
-        moves = records["subject"] < len(self.table)
-        bits[moves] = self.table[records["subject"][moves]]
+        units = units_in(records)
+        moves = units < len(self.table)
+        bits[moves] = self.table[units[moves]]
         return _with_observed(bits, self.resamples, member)
 
 
@@ -221,10 +223,7 @@ class Signs:
         keys = _keys(self.seed, "signs", self.resamples)
         upper_half = np.array([[2**63], [LARGEST_WORD]], np.uint64)
         limits = np.repeat(upper_half[None], len(keys), axis=2)
-        subjects, bits = (
-            records["subject"].astype(np.int64),
-            np.empty((len(records), len(keys) // 8), np.uint8),
-        )
+        subjects, bits = (units_in(records), np.empty((len(records), len(keys) // 8), np.uint8))
         bits_by_limits(subjects, np.zeros_like(subjects), keys, limits, bits)
         return _with_observed(bits, self.resamples, np.ones(len(records), bool))
 

@@ -44,7 +44,7 @@ class SubjectTerms:
     @classmethod
     def of(cls, records: np.ndarray, plan: Plan, bandwidths: np.ndarray) -> SubjectTerms:
         """The TERMS of whole subjects, with a bandwidth for each group."""
-        visits, n_windows = _Visits.of(records, plan, bandwidths), len(plan.grid)
+        visits, n_windows = SubjectVisits.of(records, plan, bandwidths), len(plan.grid)
         counts = subjects_in_windows(visits.bounds, visits.first, visits.stop, n_windows)
         starts = np.append(0, np.cumsum(counts))
         subjects, numbers = work_array(starts[-1], np.uint32), work_array(starts[-1] * N_TERMS)
@@ -86,7 +86,7 @@ def with_moments(records: np.ndarray, order: np.ndarray, plan: Plan) -> np.ndarr
     plain = reordered(records, order).view(np.uint64).reshape(len(records), -1)
     numbers, offset = moments_in(annotated)
     numbers.view(np.uint64)[:, :offset] = plain
-    visits, sums = _Visits.of(records, plan, plan.bandwidths), np.zeros(3 * len(plan.grid))
+    visits, sums = SubjectVisits.of(records, plan, plan.bandwidths), np.zeros(3 * len(plan.grid))
     spread_moments(*visits, sums, inverse(order), offset, numbers)
     return annotated
 
@@ -97,7 +97,7 @@ def moments_in(annotated: np.ndarray) -> tuple[np.ndarray, int]:
     return numbers, numbers.shape[1] - annotated.dtype["moments"].itemsize // 8
 
 
-class _Visits(NamedTuple):
+class SubjectVisits(NamedTuple):
     """What the loops need to find k and u."""
 
     bounds: np.ndarray  # of the subjects among the readings
@@ -110,7 +110,7 @@ class _Visits(NamedTuple):
     kernel: int
 
     @classmethod
-    def of(cls, records: np.ndarray, plan: Plan, bandwidths: np.ndarray) -> _Visits:
+    def of(cls, records: np.ndarray, plan: Plan, bandwidths: np.ndarray) -> SubjectVisits:
         bounds, times = subject_bounds(records), column(records, "time")
         shares, widths = records["weight"][bounds[:-1]], bandwidths[records["group"][bounds[:-1]]]
         return cls(

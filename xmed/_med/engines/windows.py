@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, Protocol, get_args
 
 import numpy as np
@@ -15,6 +15,8 @@ from xmed._med.arithmetic.records import column
 from xmed._study.arithmetic.times import trapezoid_weights
 
 KERNELS: tuple[str, ...] = get_args(Kernel)
+_ALL_KEPT, _FEWEST_KEPT, _MOST_KEPT = 32, 21, 64  # times, of a coarse grid
+_COARSE_STEP = 0.6  # bandwidths
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,21 @@ class Plan:
         if self.emphasis is None:
             return weights
         return weights * self.emphasis / (weights @ self.emphasis)
+
+    def coarse(self) -> tuple[np.ndarray, Plan]:
+        """Some of the grid's places, and the plan at those alone, with nearly the same mean.
+
+        Windows that overlap this much tell a variance as well as the whole grid would.
+        """
+        size = len(self.grid)
+        if size <= _ALL_KEPT:
+            return np.arange(size), self
+        steps = math.ceil(np.ptp(self.grid) / (_COARSE_STEP * self.bandwidths.min()) - 1e-6)
+        count = int(np.clip(steps + 1, _FEWEST_KEPT, min(size, _MOST_KEPT)))
+        places = np.arange(count) * (size - 1) // (count - 1)
+        grid = self.grid[places]
+        shares = np.array([np.interp(self.grid, grid, hat) for hat in np.eye(count)]) @ self.weights
+        return places, replace(self, grid=grid, emphasis=shares / trapezoid_weights(grid))
 
 
 # --- Which readings fall in the window of each grid time, and with what weight.

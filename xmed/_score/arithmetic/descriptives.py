@@ -1,4 +1,4 @@
-"""What the adjustment does: the groups' quantiles and covariates under overlap weights."""
+"""The groups' quantiles over time, under overlap weights."""
 
 from __future__ import annotations
 
@@ -10,10 +10,10 @@ import numpy as np
 from xmed._core.compiled import compiled_in_place
 from xmed._score.arithmetic.design import Tile
 from xmed._score.arithmetic.loops import Regressors
-from xmed._score.arithmetic.periods import bins_of
+from xmed._study.arithmetic.bins import bins_of
 from xmed._study.arithmetic.blocks import LEVELS
-from xmed._study.arithmetic.propensity import overlap_weights
-from xmed._study.arithmetic.terms import Coding, LevelCoding, NumberCoding, Terms, midranks
+from xmed._study.arithmetic.propensity import population_weights
+from xmed._study.arithmetic.terms import midranks
 
 QUANTILE_CUTS = 2048
 _MOST_TIMES = 24
@@ -58,23 +58,16 @@ class Described(NamedTuple):
 
     histogram: np.ndarray  # [group, time, bin of value]
     subjects: np.ndarray  # [group, time]
-    balance: np.ndarray  # [covariate], of objects: each one's `_balance_sums`
 
 
-def describe(
-    tile: Tile, terms: Terms, values: np.ndarray, curve: CurveTimes, cuts: np.ndarray
-) -> Described:
+def describe(tile: Tile, values: np.ndarray, curve: CurveTimes, cuts: np.ndarray) -> Described:
     """`values` is [reading], and `cuts` are the histogram's."""
     x, shape = tile.x, (len(tile.propensity), len(curve.times))
-    overlap = overlap_weights(tile.propensity, tile.group)
+    overlap = population_weights(tile.propensity, tile.group)
     counts = np.zeros((*shape, 2 * len(cuts) + 1)), np.zeros(shape, np.int64)
     bins, last_seen = bins_of(cuts, values), np.full(len(curve.times), -1)
     _fill_histogram(x, curve.place, bins, tile.group, overlap, *counts, last_seen)
-    balance = (
-        _balance_sums(coding, column, tile.group, overlap, shape[0])
-        for coding, column in zip(terms.codings, tile.covariates, strict=True)
-    )
-    return Described(*counts, np.fromiter(balance, object))
+    return Described(*counts)
 
 
 @dataclass(frozen=True)
@@ -82,12 +75,10 @@ class Descriptives:
     times: np.ndarray
     quantiles: np.ndarray  # [group, level, time]
     subjects: np.ndarray  # [group, time]
-    balance: list[Balance]
 
     @classmethod
-    def of(cls, sums: Described, terms: Terms, curve: CurveTimes, cuts: np.ndarray) -> Descriptives:
-        balance = list(map(Balance.of, terms.codings, sums.balance))
-        return cls(curve.times, _quantile_curves(sums, cuts), sums.subjects, balance)
+    def of(cls, sums: Described, curve: CurveTimes, cuts: np.ndarray) -> Descriptives:
+        return cls(curve.times, _quantile_curves(sums, cuts), sums.subjects)
 
 
 @compiled_in_place
@@ -119,46 +110,3 @@ def _quantile_curves(sums: Described, cuts: np.ndarray) -> np.ndarray:
     # A little less, so that rounding cannot decide between two readings that halve the weight.
     bins = [(running < level * (1 - 1e-9) * running[..., -1:]).sum(axis=2) for level in LEVELS]
     return np.where(sums.subjects[:, None] >= 2, values[np.stack(bins, axis=1)], np.nan)
-
-
-def _balance_sums(
-    coding: Coding, column: np.ndarray, group: np.ndarray, weights: np.ndarray, n_groups: int
-) -> np.ndarray:
-    """Of one covariate: [before or after, group, power from 0 to 2, the number or each level]."""
-    sums = []
-    for weight in (np.ones(len(group)), weights):
-        if isinstance(coding, LevelCoding):
-            size = coding.term.max() + 2
-            index = group * size + coding.levels(column)
-            mass = np.bincount(index, weight, n_groups * size).reshape(n_groups, size)
-            powers = [np.broadcast_to(mass.sum(axis=1, keepdims=True), mass.shape), mass, mass]
-        else:
-            centred = column - coding.centre
-            terms = weight, weight * centred, weight * centred**2
-            powers = [np.bincount(group, term, n_groups)[:, None] for term in terms]
-        sums.append(np.stack(powers, axis=1))
-    return np.array(sums)
-
-
-@dataclass(frozen=True)
-class Balance:
-    """Of one covariate, before and after weighting."""
-
-    means: np.ndarray  # [before or after, group]; of a categorical one, the share at `code`
-    differences: np.ndarray  # [before or after]: the widest between two groups, in SDs
-    code: int | None  # the level that differed most; -1 for the rare ones together
-
-    @classmethod
-    def of(cls, coding: Coding, sums: np.ndarray) -> Balance:
-        means, squares = (sums[:, :, power] / sums[:, :, 0] for power in (1, 2))
-        deviation = np.sqrt((squares[0] - means[0] ** 2).clip(min=0).mean(axis=0))
-        gaps = np.ptp(means, axis=1)
-        if isinstance(coding, NumberCoding) and len(coding.knots) == 1:
-            gaps[:] = 0  # a constant, but for rounding
-        differences = gaps / deviation.clip(min=1e-6 * gaps[0] + 1e-300)
-        worst = int(np.round(differences[0], 9).argmax())
-        if not isinstance(coding, LevelCoding):
-            return cls(means[..., worst] + coding.centre, differences[:, 0], None)
-        codes = np.flatnonzero((coding.term == worst - 1) & ~coding.rare)
-        pooled = (coding.rare & (coding.term == worst - 1)).any()
-        return cls(means[..., worst], differences.max(axis=1), -1 if pooled else int(codes[0]))

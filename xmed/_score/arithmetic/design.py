@@ -39,7 +39,7 @@ class SubjectColumns(NamedTuple):
     """What the model makes of some subjects, whenever they were seen."""
 
     group: np.ndarray  # [subject]
-    covariates: np.ndarray  # [covariate, subject]
+    weight: np.ndarray
     propensity: np.ndarray  # [group, subject]
     label_residual: np.ndarray  # [subject, contrast]
     columns: np.ndarray  # [subject, term]: the propensities, and then the covariates' terms
@@ -52,7 +52,7 @@ class Tile(NamedTuple):
 
     x: loops.Regressors
     group: np.ndarray  # [subject]
-    covariates: np.ndarray  # [covariate, subject]
+    weight: np.ndarray
     propensity: np.ndarray  # [group, subject]
     label_residual: np.ndarray  # [subject, contrast]
 
@@ -88,16 +88,16 @@ class Model:
             columns = np.zeros((len(group), -(-widths[0] // 8) * 8))
             columns[:, : widths[0]] = np.concatenate([propensity, terms]).T
         return SubjectColumns(
-            group, covariates, propensity, labels.T.copy(), columns, widths, level
+            group, subjects["weight"].copy(), propensity, labels.T.copy(), columns, widths, level
         )
 
     def tile(
         self, slots: np.ndarray, weights: np.ndarray, bounds: np.ndarray, own: SubjectColumns
     ) -> Tile:
-        """`slots` and `weights` are [reading], and each subject's weights add up to 1."""
+        """`slots` and `weights` are [reading], and each subject's weights add up to its own."""
         by_subject = own.columns, own.widths, own.level, self.terms.n_levels
         x = loops.Regressors(slots, weights, bounds, self.time, *by_subject)
-        return Tile(x, own.group, own.covariates, own.propensity, own.label_residual)
+        return Tile(x, own.group, own.weight, own.propensity, own.label_residual)
 
 
 def leverage(tile: Tile, projection: Projection, few_clusters: bool) -> np.ndarray:
@@ -106,16 +106,16 @@ def leverage(tile: Tile, projection: Projection, few_clusters: bool) -> np.ndarr
     The terms are a weight, the subject's own leverage times that, and, where clusters are few,
     the whitened constant and covariates, whose products each two subjects in a cluster add.
     """
-    own, whitened = projection.mean_rows(tile.x)
+    own, whitened = projection.mean_rows(tile.x, tile.weight)
     n, contrasts = tile.label_residual.shape
-    weight = tile.label_residual[:, 0] if contrasts == 1 else np.ones(n)
+    label, weight = tile.label_residual[:, 0] if contrasts == 1 else np.ones(n), tile.weight
     if not few_clusters:
         own += np.einsum("ik,ik->i", whitened, whitened)
-        return np.array([weight**2, weight**2 * own]).T
+        return np.array([label**2 * weight, label**2 * own]).T
     first_slots = np.unique(tile.x.time.period, return_index=True)[1]
     constant = 1 / (tile.x.time.line[first_slots, 0] ** -2).sum()  # one over the number of subjects
-    shared = weight[:, None] * np.column_stack([np.full(n, np.sqrt(constant)), whitened])
-    return np.column_stack([weight**2, weight**2 * (own - constant), shared])
+    shared = label[:, None] * np.column_stack([weight * np.sqrt(constant), whitened])
+    return np.column_stack([label**2 * weight, label**2 * (own - constant * weight**2), shared])
 
 
 # --- Weighted least squares on time and the covariates, from sums over tiles of subjects.
@@ -170,7 +170,7 @@ class Projection:
 
     @classmethod
     def of(cls, gram: ByRegressor, level_sizes: np.ndarray) -> Projection:
-        """`level_sizes` counts the subjects at each absorbed level."""
+        """`level_sizes` is the subjects' weight at each absorbed level."""
         ridge = np.diag(_RIDGE * gram.covariates.diagonal() + 1e-12)
         square = gram.covariates - gram.lines.T @ gram.lines + ridge
         if len(square):
@@ -194,8 +194,8 @@ class Projection:
         rows[: len(lines)], rows[len(lines) :] = lines - self.on_lines @ covariates, covariates
         return ByRegressor(rows[: len(lines)], rows[len(lines) :], levels)
 
-    def mean_rows(self, x: Regressors) -> tuple[np.ndarray, np.ndarray]:
-        """Of each subject's mean row: its lines' leverage, and its whitened covariates' columns.
+    def mean_rows(self, x: Regressors, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of each subject's weighted rows' sum: its lines' leverage, and its whitened covariates.
 
         An absorbed level's leverage is added to the lines', as if the two were orthogonal.
         """
@@ -206,7 +206,7 @@ class Projection:
         on_lines[:, :size] = self.on_lines
         loops.add_mean_rows(x, on_lines, np.zeros(n_lines + 8), leverage, rows)
         if self.absorbed:
-            leverage += 1 / self.absorbed.sizes[x.level]
+            leverage += weight**2 / self.absorbed.sizes[x.level]
         return leverage, np.matmul(rows[:, :size], self.whitening, out=buffers.empty(n, size))
 
 

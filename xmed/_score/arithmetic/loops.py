@@ -180,7 +180,7 @@ def _centring(x: Regressors, i: int, correlation: float) -> tuple[Vector, Vector
     visits, is_course = item(x.bounds, i + 1) - item(x.bounds, i), load_sixteen(_IS_COURSE, 0)
     mean = is_course * 0.0
     for j in _readings(x, i):
-        mean += _cosines(x, j) * item(x.weights, j)
+        mean += _cosines(x, j) * (1 / visits)
     shrinkage = visits * correlation / (1 + (visits - 1) * correlation)
     gain = visits / (1 + (visits - 1) / _MOST_USEFUL_VISITS)
     return is_course * (gain - 1) + 1.0, is_course * mean * (gain * shrinkage)

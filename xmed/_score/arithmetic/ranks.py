@@ -17,7 +17,8 @@ from xmed._core import buffers
 from xmed._core.compiled import compiled_any_order, compiled_in_place
 from xmed._core.sorting import sort_in_runs
 from xmed._core.splitmix import random_words
-from xmed._score.arithmetic.periods import TimeTerms, bins_in_runs
+from xmed._score.arithmetic.periods import TimeTerms
+from xmed._study.arithmetic.bins import bins_in_runs
 
 VALUE_TERMS = 4
 
@@ -31,9 +32,9 @@ _SHARE_AT_A_BOUND = 0.02  # of the readings, for the least or the greatest value
 _FEWEST_STEPS = 5  # between tied neighbours, to show that values were rounded
 
 
-def rank_weights(visits: np.ndarray) -> np.ndarray:
+def rank_weights(visits: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """[reading], from [subject]: so that a closely monitored subject does not set the centiles."""
-    return np.minimum(1, _MOST_READINGS / visits).repeat(visits)
+    return (weight * np.minimum(1, _MOST_READINGS / visits)).repeat(visits)
 
 
 @dataclass(frozen=True)

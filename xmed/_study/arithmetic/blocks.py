@@ -43,6 +43,23 @@ def reading_weights(weight: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return (weight / counts).repeat(counts)
 
 
+def weight_powers(weight: np.ndarray, group: np.ndarray, n_groups: int) -> np.ndarray:
+    """[power from 0 to 4, group]: the sums of the weights' powers."""
+    square = weight * weight
+    powers = np.ones(len(weight)), weight, square, square * weight, square * square
+    return np.array([np.bincount(group, each, n_groups) for each in powers])
+
+
+def effective_sizes(powers: np.ndarray) -> np.ndarray:
+    """Kish's: the number of equal weights that would give a mean as precise."""
+    return powers[1] ** 2 / np.maximum(powers[2], 1e-300)
+
+
+def variance_sizes(powers: np.ndarray) -> np.ndarray:
+    """The number of equal weights that would give that mean's variance as precisely."""
+    return powers[2] ** 2 / np.maximum(powers[4], 1e-300)
+
+
 def inverse(order: np.ndarray) -> np.ndarray:
     positions = np.empty_like(order)
     positions[order] = np.arange(len(order))
@@ -105,6 +122,15 @@ class Block:
     def weights(self) -> np.ndarray:
         """[reading]: each subject's add up to its weight."""
         return reading_weights(self.weight, self.counts)
+
+    @cached_property
+    def is_weighted(self) -> bool:
+        return bool((self.weight != 1).any())
+
+    @cached_property
+    def root_weights(self) -> np.ndarray:
+        """[reading]: the root of its subject's weight."""
+        return np.sqrt(self.weight).repeat(self.counts)
 
     @cached_property
     def follows(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 
 LEVEL = 0.05  # of intervals, bands and findings
+SMALLEST_PVALUE = 1e-300  # as a plain number; its logarithm may go further
 
 
 def holm(pvalues: np.ndarray) -> np.ndarray:

@@ -90,3 +90,22 @@ def log_cauchy_combination(logs: Sequence[float], shares: Sequence[float]) -> fl
         share / math.tan(math.pi * min(math.exp(log), _LARGEST_PVALUE)) for share, log in pairs
     )
     return math.log(math.atan2(1, total) / math.pi)
+
+
+def log_chance_positive(weights: np.ndarray, df: np.ndarray) -> float:
+    """log P(sum of weight x chi-square(df) > 0), for weights of both signs.
+
+    This is Barndorff-Nielsen's saddlepoint formula, which is within some percent at any depth.
+    """
+    from scipy.optimize import brentq
+
+    weights = weights / np.abs(weights).max()
+    if weights.min() > -1e-12 or weights.max() < 1e-200:
+        return 0.0 if weights.min() > -1e-12 else -np.inf
+    ends = (1 - 1e-13) / (2 * np.array([weights.min(), weights.max()]))
+    s = brentq(lambda s: df @ (weights / (1 - 2 * s * weights)), *ends, xtol=1e-14, maxiter=500)
+    w = math.copysign(math.sqrt(max(df @ np.log1p(-2 * s * weights), 0)), s)
+    if abs(w) < 1e-3:  # at the mean, where the formula is 0 / 0
+        return float(log_ndtr(-w - (8 * df @ weights**3) / (2 * df @ weights**2) ** 1.5 / 6))
+    v = s * math.sqrt(2 * df @ np.square(weights / (1 - 2 * s * weights)))
+    return float(log_ndtr(-w - math.log(v / w) / w))

@@ -1,4 +1,10 @@
-"""Covariates as columns of a regression: as many as the cohort can afford."""
+"""Covariates as columns of a regression: as many as the cohort can afford.
+
+A *term* is one number for each subject. A number gives its normal score, and then itself, the
+score's square and cosines of its rank. A factor gives an indicator for each level but the
+commonest. Products of two main terms follow. The leading terms are also multiplied by cosines in
+time.
+"""
 
 from __future__ import annotations
 

@@ -67,3 +67,12 @@ def show_machine() -> None:
 
 def show(what: str, figure: str, target: str = "") -> None:
     print(f"{what:<58}{figure:>12}   {target}", flush=True)
+
+
+def row(*cells: Any) -> None:
+    texts = (f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print(f"| {' | '.join(texts)} |", flush=True)
+
+
+def heading(*names: str) -> None:
+    print(f"\n| {' | '.join(names)} |\n{'|---' * len(names)}|")

@@ -20,6 +20,7 @@ import pandas as pd
 import xmed
 from benchmarks.cohorts import POWER
 from benchmarks.common.estimate_cohorts import HARD, LARGE, USUAL, KnownStudy, Maker, by_reading
+from benchmarks.common.measuring import heading, row
 from xmed._core.errors import NotTestableError
 from xmed._estimate.result import EstimateFindings
 from xmed._estimate.run import run_estimate
@@ -90,15 +91,6 @@ def coverage(name: str, make: Maker, effect: float, count: int) -> pd.DataFrame:
             held | {"joint": found.joint and found.joint.pvalue <= 0.05, "cautions": cautions}
         )
     return pd.DataFrame(runs, columns=[*SUMMARIES, "joint", "cautions"])
-
-
-def row(*cells: Any) -> None:
-    texts = (f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in cells)
-    print(f"| {' | '.join(texts)} |", flush=True)
-
-
-def heading(*names: str) -> None:
-    print(f"\n| {' | '.join(names)} |\n{'|---' * len(names)}|")
 
 
 def coverage_table(makers: dict[str, Maker], count: int) -> None:

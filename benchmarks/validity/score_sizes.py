@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from benchmarks.cohorts import NULL
+from benchmarks.common.measuring import heading, row
 from benchmarks.common.score_cohorts import HARDER, Study, designed
 from xmed._score.run import Comparison, run_score_test
 from xmed._study.question import Question
@@ -51,15 +52,6 @@ def holds(pair: Comparison, truth: float) -> tuple[bool, bool]:
     assert pair.effects is not None
     misses = (pair.effects[2] > truth) | (pair.effects[3] < truth)
     return not misses[0], not misses[1:].any()
-
-
-def row(*cells: Any) -> None:
-    texts = (f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in cells)
-    print(f"| {' | '.join(texts)} |", flush=True)
-
-
-def heading(*names: str) -> None:
-    print(f"\n| {' | '.join(names)} |\n{'|---' * len(names)}|")
 
 
 def size_table(studies: dict[str, Callable[[Any], Study]], count: int) -> None:

@@ -38,7 +38,9 @@ def heading_of(flag, text):
 
 def test_each_methods_options_have_their_own_heading():
     test, screen = printed("test", "--help"), printed("screen", "--help")
-    assert heading_of("--bandwidth", test).endswith("(--method permutation or bootstrap)")
+    assert heading_of("--bandwidth", test).endswith(
+        "(--method permutation, bootstrap or asymptotic)"
+    )
     assert heading_of("--adjust", test).endswith("(--method score)")
     assert heading_of("--adjust", screen).endswith("(--method score or estimate)")
     assert heading_of("--scale", screen).endswith("(--method estimate)")

@@ -45,7 +45,7 @@ def test_scheduled_visits_give_the_mmrm(cluster):
     columns = [visits * term.to_numpy()[:, None] for term in terms]
     design = np.column_stack([*columns, table["age"] - people["age"].mean()])
     literal = Literal(design, table["z"], unstructured(table), table[cluster or "id"])
-    covariance = literal.sandwich() + literal.extra_root()
+    covariance = literal.sandwich() + literal.wobble()
 
     contrasts = padded(np.kron(np.eye(2), at_visits(np.array([1.0, 2, 4]))), design)
     expected = np.array([literal.summary(each, covariance) for each in contrasts])
@@ -118,7 +118,7 @@ def test_a_changing_exposure_is_compared_within_subjects():
     literal = Literal(design, table["z"], unstructured(table), table["id"])
     between = padded(np.full((1, 6), 1 / 3), design)
     contrasts = np.vstack([padded(at_visits(np.array([0.0, 1, 3])), design), between])
-    expected = [literal.summary(c, literal.sandwich() + literal.extra_root()) for c in contrasts]
+    expected = [literal.summary(c, literal.sandwich() + literal.wobble()) for c in contrasts]
     np.testing.assert_allclose(numbers(found, MAIN), expected, rtol=1e-3, atol=1e-5)
     assert [each.compares for each in found.contrasts] == ["within", "between"]
 

@@ -71,7 +71,7 @@ def test_each_cell_is_its_own_estimate(options):
 
 def test_outcomes_share_a_design_by_their_readings_and_propensities_by_their_subjects(monkeypatch):
     made = []
-    for name in ("slope_variances", "_log_odds"):
+    for name in ("slope_variances", "fit_log_odds"):
         function = getattr(design, name)
         monkeypatch.setattr(design, name, lambda *a, f=function, n=name: made.append(n) or f(*a))
     monkeypatch.setattr(blocks, "_JOBS_FOR_EACH_THREAD", 1)
@@ -80,7 +80,7 @@ def test_outcomes_share_a_design_by_their_readings_and_propensities_by_their_sub
     with dask.config.set(scheduler="synchronous"):
         cohort = COHORT.drop_dims("kind").assign(y=y)
         found = quietly(xmed.screen, cohort, group="treated", method="score", adjust="age")
-    assert sorted(made) == ["_log_odds", "slope_variances", "slope_variances"]
+    assert sorted(made) == ["fit_log_odds", "slope_variances", "slope_variances"]
     single = quietly(xmed.score_test, cohort.sel(kind="ties"), "y", "treated", adjust="age")
     assert found.pvalue.sel(kind="ties").item() == pytest.approx(single.pvalue, rel=1e-8)
 

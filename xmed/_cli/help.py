@@ -64,7 +64,8 @@ def _of_methods(option: click.Option, command: click.Command) -> str:
     if len(takers) in (0, len(offers)) or option.name == "method":
         return ""
     names = " and ".join(offer.name for offer in takers)
-    flags = " or ".join(name for offer in takers for name in offer.choices)
+    *others, last = (name for offer in takers for name in offer.choices)
+    flags = f"{', '.join(others)} or {last}" if others else last
     return f"For {names} (--method {flags})"
 
 

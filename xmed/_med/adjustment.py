@@ -100,10 +100,10 @@ def less_the_shared_fit(
     with single_threaded_blas():
         fit = SharedFit.of(model, _NORMAL_EQUATIONS.run(study.runner, blocks, model, n_clusters))
     if fit.unexplained.min() < _NOTHING_LEFT:
+        name = study.outcomes[int(fit.unexplained.argmin())].name
         raise NotTestableError(
-            f"{study.outcomes[int(fit.unexplained.argmin())].name!r} follows exactly from the "
-            "time and "
-            "the covariates, so nothing is left to compare. Check that it is not among them."
+            f"{name!r} follows exactly from the time and the covariates, so nothing is left to "
+            "compare. Check that it is not among them."
         )
     shared = fit, readings.scales, study.scratch
     return replace(readings, blocks=study.runner.map("residuals", _residuals, blocks, *shared))
@@ -139,15 +139,11 @@ def quantile_differences(
     if not (weights := scale.plan.weights * filled).any():
         return None
     found = _HISTOGRAMS.run(runner, readings.blocks, scale)
-    quantiles, blocks = (
-        MeanQuantiles.of(scale, found, weights / weights.sum()),
-        _blocks(readings, selection),
-    )
-    carried = None
+    quantiles = MeanQuantiles.of(scale, found, weights / weights.sum())
+    blocks, carried = _blocks(readings, selection), None
     if propensity:  # the weights were fitted too, which steadies the differences
-        fitted = LIKELIHOOD.run(
-            runner, selection.subject_arrays, propensity.terms, propensity.log_odds
-        )
+        model = propensity.terms, propensity.log_odds
+        fitted = LIKELIHOOD.run(runner, selection.subject_arrays, *model)
         carried = carried_by_fit(_SENSITIVITY.run(runner, blocks, quantiles, propensity), fitted)
     shared = quantiles, propensity, carried, reference
     if units.clustered:

@@ -130,9 +130,8 @@ def require_clusters(readings: Readings, roles: Roles) -> None:
     if roles.cluster and holding.min() < 2:
         raise NotTestableError(
             f"All of group {groups.labels[holding.argmin()]!r} of {groups.name!r} is in one "
-            "cluster "
-            f"of {roles.cluster.name!r}, so its difference cannot be told from that cluster's own. "
-            "Use smaller clusters, or none."
+            f"cluster of {roles.cluster.name!r}, so its difference cannot be told from that "
+            "cluster's own. Use smaller clusters, or none."
         )
 
 

@@ -73,9 +73,7 @@ class Null:
 
     readings: Readings
     plan: Plan
-    contrasts: dict[
-        int, float
-    ]  # the groups that are each compared with the rest, and their weights
+    contrasts: dict[int, float]  # the groups that are compared with the rest, and their weights
     seed: int
     runner: Runner
     # fit(function, draw, scheme, *more) is the job function(forms, subject sums, scheme, *more).
@@ -155,8 +153,6 @@ def _permuted_batch(
 # --- The multiplier bootstrap: keep the labels, and give each subject a random sign.
 
 WIDENING = 5  # `python -m benchmarks med_validity widening` tries other values
-
-
 _DIRECTIONS = 1.5  # about so many independent ones make up the statistic's variance
 
 

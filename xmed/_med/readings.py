@@ -45,7 +45,7 @@ from xmed._study.subjects import StratumLabels, Subjects
 
 
 @dataclass(frozen=True)
-class Units:
+class IndependentUnits:
     """What is independent: clusters, or else subjects."""
 
     count: int
@@ -54,7 +54,7 @@ class Units:
     most_df: float = np.inf  # less than the groups' own add up to, if they share clusters
 
     @classmethod
-    def of_subjects(cls, weights: np.ndarray) -> Units:
+    def of_subjects(cls, weights: np.ndarray) -> IndependentUnits:
         return cls(int(weights[0].sum()), weights)
 
     @property
@@ -79,7 +79,7 @@ class Readings:
     strata: Strata
     used: np.ndarray  # for each of the cohort's subjects, whether it is here
     scales: np.ndarray  # each outcome's pooled standard deviation if there are several, else 1
-    units: Units
+    units: IndependentUnits
 
     def __len__(self) -> int:
         return sum(len(block) for block in self.blocks)
@@ -160,7 +160,7 @@ def extract(
     arrays, samples, moments, weights = map(list, zip(*copies, strict=True))
     counts = np.split(selection.counts[used], cuts[1:-1])
     scales = _pooled_scales(moments) if selection.blocks[0].other_values else np.ones(1)
-    units = units or Units.of_subjects(add(*weights))
+    units = units or IndependentUnits.of_subjects(add(*weights))
     readings = Readings(arrays, counts, selection.groups, strata, used, scales, units)
     return readings, Sample.joined(samples, len(picked) / cuts[-1])
 
@@ -182,14 +182,16 @@ def _clusters_and_weights(
 
 def _cluster_units(
     unit: np.ndarray, group: np.ndarray, weight: np.ndarray, n_groups: int
-) -> tuple[Units, np.ndarray]:
+) -> tuple[IndependentUnits, np.ndarray]:
     """Also each subject's leverage: the share of its group's weight in the rest of its cluster."""
     cell, cells = pd.factorize(unit * n_groups + group)
     held = np.bincount(cell, weight)
     powers = weight_powers(held, cells % n_groups, n_groups)
     shares = np.bincount(unit, weight / powers[1, group])
     most_df = max(np.square(shares @ shares) / np.sum(shares**4) - 1, 1)
-    return Units(len(shares), powers, True, most_df), (held[cell] - weight) / powers[1, group]
+    return IndependentUnits(len(shares), powers, True, most_df), (held[cell] - weight) / powers[
+        1, group
+    ]
 
 
 def _as_records(
@@ -201,10 +203,8 @@ def _as_records(
 ) -> tuple[ScratchArray, Sample, np.ndarray, np.ndarray]:
     """Also joint outcomes' counts, means and sums of squares; and the powers of the weights."""
     block, numbering = numbered[0], numbered[1].load()
-    subjects, columns = (
-        block.subjects.load(),
-        [a.load() for a in (block.values, *block.other_values)],
-    )
+    subjects = block.subjects.load()
+    columns = [array.load() for array in (block.values, *block.other_values)]
     counts, weight = subjects["count"], _weights_of(subjects, propensity)
     clustered = "unit" in (numbering.dtype.names or ())
     records = np.empty(len(block.times), record_type(len(columns), clustered or bool(propensity)))
@@ -363,7 +363,9 @@ class Pair:
             groups=everyone.groups.only(self.chosen),
             strata=self.strata,
             used=self.used,
-            units=Units.of_subjects(np.tile(everyone.groups.subjects[self.chosen], (5, 1))),
+            units=IndependentUnits.of_subjects(
+                np.tile(everyone.groups.subjects[self.chosen], (5, 1))
+            ),
         )
 
     def records(self, arrays: list[ScratchArray]) -> list[ScratchArray]:
@@ -496,8 +498,8 @@ def _cluster_strata(
     stratum = subjects.strata.codes[rows]
     if (stratum != stratum[first][unit]).any():
         raise NotTestableError(
-            "Some clusters lie in several strata, so they cannot be "
-            "permuted whole within those. Leave out the strata, or give them as adjust (--adjust)."
+            "Some clusters lie in several strata, so they cannot be permuted whole within those. "
+            "Leave out the strata, or give them as adjust (--adjust)."
         )
     numbers, strata = _by_stratum(group[first], sizes, stratum[first], subjects.strata)
     return numbers[unit], strata

@@ -116,7 +116,7 @@ def compare_pairs(
 
 
 @dataclass(frozen=True)
-class Comparison:
+class PreparedStudy:
     """A selection on its way to a test: weighted, with its plan, and with its values to compare."""
 
     study: Study
@@ -137,7 +137,7 @@ class Comparison:
         selection: Selection,
         settings: MedSettings,
         checkpoint: Checkpoint | None = None,
-    ) -> Comparison:
+    ) -> PreparedStudy:
         """The selection's readings are discarded, and its subjects kept."""
         roles, runner, changes = study.roles, study.runner, Changes(study.runner, study.scratch)
         selection.require_comparable(listed(each.name for each in study.outcomes), roles)
@@ -168,7 +168,7 @@ class Comparison:
             study, selection, adjustment, readings, sample, carriers, approach, noise, shown, test
         )
 
-    def with_earlier_visits(self) -> Comparison:
+    def with_earlier_visits(self) -> PreparedStudy:
         if INFORMATIVE_VISITS not in earlier_biases(self.study, self.selection):
             return self
         return replace(self, approach=replace(self.approach, informative_visits=True))
@@ -195,7 +195,9 @@ class Comparison:
         study, settings = self.study, self.test.settings
         if self.readings.is_plain:
             return self._of_plain_pair(checkpoint, chosen, part)
-        own = Comparison.of(pair := study.of_pair(*chosen), pair.select(), settings.of_pair(chosen))
+        own = PreparedStudy.of(
+            pair := study.of_pair(*chosen), pair.select(), settings.of_pair(chosen)
+        )
         null = own.test.null_curves(checkpoint, part)
         own.discard()
         return null, own.approach.plan
@@ -205,11 +207,8 @@ class Comparison:
     ) -> tuple[NullCurves, Plan]:
         """With no weights to fit, its readings are taken from everyone's."""
         study, readings, approach, noise = self.study, self.readings, self.approach, self.noise
-        settings, runner, changes = (
-            self.test.settings,
-            study.runner,
-            Changes(study.runner, study.scratch),
-        )
+        settings, runner = self.test.settings, study.runner
+        changes = Changes(runner, study.scratch)
         pair = Pair.of(readings, study.subjects, chosen, runner, study.scratch)
         plan = plan_of_pair(approach, chosen, readings, self.sample, settings, runner)
         copies, slabs = [], None
@@ -240,7 +239,7 @@ def run_med_test(call: Call) -> MedFindings:
             _require_joint_settings(settings, roles)
         variable = find_covariate(call.cohort, call.question.group)
         settings = _with_listed_noise(settings, subjects.labels, variable)
-        found = Comparison.of(study, study.select(), settings, checkpoint).with_earlier_visits()
+        found = PreparedStudy.of(study, study.select(), settings, checkpoint).with_earlier_visits()
         null = found.test.null_curves(checkpoint)
         findings = MedFindings(
             outcomes,
@@ -270,7 +269,7 @@ def _crude(study: Study, settings: MedSettings) -> Crude | None:
     """Always by the asymptotic null, which holds for any groups and costs least."""
     settings = replace(settings, method="asymptotic", engine="sweep")
     try:
-        found = Comparison.of(*study.crude(study.select()), settings)
+        found = PreparedStudy.of(*study.crude(study.select()), settings)
         null = found.test.null_curves()
         return Crude(null.log10_pvalue, null.effect_size, found.quantile_differences())
     except NotTestableError:

@@ -35,7 +35,7 @@ from xmed._med.nulls import RESAMPLED, even_parts
 from xmed._med.passes import PreparedTest, Resampler
 from xmed._med.readings import DEMANDS
 from xmed._med.result import settings_attributes
-from xmed._med.run import Comparison
+from xmed._med.run import PreparedStudy
 from xmed._med.settings import MedSettings
 from xmed._report.method import Ranked
 from xmed._screen.run import NOTHING_TESTED, Columns, Screened, ScreenRow, kinds, ranking, screening
@@ -179,7 +179,7 @@ def begin(settings: MedSettings, keep: Scratch, study: Study, selection: Selecti
 
     `keep` is for the sorted readings that later jobs need.
     """
-    found = Comparison.of(study, selection, settings).with_earlier_visits()
+    found = PreparedStudy.of(study, selection, settings).with_earlier_visits()
     readings, approach, comparison = found.readings, found.approach, found.test
     outliers = outliers_of(readings, found.sample, approach.plan, study.runner)
     cautions = [

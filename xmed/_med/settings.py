@@ -76,20 +76,18 @@ class MedSettings:
         if self.strata and obstacle:
             raise InputError(
                 f"Strata restrict permutations, which are not valid with {obstacle}. Give the "
-                "strata's "
-                "covariates as adjust (--adjust) instead."
+                "strata's covariates as adjust (--adjust) instead."
             )
         if self.strata and self.method != "permutation":
             raise InputError(
                 f"Strata restrict permutations, and the {self.null_name} does not permute. Use "
-                "strata with the "
-                "permutation test, or give their covariates as adjust (--adjust)."
+                "strata with the permutation test, or give their covariates as adjust (--adjust)."
             )
         if self.method == "permutation" and obstacle:
             within = " To permute within clusters, give them as strata." * (not roles.covariates)
             raise InputError(
                 f"Permutation is not valid with {obstacle}. Use method='asymptotic' (--method "
-                f"asymptotic) or 'bootstrap', or the score test, xmed.score_test.{within}"
+                f"asymptotic) or 'bootstrap', or xmed.score_test (--method score).{within}"
             )
         if roles.covariates and self.detrend is False:
             raise InputError(

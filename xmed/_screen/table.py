@@ -199,10 +199,10 @@ def has_every_group(screen: xr.Dataset) -> bool:
 # --- A screen's attributes, some of which joining it to another screen may have dropped.
 
 _STATED = (
-    "adjust at baseline_rule call cluster definition domain group_name is_exposure kernel "
-    "n_resamples n_subjects_unlabelled null_rule population population_reference weights reference "
-    " resamples_are scale seed source_notes strata "
-    "time_name time_origin time_units versions warnings"
+    "adjust at baseline_rule call cluster definition domain group_name is_exposure kernel method "
+    "n_resamples n_subjects_unlabelled null_rule population population_reference reference "
+    "resamples_are scale seed source_notes strata time_name time_origin time_units versions "
+    "warnings weights"
 )
 
 

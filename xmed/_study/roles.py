@@ -310,6 +310,8 @@ def one_each(column: np.ndarray, rowsize: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def advice_on_lacking(lacking: Collection[str]) -> str:
     """What to do when too few subjects are left, with the covariates that the others lack."""
+    if not lacking:
+        return "Check the origin and the domain."
     if BASELINE not in lacking:
         return "Adjust for less, or check the origin and the domain."
     return (

@@ -104,6 +104,13 @@ class Selection:
     def require_comparable(self, outcome: str, roles: Roles) -> None:
         """Refuse unless each group has two subjects. `outcome` is as a sentence names it."""
         groups = self.groups
+        if self.n_outside.any() and not (
+            groups.subjects.any() or self.lacking or roles.has_baseline
+        ):
+            raise NotTestableError(
+                f"There is no visit in the domain: all {self.n_outside.sum():,} readings of "
+                f"{outcome} are outside it. Check its time unit and the origin."
+            )
         causes = [f"have no {name!r}" for name in self.lacking]
         if self.n_outside.any():
             late = "after time zero, to compare with a baseline" * roles.has_baseline

@@ -119,10 +119,7 @@ class Influence:
         return found
 
     def _add(self, records: np.ndarray, found: UnitSums) -> None:
-        visits, n_windows = (
-            SubjectVisits.of(records, self.plan, self.plan.bandwidths),
-            len(self.table),
-        )
+        visits = SubjectVisits.of(records, self.plan, self.plan.bandwidths)
         subjects = records.take(visits.bounds[:-1])
         laps, row = np.divmod(units_in(subjects), self.n_rows)
         flips = random_words(laps.astype(np.uint64), row.astype(np.uint64)) >> np.uint64(63)
@@ -130,9 +127,8 @@ class Influence:
         in_y = (subjects["group"][:, None] != self.groups).astype(np.uint8)
         of_subjects = places_among(self.knots, first_values(records)), in_y, row, factors
         fixed = (each.copy() for each in (self.table, self.coefficients, self.means, self.scales))
-        _add_subjects(
-            *visits, *of_subjects, *fixed, np.zeros((n_windows, 3 + 2 * N_FEATURES)), *found
-        )
+        sums = np.zeros((len(self.table), 3 + 2 * N_FEATURES))
+        _add_subjects(*visits, *of_subjects, *fixed, sums, *found)
 
 
 @compiled_in_place
@@ -182,14 +178,11 @@ def _add_subjects(
             for c in range(in_y.shape[1]):
                 side, square = in_y[i, c], 0.0
                 fit, mean = coefficients[c, side, w], means[c, side, w]
-                signed = (
-                    subject_totals(at[0], at[1], at[2], fit)[0] * scales[c, w] * (1 - 2.0 * side)
-                )
+                inflation = subject_totals(at[0], at[1], at[2], fit)[0]
+                signed = inflation * scales[c, w] * (1 - 2.0 * side)
                 for f in range(N_FEATURES):
-                    level, slope = (
-                        at[3 + f] - at[0] * mean[f],
-                        at[3 + N_FEATURES + f] - at[1] * mean[f],
-                    )
+                    level = at[3 + f] - at[0] * mean[f]
+                    slope = at[3 + N_FEATURES + f] - at[1] * mean[f]
                     q, p = -signed * (fit.q_k * level + fit.q_ku * slope), signed * fit.p_k * level
                     out[0, w, c, f] += factor * q
                     out[1, w, c, f] += factor * p
@@ -217,45 +210,33 @@ class Spectrum:
         diagonal = np.einsum("ij,ij->i", root[:, :half], root[:, half:])
         if len(root) > 2 * half:
             gram = root.T @ root
-            root = np.linalg.cholesky(
-                gram + np.eye(2 * half) * (1e-12 * gram.trace() / half + 1e-300)
-            ).T
+            ridge = 1e-12 * gram.trace() / half + 1e-300
+            root = np.linalg.cholesky(gram + ridge * np.eye(2 * half)).T
         cross = root[:, :half] @ root[:, half:].T
         # Subjects' own products are known exactly, which takes out most of the shared rows' error.
-        exact = (
-            1.0 if clustered or diagonal.sum() <= 0 else max(sums.own[1].sum(), 0) / diagonal.sum()
-        )
+        exact = 1.0
+        if not clustered and diagonal.sum() > 0:
+            exact = max(sums.own[1].sum(), 0) / diagonal.sum()
         values = np.linalg.eigvalsh(cross + cross.T) / 2
         kurtosis = diagonal @ diagonal / max(values @ values, 1e-300)
         root = root.reshape(len(root), 2, n_windows, -1) * np.sqrt(exact)
         return cls(root, sums.own[0], values * exact, float(kurtosis), df)
 
-    @property
-    def scale_df(self) -> float:
-        """Of the eigenvalues' sum, which pools the variances of several directions."""
-        values = self.eigenvalues
-        return self.df * max(values.sum() ** 2 / max(values @ values, 1e-300), 1.0)
-
     def log_pvalue(self, statistic: float) -> float:
-        values, df = self.eigenvalues, self.scale_df
-        reached = statistic + self.own.sum()
-        reached = values.sum() + (reached - values.sum()) / np.sqrt(
-            1 - min(self.kurtosis, _MOST_KURTOSIS)
-        )
-        return log_chance_positive(
-            np.append(values, -reached / df), np.append(np.ones(len(values)), df)
-        )
+        values, df = self.eigenvalues, self.df
+        # The statistic has no unit's product with itself, so it varies less than the mixture.
+        stretch = 1 / np.sqrt(1 - min(self.kurtosis, _MOST_KURTOSIS))
+        reached = values.sum() + stretch * (statistic + self.own.sum() - values.sum())
+        weights, dfs = np.append(values, -reached / df), np.append(np.ones(len(values)), df)
+        return log_chance_positive(weights, dfs)
 
     def curves(self) -> np.ndarray:
         """[draw, window]: null energy curves, each time's times its weight. They need no seed."""
-        sums = _normal_draws(len(self.root)) @ self.root.reshape(len(self.root), -1).astype(
-            np.float32
-        )
+        root = self.root.reshape(len(self.root), -1).astype(np.float32)
+        sums = _normal_draws(len(root)) @ root
         q, p = sums.reshape(N_DRAWS, *self.root.shape[1:]).swapaxes(0, 1)
-        return (
-            np.einsum("dwf,dwf->dw", q, p) * scale_draws(0, range(N_DRAWS), self.scale_df)[:, None]
-            - self.own
-        )
+        scales = scale_draws(0, range(N_DRAWS), self.df)
+        return np.einsum("dwf,dwf->dw", q, p) * scales[:, None] - self.own
 
 
 @lru_cache(maxsize=2)

@@ -161,10 +161,8 @@ def _add_influence(
         for row in range(bounds[subject], bounds[subject + 1]):
             own, place, offset = out[subject, group[row]], places[row], offsets[row]
             for w in range(first[row], stop[row]):
-                k, at = (
-                    kernel_at((times[row] - grid[w]) * scale, kernel) * share,
-                    terms[group[row], w],
-                )
+                k = kernel_at((times[row] - grid[w]) * scale, kernel) * share
+                at = terms[group[row], w]
                 for level in range(_N_LEVELS):
                     below = min(max((at[0, level] - place + 1) * 0.5, 0.0), 1.0)
                     own[level] += k * (at[1, level] * below + at[2, level] * offset + at[3, level])

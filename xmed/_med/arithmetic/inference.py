@@ -116,11 +116,7 @@ class AsymptoticCurves(NullCurves):
         return max(10**self.log10_pvalue, SMALLEST_PVALUE), 0.0
 
     def pointwise(self, widening: np.ndarray | float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        curves = ratio(
-            self._draws,
-            self.coarse_weights,
-            np.broadcast_to(self.coarse_weights > 0, self._draws.shape),
-        )
+        curves = self._draws / np.where(self.coarse_weights > 0, self.coarse_weights, np.inf)
         null, coarse = _Standardised.of(curves, self.tolerance), self.grid[self.places]
         mean, deviation = (np.interp(self.grid, coarse, each) for each in null[:2])
         deviation, varies = deviation * widening, deviation > self.tolerance
@@ -148,9 +144,8 @@ class _Standardised(NamedTuple):
         return cls(mean, deviation, np.sort(scores.min(axis=1)), np.sort(scores.max(axis=1)))
 
     def share_reaching(self, scores: np.ndarray) -> np.ndarray:
-        return (len(self.highest) - np.searchsorted(self.highest, scores - 1e-9)) / len(
-            self.highest
-        )
+        n_curves = len(self.highest)
+        return (n_curves - np.searchsorted(self.highest, scores - 1e-9)) / n_curves
 
     def band(self, mean: np.ndarray, deviation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         beyond = int(LEVEL * len(self.highest) + 1e-9)

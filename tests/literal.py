@@ -15,12 +15,13 @@ KERNELS = {
 
 
 class Window:
-    """One group's readings near time t. `table` has the columns id, t and the outcomes."""
+    """One group's readings near time t. `table` has id, t, the outcomes and maybe weight."""
 
     def __init__(self, table, t, h, kernel="epanechnikov", values=("z",)):
         u = ((table["t"] - t) / h).to_numpy()
         size = table.groupby("id")["id"].transform("size").to_numpy()
         k = np.where(abs(u) <= 1, KERNELS[kernel](u), 0) / size
+        k *= np.asarray(table.get("weight", 1.0))
         inside = k > 1e-14
         self.u, self.k = u[inside], k[inside]
         self.id, self.z = table["id"].to_numpy()[inside], table[list(values)].to_numpy()[inside]
@@ -69,8 +70,14 @@ def statistic(table, in_x, grid, bandwidths, **options):
 
 def bootstrap(table, in_x, grid, bandwidths, signs, **options):
     """T* for each row of `signs`, which has a column for each id in sorted order."""
+    form = bootstrap_form(table, in_x, grid, bandwidths, **options)
+    return np.einsum("ri,ij,rj->r", signs, form, signs) - np.trace(form)
+
+
+def bootstrap_form(table, in_x, grid, bandwidths, **options):
+    """[subject, subject]: what the products of their signs are multiplied by."""
     ids = np.sort(table["id"].unique())
-    curves = np.zeros((len(signs), len(grid)))
+    forms = np.zeros((len(ids), len(ids), len(grid)))
     for index, t in enumerate(grid):
         x = Window(table[in_x], t, bandwidths[0], **options)
         y = Window(table[~in_x], t, bandwidths[1], **options)
@@ -79,9 +86,8 @@ def bootstrap(table, in_x, grid, bandwidths, signs, **options):
         z = np.vstack([x.z, y.z])
         distances = np.linalg.norm(z[:, None] - z, axis=2)
         dp, dl = np.hstack([_influences(x, ids), -_influences(y, ids)]).transpose(2, 1, 0)
-        form = (dp - 2 * dl).T @ distances @ dp
-        curves[:, index] = np.einsum("ri,ij,rj->r", signs, form, signs) - np.trace(form)
-    return np.array([time_mean(curve, grid) for curve in curves])
+        forms[:, :, index] = (dp - 2 * dl).T @ distances @ dp
+    return time_mean(forms, grid)
 
 
 def _influences(window, ids):

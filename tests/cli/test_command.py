@@ -47,7 +47,8 @@ def test_the_command_gives_the_librarys_answer(pbc, flags, options):
     expected = pbc.xmed.test(**{"value": "protime", **options}, group="trt", rng=3, n_resamples=49)
     assert found["statistic"] == pytest.approx(expected.statistic)
     assert found["pvalue"] == expected.pvalue
-    assert (found["n_subjects"], found["n_observations"]) == (312, 1945)
+    n_readings = 1790 if "domain" in options else 1945
+    assert (found["n_subjects"], found["n_observations"]) == (312, n_readings)
 
 
 @pytest.mark.parametrize(

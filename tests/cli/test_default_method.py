@@ -31,7 +31,7 @@ def test_the_command_chooses_the_score_test_and_says_so(command, option):
 def test_a_named_method_is_never_replaced(command):
     refused = invoke(command, "--adjust sex --method permutation")
     assert refused.exit_code == 2
-    assert "belongs to the score test" in refused.stderr
+    assert "not valid with covariates" in refused.stderr
 
 
 def test_a_screen_chooses_the_method_that_takes_its_options(pbc):
@@ -44,5 +44,5 @@ def test_a_screen_chooses_the_method_that_takes_its_options(pbc):
     assert "method_rule" not in named.attrs
     assert screen(adjust="sex", scale="log").attrs["test"] == "estimate"
     assert screen(n_resamples=19).attrs["test"] == "med"
-    with pytest.raises(xmed.InputError, match="belongs to the score test"):
+    with pytest.raises(xmed.InputError, match="not valid with covariates"):
         screen(adjust="sex", method="permutation")

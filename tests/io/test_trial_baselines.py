@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from helpers import ROOT
+from helpers import ROOT, quietly
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from trial_helpers import baselines, findings, followed, write_trial
@@ -175,8 +175,8 @@ def test_a_plain_tables_column_of_baselines():
     check(cohort, "y", days, 0, [15, 29], baseline="start", adjust=["baseline", "start"])
     with pytest.raises(xmed.InputError, match="'word' must hold numbers"):
         xmed.score_test(cohort, "y", "ARM", baseline="word")
-    with pytest.raises(xmed.InputError, match=r"baseline .* belongs to the score test"):
-        xmed.med_test(cohort, "y", "ARM", baseline="start")
+    tested = quietly(xmed.med_test, cohort, "y", "ARM", baseline="start")
+    assert "start" in tested.to_dataset().attrs["adjust"]
 
 
 @settings(max_examples=6, phases=[Phase.generate])

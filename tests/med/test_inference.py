@@ -113,4 +113,5 @@ def test_visit_patterns_that_follow_the_strata_do_not_warn():
     table = unequal_visits().rename(columns={"g": "site"})
     table["g"] = (table["id"] % 5 == 0) ^ (table["site"] == "x")
     assert "bootstrap" in run(table).warnings[0]
-    assert run(table, covariates=["g", "site"], strata="site").warnings == []
+    [warning] = run(table, covariates=["g", "site"], strata="site").warnings
+    assert warning.startswith("The groups' shares differ between strata")

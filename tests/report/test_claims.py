@@ -47,7 +47,7 @@ def test_the_answer_comes_first_and_a_clean_run_counts_nothing_as_left_out():
         assert repr(result).split("\n\n")[1].startswith("There is evidence that")
         assert "between g = False and g = True" in words(result)
         assert "left out" not in words(result)
-        assert "median" not in words(result)
+    assert "median" not in words(scored(table))
 
 
 def test_intervals_and_words_cover_every_pair(three_arms):

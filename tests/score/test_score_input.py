@@ -38,11 +38,11 @@ def test_options_of_resampling_are_refused(cohort, name):
 
 
 @pytest.mark.parametrize("option", [{"adjust": "age"}, {"cluster": "ward"}, {"method": "score"}])
-def test_options_of_the_score_test_are_refused_elsewhere(cohort, option):
+def test_what_cannot_be_permuted_is_sent_to_the_score_test(cohort, option):
     with pytest.raises(xmed.InputError, match=r"xmed\.score_test"):
-        cohort.xmed.test("z", "g", **option)
+        cohort.xmed.test("z", "g", **{"method": "permutation"} | option)
     if "method" not in option:
-        with pytest.raises(xmed.InputError, match="belongs to the score test: resampling"):
+        with pytest.raises(xmed.InputError, match="Permutation is not valid with"):
             xmed.screen(cohort, group="g", method="permutation", **option)
 
 

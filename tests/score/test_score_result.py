@@ -153,7 +153,7 @@ def test_reports_keep_users_text_as_text(tmp_path):
     result.report(tmp_path / "result.html")
     xmed.screen(cohort, group="g", method="score", adjust=HOSTILE).xmed.report(tmp_path / "s.html")
     pages = [(tmp_path / name).read_text() for name in ("result.html", "s.html")]
-    assert [page.count("<img") for page in pages] == [4, 2]
+    assert [page.count("<img") for page in pages] == [5, 2]
     for page in (*pages, result._repr_html_()):
         assert "&lt;script&gt;" in page
         assert "<script" not in page
@@ -188,7 +188,7 @@ def test_the_test_command(pbc, tmp_path):
         ("--method score --seed 1", "(--seed) does not apply"),
         ("--method score --strata trt", "Give the covariate as adjust"),
         ("--method permutation --adjust age", "--method score"),
-        ("--method bootstrap --cluster trt", "--method score"),
+        ("--method permutation --cluster trt", "--method score"),
     ],
 )
 @pytest.mark.parametrize("name", ["test", "screen"])

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xmed._core.errors import InputError, NotTestableError
+from xmed._core.errors import NotTestableError
 from xmed._core.jobs import single_threaded_blas
 from xmed._estimate.cautions import find_cautions
 from xmed._estimate.design import choose_design
@@ -21,7 +21,6 @@ from xmed._study.adjustment import Comparability, check_weights, fit_log_odds, t
 from xmed._study.arithmetic.propensity import Propensity
 from xmed._study.cautions import rarity_caution
 from xmed._study.groups import Groups
-from xmed._study.outcomes import find_outcomes
 from xmed._study.question import Question
 from xmed._study.roles import Roles
 from xmed._study.selection import Selection
@@ -31,11 +30,6 @@ from xmed._study.study import Study, studying
 def run_estimate(
     cohort: xr.Dataset, question: Question, settings: EstimateSettings, with_curves: bool = True
 ) -> EstimateAnswer:
-    if len(find_outcomes(cohort, question.outcomes or ())) > 1:
-        raise InputError(
-            "An estimate takes one outcome. For several one by one, use xmed.screen with "
-            "method='estimate' (xmed screen --method estimate)."
-        )
     with studying(cohort, question, DEMANDS) as study:
         selection = study.select()
         findings = estimate_outcome(study, selection, settings, with_curves)

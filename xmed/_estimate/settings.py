@@ -9,7 +9,13 @@ from xmed._study.options import OPTIONS
 from xmed._study.question import Call
 from xmed._study.roles import LARGEST_TO_MULTIPLY, Demands
 
-DEMANDS = Demands(largest=LARGEST_TO_MULTIPLY, changing=True, reference=True)
+DEMANDS = Demands(
+    largest=LARGEST_TO_MULTIPLY,
+    changing=True,
+    reference=True,
+    one_outcome="An estimate takes one outcome. For several one by one, use xmed.screen with "
+    "method='estimate' (xmed screen --method estimate).",
+)
 
 
 @dataclass(frozen=True)

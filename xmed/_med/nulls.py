@@ -163,6 +163,11 @@ class _FromResiduals(Null):
     fewest_subjects = 20
     fewest_clusters = 8
 
+    @property
+    def df(self) -> float:
+        """Of the statistic's estimated variance."""
+        return _DIRECTIONS * self.readings.units.df()
+
     @staticmethod
     def widening(subjects: np.ndarray) -> np.ndarray:
         # Signs do not reproduce the error in a spread that few subjects gave: t against normal.
@@ -177,7 +182,7 @@ class BootstrapNull(_FromResiduals, ResampledNull):
         signs = Job("draw", Signs, resamples, self.seed)
         scales = np.ones(len(resamples))
         if not self.readings.is_plain:  # clusters and weights may leave few units to go by
-            scales = scale_draws(self.seed, resamples, _DIRECTIONS * self.readings.units.df())
+            scales = scale_draws(self.seed, resamples, self.df)
         given = *self._around_observed[group], scales, weight, resamples.start
         return self.fit(_signed_batch, signs, *given)
 
@@ -236,7 +241,7 @@ class AsymptoticNull(_FromResiduals):
         with single_threaded_blas():
             influence = Influence.of(coarse, knots, mass, self.contrasts, coefficients, units.count)
             sums = _UNIT_SUMS.run(self.runner, readings.blocks, influence)
-            spectrum = Spectrum.of(sums, units.clustered, units.df())
+            spectrum = Spectrum.of(sums, units.clustered, self.df)
         *g, thin = observed.observed
         found = observed.energy, np.array(g), thin, plan.weights, False, slabs.centre
         return AsymptoticCurves(*found, plan.grid, places, coarse.weights, spectrum)

@@ -65,11 +65,8 @@ def as_dataset(found: MedFindings, call: Call) -> xr.Dataset:
 
 def keywords_of(found: MedFindings, call: Call) -> dict[str, Any]:
     """The keywords that give these findings again, with the allowances made for follow-up."""
-    names, approach, settings = (
-        [each.name for each in found.outcomes],
-        found.approach,
-        found.settings,
-    )
+    names = [each.name for each in found.outcomes]
+    approach, settings = found.approach, found.settings
     if approach.trend is not None:
         settings = replace(settings, detrend=True)
     if approach.weighting_rule:

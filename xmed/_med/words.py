@@ -75,11 +75,8 @@ def p_text(result: xr.Dataset) -> str:
 
 def finding(result: xr.Dataset) -> str:
     """The answer in plain words. A large p-value is never read as the groups being equal."""
-    pvalue, attrs, adjusted_for = (
-        float(result["pvalue"]),
-        result.attrs,
-        stored_list(result, "adjust"),
-    )
+    pvalue, attrs = float(result["pvalue"]), result.attrs
+    adjusted_for = stored_list(result, "adjust")
     what = "the distribution" if attrs["test"] == "med" else "the distribution of whole curves"
     claim = f"{what} of {outcome_name(result)} differs between {groups_text(result)}"
     claim += f"{at_one_visit(result)}{adjusted_clause(result)} ({p_text(result)})."
@@ -173,10 +170,7 @@ def _quantile_table(result: xr.Dataset) -> pd.DataFrame:
         return pd.DataFrame(
             {"centile": _centile_names(result), **dict(zip(heads, cells, strict=True))}
         )
-    shown = {
-        name: own
-        for name, own in zip(_centile_names(result), zip(*cells, strict=True), strict=True)
-    }
+    shown = dict(zip(_centile_names(result), zip(*cells, strict=True), strict=True))
     shown = {f"{name} centile": shown[name] for name in ("10th", "50th", "90th")}
     return pd.DataFrame({"contrast (95% intervals)": names, **shown})
 
@@ -264,10 +258,9 @@ def settings(result: xr.Dataset) -> dict[str, str]:
 
 def _roles_rows(result: xr.Dataset) -> dict[str, str]:
     """Of a test or a screen."""
-    attrs = result.attrs
-    rows = (
-        {"method": f"{attrs['method']}, since {attrs['null_rule']}"} if attrs["null_rule"] else {}
-    )
+    attrs, rows = result.attrs, {}
+    if attrs["null_rule"]:
+        rows["method"] = f"{attrs['method']}, since {attrs['null_rule']}"
     rows |= adjustment_rows(result)
     if stored_list(result, "adjust"):
         rows["population"] = f"{attrs['population']}: {population_text(result)}"
@@ -324,12 +317,8 @@ def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
 
 
 def as_text(result: xr.Dataset, with_warnings: bool = True) -> str:
-    content = (
-        answers(result),
-        [*tables(result).values(), *brief_balance(result)],
-        settings(result),
-        finding(result),
-    )
+    shown = [*tables(result).values(), *brief_balance(result)]
+    content = answers(result), shown, settings(result), finding(result)
     return laid_out(result, title(result), *content, with_warnings)
 
 

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xmed._core.errors import InputError, NotTestableError
+from xmed._core.errors import NotTestableError
 from xmed._core.jobs import single_threaded_blas
 from xmed._score.arithmetic.descriptives import QUANTILE_CUTS, CurveTimes, Descriptives
 from xmed._score.arithmetic.inference import PValues, estimate_effects, pvalues_of
@@ -22,11 +22,16 @@ from xmed._study.arithmetic.propensity import Propensity
 from xmed._study.arithmetic.times import unblurred
 from xmed._study.cautions import Caution, biases_of, earlier_biases, one_of_each, rarity_caution
 from xmed._study.groups import Groups, pairs_to_compare
-from xmed._study.outcomes import Outcome, find_outcomes
+from xmed._study.outcomes import Outcome
 from xmed._study.question import Question
 from xmed._study.roles import Demands, Roles
 from xmed._study.selection import Selection
 from xmed._study.study import Study, studying
+
+_DEMANDS = Demands(
+    one_outcome="The score test takes one outcome. To test several one by one, use xmed.screen "
+    "with method='score' (xmed screen --method score)."
+)
 
 
 @dataclass(frozen=True)
@@ -47,12 +52,7 @@ def with_earlier_visits(study: Study, selection: Selection, found: Comparison) -
 
 
 def run_score_test(cohort: xr.Dataset, question: Question, describe: bool = True) -> ScoreFindings:
-    if len(find_outcomes(cohort, question.outcomes or ())) > 1:
-        raise InputError(
-            "The score test takes one outcome. To test several one by one, use xmed.screen with "
-            "method='score' (xmed screen --method score)."
-        )
-    with studying(cohort, question, Demands()) as study:
+    with studying(cohort, question, _DEMANDS) as study:
         selection, roles = study.select(), study.roles
         overall = compare(study, selection, describe=describe)
         overall = with_earlier_visits(study, selection, overall)

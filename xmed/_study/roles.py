@@ -56,6 +56,7 @@ class Demands(NamedTuple):
     largest: float = LARGEST_FLOAT  # of the times and values
     changing: bool = False  # a group, exposure or covariate may change within subjects
     reference: bool = False  # one is picked if the question names none
+    one_outcome: str = ""  # the refusal of several, if it takes only one
 
 
 @dataclass(frozen=True)

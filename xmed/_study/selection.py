@@ -108,7 +108,7 @@ class Selection:
             groups.subjects.any() or self.lacking or roles.has_baseline
         ):
             raise NotTestableError(
-                f"There is no visit in the domain: all {self.n_outside.sum():,} readings of "
+                f"There is no reading in the domain: all {self.n_outside.sum():,} of "
                 f"{outcome} are outside it. Check its time unit and the origin."
             )
         causes = [f"have no {name!r}" for name in self.lacking]

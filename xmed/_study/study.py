@@ -121,6 +121,8 @@ def studying(
     """The study of a single test. Its scratch data lasts as long as the context."""
     subjects = Subjects.of(cohort, question, demands.changing, fewest_groups)
     outcomes = find_outcomes(cohort, question.outcomes or ())
+    if len(outcomes) > 1 and demands.one_outcome:
+        raise InputError(demands.one_outcome)
     if len(outcomes) > 1 and outcomes[0].code is not None:
         raise InputError(
             "Codes of an event table cannot be tested jointly, because their readings are "

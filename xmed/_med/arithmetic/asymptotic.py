@@ -36,6 +36,7 @@ from xmed._study.arithmetic.tails import log_chance_positive
 N_FEATURES = 6
 N_DRAWS = 1999  # of the null curves, for the times at which groups differ
 _MOST_KNOTS = 96
+_SMOOTHING = 0.07  # of the density, as a share of the knots
 _MOST_ROWS, _FEWEST_ROWS, _MOST_NUMBERS = 4096, 512, 2**20
 _MOST_KURTOSIS = 0.5
 # The shares of the readings below the values from which knots are picked, closer in the tails.
@@ -60,7 +61,10 @@ def feature_table(knots: np.ndarray, mass: np.ndarray) -> np.ndarray:
     They are turned so that their derivatives are orthogonal, each with the square 2.
     """
     pooled, gaps = mass.sum(axis=0), np.diff(knots)
-    steps = np.sqrt((pooled[:, 1:] + pooled[:, :-1]) * gaps)
+    # A density that followed each reading would make the features jagged, and lose variance.
+    apart = np.subtract.outer(*[np.arange(len(gaps))] * 2) / (_SMOOTHING * len(knots))
+    near = np.exp(-(apart**2) / 2)
+    steps = gaps * np.sqrt((pooled[:, 1:] + pooled[:, :-1]) @ near / (gaps @ near))
     reached = np.cumsum(np.pad(steps, [(0, 0), (1, 0)]), axis=1)
     phase = np.pi * reached / reached[:, -1:].clip(min=1e-300)
     cosines = np.cos(phase[..., None] * np.arange(1, N_FEATURES + 1))
@@ -201,7 +205,7 @@ class Spectrum:
     own: np.ndarray  # [window]
     eigenvalues: np.ndarray
     kurtosis: float  # the share of their squares that comes of a row's product with itself
-    df: float  # of the units, for one variance
+    df: float  # of their estimated scale
 
     @classmethod
     def of(cls, sums: UnitSums, clustered: bool, df: float) -> Spectrum:

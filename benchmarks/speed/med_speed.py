@@ -55,8 +55,10 @@ def against_arithmetic() -> None:
     terms = sum(np.count_nonzero(abs(times - t) < 0.2) for t in np.linspace(0, 1, 51)) * 999
     floor = FLOPS_FOR_EACH_TERM * terms / rate
     # In turn, so that a busy host slows both alike.
-    calls = [partial(standard_test, cohort, method=name) for name in ("permutation", "bootstrap")]
-    seconds, bootstrap = np.min([[best_time(call, 1) for call in calls] for _ in range(8)], axis=0)
+    nulls = "permutation", "bootstrap", "asymptotic"
+    calls = [partial(standard_test, cohort, method=name) for name in nulls]
+    runs = [[best_time(call, 1) for call in calls] for _ in range(8)]
+    seconds, bootstrap, asymptotic = np.min(runs, axis=0)
     show("100,000 subjects", f"{seconds:.2f} s")
     show(f"  arithmetic floor, at {rate / 1e9:.0f} GFLOP/s", f"{floor:.2f} s")
     show("  times the floor", f"{seconds / floor:.2f}", "target: at most 3.5; aim: 1.5")
@@ -64,6 +66,7 @@ def against_arithmetic() -> None:
     show(
         "  bootstrap, times the permutation test", f"{bootstrap / seconds:.2f}", "target: at most 2"
     )
+    show("  asymptotic, times the same", f"{asymptotic / seconds:.2f}", "target: 0.6; aim: 0.4")
     unequal = best_time(lambda: standard_test(cohort, bandwidth=(0.19, 0.2)), 2)
     show("  unequal bandwidths, times equal ones", f"{unequal / seconds:.2f}")
     defaults = best_time(lambda: standard_test(cohort, bandwidth=None, grid=None))

@@ -55,8 +55,9 @@ def tested(cohort: Any, design: dict, seed: int, method: str = "asymptotic") -> 
     return xmed.med_test(cohort, "value", "group", method=method, **design, **drawn)
 
 
-def asymptotic_pvalue(*study: Any) -> float:
-    return tested(*study).pvalue
+def asymptotic_pvalue(cohort: Any, design: dict, _: int) -> float:
+    """A screen gives the test's p-value, and spares the work of describing it."""
+    return xmed.screen(cohort, "value", "group", method="asymptotic", **design)["pvalue"].item()
 
 
 def rejections(*study: Any) -> list[bool]:

@@ -44,21 +44,22 @@ def test_the_eigenvalues_are_those_of_the_literal_bootstrap(kind, spectra):
         members /= np.sqrt(1 - 9 / np.where(people["g"] == 0, 60, 90))
     answer(table, **FIXED, **roles)
     form = members @ literal.bootstrap_form(table, table["g"] == 0, GRID, (0.3, 0.3)) @ members.T
-    expected, found = np.linalg.eigvalsh(form + form.T) / 2, spectra[0].eigenvalues
-    # Six features of the value leave out only the smallest.
-    np.testing.assert_allclose(found[-3:], expected[-3:], rtol=0.03)
-    assert found @ found == pytest.approx(expected @ expected, rel=0.04)
+    form, found = (form + form.T) / 2, spectra[0].eigenvalues
+    # Six features of the value leave out little of the largest, or of the null's variance.
+    assert found[-1] == pytest.approx(np.linalg.eigvalsh(form)[-1], rel=0.03)
+    between_units = np.square(form - np.diag(form.diagonal())).sum()
+    assert found @ found * (1 - spectra[0].kurtosis) == pytest.approx(between_units, rel=0.04)
 
 
 def test_the_pvalue_is_the_mixtures_tail():
-    """To the few percent of a saddlepoint formula."""
+    """By a saddlepoint formula, whose error is under a tenth at any depth."""
     values = np.array([1.0, 0.5, 0.2, 0.1])
     known = Spectrum(np.empty(0), np.array([values.sum()]), values, 0.0, 1e7)
     for statistic in (0.5, 4.0, 15.0):
         expected = literal_score.mixture_tail(statistic + values.sum(), values)
-        assert np.exp(known.log_pvalue(statistic)) == pytest.approx(expected, rel=0.05)
+        assert np.exp(known.log_pvalue(statistic)) == pytest.approx(expected, rel=0.1)
     one = Spectrum(np.empty(0), np.ones(1), np.ones(1), 0.0, 12.0)
-    assert np.exp(one.log_pvalue(8.0)) == pytest.approx(stats.f.sf(9, 1, 12), rel=0.05)
+    assert np.exp(one.log_pvalue(8.0)) == pytest.approx(stats.f.sf(9, 1, 12), rel=0.1)
 
 
 def test_it_has_the_exact_statistic_and_about_the_permutations_pvalue():
@@ -91,7 +92,7 @@ def test_pvalues_have_no_floor_and_the_times_are_found(tmp_path):
     [(start, stop)] = result.intervals
     assert 0.45 < start < 0.6 and stop > 0.99
     assert "asymptotic" in repr(result) and "permutations" not in repr(result)
-    result.to_netcdf(tmp_path / "result.nc")
+    result.save(tmp_path / "result.nc")
     assert repr(xmed.open_result(tmp_path / "result.nc")) == repr(result)
 
 

@@ -178,7 +178,9 @@ def worst_balanced(result: xr.Dataset, most: int) -> xr.Dataset:
     """With only so many covariates: if there are more, those that differ most after weighting."""
     if result.sizes["covariate"] <= most:
         return result
-    return result.isel(covariate=np.argsort(-result["balance_after"].values, kind="stable")[:most])
+    # Overlap weights leave gaps that differ only by rounding, so those before break the ties.
+    gaps = result["balance_before"].values, result["balance_after"].values.round(2)
+    return result.isel(covariate=np.lexsort(np.negative(gaps))[:most])
 
 
 def balance_cells(result: xr.Dataset, with_means_after: bool = True) -> pd.DataFrame:

@@ -129,7 +129,7 @@ def some_of(covariates: Sequence[str]) -> str:
     """All their names, or if there are many, their number and the first few."""
     if len(covariates) <= _MOST_NAMED:
         return joined(covariates)
-    return f"{len(covariates):,} covariates ({', '.join(covariates[:3])} and others)"
+    return f"{len(covariates):,} covariates such as {joined(covariates[:3])}"
 
 
 def covariate_uses(result: xr.Dataset) -> dict[str, str]:

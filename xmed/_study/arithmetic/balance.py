@@ -79,6 +79,8 @@ class Balance:
             gaps[:] = 0  # a constant, but for rounding
         differences = gaps / deviation.clip(min=1e-6 * gaps[0] + 1e-300)
         worst = int(np.round(differences[0], 9).argmax())
+        if isinstance(coding, LevelCoding) and len(differences[0]) == 2:
+            worst = 1  # they differ alike, and "true" or "yes" is the one to show
         if not isinstance(coding, LevelCoding):
             return cls(means[..., worst] + coding.centre, differences[:, 0], None)
         codes = np.flatnonzero((coding.term == worst - 1) & ~coding.rare)

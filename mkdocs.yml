@@ -33,6 +33,7 @@ nav:
       - guides/cluster.md
   - Methods and validation:
       - methods/med.md
+      - methods/med-adjusted.md
       - methods/validation.md
       - methods/paper.md
       - methods/score-test.md

@@ -107,4 +107,5 @@ RESHAPED = {
         lambda z: np.rint(50 * np.exp(0.3 * z)) + 4,
         lambda z: np.rint(50 * np.exp(0.3 * z)),
     ),
+    "at a floor": (lambda z: np.maximum(z + 0.3, 0) ** 2, lambda z: np.maximum(z - 0.3, 0) ** 2),
 }

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from helpers import assert_same_test, quietly
+from helpers import assert_same_test, quietly, screen_as_text
 from scipy import stats
 from scipy.special import expit
 from score_helpers import as_cohort, study
@@ -28,6 +28,14 @@ def answer(table, **options):
 
 def median_of(result):
     return result.quantile_differences.set_index("quantile").loc[0.5]
+
+
+def mid_quantile_differences(table, levels):
+    quantiles = []
+    for _, own in table.groupby("g"):
+        mass = own.groupby("z")["weight"].sum() / own["weight"].sum()
+        quantiles.append(np.interp(levels, mass.cumsum() - mass / 2, mass.index))
+    return quantiles[1] - quantiles[0]
 
 
 def confounded(seed, n, effect=0.0, modified=0.0):
@@ -132,11 +140,8 @@ def test_at_one_visit_they_are_differences_of_mid_distribution_quantiles():
     table = pd.DataFrame({"id": range(400), "t": 0.0, "g": np.arange(400) % 2})
     table = table.assign(z=rng.poisson(6 + 2 * table["g"]) * 1.0, weight=rng.uniform(1, 3, 400))
     found = answer(table, weights="weight").quantile_differences
-    quantiles = []
-    for _, own in table.groupby("g"):
-        mass = own.groupby("z")["weight"].sum() / own["weight"].sum()
-        quantiles.append(np.interp(found["quantile"], mass.cumsum() - mass / 2, mass.index))
-    np.testing.assert_allclose(found["estimate"], quantiles[1] - quantiles[0], atol=1e-9)
+    expected = mid_quantile_differences(table, found["quantile"])
+    np.testing.assert_allclose(found["estimate"], expected, atol=1e-9)
     turned = answer(table, weights="weight", reference=1).quantile_differences
     np.testing.assert_allclose(turned["low"], -found["high"])
 
@@ -237,3 +242,92 @@ def test_the_command_accounts_for_everyone_among_many_covariates(tmp_path):
     page = (tmp_path / "r.html").read_text()
     for words in ("left out: no reading", "effective sample size", "crude", "Of 61 covariates"):
         assert words in page
+
+
+def test_the_propensity_is_fitted_with_the_given_weights():
+    table = confounded(5, 600).assign(weight=lambda t: 1.0 + 4 * t["frail"] * t["g"])
+    balance = answer(table, adjust="frail", weights="weight").balance.loc["frail"]
+    assert balance["before"] > 0.5 and balance["after"] < 0.01
+
+
+def test_a_factor_of_many_levels_is_taken_from_the_values():
+    table = confounded(6, 3000, effect=0.3).assign(practice=lambda t: t["id"] % 250)
+    moved = table.assign(
+        z=table["z"] + np.random.default_rng(0).normal(0, 2, 250)[table["practice"]]
+    )
+    options = {"adjust": ["frail", "practice"], "categorical": "practice"}
+    assert answer(moved, **options).statistic == pytest.approx(
+        answer(table, **options).statistic, rel=0.02
+    )
+
+
+def test_a_mistyped_value_does_not_move_everyone_elses_residuals():
+    table = confounded(7, 400)
+    mistyped = table.assign(z=table["z"].where(table.index != 5, 1e5))
+    table.loc[5, "t"] = mistyped.loc[5, "t"] = 0.05
+    late = [answer(each, adjust="frail").curves["g1"][-10:] for each in (table, mistyped)]
+    np.testing.assert_allclose(*late, rtol=0.02)
+
+
+def test_a_trait_of_clusters_has_their_leverage(monkeypatch):
+    """It takes at least one of 16 wards' degrees of freedom, which is 1 / 14 of those left."""
+    table = confounded(8, 480).assign(ward=lambda t: t["id"] % 16)
+    table = table.assign(g=table["ward"] % 2, size=np.sin(table["ward"] ** 2))
+    options = {"adjust": "size", "cluster": "ward"}
+    enlarged = answer(table, **options).null_distribution.std()
+    monkeypatch.setattr("xmed._med.adjustment._FEW_CLUSTERS", 0)
+    assert 1 + 1 / 14 < enlarged / answer(table, **options).null_distribution.std() < 1.4
+
+
+def test_rounded_values_on_a_trend_are_compared_at_equal_times():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"id": np.arange(12_000) // 3}).assign(g=lambda t: t["id"] % 2)
+    table["t"] = rng.random(12_000) ** np.where(table["g"], 1, 2.5)
+    table["z"] = np.rint(20 * table["t"] + 3 * rng.normal(size=12_000))
+    found = answer(table, bandwidth=0.3).quantile_differences
+    assert abs(found["estimate"].mean()) < 0.2
+
+
+@pytest.mark.parametrize("kind", ["costs", "counts", "capped"])
+def test_a_floor_or_ceiling_near_a_quantile(kind):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"id": np.arange(20_000) // 5, "t": rng.random(20_000)})
+    g = table["g"] = table["id"] % 2
+    table["z"] = {
+        "costs": (rng.random(20_000) > 0.6 - 0.2 * g) * rng.lognormal(6, 1, 20_000),
+        "counts": rng.poisson(0.3 + 0.5 * g) * 1.0,
+        "capped": np.rint(rng.normal(97 + 2 * g, 2.5)).clip(max=100),
+    }[kind]
+    found = answer(table, method="asymptotic").quantile_differences
+    expected = mid_quantile_differences(table.assign(weight=1), found["quantile"])
+    if kind == "costs":  # whose zeros are no rounding
+        expected = (
+            table.groupby("g")["z"].quantile(found["quantile"]).unstack().diff().iloc[1].values
+        )
+    assert (abs(found["estimate"] - expected) <= found["error"] + 1e-9).all()
+
+
+def test_three_groups_need_subjects_who_might_be_in_any():
+    """Group 1 is found among the frail and the others, but groups 0 and 2 never meet."""
+    table = confounded(9, 900)
+    table["g"] = np.where(table["id"] % 3 == 0, 1, 2 * table["frail"])
+    with pytest.raises(xmed.InputError, match=r"rules out some group .* fewer groups"):
+        answer(table, adjust="frail")
+    assert answer(table, adjust="frail", groups=[1, 2]).pvalue > 0.05
+
+
+def test_a_gap_that_weighting_leaves_gets_a_warning():
+    table = confounded(10, 900).assign(age=lambda t: t["id"] % 50)
+    table["g"] = (table["age"] > 25) & (table["id"] % 3 == 0)
+    everyone = answer(table, adjust="age", population="all")
+    assert any("still differ in 'age'" in each for each in everyone.warnings)
+    assert not answer(table, adjust="age").warnings
+
+
+def test_a_population_chooses_this_test():
+    cohort = as_cohort(study())
+    found = quietly(xmed.screen, cohort, "z", "g", adjust="age", population="all", domain=(0, 5))
+    assert found.attrs["method"] == "asymptotic"
+    assert "domain" in screen_as_text(found, 5)
+    with pytest.warns(xmed.XmedWarning, match="changes nothing without covariates"):
+        xmed.med_test(cohort, "z", "g", population="all", method="asymptotic")

@@ -1,5 +1,7 @@
 """The null from eigenvalues, against the literal bootstrap's quadratic form."""
 
+from dataclasses import replace
+
 import literal
 import literal_score
 import numpy as np
@@ -58,6 +60,8 @@ def test_the_pvalue_is_the_mixtures_tail():
     for statistic in (0.5, 4.0, 15.0):
         expected = literal_score.mixture_tail(statistic + values.sum(), values)
         assert np.exp(known.log_pvalue(statistic)) == pytest.approx(expected, rel=0.1)
+    # With a quarter of the mixture's variance in units' own products, 4 counts as 4 / sqrt(0.75).
+    assert replace(known, kurtosis=0.25).log_pvalue(4.0) == pytest.approx(known.log_pvalue(4.6188))
     one = Spectrum(np.empty(0), np.ones(1), np.ones(1), 0.0, 12.0)
     assert np.exp(one.log_pvalue(8.0)) == pytest.approx(stats.f.sf(9, 1, 12), rel=0.1)
 

@@ -138,6 +138,17 @@ class TestEveryMethod:
         assert result.to_dataset()["n_subjects_excluded"].sel(exclusion="no weight").sum() == 3
         assert result.pvalue == pytest.approx(kept.pvalue, rel=1e-6)
 
+    def test_weights_that_cannot_serve_are_refused(self, function):
+        cohort = as_cohort(self.TABLE)
+        cases = {
+            "all zero": 0 * cohort.weight,
+            "too wide": 1e100**cohort.g,
+            "each reading": cohort.w,
+        }
+        for message, weights in cases.items():
+            with pytest.raises(xmed.InputError, match=message):
+                function(cohort.assign(weight=weights), "z", "g", weights="weight")
+
     def test_uneven_weights_get_a_warning(self, function):
         cohort = as_cohort(self.TABLE.assign(weight=self.TABLE["weight"] ** 3))
         warnings = quietly(function, cohort, "z", "g", weights="weight").warnings

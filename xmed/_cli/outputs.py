@@ -87,6 +87,7 @@ def result_content(result: Result | ScoreResult) -> dict[str, Any]:
         "groups": by_group.to_dataframe().reset_index().to_dict("records"),
         "pairwise": pairwise.to_dict("records"),
         "warnings": result.warnings,
+        "crude_log10_pvalue": float(dataset.get("crude_log10_pvalue", math.nan)),
     }
 
 

@@ -27,6 +27,7 @@ from xmed._med.arithmetic.records import (
     units_in,
 )
 from xmed._med.arithmetic.shared_fit import NormalEquations, SharedFit, SharedModel
+from xmed._med.cautions import of_balance
 from xmed._med.readings import Readings
 from xmed._study.adjustment import (
     LIKELIHOOD,
@@ -70,6 +71,7 @@ class Adjustment:
             if model:
                 left = found.information_left
                 cautions += check_overlap(left, sample, terms, roles, with_time=False)
+                cautions += of_balance(found.balance, roles)
                 baselines = sample.covariates[roles.baselines(roles.covariates)]
                 cautions += baselines_caution(baselines, sample.group, sample.cluster)
         return cls(model, found, cautions + check_weights(found.weights, selection.groups, roles))

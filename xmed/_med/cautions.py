@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from xmed._cohort.definition import counted
 from xmed._core.errors import NotTestableError, listed
 from xmed._med.arithmetic.checks import Outliers, shares_differ
 from xmed._med.arithmetic.noise import Noise, variances_to_add
@@ -15,6 +16,7 @@ from xmed._med.design import Approach
 from xmed._med.nulls import BootstrapNull
 from xmed._med.readings import Readings
 from xmed._med.settings import MedSettings
+from xmed._study.arithmetic.balance import Balance
 from xmed._study.arithmetic.blocks import effective_sizes
 from xmed._study.arithmetic.multiplicity import LEVEL
 from xmed._study.cautions import INFORMATIVE_VISITS, RARE_OUTCOME, Caution, all_but
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
     from xmed._med.run import MedFindings
 
 _THIN_SHARE_TO_WARN = 0.25
+_GAP_TO_WARN = 0.25  # standard deviations, after weighting
 
 _OR_SCORE_TEST = "or xmed.score_test (--method score)"
 _USE_SUBJECT_WEIGHTS = f"Use weighting='subjects' (--weighting subjects), {_OR_SCORE_TEST}."
@@ -79,7 +82,12 @@ PERMUTED_WEIGHTS = Caution(
     "permuted weights",
     "permutation is exact only if the groups were assigned regardless of the weights, which is not "
     "so for propensity weights or for groups that were sampled differently. Use "
-    "method='asymptotic' (--method asymptotic).",
+    "method='asymptotic' (--method asymptotic), with any strata as adjust (--adjust).",
+)
+UNBALANCED = Caution(
+    "unbalanced",
+    "the groups still differ in a covariate after weighting, which can confound the comparison. "
+    "Keep to the subjects among whom the groups overlap.",
 )
 READ_OUTSIDE = Caution(
     "read outside",
@@ -135,6 +143,18 @@ def require_clusters(readings: Readings, roles: Roles) -> None:
         )
 
 
+def of_balance(balance: list[Balance], roles: Roles) -> Iterator[Caution]:
+    gaps = [each.differences[1] for each in balance]
+    if gaps[at := int(np.argmax(gaps))] > _GAP_TO_WARN:
+        other = ", or use population='overlap' (--population overlap)"
+        yield UNBALANCED.saying(
+            f"After weighting, the groups still differ in {roles.covariates[at].name!r} by "
+            f"{min(gaps[at], 100):.2f} standard deviations, which can confound the comparison, and "
+            "the quantile differences most of all. Keep to the subjects among whom the groups "
+            f"overlap{other * (roles.population != 'overlap')}."
+        )
+
+
 def of_units(readings: Readings, settings: MedSettings, roles: Roles) -> Iterator[Caution]:
     units, null, labels = readings.units, settings.null, readings.groups.labels
     fewest, sizes = null.fewest_subjects, units.holding
@@ -181,7 +201,8 @@ def cautions_of(found: MedFindings) -> Iterator[Caution]:
         )
     if failed := sum(bool(pair.reason) for pair in found.pairs):
         yield Caution(
-            "pairs", f"{failed} pairs of groups could not be compared; see result.pairwise."
+            "pairs",
+            f"{counted(failed, 'pair')} of groups could not be compared; see result.pairwise.",
         )
 
 

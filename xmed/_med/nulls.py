@@ -156,7 +156,7 @@ WIDENING = 5  # `python -m benchmarks med_validity widening` tries other values
 _DIRECTIONS = 1.5  # about so many independent ones make up the statistic's variance
 
 
-class _FromResiduals(Null):
+class FromResiduals(Null):
     """A null that takes each group's spread from its own subjects."""
 
     assumes_exchangeable = False
@@ -174,7 +174,7 @@ class _FromResiduals(Null):
         return 1 + WIDENING / np.maximum(subjects.min(axis=0), 2)
 
 
-class BootstrapNull(_FromResiduals, ResampledNull):
+class BootstrapNull(FromResiduals, ResampledNull):
     resamples_are = "bootstrap resamples"
     needs_moments = True
 
@@ -226,7 +226,7 @@ def _signed_batch(
 # --- The limit of that bootstrap: a mixture of chi-squares.
 
 
-class AsymptoticNull(_FromResiduals):
+class AsymptoticNull(FromResiduals):
     resamples_are = "draws of the asymptotic null"
 
     def curves(self, slabs: Slabs) -> AsymptoticCurves:

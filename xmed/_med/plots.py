@@ -31,7 +31,7 @@ from xmed._report.format import stored_list
 
 CAPTIONS = {
     "quantiles": "Each group's values over time, as kernel-weighted quantiles, with any weights "
-    " that the test used.",
+    "that the test used.",
     "differences": "Each group's quantiles less the reference's, averaged over time. Equal "
     "differences mean a shift, and a slope means another spread. Each interval holds for its own "
     "quantile.",

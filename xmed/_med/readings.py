@@ -189,9 +189,8 @@ def _cluster_units(
     powers = weight_powers(held, cells % n_groups, n_groups)
     shares = np.bincount(unit, weight / powers[1, group])
     most_df = max(np.square(shares @ shares) / np.sum(shares**4) - 1, 1)
-    return IndependentUnits(len(shares), powers, True, most_df), (held[cell] - weight) / powers[
-        1, group
-    ]
+    leverage = (held[cell] - weight) / powers[1, group]
+    return IndependentUnits(len(shares), powers, True, most_df), leverage
 
 
 def _as_records(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
@@ -271,7 +272,11 @@ def _columns(found: Screened[ResampledOutcome], settings: MedSettings) -> Column
             else None
             for row in found.rows
         ],
-        attrs={"test": "med", **settings_attributes(found.subjects, found.roles, settings)},
+        attrs={
+            "test": "med",
+            **settings_attributes(found.subjects, found.roles, settings),
+            "domain": json.dumps(settings.domain),
+        },
         ranked_by=[lambda table: table["log10_pvalue"], lambda table: -table["effect_size"]],
         notes=list(_notes(sum(row.found is not None for row in found.rows), settings)),
         order=[

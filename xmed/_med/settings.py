@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from xmed._core.errors import InputError
+from xmed._core.errors import InputError, warn
 from xmed._med.arithmetic.defaults import Smoothing
 from xmed._med.nulls import NULLS, AsymptoticNull, Null
 from xmed._study.question import Call, Question
@@ -70,6 +70,8 @@ class MedSettings:
                 self, method="bootstrap" if resamples else "asymptotic", null_rule=rule
             )
         settings._require_valid(roles, obstacle)
+        if roles.population != "overlap" and not roles.covariates:
+            warn("population (--population) changes nothing without covariates in adjust.")
         return settings
 
     def _require_valid(self, roles: Roles, obstacle: str) -> None:

@@ -118,7 +118,8 @@ def _of_quantiles(result: xr.Dataset) -> str:
         clauses.append(f"{name} {'the same' if low == high == 0 else amount}")
     first, reference = contrast_groups(result)[0]
     opening = "On average over time, with" if result.sizes["time"] > 1 else "With"
-    return f"{opening} {first} against {reference}, {joined(clauses)}."
+    noise = " and the noise evened out" * bool(np.any(result.get("noise_added", 0)))
+    return f"{opening} {first} against {reference}{noise}, {joined(clauses)}."
 
 
 def contrast_groups(result: xr.Dataset) -> list[tuple[str, str]]:
@@ -176,11 +177,10 @@ def _quantile_table(result: xr.Dataset) -> pd.DataFrame:
 
 
 def crude_table(result: xr.Dataset) -> pd.DataFrame:
+    crude = pvalue_text(log10=float(result["crude_log10_pvalue"]))
+    crude += " (asymptotic)" * (result.attrs["method"] != "asymptotic")
     rows = {
-        "p-value": [
-            pvalue_text(log10=each)
-            for each in (float(result["crude_log10_pvalue"]), log10_pvalue(result))
-        ],
+        "p-value": [crude, pvalue_text(log10=log10_pvalue(result))],
         "effect size": [
             f"{float(result[name]):.3g}" for name in ("crude_effect_size", "effect_size")
         ],
@@ -253,6 +253,8 @@ def settings(result: xr.Dataset) -> dict[str, str]:
         rows["weighting"] = f"by the subjects seen at each time ({attrs['weighting_rule']})"
     if "contrast" in result.dims and stored_list(result, "strata"):
         rows["quantiles"] = "their differences do not allow for the strata"
+    if "contrast" in result.dims and np.any(result.get("noise_added", 0)):
+        rows["noise"] = "added to the quieter groups; the quantiles are of the values with it"
     return {**rows, **_left_out(result), **_seed_row(result)}
 
 
@@ -345,6 +347,8 @@ def screen_settings(screen: xr.Dataset, left_out: dict[str, str]) -> dict[str, s
     if attrs["method"] == "asymptotic":
         rows = {"p-values": "asymptotic"}
     rows |= _roles_rows(screen) | {"kernel": attrs["kernel"]}
+    if domain := json.loads(attrs.get("domain", "null")):
+        rows["domain"] = at_times(screen, [domain], with_origin=True)
     measures = {
         "domain kept to the common follow-up": (
             screen["domain_rule"] == "the groups' common follow-up"

@@ -106,7 +106,7 @@ class Comparability:
     weights: np.ndarray  # [power from 0 to 4, group]: of the final weights
     balance: list[Balance]  # empty without a propensity
     propensities: np.ndarray | None  # see `BalanceSums`
-    information_left: float  # by the covariates, as a share, about who is in which group
+    information_left: float  # the overlap of all the groups, as a share of that with no covariates
 
     @classmethod
     def of(
@@ -123,7 +123,7 @@ class Comparability:
             return cls(excluded, selection.weights, [], None, 1.0)
         sums, sizes = _BALANCE.run(runner, selection.subject_arrays, model), selection.weights[1]
         balance = list(map(Balance.of, model.terms.codings, sums.covariates))
-        left = (sums.information / (sizes * (1 - sizes / sizes.sum()))).min()
+        left = sums.overlap * (1 / sizes).sum()
         return cls(excluded, sums.weights, balance, sums.propensities, float(left))
 
 
@@ -172,6 +172,9 @@ def check_overlap(
         cause = f"{cause}, with {_names(roles)}," if with_time else f"The set of {_names(roles)}"
         advice = "Adjust for less, or keep to the subjects and times in which the groups overlap."
     problem = f"{cause} all but decides the group of {roles.name!r}"
+    if len(roles.labels) > 2 and not with_time:
+        problem = f"{cause} all but rules out some group of {roles.name!r} for most subjects"
+        advice += " Or compare fewer groups at once, with groups= (--groups)."
     if left < _OVERLAP_TO_REFUSE:
         raise NotTestableError(f"{problem}, so no like subjects are left to compare. {advice}")
     return [

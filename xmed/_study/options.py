@@ -297,6 +297,7 @@ _TABLE = (
         "Whom an adjusted answer is about: those who might be in either group, all, or the "
         "exposed.",
         default="overlap",
+        selects="asymptotic",
     ),
     Option("domain", _domain, "list", "START,STOP", "The times to use."),
     _choice(
@@ -490,10 +491,10 @@ def checked_options(
 def method_for(given: Sequence[str], dashes: str = "") -> tuple[choices.MethodName, str]:
     """The method that the options which are `given` select, and a sentence if it is not the usual.
 
-    Of two that are selected, the later of OFFERS wins.
+    Of two that are selected, one that takes them all wins, and else the later of OFFERS.
     """
     selecting = [name for name in given if name in OPTIONS and OPTIONS[name].selects]
-    for offer in reversed(OFFERS):
+    for offer in sorted(reversed(OFFERS), key=lambda each: any(map(each.refuses, selecting))):
         for choice in {OPTIONS[name].selects for name in selecting} & set(offer.choices):
             options = " and ".join(dashes + name for name in selecting)
             return cast(choices.MethodName, choice), f"Using {offer.name}, because of {options}."

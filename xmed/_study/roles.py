@@ -37,6 +37,7 @@ from xmed._study.subjects import Subjects
 
 LARGEST_FLOAT = float(np.finfo(np.float64).max)
 LARGEST_TO_MULTIPLY = 1e60  # the fourth power of anything smaller is finite
+_WIDEST_WEIGHTS = 1e30  # the largest over the smallest, whose fourth powers are summed
 
 
 @dataclass(frozen=True)
@@ -222,7 +223,12 @@ def _weights(
     """With NaN for a weight of zero; and whether the `compared` subjects' weights differ."""
     if name is None:
         return None, False
-    variable = layout.find_covariate(cohort, name)
+    variable = layout.find_any_covariate(cohort, name)
+    if variable.dims != (layout.SUBJECT,):
+        raise InputError(
+            f"The weights {name!r} have a value for each reading, but one for each subject is "
+            "needed. Make them constant within subjects, and list them under covariates."
+        )
     if variable.dtype != bool and kind_of(variable) not in "iuf":
         raise InputError(f"The weights {name!r} must be numbers. Convert them, or name others.")
     values = as_numbers(variable.values, "f", name)
@@ -234,6 +240,13 @@ def _weights(
             "to leave those subjects out."
         )
     known = values[compared & (values > 0)]
+    if compared.any() and not len(known):
+        raise InputError(f"The weights {name!r} are all zero or missing. Correct them.")
+    if known.min(initial=np.inf) < known.max(initial=0) / _WIDEST_WEIGHTS:
+        raise InputError(
+            f"The weights {name!r} run from {known.min():g} to {known.max():g}, which is too wide "
+            "to compute with. Trim the largest, or set the smallest to zero."
+        )
     values = np.where(values > 0, values / (known.max(initial=0) or 1), np.nan)
     return Covariate(str(name), "number", scratch.put(values)), bool((known != known[:1]).any())
 

@@ -7,8 +7,11 @@ reading with the share k of the window moves it by
     - k (below - mean of below) / density,      below = 1 under Q, and 0 over it.
 
 The trend that all groups share is subtracted from the values, or else it would widen each window's
-distribution. Values with many ties are left as they are, and the window's mean of the trend is then
-subtracted from Q: those are the *offsets*.
+distribution. Values with many ties are left as they are. A group's *offset* in a window, its mean
+of the trend less that of all the groups, is then subtracted from Q.
+
+A *spike* is a value far commoner than its neighbours, as a cost of zero is. That is no rounding, so
+a quantile that falls on it is exactly that value.
 """
 
 from __future__ import annotations
@@ -18,6 +21,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri, stdtrit
 
 from xmed._core.compiled import compiled_in_place
 from xmed._med.arithmetic.histograms import Histograms, groups_in, places_among
@@ -31,8 +35,11 @@ from xmed._study.arithmetic.multiplicity import LEVEL
 _MOST_KNOTS = 512
 _FEWEST_DISTINCT = 200  # values, with which ties are few
 _MOST_AT_ONE_VALUE = 0.02
+_SPIKE = 20  # times as common as either neighbour
 _TREND_SUBJECTS = 1000
 _TREND_STEPS = 10  # for each bandwidth
+_SCORES = ndtri(LEVELS)
+_DENSITIES = np.exp(-(_SCORES**2) / 2) / np.sqrt(2 * np.pi)
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,7 @@ class ValueScale:
     times: np.ndarray  # evenly spaced
     trend: np.ndarray  # at those
     is_tied: bool
+    spikes: np.ndarray
 
     @classmethod
     def of(cls, sample: Sample, plan: Plan, trend: PooledTrend | None) -> ValueScale | None:
@@ -59,7 +67,9 @@ class ValueScale:
         steps = min(int(_TREND_STEPS * ((stop - start) / reach + 2) + 1e-6), 4096)
         times = np.linspace(start - reach, stop + reach, steps + 1)
         trend = trend or fit_trend(sample.thinned(_TREND_SUBJECTS), plan)
-        scale = cls(plan, distinct, times, trend.at(times)[:, 0], bool(is_tied))
+        neighbours = np.maximum(np.append(0, counts[:-1]), np.append(counts[1:], 0))
+        spikes = distinct[(counts >= _SPIKE * neighbours) & is_tied]
+        scale = cls(plan, distinct, times, trend.at(times)[:, 0], bool(is_tied), spikes)
         values = np.sort(values if is_tied else values - scale._trend_at(sample.times))
         if is_tied and len(distinct) <= _MOST_KNOTS:
             return scale
@@ -97,9 +107,12 @@ class MeanQuantiles:
         """`weights` are the windows', and zero for any in which a group is thin."""
         means = np.zeros((len(found.mass), len(LEVELS)))
         terms = np.zeros((*found.squares.shape, 4, len(LEVELS)))
+        totals = found.mass.sum(axis=-1).clip(min=1e-300)
+        usual = (found.offsets / totals).mean(axis=0)
+        sides = np.outer(np.isin(scale.knots, scale.spikes), [-1, 1])
         for group, window in product(range(len(means)), np.flatnonzero(weights)):
-            own = (each[group, window] for each in found)
-            quantiles, terms[group, window] = _in_window(scale.knots, *own)
+            own = Histograms(*(each[group, window] for each in found))
+            quantiles, terms[group, window] = _in_window(scale.knots, sides, own, usual[window])
             means[group] += weights[window] * quantiles
         terms[:, :, 1:] *= weights[:, None, None]
         return cls(scale, means, terms)
@@ -115,26 +128,31 @@ class MeanQuantiles:
 
 
 def _in_window(
-    knots: np.ndarray, mass: np.ndarray, squares: float, offsets: float
+    knots: np.ndarray, sides: np.ndarray, found: Histograms, usual: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One group's quantiles, and their `terms`."""
+    """One group's quantiles, and their `terms`. `usual` is the groups' mean of the trend.
+
+    `sides` is [knot, 2]: -1 and 1 for a spike, which holds its whole share, and else zeros.
+    """
+    mass, squares, offsets = found
     total = mass.sum()
     # A reading at a knot must not mark its neighbour too, through rounding.
     seen = np.flatnonzero(mass > 1e-9 * total)
-    shares, values = mass[seen] / total, knots[seen]
-    middle = np.cumsum(shares) - shares / 2
+    shares, values, sides = mass[seen] / total, knots[seen].repeat(2), sides[seen]
+    middle = (np.cumsum(shares)[:, None] + shares[:, None] * (sides - 1) / 2).ravel()
     # The density is a difference of two quantiles, which come closer as readings grow (Siddiqui).
-    reach = np.sqrt(LEVELS * (1 - LEVELS)) * (squares / total**2) ** (1 / 3)
-    ends = np.clip([LEVELS - reach, LEVELS + reach], middle[0], middle[-1])
-    low, high = np.interp(ends, middle, values)
-    sparsity = (high - low) / np.maximum(ends[1] - ends[0], 1e-12)
-    place = np.interp(LEVELS, middle, seen)
+    # It is taken over normal scores, in which a tail's quantiles bend far less than in shares.
+    reach = np.sqrt(LEVELS * (1 - LEVELS)) * (squares / total**2) ** (1 / 3) / _DENSITIES
+    ends = ndtr([_SCORES - reach, _SCORES + reach]).clip(shares[0] / 2, 1 - shares[-1] / 2)
+    (low, high), scores = np.interp(ends, middle, values), ndtri(ends)
+    sparsity = (high - low) / np.maximum(scores[1] - scores[0], 1e-12) / _DENSITIES
+    place = np.interp(LEVELS, middle, (seen[:, None] + sides).ravel())
     below = ((place[:, None] - seen + 1) / 2).clip(0, 1) @ shares
     # A trend moves the share at a floor or a ceiling, and not its value.
     moves = (shares[0] < LEVELS) & (shares[-1] < 1 - LEVELS)
     offset = moves * offsets / total
     terms = [place, -sparsity / total, -(moves / total), (sparsity * below + offset) / total]
-    return np.interp(LEVELS, middle, values) - offset, np.array(terms)
+    return np.interp(LEVELS, middle, values) - offset + moves * usual, np.array(terms)
 
 
 _N_LEVELS = len(LEVELS)
@@ -182,8 +200,6 @@ def against_reference(by_group: np.ndarray, reference: int) -> np.ndarray:
 
 def with_intervals(estimates: np.ndarray, squares: np.ndarray, df: np.ndarray) -> np.ndarray:
     """`squares` are the sums of the units' squared influence, and `df` is [other group]."""
-    from scipy.special import stdtrit
-
     errors = np.sqrt(squares * (1 + 2 / df[:, None]))  # two means were fitted
     margin = errors * stdtrit(df, 1 - LEVEL / 2)[:, None]
     return np.array([estimates, errors, estimates - margin, estimates + margin])

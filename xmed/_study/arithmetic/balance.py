@@ -24,7 +24,7 @@ class BalanceSums(NamedTuple):
     covariates: np.ndarray  # [covariate], of objects: each one's `_covariate_sums`
     weights: np.ndarray  # [power from 0 to 4, group]: of the final weights
     propensities: np.ndarray  # [group, bin]: subjects, by their chance of not being the reference
-    information: np.ndarray  # [group]: the sum of e (1 - e), with the subjects' own weights
+    overlap: float  # the weighted sum of 1 / sum(1 / e), which for two groups is e (1 - e)
 
     @classmethod
     def of(cls, subjects: np.ndarray, propensity: Propensity) -> BalanceSums:
@@ -39,7 +39,7 @@ class BalanceSums(NamedTuple):
             np.fromiter(sums, object),
             weight_powers(weights, group, n_groups),
             counts.reshape(n_groups, -1),
-            (chance * (1 - chance)) @ subjects["weight"],
+            subjects["weight"] @ (1 / (1 / chance).sum(axis=0)),
         )
 
 
@@ -82,7 +82,9 @@ class Balance:
         if isinstance(coding, LevelCoding) and len(differences[0]) == 2:
             worst = 1  # they differ alike, and "true" or "yes" is the one to show
         if not isinstance(coding, LevelCoding):
-            return cls(means[..., worst] + coding.centre, differences[:, 0], None)
+            means = means[..., worst] + coding.centre
+            means[abs(means) < 1e-12 * abs(coding.centre)] = 0
+            return cls(means, differences[:, 0], None)
         codes = np.flatnonzero((coding.term == worst - 1) & ~coding.rare)
         pooled = (coding.rare & (coding.term == worst - 1)).any()
         return cls(means[..., worst], differences.max(axis=1), -1 if pooled else int(codes[0]))

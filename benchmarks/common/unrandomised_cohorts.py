@@ -107,5 +107,6 @@ RESHAPED = {
         lambda z: np.rint(50 * np.exp(0.3 * z)) + 4,
         lambda z: np.rint(50 * np.exp(0.3 * z)),
     ),
+    "half zeros": (lambda z: (z > 0) * np.exp(z),) * 2,
     "at a floor": (lambda z: np.maximum(z + 0.3, 0) ** 2, lambda z: np.maximum(z - 0.3, 0) ** 2),
 }

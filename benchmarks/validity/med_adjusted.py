@@ -153,7 +153,7 @@ def quantiles() -> None:
     for name, (make, truth) in chosen(studies):
         found = runs(name, make, quantile_table)
         estimate, low, high = found.swapaxes(0, 1)
-        bias = np.abs(estimate.mean(axis=0) - truth) / estimate.std(axis=0)
+        bias = np.abs(estimate.mean(axis=0) - truth) / estimate.std(axis=0).clip(min=1e-9)
         holds = ((low <= truth) & (truth <= high)).mean(axis=0)
         row(name, f"{len(found):,}", *holds, f"{bias.max():.2f}")
 

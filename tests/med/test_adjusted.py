@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import literal
 import literal_score
@@ -17,6 +18,7 @@ from score_helpers import as_cohort, study
 import xmed
 from xmed._cli.main import main
 from xmed._med import run
+from xmed._med.arithmetic.differences import MeanQuantiles
 from xmed._study.arithmetic.propensity import population_weights
 
 GRID = np.linspace(1, 7, 4)
@@ -305,6 +307,16 @@ def test_a_floor_or_ceiling_near_a_quantile(kind):
             table.groupby("g")["z"].quantile(found["quantile"]).unstack().diff().iloc[1].values
         )
     assert (abs(found["estimate"] - expected) <= found["error"] + 1e-9).all()
+
+
+def test_the_edge_of_a_floor_widens_the_error(monkeypatch):
+    """A small group's windows stray further past the edge, so its quantile has the larger bias."""
+    table = confounded(11, 900).assign(g=lambda t: t["id"] % 9 == 0, t=lambda t: t.index % 30)
+    table["z"] = (table["z"] - table["z"].median()).clip(lower=0)
+    options = {"grid": range(30), "bandwidth": 0.5, "n_resamples": 1}
+    widened, make = median_of(answer(table, **options)), MeanQuantiles.of
+    monkeypatch.setattr(MeanQuantiles, "of", lambda *a: replace(make(*a), biases=np.zeros((2, 5))))
+    assert widened["error"] > 1.1 * median_of(answer(table, **options))["error"]
 
 
 def test_three_groups_need_subjects_who_might_be_in_any():

@@ -158,6 +158,7 @@ def quantile_differences(
     others = [group for group in range(len(readings.groups)) if group != reference]
     df = np.array([units.df([group, reference]) for group in others])
     estimates = against_reference(quantiles.means, reference)
+    squares = squares + against_reference(quantiles.biases, reference) ** 2
     return QuantileDifferences(reference, with_intervals(estimates, squares, df))
 
 

@@ -98,6 +98,7 @@ class MeanQuantiles:
 
     scale: ValueScale
     means: np.ndarray  # [group, level]
+    biases: np.ndarray  # their likely size, where the distribution bends sharply near a quantile
     # [group, window, term, level]: the place of Q among the knots, and what k is multiplied by:
     # for `below`, for the offset, and by itself.
     terms: np.ndarray
@@ -105,7 +106,7 @@ class MeanQuantiles:
     @classmethod
     def of(cls, scale: ValueScale, found: Histograms, weights: np.ndarray) -> MeanQuantiles:
         """`weights` are the windows', and zero for any in which a group is thin."""
-        means = np.zeros((len(found.mass), len(LEVELS)))
+        means = np.zeros((len(found.mass), 2, len(LEVELS)))
         terms = np.zeros((*found.squares.shape, 4, len(LEVELS)))
         totals = found.mass.sum(axis=-1).clip(min=1e-300)
         usual = (found.offsets / totals).mean(axis=0)
@@ -115,7 +116,7 @@ class MeanQuantiles:
             quantiles, terms[group, window] = _in_window(scale.knots, sides, own, usual[window])
             means[group] += weights[window] * quantiles
         terms[:, :, 1:] *= weights[:, None, None]
-        return cls(scale, means, terms)
+        return cls(scale, means[:, 0], means[:, 1], terms)
 
     def influence(self, records: np.ndarray) -> np.ndarray:
         """[subject, group and level]: on `means`."""
@@ -130,7 +131,7 @@ class MeanQuantiles:
 def _in_window(
     knots: np.ndarray, sides: np.ndarray, found: Histograms, usual: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One group's quantiles, and their `terms`. `usual` is the groups' mean of the trend.
+    """One group's quantiles with their biases, and their `terms`. `usual` is the groups' trend.
 
     `sides` is [knot, 2]: -1 and 1 for a spike, which holds its whole share, and else zeros.
     """
@@ -152,7 +153,11 @@ def _in_window(
     moves = (shares[0] < LEVELS) & (shares[-1] < 1 - LEVELS)
     offset = moves * offsets / total
     terms = [place, -sparsity / total, -(moves / total), (sparsity * below + offset) / total]
-    return np.interp(LEVELS, middle, values) - offset + moves * usual, np.array(terms)
+    # A window's share under a value is off by about this much, which a bend turns into a bias.
+    error = np.sqrt(LEVELS * (1 - LEVELS) * squares) / total
+    lower, quantiles, upper = np.interp([LEVELS - error, LEVELS, LEVELS + error], middle, values)
+    biases = (lower + upper) / 2 - quantiles
+    return np.array([quantiles - offset + moves * usual, biases]), np.array(terms)
 
 
 _N_LEVELS = len(LEVELS)

@@ -83,3 +83,24 @@ def test_format_1_is_upgraded_to_all_that_format_2_holds(kind):
     old, new = (each if kind == "screen" else each.to_dataset() for each in (old, new))
     assert set(old.attrs) >= set(new.attrs)
     assert set(old.variables) == set(new.drop_dims("pair", errors="ignore").variables)
+
+
+def test_format_4_and_checkpoint_3(pbc_table, tmp_path):
+    columns = {"values": ["albumin", "bili"], "covariates": ["sex", "age"]}
+    cohort = xmed.from_dataframe(pbc_table, subject="id", time="day", **columns)
+    folder = shutil.copytree(STORED / "checkpoint-v3", tmp_path / "checkpoint")
+    options = {"adjust": "age", "domain": (0, 2000), "n_resamples": 19, "checkpoint": folder}
+    resumed = quietly(cohort.xmed.test, "albumin", "sex", **options)
+    assert {path.name for path in folder.glob("test*")} == {"test-0-10.npz", "test-10-20.npz"}
+    result, screen = (xmed.open_result(STORED / name) for name in ("result-v4.nc", "screen-v4.nc"))
+    assert_same_test(result, resumed, 1e-7)
+    assert result.quantile_differences.shape == (5, 6)
+    assert screen["statistic"].sel(outcome="albumin") == pytest.approx(result.statistic)
+    screen.xmed.report(tmp_path / "screen.html")
+
+
+@pytest.mark.parametrize("method", ["", "score-", "estimate-"])
+def test_format_4_accounts_for_its_subjects(method, tmp_path):
+    xmed.open_result(STORED / f"{method}result-v4.nc").report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert "effective sample size" in page and "The crude answer" in page

@@ -67,6 +67,7 @@ def test_the_statistic_is_that_of_a_literal_fits_weighted_residuals(
     """The model's columns are xmed's; the propensity, the fit and the statistic are literal."""
     models, make = [], run.SharedModel.of
     monkeypatch.setattr(run.SharedModel, "of", lambda *a: models.append(make(*a)) or models[-1])
+    monkeypatch.setattr("xmed._med.arithmetic.shared_fit._CURVED_FROM", 90)
     table = study(n=90)
     options = {"grid": GRID, "bandwidth": 2.5, "engine": engine, "population": population}
     result = answer(table, adjust=["age", "sex"], **options)
@@ -77,7 +78,7 @@ def test_the_statistic_is_that_of_a_literal_fits_weighted_residuals(
         population, (1, e / (1 - e))
     )
     table["weight"] = np.where(people["g"] == 1, exposed, reference)[table["id"]]
-    x = np.column_stack([np.ones(90), 1 - e, e, terms])[table["id"]]
+    x = np.column_stack([np.ones(90), 1 - e, e, (1 - e) ** 2, e**2, terms])[table["id"]]
     rank = np.interp(table["t"], model.landmarks, model.ranks)[:, None]
     design = np.hstack([np.cos(np.pi * k * rank) * x[:, :n] for k, n in enumerate(model.widths)])
     left = table[["z"]].to_numpy() - model.trend.at(table["t"].to_numpy())
@@ -153,8 +154,11 @@ def test_a_trend_does_not_become_a_quantile_difference():
     table = table[
         (table["g"] == 0) | (np.random.default_rng(0).random(len(table)) > table["t"] / 2)
     ]
-    found = answer(table.assign(z=table["z"] + 30 * table["t"])).quantile_differences
-    assert found["estimate"].abs().max() < 0.25 and found["error"].max() < 0.12
+    gentle, steep = (
+        answer(table.assign(z=table["z"] + slope * table["t"])).quantile_differences
+        for slope in (0, 30)
+    )
+    pd.testing.assert_frame_equal(steep, gentle, atol=0.01)
 
 
 def test_a_bent_covariate_is_adjusted_for():
@@ -265,9 +269,10 @@ def test_a_factor_of_many_levels_is_taken_from_the_values():
 
 def test_a_mistyped_value_does_not_move_everyone_elses_residuals():
     table = confounded(7, 400)
+    table.loc[5, "t"] = 0.05
     mistyped = table.assign(z=table["z"].where(table.index != 5, 1e5))
-    table.loc[5, "t"] = mistyped.loc[5, "t"] = 0.05
-    late = [answer(each, adjust="frail").curves["g1"][-10:] for each in (table, mistyped)]
+    options = {"adjust": "frail", "bandwidth": 0.1}
+    late = [answer(each, **options).curves["g1"][-10:] for each in (table, mistyped)]
     np.testing.assert_allclose(*late, rtol=0.02)
 
 
@@ -311,8 +316,9 @@ def test_a_floor_or_ceiling_near_a_quantile(kind):
 
 def test_the_edge_of_a_floor_widens_the_error(monkeypatch):
     """A small group's windows stray further past the edge, so its quantile has the larger bias."""
-    table = confounded(11, 900).assign(g=lambda t: t["id"] % 9 == 0, t=lambda t: t.index % 30)
-    table["z"] = (table["z"] - table["z"].median()).clip(lower=0)
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"id": np.arange(9000), "t": rng.integers(0, 30, 9000)})
+    table = table.assign(g=table["id"] % 9 == 0, z=rng.normal(size=9000).clip(min=0))
     options = {"grid": range(30), "bandwidth": 0.5, "n_resamples": 1}
     widened, make = median_of(answer(table, **options)), MeanQuantiles.of
     monkeypatch.setattr(MeanQuantiles, "of", lambda *a: replace(make(*a), biases=np.zeros((2, 5))))

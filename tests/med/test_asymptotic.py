@@ -79,7 +79,9 @@ def test_it_has_the_exact_statistic_and_about_the_permutations_pvalue():
 
 
 def test_units_that_share_rows_give_nearly_the_same_null(monkeypatch, spectra):
-    table = literal.random_table(2, (1200, 1500))
+    """Even where those of a row are alike."""
+    table = literal.random_table(2, (1200, 1500)).assign(g=lambda t: t["id"] % 2)
+    table["z"] += 3 * (table["id"] % 1024 < 512)
     answer(table)
     monkeypatch.setattr(asymptotic, "_MOST_ROWS", 1024)
     answer(table)

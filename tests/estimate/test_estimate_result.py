@@ -135,7 +135,8 @@ def test_a_binary_outcome_is_told_in_percentage_points(trial):
     [
         ({"group": "arm", "adjust": "baseline"}, ["allow for the 2", "baseline", "unstructured"]),
         ({"exposure": "dose", "cluster": "arm"}, ["for each unit more of dose", "3 clusters"]),
-        ({"group": "treated"}, ["Within subjects", "Between subjects", "treated changes within"]),
+        ({"group": "treated"}, ["Within subjects", "weeks since the start", "by imputation"]),
+        ({"group": "anaemic"}, ["Within subjects", "Between subjects", "anaemic changes within"]),
         ({"exposure": "noise"}, ["Within subjects", "noise changes within"]),
         ({"group": "arm", "domain": (8, 8)}, ["hb was", "by least squares"]),
     ],

@@ -176,7 +176,7 @@ def test_a_plain_tables_column_of_baselines():
     with pytest.raises(xmed.InputError, match="'word' must hold numbers"):
         xmed.score_test(cohort, "y", "ARM", baseline="word")
     tested = quietly(xmed.med_test, cohort, "y", "ARM", baseline="start")
-    assert "start" in tested.to_dataset().attrs["adjust"]
+    assert "adjusted for baseline" in " ".join(repr(tested).split())
 
 
 @settings(max_examples=6, phases=[Phase.generate])

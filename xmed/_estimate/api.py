@@ -12,7 +12,7 @@ import xarray as xr
 
 from xmed._cohort.crossover import as_crossover
 from xmed._core.arguments import Label, Name, Names, Time, Times
-from xmed._core.choices import ScaleName, TermsRule
+from xmed._core.choices import Population, ScaleName, TermsRule
 from xmed._core.errors import suggesting_keywords
 from xmed._estimate import tables, words
 from xmed._estimate.tables import model_of, question_fields
@@ -50,11 +50,13 @@ def estimate(
     categorical: Names | None = None,
     terms: TermsRule = "auto",
     weights: Name = None,
+    population: Population = "overlap",
 ) -> EstimateResult:
     """Estimate by how much groups differ, in the outcome's own units.
 
     It fits one linear model for repeated measures, which on scheduled visits is the MMRM. If the
-    group or the exposure changes within subjects, each subject is compared with itself.
+    group or the exposure changes within subjects, each subject is compared with itself. A group
+    that subjects or whole clusters enter and never leave is estimated by imputation.
 
     Work runs on the active `distributed.Client`, or else on Dask's threads.
 
@@ -83,6 +85,8 @@ def estimate(
             or where they predict the group.
         weights: The covariate that holds each subject's sampling or propensity weight. Its scale
             changes nothing. Subjects whose weight is missing or zero are left out and counted.
+        population: Whom an adjusted answer is about. "overlap" is those who might well have been
+            in either group, "all" is everyone, and "exposed" those not in the reference group.
 
     Raises:
         InputError: If the data or the settings cannot be used. It is a `ValueError`.
@@ -110,7 +114,7 @@ def estimate(
 
 # --- The result of an estimate.
 
-PlotKind = Literal["means", "difference", "balance", "overlap"]
+PlotKind = Literal["means", "difference", "start", "balance", "overlap"]
 
 
 def _plots() -> Plots:
@@ -157,7 +161,8 @@ class EstimateResult(BaseResult):
     @property
     def table(self) -> pd.DataFrame:
         """For each `contrast`, a row whose `summary` is the "average" over time, one for the
-        "slope", and one "at" each `time`.
+        "slope", and one "at" each `time`. An exposure that starts and stays also has a row for
+        each `time` "since start"; the negative ones are a check, and should show no effect.
 
         Each has its `estimate`, `error`, interval from `low` to `high`, `df` and `pvalue`.
         `low_adjusted`, `high_adjusted` and `pvalue_adjusted` allow for the number of groups.
@@ -203,7 +208,8 @@ class EstimateResult(BaseResult):
         """Draw the result with matplotlib.
 
         Args:
-            kind: "means", "difference", or "overview" for both.
+            kind: "means", "difference", or "overview" for both. An exposure that starts and stays
+                also has "start", which then takes the difference's place in the overview.
             ax: The axes to draw on. The overview takes their place in the figure.
 
         Returns:

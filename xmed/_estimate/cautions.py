@@ -2,16 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from xmed._core.errors import listed
 from xmed._estimate.arithmetic.covariance import LeastSquares
-from xmed._estimate.arithmetic.inference import course_pvalue
+from xmed._estimate.arithmetic.design import ModelDesign, Rows
+from xmed._estimate.arithmetic.imputation import ImputationDesign
+from xmed._estimate.arithmetic.inference import (
+    finer_course,
+    just_changed,
+    lack_pvalue,
+    squared_amount,
+)
+from xmed._estimate.arithmetic.times import n_visit_windows
+from xmed._estimate.imputed import Imputation
 from xmed._estimate.passes import Residuals, fitting_sample
 from xmed._estimate.readings import ModelData
 from xmed._estimate.result import EstimateRow
 from xmed._estimate.scale import LINEAR
 from xmed._estimate.summaries import Summaries
+from xmed._report.text import p_equals
 from xmed._study.arithmetic.terms import LevelCoding
 from xmed._study.cautions import (
     INFORMATIVE_VISITS,
@@ -27,7 +39,9 @@ _FEWEST_UNITS, _FEWEST_DF, _FEWEST_EVENTS = 5, 4.0, 10
 _LEAST_OVERLAP = 0.25  # the share of the information that the covariates leave
 _LEAST_SEEN = 0.95  # the share of a variance that residuals measure
 _MOST_AT_RARE_LEVELS = 0.1
-_FALSE_ALARMS = 0.001
+_FINE_SCALE = 50  # distinct values
+_MOST_AT_LIMIT, _PILE = 0.05, 5  # of the readings; and times as many as at any value near it
+_FALSE_ALARMS, _LEAD_FALSE_ALARMS = 0.001, 0.01
 
 
 _FOLLOW_UP = Caution(
@@ -51,25 +65,85 @@ _POOR_OVERLAP = Caution(
 _QUICK_COURSE = Caution(
     "quick course", "the caution column has 'quick course'. Estimate one to see why."
 )
+_VISIT_WINDOWS = Caution(
+    "visit windows", "the readings fall in visit windows. Give the planned visit as the time."
+)
+_BENT_AMOUNT = Caution("bent amount", "the effect is not a straight line, so one slope misleads.")
+_LASTING_EFFECT = Caution(
+    "lasting effect", "the effect depends on how long ago the group changed, which can bias it."
+)
+_AT_A_LIMIT = Caution(
+    "at a limit", "many readings lie at a limit, or were cut off there, which biases the estimate."
+)
+_BEFORE_THE_START = Caution(
+    "before the start",
+    "the values had already moved before the exposure started, so the change after it need not be "
+    "its effect.",
+)
 
 
-def find_cautions(
-    summaries: Summaries, rows: list[EstimateRow], residuals: Residuals, n_beyond: int
-) -> list[Caution]:
-    data = summaries.data
+def _raised(found: dict[Caution, str]) -> list[Caution]:
+    return [each.saying(text) for each, text in found.items() if text]
+
+
+def data_cautions(data: ModelData, n_beyond: int) -> list[Caution]:
+    """Those that owe nothing to a fit."""
     found = {
         _FOLLOW_UP: _follow_up(data, n_beyond),
         _SKIPPED: _skipped_visits(data),
-        _SKEWED: _skewed(data, residuals),
-        _DOMINATED: _dominated(summaries, residuals),
-        _FEW_CLUSTERS if data.cluster else _FEW_SUBJECTS: _few_units(summaries, rows),
         _FEW_EVENTS: _few_events(data),
-        _POOR_OVERLAP: _poor_overlap(summaries),
-        RARE_LEVELS: _rare_levels(summaries),
-        _QUICK_COURSE: _quick_course(summaries),
+        _AT_A_LIMIT: _at_a_limit(data),
         INFORMATIVE_VISITS: _informative_visits(data),
     }
-    return [each.saying(text) for each, text in found.items() if text] + _baselines_differ(data)
+    return _raised(found) + _baselines_differ(data)
+
+
+def model_cautions(summaries: Summaries, rows: list[EstimateRow]) -> list[Caution]:
+    data, residuals = summaries.data, summaries.residuals
+    return _raised(
+        {
+            _SKEWED: _skewed(data, _shape(residuals)[0]),
+            _DOMINATED: _dominated(summaries, residuals),
+            _FEW_CLUSTERS if data.cluster else _FEW_SUBJECTS: _few_units(summaries, rows),
+            _POOR_OVERLAP: _poor_overlap(summaries),
+            RARE_LEVELS: _rare_levels(data, summaries.model.design),
+            _QUICK_COURSE: _quick_course(summaries),
+            _VISIT_WINDOWS: _visit_windows(summaries),
+            _BENT_AMOUNT: _bent_amount(summaries),
+            _LASTING_EFFECT: _lasting_effect(summaries),
+        }
+    )
+
+
+def imputation_cautions(found: Imputation, rows: list[EstimateRow]) -> list[Caution]:
+    data, left = found.data, found.residuals / (found.residuals.std() or 1)
+    units = "clusters" if data.cluster else "subjects"
+    few = _thinnest_row([row for row in rows if row.summary == "average"], units)
+    if found.rests_on_single_units:
+        few = (
+            f"Part of the difference rests on single {units}, whose own error cannot be measured, "
+            "so the intervals are too short."
+        )
+    return _raised(
+        {
+            _BEFORE_THE_START: _before_the_start(data, rows),
+            _SKEWED: _skewed(data, float(np.mean(left**3))),
+            _FEW_CLUSTERS if data.cluster else _FEW_SUBJECTS: few,
+            RARE_LEVELS: _rare_levels(data, found.design),
+        }
+    )
+
+
+def _before_the_start(data: ModelData, rows: list[EstimateRow]) -> str:
+    leads = [row for row in rows if row.summary == "since start" and row.time < 0]
+    if not leads or (pvalue := len(leads) * min(row.pvalue for row in leads)) > _LEAD_FALSE_ALARMS:
+        return ""
+    return (
+        f"{data.outcome!r} had already moved before {data.roles.name!r} changed "
+        f"({p_equals(pvalue, brief=True)}; see the times before the start). If starts follow the "
+        "values, as when a drug is begun after a high reading, the drift back to normal passes for "
+        "an effect. So does an earlier trend. Do not read this estimate as the effect."
+    )
 
 
 def _follow_up(data: ModelData, n_beyond: int) -> str:
@@ -106,8 +180,7 @@ def _shape(residuals: Residuals) -> tuple[float, float]:
     return (third - 3 * mean * second + 2 * mean**3) / variance**1.5, fourth / second**2
 
 
-def _skewed(data: ModelData, residuals: Residuals) -> str:
-    skewness = _shape(residuals)[0]
+def _skewed(data: ModelData, skewness: float) -> str:
     if data.binary or abs(skewness) < _MOST_SKEWNESS:
         return ""
     can_log = skewness > 0 and data.settings.scale == LINEAR and data.survey.lows[0] > 0
@@ -157,6 +230,10 @@ def _few_units(summaries: Summaries, rows: list[EstimateRow]) -> str:
             f"Part of the difference rests on single {units}, whose own error cannot be measured. "
             "The fitted covariance stands in for it, so the intervals are rough."
         )
+    return _thinnest_row(rows, units)
+
+
+def _thinnest_row(rows: list[EstimateRow], units: str) -> str:
     thinnest = min(rows, key=lambda row: row.df)
     if thinnest.df < _FEWEST_DF:
         what = (
@@ -204,8 +281,7 @@ def _poor_overlap(summaries: Summaries) -> str:
     )
 
 
-def _rare_levels(summaries: Summaries) -> str:
-    data, design = summaries.data, summaries.model.design
+def _rare_levels(data: ModelData, design: ModelDesign | ImputationDesign) -> str:
     covariates, codings = (
         [*data.roles.changing, *data.roles.covariates],
         design.changing.codings + design.fixed.codings,
@@ -231,12 +307,80 @@ def _baselines_differ(data: ModelData) -> list[Caution]:
     return baselines_caution(sample.fixed.T[baselines], group, cluster)
 
 
+def _lacks(summaries: Summaries, terms: Callable[[ModelDesign, Rows], np.ndarray]) -> bool:
+    design, sample = summaries.model.design, fitting_sample(summaries.data, summaries.model.design)
+    return lack_pvalue(design, summaries.model.covariance, sample, terms) <= _FALSE_ALARMS
+
+
+def _bent_amount(summaries: Summaries) -> str:
+    roles = summaries.data.roles
+    if roles.reference is not None or not _lacks(summaries, squared_amount):
+        return ""
+    return (
+        f"The effect of {roles.name!r} is not a straight line: a squared term fits clearly better. "
+        "So the slope need not hold, even in its sign, over any part of the range. Cut it into "
+        "groups, and give those as group (--group)."
+    )
+
+
+def _lasting_effect(summaries: Summaries) -> str:
+    data = summaries.data
+    if data.roles.reference is None or not data.exposure_changes:
+        return ""
+    if not _lacks(summaries, just_changed):
+        return ""
+    return (
+        f"The effect of {data.roles.name!r} depends on how long ago it changed: it builds up, "
+        "wears off or carries over. The model assumes that it does not, so the estimate can be "
+        "biased. Keep each subject's readings up to a first stop, or leave a washout."
+    )
+
+
+def _at_a_limit(data: ModelData) -> str:
+    """A pile of readings at an end of an otherwise fine scale, or a log scale's tail cut off."""
+    values, scale = np.sort(data.sample.values), data.settings.scale
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < _FINE_SCALE:
+        return ""
+    for end, inner in ((0, counts[1:6]), (-1, counts[-6:-1])):
+        is_pile = counts[end] > max(_MOST_AT_LIMIT * len(values), _PILE * inner.max())
+        if is_pile and (limit := float(scale.to_outcome(distinct[end]))):
+            return (
+                f"{counts[end] / len(values):.0%} of the readings of {data.outcome!r} are exactly "
+                f"{limit:g}, as at a limit of detection. The estimate takes them at that value, "
+                "which distorts the difference. The score test, which uses ranks, still holds."
+            )
+    lowest, tenth, lower, upper = np.quantile(values, [0, 0.1, 0.4, 0.6])
+    if (
+        scale == LINEAR
+        or len(distinct) < 4 * _FINE_SCALE
+        or tenth - lowest > 0.75 * (upper - lower)
+    ):
+        return ""
+    return (
+        f"The readings of {data.outcome!r} crowd just above {float(scale.to_outcome(lowest)):.3g}, "
+        "and then stop. If lower ones were dropped at a limit of detection, the ratio is biased "
+        "towards 1. Keep them in, and compare with the score test, which uses ranks."
+    )
+
+
+def _visit_windows(summaries: Summaries) -> str:
+    data = summaries.data
+    if data.schedule.scheduled or not data.shows_times:
+        return ""
+    if (count := n_visit_windows(data.sample.times)) <= summaries.model.design.course_terms:
+        return ""
+    return (
+        f"The readings fall in {count} narrow windows, like planned visits. A smooth curve can "
+        "miss the difference at one of them, as at a quick onset. Give the planned visit as time."
+    )
+
+
 def _quick_course(summaries: Summaries) -> str:
     data, design = summaries.data, summaries.model.design
     if data.schedule.scheduled or data.exposure_changes or not data.shows_times:
         return ""
-    sample = fitting_sample(data, design)
-    if course_pvalue(design, summaries.model.covariance, sample) > _FALSE_ALARMS:
+    if not _lacks(summaries, finer_course):
         return ""
     return (
         f"The difference changes over time faster than its curve of {design.course_terms} terms "
@@ -244,15 +388,25 @@ def _quick_course(summaries: Summaries) -> str:
     )
 
 
+_MODEL_AND_DROPOUT = (
+    "The model allows for it, provided that it does not also depend on values that were never "
+    "seen, which the data cannot show."
+)
+_WITHIN_AND_DROPOUT = (
+    "Comparing subjects with themselves does not allow for it, so the estimate may be biased. In a "
+    "parallel trial, give the arm as the group, and adjust for the baseline."
+)
+
+
 def _informative_visits(data: ModelData) -> str:
     sample = data.sample
-    if data.roles.reference is None or data.exposure_changes:
+    if data.roles.reference is None:
         return ""
     given = sample.times, sample.values[None], sample.owner, sample.exposure.astype(np.int64)
     if not visits_are_informative(*given, data.schedule.span[1])[0]:
         return ""
+    is_within = data.exposure_changes or data.starts
     return (
         "Dropout or the time of the next visit depends on earlier values, and the groups differ in "
-        "that. The model allows for it, provided that it does not also depend on values that were "
-        "never seen, which the data cannot show."
+        f"that. {_WITHIN_AND_DROPOUT if is_within else _MODEL_AND_DROPOUT}"
     )

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import fdtrc
 
-from xmed._core.jobs import Reduction, add
+from xmed._core.jobs import Reduction, add, add_fields
 from xmed._estimate.arithmetic.covariance import LeastSquares, independent_columns
 from xmed._estimate.arithmetic.design import (
     CovariateTerms,
     Exposure,
     ModelDesign,
+    Population,
     imbalance,
     level_coding,
 )
@@ -23,6 +26,7 @@ from xmed._study.arithmetic.terms import Coding, LevelCoding, NumberCoding
 FLEXIBLE_FROM = 2000  # subjects, or clusters if the exposure is given to whole clusters
 _IMBALANCED = 0.001  # a p-value
 _READINGS_FOR_EACH_TERM = 5
+_SUBJECTS_FOR_EACH_MODIFIER = 10  # of the smallest group
 
 
 def choose_design(data: ModelData) -> tuple[ModelDesign, list[str]]:
@@ -32,8 +36,9 @@ def choose_design(data: ModelData) -> tuple[ModelDesign, list[str]]:
     """
     sample, census = data.sample, data.census
     exposure = _exposure(data)
-    changing, fixed = _covariate_terms(data, exposure)
+    changing, fixed = covariate_terms(data, exposure)
     n_polynomials = int(np.max([1, *fixed.time_terms, *changing.time_terms.clip(max=2)]))
+    n_polynomials = max(n_polynomials, 1 + (data.roles.population != "overlap"))
     n_trend = min(trend_terms(census.n_subjects), data.n_readings // (2 * _READINGS_FOR_EACH_TERM))
     n_course = course_terms(len(census.subjects) * int(census.subjects.min()))
     if not data.schedule.scheduled:
@@ -43,6 +48,7 @@ def choose_design(data: ModelData) -> tuple[ModelDesign, list[str]]:
     baselines = [at for at in data.roles.baselines(data.roles.covariates) if fixed.codings[at].size]
     terms = exposure, changing, fixed, baselines, _level_means(data, exposure, fixed)
     design = ModelDesign(basis, data.schedule.compared, *terms, _propensity(data, exposure, fixed))
+    design = replace(design, population=_population(data, design))
     if len(design.basis.course) == 1:
         reason = "" if data.schedule.scheduled else "There are too few readings to follow it"
     elif exposure.changes and not design.course_is_seen_within(sample):
@@ -78,7 +84,7 @@ def _exposure(data: ModelData) -> Exposure:
     return Exposure([], data.exposure_changes, amounts.mean(), spread)
 
 
-def _covariate_terms(data: ModelData, exposure: Exposure) -> tuple[CovariateTerms, CovariateTerms]:
+def covariate_terms(data: ModelData, exposure: Exposure) -> tuple[CovariateTerms, CovariateTerms]:
     """Of the changing covariates, and of the fixed ones."""
     sample, survey, rule = data.sample, data.survey, data.settings.terms
     columns = [*sample.changing.T, *sample.fixed.T]
@@ -142,7 +148,8 @@ def _propensity(data: ModelData, exposure: Exposure, fixed: CovariateTerms) -> n
     Its fitted value gets a course of its own. That stops all the terms from confounding at any
     time, at the cost of a few columns and not of a course for each.
     """
-    if not fixed.flexible or len(data.schedule.visits) == 1:
+    is_wanted = data.roles.population != "overlap" and fixed.size > 0
+    if not is_wanted and (not fixed.flexible or len(data.schedule.visits) == 1):
         return None
     gram, size = data.passes.total(_PROPENSITY, exposure, fixed), 1 + fixed.size
     root = LeastSquares.of(gram[: size + 1, : size + 1]).root
@@ -162,3 +169,54 @@ def _propensity_sums(readings: Block, exposure: Exposure, fixed: CovariateTerms)
 
 
 _PROPENSITY = Reduction("propensity", _propensity_sums, add)
+
+
+class _PopulationSums(NamedTuple):
+    gram: np.ndarray  # of the subjects' terms, with the population's weights
+    squares: float  # of those weights
+
+
+def _population(data: ModelData, design: ModelDesign) -> Population | None:
+    """None where that of all the subjects will do, as in a trial."""
+    sample, name, exposure = data.sample, data.roles.population, design.exposure
+    if not design.fixed.size or exposure.changes:
+        return None
+    terms = design.subject_terms(sample)[:, : 1 + design.fixed.size]
+    exposed = exposure.columns(sample.exposure[sample.bounds[:-1]])
+    roots = np.sqrt(sample.weight)[:, None]
+    predicting, _, rank, _ = np.linalg.lstsq(terms * roots, exposed * roots, rcond=1e-8)
+    if name == "overlap":
+        left = np.average((exposed - terms @ predicting) ** 2, 0, sample.weight) + 1e-300
+        whole = np.cov(exposed.T, aweights=sample.weight, ddof=0).reshape(exposure.size, -1)
+        spare = min(len(terms), data.n_units) - rank
+        ratio = (whole.diagonal() / left - 1).max() * spare / max(rank - 1, 1)
+        if spare < 1 or not exposure.size * fdtrc(rank - 1, spare, max(ratio, 0)) < _IMBALANCED:
+            return None
+    gram, squares = data.passes.total(_POPULATION, design, name, predicting)
+    if gram[0, 0] < 1e-9:  # the covariates decide the group, which the fit will refuse
+        return None
+    means = gram[0] / gram[0, 0]
+    values, vectors = np.linalg.eigh(gram / gram[0, 0] - np.outer(means, means))
+    root = vectors * np.sqrt(values.clip(min=0) / min(gram[0, 0] ** 2 / squares, data.n_units))
+    modifying = np.arange(1, 1 + design.fixed.size * (name != "overlap"))
+    if len(modifying) * _SUBJECTS_FOR_EACH_MODIFIER > data.census.subjects.min():
+        modifying = 1 + design.fixed.size + np.arange(exposure.size * (name != "overlap"))
+    return Population(means, root, modifying, predicting if name == "overlap" else None)
+
+
+def _population_sums(
+    readings: Block, design: ModelDesign, name: str, predicting: np.ndarray
+) -> _PopulationSums:
+    size = design.subject_terms(readings.of_subjects(readings.rank < 0)).shape[1]
+    parts = [_PopulationSums(np.zeros((size, size)), 0.0)]
+    for tile in readings.tiles(2**15):
+        terms, weights = design.subject_terms(tile), tile.weight
+        if name == "exposed":
+            weights = weights * np.isin(tile.exposure[tile.bounds[:-1]], design.exposure.groups)
+        elif name == "overlap":
+            weights = design.overlap_weights(terms, tile, predicting)
+        parts.append(_PopulationSums(terms.T @ (terms * weights[:, None]), weights @ weights))
+    return add_fields(*parts)
+
+
+_POPULATION = Reduction("population", _population_sums, add_fields)

@@ -26,7 +26,7 @@ from xmed._estimate.arithmetic.covariance import (
 from xmed._estimate.arithmetic.design import ModelDesign, Moments, Rows
 from xmed._estimate.arithmetic.sandwich import Sandwich, SandwichSums, UnitRows
 from xmed._estimate.readings import ModelData, greatest
-from xmed._study.arithmetic.blocks import Block
+from xmed._study.arithmetic.blocks import Block, reading_weights
 from xmed._study.clusters import ClusterPiece, Clusters, by_cluster, gathered, most_subjects
 from xmed._study.columns import Workspace
 
@@ -247,6 +247,7 @@ class Residuals(NamedTuple):
 
     powers: np.ndarray  # weighted sums of the powers 0 to 4
     furthest: tuple[float, float, float]  # its size, and its reading's time and value
+    in_overlap: np.ndarray  # weighted sums of the powers 0 and 1, if that is the population
 
 
 class _Part(NamedTuple):
@@ -258,7 +259,7 @@ def _furthest(*parts: tuple[float, ...]) -> tuple[float, ...]:
     return max(parts)
 
 
-_add_residuals = ByField(powers=add, furthest=_furthest)
+_add_residuals = ByField(powers=add, furthest=_furthest, in_overlap=add)
 _add_sandwich = ByField(**dict.fromkeys(SandwichSums._fields, add) | {"largest": greatest})
 
 
@@ -296,7 +297,7 @@ class _Whitener:
     """Yields a block's tiles with their whitened rows, and keeps account of the residuals."""
 
     def __init__(self, model: FittedModel) -> None:
-        self.model, self.residuals = model, Residuals(np.zeros(5), (0.0, 0.0, 0.0))
+        self.model, self.residuals = model, Residuals(np.zeros(5), (0.0, 0.0, 0.0), np.zeros(2))
 
     def tiles(self, readings: Block) -> Iterator[tuple[Block, np.ndarray]]:
         design, covariance = self.model.design, self.model.covariance
@@ -314,7 +315,11 @@ class _Whitener:
                 weighted @ squares,
             )
             at = squares.argmax()
-            own = Residuals(np.array(powers), (abs(left[at]), tile.times[at], tile.values[at]))
+            furthest, in_overlap = (abs(left[at]), tile.times[at], tile.values[at]), np.zeros(2)
+            if design.population and (fit := design.population.predicting) is not None:
+                overlap = design.overlap_weights(rows.of_subjects, tile, fit)
+                in_overlap[:] = overlap.sum(), reading_weights(overlap, tile.counts) @ left
+            own = Residuals(np.array(powers), furthest, in_overlap)
             self.residuals = _add_residuals(self.residuals, own)
             yield tile, covariance.filter(design.layout(rows, covariance.kind)).whiten(rows.columns)
 

@@ -14,11 +14,13 @@ from xmed._estimate.tables import (
     estimate_table,
     group_called,
     has_coded_groups,
+    imputed,
     is_ratio,
     mean_name,
     model_of,
     reference_first,
     risk_name,
+    since_heading,
 )
 from xmed._estimate.words import title
 from xmed._report.figures import (
@@ -42,8 +44,10 @@ _MOST_WITH_INTERVALS = 6
 _MOST_TICKS = 10
 
 CAPTIONS = {
-    "means": "What each group's mean would be if it had the covariates of all the subjects "
-    "together. Judge a difference by its own figure, and not by whether these intervals overlap.",
+    "means": "What the mean of the subjects whom the answer is about would be in each group. Judge "
+    "a difference by its own figure, and not by whether these intervals overlap.",
+    "start": "The effect at each time since the first reading after the start. Before the start "
+    "there should be none. Later times rest on those who started early.",
     "difference": "The estimated difference or ratio. Where it is drawn over time, an interval "
     "holds for its own time, and the simultaneous band for all times at once: use the band to say "
     "when there is a difference. With irregular visits, curves end where a group has under "
@@ -53,13 +57,14 @@ CAPTIONS = {
 
 def plot_result(result: xr.Dataset, kind: str, ax: Any) -> Any:
     own = drawings_of(result)
-    overview = Overview([list(own)], title(result), (12, 4.8))
+    overview = Overview([list(own)[:2]], title(result), (12, 4.8))
     return plot_figures(result, own | comparability_drawings(result), kind, ax, overview)
 
 
 def drawings_of(result: xr.Dataset) -> dict[str, Drawing]:
     return {
         "means": _means if result.sizes["time"] > 1 else _single_means,
+        **({"start": _since_the_start} if imputed(result) else {}),
         "difference": _difference if effect_varies(result) else _single_difference,
     }
 
@@ -116,6 +121,25 @@ def _difference(result: xr.Dataset, ax: Any) -> list[Any]:
     ax.axhline(float(is_ratio(result)), color=GREY, linewidth=0.8)
     label(ax, f"{_measure(result).capitalize()} over time", time_name(result), _size_axis(result))
     _finish_over_time(result, ax, entries)
+    return artists
+
+
+def _since_the_start(result: xr.Dataset, ax: Any) -> list[Any]:
+    rows, artists = estimate_table(result).query("summary == 'since start'"), []
+    parts = ("before, as a check", rows["time"] < 0, GREY), ("after", rows["time"] >= 0, INK)
+    entries = []
+    for name, chosen, colour in parts:
+        if len(own := rows[chosen]):
+            (line,) = ax.plot(own["time"], own["estimate"], marker="o", color=colour)
+            artists += [line, ax.vlines(own["time"], own["low"], own["high"], color=colour)]
+            entries.append((line, name))
+    ax.axhline(float(is_ratio(result)), color=GREY, linewidth=0.8)
+    heading = f"{_measure(result).capitalize()} by time since the start"
+    label(ax, heading, since_heading(result), _size_axis(result))
+    if is_ratio(result):
+        ax.set_yscale("log")
+        _ratio_ticks(ax.yaxis)
+    legend_below(ax, [*entries, (artists[-1], f"{confidence_text(result)} interval")])
     return artists
 
 

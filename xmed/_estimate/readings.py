@@ -11,6 +11,7 @@ import numpy as np
 
 from xmed._core.errors import NotTestableError, listed
 from xmed._core.jobs import ByField, Reduction, Runner, add
+from xmed._estimate.arithmetic.imputation import Starts, Switches
 from xmed._estimate.arithmetic.times import (
     Attendance,
     Schedule,
@@ -42,6 +43,7 @@ class ModelData:
     passes: Passes
     survey: Survey
     sample: Block
+    starts: Starts | None  # if one of two groups is entered and never left
     schedule: Schedule
     times: np.ndarray  # of the table
     grid: np.ndarray  # of the curves, with those among them
@@ -69,14 +71,17 @@ class ModelData:
         if len(visits := blurred_visits(sample.times)):
             passes, sample = passes.at_visits(visits), at_visits(sample, visits)
 
-        schedule = _schedule(passes, survey, sample, roles, settings.at)
+        n_clusters, starts = roles.cluster.n_levels if roles.cluster else 0, None
+        if n_groups == 2 and (survey.changes[1] or n_clusters):
+            starts = Starts.of(passes.total(_SWITCHES, n_clusters))
+        changes = bool(survey.changes[1] or starts)
+        schedule = _schedule(passes, survey, sample, roles, settings.at, changes)
         if schedule.span != (survey.ends[0].min(), -survey.ends[1].min()):
             passes, sample = passes.within(schedule.span), sample.between(*schedule.span)
         times = _table_times(schedule, sample, settings.at)
         grid = np.union1d(times, time_grid(schedule, sample)) if with_curves else times
-        n_clusters = roles.cluster.n_levels if roles.cluster else 0
         census = passes.total(CENSUS, n_groups, grid, n_clusters, not survey.not_binary)
-        learnt = passes, survey, sample, schedule, times, grid, census
+        learnt = passes, survey, sample, starts, schedule, times, grid, census
         data = cls(
             outcome, roles, settings, *learnt, with_curves or bool(settings.at), selection.weights
         )
@@ -173,10 +178,14 @@ def _require_usable(survey: Survey, roles: Roles, outcome: str) -> None:
 
 
 def _schedule(
-    passes: Passes, survey: Survey, sample: Block, roles: Roles, at: list[float] | None
+    passes: Passes,
+    survey: Survey,
+    sample: Block,
+    roles: Roles,
+    at: list[float] | None,
+    changes: bool,
 ) -> Schedule:
-    changes, schedule = bool(survey.changes[1]), None
-    visits = likely_visits(sample.times, np.array(at or []))
+    visits, schedule = likely_visits(sample.times, np.array(at or [])), None
     if len(visits):
         attendance = passes.total(ATTENDANCE, len(roles.labels), visits)
         schedule = Schedule.of_visits(visits, attendance, changes)
@@ -312,6 +321,9 @@ SURVEY = Reduction(
         levels=_add_each,
     ),
 )
+
+
+_SWITCHES = Reduction("starts", Switches.of, ByField(into=add, when=least, ever=add, ends=least))
 
 
 def _attendance(readings: Block, n_groups: int, visits: np.ndarray) -> Attendance:

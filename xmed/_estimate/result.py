@@ -25,6 +25,7 @@ from xmed._study.question import Call, Question
 from xmed._study.roles import BASELINE, Roles
 
 Compares = Literal["subjects", "within", "between"]
+Summary = Literal["average", "slope", "at", "since start"]
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,8 @@ class Contrast:
 @dataclass(frozen=True)
 class EstimateRow:
     contrast: int  # its place among the contrasts
-    summary: Literal["average", "slope", "at"]  # a slope is for one unit of time
-    time: float  # NaN unless "at"
+    summary: Summary  # a slope is for one unit of time
+    time: float  # NaN for the average and the slope
     estimate: float
     error: float
     low: float
@@ -68,7 +69,7 @@ class JointTest:
 
 @dataclass(frozen=True)
 class Means:
-    """Each group's mean, had it the covariates of all the subjects together."""
+    """Each group's mean, had it the covariates of the population."""
 
     times: np.ndarray
     mean: np.ndarray  # [group, time]
@@ -88,6 +89,17 @@ class Curves:
 
 
 @dataclass(frozen=True)
+class Imputed:
+    """Of an exposure that starts and stays."""
+
+    group: int  # the place of the one that is entered
+    levels: Literal["subjects", "clusters"]
+    n_subjects: int  # whose effects were imputed
+    n_readings: int
+    n_treated_readings: int  # with those whose effects could not be
+
+
+@dataclass(frozen=True)
 class Fitted:
     """The model as it was fitted."""
 
@@ -103,6 +115,8 @@ class Fitted:
     compared: tuple[float, float]  # of the average; narrower only if the exposure changes
     changing: list[str]  # the group, exposure and covariates that change within subjects
     dropped: list[str]  # covariates that add nothing to the others
+    population: str  # as asked for; but "all" where the covariates do not predict the group
+    imputed: Imputed | None = None
 
 
 @dataclass(frozen=True)
@@ -200,6 +214,8 @@ def question_attributes(
         else f"the value of {question.baseline}",
         "cluster": "" if question.cluster is None else str(question.cluster),
         "weights": "" if question.weights is None else str(question.weights),
+        "population": roles.population,
+        "population_reference": json.dumps(roles.labels[roles.reference_or_usual]),
     }
 
 

@@ -4,22 +4,26 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xmed._core.errors import NotTestableError
 from xmed._core.jobs import single_threaded_blas
-from xmed._estimate.cautions import find_cautions
+from xmed._estimate.arithmetic.design import ModelDesign
+from xmed._estimate.arithmetic.imputation import ImputationDesign
+from xmed._estimate.cautions import data_cautions, imputation_cautions, model_cautions
 from xmed._estimate.design import choose_design
-from xmed._estimate.passes import FittedModel, fit_model, sandwich_sums
+from xmed._estimate.imputed import Imputation
+from xmed._estimate.passes import fit_model, sandwich_sums
 from xmed._estimate.readings import ModelData
-from xmed._estimate.result import EstimateAnswer, EstimateFindings, Fitted
+from xmed._estimate.result import EstimateAnswer, EstimateFindings, EstimateRow, Fitted, Imputed
 from xmed._estimate.settings import DEMANDS, EstimateSettings
 from xmed._estimate.summaries import Estimands, Summaries
 from xmed._study.adjustment import Comparability, check_weights, fit_log_odds, terms_of
 from xmed._study.arithmetic.propensity import Propensity
-from xmed._study.cautions import rarity_caution
+from xmed._study.cautions import Caution, rarity_caution
 from xmed._study.groups import Groups
 from xmed._study.question import Question
 from xmed._study.roles import Roles
@@ -45,12 +49,12 @@ def run_estimate(
 def _comparability(study: Study, selection: Selection, findings: EstimateFindings) -> Comparability:
     """Only groups that are fixed for each subject have a propensity."""
     roles, model = study.roles, None
-    if roles.covariates and len(selection.groups) > 1:
+    if roles.covariates and len(selection.groups) > 1 and not findings.model.imputed:
         with single_threaded_blas():
             sample = study.sample(selection)
             terms = terms_of(sample, selection.groups.subjects)
             log_odds = fit_log_odds(selection, sample, terms, study.runner)
-        model = Propensity(terms, log_odds, reference=roles.reference_or_usual)
+        model = Propensity(terms, log_odds, roles.population, roles.reference_or_usual)
     found, selected = Comparability.of(selection, roles, model, study.runner), selection.groups
     used = findings.groups.subjects if len(selected) > 1 else findings.n_subjects
     if not (beyond := selected.subjects - used).any():
@@ -64,47 +68,115 @@ def estimate_outcome(
     """Raises NotTestableError where there is no answer."""
     with single_threaded_blas():
         data, roles = ModelData.of(study, selection, settings, with_curves), study.roles
-        uneven = check_weights(selection.weights, selection.groups, roles)
-        design, simplified = study.once("design", lambda: choose_design(data))
-        model = fit_model(data, design)
-        estimands = Estimands.of(data, model)
-        sandwich = estimands.sandwich(model, data.n_units)
-        sums, residuals = sandwich_sums(data, model, sandwich, study.work)
-        summaries = Summaries(data, model, estimands, sandwich, sums)
-        rows, left = summaries.rows(), 1 - len(model.fit.kept) / data.n_readings
         n_beyond = int(selection.groups.readings.sum()) - data.n_readings
-        incomplete, outside = (
-            _by_group(each, roles) for each in (selection.n_incomplete, selection.n_outside)
+        shared = data_cautions(data, n_beyond) + check_weights(
+            selection.weights, selection.groups, roles
         )
-        cautions = find_cautions(summaries, rows, residuals, n_beyond) + uneven
         if not data.binary:  # which has a caution of its own
             one_each = settings.scale.to_outcome(data.sample.values[data.sample.bounds[:-1]])
-            cautions += rarity_caution(data.outcome, selection, one_each, study.runner)
+            shared += rarity_caution(data.outcome, selection, one_each, study.runner)
+        imputation = Imputation.of(data, study.work)
+        _require_population(data, imputation is not None)
+        found = _imputed(imputation) if imputation else _modelled(study, data)
         return EstimateFindings(
             groups=_groups(data, selection),
             reference=roles.reference,
-            exposure_mean=summaries.exposure_mean,
+            exposure_mean=found.exposure_mean,
             binary=data.binary,
-            spread=float(
-                model.design.unit * np.sqrt(residuals.powers[2] / (left * residuals.powers[0]))
-            ),
-            contrasts=summaries.contrasts,
-            rows=rows,
-            joint=summaries.joint_test(),
-            means=summaries.means(),
-            curves=summaries.curves() if with_curves else None,
-            model=_fitted(data, model, simplified),
+            spread=found.spread,
+            contrasts=found.summaries.contrasts,
+            rows=found.rows,
+            joint=found.summaries.joint_test(),
+            means=found.summaries.means(),
+            curves=found.summaries.curves() if with_curves else None,
+            model=found.model,
             n_subjects=data.census.n_subjects,
             n_readings=data.n_readings,
             n_clusters=data.n_units if data.cluster else 0,
             n_changing=data.census.n_changing,
             lacking=selection.lacking,
-            n_incomplete=incomplete,
+            n_incomplete=_by_group(selection.n_incomplete, roles),
             n_incomplete_readings=int(selection.n_without[0]),
-            n_outside=outside,
+            n_outside=_by_group(selection.n_outside, roles),
             n_beyond=n_beyond,
-            cautions=cautions,
+            cautions=found.cautions + shared,
         )
+
+
+def _require_population(data: ModelData, is_imputed: bool) -> None:
+    roles = data.roles
+    if roles.population == "overlap" or (is_imputed and roles.population == "exposed"):
+        return
+    if is_imputed or data.exposure_changes:
+        problem = f"{roles.name!r} changes, so the answer is about those in whom it does"
+    elif roles.reference is None:
+        problem = f"{roles.name!r} is an amount, so there are no groups to weigh"
+    elif roles.changing:
+        problem = (
+            f"{roles.changing[0].name!r} changes within subjects, so it describes no population"
+        )
+    else:
+        return
+    raise NotTestableError(f"{problem}. Leave out population (--population).")
+
+
+class _Found(NamedTuple):
+    summaries: Summaries | Imputation
+    rows: list[EstimateRow]
+    model: Fitted
+    spread: float
+    cautions: list[Caution]
+    exposure_mean: float = np.nan
+
+
+def _modelled(study: Study, data: ModelData) -> _Found:
+    design, simplified = study.once("design", lambda: choose_design(data))
+    model = fit_model(data, design)
+    estimands = Estimands.of(data, model)
+    sandwich = estimands.sandwich(model, data.n_units)
+    sums, residuals = sandwich_sums(data, model, sandwich, study.work)
+    summaries, design = Summaries(data, model, estimands, sandwich, sums, residuals), model.design
+    rows, left = summaries.rows(), 1 - len(model.fit.kept) / data.n_readings
+    fitted = _fitted(
+        data,
+        design,
+        covariance=model.covariance.kind,
+        fallbacks=simplified + model.fallbacks,
+        trend_terms=int(np.count_nonzero(model.fit.kept < design.columns["trend"].stop)),
+        course_terms=design.course_terms,
+        n_coefficients=len(model.fit.kept),
+        covariance_subjects=model.n_sampled,
+        compared=data.schedule.compared,
+        population=data.roles.population if design.population else "all",
+    )
+    spread = float(design.unit * np.sqrt(residuals.powers[2] / (left * residuals.powers[0])))
+    cautions = model_cautions(summaries, rows)
+    return _Found(summaries, rows, fitted, spread, cautions, summaries.exposure_mean)
+
+
+def _imputed(found: Imputation) -> _Found:
+    data, design, system, rows = found.data, found.design, found.system, found.rows()
+    starts, terms = design.starts, system.terms[system.blocks["fit"]]
+    counts = *found.totals.used.tolist(), int(data.census.readings[starts.group])
+    ends = found.grid if design.by_time.is_discrete else design.by_time.knots
+    fitted = _fitted(
+        data,
+        design,
+        population="exposed",
+        covariance="independent",
+        fallbacks=[],
+        trend_terms=1 + int(np.count_nonzero(terms < len(design.basis.trend))),
+        course_terms=len(ends),
+        n_coefficients=len(terms),
+        covariance_subjects=data.census.n_subjects,
+        compared=(float(ends[0]), float(ends[-1])),
+        imputed=Imputed(
+            starts.group, "subjects" if starts.of_clusters is None else "clusters", *counts
+        ),
+    )
+    return _Found(
+        found, rows, fitted, float(found.residuals.std()), imputation_cautions(found, rows)
+    )
 
 
 def _by_group(counts: np.ndarray, roles: Roles) -> np.ndarray:
@@ -127,8 +199,8 @@ def _groups(data: ModelData, selection: Selection) -> Groups:
     )
 
 
-def _fitted(data: ModelData, model: FittedModel, simplified: list[str]) -> Fitted:
-    design, schedule, roles = model.design, data.schedule, data.roles
+def _fitted(data: ModelData, design: ModelDesign | ImputationDesign, **own: Any) -> Fitted:
+    schedule, roles = data.schedule, data.roles
     names = [roles.name, *(each.name for each in roles.changing)]
     changing = [name for name, n in zip(names, data.survey.changes[1:], strict=True) if n]
     useless = [coding.size == 0 for coding in design.fixed.codings]
@@ -142,15 +214,9 @@ def _fitted(data: ModelData, model: FittedModel, simplified: list[str]) -> Fitte
         else "scheduled"
         if schedule.scheduled
         else "irregular",
-        covariance=model.covariance.kind,
-        fallbacks=simplified + model.fallbacks,
-        trend_terms=int(np.count_nonzero(model.fit.kept < design.columns["trend"].stop)),
-        course_terms=design.course_terms,
         terms="flexible" if design.fixed.flexible or design.changing.flexible else "linear",
-        n_coefficients=len(model.fit.kept),
-        covariance_subjects=model.n_sampled,
         span=(float(schedule.span[0]), float(schedule.span[1])),
-        compared=(float(schedule.compared[0]), float(schedule.compared[1])),
         changing=changing,
         dropped=[each.name for each, adds_nothing in covariates if adds_nothing],
+        **own,
     )

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import NamedTuple
 
 import numpy as np
 
 from xmed._estimate.arithmetic import inference
 from xmed._estimate.arithmetic.inference import band_confidence, critical_value, dunnett, t_pvalue
 from xmed._estimate.arithmetic.sandwich import Sandwich, SandwichSums
-from xmed._estimate.passes import FittedModel
+from xmed._estimate.passes import FittedModel, Residuals
 from xmed._estimate.readings import ModelData
-from xmed._estimate.result import Contrast, Curves, EstimateRow, JointTest, Means
+from xmed._estimate.result import Contrast, Curves, EstimateRow, JointTest, Means, Summary
 from xmed._study.arithmetic.blocks import effective_sizes
 
-Summary = Literal["average", "slope", "at"]
 _AVERAGE, _SLOPE, _FIRST_TIME = 0, 1, 2  # among an exposure term's contrasts
 
 
@@ -56,6 +55,49 @@ class Estimands:
         return Sandwich.of(model.fit, spanning, size, self.contrasts, n_units)
 
 
+class Estimates(NamedTuple):
+    """Of some contrasts, from which rows and curves are picked by their places."""
+
+    values: np.ndarray
+    covariance: np.ndarray
+    df: np.ndarray
+    confidence: float
+
+    def rows(
+        self, places: np.ndarray, first: int, summary: Summary, time: float = np.nan
+    ) -> list[EstimateRow]:
+        """One summary for each of the groups, whose contrasts are numbered from `first`."""
+        values, df = self.values[places], self.df[places]
+        covariance = self.covariance[np.ix_(places, places)]
+        errors = np.sqrt(covariance.diagonal())
+        plain = adjusted = critical_value(df, self.confidence), t_pvalue(values / errors, df)
+        if len(places) > 1:
+            adjusted = dunnett(values / errors, df, covariance, self.confidence)
+        ends, wider = (values + np.outer([-1, 1], c * errors) for c, _ in (plain, adjusted))
+        numbers = np.array([values, errors, *ends, df, plain[1], *wider, adjusted[1]]).T.tolist()
+        return [
+            EstimateRow(first + at, summary, float(time), *own) for at, own in enumerate(numbers)
+        ]
+
+    def curves(self, places: np.ndarray, means: Means) -> Curves:
+        """`places` is [contrast, time]."""
+        values, covariance, df, confidence = self
+        together = [band_confidence(covariance[np.ix_(at, at)], confidence) for at in places]
+        margin, band = (
+            np.sqrt(covariance.diagonal())[places] * critical_value(df[places], level)
+            for level in (confidence, np.array(together)[:, None])
+        )
+        middle = values[places]
+        return Curves(means, middle, middle - margin, middle + margin, middle - band, middle + band)
+
+
+def subjects_at(data: ModelData, times: np.ndarray) -> np.ndarray:
+    """[group, time]: those seen at each visit, or else followed until then."""
+    if (attendance := data.schedule.attendance) is None:
+        return data.census.followed[:, np.searchsorted(data.grid, times)]
+    return attendance.subjects[:, np.searchsorted(data.schedule.visits, times)]
+
+
 @dataclass(frozen=True)
 class Summaries:
     data: ModelData
@@ -63,6 +105,7 @@ class Summaries:
     estimands: Estimands
     sandwich: Sandwich
     sums: SandwichSums
+    residuals: Residuals
 
     def _estimated(self, contrasts: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
         """Their estimates and covariance."""
@@ -77,16 +120,28 @@ class Summaries:
         )
 
     @cached_property
-    def _effects(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The estimands' estimates, covariance and degrees of freedom."""
+    def _effects(self) -> Estimates:
         design = self.model.design
         found = self._estimated(self.estimands.contrasts, design.unit / design.exposure.scale)
+        if design.population and len(design.population.modifying):
+            found = found[0], found[1] + self._population_covariance()
         df = self.sandwich.degrees_of_freedom(self.sums) * self.data.df_share
-        return *found, df.clip(min=1)
+        return Estimates(*found, df.clip(min=1), self.data.settings.confidence)
+
+    def _population_covariance(self) -> np.ndarray:
+        """Of the effects, from the sampling error of the covariates that they are averaged over."""
+        design, times = self.model.design, self.data.grid.clip(*self.data.schedule.compared)
+        errors = design.unit * design.population_errors(times, self.model.fit.coefficients)
+        # The average and the slope of what varies over time, as near as the grid gives them.
+        summaries = np.linalg.pinv(design.course(design.basis(times)))
+        size = design.course_terms
+        over_time = self.estimands.effects[0, :, -design.n_effects :][:, :size] @ summaries
+        roots = np.concatenate(over_time @ (errors[1:] - errors[0]))
+        return roots @ roots.T
 
     @property
     def df(self) -> np.ndarray:
-        return self._effects[2]
+        return self._effects.df
 
     @property
     def places(self) -> np.ndarray:
@@ -109,39 +164,14 @@ class Summaries:
 
     def rows(self) -> list[EstimateRow]:
         places = self.places
-        rows = self._rows(places[:, _AVERAGE], 0, "average")
+        rows = self._effects.rows(places[:, _AVERAGE], 0, "average")
         if self.model.design.course_terms > 1:
-            rows += self._rows(places[:, _SLOPE], 0, "slope")
+            rows += self._effects.rows(places[:, _SLOPE], 0, "slope")
             for at, time in zip(self._table_places, self.data.times, strict=True):
-                rows += self._rows(places[:, _FIRST_TIME + at], 0, "at", time)
+                rows += self._effects.rows(places[:, _FIRST_TIME + at], 0, "at", time)
         if n_between := len(self.estimands.between):
-            rows += self._rows(places.size + np.arange(n_between), len(places), "average")
+            rows += self._effects.rows(places.size + np.arange(n_between), len(places), "average")
         return sorted(rows, key=lambda row: row.contrast)
-
-    def _rows(
-        self, places: np.ndarray, first: int, summary: Summary, time: float = np.nan
-    ) -> list[EstimateRow]:
-        """One summary for each of the groups, whose contrasts are numbered from `first`."""
-        estimates, covariance, df = self._effects
-        estimates, covariance, df = (
-            estimates[places],
-            covariance[np.ix_(places, places)],
-            df[places],
-        )
-        errors, confidence = np.sqrt(covariance.diagonal()), self.data.settings.confidence
-        plain = critical_value(df, confidence), t_pvalue(estimates / errors, df)
-        adjusted = plain
-        if len(places) > 1:
-            adjusted = dunnett(estimates / errors, df, covariance, confidence)
-        (low, high), wider = (
-            estimates + np.outer([-1, 1], c * errors) for c, _ in (plain, adjusted)
-        )
-        numbers = np.array(
-            [estimates, errors, low, high, df, plain[1], *wider, adjusted[1]]
-        ).T.tolist()
-        return [
-            EstimateRow(first + at, summary, float(time), *own) for at, own in enumerate(numbers)
-        ]
 
     def joint_test(self) -> JointTest | None:
         # These contrasts are uncorrelated under the model, so the covariance is well scaled.
@@ -162,22 +192,25 @@ class Summaries:
             else design.exposure.centre + design.exposure.scale * mean
         )
 
-    def means(self, places: np.ndarray | None = None) -> Means:
-        """At these places in the grid; by default, at the table's times."""
+    def means(self, times: np.ndarray | None = None) -> Means:
+        """At these times of the grid; by default, at the table's."""
         data, design, schedule = self.data, self.model.design, self.data.schedule
-        places = self._table_places if places is None else places
-        times, subjects = data.grid[places], data.census.followed[:, places]
-        if schedule.attendance is not None:
-            subjects = schedule.attendance.subjects[:, np.searchsorted(schedule.visits, times)]
+        times = data.times if times is None else times
+        subjects = subjects_at(data, times)
         levels = (
             np.arange(len(subjects)) if design.exposure.groups else np.array([self.exposure_mean])
         )
         rows = design.means(times.clip(*schedule.compared), levels, self.model.moments)
         means, covariances = zip(*(self._estimated(own, design.unit) for own in rows), strict=True)
-        mean, errors = (
-            design.centre + np.array(means),
-            np.sqrt([each.diagonal() for each in covariances]),
+        mean, variances = design.centre + np.array(means), np.diagonal(covariances, 0, 1, 2)
+        # With one slope for all groups, the fit can miss the overlap where the effect varies.
+        weight, missed = self.residuals.in_overlap
+        mean += design.unit * missed / (weight or 1)
+        moves = design.population_errors(
+            times.clip(*schedule.compared), self.model.fit.coefficients
         )
+        terms = (design.exposure.columns(levels) @ np.arange(1, len(moves))).astype(int)
+        errors = np.sqrt(variances + np.square(design.unit * moves[terms]).sum(axis=-1))
         units = np.minimum(subjects, data.units_in_groups[:, None])
         kept = (effective_sizes(data.weights) / data.weights[0]).min() * data.df_share
         df = (np.minimum(units, kept * subjects) - 1).clip(min=1)
@@ -187,12 +220,4 @@ class Summaries:
     def curves(self) -> Curves | None:
         if len(self.data.grid) < 2:
             return None
-        (estimates, covariance, df), places = self._effects, self.places[:, _FIRST_TIME:]
-        confidence, errors = self.data.settings.confidence, np.sqrt(covariance.diagonal())
-        together = [band_confidence(covariance[np.ix_(at, at)], confidence) for at in places]
-        margin, band = (
-            errors[places] * critical_value(df[places], level)
-            for level in (confidence, np.array(together)[:, None])
-        )
-        means, middle = self.means(np.arange(len(self.data.grid))), estimates[places]
-        return Curves(means, middle, middle - margin, middle + margin, middle - band, middle + band)
+        return self._effects.curves(self.places[:, _FIRST_TIME:], self.means(self.data.grid))

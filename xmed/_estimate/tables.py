@@ -52,7 +52,7 @@ def mean_table(result: xr.Dataset) -> pd.DataFrame:
 
 
 def summary_cells(result: xr.Dataset) -> pd.DataFrame:
-    rows = estimate_table(result).query("summary != 'at'").copy()
+    rows = estimate_table(result).query("summary in ['average', 'slope']").copy()
     columns = {"contrast": rows["contrast"].tolist()}
     if has_course(result):
         (step, name), ratio = time_step(result), is_ratio(result)
@@ -72,7 +72,7 @@ def _evidence(result: xr.Dataset, rows: pd.DataFrame) -> dict[str, list[str]]:
     ratio = is_ratio(result)
     heading = f"{'ratio' if ratio else 'difference'} ({confidence_text(result)} interval)"
     ends = rows[["estimate", "low", "high"]].to_numpy(float)
-    is_by_time = (rows["summary"].dropna() == "at").all()  # these line up, but a slope is smaller
+    is_by_time = rows["time"].notna().any() if "time" in rows else True  # a slope is smaller
     usual = decimal_places((rows["high"] - rows["low"]).median()) if is_by_time else None
     columns = {
         heading: [with_interval(each, low, high, ratio, usual) for each, low, high in ends],
@@ -85,6 +85,18 @@ def _evidence(result: xr.Dataset, rows: pd.DataFrame) -> dict[str, list[str]]:
         ]
         columns["adjusted p"] = [pvalue_text(each, brief=True) for each in rows["pvalue_adjusted"]]
     return columns
+
+
+def since_start_cells(result: xr.Dataset) -> pd.DataFrame:
+    rows = numbered_rows(result).query("summary == 'since start'")
+    when = time_numbers(rows["time"].tolist())
+    notes = np.where(rows["time"] < 0, "before the start", "").tolist()
+    return pd.DataFrame({since_heading(result): when, **_evidence(result, rows), "": notes})
+
+
+def since_heading(result: xr.Dataset) -> str:
+    unit = unit_name(result.attrs["time_units"]) or unit_name(result.attrs["time_name"])
+    return f"{f'{unit}s' if unit else 'time'} since the start"
 
 
 def visit_cells(result: xr.Dataset) -> pd.DataFrame:
@@ -155,6 +167,11 @@ def is_ratio(result: xr.Dataset) -> bool:
 
 def model_of(result: xr.Dataset) -> dict[str, Any]:
     return dict(json.loads(result.attrs["model"]))
+
+
+def imputed(result: xr.Dataset) -> dict[str, Any] | None:
+    """See `Imputed`. Results before format 4 have none."""
+    return model_of(result).get("imputed")
 
 
 def has_course(result: xr.Dataset) -> bool:
@@ -231,4 +248,5 @@ def question_fields(result: xr.Dataset) -> dict[str, Any]:
         "baseline": attrs["baseline_rule"] or None,
         "cluster": attrs["cluster"] or None,
         "weights": attrs["weights"] or None,
+        "population": attrs.get("population", "overlap") if stored_list(result, "adjust") else None,
     }

@@ -11,11 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from xmed._cohort.definition import counted
+from xmed._estimate.scale import SCALES
 from xmed._estimate.tables import (
     confidence_text,
     effect_varies,
     group_called,
     has_course,
+    imputed,
     is_ratio,
     is_within_subjects,
     mean_name,
@@ -24,6 +26,8 @@ from xmed._estimate.tables import (
     numbered_rows,
     question_fields,
     risk_name,
+    since_heading,
+    since_start_cells,
     summary_cells,
     visit_cells,
 )
@@ -58,6 +62,7 @@ from xmed._report.text import (
 
 _MOST_SENTENCES = 3
 _FEW_CHANGE = 0.05  # of the subjects; a slip in the data may be all that changes
+_FEWEST_TO_TRUST = 100  # subjects who change
 
 
 def finding(result: xr.Dataset) -> str:
@@ -65,12 +70,14 @@ def finding(result: xr.Dataset) -> str:
     is_between = result["contrast_compares"].values[rows["contrast"]] == "between"
     averages, visits = (
         rows[(rows["summary"] == "average") & ~is_between],
-        rows.query("time == time"),
+        rows.query("summary == 'at'"),
     )
     last = visits[visits["time"] == visits["time"].max()]
     if result.attrs["times_were_chosen"] and len(last) == len(visits) > 0:
         chosen = [last, averages]
-    elif model_of(result)["visits"] == "scheduled" and not is_within_subjects(result):
+    elif model_of(result)["visits"] == "scheduled" and not (
+        is_within_subjects(result) or imputed(result)
+    ):
         chosen = [averages, last]
     else:
         chosen = [averages]
@@ -90,6 +97,7 @@ def finding(result: xr.Dataset) -> str:
         sentences.append(
             f"These intervals and p-values allow for the {n_comparisons(result)} comparisons."
         )
+    sentences += _since_the_start(result, rows) or _whom(result)
     told_between = [] if several else list(rows[is_between].itertuples())
     sentences += [_sentence(result, row) for row in told_between]
     is_clear, pvalue = any(_is_clear(result, row) for row in told), float(result["pvalue"])
@@ -100,15 +108,52 @@ def finding(result: xr.Dataset) -> str:
             "see the table by time."
         )
     is_within, changed = is_within_subjects(result), result.attrs["n_subjects_changing"]
-    if is_within and changed <= _FEW_CHANGE * result.attrs["total_subjects"]:
+    if (
+        is_within
+        and changed < _FEWEST_TO_TRUST
+        and changed <= _FEW_CHANGE * result.attrs["total_subjects"]
+    ):
         sentences.append(
             f"The estimate within subjects rests on only {changed:,} of the "
             f"{result.attrs['total_subjects']:,}: check that {result.attrs['group_name']} really "
             "changes in them."
         )
     if is_clear or any(_is_clear(result, row) for row in told_between):
-        sentences.append(caveat(result, is_within))
+        sentences.append(caveat(result, is_within or bool(imputed(result))))
     return " ".join(sentences)
+
+
+def _whom(result: xr.Dataset) -> list[str]:
+    """Results before format 4 do not say."""
+    name, about = result.attrs["group_name"], model_of(result).get("population")
+    weighted = f", weighted by {result.attrs['weights']}" * bool(result.attrs["weights"])
+    if about is None or not (weighted or stored_list(result, "adjust")):
+        return []
+    who = "all the subjects" if about == "all" else population_text(result)
+    if is_within_subjects(result):
+        who = f"the subjects whose {name} changes"
+    elif result.attrs["is_exposure"] and stored_list(result, "adjust"):
+        who = f"the subjects whose {name} the covariates predict least well, more than the others"
+    return [f"This is about {who}{weighted}."]
+
+
+def _since_the_start(result: xr.Dataset, rows: pd.DataFrame) -> list[str]:
+    if not (found := imputed(result)):
+        return []
+    started, after = group_called(result, found["group"]), rows.query("summary == 'since start'")
+    sentences = [
+        f"This is about those who changed to {started}, against how they would have fared."
+    ]
+    if len(after := after[after["time"] >= 0]) > 1:
+        first, last = (
+            with_interval(row.estimate, row.low, row.high, is_ratio(result))
+            for row in after.iloc[[0, -1]].itertuples()
+        )
+        measure, lag = SCALES[result.attrs["scale"]].measure, number(after["time"].iloc[-1])
+        sentences.append(
+            f"By {since_heading(result)}, the {measure} was {first} at 0 and {last} at {lag}."
+        )
+    return sentences
 
 
 def caveat(result: xr.Dataset, is_within: bool) -> str:
@@ -139,8 +184,9 @@ def _sentence(result: xr.Dataset, row: Any, says_when: bool = True) -> str:
     size, limits = (_ratio if is_ratio(result) else _difference)(result, row)
     doubt = "" if _is_clear(result, row) else ", which is not a clear difference"
     what = outcome_name(result)
-    if result.attrs["binary"]:
-        what = f"{'the' if start else 'The'} {risk_name(result)}"
+    if result.attrs["binary"] or is_ratio(result):
+        what = risk_name(result) if result.attrs["binary"] else f"{mean_name(result)} of {what}"
+        what = f"{'the' if start else 'The'} {what}"
     return (
         f"{start[:1].upper()}{start[1:]}{what} was {size} {_who(result, row.contrast)} "
         f"({limits}; {p_equals(row.pvalue_adjusted, brief=True)}){doubt}."
@@ -155,7 +201,7 @@ def _who(result: xr.Dataset, contrast: int) -> str:
     group = group_called(result, int(result["contrast_group"][contrast]))
     reference = group_called(result, result.attrs["reference"])
     if compares == "between":
-        return f"in those always with {group} than in those always with {reference}"
+        return f"along a line from none of their readings with {group} to all of them"
     return f"with {group} than with {reference}"
 
 
@@ -173,8 +219,11 @@ def _ratio(result: xr.Dataset, row: Any) -> tuple[str, str]:
     digits = digits_for(low, high, True)
     percent = amount_text(100 * abs(row.estimate - 1), max(digits - 2, 0))
     ratio = amount_text(row.estimate, digits)
-    limits = f"ratio {ratio}, {confidence_text(result)} interval {interval_text(low, high, True)}"
-    return f"{percent}% {direction(row.estimate - 1)}", limits
+    limits = f"{confidence_text(result)} interval {interval_text(low, high, True)}"
+    return (
+        f"{percent}% {direction(row.estimate - 1)}",
+        f"ratio {ratio}, {limits}",
+    )
 
 
 # --- An estimate as named rows and small tables, for the terminal, notebooks and reports.
@@ -207,6 +256,8 @@ def answers(result: xr.Dataset) -> dict[str, str]:
 
 def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
     found = {"Estimates": summary_cells(result)}
+    if imputed(result):
+        found["By time since the start"] = since_start_cells(result)
     by_visit = "By visit" if model_of(result)["visits"] == "scheduled" else "By time"
     if has_course(result) or not result.attrs["is_exposure"]:
         found[by_visit if has_course(result) else "Groups"] = visit_cells(result)
@@ -225,6 +276,11 @@ def crude_table(result: xr.Dataset) -> pd.DataFrame:
 
 
 def weighting_note(result: xr.Dataset) -> str:
+    if result.attrs.get("population", "overlap") != "overlap":
+        return (
+            f"The estimate adjusts by regression. The weights shown here are for the same people: "
+            f"{population_text(result)}."
+        )
     return (
         "The estimate adjusts by regression, which weighs subjects about as the overlap weights "
         f"shown here do. So its difference is nearest to that among {population_text(result)}."
@@ -237,7 +293,18 @@ def settings(result: xr.Dataset) -> dict[str, str]:
     if not attrs["is_exposure"]:
         rows["reference"] = group_called(result, attrs["reference"])
     rows |= weights_row(result)
-    if model["changing"]:
+    if found := imputed(result):
+        rows["imputed"] = (
+            f"{found['n_readings']:,} of the {found['n_treated_readings']:,} readings with "
+            f"{group_called(result, found['group'])}, from "
+            + counted(found["n_subjects"], "subject")
+        )
+        if found["n_readings"] < found["n_treated_readings"]:
+            rows["imputed"] += (
+                f"; the rest are of {found['levels']} never seen before their start, or at times "
+                "when too few had not started"
+            )
+    elif model["changing"]:
         rows["changing"] = _changing(result, model["changing"])
     if model["terms"] == "flexible":
         rows["terms"] = (
@@ -275,6 +342,8 @@ def _changing(result: xr.Dataset, names: list[str]) -> str:
 def _table_key(result: xr.Dataset, visits: str) -> str:
     who = "seen at the visit" if visits == "scheduled" else "followed until then"
     mean = f"the {mean_name(result)}s are the model's adjusted ones"
+    if imputed(result):
+        mean = f"both {mean_name(result)}s are of those who had started: as seen, and as imputed"
     if result.attrs["is_exposure"]:
         mean += f", at {result.attrs['group_name']} = {number(result.attrs['exposure_mean'])}"
     return f"n counts the subjects {who}; {mean}"
@@ -365,6 +434,8 @@ def screen_settings(screen: xr.Dataset, left_out: dict[str, str]) -> dict[str, s
         rows["baseline"] = attrs["baseline_rule"]
     if attrs["cluster"]:
         rows["clusters"] = attrs["cluster"]
+    if names and attrs.get("population", "overlap") != "overlap":
+        rows["population"] = population_text(screen)
     return {**rows, **weights_row(screen), **left_out}
 
 
@@ -402,6 +473,9 @@ _COVARIANCES = {
 
 def methods_paragraph(result: xr.Dataset) -> str:
     model = model_of(result)
+    if imputed(result):
+        parts = _imputation(result, model), _weights(result), _summaries(result, model)
+        return " ".join(filter(None, parts))
     sentences = [
         _mean_model(result, model),
         _covariates(result, model),
@@ -413,6 +487,29 @@ def methods_paragraph(result: xr.Dataset) -> str:
         _summaries(result, model),
     ]
     return " ".join(filter(None, sentences))
+
+
+def _imputation(result: xr.Dataset, model: dict[str, Any]) -> str:
+    attrs, found = result.attrs, model["imputed"]
+    outcome = f"{'the logarithm of ' * is_ratio(result)}{outcome_name(result)}"
+    trend = "a mean for each visit"
+    if model["visits"] == "irregular":
+        trend = f"a natural cubic spline in time ({counted(model['trend_terms'], 'term')})"
+    terms = [f"a level for each {found['levels'][:-1]}", trend]
+    if names := stored_list(result, "adjust"):
+        terms.append(f"{model['terms']} terms of {with_uses(result, names)}")
+    units = "subjects"
+    if attrs["cluster"]:
+        units = f"the {counted(attrs['n_clusters'], 'cluster')} of {attrs['cluster']}"
+    return (
+        f"Since {found['levels']} changed to {group_called(result, found['group'])} and never "
+        f"back, its effect was estimated by imputation. A linear model of {outcome}, with "
+        f"{joined(terms)}, was fitted by least squares to the readings before any change. A later "
+        "reading's effect is its value less that model's. This assumes that without the change "
+        "everyone would have followed the same trend, and that its time did not depend on the "
+        "values. Times before the start compare the last readings before it with earlier ones. "
+        f"Standard errors are the jackknife's, over {units}."
+    )
 
 
 def _mean_model(result: xr.Dataset, model: dict[str, Any]) -> str:
@@ -455,6 +552,11 @@ def _covariates(result: xr.Dataset, model: dict[str, Any]) -> str:
             over_time = ", and over time" * (model["visits"] != "single")
             how = f"{how} flexibly, by splines and products{over_time}"
         sentences.append(f"It {'also ' * len(sentences)}adjusted for {how}.")
+    if attrs.get("population", "overlap") != "overlap" and sentences:
+        sentences.append(
+            "The effect could vary with the covariates, and was averaged over those of "
+            f"{population_text(result)}."
+        )
     if model["dropped"]:
         sentences.append(f"{some_of(model['dropped'])} added nothing to the other terms.")
     return " ".join(sentences)

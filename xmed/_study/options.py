@@ -453,7 +453,7 @@ ESTIMATE = Offer(
     "xmed.estimate (xmed estimate), or method='estimate' in a screen (--method estimate)",
     (
         *("exposure", "baseline", "cluster", "reference", "adjust", "domain"),
-        *("at", "scale", "confidence", "terms", "weights"),
+        *("at", "scale", "confidence", "terms", "weights", "population"),
     ),
     "does not apply to the estimate: {reason}. Leave it out.",
     {

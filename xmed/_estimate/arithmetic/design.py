@@ -6,6 +6,8 @@ Each column is a *term* (a number for the subject, or for the reading) times a f
     covariates     each covariate's term x up to three polynomials in time
     courses        the propensity and each baseline x the course's basis
     level means    the mean exposure at a covariate's rare level
+    modifiers      for a population other than the overlap: each group x the covariates' terms, less
+                   that population's means of them, so that the effects are the population's
     subject means  if the exposure changes: the subject's means of the trend's columns, of the
                    changing covariates, and of the exposure x the course's basis (Mundlak, 1978)
     effects        each term of the exposure x the course's basis
@@ -21,7 +23,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, pairwise, starmap
+from itertools import accumulate, combinations, pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -81,6 +83,16 @@ class Rows(NamedTuple):
     columns: np.ndarray  # the design and then the values in standard units, times the weight's root
 
 
+class Population(NamedTuple):
+    """Whom the answer is about, by the subjects' terms that come before the modifiers."""
+
+    means: np.ndarray  # [term]
+    root: np.ndarray  # [term, any]: of the sampling covariance of those means
+    modifying: np.ndarray  # the terms with which the effect may vary
+    # [first terms, exposure's term]: their least-squares fit of it, for the overlap
+    predicting: np.ndarray | None
+
+
 @dataclass(frozen=True)
 class ModelDesign:
     """Terms are numbered: the exposure's, the changing covariates', a constant, and the rest."""
@@ -96,6 +108,7 @@ class ModelDesign:
     centre: float = 0.0  # the values enter as (value - centre) / unit
     unit: float = 1.0
     constant: bool = False  # the effect has no course, but is the same at all times
+    population: Population | None = None  # None for all the subjects, with one effect
 
     @cached_property
     def blocks(self) -> dict[str, list[Run]]:
@@ -111,6 +124,8 @@ class ModelDesign:
         level_means = range(
             with_course.stop, with_course.stop + len(exposure) * len(self.level_means)
         )
+        n_modifiers = len(exposure) * len(self.population.modifying) if self.population else 0
+        modifiers = range(level_means.stop, level_means.stop + n_modifiers)
         of_trend, of_exposure = [Run(constant, *trend)], [Run(term, *course) for term in exposure]
         averaged = [*of_trend, *map(Run, changing), *of_exposure]
         return {
@@ -118,9 +133,14 @@ class ModelDesign:
             "covariates": [Run(term, 0, n) for term, n in enumerate(sizes, changing.start) if n],
             "courses": [Run(term, *course) for term in with_course],
             "level means": [*map(Run, level_means)],
+            "modifiers": [Run(term, 0, self._modifiers_in_time) for term in modifiers],
             "subject means": averaged if self.exposure.changes else [],
             "effects": [*map(Run, exposure)] if self.constant else of_exposure,
         }
+
+    @property
+    def _modifiers_in_time(self) -> int:
+        return min(self.basis.n_polynomials, 2)
 
     @cached_property
     def columns(self) -> dict[str, slice]:
@@ -154,9 +174,8 @@ class ModelDesign:
         """Whether all the exposure's columns are among these."""
         return np.count_nonzero(kept >= self.columns["effects"].start) == self.n_effects
 
-    def rows(self, readings: Block) -> Rows:
-        exposure = self.exposure.columns(readings.exposure)
-        of_readings = np.column_stack([exposure, *self.changing.columns(readings.changing)])
+    def subject_terms(self, readings: Block) -> np.ndarray:
+        """[subject, term]: from the constant to the level means."""
         terms = [np.ones(len(readings.counts)), *self.fixed.columns(readings.fixed)]
         if self.propensity is not None:
             terms += list(self.propensity.T @ np.array(terms))
@@ -164,7 +183,27 @@ class ModelDesign:
             terms += linear_terms(self.fixed.codings[at], readings.fixed[:, at])
         for at, means in self.level_means.items():
             terms += list(means[readings.fixed[:, at].astype(np.int64)].T)
-        of_subjects, basis = np.ascontiguousarray(np.array(terms).T), self.basis(readings.times)
+        return np.ascontiguousarray(np.array(terms).T)
+
+    def overlap_weights(self, terms: np.ndarray, readings: Block, fit: np.ndarray) -> np.ndarray:
+        """[subject]: as a regression weighs them, by what the covariates do not predict."""
+        exposed = self.exposure.columns(readings.exposure[readings.bounds[:-1]])
+        left = exposed - terms[:, : len(fit)] @ fit
+        if len(self.exposure.groups) == 1:  # each group's weighted mean is then the overlap's
+            return (left * (2 * exposed - 1))[:, 0].clip(min=0) * readings.weight
+        return (np.square(left).sum(axis=1) + left.sum(axis=1) ** 2) * readings.weight
+
+    def _with_modifiers(self, terms: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        if self.population is None:
+            return terms
+        centred = (terms - self.population.means)[:, None, self.population.modifying]
+        return np.hstack([terms, (exposure[:, :, None] * centred).reshape(len(terms), -1)])
+
+    def rows(self, readings: Block) -> Rows:
+        exposure = self.exposure.columns(readings.exposure)
+        of_readings = np.column_stack([exposure, *self.changing.columns(readings.changing)])
+        firsts, basis = readings.bounds[:-1], self.basis(readings.times)
+        of_subjects = self._with_modifiers(self.subject_terms(readings), exposure[firsts])
         averaged, columns = self.columns["subject means"], buffers.empty(len(basis), self.size + 1)
         _multiply_terms(readings.bounds, basis, of_readings, of_subjects, self._runs, columns)
         if self.exposure.changes:
@@ -219,15 +258,37 @@ class ModelDesign:
         return contrasts
 
     def means(self, times: np.ndarray, exposure: np.ndarray, moments: Moments) -> np.ndarray:
-        """[exposure, time, column]: the design's rows, averaged over everyone's covariates."""
+        """[exposure, time, column]: the design's rows, averaged over the population."""
         n = self.total_weight(moments)
         terms = np.tile(moments.terms / n, (len(exposure), 1))
         terms[:, : self.exposure.size] = self.exposure.columns(exposure)
+        if self.population:
+            own, first = self.population.means, self.exposure.size + self.changing.size
+            terms[:, first:] = np.pad(own, (0, terms.shape[1] - first - len(own)))
         basis = np.tile(self.basis(times), (len(exposure), 1))
         bounds, rows = len(times) * np.arange(len(exposure) + 1), np.empty((len(basis), self.size))
         _multiply_terms(bounds, basis, np.empty((len(basis), 0)), terms, self._runs, rows)
         rows[:, self.columns["subject means"]] = moments.subject_means / n
         return rows.reshape(len(exposure), len(times), self.size)
+
+    def population_errors(self, times: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """[reference or exposure's term, time, any]: how means move with the population's terms."""
+        size = 1 + self.exposure.size
+        if self.population is None:
+            return np.empty((size, len(times), 0))
+        means, root, *_ = self.population
+        exposure = np.eye(size)[:, 1:].repeat(root.shape[1], axis=0)
+        shifts = self._with_modifiers(np.tile(means + root.T, (size, 1)), exposure)
+        shifts[:, : len(means)] -= means
+        basis, first = self.basis(times), self.exposure.size + self.changing.size
+        slopes, at = np.zeros((shifts.shape[1], len(times))), 0
+        for term, column, width in self._runs:
+            if term >= first:
+                slopes[term - first] += (
+                    basis[:, column : column + width] @ coefficients[at : at + width]
+                )
+            at += width
+        return (shifts @ slopes).reshape(size, -1, len(times)).swapaxes(1, 2)
 
     def total_weight(self, moments: Moments) -> float:
         return moments.terms[self.exposure.size + self.changing.size]
@@ -252,6 +313,7 @@ class ModelDesign:
 
 MOST_LEVELS = 200
 _FEW_LEVELS = 6
+_MOST_MULTIPLIED = 12  # terms, whose products are tried for imbalance
 _MOST_IN_TIME = 3  # polynomials; the propensity takes up what else could confound over time
 
 
@@ -325,23 +387,28 @@ def imbalance(
     `covariates` and `exposure` are [subject, any]. With `units`, their means are compared. It never
     sees the outcome, so a choice that is based on it leaves the intervals valid.
     """
-    lines, squares = [], []
-    for coding, column in zip(codings, covariates.T, strict=True):
+    lines: list[np.ndarray] = []
+    squares, owned = [], []
+    for at, (coding, column) in enumerate(zip(codings, covariates.T, strict=True)):
         if isinstance(coding, NumberCoding) or coding.size < _FEW_LEVELS:
-            lines += coding.main(column)
+            lines += (main := coding.main(column))
+            owned += [(at, each) for each in main]
         if isinstance(coding, NumberCoding) and coding.size > 1:
             squares.append(lines[-1] ** 2)
-    columns = [*exposure.T, np.ones(len(exposure)), *lines, *squares]
+    pairs = [a * b for (i, a), (j, b) in combinations(owned[:_MOST_MULTIPLIED], 2) if i != j]
+    columns = [*exposure.T, np.ones(len(exposure)), *lines, *squares, *pairs]
     if units is not None:
         columns = [np.bincount(units, column) / np.bincount(units) for column in columns]
     exposure, terms = np.split(np.transpose(columns), [exposure.shape[1]], axis=1)
     smallest, n = 1.0, len(exposure)
-    for size in {len(lines), len(lines) + len(squares)}:
+    # Products need stronger evidence, so that they hardly add to the trials that seem unbalanced.
+    factors = {terms.shape[1] - 1: 10, len(lines) + len(squares): 1, len(lines): 1}
+    for size, factor in factors.items():
         if 0 < size < n - 2:
             design = terms[:, : size + 1]
             left = (exposure - design @ np.linalg.lstsq(design, exposure)[0]).var(axis=0) + 1e-300
             ratio = (exposure.var(axis=0) / left - 1).max() * (n - size - 1) / size
-            smallest = min(smallest, fdtrc(size, n - size - 1, max(ratio, 0)))
+            smallest = min(smallest, factor * fdtrc(size, n - size - 1, max(ratio, 0)))
     return min(smallest * exposure.shape[1], 1.0)
 
 

@@ -7,6 +7,7 @@ independent and standard normal, and S^2 a chi-square over its degrees of freedo
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy.optimize import brentq
 from scipy.special import chdtrc, chdtri, fdtrc, ndtr, roots_hermitenorm, stdtr, stdtrit
 
 from xmed._estimate.arithmetic.covariance import Covariance, LeastSquares, independent_columns
-from xmed._estimate.arithmetic.design import ModelDesign
+from xmed._estimate.arithmetic.design import ModelDesign, Rows
 from xmed._study.arithmetic.blocks import Block, products
 
 _BAND_DRAWS = 20_000
@@ -105,20 +106,40 @@ def band_confidence(covariance: np.ndarray, confidence: float) -> float:
     return max(float(1 - 2 * ndtr(-largest)), confidence)
 
 
-# --- Whether the difference changes faster than the spline of its course can follow.
+# --- Whether the model lacks some terms.
 
 _MOST_TERMS = 120
 
 
-def course_pvalue(design: ModelDesign, covariance: Covariance, sample: Block) -> float:
-    """A score test, robust over subjects or clusters, for a course with all the trend's terms."""
-    if design.exposure.size * len(design.basis.trend) > _MOST_TERMS:
-        return 1.0
+def finer_course(design: ModelDesign, rows: Rows) -> np.ndarray:
+    """A course with all the trend's terms; nothing if they are too many."""
+    size, trend = design.exposure.size, rows.basis[:, None, design.basis.trend]
+    if size * trend.shape[2] > _MOST_TERMS:
+        return rows.basis[:, :0]
+    return (rows.of_readings[:, :size, None] * trend).reshape(len(trend), -1)
+
+
+def squared_amount(design: ModelDesign, rows: Rows) -> np.ndarray:
+    squares = rows.of_readings[:, :1] ** 2
+    return squares - design.exposure.changes * rows.readings.subject_means(squares)
+
+
+def just_changed(design: ModelDesign, rows: Rows) -> np.ndarray:
+    """Within subjects: the first reading in each group after a change."""
+    readings, groups = rows.readings, np.arange(design.exposure.size + 1)
+    firsts = readings.changes(readings.exposure)[:, None] * (readings.exposure[:, None] == groups)
+    return firsts - readings.subject_means(firsts * 1.0)
+
+
+def lack_pvalue(
+    design: ModelDesign,
+    covariance: Covariance,
+    sample: Block,
+    terms: Callable[[ModelDesign, Rows], np.ndarray],
+) -> float:
+    """A score test, robust over subjects or clusters, for adding `terms` [reading, any]."""
     rows = design.rows(sample.by_cluster())
-    finer = (
-        rows.of_readings[:, : design.exposure.size, None] * rows.basis[:, None, design.basis.trend]
-    )
-    finer = finer.reshape(len(finer), -1) * rows.readings.root_weights[:, None]
+    finer = terms(design, rows) * rows.readings.root_weights[:, None]
     columns = np.hstack([rows.columns[:, :-1], finer, rows.columns[:, -1:]])
     covariance.filter(design.layout(rows, covariance.kind)).whiten(columns)
     gram = columns.T @ columns

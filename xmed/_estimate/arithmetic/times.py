@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +21,11 @@ from xmed._core import buffers
 from xmed._core.compiled import compiled_in_place
 from xmed._study.arithmetic.blocks import Block
 from xmed._study.arithmetic.terms import midranks
-from xmed._study.arithmetic.times import unblurred
+from xmed._study.arithmetic.times import MOST_VISITS, unblurred
 
 MOST_AT_ENDS = 50  # subjects who mark where a group's follow-up starts or stops
 _MOST_REPORTED = 6
+_IN_WINDOWS = 0.95  # of the readings
 _FEWEST_AT_VISIT = 2  # subjects of each group
 _MOST_UNSEEN = 0.1  # of the follow-up's length, at either end, without a reading of some group
 
@@ -167,11 +169,28 @@ def _sides(sample: Block, ends: np.ndarray) -> list[tuple[np.ndarray, float]]:
     return [(sample.times, ends[0]), (-sample.times, ends[1])]
 
 
+def n_visit_windows(times: np.ndarray) -> int:
+    """The number of narrow windows that hold nearly all the readings; 0 if there are none."""
+    times = np.sort(times)
+    fewest, cuts = max(len(times) // 50, 10), np.argsort(-np.diff(times))[: 2 * MOST_VISITS]
+    for count in range(len(cuts), 1, -1):
+        runs = [run for run in np.split(times, np.sort(cuts[:count]) + 1) if len(run) >= fewest]
+        if 3 <= len(runs) <= MOST_VISITS and sum(map(len, runs)) >= _IN_WINDOWS * len(times):
+            widths = np.array([np.ptp(run) for run in runs])
+            apart = np.array([later[0] - run[-1] for run, later in pairwise(runs)])
+            if (apart > np.maximum(widths[1:], widths[:-1])).all() and np.median(widths) > 0:
+                return len(runs)
+    return 0
+
+
 def reported_times(schedule: Schedule, sample: Block) -> np.ndarray:
     """The visits; or else a few round times among the bulk of the readings."""
     if schedule.scheduled:
         return schedule.compared_visits
-    low, high = _time_quantiles(schedule, sample, np.array([0.02, 0.98]))
+    return round_times(*_time_quantiles(schedule, sample, np.array([0.02, 0.98])))
+
+
+def round_times(low: float, high: float) -> np.ndarray:
     if low == high:
         return np.array([low])
     power = int(np.floor(np.log10((high - low) / _MOST_REPORTED)))
@@ -263,7 +282,7 @@ class TimeBasis:
             clock = Clock.of(schedule.span, float(np.mean(schedule.span)))
             knots, ranks = clock(schedule.visits), np.linspace(0, 1, len(schedule.visits))
             course_knots = clock(schedule.compared_visits)
-            course, trend_knots = _hats(course_knots), clock(_stray_knots(schedule, sample))
+            course, trend_knots = hats(course_knots), clock(_stray_knots(schedule, sample))
             trend_has_course = True
         else:
             times, every_rank = _ranked(sample, schedule.span)
@@ -290,7 +309,7 @@ class TimeBasis:
         parts = [
             legendre.legvander(2 * rank - 1, n_polynomials - 1),
             course(nodes),
-            _hats(clock(schedule.visits))(nodes),
+            hats(clock(schedule.visits))(nodes),
             natural_spline(trend_knots)(nodes),
             natural_spline(_RANDOM_KNOTS)(rank),
             rank[:, None],
@@ -311,7 +330,7 @@ class TimeBasis:
 def natural_spline(knots: np.ndarray) -> Functions:
     """A term for each knot, constant outside them. Made of B-splines, to bear very uneven knots."""
     if len(knots) < 3:
-        return _hats(knots)
+        return hats(knots)
     padded = np.concatenate([knots[[0, 0, 0]], knots, knots[[-1, -1, -1]]])
     weights = np.eye(len(knots) + 2)[:, 1:-1]
     first = (knots[1] - knots[0]) / (knots[2] - knots[0])
@@ -321,14 +340,14 @@ def natural_spline(knots: np.ndarray) -> Functions:
     return lambda places: spline(places.clip(knots[0], knots[-1]))
 
 
-def _hats(knots: np.ndarray) -> Functions:
+def hats(knots: np.ndarray) -> Functions:
     """For each knot, 1 there and 0 at the others, joined by straight lines."""
 
-    def hats(places: np.ndarray) -> np.ndarray:
+    def columns_at(places: np.ndarray) -> np.ndarray:
         columns = [np.interp(places, knots, own) for own in np.eye(len(knots))]
         return np.reshape(columns, (len(knots), len(places))).T
 
-    return hats
+    return columns_at
 
 
 def _ranked(sample: Block, span: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:

@@ -92,9 +92,12 @@ def test_irregular_visits_follow_the_time_since_the_start():
 def test_covariates_may_have_trends_of_their_own():
     table = staggered(n=1000).assign(x=lambda t: t["ward"] % 5 + t["id"] % 7)
     table["z"] += 0.3 * table["x"] * table["t"]
-    crude, adjusted = (findings(table, adjust=adjust) for adjust in (None, "x"))
+    crude, adjusted = (findings(table, adjust=adjust, terms="linear") for adjust in (None, "x"))
     assert "before the start" in cautions(crude) and not adjusted.cautions
-    assert average_and_lags(adjusted, "estimate")[1:] == pytest.approx([1, 1.5, 2, 2.5], abs=0.15)
+    table["z"] -= 0.3 * table["x"] * table["t"]
+    np.testing.assert_allclose(
+        numbers(findings(table, adjust="x", terms="linear")), numbers(adjusted), atol=1e-5
+    )
 
 
 @settings(max_examples=8)
@@ -127,6 +130,43 @@ def test_an_imputed_result_is_told_drawn_saved_and_screened(tmp_path):
     assert screen["estimate"].item() == pytest.approx(result.table["estimate"][0])
     with pytest.raises(xmed.InputError, match="Leave out population"):
         xmed.estimate(cohort, "z", "g", population="all")
+
+
+def test_a_parallel_trial_is_not_imputed_for_a_missed_visit():
+    table = staggered(n=100).assign(g=lambda t: t["id"] % 2 * (t["t"] > 0))
+    assert findings(table).model.imputed is None
+
+
+def test_what_follows_a_rare_stop_is_left_out_and_counted():
+    table = staggered(n=200)
+    last = table.query("t == 4 and ward % 5 == 0 and id in @table.query('t == 1').id").index[0]
+    table.loc[last, "g"] = 0
+    found = findings(table)
+    np.testing.assert_allclose(numbers(found)[0, 0], numbers(findings(table.drop(last)))[0, 0])
+    assert found.model.imputed.n_after_a_stop == 1
+
+
+def test_starters_who_are_missing_from_the_sample_keep_their_lags():
+    table = staggered(n=40_000, irregular=True)
+    table["g"] *= table["id"] < 15
+    since = table["t"] - table["t"].where(table["g"] == 1).groupby(table["id"]).transform("min")
+    noise = np.random.default_rng(0).normal(0, 0.01, len(table))
+    rows = findings(table.assign(z=table["g"] * since.fillna(0) + noise)).rows
+    after = np.array(
+        [(r.time, r.estimate) for r in rows if r.summary == "since start" and r.time >= 0]
+    )
+    np.testing.assert_allclose(*after.T, atol=0.03)
+
+
+@pytest.mark.parametrize("population", ["overlap", "all"])
+def test_clusters_that_mean_nothing_change_little(population):
+    _, table = frail_gain_more()
+    options = {"adjust": "frail", "population": population}
+    plain, clustered = (
+        findings(table.assign(site=table["id"] % 60), cluster=c, **options) for c in (None, "site")
+    )
+    np.testing.assert_allclose(clustered.means.mean, plain.means.mean)
+    assert clustered.rows[0].error == pytest.approx(plain.rows[0].error, rel=0.3)
 
 
 def test_starts_that_follow_a_high_reading_get_a_warning():

@@ -228,6 +228,7 @@ class EstimateResult(BaseResult):
             "overall_test": {**test, "pvalue": self.pvalue},
             "pvalue": self.pvalue,
             **question_fields(dataset),
+            **({"population": "exposed"} if tables.imputed(dataset) else {}),
             "reference": self.reference,
             "units": attrs["outcome_units"],
             "binary": bool(attrs["binary"]),

@@ -118,7 +118,7 @@ def model_cautions(summaries: Summaries, rows: list[EstimateRow]) -> list[Cautio
 def imputation_cautions(found: Imputation, rows: list[EstimateRow]) -> list[Caution]:
     data, left = found.data, found.residuals / (found.residuals.std() or 1)
     units = "clusters" if data.cluster else "subjects"
-    few = _thinnest_row([row for row in rows if row.summary == "average"], units)
+    few = _thinnest_row(rows if data.shows_times else rows[:1], units)
     if found.rests_on_single_units:
         few = (
             f"Part of the difference rests on single {units}, whose own error cannot be measured, "
@@ -236,11 +236,10 @@ def _few_units(summaries: Summaries, rows: list[EstimateRow]) -> str:
 def _thinnest_row(rows: list[EstimateRow], units: str) -> str:
     thinnest = min(rows, key=lambda row: row.df)
     if thinnest.df < _FEWEST_DF:
-        what = (
-            f"difference at time {thinnest.time:g}"
-            if thinnest.summary == "at"
-            else thinnest.summary
-        )
+        what = {
+            "at": f"difference at time {thinnest.time:g}",
+            "since start": f"difference at {thinnest.time:g} since the start",
+        }.get(thinnest.summary, thinnest.summary)
         return (
             f"The {what} rests on few {units} ({thinnest.df:.1f} degrees of freedom), so its "
             "interval is rough."
@@ -325,9 +324,7 @@ def _bent_amount(summaries: Summaries) -> str:
 
 def _lasting_effect(summaries: Summaries) -> str:
     data = summaries.data
-    if data.roles.reference is None or not data.exposure_changes:
-        return ""
-    if not _lacks(summaries, just_changed):
+    if not data.exposure_changes or not _lacks(summaries, just_changed):
         return ""
     return (
         f"The effect of {data.roles.name!r} depends on how long ago it changed: it builds up, "
@@ -347,8 +344,8 @@ def _at_a_limit(data: ModelData) -> str:
         if is_pile and (limit := float(scale.to_outcome(distinct[end]))):
             return (
                 f"{counts[end] / len(values):.0%} of the readings of {data.outcome!r} are exactly "
-                f"{limit:g}, as at a limit of detection. The estimate takes them at that value, "
-                "which distorts the difference. The score test, which uses ranks, still holds."
+                f"{limit:g}, as at a limit of detection. If they stand for values beyond it, the "
+                "estimate is biased. The score test, which uses ranks, still holds."
             )
     lowest, tenth, lower, upper = np.quantile(values, [0, 0.1, 0.4, 0.6])
     if (
@@ -393,8 +390,8 @@ _MODEL_AND_DROPOUT = (
     "seen, which the data cannot show."
 )
 _WITHIN_AND_DROPOUT = (
-    "Comparing subjects with themselves does not allow for it, so the estimate may be biased. In a "
-    "parallel trial, give the arm as the group, and adjust for the baseline."
+    "Comparing subjects with themselves does not allow for it, so the estimate may be biased. If "
+    "this is a parallel trial, give the arm as the group, and adjust for the baseline."
 )
 
 

@@ -21,7 +21,7 @@ from xmed._estimate.arithmetic.design import (
 from xmed._estimate.arithmetic.times import TimeBasis, course_terms, trend_terms
 from xmed._estimate.readings import ModelData
 from xmed._study.arithmetic.blocks import Block
-from xmed._study.arithmetic.terms import Coding, LevelCoding, NumberCoding
+from xmed._study.arithmetic.terms import Coding, LevelCoding, NumberCoding, sum_by_level
 
 FLEXIBLE_FROM = 2000  # subjects, or clusters if the exposure is given to whole clusters
 _IMBALANCED = 0.001  # a p-value
@@ -188,7 +188,8 @@ def _population(data: ModelData, design: ModelDesign) -> Population | None:
     if name == "overlap":
         left = np.average((exposed - terms @ predicting) ** 2, 0, sample.weight) + 1e-300
         whole = np.cov(exposed.T, aweights=sample.weight, ddof=0).reshape(exposure.size, -1)
-        spare = min(len(terms), data.n_units) - rank
+        _, first, units = np.unique(sample.cluster, return_index=True, return_inverse=True)
+        spare = (len(first) if (exposed == exposed[first][units]).all() else len(terms)) - rank
         ratio = (whole.diagonal() / left - 1).max() * spare / max(rank - 1, 1)
         if spare < 1 or not exposure.size * fdtrc(rank - 1, spare, max(ratio, 0)) < _IMBALANCED:
             return None
@@ -196,12 +197,29 @@ def _population(data: ModelData, design: ModelDesign) -> Population | None:
     if gram[0, 0] < 1e-9:  # the covariates decide the group, which the fit will refuse
         return None
     means = gram[0] / gram[0, 0]
-    values, vectors = np.linalg.eigh(gram / gram[0, 0] - np.outer(means, means))
-    root = vectors * np.sqrt(values.clip(min=0) / min(gram[0, 0] ** 2 / squares, data.n_units))
+    covariance = (gram / gram[0, 0] - np.outer(means, means)) * squares / gram[0, 0] ** 2
+    if data.cluster:  # what subjects of a cluster share, which the sample shows as well as all
+        terms = design.subject_terms(sample)
+        weights = _population_weights(sample, terms, design, name, predicting)
+        own = (terms - means) * weights[:, None] / (weights.sum() or 1)
+        codes = np.unique(sample.cluster, return_inverse=True)[1]
+        sums = sum_by_level(own, codes, codes.max() + 1)
+        covariance += sums.T @ sums - own.T @ own
+    values, vectors = np.linalg.eigh(covariance)
+    root = vectors * np.sqrt(values.clip(min=0))
     modifying = np.arange(1, 1 + design.fixed.size * (name != "overlap"))
     if len(modifying) * _SUBJECTS_FOR_EACH_MODIFIER > data.census.subjects.min():
         modifying = 1 + design.fixed.size + np.arange(exposure.size * (name != "overlap"))
     return Population(means, root, modifying, predicting if name == "overlap" else None)
+
+
+def _population_weights(
+    readings: Block, terms: np.ndarray, design: ModelDesign, name: str, predicting: np.ndarray
+) -> np.ndarray:
+    if name == "overlap":
+        return design.overlap_weights(terms, readings, predicting)
+    exposed = np.isin(readings.exposure[readings.bounds[:-1]], design.exposure.groups)
+    return readings.weight * (exposed | (name == "all"))
 
 
 def _population_sums(
@@ -210,11 +228,8 @@ def _population_sums(
     size = design.subject_terms(readings.of_subjects(readings.rank < 0)).shape[1]
     parts = [_PopulationSums(np.zeros((size, size)), 0.0)]
     for tile in readings.tiles(2**15):
-        terms, weights = design.subject_terms(tile), tile.weight
-        if name == "exposed":
-            weights = weights * np.isin(tile.exposure[tile.bounds[:-1]], design.exposure.groups)
-        elif name == "overlap":
-            weights = design.overlap_weights(terms, tile, predicting)
+        terms = design.subject_terms(tile)
+        weights = _population_weights(tile, terms, design, name, predicting)
         parts.append(_PopulationSums(terms.T @ (terms * weights[:, None]), weights @ weights))
     return add_fields(*parts)
 

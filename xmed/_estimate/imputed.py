@@ -46,7 +46,7 @@ _TILE = 8192  # readings
 def _design(data: ModelData) -> ImputationDesign:
     starts, sample, schedule = data.starts, data.sample, data.schedule
     assert starts is not None
-    untreated = sample.where(sample.exposure != starts.group)
+    untreated = starts.before(sample)
     since, (start, stop) = starts.time_since(sample), schedule.compared
     n_course, n_trend = course_terms(2 * starts.n_units), trend_terms(data.survey.sizes.min())
     skipped = np.setdiff1d(schedule.visits, schedule.compared_visits)
@@ -59,8 +59,11 @@ def _design(data: ModelData) -> ImputationDesign:
     wanted = (since >= 0) & (sample.times >= start) & (sample.times <= stop)
     if starts.of_clusters is None:
         wanted &= np.isin(sample.rank, untreated.rank).repeat(sample.counts)
-    by_time = _smooth_curve(sample.times[wanted], start, stop, n_course)
-    by_lag = _smooth_curve(since[wanted], 0, since[wanted].max(initial=0), n_course + 1)
+    n_wanted = np.count_nonzero(wanted) * data.n_readings / len(wanted)
+    most = max(int(max(n_wanted, starts.n_units)) // _READINGS_FOR_EACH_TERM, 2)
+    longest = since[wanted].max(initial=0) if data.sample_is_whole else max(stop - starts.first, 0)
+    by_time = _smooth_curve(sample.times[wanted], start, stop, min(n_course, most))
+    by_lag = _smooth_curve(since[wanted], 0, longest, min(n_course + 1, most))
     if schedule.scheduled:
         by_time = Curve(schedule.compared_visits, True)
         lags = np.unique(schedule.compared_visits[:, None] - schedule.visits[1:])
@@ -79,9 +82,10 @@ def _design(data: ModelData) -> ImputationDesign:
 
 def _smooth_curve(times: np.ndarray, start: float, stop: float, size: int) -> Curve:
     """Its knots are halfway between even in time and even among the readings."""
-    levels = np.linspace(0, 1, max(min(size, len(times) // _READINGS_FOR_EACH_TERM), 2))
-    inner = start + levels[1:-1] * (stop - start)
-    inner = (inner + np.quantile(times, levels[1:-1])) / 2 if len(inner) else inner
+    levels = np.linspace(0, 1, size)[1:-1]
+    inner = start + levels * (stop - start)
+    if len(times) >= size * _READINGS_FOR_EACH_TERM:
+        inner = (inner + np.quantile(times, levels)) / 2
     return Curve(np.unique([start, *inner, stop]), False)
 
 
@@ -96,7 +100,9 @@ def _level_sums(readings: Block, design: ImputationDesign) -> np.ndarray:
 class _Totals(NamedTuple):
     sums: np.ndarray  # see `System`
     subjects: np.ndarray  # [curve's term]: who have a say in it
-    used: np.ndarray  # the subjects and the readings whose effects are
+    used: (
+        np.ndarray
+    )  # the subjects and the readings whose effects are; and the readings after a stop
 
 
 def _tiles(readings: Block, design: ImputationDesign) -> Iterator[tuple[Block, ImputationRows]]:
@@ -108,7 +114,9 @@ def _totals(readings: Block, design: ImputationDesign) -> _Totals:
     for tile, rows in _tiles(readings, design):
         says = np.add.reduceat(abs(rows.weighted[:, first:]), tile.bounds[:-1]) > 0
         used = says.any(axis=1).sum(), rows.weighted[:, first:].any(axis=1).sum()
-        parts.append(_Totals(rows.weighted.T @ rows.plain, says.sum(axis=0), np.array(used)))
+        stopped = (design.starts.time_since(tile) >= 0) & (tile.exposure != design.starts.group)
+        counts = np.array([*used, stopped.sum()])
+        parts.append(_Totals(rows.weighted.T @ rows.plain, says.sum(axis=0), counts))
     return add_fields(*parts)
 
 
@@ -199,7 +207,8 @@ class Imputation:
             return self._supported(curve, len(self.design.by_time.knots), curve.knots)
         since = self.design.starts.time_since(self.data.sample).clip(0, curve.knots[-1])
         since = since[self.data.sample.exposure == self.design.starts.group]
-        return round_times(0, np.quantile(since, 0.95) if len(since) else 0)
+        is_known = self.data.sample_is_whole or len(since) >= 5 * _READINGS_FOR_EACH_TERM
+        return round_times(0, np.quantile(since, 0.95) if is_known else curve.knots[-1] / 2)
 
     @cached_property
     def lead_times(self) -> np.ndarray:
@@ -275,11 +284,24 @@ class Imputation:
         else:
             spread = self._first_order(np.linalg.solve(system.matrix.T, contrasts.T))
             factors = 1 + 1 / spread.df(n)
-        roots = unit * np.sqrt(factors)
+        roots, df = unit * np.sqrt(factors), spread.df(n)
+        for name, own in self._units_by_row().items():
+            df[self.places[name]] = np.minimum(df[self.places[name]], own - 1).clip(min=1)
         covariance = np.outer(roots, roots) * (spread.covariance + 1e-20 * np.eye(len(roots)))
-        return Estimates(
-            unit * contrasts @ system.theta, covariance, spread.df(n), data.settings.confidence
-        )
+        return Estimates(unit * contrasts @ system.theta, covariance, df, data.settings.confidence)
+
+    def _units_by_row(self) -> dict[str, np.ndarray]:
+        """Those that have started, where the rows are of single visits or lags."""
+        design, units = self.design, self.totals.subjects
+        if self._unit_sums is not None:
+            own = self._unit_sums.diagonal(axis1=1, axis2=2)[:, design.columns["by time"].start :]
+            units = np.count_nonzero(own, axis=0)
+        by_time, by_lag = np.split(units, [len(design.by_time.knots)])
+        curves = {
+            "at": (design.by_time, self.grid, by_time),
+            "lags": (design.by_lag, self.lags, by_lag),
+        }
+        return {name: c(times) @ own for name, (c, times, own) in curves.items() if c.is_discrete}
 
     def _first_order(self, carried: np.ndarray) -> Spread:
         data, shared = self.data, (self.design, self.system, carried)
@@ -296,7 +318,7 @@ class Imputation:
     def residuals(self) -> np.ndarray:
         """Of the sample's untreated readings, from the trend and the covariates alone."""
         sample, fit = self.data.sample, self.system.blocks["fit"]
-        untreated = sample.where(sample.exposure != self.design.starts.group)
+        untreated = self.design.starts.before(sample)
         columns = self.design.with_levels(untreated, self.design.starts.time_since(untreated))
         left = columns[:, -1] - columns[:, 1 + self.system.terms[fit]] @ self.system.theta[fit]
         return self.design.unit * (left - left.mean())
@@ -322,10 +344,13 @@ class Imputation:
         return found
 
     def joint_test(self) -> JointTest | None:
-        (values, covariance, df, _), own = self.estimates, self.places["joint"]
-        wishart_df = max(df[0], df[own].mean())
-        found = inference.joint_test(values[own], covariance[np.ix_(own, own)], wishart_df)
-        return found and JointTest(*found)
+        """Of each time; or if too few have started for that, of the average and the slope."""
+        values, covariance, df, _ = self.estimates
+        for own in (self.places["joint"], self.places["summaries"]):
+            given = values[own], covariance[np.ix_(own, own)], 1 / np.mean(1 / df[own])
+            if found := inference.joint_test(*given):
+                return JointTest(*found)
+        return None
 
     def means(self, times: np.ndarray | None = None) -> Means:
         """Of those who have started by each time: as they were, and as if they had not."""
@@ -335,7 +360,13 @@ class Imputation:
         own = np.array([self.places[name][np.isin(self.grid, times)] for name in names])
         margin = np.sqrt(covariance.diagonal()[own]) * inference.critical_value(df[own], confidence)
         mean = self.design.centre + values[own]
-        return Means(times, mean, mean - margin, mean + margin, subjects_at(self.data, times))
+        started, curve = (
+            subjects_at(self.data, times)[self.design.starts.group],
+            self.design.by_time,
+        )
+        if curve.is_discrete:
+            started = self.totals.subjects[np.searchsorted(curve.knots, times)]
+        return Means(times, mean, mean - margin, mean + margin, np.tile(started, (2, 1)))
 
     def curves(self) -> Curves:
         return self.estimates.curves(self.places["at"][None], self.means(self.grid))

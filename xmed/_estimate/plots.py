@@ -233,6 +233,8 @@ def _group_name(result: xr.Dataset, group: int) -> str:
 
 
 def _means_heading(result: xr.Dataset) -> str:
+    if imputed(result):
+        return "Those who had started: as seen, and as imputed"
     return f"Adjusted {mean_name(result)}s"
 
 

@@ -96,6 +96,7 @@ class Imputed:
     levels: Literal["subjects", "clusters"]
     n_subjects: int  # whose effects were imputed
     n_readings: int
+    n_after_a_stop: int  # readings, which are not used
     n_treated_readings: int  # with those whose effects could not be
 
 
@@ -115,7 +116,8 @@ class Fitted:
     compared: tuple[float, float]  # of the average; narrower only if the exposure changes
     changing: list[str]  # the group, exposure and covariates that change within subjects
     dropped: list[str]  # covariates that add nothing to the others
-    population: str  # as asked for; but "all" where the covariates do not predict the group
+    population: str
+    balanced: bool = False  # the covariates do not predict the group, as in a trial
     imputed: Imputed | None = None
 
 

@@ -147,7 +147,8 @@ def _modelled(study: Study, data: ModelData) -> _Found:
         n_coefficients=len(model.fit.kept),
         covariance_subjects=model.n_sampled,
         compared=data.schedule.compared,
-        population=data.roles.population if design.population else "all",
+        population=data.roles.population,
+        balanced=design.population is None,
     )
     spread = float(design.unit * np.sqrt(residuals.powers[2] / (left * residuals.powers[0])))
     cautions = model_cautions(summaries, rows)

@@ -62,6 +62,7 @@ from xmed._report.text import (
 
 _MOST_SENTENCES = 3
 _FEW_CHANGE = 0.05  # of the subjects; a slip in the data may be all that changes
+_FEWEST_DF = 4  # of a time since the start, to be told in words
 _FEWEST_TO_TRUST = 100  # subjects who change
 
 
@@ -129,7 +130,9 @@ def _whom(result: xr.Dataset) -> list[str]:
     weighted = f", weighted by {result.attrs['weights']}" * bool(result.attrs["weights"])
     if about is None or not (weighted or stored_list(result, "adjust")):
         return []
-    who = "all the subjects" if about == "all" else population_text(result)
+    who = population_text(result) if stored_list(result, "adjust") else "all the subjects"
+    if stored_list(result, "adjust") and about == "overlap" and model_of(result)["balanced"]:
+        who += ", which in a randomised trial is everyone"
     if is_within_subjects(result):
         who = f"the subjects whose {name} changes"
     elif result.attrs["is_exposure"] and stored_list(result, "adjust"):
@@ -144,15 +147,16 @@ def _since_the_start(result: xr.Dataset, rows: pd.DataFrame) -> list[str]:
     sentences = [
         f"This is about those who changed to {started}, against how they would have fared."
     ]
-    if len(after := after[after["time"] >= 0]) > 1:
+    if len(after := after[(after["time"] >= 0) & (after["df"] >= _FEWEST_DF)]) > 1:
+        factor, measure = 1, SCALES[result.attrs["scale"]].measure
+        if result.attrs["binary"]:
+            factor, measure = 100, "difference in percentage points"
+        ends = after[["estimate", "low", "high", "time"]].to_numpy()[[0, -1]] * [*[factor] * 3, 1]
         first, last = (
-            with_interval(row.estimate, row.low, row.high, is_ratio(result))
-            for row in after.iloc[[0, -1]].itertuples()
+            f"{with_interval(size, low, high, is_ratio(result))} at {number(time)}"
+            for size, low, high, time in ends
         )
-        measure, lag = SCALES[result.attrs["scale"]].measure, number(after["time"].iloc[-1])
-        sentences.append(
-            f"By {since_heading(result)}, the {measure} was {first} at 0 and {last} at {lag}."
-        )
+        sentences.append(f"By {since_heading(result)}, the {measure} was {first} and {last}.")
     return sentences
 
 
@@ -230,8 +234,8 @@ def _ratio(result: xr.Dataset, row: Any) -> tuple[str, str]:
 
 
 SOURCE = (
-    "xmed's estimate: a linear model for repeated measures with robust standard errors, which on "
-    "scheduled visits is the MMRM. xmed's manual gives its formulas and sources."
+    "xmed's estimate: a linear model for repeated measures, with robust standard errors. xmed's "
+    "manual gives its formulas and sources."
 )
 _WORD_COLUMNS = ("contrast", "summary", "group")
 
@@ -304,6 +308,10 @@ def settings(result: xr.Dataset) -> dict[str, str]:
                 f"; the rest are of {found['levels']} never seen before their start, or at times "
                 "when too few had not started"
             )
+        if found["n_after_a_stop"]:
+            rows["imputed"] += (
+                f". Not used: {counted(found['n_after_a_stop'], 'reading')} after a stop"
+            )
     elif model["changing"]:
         rows["changing"] = _changing(result, model["changing"])
     if model["terms"] == "flexible":
@@ -343,7 +351,10 @@ def _table_key(result: xr.Dataset, visits: str) -> str:
     who = "seen at the visit" if visits == "scheduled" else "followed until then"
     mean = f"the {mean_name(result)}s are the model's adjusted ones"
     if imputed(result):
-        mean = f"both {mean_name(result)}s are of those who had started: as seen, and as imputed"
+        return (
+            f"n and both {mean_name(result)}s are of those who had started: as they were seen, and "
+            "as imputed had they not"
+        )
     if result.attrs["is_exposure"]:
         mean += f", at {result.attrs['group_name']} = {number(result.attrs['exposure_mean'])}"
     return f"n counts the subjects {who}; {mean}"
@@ -502,12 +513,13 @@ def _imputation(result: xr.Dataset, model: dict[str, Any]) -> str:
     if attrs["cluster"]:
         units = f"the {counted(attrs['n_clusters'], 'cluster')} of {attrs['cluster']}"
     return (
-        f"Since {found['levels']} changed to {group_called(result, found['group'])} and never "
-        f"back, its effect was estimated by imputation. A linear model of {outcome}, with "
+        f"Since {found['levels']} changed to {group_called(result, found['group'])} and seldom or "
+        f"never back, its effect was estimated by imputation. A linear model of {outcome}, with "
         f"{joined(terms)}, was fitted by least squares to the readings before any change. A later "
         "reading's effect is its value less that model's. This assumes that without the change "
         "everyone would have followed the same trend, and that its time did not depend on the "
-        "values. Times before the start compare the last readings before it with earlier ones. "
+        "values. The start is the first reading after the change. "
+        "Times before the start compare the last readings before it with earlier ones. "
         f"Standard errors are the jackknife's, over {units}."
     )
 

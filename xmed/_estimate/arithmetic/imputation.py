@@ -29,6 +29,8 @@ from xmed._study.arithmetic.blocks import Block, products
 N_LEADS = 3
 _FEWEST_STARTS = 4  # subjects or clusters
 _MOSTLY_SEEN_BEFORE = 0.9  # of the treated subjects, for their own levels to serve
+_MOST_STOPS = 0.05  # for each start. What follows a stop is neither treated nor untreated.
+_MOSTLY_STAY = 0.85  # of the clusters that were seen in both groups
 _LEAD_SHARE = 0.1  # of the follow-up: a cluster's lead, if there are no visits to count
 _RIDGE = 1e-10  # relative; what no unit is left to tell then stays as it was
 
@@ -37,7 +39,7 @@ class Switches(NamedTuple):
     """Between two groups."""
 
     into: np.ndarray  # [group]: how often a subject moves there
-    when: np.ndarray  # the first time of a move, and minus the last
+    when: np.ndarray  # [the first reading after a move there, or minus the last before one; group]
     ever: np.ndarray  # [group]: subjects
     ends: np.ndarray  # [first time or minus the last, group, cluster]
 
@@ -49,28 +51,39 @@ class Switches(NamedTuple):
         for own, times in zip(ends, (readings.times, -readings.times), strict=True):
             if n_clusters:
                 np.minimum.at(own, (group, readings.cluster[readings.owner]), times)
-        moved = readings.changes(group)
-        when = np.outer([1, -1], readings.times[moved]).min(axis=1, initial=np.inf)
+        moved, when = np.flatnonzero(readings.changes(group)), np.full((2, 2), np.inf)
+        np.minimum.at(when[0], group[moved], readings.times[moved])
+        np.minimum.at(when[1], group[moved], -readings.times[moved - 1])
         return cls(np.bincount(group[moved], minlength=2), when, ever.sum(axis=1), ends)
 
 
 class Starts(NamedTuple):
-    group: int  # which is entered and never left
+    group: int  # which is entered and hardly ever left
     n_units: int  # subjects or clusters that were seen before their start and after it
+    first: float  # the earliest of their starts
     of_clusters: np.ndarray | None  # [cluster]: each one's time, if the levels are theirs
 
     @classmethod
     def of(cls, found: Switches) -> Starts | None:
-        """None if any stop. And None if all start at once, as in a parallel trial."""
-        for group in np.flatnonzero(found.into[::-1] == 0).tolist():
-            firsts, lasts_before = found.ends[0, group], -found.ends[1, 1 - group]
-            seen = firsts[np.isfinite(firsts) & np.isfinite(lasts_before)]
+        """None if many stop, or if none is seen to wait once another has started, as in a trial."""
+        for group in np.flatnonzero(found.into[::-1] <= _MOST_STOPS * found.into).tolist():
+            firsts, lasts = found.ends[0, group], -found.ends[1, 1 - group]
+            both = np.isfinite(firsts) & np.isfinite(lasts)
+            stays = both & (lasts < firsts)
             come_and_go = found.into[group] < _MOSTLY_SEEN_BEFORE * found.ever[group]
-            if come_and_go and len(seen) >= _FEWEST_STARTS and (lasts_before < firsts).all():
-                return cls(group, len(seen), firsts) if np.ptp(seen) else None
-            if found.into[group] >= _FEWEST_STARTS and found.when.sum() < 0:
-                return cls(group, int(found.into[group]), None)
+            if come_and_go and stays.sum() >= max(_FEWEST_STARTS, _MOSTLY_STAY * both.sum()):
+                first = firsts[stays].min()
+                return (
+                    cls(group, int(stays.sum()), first, firsts)
+                    if lasts[stays].max() >= first
+                    else None
+                )
+            if found.into[group] >= _FEWEST_STARTS and found.when[:, group].sum() <= 0:
+                return cls(group, int(found.into[group]), found.when[0, group], None)
         return None
+
+    def before(self, readings: Block) -> Block:
+        return readings.where(self.time_since(readings) < 0)
 
     def time_since(self, readings: Block) -> np.ndarray:
         """[reading]: negative before the start, and minus infinity if there is none."""
@@ -148,7 +161,7 @@ class ImputationDesign:
         fixed = (term.repeat(readings.counts) for term in self.fixed.columns(readings.fixed))
         return np.column_stack(
             [
-                readings.exposure != self.starts.group,
+                since < 0,
                 basis[:, self.basis.trend],
                 *self.changing.columns(readings.changing),
                 *(term[:, None] * polynomials for term in fixed),
@@ -171,7 +184,8 @@ class ImputationDesign:
         else:
             levels = self.cluster_levels[readings.cluster]
         levels = levels.repeat(readings.counts, axis=0)
-        wanted = (untreated[:, 0] == 0) & (levels[:, 0] > 0) & ~np.isin(times, self.skipped)
+        wanted = (readings.exposure == self.starts.group) & (levels[:, 0] > 0)
+        wanted &= ~np.isin(times, self.skipped)
         wanted &= (times >= self.by_time.knots[0]) & (times <= self.by_time.knots[-1])
         weight = readings.weight.repeat(readings.counts)
         share = weight * wanted

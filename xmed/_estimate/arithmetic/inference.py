@@ -125,10 +125,13 @@ def squared_amount(design: ModelDesign, rows: Rows) -> np.ndarray:
 
 
 def just_changed(design: ModelDesign, rows: Rows) -> np.ndarray:
-    """Within subjects: the first reading in each group after a change."""
-    readings, groups = rows.readings, np.arange(design.exposure.size + 1)
-    firsts = readings.changes(readings.exposure)[:, None] * (readings.exposure[:, None] == groups)
-    return firsts - readings.subject_means(firsts * 1.0)
+    """Within subjects: the first reading in each group after a change, or an amount's change."""
+    readings, own = rows.readings, rows.of_readings[:, :1]
+    new = own - np.roll(own, 1)
+    if design.exposure.groups:
+        new = readings.exposure[:, None] == np.arange(design.exposure.size + 1)
+    firsts = 1.0 * readings.changes(readings.exposure)[:, None] * new
+    return firsts - readings.subject_means(firsts)
 
 
 def lack_pvalue(

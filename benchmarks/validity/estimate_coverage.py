@@ -53,7 +53,11 @@ def truths(study: KnownStudy, found: EstimateFindings) -> dict[str, float]:
     """The true difference's average and slope, with the times and weights of the method."""
     time, rowsize = study.cohort["time"].values, study.cohort["rowsize"].values
     used = (time >= found.model.span[0]) & (time <= found.model.span[1])
-    time, owner = time[used], np.repeat(np.arange(len(rowsize)), rowsize)[used]
+    owner = np.repeat(np.arange(len(rowsize)), rowsize)
+    if found.model.imputed:  # only those who started, after they did
+        exposed, (start, stop) = study.cohort["exposed"].values == 1, found.model.compared
+        used &= exposed & np.isin(owner, owner[~exposed]) & (time >= start) & (time <= stop)
+    time, owner = time[used], owner[used]
     weights = 1 / np.bincount(owner)[owner]
     compared = (time >= found.model.compared[0]) & (time <= found.model.compared[1])
     time, weights = time[compared], weights[compared]
@@ -84,7 +88,9 @@ def coverage(name: str, make: Maker, effect: float, count: int) -> pd.DataFrame:
         held = {
             row.summary: row.low <= truth[row.summary] <= row.high
             for row in found.rows
-            if row.contrast == 0 and (row.summary != "at" or row.time == study.options["at"])
+            if row.summary in truth
+            and row.contrast == 0
+            and (row.summary != "at" or row.time == study.options["at"])
         }
         cautions = [each.kind for each in found.cautions if each.kind != "common follow-up"]
         runs.append(

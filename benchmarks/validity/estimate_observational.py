@@ -2,7 +2,7 @@
 
 OPENBLAS_NUM_THREADS=1 python -m benchmarks estimate_observational [TABLE ...] [--runs 1000]
 
-The tables are starts, populations and warnings. All take about a quarter of an hour on two cores.
+The tables are starts, populations and warnings. All take about half an hour on two cores.
 """
 
 import argparse

@@ -4,7 +4,7 @@ OPENBLAS_NUM_THREADS=1 python -m benchmarks med_adjusted [TABLE ...] [--hdl FILE
 
 The tables are sizes, harder, tail, power, quantiles, times and weighted. `--hdl` is a CSV of the
 NAFLD cohort's HDL readings, with the columns id, days, hdl, male and diabetes. `--only` keeps the
-cohorts whose names contain its text. All take about an hour on two cores.
+cohorts whose names contain its text. All take about two hours on two cores.
 """
 
 import argparse

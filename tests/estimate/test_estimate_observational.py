@@ -132,6 +132,11 @@ def test_an_imputed_result_is_told_drawn_saved_and_screened(tmp_path):
         xmed.estimate(cohort, "z", "g", population="all")
 
 
+def test_asking_for_one_time_leaves_the_average_and_the_slope():
+    table = staggered(n=100)
+    np.testing.assert_allclose(numbers(findings(table, at=2))[:2], numbers(findings(table))[:2])
+
+
 def test_a_parallel_trial_is_not_imputed_for_a_missed_visit():
     table = staggered(n=100).assign(g=lambda t: t["id"] % 2 * (t["t"] > 0))
     assert findings(table).model.imputed is None

@@ -177,12 +177,12 @@ class Imputation:
         if (system := System.of(totals.sums, design.columns)) is None:
             return None
         found = cls(data, design, totals, system, work)
-        if not len(found.times):
+        if not len(found.times if data.settings.at is None else found.knots):
             return None
         if data.settings.at is not None and len(lost := np.setdiff1d(data.times, found.times)):
             raise NotTestableError(
                 f"At time {lost[0]:g} in at, too few had started, or too few had not. Choose "
-                f"times from {found.grid[0]:g} to {found.grid[-1]:g}."
+                f"times from {found.knots[0]:g} to {found.knots[-1]:g}."
             )
         return found
 
@@ -190,6 +190,11 @@ class Imputation:
         if not curve.is_discrete:
             return times[times <= curve.knots[-1] + 0.025 * np.ptp(curve.knots)]
         return times[curve(times) @ self.totals.subjects[first : first + len(curve.knots)] >= 2]
+
+    @cached_property
+    def knots(self) -> np.ndarray:
+        """Of the effect over time; on a schedule, the visits at which enough have started."""
+        return self._supported(self.design.by_time, 0, self.design.by_time.knots)
 
     @cached_property
     def grid(self) -> np.ndarray:
@@ -221,7 +226,7 @@ class Imputation:
     def _average_and_slope(self) -> np.ndarray:
         curve, columns = self.design.by_time, self.design.columns
         if curve.is_discrete:
-            own, lags = curve(self.grid), self.grid - curve.knots[0]
+            own, lags = curve(self.knots), self.knots - curve.knots[0]
             powers = np.array([np.ones(len(lags)), lags, lags**2]) @ own
         else:
             sums = self.totals.sums[columns["by time"]]
@@ -332,7 +337,7 @@ class Imputation:
     def rows(self) -> list[EstimateRow]:
         places, rows = self.places, self.estimates.rows
         found = rows(places["summaries"][:1], 0, "average")
-        if len(self.grid) > 1:
+        if len(self.knots) > 1:
             found += rows(places["summaries"][1:], 0, "slope")
         for time in self.times:
             found += rows(places["at"][self.grid == time], 0, "at", time)

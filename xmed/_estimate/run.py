@@ -159,7 +159,6 @@ def _imputed(found: Imputation) -> _Found:
     data, design, system, rows = found.data, found.design, found.system, found.rows()
     starts, terms = design.starts, system.terms[system.blocks["fit"]]
     counts = *found.totals.used.tolist(), int(data.census.readings[starts.group])
-    ends = found.grid if design.by_time.is_discrete else design.by_time.knots
     fitted = _fitted(
         data,
         design,
@@ -167,10 +166,10 @@ def _imputed(found: Imputation) -> _Found:
         covariance="independent",
         fallbacks=[],
         trend_terms=1 + int(np.count_nonzero(terms < len(design.basis.trend))),
-        course_terms=len(ends),
+        course_terms=len(found.knots),
         n_coefficients=len(terms),
         covariance_subjects=data.census.n_subjects,
-        compared=(float(ends[0]), float(ends[-1])),
+        compared=(float(found.knots[0]), float(found.knots[-1])),
         imputed=Imputed(
             starts.group, "subjects" if starts.of_clusters is None else "clusters", *counts
         ),

@@ -100,7 +100,7 @@ def test_only_installs_and_long_runs_are_left_unrun():
 )
 def test_example(run_command, capsys, tmp_path, script, written, says):
     run_command("python", f"examples/{script}")
-    assert says in capsys.readouterr().out
+    assert says in " ".join(capsys.readouterr().out.split())
     assert (tmp_path / written).exists()
 
 

@@ -42,6 +42,6 @@ def test_each_methods_options_have_their_own_heading():
         "(--method permutation, bootstrap or asymptotic)"
     )
     assert heading_of("--adjust", test) == heading_of("--weights", test) == "The comparison"
-    assert heading_of("--adjust", screen).endswith("(--method score or estimate)")
+    assert heading_of("--adjust", screen) == "The comparison"
     assert heading_of("--scale", screen).endswith("(--method estimate)")
     assert heading_of("--domain", screen) == "The comparison"

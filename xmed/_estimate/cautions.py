@@ -18,7 +18,7 @@ from xmed._estimate.arithmetic.inference import (
 )
 from xmed._estimate.arithmetic.times import n_visit_windows
 from xmed._estimate.imputed import Imputation
-from xmed._estimate.passes import Residuals, fitting_sample
+from xmed._estimate.passes import Residuals, fitting_sample, skewness
 from xmed._estimate.readings import ModelData
 from xmed._estimate.result import EstimateRow
 from xmed._estimate.scale import LINEAR
@@ -102,7 +102,7 @@ def model_cautions(summaries: Summaries, rows: list[EstimateRow]) -> list[Cautio
     data, residuals = summaries.data, summaries.residuals
     return _raised(
         {
-            _SKEWED: _skewed(data, _shape(residuals)[0]),
+            _SKEWED: _skewed(data, skewness(residuals.powers)),
             _DOMINATED: _dominated(summaries, residuals),
             _FEW_CLUSTERS if data.cluster else _FEW_SUBJECTS: _few_units(summaries, rows),
             _POOR_OVERLAP: _poor_overlap(summaries),
@@ -173,24 +173,17 @@ def _skipped_visits(data: ModelData) -> str:
     )
 
 
-def _shape(residuals: Residuals) -> tuple[float, float]:
-    """Skewness and kurtosis."""
-    _, mean, second, third, fourth = residuals.powers / residuals.powers[0]
-    variance = second - mean**2
-    return (third - 3 * mean * second + 2 * mean**3) / variance**1.5, fourth / second**2
-
-
-def _skewed(data: ModelData, skewness: float) -> str:
-    if data.binary or abs(skewness) < _MOST_SKEWNESS:
+def _skewed(data: ModelData, skew: float) -> str:
+    if data.binary or abs(skew) < _MOST_SKEWNESS:
         return ""
-    can_log = skewness > 0 and data.settings.scale == LINEAR and data.survey.lows[0] > 0
+    can_log = skew > 0 and data.settings.scale == LINEAR and data.survey.lows[0] > 0
     advice = (
         "Use scale='log' (--scale log), for a ratio."
         if can_log
         else "The score test, which uses ranks, is not upset by this."
     )
     return (
-        f"{data.outcome!r} is very skewed (skewness {skewness:.1f} about the fitted means), so "
+        f"{data.outcome!r} is very skewed (skewness {skew:.1f} about the fitted means), so "
         f"its mean rests on its extreme values, and intervals may be too short. {advice}"
     )
 
@@ -201,7 +194,8 @@ def _dominated(summaries: Summaries, residuals: Residuals) -> str:
     averages = sandwich.directions @ sandwich.contrasts[places].T
     shares = sums.largest[places] / (averages * (sums.meat @ averages)).sum(axis=0).clip(min=1e-300)
     dominant = shares > np.maximum(_DOMINANT_SHARE, _BY_CHANCE / summaries.df[places])
-    if data.binary or not (dominant.any() or _shape(residuals)[1] > _MOST_KURTOSIS):
+    kurtosis = residuals.powers[4] * residuals.powers[0] / residuals.powers[2] ** 2
+    if data.binary or not (dominant.any() or kurtosis > _MOST_KURTOSIS):
         return ""
     _, time, value = residuals.furthest
     value = float(data.settings.scale.to_outcome(value))

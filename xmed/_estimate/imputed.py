@@ -293,7 +293,8 @@ class Imputation:
         for name, own in self._units_by_row().items():
             df[self.places[name]] = np.minimum(df[self.places[name]], own - 1).clip(min=1)
         covariance = np.outer(roots, roots) * (spread.covariance + 1e-20 * np.eye(len(roots)))
-        return Estimates(unit * contrasts @ system.theta, covariance, df, data.settings.confidence)
+        values, no_drift = unit * contrasts @ system.theta, np.zeros(len(df))
+        return Estimates(values, covariance, df, data.settings.confidence, no_drift)
 
     def _units_by_row(self) -> dict[str, np.ndarray]:
         """Those that have started, where the rows are of single visits or lags."""
@@ -350,7 +351,7 @@ class Imputation:
 
     def joint_test(self) -> JointTest | None:
         """Of each time; or if too few have started for that, of the average and the slope."""
-        values, covariance, df, _ = self.estimates
+        values, covariance, df, *_ = self.estimates
         for own in (self.places["joint"], self.places["summaries"]):
             given = values[own], covariance[np.ix_(own, own)], 1 / np.mean(1 / df[own])
             if found := inference.joint_test(*given):
@@ -359,7 +360,7 @@ class Imputation:
 
     def means(self, times: np.ndarray | None = None) -> Means:
         """Of those who have started by each time: as they were, and as if they had not."""
-        values, covariance, df, confidence = self.estimates
+        values, covariance, df, confidence, _ = self.estimates
         times = self.times if times is None else times
         names = ["untreated", "treated"][:: 1 if self.design.starts.group else -1]
         own = np.array([self.places[name][np.isin(self.grid, times)] for name in names])

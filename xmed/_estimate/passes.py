@@ -246,6 +246,7 @@ class Residuals(NamedTuple):
     """In the design's units, and not whitened."""
 
     powers: np.ndarray  # weighted sums of the powers 0 to 4
+    of_subjects: np.ndarray  # the same of their means, to the power 3
     furthest: tuple[float, float, float]  # its size, and its reading's time and value
     in_overlap: np.ndarray  # weighted sums of the powers 0 and 1, if that is the population
 
@@ -255,11 +256,17 @@ class _Part(NamedTuple):
     sums: Any  # SandwichSums, cluster pieces or cross-products, by the pass
 
 
+def skewness(powers: np.ndarray) -> float:
+    """From sums of the powers 0 to 3."""
+    mean, second, third = powers[1:4] / powers[0]
+    return float((third - 3 * mean * second + 2 * mean**3) / max(second - mean**2, 1e-20) ** 1.5)
+
+
 def _furthest(*parts: tuple[float, ...]) -> tuple[float, ...]:
     return max(parts)
 
 
-_add_residuals = ByField(powers=add, furthest=_furthest, in_overlap=add)
+_add_residuals = ByField(powers=add, of_subjects=add, furthest=_furthest, in_overlap=add)
 _add_sandwich = ByField(**dict.fromkeys(SandwichSums._fields, add) | {"largest": greatest})
 
 
@@ -297,7 +304,8 @@ class _Whitener:
     """Yields a block's tiles with their whitened rows, and keeps account of the residuals."""
 
     def __init__(self, model: FittedModel) -> None:
-        self.model, self.residuals = model, Residuals(np.zeros(5), (0.0, 0.0, 0.0), np.zeros(2))
+        self.model = model
+        self.residuals = Residuals(np.zeros(5), np.zeros(4), (0.0, 0.0, 0.0), np.zeros(2))
 
     def tiles(self, readings: Block) -> Iterator[tuple[Block, np.ndarray]]:
         design, covariance = self.model.design, self.model.covariance
@@ -319,7 +327,9 @@ class _Whitener:
             if design.population and (fit := design.population.predicting) is not None:
                 overlap = design.overlap_weights(rows.of_subjects, tile, fit)
                 in_overlap[:] = overlap.sum(), reading_weights(overlap, tile.counts) @ left
-            own = Residuals(np.array(powers), furthest, in_overlap)
+            means = np.add.reduceat(left, tile.bounds[:-1]) / tile.counts
+            of_subjects = tile.weight @ np.vander(means, 4, increasing=True)
+            own = Residuals(np.array(powers), of_subjects, furthest, in_overlap)
             self.residuals = _add_residuals(self.residuals, own)
             yield tile, covariance.filter(design.layout(rows, covariance.kind)).whiten(rows.columns)
 

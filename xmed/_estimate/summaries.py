@@ -9,9 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from xmed._estimate.arithmetic import inference
-from xmed._estimate.arithmetic.inference import band_confidence, critical_value, dunnett, t_pvalue
+from xmed._estimate.arithmetic.inference import (
+    band_confidence,
+    critical_value,
+    difference_skewness,
+    dunnett,
+    interval_ends,
+    steadied,
+    t_pvalue,
+    variance_drift,
+)
 from xmed._estimate.arithmetic.sandwich import Sandwich, SandwichSums
-from xmed._estimate.passes import FittedModel, Residuals
+from xmed._estimate.passes import FittedModel, Residuals, skewness
 from xmed._estimate.readings import ModelData
 from xmed._estimate.result import Contrast, Curves, EstimateRow, JointTest, Means, Summary
 from xmed._study.arithmetic.blocks import effective_sizes
@@ -62,18 +71,20 @@ class Estimates(NamedTuple):
     covariance: np.ndarray
     df: np.ndarray
     confidence: float
+    drift: np.ndarray  # see `inference.steadied`
 
     def rows(
         self, places: np.ndarray, first: int, summary: Summary, time: float = np.nan
     ) -> list[EstimateRow]:
         """One summary for each of the groups, whose contrasts are numbered from `first`."""
-        values, df = self.values[places], self.df[places]
+        values, df, drift = self.values[places], self.df[places], self.drift[places]
         covariance = self.covariance[np.ix_(places, places)]
         errors = np.sqrt(covariance.diagonal())
-        plain = adjusted = critical_value(df, self.confidence), t_pvalue(values / errors, df)
+        statistics = steadied(values / errors, drift)
+        plain = adjusted = critical_value(df, self.confidence), t_pvalue(statistics, df)
         if len(places) > 1:
-            adjusted = dunnett(values / errors, df, covariance, self.confidence)
-        ends, wider = (values + np.outer([-1, 1], c * errors) for c, _ in (plain, adjusted))
+            adjusted = dunnett(statistics, df, covariance, self.confidence)
+        ends, wider = (values + errors * interval_ends(c, drift) for c, _ in (plain, adjusted))
         numbers = np.array([values, errors, *ends, df, plain[1], *wider, adjusted[1]]).T.tolist()
         return [
             EstimateRow(first + at, summary, float(time), *own) for at, own in enumerate(numbers)
@@ -81,14 +92,14 @@ class Estimates(NamedTuple):
 
     def curves(self, places: np.ndarray, means: Means) -> Curves:
         """`places` is [contrast, time]."""
-        values, covariance, df, confidence = self
+        values, covariance, df, confidence, drift = self
         together = [band_confidence(covariance[np.ix_(at, at)], confidence) for at in places]
-        margin, band = (
-            np.sqrt(covariance.diagonal())[places] * critical_value(df[places], level)
+        middle, errors = values[places], np.sqrt(covariance.diagonal())[places]
+        ends, band = (
+            middle + errors * interval_ends(critical_value(df[places], level), drift[places])
             for level in (confidence, np.array(together)[:, None])
         )
-        middle = values[places]
-        return Curves(means, middle, middle - margin, middle + margin, middle - band, middle + band)
+        return Curves(means, middle, *ends, *band)
 
 
 def subjects_at(data: ModelData, times: np.ndarray) -> np.ndarray:
@@ -126,7 +137,29 @@ class Summaries:
         if design.population and len(design.population.modifying):
             found = found[0], found[1] + self._population_covariance()
         df = self.sandwich.degrees_of_freedom(self.sums) * self.data.df_share
-        return Estimates(*found, df.clip(min=1), self.data.settings.confidence)
+        drift = np.pad(variance_drift(self._skewness().ravel()), (0, len(self.estimands.between)))
+        return Estimates(*found, df.clip(min=1), self.data.settings.confidence, drift)
+
+    def _skewness(self) -> np.ndarray:
+        """[exposure's term, summary]: of the estimates, from all groups' residuals together.
+
+        A slope or a change within subjects has as many readings added as subtracted, and so none.
+        """
+        data, exposure, found = self.data, self.model.design.exposure, np.zeros(self.places.shape)
+        if exposure.changes:
+            return found
+        everyone = data.census.subjects[:, None]
+        sizes = np.hstack([everyone, everyone, subjects_at(data, data.grid)]).clip(min=1)
+        sizes = sizes * (effective_sizes(data.weights) / data.weights[0])[:, None]
+        if exposure.groups:
+            found[:] = difference_skewness(sizes[exposure.groups], sizes[data.roles.reference])
+        else:
+            amounts = exposure.columns(data.sample.exposure[data.sample.bounds[:-1]])[:, 0]
+            found[:] = skewness(np.vander(amounts, 4, increasing=True).sum(axis=0)) / np.sqrt(sizes)
+        found[:, _AVERAGE] *= skewness(self.residuals.of_subjects)
+        found[:, _SLOPE] = 0
+        found[:, _FIRST_TIME:] *= skewness(self.residuals.powers)
+        return found
 
     def _population_covariance(self) -> np.ndarray:
         """Of the effects, from the sampling error of the covariates that they are averaged over."""
@@ -179,7 +212,11 @@ class Summaries:
         contrasts = np.zeros((size, len(fit.root)))
         contrasts[:, -size:] = np.linalg.inv(fit.root[-size:, -size:])
         wishart_df = self.sandwich.joint_degrees_of_freedom(self.sums) * self.data.df_share
-        found = inference.joint_test(*self._estimated(contrasts, 1.0), wishart_df)
+        values, covariance, *_, drift = self._effects
+        at = self.places[:, _AVERAGE]
+        averages = values[at] / np.sqrt(covariance[at, at])
+        from_skew = (averages**2 - steadied(averages, drift[at]) ** 2).max()
+        found = inference.joint_test(*self._estimated(contrasts, 1.0), wishart_df, from_skew)
         return found and JointTest(*found)
 
     @property

@@ -29,15 +29,50 @@ def t_pvalue(statistic: np.ndarray, df: np.ndarray) -> np.ndarray:
     return 2 * stdtr(df, -np.abs(statistic))
 
 
+# --- Skew. A small group that happens to hold no extreme subject has a low mean and a low variance.
+#
+# As in Wilson's interval, the variance is taken at the value that is tested. It is the estimated
+# one times  1 + drift x (that value - the estimate) / s,  but never less than that.
+
+_SKEW_SHARE = 2 / 3  # of an estimate's skewness; this drift cancels the leading term in t's skew
+_SLIGHT_SKEW = 0.05  # of an estimate, which a t interval bears. Twice this counts in full.
+
+
+def variance_drift(skewness: np.ndarray) -> np.ndarray:
+    return _SKEW_SHARE * skewness * (np.abs(skewness) / _SLIGHT_SKEW - 1).clip(0, 1)
+
+
+def difference_skewness(sizes: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Of the difference between two groups' means, if their values have a skewness of 1."""
+    return (sizes**-2.0 - reference**-2.0) / (1 / sizes + 1 / reference) ** 1.5
+
+
+def steadied(statistic: np.ndarray, drift: np.ndarray) -> np.ndarray:
+    return statistic / np.sqrt(1 + (-drift * statistic).clip(min=0))
+
+
+def interval_ends(critical: np.ndarray, drift: np.ndarray) -> np.ndarray:
+    """[lower or upper, ...]: in standard errors from the estimate."""
+    shifts = np.array([-drift, drift]).clip(min=0) * critical**2 / 2
+    below, above = shifts + np.hypot(shifts, critical)
+    return np.array([-below, above])
+
+
+# --- Several contrasts together.
+
+
 def correlation(covariance: np.ndarray) -> np.ndarray:
     errors = np.sqrt(covariance.diagonal().clip(min=1e-300))
     return covariance / errors / errors[:, None]
 
 
 def joint_test(
-    estimates: np.ndarray, covariance: np.ndarray, wishart_df: float
+    estimates: np.ndarray, covariance: np.ndarray, wishart_df: float, from_skew: float = 0.0
 ) -> tuple[float, int, float, float] | None:
-    """Hotelling's test as an F statistic, its two degrees of freedom, and its p-value."""
+    """Hotelling's test as an F statistic, its two degrees of freedom, and its p-value.
+
+    `from_skew` is by how much the square of one contrast's statistic falls when it is steadied.
+    """
     values, vectors = np.linalg.eigh(covariance)
     varies = values > 1e-10 * values.max()
     size = int(varies.sum())
@@ -45,7 +80,7 @@ def joint_test(
     if left < 1 or not size:
         return None
     wald = (np.square(estimates @ vectors[:, varies]) / values[varies]).sum()
-    statistic = wald / size * left / wishart_df
+    statistic = max(wald - from_skew, 0) / size * left / wishart_df
     return float(statistic), size, float(left), float(fdtrc(size, left, statistic))
 
 

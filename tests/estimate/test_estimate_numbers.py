@@ -12,7 +12,7 @@ from scipy import stats
 
 from xmed._estimate import passes
 from xmed._estimate.arithmetic import inference
-from xmed._estimate.arithmetic.covariance import Step
+from xmed._estimate.arithmetic.reml import Step
 
 MAIN = ("estimate", "error", "df")
 

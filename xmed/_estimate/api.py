@@ -172,7 +172,8 @@ class EstimateResult(BaseResult):
     @property
     def means(self) -> pd.DataFrame:
         """For each `time` of the table and each `group`: its `subjects`, and its adjusted `mean`
-        with the interval from `low` to `high`."""
+        with the interval from `low` to `high`. That is as if all had stayed in the study, whereas
+        `observed` is the plain mean of those who were seen at or near that time."""
         return tables.mean_table(self._dataset)
 
     @property

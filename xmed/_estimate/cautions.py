@@ -7,7 +7,6 @@ from collections.abc import Callable
 import numpy as np
 
 from xmed._core.errors import listed
-from xmed._estimate.arithmetic.covariance import LeastSquares
 from xmed._estimate.arithmetic.design import ModelDesign, Rows
 from xmed._estimate.arithmetic.imputation import ImputationDesign
 from xmed._estimate.arithmetic.inference import (
@@ -16,6 +15,7 @@ from xmed._estimate.arithmetic.inference import (
     lack_pvalue,
     squared_amount,
 )
+from xmed._estimate.arithmetic.reml import LeastSquares
 from xmed._estimate.arithmetic.times import n_visit_windows
 from xmed._estimate.imputed import Imputation
 from xmed._estimate.passes import Residuals, fitting_sample, skewness
@@ -302,7 +302,7 @@ def _baselines_differ(data: ModelData) -> list[Caution]:
 
 def _lacks(summaries: Summaries, terms: Callable[[ModelDesign, Rows], np.ndarray]) -> bool:
     design, sample = summaries.model.design, fitting_sample(summaries.data, summaries.model.design)
-    return lack_pvalue(design, summaries.model.covariance, sample, terms) <= _FALSE_ALARMS
+    return lack_pvalue(design, summaries.model.covariances, sample, terms) <= _FALSE_ALARMS
 
 
 def _bent_amount(summaries: Summaries) -> str:
@@ -380,8 +380,9 @@ def _quick_course(summaries: Summaries) -> str:
 
 
 _MODEL_AND_DROPOUT = (
-    "The model allows for it, provided that it does not also depend on values that were never "
-    "seen, which the data cannot show."
+    "The model allows for visits that follow the recorded values. It does not for those that follow "
+    "how ill subjects truly are, or how much they gain: those seen more often then weigh more. The "
+    "data cannot show which it is."
 )
 _WITHIN_AND_DROPOUT = (
     "Comparing subjects with themselves does not allow for it, so the estimate may be biased. If "

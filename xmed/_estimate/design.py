@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,7 +10,6 @@ import numpy as np
 from scipy.special import fdtrc
 
 from xmed._core.jobs import Reduction, add, add_fields
-from xmed._estimate.arithmetic.covariance import LeastSquares, independent_columns
 from xmed._estimate.arithmetic.design import (
     CovariateTerms,
     Exposure,
@@ -18,6 +18,7 @@ from xmed._estimate.arithmetic.design import (
     imbalance,
     level_coding,
 )
+from xmed._estimate.arithmetic.reml import LeastSquares, independent_columns
 from xmed._estimate.arithmetic.times import TimeBasis, course_terms, trend_terms
 from xmed._estimate.readings import ModelData
 from xmed._study.arithmetic.blocks import Block
@@ -27,12 +28,18 @@ FLEXIBLE_FROM = 2000  # subjects, or clusters if the exposure is given to whole 
 _IMBALANCED = 0.001  # a p-value
 _READINGS_FOR_EACH_TERM = 5
 _SUBJECTS_FOR_EACH_MODIFIER = 10  # of the smallest group
+_FEWEST_AT_SHARED_TIME, _MOST_SHARED_TIMES = 10, 60
+_CLEAR_MISS = 4  # standard errors
+_DECIDED = 0.02  # of the differences between neighbours in time, which the group leaves
+GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples follow no pattern that the ids may have
 
 
-def choose_design(data: ModelData) -> tuple[ModelDesign, list[str]]:
+def choose_design(
+    data: ModelData, sharp_times: Sequence[float] = ()
+) -> tuple[ModelDesign, list[str]]:
     """The design, and a sentence for each simplification that the data forced.
 
-    It owes nothing to the values, so a screen's outcomes can share it.
+    Without `sharp_times` it owes nothing to the values, so a screen's outcomes can share it.
     """
     sample, census = data.sample, data.census
     exposure = _exposure(data)
@@ -44,13 +51,16 @@ def choose_design(data: ModelData) -> tuple[ModelDesign, list[str]]:
     if not data.schedule.scheduled:
         n_course = max(min(n_course, int(census.readings.min()) // _READINGS_FOR_EACH_TERM), 1)
 
-    basis = TimeBasis.of(data.schedule, sample, max(n_trend, 2), n_course, n_polynomials)
+    sizes = max(n_trend, 2), n_course, n_polynomials
+    basis = TimeBasis.of(data.schedule, sample, *sizes, sharp_times)
     baselines = [at for at in data.roles.baselines(data.roles.covariates) if fixed.codings[at].size]
     terms = exposure, changing, fixed, baselines, _level_means(data, exposure, fixed)
     design = ModelDesign(basis, data.schedule.compared, *terms, _propensity(data, exposure, fixed))
     design = replace(design, population=_population(data, design))
     if len(design.basis.course) == 1:
         reason = "" if data.schedule.scheduled else "There are too few readings to follow it"
+    elif data.schedule.has_thin_visits:
+        reason = "Too few subjects were seen at each visit to follow it"
     elif exposure.changes and not design.course_is_seen_within(sample):
         reason = "Comparing subjects with themselves cannot tell one time's effect from another's"
     elif data.sample_is_whole and not data.schedule.scheduled and _lacks_effects(design, data):
@@ -61,6 +71,38 @@ def choose_design(data: ModelData) -> tuple[ModelDesign, list[str]]:
         return design, []
     constant = f"The difference is taken to be the same at all times. {reason}."
     return replace(design, constant=True), [constant]
+
+
+def sharp_times(data: ModelData, design: ModelDesign) -> list[float]:
+    """The times that many readings share, if the smooth trend clearly misses the mean at any."""
+    sample = data.sample
+    if data.schedule.scheduled:
+        return []
+    times, which, counts = np.unique(sample.times, return_inverse=True, return_counts=True)
+    shared = counts >= max(_FEWEST_AT_SHARED_TIME, len(which) / _MOST_SHARED_TIMES)
+    if not shared.any():
+        return []
+    trend = design.basis(times)[:, design.basis.trend]
+    gram, means = trend.T @ (trend * counts[:, None]), np.bincount(which, sample.values) / counts
+    fitted = trend @ np.linalg.lstsq(gram, (means * counts) @ trend, rcond=1e-12)[0]
+    misses = (means - fitted) ** 2 * counts > _CLEAR_MISS**2 * np.var(sample.values - fitted[which])
+    return times[shared].tolist() if misses[shared].any() else []
+
+
+def decided_by_covariate(data: ModelData) -> bool:
+    """Whether a changing covariate is a function of the group and the time, as "on the drug" is.
+
+    A smooth course cannot imitate its steps, so no column is aliased; but nobody is comparable.
+    """
+    sample = data.sample
+    if data.schedule.scheduled or data.exposure_changes or not sample.changing.size:
+        return False
+    shuffled = np.arange(len(sample.times)) * GOLDEN_RATIO % 1
+    by_time, by_group = (
+        np.square(np.diff(sample.changing[np.lexsort(keys)], axis=0)).sum(axis=0)
+        for keys in ([shuffled, sample.times], [shuffled, sample.times, sample.exposure])
+    )
+    return data.roles.reference is not None and bool((by_group < _DECIDED * by_time).any())
 
 
 def _lacks_effects(design: ModelDesign, data: ModelData) -> bool:
@@ -176,23 +218,41 @@ class _PopulationSums(NamedTuple):
     squares: float  # of those weights
 
 
+def with_baselines_by_group(data: ModelData, design: ModelDesign) -> ModelDesign:
+    """A baseline is a reading too, so groups of unlike covariance have unlike slopes on it."""
+    if not design.baselines:
+        return design
+    population = design.population or _summed_population(data, design, "all", None)
+    assert population is not None
+    modifying = np.append(population.modifying, design.baseline_terms)
+    return replace(design, population=population._replace(modifying=modifying))
+
+
 def _population(data: ModelData, design: ModelDesign) -> Population | None:
     """None where that of all the subjects will do, as in a trial."""
     sample, name, exposure = data.sample, data.roles.population, design.exposure
     if not design.fixed.size or exposure.changes:
         return None
+    if name != "overlap":
+        return _summed_population(data, design, name, None)
     terms = design.subject_terms(sample)[:, : 1 + design.fixed.size]
     exposed = exposure.columns(sample.exposure[sample.bounds[:-1]])
     roots = np.sqrt(sample.weight)[:, None]
     predicting, _, rank, _ = np.linalg.lstsq(terms * roots, exposed * roots, rcond=1e-8)
-    if name == "overlap":
-        left = np.average((exposed - terms @ predicting) ** 2, 0, sample.weight) + 1e-300
-        whole = np.cov(exposed.T, aweights=sample.weight, ddof=0).reshape(exposure.size, -1)
-        _, first, units = np.unique(sample.cluster, return_index=True, return_inverse=True)
-        spare = (len(first) if (exposed == exposed[first][units]).all() else len(terms)) - rank
-        ratio = (whole.diagonal() / left - 1).max() * spare / max(rank - 1, 1)
-        if spare < 1 or not exposure.size * fdtrc(rank - 1, spare, max(ratio, 0)) < _IMBALANCED:
-            return None
+    left = np.average((exposed - terms @ predicting) ** 2, 0, sample.weight) + 1e-300
+    whole = np.cov(exposed.T, aweights=sample.weight, ddof=0).reshape(exposure.size, -1)
+    _, first, units = np.unique(sample.cluster, return_index=True, return_inverse=True)
+    spare = (len(first) if (exposed == exposed[first][units]).all() else len(terms)) - rank
+    ratio = (whole.diagonal() / left - 1).max() * spare / max(rank - 1, 1)
+    if spare < 1 or not exposure.size * fdtrc(rank - 1, spare, max(ratio, 0)) < _IMBALANCED:
+        return None
+    return _summed_population(data, design, name, predicting)
+
+
+def _summed_population(
+    data: ModelData, design: ModelDesign, name: str, predicting: np.ndarray | None
+) -> Population | None:
+    sample = data.sample
     gram, squares = data.passes.total(_POPULATION, design, name, predicting)
     if gram[0, 0] < 1e-9:  # the covariates decide the group, which the fit will refuse
         return None
@@ -207,23 +267,28 @@ def _population(data: ModelData, design: ModelDesign) -> Population | None:
         covariance += sums.T @ sums - own.T @ own
     values, vectors = np.linalg.eigh(covariance)
     root = vectors * np.sqrt(values.clip(min=0))
-    modifying = np.arange(1, 1 + design.fixed.size * (name != "overlap"))
+    varies = data.roles.population != "overlap"
+    modifying = np.arange(1, 1 + design.fixed.size * varies)
     if len(modifying) * _SUBJECTS_FOR_EACH_MODIFIER > data.census.subjects.min():
-        modifying = 1 + design.fixed.size + np.arange(exposure.size * (name != "overlap"))
-    return Population(means, root, modifying, predicting if name == "overlap" else None)
+        modifying = 1 + design.fixed.size + np.arange(design.exposure.size * varies)
+    return Population(means, root, modifying, predicting)
 
 
 def _population_weights(
-    readings: Block, terms: np.ndarray, design: ModelDesign, name: str, predicting: np.ndarray
+    readings: Block,
+    terms: np.ndarray,
+    design: ModelDesign,
+    name: str,
+    predicting: np.ndarray | None,
 ) -> np.ndarray:
-    if name == "overlap":
+    if predicting is not None:
         return design.overlap_weights(terms, readings, predicting)
     exposed = np.isin(readings.exposure[readings.bounds[:-1]], design.exposure.groups)
     return readings.weight * (exposed | (name == "all"))
 
 
 def _population_sums(
-    readings: Block, design: ModelDesign, name: str, predicting: np.ndarray
+    readings: Block, design: ModelDesign, name: str, predicting: np.ndarray | None
 ) -> _PopulationSums:
     size = design.subject_terms(readings.of_subjects(readings.rank < 0)).shape[1]
     parts = [_PopulationSums(np.zeros((size, size)), 0.0)]

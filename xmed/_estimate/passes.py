@@ -11,20 +11,22 @@ import numpy as np
 
 from xmed._core.errors import NotTestableError, listed
 from xmed._core.jobs import ByField, Reduction, add, add_fields
-from xmed._estimate.arithmetic.covariance import (
-    Covariance,
-    Kind,
+from xmed._estimate.arithmetic.covariance import Covariance, Covariances, Kind
+from xmed._estimate.arithmetic.design import ModelDesign, Moments, Rows
+from xmed._estimate.arithmetic.inference import missed_visits_pvalue, same_covariance_pvalue
+from xmed._estimate.arithmetic.reml import (
     LeastSquares,
     NotFittedError,
     Optimum,
     Slopes,
     Step,
     fit_covariance,
+    independent_columns,
     loss_slopes,
     reml_loss,
 )
-from xmed._estimate.arithmetic.design import ModelDesign, Moments, Rows
 from xmed._estimate.arithmetic.sandwich import Sandwich, SandwichSums, UnitRows
+from xmed._estimate.design import GOLDEN_RATIO, decided_by_covariate, with_baselines_by_group
 from xmed._estimate.readings import ModelData, greatest
 from xmed._study.arithmetic.blocks import Block, reading_weights
 from xmed._study.clusters import ClusterPiece, Clusters, by_cluster, gathered, most_subjects
@@ -37,13 +39,14 @@ _ROUGH_TOLERANCE = 0.5  # where a step over everyone follows
 _SETTLED = 1.0  # standard errors, by which the last step may move any contrast
 _MOST_PASSES = 6
 _SPARE_SUBJECTS = 5
+_MISSED_FOR_VALUES, _UNLIKE_COVARIANCES = 0.01, 0.001  # p-values
 _FEWEST_FOR_SMOOTH = 30  # readings beyond each subject's first
 
 
 @dataclass(frozen=True)
 class FittedModel:
     design: ModelDesign
-    covariance: Covariance
+    covariances: Covariances
     fit: LeastSquares
     extra_root: np.ndarray  # see `Step`
     moments: Moments
@@ -74,15 +77,20 @@ def fit_model(data: ModelData, design: ModelDesign) -> FittedModel:
             start = Covariance.start(kind, _spreads(data, design, kind, rows, residuals / spread))
             tolerance = _TOLERANCES[kind] if whole else _ROUGH_TOLERANCE
             given = design.layout(rows, kind), rows.columns, plain.kept, tolerance
-            optimum = fit_covariance(start, *given)
+            optimum = fit_covariance(Covariances((start,)), *given)
             break
         except NotFittedError as error:
             where = "" if whole or problem else f" in a sample of {len(sample.counts):,} subjects"
             fallbacks.append(f"The {kind} covariance was given up, because{where} {error}.")
     else:
         raise NotTestableError(_perfect_fit(data))
+    if _needs_covariance_by_group(data, rows, optimum):
+        try:
+            design, rows, optimum = _by_group(data, design, sample, optimum, tolerance)
+        except NotFittedError as error:
+            fallbacks.append(f"A covariance for each group was given up, because {error}.")
     if whole:
-        found = optimum.covariance, optimum.fit, optimum.step.extra_root
+        found = optimum.covariances, optimum.fit, optimum.step.extra_root
         return FittedModel(design, *found, design.moments(rows), len(sample.counts), fallbacks)
     return _over_everyone(data, design, optimum, len(sample.counts), fallbacks)
 
@@ -95,8 +103,7 @@ def fitting_sample(data: ModelData, design: ModelDesign) -> Block:
     )
     if size >= n:
         return sample
-    # Steps of the golden ratio follow no pattern that the ids may have.
-    return sample.of_subjects(np.arange(n) * (np.sqrt(5) - 1) / 2 % 1 < size / n)
+    return sample.of_subjects(np.arange(n) * GOLDEN_RATIO % 1 < size / n)
 
 
 def _candidates(data: ModelData, design: ModelDesign) -> Iterator[tuple[Kind, str]]:
@@ -129,6 +136,37 @@ def _against_unstructured(data: ModelData, design: ModelDesign) -> str:
     return ""
 
 
+def _needs_covariance_by_group(data: ModelData, rows: Rows, common: Optimum) -> bool:
+    """Where visits are missed for the values, the covariance stands in for them, so must be right.
+
+    Elsewhere a wrong one costs only a little precision, and a trial's plan has one for all.
+    """
+    readings, n_groups = rows.readings, len(data.roles.labels)
+    if n_groups < 2 or data.exposure_changes or not readings.follows.any():
+        return False
+    repeated = readings.exposure[readings.bounds[:-1]][readings.counts > 1].astype(np.int64)
+    fewest = len(common.covariances.each[0].parameters) + _SPARE_SUBJECTS
+    if np.bincount(repeated, minlength=n_groups).min() < fewest:
+        return False
+    residuals = common.whitened @ np.append(-common.fit.coefficients, 1) / readings.root_weights
+    return (
+        missed_visits_pvalue(rows, residuals, n_groups) < _MISSED_FOR_VALUES
+        and same_covariance_pvalue(readings, residuals, n_groups) < _UNLIKE_COVARIANCES
+    )
+
+
+def _by_group(
+    data: ModelData, design: ModelDesign, sample: Block, common: Optimum, tolerance: float
+) -> tuple[ModelDesign, Rows, Optimum]:
+    design = with_baselines_by_group(data, design)
+    rows, start = design.rows(sample), Covariances(common.covariances.each * len(data.roles.labels))
+    kept = independent_columns(rows.columns[:, :-1].T @ rows.columns[:, :-1])
+    if data.sample_is_whole and not design.has_effects(kept):
+        raise NotFittedError("the groups' own slopes on the baseline cannot be estimated")
+    layout = design.layout(rows, start.kind)
+    return design, rows, fit_covariance(start, layout, rows.columns, kept, tolerance)
+
+
 def _spreads(
     data: ModelData, design: ModelDesign, kind: Kind, rows: Rows, residuals: np.ndarray
 ) -> np.ndarray:
@@ -154,15 +192,15 @@ _add_sums = ByField(gram=add, log_determinant=add, slopes=add_fields, moments=ad
 
 
 def _block_sums(
-    readings: Block, design: ModelDesign, covariance: Covariance, coefficients: np.ndarray
+    readings: Block, design: ModelDesign, covariances: Covariances, coefficients: np.ndarray
 ) -> _Sums | None:
     total = None
     for tile in readings.tiles(design.tile_size):
         rows = design.rows(tile)
         moments = design.moments(rows)
-        kalman = covariance.filter(design.layout(rows, covariance.kind))
+        kalman = covariances.filter(design.layout(rows, covariances.kind))
         whitened = kalman.whiten(rows.columns)
-        slopes = loss_slopes(covariance, kalman, whitened, coefficients)
+        slopes = loss_slopes(covariances, kalman, whitened, coefficients)
         sums = _Sums(whitened.T @ whitened, np.log(kalman.variances).sum(), slopes, moments)
         total = _merged(total, sums)
     return total
@@ -181,31 +219,35 @@ def _over_everyone(
     data: ModelData, design: ModelDesign, optimum: Optimum, n_sampled: int, fallbacks: list[str]
 ) -> FittedModel:
     """Newton's steps. The last is so short that its effect on the coefficients is linear."""
-    covariance, coefficients = optimum.covariance, optimum.fit.coefficients
+    covariances, coefficients = optimum.covariances, optimum.fit.coefficients
     best, lowest, change = None, np.inf, np.empty(0)
     for _ in range(_MOST_PASSES):
-        sums = data.passes.total(_FIT, design, covariance, coefficients)
+        sums = data.passes.total(_FIT, design, covariances, coefficients)
         fit = LeastSquares.of(sums.gram)
-        loss = reml_loss(covariance, sums.log_determinant, fit)
+        loss = reml_loss(covariances, sums.log_determinant, fit)
         if best is None:
             _require_estimable(data, design, fit)
         elif not loss < lowest:
             change = change / 3
-            covariance = best.covariance.moved(change)
+            covariances = best.covariances.moved(change)
             continue
         # What REML adds does not grow with the cohort, so the sample's serves for all. Residuals
         # from guessed coefficients are too large, in the same way and in proportion to its miss.
         miss = fit.coefficients - coefficients
         restriction = optimum.restriction * (1 - miss @ sums.gram[:-1, :-1] @ miss / len(fit.kept))
         slopes = sums.slopes._replace(gradient=sums.slopes.gradient + restriction)
-        step = Step.of(covariance, slopes, fit, coefficients)
+        step = Step.of(covariances, slopes, fit, coefficients)
         best = FittedModel(
-            design, covariance, fit, step.extra_root, sums.moments, n_sampled, fallbacks
+            design, covariances, fit, step.extra_root, sums.moments, n_sampled, fallbacks
         )
-        change, coefficients, lowest = step.limited(covariance), fit.coefficients + step.shift, loss
+        change, coefficients, lowest = (
+            step.limited(covariances),
+            fit.coefficients + step.shift,
+            loss,
+        )
         if step.influence(fit, design.n_effects) < _SETTLED:
             return replace(best, fit=replace(fit, coefficients=coefficients))
-        covariance = covariance.moved(change)
+        covariances = covariances.moved(change)
     assert best is not None
     fallbacks.append(
         f"The covariance was still changing after {_MOST_PASSES} passes over everyone."
@@ -220,7 +262,7 @@ def _require_estimable(data: ModelData, design: ModelDesign, fit: LeastSquares) 
             f"The model needs {design.size:,} terms, and {data.outcome!r} has only "
             f"{data.n_readings:,} readings. Adjust for less, or compare fewer groups."
         )
-    if not design.has_effects(fit.kept):
+    if not design.has_effects(fit.kept) or decided_by_covariate(data):
         names = f", with {listed(each.name for each in covariates)}," * bool(covariates)
         raise NotTestableError(
             f"The time of a reading{names} decides {name!r}, so no like subjects are left to "
@@ -308,7 +350,7 @@ class _Whitener:
         self.residuals = Residuals(np.zeros(5), np.zeros(4), (0.0, 0.0, 0.0), np.zeros(2))
 
     def tiles(self, readings: Block) -> Iterator[tuple[Block, np.ndarray]]:
-        design, covariance = self.model.design, self.model.covariance
+        design, covariances = self.model.design, self.model.covariances
         for tile in readings.tiles(design.tile_size):
             rows = design.rows(tile)
             left = rows.columns @ np.append(-self.model.fit.coefficients, 1) / tile.root_weights
@@ -331,7 +373,8 @@ class _Whitener:
             of_subjects = tile.weight @ np.vander(means, 4, increasing=True)
             own = Residuals(np.array(powers), of_subjects, furthest, in_overlap)
             self.residuals = _add_residuals(self.residuals, own)
-            yield tile, covariance.filter(design.layout(rows, covariance.kind)).whiten(rows.columns)
+            kalman = covariances.filter(design.layout(rows, covariances.kind))
+            yield tile, kalman.whiten(rows.columns)
 
 
 def _of_subjects(readings: Block, model: FittedModel, sandwich: Sandwich) -> _Part:

@@ -34,6 +34,7 @@ from xmed._report.figures import (
     label,
     legend_below,
     name_rows,
+    numbers_below,
     plot_figures,
     spread_times,
 )
@@ -44,7 +45,7 @@ _MOST_WITH_INTERVALS = 6
 _MOST_TICKS = 10
 
 CAPTIONS = {
-    "means": "What the mean of the subjects whom the answer is about would be in each group. Judge "
+    "means": "What the mean of the subjects whom the answer is about would be in each group, had all stayed. Judge "
     "a difference by its own figure, and not by whether these intervals overlap.",
     "start": "The effect at each time since the first reading after the start. Before the start "
     "there should be none. Later times rest on those who started early.",
@@ -93,7 +94,26 @@ def _means(result: xr.Dataset, ax: Any) -> list[Any]:
         entries.append((artists[1], f"{confidence_text(result)} interval"))
     label(ax, _means_heading(result), time_name(result), _outcome_axis(result))
     _finish_over_time(result, ax, entries)
+    if count <= _MOST_WITH_INTERVALS:
+        _subjects_below(result, ax)
     return artists
+
+
+def _subjects_below(result: xr.Dataset, ax: Any) -> None:
+    """A row for each group, at the table's times, as under a survival curve."""
+    drawn = result.sel(visit=slice(*result["time"].values[[0, -1]]))
+    drawn = drawn.isel(visit=slice(None, None, max(-(-drawn.sizes["visit"] // _MOST_TICKS), 1)))
+    groups = reference_first(result)[: 1 if imputed(result) else None]
+    heading = "subjects seen" if _is_scheduled(result) else "subjects still followed"
+    numbers_below(
+        ax,
+        "subjects who had started" if imputed(result) else heading,
+        drawn["visit"].values,
+        [
+            (counts, INK if imputed(result) else group_style(order)["color"])
+            for order, counts in enumerate(drawn["visit_subjects"].values[groups])
+        ],
+    )
 
 
 def _difference(result: xr.Dataset, ax: Any) -> list[Any]:

@@ -20,6 +20,7 @@ from xmed._estimate.arithmetic.times import (
     merge_ends,
     reported_times,
     time_grid,
+    windows_around,
 )
 from xmed._estimate.scale import LINEAR, Scale
 from xmed._estimate.settings import EstimateSettings
@@ -74,13 +75,13 @@ class ModelData:
         n_clusters, starts = roles.cluster.n_levels if roles.cluster else 0, None
         if n_groups == 2 and (survey.changes[1] or n_clusters):
             starts = Starts.of(passes.total(_SWITCHES, n_clusters))
-        changes = bool(survey.changes[1] or starts)
-        schedule = _schedule(passes, survey, sample, roles, settings.at, changes)
+        schedule = _schedule(passes, survey, sample, roles, settings.at, starts)
         if schedule.span != (survey.ends[0].min(), -survey.ends[1].min()):
             passes, sample = passes.within(schedule.span), sample.between(*schedule.span)
         times = _table_times(schedule, sample, settings.at)
         grid = np.union1d(times, time_grid(schedule, sample)) if with_curves else times
-        census = passes.total(CENSUS, n_groups, grid, n_clusters, not survey.not_binary)
+        windows = windows_around(times if with_curves else times[:0], schedule, sample)
+        census = passes.total(CENSUS, n_groups, grid, windows, n_clusters, not survey.not_binary)
         learnt = passes, survey, sample, starts, schedule, times, grid, census
         data = cls(
             outcome, roles, settings, *learnt, with_curves or bool(settings.at), selection.weights
@@ -183,12 +184,13 @@ def _schedule(
     sample: Block,
     roles: Roles,
     at: list[float] | None,
-    changes: bool,
+    starts: Starts | None,
 ) -> Schedule:
+    changes = bool(survey.changes[1] or starts)
     visits, schedule = likely_visits(sample.times, np.array(at or [])), None
     if len(visits):
         attendance = passes.total(ATTENDANCE, len(roles.labels), visits)
-        schedule = Schedule.of_visits(visits, attendance, changes)
+        schedule = Schedule.of_visits(visits, attendance, changes, changes and not starts)
     schedule = schedule or Schedule.irregular(survey.ends, survey.sizes, sample, changes)
     if schedule is None or not len(sample.between(*schedule.compared).times):
         spans = zip(roles.labels, survey.ends[0, :, 0], -survey.ends[1, :, 0], strict=True)
@@ -346,12 +348,18 @@ class Census(NamedTuple):
     readings: np.ndarray
     ends: np.ndarray  # [2, group]: the first time, and minus the last
     followed: np.ndarray  # [group, time]: subjects who are seen then or later
+    observed: np.ndarray  # [weight or weighted sum of the values, group, time of the table]
     with_events: np.ndarray  # [0 or 1, group]: subjects who ever have that value
     in_clusters: np.ndarray  # [group, cluster]: whether it has subjects there
 
 
 def _census(
-    readings: Block, n_groups: int, times: np.ndarray, n_clusters: int, binary: bool
+    readings: Block,
+    n_groups: int,
+    times: np.ndarray,
+    windows: np.ndarray,
+    n_clusters: int,
+    binary: bool,
 ) -> Census:
     group = _groups_of(readings, n_groups)
     spells, ends = Spells.of(readings, group), np.full((2, n_groups), np.inf)
@@ -373,9 +381,22 @@ def _census(
         np.bincount(group, minlength=n_groups),
         ends,
         leaving[:, :0:-1].cumsum(axis=1)[:, ::-1],
+        _observed(readings, group, n_groups, windows),
         events.sum(axis=2),
         in_clusters,
     )
+
+
+def _observed(readings: Block, group: np.ndarray, n_groups: int, windows: np.ndarray) -> np.ndarray:
+    """A subject counts once in a window, however often it was seen there."""
+    sums = np.zeros((2, n_groups, len(windows)))
+    for at, (start, stop) in enumerate(windows):
+        rows = np.flatnonzero((readings.times >= start) & (readings.times <= stop))
+        owner = readings.owner[rows]
+        weights = readings.weight[owner] / np.bincount(owner)[owner]
+        for own, each in zip(sums, (weights, weights * readings.values[rows]), strict=True):
+            own[:, at] = np.bincount(group[rows], each, n_groups)
+    return sums
 
 
 CENSUS = Reduction(
@@ -385,6 +406,7 @@ CENSUS = Reduction(
         **dict.fromkeys(("n_subjects", "n_changing", "subjects", "readings"), add),
         ends=least,
         followed=add,
+        observed=add,
         with_events=add,
         in_clusters=greatest,
     ),

@@ -119,6 +119,7 @@ class Fitted:
     population: str
     balanced: bool = False  # the covariates do not predict the group, as in a trial
     imputed: Imputed | None = None
+    covariance_by_group: bool = False
 
 
 @dataclass(frozen=True)
@@ -135,6 +136,7 @@ class EstimateFindings:
     rows: list[EstimateRow]
     joint: JointTest | None  # None if there are too few subjects or clusters for it
     means: Means  # at the times of the rows
+    observed: np.ndarray  # [group, time]: the plain means then; NaN if nobody was seen
     curves: Curves | None  # None unless asked for, or with only one time
     model: Fitted
     n_subjects: int
@@ -243,6 +245,7 @@ def as_dataset(found: EstimateAnswer, call: Call, settings: EstimateSettings) ->
         "contrast_compares": ("contrast", labels_array([c.compares for c in findings.contrasts])),
         **_rows(findings.rows, scale),
         **{f"visit_{name}": each for name, each in _means(findings.means, "visit", scale).items()},
+        "visit_observed": (("group", "visit"), scale.to_outcome(findings.observed)),
         **_curves(findings, scale, time),
         **comparability_variables(found.comparability, found.roles, call),
         **_crude(found, scale),

@@ -14,7 +14,7 @@ from xmed._core.jobs import single_threaded_blas
 from xmed._estimate.arithmetic.design import ModelDesign
 from xmed._estimate.arithmetic.imputation import ImputationDesign
 from xmed._estimate.cautions import data_cautions, imputation_cautions, model_cautions
-from xmed._estimate.design import choose_design
+from xmed._estimate.design import choose_design, sharp_times
 from xmed._estimate.imputed import Imputation
 from xmed._estimate.passes import fit_model, sandwich_sums
 from xmed._estimate.readings import ModelData
@@ -78,6 +78,7 @@ def estimate_outcome(
         imputation = Imputation.of(data, study.work)
         _require_population(data, imputation is not None)
         found = _imputed(imputation) if imputation else _modelled(study, data)
+        means = found.summaries.means()
         return EstimateFindings(
             groups=_groups(data, selection),
             reference=roles.reference,
@@ -87,7 +88,8 @@ def estimate_outcome(
             contrasts=found.summaries.contrasts,
             rows=found.rows,
             joint=found.summaries.joint_test(),
-            means=found.summaries.means(),
+            means=means,
+            observed=_observed_means(data, means.times),
             curves=found.summaries.curves() if with_curves else None,
             model=found.model,
             n_subjects=data.census.n_subjects,
@@ -131,7 +133,9 @@ class _Found(NamedTuple):
 
 def _modelled(study: Study, data: ModelData) -> _Found:
     design, simplified = study.once("design", lambda: choose_design(data))
-    model = fit_model(data, design)
+    if times := sharp_times(data, design):
+        design, simplified = choose_design(data, times)
+    model, balanced = fit_model(data, design), design.population is None
     estimands = Estimands.of(data, model)
     sandwich = estimands.sandwich(model, data.n_units)
     sums, residuals = sandwich_sums(data, model, sandwich, study.work)
@@ -140,7 +144,8 @@ def _modelled(study: Study, data: ModelData) -> _Found:
     fitted = _fitted(
         data,
         design,
-        covariance=model.covariance.kind,
+        covariance=model.covariances.kind,
+        covariance_by_group=model.covariances.by_group,
         fallbacks=simplified + model.fallbacks,
         trend_terms=int(np.count_nonzero(model.fit.kept < design.columns["trend"].stop)),
         course_terms=design.course_terms,
@@ -148,7 +153,7 @@ def _modelled(study: Study, data: ModelData) -> _Found:
         covariance_subjects=model.n_sampled,
         compared=data.schedule.compared,
         population=data.roles.population,
-        balanced=design.population is None,
+        balanced=balanced,
     )
     spread = float(design.unit * np.sqrt(residuals.powers[2] / (left * residuals.powers[0])))
     cautions = model_cautions(summaries, rows)
@@ -177,6 +182,13 @@ def _imputed(found: Imputation) -> _Found:
     return _Found(
         found, rows, fitted, float(found.residuals.std()), imputation_cautions(found, rows)
     )
+
+
+def _observed_means(data: ModelData, times: np.ndarray) -> np.ndarray:
+    """A screen has none."""
+    weights, sums = data.census.observed
+    means = sums / np.where(weights, weights, np.nan)
+    return means[:, np.isin(data.times, times)] if means.size else means
 
 
 def _by_group(counts: np.ndarray, roles: Roles) -> np.ndarray:

@@ -26,6 +26,7 @@ from xmed._estimate.result import Contrast, Curves, EstimateRow, JointTest, Mean
 from xmed._study.arithmetic.blocks import effective_sizes
 
 _AVERAGE, _SLOPE, _FIRST_TIME = 0, 1, 2  # among an exposure term's contrasts
+_SMOOTH_ENOUGH = 16  # columns of the trend, with the course's
 
 
 @dataclass(frozen=True)
@@ -229,6 +230,10 @@ class Summaries:
             else design.exposure.centre + design.exposure.scale * mean
         )
 
+    @cached_property
+    def _smoothing(self) -> np.ndarray:
+        return inference.trend_smoothing(self.model.design, self.model.fit)
+
     def means(self, times: np.ndarray | None = None) -> Means:
         """At these times of the grid; by default, at the table's."""
         data, design, schedule = self.data, self.model.design, self.data.schedule
@@ -238,6 +243,8 @@ class Summaries:
             np.arange(len(subjects)) if design.exposure.groups else np.array([self.exposure_mean])
         )
         rows = design.means(times.clip(*schedule.compared), levels, self.model.moments)
+        if data.shows_times and not schedule.scheduled and len(design.basis.trend) > _SMOOTH_ENOUGH:
+            rows += rows.mean(axis=0) @ self._smoothing
         means, covariances = zip(*(self._estimated(own, design.unit) for own in rows), strict=True)
         mean, variances = design.centre + np.array(means), np.diagonal(covariances, 0, 1, 2)
         # With one slope for all groups, the fit can miss the overlap where the effect varies.

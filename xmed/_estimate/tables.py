@@ -26,7 +26,7 @@ from xmed._report.text import (
     with_interval,
 )
 
-_LONGEST_NAME = 10  # of a covariate, to stand in four headings
+_MOST_STAYED = 0.8  # of a group
 
 
 def estimate_table(result: xr.Dataset) -> pd.DataFrame:
@@ -48,7 +48,20 @@ def mean_table(result: xr.Dataset) -> pd.DataFrame:
     names = {"subjects": "subjects", "mean": "mean", "mean_low": "low", "mean_high": "high"}
     means = result[[f"visit_{name}" for name in names]].to_dataframe(["visit", "group"])
     renamed = {f"visit_{name}": short for name, short in names.items()} | {"visit": "time"}
-    return means.reset_index().rename(columns=renamed)
+    return means.reset_index().rename(columns=renamed).assign(observed=observed(result).T.ravel())
+
+
+def observed(result: xr.Dataset) -> np.ndarray:
+    """[group, time]. Results before format 4 have none."""
+    return result.get("visit_observed", result["visit_mean"] * np.nan).values
+
+
+def many_have_left(result: xr.Dataset) -> bool:
+    """By the table's last time. Subjects who change their group are not counted under one."""
+    if not has_course(result) or is_within_subjects(result) or imputed(result):
+        return False
+    stayed = result["visit_subjects"].values[:, -1] / result["n_subjects"].values
+    return bool(stayed.min() < _MOST_STAYED and "visit_observed" in result)
 
 
 def summary_cells(result: xr.Dataset) -> pd.DataFrame:
@@ -100,58 +113,39 @@ def since_heading(result: xr.Dataset) -> str:
 
 
 def visit_cells(result: xr.Dataset) -> pd.DataFrame:
-    """Two groups lie side by side. Of more, each has a row at each time."""
-    times, labels = result["visit"].values, [str(each) for each in result["group"].values]
-    counts = [[number(int(n)) for n in own] for own in result["visit_subjects"].values]
-    means, when = _mean_cells(result), time_numbers(times.tolist())
-    if not has_course(result):
-        return pd.DataFrame(
-            {
-                result.attrs["group_name"]: labels,
-                "subjects": [own[0] for own in counts],
-                f"adjusted {mean_name(result)}": [own[0] for own in means],
-            }
-        )
-    mean = "risk" if result.attrs["binary"] else "mean"  # a note says if it is geometric
-    rows = numbered_rows(result).query("summary == 'at'")
-    rows = rows.assign(group=result["contrast_group"].values[rows["contrast"]])
-    columns = {time_heading(result): when}
-    if len(labels) > 2:
-        every = pd.MultiIndex.from_product([times, reference_first(result)])
-        places = [(group, at) for at in range(len(times)) for group in reference_first(result)]
-        columns = {
-            time_heading(result): [when[at] for _, at in places],
-            "group": [labels[group] for group, _ in places],
-            "n": [counts[group][at] for group, at in places],
-            mean: [means[group][at] for group, at in places],
-        }
-        rows = rows.set_index(["time", "group"]).reindex(every)
-        return _with_evidence(columns, result, rows)
-    if result.attrs["is_exposure"]:
-        columns |= {"n": counts[0], mean: means[0]}
-    else:
-        if has_coded_groups(result) and len(result.attrs["group_name"]) <= _LONGEST_NAME:
-            labels = [f"{result.attrs['group_name']}={label}" for label in labels]
-        for group in reference_first(result):
-            columns |= {
-                f"{labels[group]}: n": counts[group],
-                f"{labels[group]}: {mean}": means[group],
-            }
-    return _with_evidence(columns, result, rows.set_index("time").reindex(times))
-
-
-def _with_evidence(
-    columns: dict[str, list[str]], result: xr.Dataset, rows: pd.DataFrame
-) -> pd.DataFrame:
-    """There is none for a time if the effect was taken to be the same at all times."""
-    return pd.DataFrame(columns | (_evidence(result, rows) if rows["estimate"].count() else {}))
-
-
-def _mean_cells(result: xr.Dataset) -> list[list[str]]:
-    widths = (result["visit_mean_high"] - result["visit_mean_low"]).values
-    known = widths[np.isfinite(widths)]
+    """Each group has a row at each time."""
+    times, name = result["visit"].values, result.attrs["group_name"]
+    places = [(group, at) for at in range(len(times)) for group in reference_first(result)]
+    picked, when = tuple(np.transpose(places)), time_numbers(times.tolist())
+    mean, low, high = (result[f"visit_mean{end}"].values[picked] for end in ("", "_low", "_high"))
+    known = (high - low)[np.isfinite(high - low)]
     digits = decimal_places(float(np.median(known)) if known.size else np.nan)
-    return [[amount_text(each, digits) for each in own] for own in result["visit_mean"].values]
+    groups = [str(result["group"].values[group]) for group, _ in places]
+    counts = [number(int(n)) for n in result["visit_subjects"].values[picked]]
+    means = [
+        "{} ({} to {})".format(*(amount_text(each, digits) for each in own))
+        for own in zip(mean, low, high, strict=True)
+    ]
+    interval = f"({confidence_text(result)} interval)"
+    if not has_course(result):
+        heading = f"adjusted {mean_name(result)} {interval}"
+        return pd.DataFrame({name: groups, "subjects": counts, heading: means})
+    columns = {time_heading(result): [when[at] for _, at in places]}
+    if not result.attrs["is_exposure"]:
+        columns["group"] = [
+            f"{name} = {each}" if has_coded_groups(result) else each for each in groups
+        ]
+    # A note says if the mean is geometric.
+    columns |= {"n": counts, f"{'risk' if result.attrs['binary'] else 'mean'} {interval}": means}
+    if many_have_left(result):
+        seen = observed(result)[picked]
+        columns["observed"] = ["" if np.isnan(each) else amount_text(each, digits) for each in seen]
+    rows = numbered_rows(result).query("summary == 'at'")
+    if rows.empty:  # the effect was taken to be the same at all times
+        return pd.DataFrame(columns)
+    rows = rows.assign(group=result["contrast_group"].values[rows["contrast"]].clip(min=0))
+    rows = rows.set_index(["group", "time"]).reindex([(group, times[at]) for group, at in places])
+    return pd.DataFrame(columns | _evidence(result, rows))
 
 
 def confidence_text(result: xr.Dataset) -> str:

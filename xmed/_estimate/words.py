@@ -20,10 +20,12 @@ from xmed._estimate.tables import (
     imputed,
     is_ratio,
     is_within_subjects,
+    many_have_left,
     mean_name,
     model_of,
     n_comparisons,
     numbered_rows,
+    observed,
     question_fields,
     risk_name,
     since_heading,
@@ -99,6 +101,7 @@ def finding(result: xr.Dataset) -> str:
             f"These intervals and p-values allow for the {n_comparisons(result)} comparisons."
         )
     sentences += _since_the_start(result, rows) or _whom(result)
+    sentences += _as_if_all_had_stayed(result)
     told_between = [] if several else list(rows[is_between].itertuples())
     sentences += [_sentence(result, row) for row in told_between]
     is_clear, pvalue = any(_is_clear(result, row) for row in told), float(result["pvalue"])
@@ -138,6 +141,22 @@ def _whom(result: xr.Dataset) -> list[str]:
     elif result.attrs["is_exposure"] and stored_list(result, "adjust"):
         who = f"the subjects whose {name} the covariates predict least well, more than the others"
     return [f"This is about {who}{weighted}."]
+
+
+def _as_if_all_had_stayed(result: xr.Dataset) -> list[str]:
+    """Only where those who stayed have clearly drifted from the means. The table's key always is."""
+    if not many_have_left(result):
+        return []
+    gaps = observed(result) - result["visit_mean"].values
+    drift = gaps[:, -1] - (gaps[:, 0] if stored_list(result, "adjust") else 0)
+    if not (2 * abs(drift) > (result["visit_mean_high"] - result["visit_mean_low"])[:, -1]).any():
+        return []
+    last, total = float(result["visit"][-1]), result.attrs["total_subjects"]
+    return [
+        f"At {at_times(result, [(last, last)])}, {total - int(result['visit_subjects'][:, -1].sum()):,} "
+        f"of the {total:,} subjects were no longer seen. The {mean_name(result)}s are as if all had "
+        "stayed, dead or not, and differ from those observed."
+    ]
 
 
 def _since_the_start(result: xr.Dataset, rows: pd.DataFrame) -> list[str]:
@@ -357,6 +376,9 @@ def _table_key(result: xr.Dataset, visits: str) -> str:
         )
     if result.attrs["is_exposure"]:
         mean += f", at {result.attrs['group_name']} = {number(result.attrs['exposure_mean'])}"
+    if many_have_left(result):
+        when = "then" if visits == "scheduled" else "near that time"
+        mean += f", as if all had stayed, dead or not; the observed ones are of those seen {when}"
     return f"n counts the subjects {who}; {mean}"
 
 
@@ -597,6 +619,11 @@ def _covariance(result: xr.Dataset, model: dict[str, Any]) -> str:
     where = ""
     if sample < result.attrs["total_subjects"]:
         where = f", first in a sample of {sample:,} subjects"
+    if model.get("covariance_by_group"):
+        where += (
+            ". Each group had its own, because theirs differ and missed visits depend on earlier "
+            "values" + "; and its own slope on the baseline" * bool(result.attrs["baseline"])
+        )
     return (
         f"A subject's readings {_COVARIANCES[model['covariance']]}, fitted by REML{where}. The "
         "coefficients were estimated by generalised least squares. Any missing readings "
@@ -618,10 +645,16 @@ def _errors(result: xr.Dataset) -> str:
 def _summaries(result: xr.Dataset, model: dict[str, Any]) -> str:
     sentences = []
     if effect_varies(result):
-        weights, how = "each visit alike", "by its weight" if result.attrs["weights"] else "alike"
-        if model["visits"] == "irregular":
-            weights = f"each subject {how}, at the times of its readings"
-        sentences.append(f"The average and the slope weigh {weights}.")
+        how = "by its weight" if result.attrs["weights"] else "alike"
+        weights = f"weigh each subject {how}, at the times of its readings"
+        if model["visits"] != "irregular":
+            weights = "weigh each visit alike"
+        elif not imputed(result):
+            weights = (
+                "are over the times at which subjects were seen. At any time, subjects with more "
+                "readings weigh more in the difference"
+            )
+        sentences.append(f"The average and the slope {weights}.")
     if is_ratio(result):
         sentences.append("Ratios are of geometric means.")
     if (count := n_comparisons(result)) > 1:

@@ -85,11 +85,35 @@ def relabel_x(ax: Any, text: str) -> None:
         legend.set_bbox_to_anchor((0.5, 0), _below_label(ax))
 
 
-def _below_label(ax: Any) -> Any:
+def numbers_below(
+    ax: Any, heading: str, places: np.ndarray, rows: Sequence[tuple[np.ndarray, str]]
+) -> None:
+    """Rows of counts, each in its colour, between the axis's label and the legend."""
+    top, (low, high) = _label_depth(ax), ax.get_xlim()
+    along = ax.xaxis.get_transform().transform(np.array([low, *places, high], float))
+    shares = (along[1:-1] - along[0]) / (along[-1] - along[0])
+    style = {"textcoords": "offset points", "va": "top", "fontsize": "small"}
+    ax.annotate(heading, (0, 0), (0, -top), "axes fraction", color=GREY, **style)
+    last = -np.inf
+    for at, (place, share) in enumerate(zip(places, shares, strict=True)):
+        if share - last < _ROOM_FOR_A_COUNT:
+            continue
+        last = share
+        for order, (counts, colour) in enumerate(rows, 1):
+            where = (place, 0), (0, -top - _LINE * order), ("data", "axes fraction")
+            ax.annotate(f"{counts[at]:,}", *where, color=colour, ha="center", **style)
+    ax.get_legend().set_bbox_to_anchor((0.5, 0), _below_label(ax, 1 + len(rows)))
+
+
+def _label_depth(ax: Any) -> int:
+    return 36 + _LINE * ax.get_xlabel().count("\n")
+
+
+def _below_label(ax: Any, more_lines: int = 0) -> Any:
     from matplotlib.transforms import offset_copy
 
-    below = -36 - 12 * ax.get_xlabel().count("\n")
-    return offset_copy(ax.transAxes, ax.figure, y=below, units="points")
+    below = _label_depth(ax) + _LINE * more_lines
+    return offset_copy(ax.transAxes, ax.figure, y=-below, units="points")
 
 
 # --- The figures that both tests' results have, and the overview that holds a result's figures.
@@ -97,6 +121,7 @@ def _below_label(ax: Any) -> Any:
 Drawing = Callable[[xr.Dataset, Any], list[Any]]
 
 _MOST_GROUPS_WITH_BANDS = 4
+_LINE, _ROOM_FOR_A_COUNT = 12, 0.07  # points; and a share of the axis
 _LOPSIDED = 8  # the widest step between the curve's times, against the middle one
 
 

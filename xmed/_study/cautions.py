@@ -56,7 +56,8 @@ INFORMATIVE_VISITS = Caution(
     "informative visits",
     "dropout or the time of the next visit depends on earlier values, and the groups differ in "
     "that. The test compares the readings that were taken, so this can create a difference or "
-    "hide one. Use xmed estimate (xmed.estimate), whose model allows for it.",
+    "hide one. Use xmed estimate (xmed.estimate), whose model allows for visits that follow "
+    "the recorded values.",
     false_alarms=VISITS_FALSE_ALARMS,
 )
 BASELINES_DIFFER = Caution(

@@ -7,7 +7,8 @@ Each column is a *term* (a number for the subject, or for the reading) times a f
     courses        the propensity and each baseline x the course's basis
     level means    the mean exposure at a covariate's rare level
     modifiers      for a population other than the overlap: each group x the covariates' terms, less
-                   that population's means of them, so that the effects are the population's
+                   that population's means of them, so that the effects are the population's. If
+                   each group has its own covariance, the baselines are among them.
     subject means  if the exposure changes: the subject's means of the trend's columns, of the
                    changing covariates, and of the exposure x the course's basis (Mundlak, 1978)
     effects        each term of the exposure x the course's basis
@@ -31,7 +32,8 @@ from scipy.special import fdtrc
 
 from xmed._core import buffers
 from xmed._core.compiled import compiled_in_place
-from xmed._estimate.arithmetic.covariance import Kind, Layout, independent_columns
+from xmed._estimate.arithmetic.covariance import Kind, Layout
+from xmed._estimate.arithmetic.reml import independent_columns
 from xmed._estimate.arithmetic.times import TimeBasis
 from xmed._study.arithmetic.blocks import Block
 from xmed._study.arithmetic.terms import Coding, LevelCoding, NumberCoding, Terms
@@ -124,8 +126,10 @@ class ModelDesign:
         level_means = range(
             with_course.stop, with_course.stop + len(exposure) * len(self.level_means)
         )
-        n_modifiers = len(exposure) * len(self.population.modifying) if self.population else 0
-        modifiers = range(level_means.stop, level_means.stop + n_modifiers)
+        in_time = len(exposure) * [
+            course if term in self.baseline_terms else (0, min(self.basis.n_polynomials, 2))
+            for term in (self.population.modifying if self.population else ())
+        ]
         of_trend, of_exposure = [Run(constant, *trend)], [Run(term, *course) for term in exposure]
         averaged = [*of_trend, *map(Run, changing), *of_exposure]
         return {
@@ -133,14 +137,16 @@ class ModelDesign:
             "covariates": [Run(term, 0, n) for term, n in enumerate(sizes, changing.start) if n],
             "courses": [Run(term, *course) for term in with_course],
             "level means": [*map(Run, level_means)],
-            "modifiers": [Run(term, 0, self._modifiers_in_time) for term in modifiers],
+            "modifiers": [Run(term, *span) for term, span in enumerate(in_time, level_means.stop)],
             "subject means": averaged if self.exposure.changes else [],
             "effects": [*map(Run, exposure)] if self.constant else of_exposure,
         }
 
     @property
-    def _modifiers_in_time(self) -> int:
-        return min(self.basis.n_polynomials, 2)
+    def baseline_terms(self) -> range:
+        """Their places among the subjects' terms."""
+        first = 1 + self.fixed.size + self.exposure.size * (self.propensity is not None)
+        return range(first, first + len(self.baselines))
 
     @cached_property
     def columns(self) -> dict[str, slice]:
@@ -221,7 +227,7 @@ class ModelDesign:
     def layout(self, rows: Rows, kind: Kind) -> Layout:
         loadings = np.take(rows.basis, [*self.random_terms(kind), 0], axis=1)
         gaps = np.abs(np.diff(rows.basis[:, -1], prepend=0))
-        return Layout(rows.readings.bounds, loadings, gaps)
+        return Layout(rows.readings.bounds, loadings, gaps, rows.readings.exposure)
 
     def moments(self, rows: Rows) -> Moments:
         """Before the rows are whitened."""

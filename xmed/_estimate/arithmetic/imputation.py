@@ -21,8 +21,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmed._estimate.arithmetic.covariance import LeastSquares, independent_columns
 from xmed._estimate.arithmetic.design import CovariateTerms
+from xmed._estimate.arithmetic.reml import LeastSquares, independent_columns
 from xmed._estimate.arithmetic.times import TimeBasis, hats, natural_spline
 from xmed._study.arithmetic.blocks import Block, products
 

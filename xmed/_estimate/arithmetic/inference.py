@@ -11,11 +11,14 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+from scipy.linalg import orth
 from scipy.optimize import brentq
 from scipy.special import chdtrc, chdtri, fdtrc, ndtr, roots_hermitenorm, stdtr, stdtrit
 
-from xmed._estimate.arithmetic.covariance import Covariance, LeastSquares, independent_columns
+from xmed._estimate.arithmetic.covariance import Covariances
 from xmed._estimate.arithmetic.design import ModelDesign, Rows
+from xmed._estimate.arithmetic.reml import LeastSquares, independent_columns
+from xmed._estimate.arithmetic.times import natural_spline
 from xmed._study.arithmetic.blocks import Block, products
 
 _BAND_DRAWS = 20_000
@@ -144,6 +147,7 @@ def band_confidence(covariance: np.ndarray, confidence: float) -> float:
 # --- Whether the model lacks some terms.
 
 _MOST_TERMS = 120
+_SMOOTHER_TRENDS, _WORTH_A_TERM = (2, 6, 10, 16), 3.0  # knots; and a fall in chi-square
 
 
 def finer_course(design: ModelDesign, rows: Rows) -> np.ndarray:
@@ -171,7 +175,7 @@ def just_changed(design: ModelDesign, rows: Rows) -> np.ndarray:
 
 def lack_pvalue(
     design: ModelDesign,
-    covariance: Covariance,
+    covariances: Covariances,
     sample: Block,
     terms: Callable[[ModelDesign, Rows], np.ndarray],
 ) -> float:
@@ -179,7 +183,7 @@ def lack_pvalue(
     rows = design.rows(sample.by_cluster())
     finer = terms(design, rows) * rows.readings.root_weights[:, None]
     columns = np.hstack([rows.columns[:, :-1], finer, rows.columns[:, -1:]])
-    covariance.filter(design.layout(rows, covariance.kind)).whiten(columns)
+    covariances.filter(design.layout(rows, covariances.kind)).whiten(columns)
     gram = columns.T @ columns
     kept = independent_columns(gram[:-1, :-1])
     is_new = kept >= design.size
@@ -190,6 +194,56 @@ def lack_pvalue(
     coefficients = root[:, ~is_new] @ (gram[-1, :-1] @ root[:, ~is_new])
     residuals, added = columns @ np.append(-coefficients, 1), columns[:, :-1] @ root[:, is_new]
     units = np.append(np.unique(rows.readings.cluster, return_index=True)[1], len(sample.counts))
-    scores = products(rows.readings.bounds[units], residuals[:, None], added)[:, 0]
+    return _score_pvalue(products(rows.readings.bounds[units], residuals[:, None], added)[:, 0])
+
+
+def trend_smoothing(design: ModelDesign, fit: LeastSquares) -> np.ndarray:
+    """[column, column]: what to add to a contrast, to refit it with the trend that suits it best.
+
+    The trend has terms to spare, lest time confound the effect. In the means they would be noise.
+    """
+    basis, gram, own = design.basis, fit.gram[:-1, :-1], design.columns["trend"]
+    places = np.linspace(basis.breaks[:-1], basis.breaks[1:], 4).T.ravel()
+    columns, explained = basis.on_clock(places), fit.gram[-1, :-1] @ fit.root
+    trend, to_turned = columns[:, basis.trend], fit.root.T @ gram
+    best, kept = 0.0, np.eye(len(explained))
+    for size in (each for each in _SMOOTHER_TRENDS if each < own.stop - len(basis.course)):
+        knots = np.interp(np.linspace(0, 1, size), columns[:, -1], places)
+        smooth = np.hstack([columns[:, basis.course], natural_spline(knots)(places)])
+        smooth = to_turned[:, own] @ np.linalg.lstsq(trend, smooth, rcond=1e-8)[0]
+        space = orth(np.hstack([smooth, to_turned[:, own.stop :]]), 1e-8)
+        lack = explained @ explained - np.square(explained @ space).sum()
+        if (gain := _WORTH_A_TERM * (len(space) - space.shape[1]) - lack) > best:
+            best, kept = gain, space @ space.T
+    return fit.root @ (kept - np.eye(len(kept))) @ to_turned
+
+
+def _score_pvalue(scores: np.ndarray) -> float:
+    """That the independent rows have a mean of zero."""
     total = scores.sum(axis=0)
-    return float(chdtrc(len(total), total @ np.linalg.lstsq(scores.T @ scores, total)[0]))
+    solved, _, rank, _ = np.linalg.lstsq(scores.T @ scores, total, rcond=1e-12)
+    return float(chdtrc(rank, total @ solved)) if rank else 1.0
+
+
+# --- Whether one covariance will do for all the groups. `residuals` are whitened, and not weighted.
+
+
+def missed_visits_pvalue(rows: Rows, residuals: np.ndarray, n_groups: int) -> float:
+    """For there being nothing in a reading that tells if it is the last, or when the next comes."""
+    readings, rank = rows.readings, rows.basis[:, -1]
+    has_next, waits = np.roll(readings.follows, -1), np.diff(rank, append=0)
+    sequels = np.array(
+        [~has_next & (rank < 1), has_next * (waits - waits[has_next].mean()).round(9)]
+    )
+    scores = np.add.reduceat(sequels * residuals, readings.bounds[:-1], axis=1).T
+    members = readings.exposure[readings.bounds[:-1], None] == np.arange(n_groups)
+    return _score_pvalue((scores[:, None] * members[..., None]).reshape(len(scores), -1))
+
+
+def same_covariance_pvalue(readings: Block, residuals: np.ndarray, n_groups: int) -> float:
+    """For the groups' being alike in their residuals' squares, and in their products."""
+    sums, squares = np.add.reduceat([residuals, residuals**2], readings.bounds[:-1], axis=1)
+    scores = np.array([squares - readings.counts, sums**2 - squares]).T / readings.counts[:, None]
+    members = readings.exposure[readings.bounds[:-1], None] == np.arange(1, n_groups)
+    scores, members = (each - each.mean(axis=0) for each in (scores, members))
+    return _score_pvalue((scores[:, None] * members[..., None]).reshape(len(scores), -1))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmed._estimate.arithmetic.covariance import LeastSquares
+from xmed._estimate.arithmetic.reml import LeastSquares
 from xmed._study.arithmetic.blocks import products
 
 _ALL_CORRECTED = 2000  # units

@@ -7,7 +7,7 @@ They are indicators of the visits if these are scheduled, and natural cubic spli
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -27,6 +27,8 @@ MOST_AT_ENDS = 50  # subjects who mark where a group's follow-up starts or stops
 _MOST_REPORTED = 6
 _IN_WINDOWS = 0.95  # of the readings
 _FEWEST_AT_VISIT = 2  # subjects of each group
+_NEAR = 0.05  # of the follow-up
+_MOSTLY = 2 / 3  # of the visits
 _MOST_UNSEEN = 0.1  # of the follow-up's length, at either end, without a reading of some group
 
 
@@ -109,16 +111,28 @@ class Schedule:
     def n_strays(self) -> int:
         return 0 if self.attendance is None else int(self.attendance.strays.sum())
 
+    @property
+    def has_thin_visits(self) -> bool:
+        """Whether some that are compared have too few subjects for a difference of their own."""
+        if self.attendance is None:
+            return False
+        compared = np.isin(self.visits, self.compared_visits)
+        return bool(self.attendance.subjects[:, compared].min() < _FEWEST_AT_VISIT)
+
     @classmethod
     def of_visits(
-        cls, visits: np.ndarray, found: Attendance, exposure_changes: bool
+        cls, visits: np.ndarray, found: Attendance, exposure_changes: bool, switches: bool
     ) -> Schedule | None:
         """None if the groups keep different schedules.
 
         Where subjects are their own controls, a visit at which all are in one group is still used.
+        If the group `switches` back and forth, and many visits are thin, they are compared too.
         """
         comparable = (found.subjects >= _FEWEST_AT_VISIT).all(axis=0)
         comparable &= found.exposure_ends.sum(axis=0) < 0
+        mixed = found.subjects.all(axis=0)
+        if switches and len(found.subjects) > 1 and comparable.sum() <= _MOSTLY * mixed.sum():
+            comparable = mixed
         if not comparable.any():
             return None
         first, last = np.flatnonzero(comparable | exposure_changes)[[0, -1]]
@@ -188,6 +202,14 @@ def reported_times(schedule: Schedule, sample: Block) -> np.ndarray:
     if schedule.scheduled:
         return schedule.compared_visits
     return round_times(*_time_quantiles(schedule, sample, np.array([0.02, 0.98])))
+
+
+def windows_around(times: np.ndarray, schedule: Schedule, sample: Block) -> np.ndarray:
+    """[time, start or stop]: of the readings that count as made then."""
+    if schedule.scheduled or not len(times):
+        return np.column_stack([times, times])
+    bulk = np.ptp(_time_quantiles(schedule, sample, np.array([0.02, 0.98])))
+    return times[:, None] + np.array([-_NEAR, _NEAR]) * bulk
 
 
 def round_times(low: float, high: float) -> np.ndarray:
@@ -275,9 +297,19 @@ class TimeBasis:
 
     @classmethod
     def of(
-        cls, schedule: Schedule, sample: Block, n_trend: int, n_course: int, n_polynomials: int
+        cls,
+        schedule: Schedule,
+        sample: Block,
+        n_trend: int,
+        n_course: int,
+        n_polynomials: int,
+        sharp_times: Sequence[float] = (),
     ) -> TimeBasis:
-        """Scheduled visits have a term each, whatever `n_trend` and `n_course` are."""
+        """Scheduled visits have a term each, whatever `n_trend` and `n_course` are.
+
+        So have the `sharp_times` among irregular ones, but only in the trend.
+        """
+        peaks = feet = np.empty(0)
         if schedule.scheduled:
             clock = Clock.of(schedule.span, float(np.mean(schedule.span)))
             knots, ranks = clock(schedule.visits), np.linspace(0, 1, len(schedule.visits))
@@ -292,6 +324,11 @@ class TimeBasis:
             )
             places = clock(times)
             knots, ranks = places[picks], every_rank[picks]
+            own = np.searchsorted(times, sharp_times)
+            peaks, feet = (
+                places[own],
+                np.unique(places.take(own[:, None] + np.arange(-1, 2), mode="clip")),
+            )
             course_knots = _course_knots(places, every_rank, clock(schedule.compared), n_course)
             course, trend_knots = (
                 natural_spline(course_knots),
@@ -303,14 +340,16 @@ class TimeBasis:
         random_knots = np.interp(_RANDOM_KNOTS, ranks, knots)
         n_polynomials = min(n_polynomials, len(knots))
 
-        breaks = np.unique(np.concatenate([knots, course_knots, trend_knots, random_knots]))
+        breaks = np.unique(np.concatenate([knots, course_knots, trend_knots, random_knots, feet]))
         nodes = (breaks[:, None] + np.diff(breaks, append=breaks[-1])[:, None] * _NODES).ravel()
         rank = np.interp(nodes, knots, ranks)
         parts = [
             legendre.legvander(2 * rank - 1, n_polynomials - 1),
             course(nodes),
             hats(clock(schedule.visits))(nodes),
-            natural_spline(trend_knots)(nodes),
+            np.hstack(
+                [natural_spline(trend_knots)(nodes), hats(feet)(nodes)[:, np.isin(feet, peaks)]]
+            ),
             natural_spline(_RANDOM_KNOTS)(rank),
             rank[:, None],
         ]
@@ -322,8 +361,11 @@ class TimeBasis:
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         """[time, column]. The last column is the rank of time, from 0 to 1."""
-        out = buffers.empty(len(times), self.cubics.shape[2])
-        _evaluate_cubics(self.clock(times), self.breaks, self.cubics, out)
+        return self.on_clock(self.clock(times))
+
+    def on_clock(self, places: np.ndarray) -> np.ndarray:
+        out = buffers.empty(len(places), self.cubics.shape[2])
+        _evaluate_cubics(places, self.breaks, self.cubics, out)
         return out
 
 

@@ -86,13 +86,13 @@ def _raised(found: dict[Caution, str]) -> list[Caution]:
     return [each.saying(text) for each, text in found.items() if text]
 
 
-def data_cautions(data: ModelData, n_beyond: int) -> list[Caution]:
+def data_cautions(data: ModelData, n_beyond: int, n_dropped_bounds: int) -> list[Caution]:
     """Those that owe nothing to a fit."""
     found = {
         _FOLLOW_UP: _follow_up(data, n_beyond),
         _SKIPPED: _skipped_visits(data),
         _FEW_EVENTS: _few_events(data),
-        _AT_A_LIMIT: _at_a_limit(data),
+        _AT_A_LIMIT: _dropped_at_a_limit(data, n_dropped_bounds) or _at_a_limit(data),
         INFORMATIVE_VISITS: _informative_visits(data),
     }
     return _raised(found) + _baselines_differ(data)
@@ -327,9 +327,19 @@ def _lasting_effect(summaries: Summaries) -> str:
     )
 
 
+def _dropped_at_a_limit(data: ModelData, count: int) -> str:
+    if count <= _MOST_AT_LIMIT * (count + data.n_readings):
+        return ""
+    return (
+        f"{count:,} results of {data.outcome!r} lay beyond a limit of detection, as <0.1 does, and "
+        "were dropped when the cohort was read. That biases the estimate. Read it with "
+        "bounds='half' (--bounds half), and compare with the score test, which uses ranks."
+    )
+
+
 def _at_a_limit(data: ModelData) -> str:
     """A pile of readings at an end of an otherwise fine scale, or a log scale's tail cut off."""
-    values, scale = np.sort(data.sample.values), data.settings.scale
+    values, scale = data.sample.values, data.settings.scale
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < _FINE_SCALE:
         return ""
@@ -341,12 +351,10 @@ def _at_a_limit(data: ModelData) -> str:
                 f"{limit:g}, as at a limit of detection. If they stand for values beyond it, the "
                 "estimate is biased. The score test, which uses ranks, still holds."
             )
+    if scale == LINEAR or len(distinct) < 4 * _FINE_SCALE:
+        return ""
     lowest, tenth, lower, upper = np.quantile(values, [0, 0.1, 0.4, 0.6])
-    if (
-        scale == LINEAR
-        or len(distinct) < 4 * _FINE_SCALE
-        or tenth - lowest > 0.75 * (upper - lower)
-    ):
+    if tenth - lowest > 0.75 * (upper - lower):
         return ""
     return (
         f"The readings of {data.outcome!r} crowd just above {float(scale.to_outcome(lowest)):.3g}, "
@@ -380,9 +388,9 @@ def _quick_course(summaries: Summaries) -> str:
 
 
 _MODEL_AND_DROPOUT = (
-    "The model allows for visits that follow the recorded values. It does not for those that follow "
-    "how ill subjects truly are, or how much they gain: those seen more often then weigh more. The "
-    "data cannot show which it is."
+    "The model allows for visits that follow the recorded values. It does not for those that "
+    "follow how ill subjects truly are, or how much they gain: those seen more often then weigh "
+    "more. The data cannot show which it is."
 )
 _WITHIN_AND_DROPOUT = (
     "Comparing subjects with themselves does not allow for it, so the estimate may be biased. If "

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLocator, NullLocator
 
 from xmed._estimate.tables import (
     confidence_text,
@@ -45,8 +45,8 @@ _MOST_WITH_INTERVALS = 6
 _MOST_TICKS = 10
 
 CAPTIONS = {
-    "means": "What the mean of the subjects whom the answer is about would be in each group, had all stayed. Judge "
-    "a difference by its own figure, and not by whether these intervals overlap.",
+    "means": "What the mean of the subjects whom the answer is about would be in each group, had "
+    "all stayed. Judge a difference by its own figure, and not by whether these intervals overlap.",
     "start": "The effect at each time since the first reading after the start. Before the start "
     "there should be none. Later times rest on those who started early.",
     "difference": "The estimated difference or ratio. Where it is drawn over time, an interval "
@@ -227,6 +227,10 @@ def _intervals(result: xr.Dataset, ax: Any, times: Any, low: Any, high: Any, col
 def _time_ticks(result: xr.Dataset, ax: Any) -> None:
     times = result["time"].values
     if not _is_scheduled(result):
+        steps = np.diff(result["visit"].values)
+        is_even = len(steps) > 1 and np.allclose(steps, steps[0])
+        if is_even and np.ptp(times) <= _MOST_TICKS * steps[0]:  # so that counts lie under ticks
+            ax.xaxis.set_major_locator(MultipleLocator(steps[0], float(result["visit"][0])))
         spread_times(result, ax)
     elif len(times) <= _MOST_TICKS and np.diff(times).min() >= np.ptp(times) / 16:
         ax.set_xticks(times, time_numbers(times.tolist()))

@@ -69,9 +69,8 @@ def estimate_outcome(
     with single_threaded_blas():
         data, roles = ModelData.of(study, selection, settings, with_curves), study.roles
         n_beyond = int(selection.groups.readings.sum()) - data.n_readings
-        shared = data_cautions(data, n_beyond) + check_weights(
-            selection.weights, selection.groups, roles
-        )
+        shared = data_cautions(data, n_beyond, study.outcome.n_dropped_bounds)
+        shared += check_weights(selection.weights, selection.groups, roles)
         if not data.binary:  # which has a caution of its own
             one_each = settings.scale.to_outcome(data.sample.values[data.sample.bounds[:-1]])
             shared += rarity_caution(data.outcome, selection, one_each, study.runner)

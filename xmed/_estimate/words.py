@@ -144,7 +144,7 @@ def _whom(result: xr.Dataset) -> list[str]:
 
 
 def _as_if_all_had_stayed(result: xr.Dataset) -> list[str]:
-    """Only where those who stayed have clearly drifted from the means. The table's key always is."""
+    """Only where those who stayed have drifted from the means. The table's key says it too."""
     if not many_have_left(result):
         return []
     gaps = observed(result) - result["visit_mean"].values
@@ -152,10 +152,11 @@ def _as_if_all_had_stayed(result: xr.Dataset) -> list[str]:
     if not (2 * abs(drift) > (result["visit_mean_high"] - result["visit_mean_low"])[:, -1]).any():
         return []
     last, total = float(result["visit"][-1]), result.attrs["total_subjects"]
+    gone = total - int(result["visit_subjects"][:, -1].sum())
     return [
-        f"At {at_times(result, [(last, last)])}, {total - int(result['visit_subjects'][:, -1].sum()):,} "
-        f"of the {total:,} subjects were no longer seen. The {mean_name(result)}s are as if all had "
-        "stayed, dead or not, and differ from those observed."
+        f"At {at_times(result, [(last, last)])}, {gone:,} of the {total:,} subjects were no longer "
+        f"seen. The {mean_name(result)}s are as if all had stayed, dead or not, and differ from "
+        "those observed."
     ]
 
 

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import json
+from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
 import xarray as xr
 
 from xmed._cohort import arrays, layout
+from xmed._cohort.definition import DROPPED_BOUNDS
 from xmed._core.errors import InputError, listed, unknown_name
 
 
@@ -21,14 +24,16 @@ class Outcome:
     label: str = ""
     units: str = ""
     cell: int | None = None  # in C order, of a variable that has dimensions of its own
+    n_dropped_bounds: int = 0  # results such as "<0.1" that were read as missing
 
 
 def all_outcomes(cohort: xr.Dataset) -> dict[str, Outcome]:
     if layout.is_events(cohort):
         columns = (layout.CODE_NAME, layout.CODE_LABEL, layout.CODE_UNIT)
         rows = zip(*(cohort.variables[name].values.tolist() for name in columns), strict=True)
+        dropped = _dropped_bounds(cohort)
         return {
-            str(name): Outcome(str(name), layout.VALUE, code, label, units)
+            str(name): Outcome(str(name), layout.VALUE, code, label, units, None, dropped[name])
             for code, (name, label, units) in enumerate(rows)
         }
     return _variables(cohort, layout.outcomes(cohort))
@@ -40,11 +45,18 @@ def _array_outcomes(cohort: xr.Dataset) -> dict[str, Outcome]:
 
 def _variables(cohort: xr.Dataset, variables: dict[str, Hashable]) -> dict[str, Outcome]:
     """Their label says which cell was selected, if one was."""
-    label = arrays.selected_cell(cohort)
+    label, dropped = arrays.selected_cell(cohort), _dropped_bounds(cohort)
+    units = {
+        name: str(cohort.variables[key].attrs.get("units", "")) for name, key in variables.items()
+    }
     return {
-        name: Outcome(name, key, None, label, str(cohort.variables[key].attrs.get("units", "")))
+        name: Outcome(name, key, None, label, units[name], None, dropped[name])
         for name, key in variables.items()
     }
+
+
+def _dropped_bounds(cohort: xr.Dataset) -> Counter[str]:
+    return Counter(json.loads(cohort.attrs.get(DROPPED_BOUNDS, "{}")))
 
 
 def find_outcomes(cohort: xr.Dataset, names: Sequence[Hashable]) -> list[Outcome]:

@@ -10,6 +10,7 @@ import numpy as np
 from xmed._cohort import layout
 from xmed._cohort.definition import (
     DEFINITION,
+    DROPPED_BOUNDS,
     THINNED_BY,
     Note,
     as_attributes,
@@ -131,6 +132,9 @@ def report(study: Definition, tally: Tally) -> dict[str, str]:
     warn_of(notes)
     definitions = (wording.definition(study, tally, with_ids) for with_ids in (True, False))
     attrs = note_attributes([*notes, *rules.remarks]) | as_attributes(DEFINITION, *definitions)
+    bounds = {name: count for (kind, name), count in tally.items() if kind == LIMITS}
+    if bounds and rules.read_options.bounds_choice == "missing":
+        attrs[DROPPED_BOUNDS] = json.dumps(bounds, sort_keys=True)
     thinning = wording.thinning_conditions(study, tally)
     return attrs | ({THINNED_BY: listed(thinning)} if thinning else {})
 

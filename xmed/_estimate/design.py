@@ -258,13 +258,17 @@ def _summed_population(
         return None
     means = gram[0] / gram[0, 0]
     covariance = (gram / gram[0, 0] - np.outer(means, means)) * squares / gram[0, 0] ** 2
-    if data.cluster:  # what subjects of a cluster share, which the sample shows as well as all
+    if data.cluster or predicting is not None:  # what these add, the sample shows as well as all
         terms = design.subject_terms(sample)
         weights = _population_weights(sample, terms, design, name, predicting)
-        own = (terms - means) * weights[:, None] / (weights.sum() or 1)
+        centred = (terms - means) / (weights.sum() or 1)
+        pulls = plain = centred * weights[:, None]
+        if predicting is not None:
+            pulls = plain + design.overlap_pulls(terms, sample, predicting, centred)
         codes = np.unique(sample.cluster, return_inverse=True)[1]
-        sums = sum_by_level(own, codes, codes.max() + 1)
-        covariance += sums.T @ sums - own.T @ own
+        sums = sum_by_level(pulls, codes, codes.max() + 1)
+        share = len(terms) / data.census.n_subjects
+        covariance += sums.T @ sums - pulls.T @ pulls + share * (pulls.T @ pulls - plain.T @ plain)
     values, vectors = np.linalg.eigh(covariance)
     root = vectors * np.sqrt(values.clip(min=0))
     varies = data.roles.population != "overlap"

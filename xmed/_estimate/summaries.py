@@ -20,7 +20,7 @@ from xmed._estimate.arithmetic.inference import (
     variance_drift,
 )
 from xmed._estimate.arithmetic.sandwich import Sandwich, SandwichSums
-from xmed._estimate.passes import FittedModel, Residuals, skewness
+from xmed._estimate.passes import FittedModel, Residuals, fitting_sample, skewness
 from xmed._estimate.readings import ModelData
 from xmed._estimate.result import Contrast, Curves, EstimateRow, JointTest, Means, Summary
 from xmed._study.arithmetic.blocks import effective_sizes
@@ -234,6 +234,24 @@ class Summaries:
     def _smoothing(self) -> np.ndarray:
         return inference.trend_smoothing(self.model.design, self.model.fit)
 
+    @cached_property
+    def _steeper(self) -> np.ndarray:
+        """[group]: by what share its own slope on the covariates exceeds the overlap's common one.
+
+        Its mean's error then goes with that of the population's covariates.
+        """
+        design, coefficients = self.model.design, self.model.fit.coefficients
+        sample = fitting_sample(self.data, design)
+        columns = design.rows(sample).columns / sample.root_weights[:, None]
+        own = slice(design.columns["covariates"].start, design.columns["level means"].stop)
+        predicted, left = columns[:, own] @ coefficients[own], columns @ np.append(-coefficients, 1)
+        slopes = np.zeros(len(self.data.roles.labels))
+        for group in np.unique(sample.exposure).astype(int):
+            weights = sample.weights * (sample.exposure == group)
+            centred = predicted - np.average(predicted, weights=weights)
+            slopes[group] = weights * centred @ left / (weights @ centred**2 + 1e-12)
+        return slopes.clip(-1, 1)
+
     def means(self, times: np.ndarray | None = None) -> Means:
         """At these times of the grid; by default, at the table's."""
         data, design, schedule = self.data, self.model.design, self.data.schedule
@@ -254,7 +272,10 @@ class Summaries:
             times.clip(*schedule.compared), self.model.fit.coefficients
         )
         terms = (design.exposure.columns(levels) @ np.arange(1, len(moves))).astype(int)
-        errors = np.sqrt(variances + np.square(design.unit * moves[terms]).sum(axis=-1))
+        sampling = np.square(design.unit * moves[terms]).sum(axis=-1)
+        if weight and design.exposure.groups and data.shows_times:
+            sampling *= (1 + 2 * self._steeper[:, None]).clip(min=0)
+        errors = np.sqrt(variances + sampling)
         units = np.minimum(subjects, data.units_in_groups[:, None])
         kept = (effective_sizes(data.weights) / data.weights[0]).min() * data.df_share
         df = (np.minimum(units, kept * subjects) - 1).clip(min=1)

@@ -199,6 +199,24 @@ class ModelDesign:
             return (left * (2 * exposed - 1))[:, 0].clip(min=0) * readings.weight
         return (np.square(left).sum(axis=1) + left.sum(axis=1) ** 2) * readings.weight
 
+    def overlap_pulls(
+        self, terms: np.ndarray, readings: Block, fit: np.ndarray, summed: np.ndarray
+    ) -> np.ndarray:
+        """[subject, any]: how each moves overlap-weighted sums of `summed`, by moving the `fit`."""
+        exposed, own = (
+            self.exposure.columns(readings.exposure[readings.bounds[:-1]]),
+            terms[:, : len(fit)],
+        )
+        left, weighted = exposed - own @ fit, own * readings.weight[:, None]
+        slopes = 2 * (left + left.sum(axis=1, keepdims=True))  # of the weights, in what is left
+        if len(self.exposure.groups) == 1:
+            slopes = (2 * exposed - 1) * (left * (2 * exposed - 1) > 0)
+        moves = weighted @ np.linalg.pinv(weighted.T @ own, 1e-12, hermitian=True)
+        pairs = zip(left.T, slopes.T, strict=True)
+        return -np.sum(
+            [e[:, None] * moves @ (weighted.T * slope @ summed) for e, slope in pairs], 0
+        )
+
     def _with_modifiers(self, terms: np.ndarray, exposure: np.ndarray) -> np.ndarray:
         if self.population is None:
             return terms

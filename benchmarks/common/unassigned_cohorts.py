@@ -88,6 +88,36 @@ def on_treatment_dropout(seed: Any, n: int = 400) -> pd.DataFrame:
     return _table(time, z=value, g=arm * (time > 0))[(leaves.cumsum(axis=1) == leaves).ravel()]
 
 
+def unlike_arms(seed: Any, n: int = 400, jitter: float = 0.0) -> pd.DataFrame:
+    """No effect. Readings correlate 0.3 or 0.8, by the arm; 40% leave after a high one."""
+    rng, time, arm = np.random.default_rng(seed), _visits(n, 5), np.arange(n)[:, None] % 2
+    shared = 0.3 + 0.5 * arm
+    value = rng.normal(rng.normal(0, shared**0.5), (1 - shared) ** 0.5, time.shape)
+    leaves = (rng.random(time.shape) < expit(1.2 * value - 2)) & (time > 0)
+    time += (time > 0) * rng.uniform(-jitter, jitter, time.shape)
+    return _table(time, z=value, g=arm)[(leaves.cumsum(axis=1) == leaves).ravel()]
+
+
+def null_panel(seed: Any, kind: str, n_small: int, n_outcomes: int) -> pd.DataFrame:
+    """100 subjects at four visits. Its outcomes are z0, z1 and so on, and none differs."""
+    rng, of_subjects, shape = (
+        np.random.default_rng(seed),
+        (100, 1, n_outcomes),
+        (100, 4, n_outcomes),
+    )
+    normal = rng.normal(rng.normal(0, 0.7**0.5, of_subjects), 0.3**0.5, shape)
+    values = {
+        "normal": lambda: normal,
+        "heavy tails": lambda: rng.standard_t(3, of_subjects) + rng.standard_t(3, shape),
+        "lognormal": lambda: np.exp(0.45 * normal),
+        "counts": lambda: rng.poisson(rng.gamma(2, 0.5, of_subjects), shape),
+        "sparse counts": lambda: rng.poisson(rng.gamma(0.5, 0.6, of_subjects), shape),
+        "binary": lambda: normal > 0.45,
+    }[kind]()
+    table = _table(_visits(100, 4), g=1 * (np.arange(100)[:, None] < n_small))
+    return table.join(pd.DataFrame(1.0 * values.reshape(400, -1)).add_prefix("z"))
+
+
 def limited(seed: Any, n: int = 400, share: float | None = 1.0) -> pd.DataFrame:
     """A ratio of 0.4. Readings under a limit become that `share` of it, or are dropped."""
     rng, arm = np.random.default_rng(seed), np.arange(n)[:, None] % 2

@@ -2,7 +2,7 @@
 
 OPENBLAS_NUM_THREADS=1 python -m benchmarks estimate_observational [TABLE ...] [--runs 1000]
 
-The tables are starts, populations and warnings. All take about half an hour on two cores.
+The tables are starts, populations, warnings and skew. All take about half an hour on two cores.
 """
 
 import argparse
@@ -113,6 +113,13 @@ def warnings_table() -> None:
     studies: dict[str, tuple[Make, dict, float, str]] = {
         "started after a high reading": (cohorts.started_after_high, {}, 0, "already moved"),
         "on treatment, with dropout": (cohorts.on_treatment_dropout, {}, 0, "Dropout"),
+        "unlike arms, with dropout": (cohorts.unlike_arms, {"adjust": "baseline"}, 0, ""),
+        "the same, irregular visits": (
+            partial(cohorts.unlike_arms, jitter=0.5),
+            {"adjust": "baseline"},
+            0,
+            "",
+        ),
         "on and off, a growing effect": (cohorts.on_and_off, {}, np.nan, "how long ago"),
         "on and off, a steady one": (
             partial(cohorts.on_and_off, growth=0),
@@ -148,8 +155,34 @@ def warnings_table() -> None:
         row(name, "" if np.isnan(truth) else covers, warns)
 
 
+def screened(seed: list[int], kind: str, n_small: int) -> pd.DataFrame:
+    table = cohorts.null_panel(seed, kind, n_small, 1000)
+    outcomes = [name for name in table if name.startswith("z")]
+    with warnings.catch_warnings(), dask.config.set(scheduler="sync"):
+        warnings.simplefilter("ignore", xmed.XmedWarning)
+        cohort = xmed.from_dataframe(table, subject="id", time="t", values=outcomes, covariates="g")
+        return xmed.screen(cohort, group="g", method="estimate")[["pvalue", "caution"]].to_pandas()
+
+
+def skew() -> None:
+    """Each cell has ten outcomes for each run."""
+    heading("Values", "Groups", "Cautioned", "p < 0.05", "p < 0.001", "The same, uncautioned")
+    seeds = [[OPTIONS.seed, run] for run in range(max(OPTIONS.runs // 100, 1))]
+    for kind in ("normal", "heavy tails", "lognormal", "counts", "sparse counts", "binary"):
+        for n in (15, 50):
+            found = pd.concat(POOL.map(partial(screened, kind=kind, n_small=n), seeds))
+            plain, pvalues = found["caution"] == "", found["pvalue"]
+            tails = (f"{(each < 0.001).mean():.4f}" for each in (pvalues, pvalues[plain]))
+            row(kind, f"{n}, {100 - n}", 1 - plain.mean(), (pvalues < 0.05).mean(), *tails)
+
+
 if __name__ == "__main__":
-    TABLES = {"starts": starts, "populations": populations, "warnings": warnings_table}
+    TABLES = {
+        "starts": starts,
+        "populations": populations,
+        "warnings": warnings_table,
+        "skew": skew,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=TABLES, metavar="TABLE")
     parser.add_argument("--runs", type=int, default=1000)

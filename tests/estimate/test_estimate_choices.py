@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import xmed
-from xmed._estimate.arithmetic import covariance as reml
-from xmed._estimate.arithmetic import design
+from xmed._estimate.arithmetic import design, reml
 
 
 def misses(found, truth=0.0):

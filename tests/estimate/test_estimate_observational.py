@@ -27,10 +27,10 @@ def staggered(seed=0, n=40, irregular=False, wards=None):
     return table[rng.random(len(table)) < 0.9].reset_index(drop=True)
 
 
-def literal_effects(table, level, weighted):
+def literal_effects(table, level):
     """By least squares with a column for each level: the average, and the effect at each lag."""
     x = pd.get_dummies(table[[level, "t"]].astype(str)).to_numpy(float)
-    w, before = table["weight"].to_numpy() ** weighted, (table["g"] == 0).to_numpy()
+    w, before = table["weight"].to_numpy(), (table["g"] == 0).to_numpy()
     roots = np.sqrt(w[before])
     fit = np.linalg.lstsq(x[before] * roots[:, None], table["z"][before] * roots, rcond=1e-10)[0]
     start = table["t"].where(~before).groupby(table[level]).transform("min")
@@ -55,14 +55,16 @@ def test_imputation_and_its_jackknife_are_the_literal_ones(design, weighted):
     table["id"] = table.index if design == "new patients" else table["id"]
     options = {"weights": "weight"} if weighted else {}
     found = findings(table, **options, cluster=None if design == "subjects" else "ward")
-    expected = literal_effects(table, level, weighted)
+    table["weight"] **= weighted
+    expected = literal_effects(table, level)
     np.testing.assert_allclose(average_and_lags(found, "estimate"), expected, rtol=1e-7)
-    moves = [
-        literal_effects(table[table[unit] != u], level, weighted) - expected
-        for u in set(table[unit])
-    ]
-    errors = np.sqrt((1 - 1 / len(moves)) * np.square(moves).sum(axis=0))
-    np.testing.assert_allclose(average_and_lags(found, "error"), errors, rtol=1e-6)
+    moves = []
+    for own in (table[unit] == each for each in set(table[unit])):
+        lighter = table.assign(weight=table["weight"] * (1 - 1e-6 * own))
+        to_first_order = (literal_effects(lighter, level) - expected) / 1e-6
+        moves.append((literal_effects(table[~own], level) - expected + to_first_order) / 2)
+    errors = np.sqrt(np.square(moves).sum(axis=0))
+    np.testing.assert_allclose(average_and_lags(found, "error"), errors, rtol=1e-5)
     assert found.n_readings == len(table)
 
 
@@ -258,3 +260,25 @@ def test_limits_bends_and_visit_windows_get_their_warnings():
     ]
     for own, options, expected in cases:
         assert [*cautions(findings(own, with_curves=True, **options))] == expected
+
+
+def test_results_that_were_dropped_at_a_limit_get_a_warning_on_any_scale():
+    table = staggered(n=100).assign(g=lambda t: t["id"] % 2)
+    table["z"] = table["z"].astype(str).where(table["z"] > 1, "<1")
+    columns = {"subject": "id", "time": "t", "values": "z", "covariates": "g"}
+    cohort = quietly(xmed.from_dataframe, table, **columns, bounds="missing")
+    warning = cautions(findings(cohort))["at a limit"]
+    assert warning.startswith(f"{(table['z'] == '<1').sum()} results of 'z'")
+
+
+def test_the_overlaps_means_have_the_errors_that_the_bootstrap_gives():
+    people, table = frail_gain_more()
+    found = findings(table, adjust="frail", with_curves=True).means
+    frail, g, z = people["frail"].to_numpy(int), people["g"].to_numpy(), table["z"].to_numpy()[::2]
+    means = []
+    for rows in np.random.default_rng(0).integers(0, len(z), (1000, len(z))):
+        cells = 2 * frail[rows] + g[rows]
+        sizes, sums = (np.bincount(cells, each).reshape(2, 2) for each in (None, z[rows]))
+        weights = sizes.prod(axis=1) / sizes.sum(axis=1)
+        means.append(weights @ (sums / sizes) / weights.sum())
+    np.testing.assert_allclose((found.high - found.mean)[:, 0] / 1.96, np.std(means, 0), rtol=0.15)

@@ -256,7 +256,7 @@ def test_visits_in_calendar_years_keep_their_fractions(trial):
     text = said(trial.assign(year=2019 + trial.week / 8), "arm", "year", groups=["drug", "low"])
     assert "from year 2019 to 2020" in text
     assert " 2019.25 drug 30 " in text
-    assert " 2019.5 30 " in text
+    assert " 2019.5 drug 30 " in text
 
 
 @pytest.mark.parametrize(

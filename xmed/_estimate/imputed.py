@@ -284,8 +284,8 @@ class Imputation:
         data, system, n = self.data, self.system, self.data.n_units
         contrasts, unit = np.vstack([*self._contrasts.values()]), self.design.unit
         if self._unit_sums is not None:
-            spread = Spread.of(system.exact_moves(self._unit_sums) @ contrasts.T)
-            factors = np.full(len(contrasts), (n - 1) / n)
+            spread = Spread.of(system.corrected_moves(self._unit_sums) @ contrasts.T)
+            factors = np.ones(len(contrasts))
         else:
             spread = self._first_order(np.linalg.solve(system.matrix.T, contrasts.T))
             factors = 1 + 1 / spread.df(n)

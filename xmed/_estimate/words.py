@@ -543,7 +543,7 @@ def _imputation(result: xr.Dataset, model: dict[str, Any]) -> str:
         "everyone would have followed the same trend, and that its time did not depend on the "
         "values. The start is the first reading after the change. "
         "Times before the start compare the last readings before it with earlier ones. "
-        f"Standard errors are the jackknife's, over {units}."
+        f"Standard errors are robust over {units}, halfway between the sandwich and the jackknife."
     )
 
 

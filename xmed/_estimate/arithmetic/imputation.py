@@ -10,6 +10,8 @@ as a check; and the treated values are regressed on the curves of time, for thei
 
 All five regressions are one linear system, A theta = m, in which A and m are sums over units. So
 leaving out unit i moves theta by  -(A - A_i)^-1 (m_i - A_i theta),  which gives the jackknife.
+That is too large where units are few, and with A for A - A_i it is too small. As CR2 does, the
+errors go halfway.
 """
 
 from __future__ import annotations
@@ -249,11 +251,12 @@ class System:
         stop = self.blocks[block].stop
         return np.pad(rows, [(0, 0), (stop - rows.shape[1], len(self.theta) - stop)])
 
-    def exact_moves(self, sums: np.ndarray) -> np.ndarray:
+    def corrected_moves(self, sums: np.ndarray) -> np.ndarray:
         """[unit, coefficient], from each unit's own sums."""
         own = sums[:, self.terms[:, None], self.terms] * self.enters
         scores = sums[:, self.terms, self.responses] - own @ self.theta
-        return -np.linalg.solve(self.matrix - own, scores[..., None])[..., 0]
+        exact = np.linalg.solve(self.matrix - own, scores[..., None])[..., 0]
+        return (exact + np.linalg.solve(self.matrix, scores.T).T) / -2
 
     def scores(self, rows: ImputationRows, bounds: np.ndarray) -> np.ndarray:
         """[subject, equation]: m_i - A_i theta."""

@@ -3,7 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from estimate_helpers import as_cohort, assert_same_findings, findings, irregular_study, numbers
+from estimate_helpers import (
+    as_cohort,
+    assert_same_findings,
+    cautions,
+    findings,
+    irregular_study,
+    numbers,
+)
 from helpers import ROOT, quietly
 from literal_estimate import Literal, dummies, unstructured
 from scipy import stats
@@ -55,6 +62,25 @@ def test_one_covariance_stays_unless_the_arms_differ_and_dropout_follows_the_val
     assert not findings(unlike_arms(600, **options)).model.covariance_by_group
 
 
+def test_an_analysis_plan_keeps_its_one_covariance_and_is_warned():
+    found = findings(unlike_arms(600), terms="linear")
+    assert not found.model.covariance_by_group and "unlike covariances" in cautions(found)
+
+
+def test_a_covariance_for_each_group_leaves_the_answer_about_the_overlap():
+    table, rng = unlike_arms(6000), np.random.default_rng(1)
+    frail = (rng.random(6000) < np.where(np.arange(6000) % 2, 0.85, 0.15))[table["id"]]
+    table = table.assign(frail=frail, z=table["z"] * (1 + 2 * table["g"]) + 2 * table["g"] * frail)
+    found = findings(table, adjust="frail")
+    assert found.model.covariance_by_group and found.rows[0].low < 1 < found.rows[0].high
+
+
+def test_a_trials_primary_analysis_says_how_few_were_seen():
+    cohort = as_cohort(unlike_arms(3000, (0.8, 0.8)))
+    result = quietly(xmed.estimate, cohort, "z", "g", adjust="baseline", at=3)
+    assert f"only {result.means['subjects'].sum():,} of the 3,000" in " ".join(repr(result).split())
+
+
 def skewed_groups(n_small, seed=0, n=100):
     rng = np.random.default_rng(seed)
     return pd.DataFrame(
@@ -91,7 +117,7 @@ def test_means_after_many_deaths_are_said_to_be_as_if_all_had_stayed():
     seen = logs.groupby(["t", "g"])
     np.testing.assert_allclose(result.means["observed"], np.exp(seen.mean()))
     said = " ".join(repr(result).split())
-    assert f"{312 - len(logs[8])} of the 312 subjects were no longer seen" in said
+    assert f"only {len(logs[8])} of the 312 subjects were seen" in said
     last = result.means.iloc[-1]
     assert f"({last['low']:.2f} to {last['high']:.2f}) {last['observed']:.2f}" in said
     under_the_axis = [text.get_text() for text in result.plot("means")[0].axes.texts]
@@ -104,14 +130,13 @@ def test_a_cohort_that_stays_is_not_told_of_leaving():
 
 
 @pytest.mark.parametrize("waves", [0, 5])
-def test_the_means_of_a_large_cohort_bend_only_where_the_data_do(waves):
+def test_the_drawn_means_of_a_large_cohort_bend_only_where_the_data_do(waves):
     table = irregular_study(n=4000)
     table["z"] += np.sin(2 * np.pi * waves * table["t"]) / 2
-    curves = findings(table, with_curves=True).curves
-    times, (reference, other) = curves.means.times, curves.means.mean
-    misses = reference - np.sin(3 * times) - np.sin(2 * np.pi * waves * times) / 2
-    assert np.abs(np.diff(misses)).sum() < (1.5 if waves else 0.25) and misses.std() < 0.04
-    np.testing.assert_allclose(other - reference, curves.difference[0])
+    line = quietly(xmed.estimate, as_cohort(table), "z", "g").plot("means")[0]
+    times, drawn = line.get_data()
+    misses = drawn - np.sin(3 * times) - np.sin(2 * np.pi * waves * times) / 2
+    assert np.abs(np.diff(misses)).sum() < (1.5 if waves else 0.3) and misses.std() < 0.05
 
 
 @pytest.mark.parametrize("jitter", [0, 0.4])

@@ -268,7 +268,7 @@ def test_results_that_were_dropped_at_a_limit_get_a_warning_on_any_scale():
     columns = {"subject": "id", "time": "t", "values": "z", "covariates": "g"}
     cohort = quietly(xmed.from_dataframe, table, **columns, bounds="missing")
     warning = cautions(findings(cohort))["at a limit"]
-    assert warning.startswith(f"{(table['z'] == '<1').sum()} results of 'z'")
+    assert f" {(table['z'] == '<1').mean():.0%} of the results of 'z'" in warning
 
 
 def test_the_overlaps_means_have_the_errors_that_the_bootstrap_gives():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -63,6 +64,7 @@ def screen(
     terms: TermsRule = "auto",
     weights: Name = None,
     population: Population = "overlap",
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> xr.Dataset:
     """Run `med_test`, `score_test` or `estimate` on many outcomes, and adjust for their number.
 
@@ -81,6 +83,8 @@ def screen(
             `adjust`, `baseline`, `cluster` or `reference` chooses the score test, and an option
             that only `estimate` has chooses that. The attribute `method_rule` then says so.
         at: The one time at which to estimate. Default: the average over time.
+        checkpoint: A folder or fsspec URL in which finished outcomes are kept, whatever the method.
+            The same call then goes on from there.
 
     Returns:
         A Dataset over `outcome`, in order of p-value, or over the outcome's own dimensions if it
@@ -96,6 +100,7 @@ def screen(
     """
     strata, adjust, categorical = map(rereadable, (strata, adjust, categorical))
     arguments = dict(locals())
+    del arguments["checkpoint"]  # it is the screen's own, and no method's
 
     if group is None and exposure is None:
         raise InputError("Name the covariate to compare by, as in screen(cohort, group='sex').")
@@ -116,7 +121,10 @@ def screen(
     question = call.question
     cohort = as_crossover(call.cohort, question.outcomes, question.compared, question.adjust)
     call = replace(call, cohort=cohort, given=frozenset(given))
-    ranked = chosen.screen(call, int(fewest))
+    from xmed._screen.checkpoint import ScreenCheckpoint
+
+    folder = None if checkpoint is None else OPTIONS["checkpoint"].check(checkpoint, {})
+    ranked = chosen.screen(call, int(fewest), ScreenCheckpoint(folder) if folder else None)
     own = {
         "values": question.outcomes and list(map(str, question.outcomes)),
         "where": where,

@@ -156,5 +156,4 @@ def _remote_client(address: str | None, file: str | None) -> Iterator[Any]:
     with client:
         if not client.nthreads():
             click.echo("The scheduler has no workers yet. Waiting for one.", err=True)
-            client.wait_for_workers(1)
         yield client

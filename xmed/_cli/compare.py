@@ -246,10 +246,11 @@ def screen(
     **options: Any,
 ) -> None:
     """Test many outcomes or all codes, and rank them with adjusted p-values."""
-    require_safe_outputs(source, read_options, save=save, report=report, table=output)
+    kept = {"checkpoint": options.pop("checkpoint")}
+    require_safe_outputs(source, read_options, save=save, report=report, table=output, **kept)
     method, choice, own = _chosen(options)
     with _compared_cohort(source, read_options, values, own) as cohort:
-        result = screen_cohort(cohort, values or None, method=choice, **own)
+        result = screen_cohort(cohort, values or None, method=choice, **own, **kept)
     if as_json:
         print_json(screen_content(result))
     else:

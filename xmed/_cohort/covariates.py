@@ -68,6 +68,7 @@ def is_category(covariate: xr.DataArray) -> bool:
     return len(known) > 2 and known <= labels.keys()
 
 
+HOLDS_TEXT = "xmed_holds_text"  # in the encoding of a store's variable, to spare reading it
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
@@ -76,7 +77,8 @@ def kind_of(variable: xr.DataArray) -> str:
     if is_category(variable):
         return "O"
     kind = variable.dtype.kind
-    if variable.dtype == object:  # as pandas leaves numbers or dates that have gaps
+    if variable.dtype == object and not variable.encoding.get(HOLDS_TEXT):
+        # pandas leaves numbers or dates that have gaps as objects.
         first = variable.variable[:10_000].values
         inferred = pd.api.types.infer_dtype(first[pd.notna(first)])
         kind = "f" if inferred in _NUMBERS else "M" if inferred in ("date", "datetime") else kind

@@ -12,7 +12,7 @@ from xmed._cohort.layout import AFTER_BASELINE, IS_BASELINE, NOTES
 from xmed._core.errors import warn
 
 DEFINITION = "definition"  # an attribute, with a sentence on each line
-DROPPED_BOUNDS = "dropped_bounds"  # an attribute, as JSON: by outcome, results such as "<0.1"
+DROPPED_BOUNDS = "dropped_bounds"  # an attribute, as JSON: each outcome's share of "<0.1"
 THINNED_BY = "thinned_by"  # an attribute: conditions that may have left out baseline readings
 # Attributes of IS_BASELINE: how baselines were found, and the column that also held them.
 RULE, STATED_IN = "rule", "stated_in"

@@ -9,16 +9,19 @@ import uuid
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, TypeVar
 
-from xmed._core.progress import progress
+from xmed._core.progress import Advance, progress, unseen
 
 _Item = TypeVar("_Item")
+Keep = Callable[[int, Any], None]  # is given a job's position and result, as soon as it ends
 
-_FAN_IN = 4
+_FAN_IN = 8
+_MOST_STEPS = 64  # of a progress bar, since each costs a cluster's client as much as a task
+_THREADS_OF_ANY_CLUSTER = 8  # for work that the data's size does not cut finely enough
 
 
 class Job:
@@ -72,14 +75,16 @@ class Runner:
     def __init__(self, *, serial: bool = False) -> None:
         self.serial = serial
         self.client = None if serial else active_client()
+        # By what they look for. Each is given the workers, among which some may have joined late.
+        self.checks: dict[str, Callable[[Iterable[str]], None]] = {}
 
     @property
     def threads(self) -> int:
-        """How many jobs can run at once."""
+        """How many jobs to plan for. A cluster's own number says nothing of who will join it."""
         if self.serial:
             return 1
         if self.client is not None:
-            return max(1, sum(self.client.nthreads().values()))
+            return _THREADS_OF_ANY_CLUSTER
         import dask.config
         from dask.local import get_sync
         from dask.system import CPU_COUNT
@@ -94,12 +99,12 @@ class Runner:
         """`[function(item, *shared) for item in items]`."""
         return self.run(name, [Job(name, function, item, *shared) for item in items])
 
-    def run(self, label: str, jobs: Sequence[Job]) -> list[Any]:
+    def run(self, label: str, jobs: Sequence[Job], keep: Keep | None = None) -> list[Any]:
         """The jobs' results, with a progress bar named `label` if they take long."""
-        if self.serial and not any(job.needs for job in jobs):
+        if not jobs or (self.serial and not any(job.needs for job in jobs)):
             return [job.call() for job in jobs]
-        [results] = self.run_waves(label, [jobs], 1)
-        return results
+        with progress(label, not self.serial) as advance:
+            return self._run(jobs, advance, keep)
 
     def run_waves(
         self, label: str, waves: Iterable[Sequence[Job]], n_waves: int
@@ -109,8 +114,8 @@ class Runner:
             for jobs in waves:
                 yield self._run(jobs, advance)
 
-    def _run(self, jobs: Sequence[Job], advance: Callable[[float], Any]) -> list[Any]:
-        if self.client is None and len(jobs) == 1 and not jobs[0].needs:
+    def _run(self, jobs: Sequence[Job], advance: Advance, keep: Keep | None = None) -> list[Any]:
+        if self.client is None and keep is None and len(jobs) == 1 and not jobs[0].needs:
             return [jobs[0].call()]
         token = uuid.uuid4().hex
         graph, keys = _graph(jobs, token)
@@ -120,18 +125,37 @@ class Runner:
 
             return list(get_sync(graph, outputs, callbacks=[]))
         # Merges are quick, so progress leaves them out.
-        counted = {
-            key for job, key in keys.items() if sum(isinstance(n, Job) for n in job.needs) < 2
-        }
-        tick = partial(advance, 1 / max(len(counted), 1))
+        steps = [key for job, key in keys.items() if sum(isinstance(n, Job) for n in job.needs) < 2]
+        steps = steps[:: 1 + len(steps) // _MOST_STEPS] if advance is not unseen else []
+        counted, places = set(steps), {key: at for at, key in enumerate(outputs)}
+
+        def finished(key: Any, result: Callable[[], Any]) -> None:
+            if key in counted:
+                advance(1 / len(counted))
+            if keep and key in places:
+                self._check_workers()
+                keep(places[key], result())
+
         try:
             if self.client is None:
-                return _run_locally(graph, outputs, counted, tick)
+                return _run_locally(graph, outputs, finished)
             with lending_worker_thread():
-                return _run_on_cluster(self.client, graph, outputs, counted, tick)
-        except BaseException:
+                watched = None if not counted and keep is None else counted.difference(outputs)
+                results = _run_on_cluster(self.client, graph, outputs, watched, finished)
+        except BaseException as error:
             stop_jobs(token, self.client)
+            if isinstance(error, Exception):
+                with suppress(OSError):  # the cluster may be gone
+                    self._check_workers()
             raise
+        self._check_workers()
+        return results
+
+    def _check_workers(self) -> None:
+        if self.client and self.checks and self.client.status == "running":
+            workers = self.client.nthreads()
+            for check in self.checks.values():
+                check(workers)
 
 
 def _graph(jobs: Sequence[Job], token: str) -> tuple[dict[Any, Any], dict[Job, Any]]:
@@ -160,15 +184,14 @@ def _graph(jobs: Sequence[Job], token: str) -> tuple[dict[Any, Any], dict[Job, A
 
 
 def _run_locally(
-    graph: dict[Any, Any], outputs: list[Any], counted: set[Any], tick: Callable[[], Any]
+    graph: dict[Any, Any], outputs: list[Any], finished: Callable[..., None]
 ) -> list[Any]:
     from dask.callbacks import Callback
 
-    def finished(key: Any, *_: Any) -> None:
-        if key in counted:
-            tick()
+    def after_task(key: Any, result: Any, *_: Any) -> None:
+        finished(key, lambda: result)
 
-    callbacks = [*Callback.active, (None, None, None, finished, None)]
+    callbacks = [*Callback.active, (None, None, None, after_task, None)]
     return list(local_scheduler()(graph, outputs, callbacks=callbacks))
 
 
@@ -176,21 +199,20 @@ def _run_on_cluster(
     client: Any,
     graph: dict[Any, Any],
     outputs: list[Any],
-    counted: set[Any],
-    tick: Callable[[], Any],
+    watched: set[Any] | None,
+    finished: Callable[..., None],
 ) -> list[Any]:
+    """`finished` hears of the outputs and of the `watched`; or if that is None, of nothing."""
     from distributed import as_completed
 
-    watched = list(counted.difference(outputs))
-    futures = client.get(graph, outputs + watched, sync=False)
-    results, pending = futures[: len(outputs)], as_completed(futures)
+    futures = client.get(graph, [*outputs, *(watched or ())], sync=False)
+    results, pending = futures[: len(outputs)], as_completed([] if watched is None else futures)
     del futures  # a future that is held keeps its result in a worker's memory
     try:
         for future in pending:
             if future.status != "finished":
                 future.result()
-            if future.key in counted:
-                tick()
+            finished(future.key, future.result)
         return list(client.gather(results))
     except BaseException:
         # The scheduler drops what nobody wants. `client.cancel` can trip an assertion in it.

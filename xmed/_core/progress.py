@@ -21,12 +21,16 @@ _SECONDS_BETWEEN_LINES = 30.0
 Advance = Callable[[float], Any]
 
 
+def unseen(_: float) -> None:
+    """The advance of progress that is not shown."""
+
+
 @contextmanager
 def progress(label: str, total: int) -> Iterator[Advance]:
     in_terminal = sys.stderr is not None and sys.stderr.isatty()
     watched, wanted = in_terminal or "ipykernel" in sys.modules, get_option("progress")
     if not total or sys.stderr is None or not (watched if wanted is None else wanted):
-        yield lambda _: None
+        yield unseen
         return
     shown = _bar(label, total, in_terminal) if watched else _lines(label, total)
     with when_compiling(_say_compiling), shown as advance:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -108,22 +108,31 @@ def scratch_folder(runner: Runner, parent: str | None = None) -> Iterator[Scratc
         require_visible(runner, f"{url}/marker", f"the scratch folder {parent}", _ADVICE)
         yield Scratch(url)
     finally:
+        runner.checks.pop(f"{url}/marker", None)
         with suppress(OSError):
             fs.invalidate_cache(path)
             fs.rm(path, recursive=True)
 
 
 def require_visible(runner: Runner, url: str, what: str, advice: str, **storage: Any) -> None:
-    """Refuse unless every worker of the runner's cluster finds `url`."""
+    """Refuse unless every worker of the runner's cluster finds `url`, now and when more join."""
     if runner.client is None:
         return
-    found = runner.client.run(_exists, url, storage, on_error="ignore")
-    cut_off = [worker for worker, exists in found.items() if not exists]
-    if cut_off:
-        raise InputError(
-            f"{len(cut_off)} of {len(found)} Dask workers (such as {cut_off[0]}) cannot see "
-            f"{what}. {advice}"
-        )
+    client, seeing = runner.client, set[str]()
+
+    def check(workers: Iterable[str]) -> None:
+        if not (new := [worker for worker in workers if worker not in seeing]):
+            return
+        found = client.run(_exists, url, storage, workers=new, on_error="ignore")
+        seeing.update(worker for worker, exists in found.items() if exists)
+        if cut_off := [worker for worker in found if worker not in seeing]:
+            raise InputError(
+                f"{len(cut_off)} of {len(cut_off) + len(seeing)} Dask workers (such as "
+                f"{cut_off[0]}) cannot see {what}. {advice}"
+            ) from None
+
+    check(client.nthreads())
+    runner.checks[url] = check
 
 
 def absolute_url(location: str | os.PathLike[str]) -> str:

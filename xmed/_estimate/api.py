@@ -123,10 +123,10 @@ def _plots() -> Plots:
     return plots
 
 
-def _screen(call: Call, min_subjects: int) -> Ranked:
+def _screen(*given: Any) -> Ranked:
     from xmed._estimate.screen import run_screen
 
-    return run_screen(call, min_subjects)
+    return run_screen(*given)
 
 
 METHOD = Method(
@@ -173,7 +173,8 @@ class EstimateResult(BaseResult):
     def means(self) -> pd.DataFrame:
         """For each `time` of the table and each `group`: its `subjects`, and its adjusted `mean`
         with the interval from `low` to `high`. That is as if all had stayed in the study, whereas
-        `observed` is the plain mean of those who were seen at or near that time."""
+        `observed` is the mean, with any weights, of those seen at or near that time. An imputed
+        result has none."""
         return tables.mean_table(self._dataset)
 
     @property

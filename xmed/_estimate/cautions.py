@@ -68,6 +68,14 @@ _QUICK_COURSE = Caution(
 _VISIT_WINDOWS = Caution(
     "visit windows", "the readings fall in visit windows. Give the planned visit as the time."
 )
+_UNLIKE_COVARIANCES = Caution(
+    "unlike covariances", "the groups differ in their covariance, which with dropout biases it."
+)
+_UNLIKE_IN_FULL = (
+    "The groups differ in their covariance, and missed visits depend on earlier values, so one "
+    "covariance for all biases the estimate. Without terms='linear' (--terms linear), each group "
+    "gets its own if that can be fitted."
+)
 _BENT_AMOUNT = Caution("bent amount", "the effect is not a straight line, so one slope misleads.")
 _LASTING_EFFECT = Caution(
     "lasting effect", "the effect depends on how long ago the group changed, which can bias it."
@@ -86,13 +94,13 @@ def _raised(found: dict[Caution, str]) -> list[Caution]:
     return [each.saying(text) for each, text in found.items() if text]
 
 
-def data_cautions(data: ModelData, n_beyond: int, n_dropped_bounds: int) -> list[Caution]:
+def data_cautions(data: ModelData, n_beyond: int, dropped_bounds: float) -> list[Caution]:
     """Those that owe nothing to a fit."""
     found = {
         _FOLLOW_UP: _follow_up(data, n_beyond),
         _SKIPPED: _skipped_visits(data),
         _FEW_EVENTS: _few_events(data),
-        _AT_A_LIMIT: _dropped_at_a_limit(data, n_dropped_bounds) or _at_a_limit(data),
+        _AT_A_LIMIT: _dropped_at_a_limit(data, dropped_bounds) or _at_a_limit(data),
         INFORMATIVE_VISITS: _informative_visits(data),
     }
     return _raised(found) + _baselines_differ(data)
@@ -109,6 +117,7 @@ def model_cautions(summaries: Summaries, rows: list[EstimateRow]) -> list[Cautio
             RARE_LEVELS: _rare_levels(data, summaries.model.design),
             _QUICK_COURSE: _quick_course(summaries),
             _VISIT_WINDOWS: _visit_windows(summaries),
+            _UNLIKE_COVARIANCES: _UNLIKE_IN_FULL * summaries.model.lacks_covariance_by_group,
             _BENT_AMOUNT: _bent_amount(summaries),
             _LASTING_EFFECT: _lasting_effect(summaries),
         }
@@ -327,13 +336,13 @@ def _lasting_effect(summaries: Summaries) -> str:
     )
 
 
-def _dropped_at_a_limit(data: ModelData, count: int) -> str:
-    if count <= _MOST_AT_LIMIT * (count + data.n_readings):
+def _dropped_at_a_limit(data: ModelData, share: float) -> str:
+    if share <= _MOST_AT_LIMIT:
         return ""
     return (
-        f"{count:,} results of {data.outcome!r} lay beyond a limit of detection, as <0.1 does, and "
-        "were dropped when the cohort was read. That biases the estimate. Read it with "
-        "bounds='half' (--bounds half), and compare with the score test, which uses ranks."
+        f"When the cohort was read, {share:.0%} of the results of {data.outcome!r} were dropped "
+        "for lying beyond a limit of detection, as <0.1 does. Any that belong here bias the "
+        "estimate. Read it with bounds='half' (--bounds half), and compare with the score test."
     )
 
 

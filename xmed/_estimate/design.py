@@ -73,7 +73,7 @@ def choose_design(
     return replace(design, constant=True), [constant]
 
 
-def sharp_times(data: ModelData, design: ModelDesign) -> list[float]:
+def times_that_the_trend_misses(data: ModelData, design: ModelDesign) -> list[float]:
     """The times that many readings share, if the smooth trend clearly misses the mean at any."""
     sample = data.sample
     if data.schedule.scheduled:
@@ -218,14 +218,31 @@ class _PopulationSums(NamedTuple):
     squares: float  # of those weights
 
 
-def with_baselines_by_group(data: ModelData, design: ModelDesign) -> ModelDesign:
-    """A baseline is a reading too, so groups of unlike covariance have unlike slopes on it."""
-    if not design.baselines:
-        return design
-    population = design.population or _summed_population(data, design, "all", None)
+def for_covariances_by_group(data: ModelData, design: ModelDesign) -> ModelDesign | None:
+    """With the slopes that each group then needs for itself; None if they are too many.
+
+    A baseline is a reading too, so unlike covariances mean unlike slopes on it. And the groups then
+    weigh by their precision, so a common slope on a confounder would no longer give the overlap.
+    """
+    population = design.population
+    if population is None:
+        if not design.baselines:
+            return design
+        population = _summed_population(data, design, "all", None)
+    elif not len(population.modifying):
+        if not len(modifying := _modifying(data, design)):
+            return None
+        population = population._replace(modifying=modifying)
     assert population is not None
-    modifying = np.append(population.modifying, design.baseline_terms)
+    modifying = np.append(population.modifying, design.baseline_terms).astype(np.int64)
     return replace(design, population=population._replace(modifying=modifying))
+
+
+def _modifying(data: ModelData, design: ModelDesign) -> np.ndarray:
+    """The covariates' terms; or if the smallest group cannot carry them, any propensity."""
+    if design.fixed.size * _SUBJECTS_FOR_EACH_MODIFIER <= data.census.subjects.min():
+        return np.arange(1, 1 + design.fixed.size)
+    return np.arange(1 + design.fixed.size, design.baseline_terms.start)
 
 
 def _population(data: ModelData, design: ModelDesign) -> Population | None:
@@ -271,10 +288,7 @@ def _summed_population(
         covariance += sums.T @ sums - pulls.T @ pulls + share * (pulls.T @ pulls - plain.T @ plain)
     values, vectors = np.linalg.eigh(covariance)
     root = vectors * np.sqrt(values.clip(min=0))
-    varies = data.roles.population != "overlap"
-    modifying = np.arange(1, 1 + design.fixed.size * varies)
-    if len(modifying) * _SUBJECTS_FOR_EACH_MODIFIER > data.census.subjects.min():
-        modifying = 1 + design.fixed.size + np.arange(design.exposure.size * varies)
+    modifying = _modifying(data, design)[: 0 if data.roles.population == "overlap" else None]
     return Population(means, root, modifying, predicting)
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xmed._core.errors import NotTestableError
+from xmed._core.exchange import Dealt
 from xmed._core.jobs import Reduction, add, add_fields
 from xmed._estimate.arithmetic import inference
 from xmed._estimate.arithmetic.design import Exposure
@@ -34,7 +35,7 @@ from xmed._estimate.result import Contrast, Curves, EstimateRow, JointTest, Mean
 from xmed._estimate.summaries import Estimates, subjects_at
 from xmed._study.arithmetic.blocks import Block, products
 from xmed._study.arithmetic.terms import sum_by_level
-from xmed._study.clusters import ClusterPiece, Clusters, by_cluster, gathered
+from xmed._study.clusters import Clusters, by_cluster, gathered
 from xmed._study.columns import Workspace
 
 _MOST_LEFT_OUT_EXACTLY, _MOST_CELLS = 500, 2**23  # units, and numbers in their sums
@@ -143,7 +144,7 @@ def _subject_spread(readings: Block, *shared: Any) -> Spread:
     return add_fields(*(Spread.of(moves) for moves, _ in _moves(readings, *shared)))
 
 
-def _cluster_piece(readings: Block, clusters: Clusters, *shared: Any) -> list[ClusterPiece]:
+def _cluster_piece(readings: Block, clusters: Clusters, *shared: Any) -> list[Dealt]:
     parts = [by_cluster(_UnitRows(moves), codes) for moves, codes in _moves(readings, *shared)]
     return [clusters.stored(parts)]
 
@@ -316,9 +317,7 @@ class Imputation:
         scratch = self.work.scratch(data.census.n_subjects, 8 * (1 + carried.shape[1]))
         clusters = Clusters(data.cluster.n_levels, len(data.passes.blocks), scratch)
         pieces = data.passes.total(_CLUSTER_PIECES, clusters, *shared)
-        spread = _CLUSTER_SPREAD.run(data.passes.runner, clusters.shares(pieces))
-        scratch.discard([piece.records for piece in pieces])
-        return spread
+        return clusters.reduced(_CLUSTER_SPREAD, pieces, data.passes.runner)
 
     @cached_property
     def residuals(self) -> np.ndarray:

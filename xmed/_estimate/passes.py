@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xmed._core.errors import NotTestableError, listed
+from xmed._core.exchange import Dealt
 from xmed._core.jobs import ByField, Reduction, add, add_fields
 from xmed._estimate.arithmetic.covariance import Covariance, Covariances, Kind
 from xmed._estimate.arithmetic.design import ModelDesign, Moments, Rows
@@ -26,10 +27,10 @@ from xmed._estimate.arithmetic.reml import (
     reml_loss,
 )
 from xmed._estimate.arithmetic.sandwich import Sandwich, SandwichSums, UnitRows
-from xmed._estimate.design import GOLDEN_RATIO, decided_by_covariate, with_baselines_by_group
+from xmed._estimate.design import GOLDEN_RATIO, decided_by_covariate, for_covariances_by_group
 from xmed._estimate.readings import ModelData, greatest
 from xmed._study.arithmetic.blocks import Block, reading_weights
-from xmed._study.clusters import ClusterPiece, Clusters, by_cluster, gathered, most_subjects
+from xmed._study.clusters import Clusters, by_cluster, gathered, most_subjects
 from xmed._study.columns import Workspace
 
 _MOST_CELLS = 2**22  # of the sample's design
@@ -40,6 +41,7 @@ _SETTLED = 1.0  # standard errors, by which the last step may move any contrast
 _MOST_PASSES = 6
 _SPARE_SUBJECTS = 5
 _MISSED_FOR_VALUES, _UNLIKE_COVARIANCES = 0.01, 0.001  # p-values
+_MATTERS = 0.5  # standard errors
 _FEWEST_FOR_SMOOTH = 30  # readings beyond each subject's first
 
 
@@ -52,6 +54,7 @@ class FittedModel:
     moments: Moments
     n_sampled: int
     fallbacks: list[str]
+    lacks_covariance_by_group: bool = False
 
 
 def fit_model(data: ModelData, design: ModelDesign) -> FittedModel:
@@ -84,15 +87,21 @@ def fit_model(data: ModelData, design: ModelDesign) -> FittedModel:
             fallbacks.append(f"The {kind} covariance was given up, because{where} {error}.")
     else:
         raise NotTestableError(_perfect_fit(data))
-    if _needs_covariance_by_group(data, rows, optimum):
+    is_unlike = _needs_covariance_by_group(data, rows, optimum)
+    if is_unlike:
         try:
-            design, rows, optimum = _by_group(data, design, sample, optimum, tolerance)
+            own = _by_group(data, design, sample, optimum, tolerance)
+            is_unlike = _moves_the_effects(data, design, optimum, own[2], len(sample.counts))
+            if is_unlike and data.settings.terms != "linear":
+                (design, rows, optimum), is_unlike = own, False
         except NotFittedError as error:
             fallbacks.append(f"A covariance for each group was given up, because {error}.")
     if whole:
         found = optimum.covariances, optimum.fit, optimum.step.extra_root
-        return FittedModel(design, *found, design.moments(rows), len(sample.counts), fallbacks)
-    return _over_everyone(data, design, optimum, len(sample.counts), fallbacks)
+        model = FittedModel(design, *found, design.moments(rows), len(sample.counts), fallbacks)
+    else:
+        model = _over_everyone(data, design, optimum, len(sample.counts), fallbacks)
+    return replace(model, lacks_covariance_by_group=is_unlike)
 
 
 def fitting_sample(data: ModelData, design: ModelDesign) -> Block:
@@ -158,13 +167,27 @@ def _needs_covariance_by_group(data: ModelData, rows: Rows, common: Optimum) -> 
 def _by_group(
     data: ModelData, design: ModelDesign, sample: Block, common: Optimum, tolerance: float
 ) -> tuple[ModelDesign, Rows, Optimum]:
-    design = with_baselines_by_group(data, design)
+    if (with_slopes := for_covariances_by_group(data, design)) is None:
+        raise NotFittedError("a group is too small for slopes of its own")
+    design = with_slopes
     rows, start = design.rows(sample), Covariances(common.covariances.each * len(data.roles.labels))
     kept = independent_columns(rows.columns[:, :-1].T @ rows.columns[:, :-1])
     if data.sample_is_whole and not design.has_effects(kept):
-        raise NotFittedError("the groups' own slopes on the baseline cannot be estimated")
+        raise NotFittedError("the groups' own slopes cannot be estimated")
     layout = design.layout(rows, start.kind)
     return design, rows, fit_covariance(start, layout, rows.columns, kept, tolerance)
+
+
+def _moves_the_effects(
+    data: ModelData, design: ModelDesign, common: Optimum, by_group: Optimum, n_sampled: int
+) -> bool:
+    """By enough of a standard error, in the whole cohort, to spoil an interval."""
+    last = slice(-design.n_effects, None)
+    moves = by_group.fit.coefficients[last] - common.fit.coefficients[last]
+    errors = np.linalg.norm(common.fit.root[last], axis=1)
+    return bool(
+        (abs(moves) > _MATTERS * errors * np.sqrt(n_sampled / data.census.n_subjects)).any()
+    )
 
 
 def _spreads(
@@ -264,6 +287,12 @@ def _require_estimable(data: ModelData, design: ModelDesign, fit: LeastSquares) 
         )
     if not design.has_effects(fit.kept) or decided_by_covariate(data):
         names = f", with {listed(each.name for each in covariates)}," * bool(covariates)
+        if data.roles.population != "overlap":
+            raise NotTestableError(
+                f"Some group of {name!r} has nobody like part of the population, given "
+                f"{listed(each.name for each in covariates)}. Leave out population (--population), "
+                "or adjust for less."
+            )
         raise NotTestableError(
             f"The time of a reading{names} decides {name!r}, so no like subjects are left to "
             "compare. Adjust for less, or keep to the subjects and times in which it varies."
@@ -332,8 +361,7 @@ def sandwich_sums(
         at_once = most_subjects(4 * row)
         clusters = Clusters(data.cluster.n_levels, -(-n // at_once), work.scratch(n, 8 * row))
         residuals, pieces = data.passes.total(_PIECES, model, sandwich, clusters, at_once)
-        light, heavy = _LIGHT.run(data.passes.runner, clusters.shares(pieces), sandwich, 1 / most)
-        clusters.scratch.discard([piece.records for piece in pieces])
+        light, heavy = clusters.reduced(_LIGHT, pieces, data.passes.runner, sandwich, 1 / most)
         codes, parts = np.sort(np.array(heavy, np.int64)), [light]
     if len(codes):
         found, grams = data.passes.total(_GRAMS, model, codes, not parts)
@@ -394,7 +422,7 @@ def _pieces(
     readings: Block, model: FittedModel, sandwich: Sandwich, clusters: Clusters, at_once: int
 ) -> _Part:
     whitener, waiting = _Whitener(model), []
-    pieces: list[ClusterPiece] = []
+    pieces: list[Dealt] = []
     for tile, whitened in whitener.tiles(readings):
         waiting.append(by_cluster(sandwich.unit_rows(tile.bounds, whitened), tile.cluster))
         if sum(map(len, waiting)) >= at_once:

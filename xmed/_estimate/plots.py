@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLocator, NullLocator
+from scipy.interpolate import make_smoothing_spline
 
 from xmed._estimate.tables import (
     confidence_text,
@@ -43,10 +44,12 @@ from xmed._report.text import number, outcome_name, time_name, time_numbers, wit
 _FEWEST_FOLLOWED = 5  # subjects of each group, for a curve between irregular visits to be drawn
 _MOST_WITH_INTERVALS = 6
 _MOST_TICKS = 10
+_SMOOTH_ENOUGH = 12  # terms of the trend
 
 CAPTIONS = {
     "means": "What the mean of the subjects whom the answer is about would be in each group, had "
-    "all stayed. Judge a difference by its own figure, and not by whether these intervals overlap.",
+    "all stayed. Judge a difference by its own figure, and not by whether these intervals overlap. "
+    "A large cohort's curves are smoothed for the figure, within their intervals.",
     "start": "The effect at each time since the first reading after the start. Before the start "
     "there should be none. Later times rest on those who started early.",
     "difference": "The estimated difference or ratio. Where it is drawn over time, an interval "
@@ -84,12 +87,12 @@ def _means(result: xr.Dataset, ax: Any) -> list[Any]:
     for order, group in enumerate(reference_first(result)):
         own, style = result.isel(group=group), group_style(order)
         times = _dodged(result, order, count)
-        (line,) = ax.plot(times, own["mean"].values, linewidth=2, **_marks(result), **style)
+        mean, low, high = _without_teeth(own)
+        (line,) = ax.plot(times, mean, linewidth=2, **_marks(result), **style)
         artists.append(line)
         entries.append((line, _group_name(result, group)))
         if count <= _MOST_WITH_INTERVALS:
-            ends = own["mean_low"].values, own["mean_high"].values
-            artists.append(_intervals(result, ax, times, *ends, style["color"]))
+            artists.append(_intervals(result, ax, times, low, high, style["color"]))
     if count <= _MOST_WITH_INTERVALS:
         entries.append((artists[1], f"{confidence_text(result)} interval"))
     label(ax, _means_heading(result), time_name(result), _outcome_axis(result))
@@ -99,19 +102,45 @@ def _means(result: xr.Dataset, ax: Any) -> list[Any]:
     return artists
 
 
+def _without_teeth(own: xr.Dataset) -> np.ndarray:
+    """A group's mean and its interval's ends, as smooth as the mean can be within that interval.
+
+    A large cohort's trend has terms to spare, lest time confound. In a figure they are only noise.
+    """
+    lines, times = (
+        np.array([own[f"mean{end}"] for end in ("", "_low", "_high")]),
+        own["time"].values,
+    )
+    if model_of(own)["trend_terms"] <= _SMOOTH_ENOUGH or _is_scheduled(own) or imputed(own):
+        return lines
+    places, widths = (times - times[0]) / np.ptp(times), lines[2] - lines[1]
+    if np.diff(places).min() < 1e-5 or len(places) < 5 or not (widths > 0).all():
+        return lines
+    for stiffness in np.logspace(-2.5, -7, 10):
+        fits = (
+            make_smoothing_spline(places, y, (widths.min() / widths) ** 2, stiffness) for y in lines
+        )
+        smooth = np.array([each(places) for each in fits])
+        if (2 * abs(smooth[0] - lines[0]) <= widths).all():
+            return smooth
+    return lines
+
+
 def _subjects_below(result: xr.Dataset, ax: Any) -> None:
-    """A row for each group, at the table's times, as under a survival curve."""
-    drawn = result.sel(visit=slice(*result["time"].values[[0, -1]]))
-    drawn = drawn.isel(visit=slice(None, None, max(-(-drawn.sizes["visit"] // _MOST_TICKS), 1)))
+    """A row for each group, at the visits or the table's times, as under a survival curve."""
+    counts = result["subjects"]
+    if not _is_scheduled(result):
+        drawn = slice(*result["time"].values[[0, -1]])
+        counts = result["visit_subjects"].rename(visit="time").sel(time=drawn)
     groups = reference_first(result)[: 1 if imputed(result) else None]
     heading = "subjects seen" if _is_scheduled(result) else "subjects still followed"
     numbers_below(
         ax,
         "subjects who had started" if imputed(result) else heading,
-        drawn["visit"].values,
+        counts["time"].values,
         [
-            (counts, INK if imputed(result) else group_style(order)["color"])
-            for order, counts in enumerate(drawn["visit_subjects"].values[groups])
+            (own, INK if imputed(result) else group_style(order)["color"])
+            for order, own in enumerate(counts.values[groups])
         ],
     )
 

@@ -24,7 +24,7 @@ from xmed._estimate.arithmetic.times import (
 )
 from xmed._estimate.scale import LINEAR, Scale
 from xmed._estimate.settings import EstimateSettings
-from xmed._study.arithmetic.blocks import Block, effective_sizes, sampled, variance_sizes
+from xmed._study.arithmetic.blocks import Block, effective_sizes, variance_sizes
 from xmed._study.arithmetic.times import blurred_visits, likely_visits
 from xmed._study.roles import Covariate, Roles, advice_on_lacking
 from xmed._study.selection import Selection, StoredBlock
@@ -60,8 +60,8 @@ class ModelData:
         _require_subjects(selection, roles, outcome)
         baselines = roles.baselines(roles.covariates), roles.baselines(roles.changing)
         passes = Passes(selection.blocks, BlockReader(settings.scale, *baselines), study.runner)
-        ranks, n_readings = sampled(np.sort(selection.ranks)), selection.groups.readings.sum()
-        everyone = len(ranks) == len(selection.ranks)
+        ranks, n_readings = selection.sampled_ranks, selection.groups.readings.sum()
+        everyone = len(ranks) == selection.groups.subjects.sum()
         small = everyone and n_readings <= _SAMPLED_READINGS
         most = _SAMPLED_READINGS // (1 if small else len(ranks))
         n_levels = [each.n_levels for each in [*roles.changing, *roles.covariates]]

@@ -120,6 +120,8 @@ class Fitted:
     balanced: bool = False  # the covariates do not predict the group, as in a trial
     imputed: Imputed | None = None
     covariance_by_group: bool = False
+    allows_for_skew: bool = False
+    n_shared_times: int = 0  # that have a term of their own in the trend
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,7 @@ class EstimateFindings:
     rows: list[EstimateRow]
     joint: JointTest | None  # None if there are too few subjects or clusters for it
     means: Means  # at the times of the rows
-    observed: np.ndarray  # [group, time]: the plain means then; NaN if nobody was seen
+    observed: np.ndarray  # [group, time]: the unadjusted means then; NaN if nobody was seen
     curves: Curves | None  # None unless asked for, or with only one time
     model: Fitted
     n_subjects: int

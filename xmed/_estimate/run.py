@@ -14,7 +14,7 @@ from xmed._core.jobs import single_threaded_blas
 from xmed._estimate.arithmetic.design import ModelDesign
 from xmed._estimate.arithmetic.imputation import ImputationDesign
 from xmed._estimate.cautions import data_cautions, imputation_cautions, model_cautions
-from xmed._estimate.design import choose_design, sharp_times
+from xmed._estimate.design import choose_design, times_that_the_trend_misses
 from xmed._estimate.imputed import Imputation
 from xmed._estimate.passes import fit_model, sandwich_sums
 from xmed._estimate.readings import ModelData
@@ -69,7 +69,7 @@ def estimate_outcome(
     with single_threaded_blas():
         data, roles = ModelData.of(study, selection, settings, with_curves), study.roles
         n_beyond = int(selection.groups.readings.sum()) - data.n_readings
-        shared = data_cautions(data, n_beyond, study.outcome.n_dropped_bounds)
+        shared = data_cautions(data, n_beyond, study.outcome.dropped_bounds)
         shared += check_weights(selection.weights, selection.groups, roles)
         if not data.binary:  # which has a caution of its own
             one_each = settings.scale.to_outcome(data.sample.values[data.sample.bounds[:-1]])
@@ -88,7 +88,9 @@ def estimate_outcome(
             rows=found.rows,
             joint=found.summaries.joint_test(),
             means=means,
-            observed=_observed_means(data, means.times),
+            observed=np.nan * means.mean
+            if imputation or not with_curves
+            else _observed_means(data),
             curves=found.summaries.curves() if with_curves else None,
             model=found.model,
             n_subjects=data.census.n_subjects,
@@ -132,17 +134,17 @@ class _Found(NamedTuple):
 
 def _modelled(study: Study, data: ModelData) -> _Found:
     design, simplified = study.once("design", lambda: choose_design(data))
-    if times := sharp_times(data, design):
+    if times := times_that_the_trend_misses(data, design):
         design, simplified = choose_design(data, times)
-    model, balanced = fit_model(data, design), design.population is None
+    model = fit_model(data, design)
     estimands = Estimands.of(data, model)
     sandwich = estimands.sandwich(model, data.n_units)
     sums, residuals = sandwich_sums(data, model, sandwich, study.work)
-    summaries, design = Summaries(data, model, estimands, sandwich, sums, residuals), model.design
+    summaries = Summaries(data, model, estimands, sandwich, sums, residuals)
     rows, left = summaries.rows(), 1 - len(model.fit.kept) / data.n_readings
     fitted = _fitted(
         data,
-        design,
+        model.design,
         covariance=model.covariances.kind,
         covariance_by_group=model.covariances.by_group,
         fallbacks=simplified + model.fallbacks,
@@ -152,9 +154,11 @@ def _modelled(study: Study, data: ModelData) -> _Found:
         covariance_subjects=model.n_sampled,
         compared=data.schedule.compared,
         population=data.roles.population,
-        balanced=balanced,
+        balanced=design.population is None,
+        allows_for_skew=summaries.allows_for_skew,
+        n_shared_times=len(times),
     )
-    spread = float(design.unit * np.sqrt(residuals.powers[2] / (left * residuals.powers[0])))
+    spread = float(model.design.unit * np.sqrt(residuals.powers[2] / (left * residuals.powers[0])))
     cautions = model_cautions(summaries, rows)
     return _Found(summaries, rows, fitted, spread, cautions, summaries.exposure_mean)
 
@@ -183,11 +187,9 @@ def _imputed(found: Imputation) -> _Found:
     )
 
 
-def _observed_means(data: ModelData, times: np.ndarray) -> np.ndarray:
-    """A screen has none."""
+def _observed_means(data: ModelData) -> np.ndarray:
     weights, sums = data.census.observed
-    means = sums / np.where(weights, weights, np.nan)
-    return means[:, np.isin(data.times, times)] if means.size else means
+    return sums / np.where(weights, weights, np.nan)
 
 
 def _by_group(counts: np.ndarray, roles: Roles) -> np.ndarray:

@@ -22,10 +22,11 @@ from xmed._estimate.result import (
 from xmed._estimate.run import estimate_outcome
 from xmed._estimate.settings import DEMANDS, EstimateSettings
 from xmed._report.method import Ranked
+from xmed._screen.checkpoint import ScreenCheckpoint
+from xmed._screen.rows import ScreenRow, Tested
 from xmed._screen.run import (
     Columns,
     Screened,
-    ScreenRow,
     if_nothing_tested,
     kinds,
     ranking,
@@ -33,23 +34,37 @@ from xmed._screen.run import (
 )
 from xmed._study.arithmetic.multiplicity import SMALLEST_PVALUE
 from xmed._study.question import Call, Question
+from xmed._study.selection import Selection
+from xmed._study.study import Study
 
 
-def run_screen(call: Call, min_subjects: int) -> Ranked:
+def run_screen(call: Call, min_subjects: int, checkpoint: ScreenCheckpoint | None) -> Ranked:
     settings = EstimateSettings.of(call)
     if settings.at and len(settings.at) > 1:
         raise InputError("A screen reports one time for each outcome. Give at (--at) one time.")
     with screening(call.cohort, call.question, DEMANDS, min_subjects) as screen:
-        found = screen.run(partial(estimate_outcome, settings=settings))
+        found = screen.run(partial(_test, settings), checkpoint, call.identity("estimate"))
     found = replace(found, rows=[_as_used(row, len(found.roles.labels)) for row in found.rows])
     table = ranking(found, _columns(found, call.question, settings))
     return Ranked(table, found.outcomes, call.keywords())
 
 
-def _as_used(row: ScreenRow[EstimateFindings], n_groups: int) -> ScreenRow[EstimateFindings]:
+def _test(settings: EstimateSettings, study: Study, selection: Selection) -> Tested:
+    findings = estimate_outcome(study, selection, settings)
+    others = {
+        "n_subjects": findings.n_subjects,
+        "n_observations": findings.n_readings,
+        "n_subjects_in_group": findings.groups.subjects.tolist(),
+        "group_effects": _group_effects(findings, settings).tolist(),
+    }
+    return Tested(_cells(findings, settings) | others, findings.cautions)
+
+
+def _as_used(row: ScreenRow, n_groups: int) -> ScreenRow:
     """The driver's counts know nothing of common follow-up, or of groups along the readings."""
     if row.found is not None:
-        return replace(row, subjects=row.found.groups.subjects, n_observations=row.found.n_readings)
+        subjects, n = (row.found.cells[name] for name in ("n_subjects_in_group", "n_observations"))
+        return replace(row, subjects=np.array(subjects), n_observations=n)
     return row if len(row.subjects) == n_groups else replace(row, subjects=np.zeros(n_groups, int))
 
 
@@ -58,25 +73,25 @@ def _as_used(row: ScreenRow[EstimateFindings], n_groups: int) -> ScreenRow[Estim
 _NO_ROW = EstimateRow(0, "average", *[np.nan] * 10)
 
 
-def _columns(
-    found: Screened[EstimateFindings], question: Question, settings: EstimateSettings
-) -> Columns:
+def _columns(found: Screened, question: Question, settings: EstimateSettings) -> Columns:
     # Where the group changes, a subject is in several.
-    totals = [row.found.n_subjects if row.found else row.subjects.sum() for row in found.rows]
+    totals = [
+        row.found.cells["n_subjects"] if row.found else row.subjects.sum() for row in found.rows
+    ]
     last: dict[str, Any] = {
         "n_subjects": ("outcome", np.array(totals)),
         "units": ("outcome", np.array([units_of(each) for each in found.outcomes], object)),
     }
     if len(found.roles.labels) > 2:
         last |= _effects_by_group(found, settings)
-    notes = if_nothing_tested(found)
+    untested, notes = _cells(None, settings), if_nothing_tested(found)
     if unlogged := sum("log scale" in row.reason for row in found.rows):
         notes.append(
             f"{unlogged:,} of the outcomes are not always positive, so they have no ratio."
         )
     return Columns(
-        cells=[_cells(row, settings) for row in found.rows],
-        cautions=[row.found.cautions if row.found else None for row in found.rows],
+        cells=[_in_table(row, untested) for row in found.rows],
+        cautions=[row.cautions for row in found.rows],
         attrs={
             **question_attributes(question, settings, found.roles),
             "domain": json.dumps(question.domain),
@@ -89,22 +104,27 @@ def _columns(
     )
 
 
-def _effects_by_group(
-    found: Screened[EstimateFindings], settings: EstimateSettings
-) -> dict[str, xr.Variable]:
+def _effects_by_group(found: Screened, settings: EstimateSettings) -> dict[str, xr.Variable]:
     """Each group against the reference, whereas `effect` is of each outcome's clearest."""
-    effects = np.full((3, len(found.rows), len(found.roles.labels)), np.nan)
-    for at, screened in enumerate(found.rows):
-        if (findings := screened.found) and findings.spread:
-            for row in _summary_rows(findings, settings):
-                numbers = np.array([row.estimate, row.adjusted_low, row.adjusted_high])
-                effects[:, at, findings.contrasts[row.contrast].group] = numbers / findings.spread
+    nothing = np.full((3, len(found.roles.labels)), np.nan)
+    effects = np.stack(
+        [r.found.cells["group_effects"] if r.found else nothing for r in found.rows], 1
+    )
     logs = " of the logarithms" * settings.scale.gives_ratios
     attrs = {"long_name": f"difference in standard deviations{logs}"}
     return {
         f"group_effect{end}": xr.Variable(("outcome", "group"), each, attrs)
         for end, each in zip(("", "_low", "_high"), effects, strict=True)
     }
+
+
+def _group_effects(findings: EstimateFindings, settings: EstimateSettings) -> np.ndarray:
+    """[estimate, low or high; group]"""
+    effects = np.full((3, len(findings.groups)), np.nan)
+    for row in _summary_rows(findings, settings) if findings.spread else ():
+        numbers = np.array([row.estimate, row.adjusted_low, row.adjusted_high])
+        effects[:, findings.contrasts[row.contrast].group or 0] = numbers / findings.spread
+    return effects
 
 
 def _leading_row(findings: EstimateFindings, settings: EstimateSettings) -> EstimateRow:
@@ -124,8 +144,17 @@ def _summary_rows(findings: EstimateFindings, settings: EstimateSettings) -> lis
     ]
 
 
-def _cells(screened: ScreenRow[EstimateFindings], settings: EstimateSettings) -> dict[str, Any]:
-    findings = screened.found
+def _in_table(row: ScreenRow, untested: dict[str, Any]) -> dict[str, Any]:
+    cells = {name: row.found.cells[name] for name in untested} if row.found else dict(untested)
+    reason = cells.pop("reason")
+    return cells | {
+        "n_subjects_incomplete": row.n_incomplete,
+        "caution": kinds(row.cautions),
+        "reason": row.reason or reason,
+    }
+
+
+def _cells(findings: EstimateFindings | None, settings: EstimateSettings) -> dict[str, Any]:
     row = _leading_row(findings, settings) if findings else _NO_ROW
     numbers, pvalue = (
         row_numbers(row, settings.scale),
@@ -157,9 +186,7 @@ def _cells(screened: ScreenRow[EstimateFindings], settings: EstimateSettings) ->
         "pvalue_slope": slope["pvalue_adjusted"],
         "pvalue_any_time": findings.joint.pvalue if findings and findings.joint else np.nan,
         "covariance": findings.model.covariance if findings else "",
-        "n_subjects_incomplete": screened.n_incomplete,
-        "caution": kinds(findings.cautions if findings else None),
-        "reason": screened.reason or no_row,
+        "reason": no_row,
     }
 
 

@@ -26,7 +26,6 @@ from xmed._estimate.result import Contrast, Curves, EstimateRow, JointTest, Mean
 from xmed._study.arithmetic.blocks import effective_sizes
 
 _AVERAGE, _SLOPE, _FIRST_TIME = 0, 1, 2  # among an exposure term's contrasts
-_SMOOTH_ENOUGH = 16  # columns of the trend, with the course's
 
 
 @dataclass(frozen=True)
@@ -178,6 +177,10 @@ class Summaries:
         return self._effects.df
 
     @property
+    def allows_for_skew(self) -> bool:
+        return bool(self._effects.drift.any())
+
+    @property
     def places(self) -> np.ndarray:
         """[exposure's term, summary]: among the estimands' contrasts."""
         shape = self.estimands.effects.shape[:2]
@@ -231,10 +234,6 @@ class Summaries:
         )
 
     @cached_property
-    def _smoothing(self) -> np.ndarray:
-        return inference.trend_smoothing(self.model.design, self.model.fit)
-
-    @cached_property
     def _steeper(self) -> np.ndarray:
         """[group]: by what share its own slope on the covariates exceeds the overlap's common one.
 
@@ -261,8 +260,6 @@ class Summaries:
             np.arange(len(subjects)) if design.exposure.groups else np.array([self.exposure_mean])
         )
         rows = design.means(times.clip(*schedule.compared), levels, self.model.moments)
-        if data.shows_times and not schedule.scheduled and len(design.basis.trend) > _SMOOTH_ENOUGH:
-            rows += rows.mean(axis=0) @ self._smoothing
         means, covariances = zip(*(self._estimated(own, design.unit) for own in rows), strict=True)
         mean, variances = design.centre + np.array(means), np.diagonal(covariances, 0, 1, 2)
         # With one slope for all groups, the fit can miss the overlap where the effect varies.

@@ -58,7 +58,8 @@ def observed(result: xr.Dataset) -> np.ndarray:
 
 def many_have_left(result: xr.Dataset) -> bool:
     """By the table's last time. Subjects who change their group are not counted under one."""
-    if not has_course(result) or is_within_subjects(result) or imputed(result):
+    is_followed = result.attrs["total_observations"] > result.attrs["total_subjects"]
+    if not (is_followed and has_course(result)) or is_within_subjects(result) or imputed(result):
         return False
     stayed = result["visit_subjects"].values[:, -1] / result["n_subjects"].values
     return bool(stayed.min() < _MOST_STAYED and "visit_observed" in result)

@@ -148,14 +148,16 @@ def _as_if_all_had_stayed(result: xr.Dataset) -> list[str]:
     if not many_have_left(result):
         return []
     gaps = observed(result) - result["visit_mean"].values
-    drift = gaps[:, -1] - (gaps[:, 0] if stored_list(result, "adjust") else 0)
+    differ_anyway = gaps.shape[1] > 1 and not model_of(result)["balanced"]
+    drift = gaps[:, -1] - (gaps[:, 0] if differ_anyway else 0)
     if not (2 * abs(drift) > (result["visit_mean_high"] - result["visit_mean_low"])[:, -1]).any():
         return []
     last, total = float(result["visit"][-1]), result.attrs["total_subjects"]
-    gone = total - int(result["visit_subjects"][:, -1].sum())
+    count = int(result["visit_subjects"][:, -1].sum())
+    seen = "seen" if model_of(result)["visits"] == "scheduled" else "still followed"
     return [
-        f"At {at_times(result, [(last, last)])}, {gone:,} of the {total:,} subjects were no longer "
-        f"seen. The {mean_name(result)}s are as if all had stayed, dead or not, and differ from "
+        f"At {at_times(result, [(last, last)])}, only {count:,} of the {total:,} subjects were "
+        f"{seen}. The {mean_name(result)}s are as if all had stayed, dead or not, and differ from "
         "those observed."
     ]
 
@@ -518,6 +520,7 @@ def methods_paragraph(result: xr.Dataset) -> str:
         _covariance(result, model),
         *model["fallbacks"],
         _errors(result),
+        "Intervals and p-values allow for skew, as Wilson's do." * model.get("allows_for_skew", 0),
         _summaries(result, model),
     ]
     return " ".join(filter(None, sentences))
@@ -562,6 +565,8 @@ def _mean_model(result: xr.Dataset, model: dict[str, Any]) -> str:
         trend, course = "a mean for each visit", "at each visit"
     else:
         trend = f"a natural cubic spline in time ({counted(model['trend_terms'], 'term')})"
+        if count := model.get("n_shared_times"):
+            trend += f", of which {count} are for times that many readings share,"
         course = f"that follows a spline of {counted(model['course_terms'], 'term')}"
     course = "that is the same at all times" if model["course_terms"] == 1 else course
     return f"{start}, with {trend} and {effect} {course}."

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xmed._core.errors import NotTestableError
+from xmed._core.exchange import Dealt
 from xmed._core.jobs import Reduction, add, add_fields, single_threaded_blas
 from xmed._core.scratch import Scratch, ScratchArray
 from xmed._med.arithmetic.differences import (
@@ -41,7 +42,7 @@ from xmed._study.adjustment import (
 from xmed._study.arithmetic.blocks import joined
 from xmed._study.arithmetic.propensity import Propensity, carried_by_fit
 from xmed._study.cautions import Caution, baselines_caution
-from xmed._study.clusters import ClusterPiece, Clusters, by_cluster, gathered
+from xmed._study.clusters import Clusters, by_cluster, gathered
 from xmed._study.selection import Selection
 from xmed._study.study import Study
 
@@ -151,8 +152,7 @@ def quantile_differences(
     if units.clustered:
         clusters = Clusters(units.count, len(blocks), study.scratch)
         pieces = runner.map("quantiles", _cluster_piece, blocks, clusters, *shared)
-        squares = add(*runner.map("quantiles", _cluster_squares, clusters.shares(pieces)))
-        study.scratch.discard([piece.records for piece in pieces])
+        squares = clusters.reduced(_CLUSTER_SQUARES, pieces, runner)
     else:
         squares = _SQUARES.run(runner, blocks, *shared)
     others = [group for group in range(len(readings.groups)) if group != reference]
@@ -198,7 +198,7 @@ def _squares(block: _Block, *shared: Any) -> np.ndarray:
     return add(*(np.square(each.rows).sum(axis=0) for each, _ in _influences(block, *shared)))
 
 
-def _cluster_piece(block: _Block, clusters: Clusters, *shared: Any) -> ClusterPiece:
+def _cluster_piece(block: _Block, clusters: Clusters, *shared: Any) -> Dealt:
     with single_threaded_blas():
         parts = [
             by_cluster(each, units_in(records)[subject_bounds(records)[:-1]])
@@ -214,3 +214,4 @@ def _cluster_squares(share: list[ScratchArray]) -> np.ndarray:
 _HISTOGRAMS = Reduction("quantiles", _histograms, add_fields)
 _SENSITIVITY = Reduction("quantiles", _sensitivity, add)
 _SQUARES = Reduction("quantiles", _squares, add)
+_CLUSTER_SQUARES = Reduction("quantiles", _cluster_squares, add)

@@ -7,18 +7,15 @@ is the main test or one pairwise comparison.
 from __future__ import annotations
 
 import io
-import json
-import posixpath
 import re
-import uuid
 import zipfile
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from fsspec.core import url_to_fs
 
-from xmed._core.errors import InputError, warn
+from xmed._core.checkpoint import CheckpointFolder
+from xmed._core.errors import warn
 from xmed._core.jobs import Runner, add
 from xmed._core.splitmix import random_words
 from xmed._med.arithmetic.records import units_in
@@ -27,38 +24,23 @@ from xmed._med.nulls import Batch
 from xmed._med.readings import Readings
 from xmed._med.settings import MedSettings
 
-FORMAT_VERSION = 3
-_MANIFEST = "checkpoint.json"
 _ADJUSTMENT = "weights, covariates or clusters"
-_UNFINISHED = ".xmed-partial"
 
 
-class Checkpoint:
-    def __init__(self, location: str) -> None:
-        self.location = location
-        self.fs, self.path = url_to_fs(location)
-        self.manifest = self._read_manifest()
+class Checkpoint(CheckpointFolder):
+    stamp, newest, of_what = "xmed_checkpoint_version", 3, "a single test"
 
     def claim(self, run: dict[str, Any]) -> None:
-        """Start the checkpoint for this run, or refuse if it belongs to another."""
-        if self.manifest is None:
-            self.manifest = {"xmed_checkpoint_version": FORMAT_VERSION, "run": run}
-            self._write(_MANIFEST, json.dumps(self.manifest).encode())
         # An option that came after the checkpoint was written was at its default then.
-        stored = {**MedSettings().identity(), **self.manifest["run"]}
-        differing = [key for key in run if not _same(run[key], stored.get(key), key)]
-        if differing:
-            raise InputError(
-                f"The checkpoint {self.location} is from a run with other {', '.join(differing)}."
-                " Use the same data and settings, or choose a new folder."
-            )
+        usual = MedSettings().identity()
+        self.claim_for(run, lambda key, stored: _same(run[key], (usual | stored).get(key), key))
 
     def batches(self, part: str) -> list[Batch]:
         pattern = re.compile(rf"{re.escape(part)}-(\d+)-(\d+)\.npz")
         found = []
-        for match in filter(None, map(pattern.fullmatch, self._names())):
+        for match in filter(None, map(pattern.fullmatch, self.names())):
             try:
-                with np.load(io.BytesIO(self.fs.cat_file(f"{self.path}/{match[0]}"))) as arrays:
+                with np.load(io.BytesIO(self.read(match[0]))) as arrays:
                     found.append(Batch(int(match[1]), arrays["energy"], arrays["observed"]))
             except (zipfile.BadZipFile, EOFError, ValueError):
                 continue  # torn by a crash of the machine; it is computed again
@@ -67,40 +49,7 @@ class Checkpoint:
     def save(self, part: str, batch: Batch) -> None:
         buffer = io.BytesIO()
         np.savez(buffer, energy=batch.energy, observed=batch.observed)
-        self._write(f"{part}-{batch.start}-{batch.stop}.npz", buffer.getvalue())
-
-    def _names(self) -> list[str]:
-        self.fs.invalidate_cache(self.path)
-        if not self.fs.exists(self.path):
-            return []
-        names = map(posixpath.basename, self.fs.ls(self.path, detail=False))
-        return [name for name in names if not name.endswith(_UNFINISHED)]
-
-    def _read_manifest(self) -> dict[str, Any] | None:
-        if not self._names():
-            return None
-        try:
-            manifest = json.loads(self.fs.cat_file(f"{self.path}/{_MANIFEST}"))
-            version = manifest["xmed_checkpoint_version"]
-        except (OSError, ValueError, KeyError, TypeError):
-            raise InputError(
-                f"{self.location} exists and is not an xmed checkpoint. Choose a new folder."
-            ) from None
-        if version not in range(1, FORMAT_VERSION + 1):
-            raise InputError(
-                f"The checkpoint {self.location} has format version {version}, and this xmed "
-                f"reads up to version {FORMAT_VERSION}. Upgrade xmed."
-            )
-        return manifest
-
-    def _write(self, name: str, content: bytes) -> None:
-        unfinished = f"{self.path}/{uuid.uuid4().hex}{_UNFINISHED}"
-        try:
-            self.fs.makedirs(self.path, exist_ok=True)
-            self.fs.pipe_file(unfinished, content)
-            self.fs.mv(unfinished, f"{self.path}/{name}")
-        except OSError as error:
-            raise InputError(f"Cannot write the checkpoint {self.location}: {error}.") from None
+        self.write(f"{part}-{batch.start}-{batch.stop}.npz", buffer.getvalue())
 
 
 def open_checkpoint(settings: MedSettings) -> tuple[Checkpoint | None, MedSettings]:
@@ -112,7 +61,7 @@ def open_checkpoint(settings: MedSettings) -> tuple[Checkpoint | None, MedSettin
         return None, settings
     checkpoint = Checkpoint(settings.checkpoint)
     if checkpoint.manifest is not None:
-        version = checkpoint.manifest["xmed_checkpoint_version"]
+        version = checkpoint.manifest[checkpoint.stamp]
         settings = replace(settings, adapts=version > 1, reads_all_times=version < 3)
         if not settings.seed_given:
             settings = replace(settings, seed=int(checkpoint.manifest["run"]["seed"]))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
@@ -19,6 +19,7 @@ from xmed._core.jobs import (
     reduce_in_order,
     single_threaded_blas,
 )
+from xmed._core.plans import n_jobs
 from xmed._core.scratch import ScratchArray
 from xmed._med.arithmetic.asymptotic import KNOT_LEVELS, Influence, Spectrum, UnitSums, knots_of
 from xmed._med.arithmetic.bootstrap import Bootstrap, scale_draws
@@ -109,9 +110,19 @@ def even_parts(resamples: range, n_parts: int) -> list[range]:
     return [resamples[at : at + size] for at in range(0, len(resamples), size)]
 
 
+def gaps(wanted: range, done: Iterable[range]) -> list[range]:
+    """The runs of the `wanted` resamples that are not `done`."""
+    found, reached = [], wanted.start
+    for own in sorted(done, key=lambda own: own.start):
+        found.append(range(reached, min(own.start, wanted.stop)))
+        reached = max(reached, own.stop)
+    return [gap for gap in (*found, range(reached, wanted.stop)) if gap]
+
+
 # --- The paper's null: deal the group labels out again, within strata.
 
 _SUBJECTS_FOR_EACH_DRAW_JOB = 5000
+_DRAW_COST = 4  # of a subject's labels in a batch, as readings in a pass
 
 
 class PermutationNull(ResampledNull):
@@ -140,7 +151,8 @@ class PermutationNull(ResampledNull):
     @cached_property
     def _n_draw_jobs(self) -> int:
         n_subjects = int(self.readings.strata.starts[-1])
-        return min(self.runner.threads, 1 + n_subjects // _SUBJECTS_FOR_EACH_DRAW_JOB)
+        most = n_jobs(self.runner, _DRAW_COST * n_subjects, 1)
+        return min(most, 1 + n_subjects // _SUBJECTS_FOR_EACH_DRAW_JOB)
 
 
 def _permuted_batch(

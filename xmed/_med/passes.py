@@ -13,6 +13,7 @@ import numpy as np
 from xmed._core.errors import InputError, NotTestableError
 from xmed._core.jobs import Job, Runner, reduce_in_order, single_threaded_blas
 from xmed._core.options import get_option
+from xmed._core.plans import block_size
 from xmed._core.scratch import Scratch, ScratchArray
 from xmed._med.arithmetic import quantiles
 from xmed._med.arithmetic.defaults import Coverage
@@ -31,10 +32,10 @@ from xmed._med.engines.pairs import pair_blocks
 from xmed._med.engines.subjects import moments_type, with_moments
 from xmed._med.engines.sweep import SlabSums, merge_slabs, sweep_slab
 from xmed._med.engines.windows import Forms, Plan, Weighting, add_by_name, most_windows
-from xmed._med.nulls import RESAMPLED, AsymptoticNull, Batch, add_batches, even_parts
+from xmed._med.nulls import RESAMPLED, AsymptoticNull, Batch, add_batches, even_parts, gaps
 from xmed._med.readings import Pair, Readings, Slabs, sort_into_slabs
 from xmed._med.settings import MedSettings
-from xmed._study.columns import Workspace, block_size
+from xmed._study.columns import Workspace
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,9 @@ class PreparedTest:
             slabs = make_slabs(readings, plan, work, _slabs_carry_moments(settings))
         return cls(readings, plan, settings, coverage, slabs, work.runner)
 
+    def __len__(self) -> int:
+        return len(self.readings)
+
     @property
     def arrays(self) -> list[ScratchArray]:
         """The scratch data that it works on."""
@@ -96,7 +100,7 @@ class PreparedTest:
             if self.settings.engine == "sweep" and self.slabs
             else PairsEngine(self.readings, self.plan, self.settings.null.needs_moments)
         )
-        return Fitter(self.readings, engine, self.runner.threads)
+        return Fitter(self.readings, engine, self.runner)
 
     def resampler(self) -> Resampler:
         return Resampler(self.readings, self.plan, self._fitter(), self.settings, self.runner)
@@ -110,7 +114,8 @@ class PreparedTest:
         part += "-exact" * resampler.exact
         batches = checkpoint.batches(part) if checkpoint else []
         total = 1 + resampler.n_resamples
-        for batch in resampler.run(_missing(batches, total)):
+        done = [range(batch.start, batch.stop) for batch in batches]
+        for batch in resampler.run(gaps(range(total), done)):
             if checkpoint:
                 checkpoint.save(part, batch)
             batches.append(batch)
@@ -150,14 +155,6 @@ def _require_filled_window(coverage: Coverage, plan: Plan, group_name: str) -> N
         )
 
 
-def _missing(batches: list[Batch], total: int) -> list[range]:
-    gaps, reached = [], 0
-    for batch in sorted(batches, key=lambda batch: batch.start):
-        gaps.append(range(reached, min(batch.start, total)))
-        reached = max(reached, batch.stop)
-    return [gap for gap in (*gaps, range(reached, total)) if gap]
-
-
 def _slab_weights(slab: ScratchArray, plan: Plan) -> np.ndarray:
     return quantiles.slab_weights(slab.load(), plan)
 
@@ -194,11 +191,13 @@ def contrasts(readings: Readings) -> dict[int, float]:
 class Fitter:
     """Builds the jobs that fit the curves under a batch of resamples."""
 
-    def __init__(self, readings: Readings, engine: Engine, threads: int) -> None:
+    def __init__(self, readings: Readings, engine: Engine, runner: Runner) -> None:
         # Short jobs fill the time in which some threads would wait for the last slab.
-        share = max(len(readings) // (_SHORT_JOBS_FOR_EACH_THREAD * threads), _SHORT_JOB)
-        self.blocks = readings.blocks if threads == 1 else readings.split(share)
-        self.engine, self.threads = engine, threads
+        share = max(len(readings) // (_SHORT_JOBS_FOR_EACH_THREAD * runner.threads), _SHORT_JOB)
+        self.blocks = (
+            readings.split(share) if runner.threads > 1 and not runner.client else readings.blocks
+        )
+        self.engine = engine
 
     @property
     def n_jobs(self) -> int:
@@ -219,7 +218,7 @@ class Resampler:
     ) -> None:
         self.readings, self.plan, self.fitter, self.runner = readings, plan, fitter, runner
         self.settings = settings
-        self.threads = fitter.threads  # on a cluster, each look is a call to the scheduler
+        self.threads = runner.threads
         self.contrasts = contrasts(readings)
         self.null = RESAMPLED[settings.method](
             readings, plan, self.contrasts, settings.seed, runner, fitter.fit
@@ -286,7 +285,7 @@ def make_slabs(readings: Readings, plan: Plan, work: Workspace, moments: bool) -
     record = readings.blocks[0].dtype
     if moments:
         record = moments_type(record, plan)
-    size = block_size(len(readings), work.runner.threads, record.itemsize)
+    size = block_size(len(readings), work.runner, record.itemsize)
     return sort_into_slabs(
         readings.split(size) if moments else readings.blocks,
         size,

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, starmap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xmed._core.errors import NotTestableError, listed
+from xmed._core.exchange import Dealt, exchanged
 from xmed._core.jobs import Runner, add
 from xmed._core.scratch import Scratch, ScratchArray
 from xmed._med.arithmetic import noise
@@ -30,7 +31,6 @@ from xmed._study.arithmetic.blocks import (
     effective_sizes,
     inverse,
     reading_weights,
-    sampled,
     subject_cuts,
     variance_sizes,
     weight_powers,
@@ -125,7 +125,7 @@ def _put(
 
 # --- Selected readings as records, numbered for resampling and sorted by value within subjects.
 
-_NUMBERING_TYPE = [("subject", "i4"), ("sampled", "?")]
+_NUMBERING_TYPE = [("subject", "i4")]
 _UNIT_FIELDS = [("unit", "i4"), ("leverage", "f8")]
 
 
@@ -134,28 +134,15 @@ def extract(
 ) -> tuple[Readings, Sample]:
     """The records, with the `propensity`'s weights if there is one; and a sample of them."""
     subjects, runner, scratch = study.subjects, study.runner, study.scratch
-    used, clustered = selection.counts > 0, study.roles.cluster is not None
-    numbering = np.zeros(len(used), _NUMBERING_TYPE + _UNIT_FIELDS * clustered)
-    numbering["subject"], strata = numbered(subjects, used)
-    by_id = subjects.by_id(used)
-    picked = sampled(by_id)
-    numbering["sampled"][picked] = True
-    units = None
-    if clustered:
-        parts = runner.map("clusters", _clusters_and_weights, selection.subject_arrays, propensity)
-        order = (np.cumsum(used) - 1)[by_id]
-        codes, weight = (np.concatenate(each)[order] for each in zip(*parts, strict=True))
-        unit, group = pd.factorize(codes)[0], subjects.group[by_id]
-        units, numbering["leverage"][by_id] = _cluster_units(
-            unit, group, weight, len(subjects.labels)
-        )
-        if permuted:
-            unit, strata = _cluster_strata(unit, group, by_id, subjects)
-        numbering["unit"][by_id] = unit
+    used, picked = selection.counts > 0, selection.sampled_ranks
     cuts = list(accumulate((len(block.subjects) for block in selection.blocks), initial=0))
-    stored = scratch.put(numbering[used])
-    blocks = zip(selection.blocks, (stored.part(*ends) for ends in pairwise(cuts)), strict=True)
-    shared = propensity, len(subjects.labels), len(picked), scratch
+    numbers: list[Any] = list(starmap(range, pairwise(cuts)))
+    units, strata = None, Strata(selection.groups.subjects[None], np.ones(1, np.int64), [])
+    if subjects.strata or subjects.id_rank is not None or study.roles.cluster:
+        numbering, strata, units = _numbering(study, selection, propensity, permuted)
+        numbers = list(starmap(scratch.put(numbering[used]).part, pairwise(cuts)))
+    blocks = zip(selection.blocks, numbers, strict=True)
+    shared = propensity, len(subjects.labels), picked, scratch
     copies = runner.map("records", _as_records, blocks, *shared)
     arrays, samples, moments, weights = map(list, zip(*copies, strict=True))
     counts = np.split(selection.counts[used], cuts[1:-1])
@@ -163,6 +150,27 @@ def extract(
     units = units or IndependentUnits.of_subjects(add(*weights))
     readings = Readings(arrays, counts, selection.groups, strata, used, scales, units)
     return readings, Sample.joined(samples, len(picked) / cuts[-1])
+
+
+def _numbering(
+    study: Study, selection: Selection, propensity: Propensity | None, permuted: bool
+) -> tuple[np.ndarray, Strata, IndependentUnits | None]:
+    """A record for each of the cohort's subjects, where their order alone does not number them."""
+    subjects, used, clustered = study.subjects, selection.counts > 0, bool(study.roles.cluster)
+    numbering = np.zeros(len(used), _NUMBERING_TYPE + _UNIT_FIELDS * clustered)
+    numbering["subject"], strata = numbered(subjects, used)
+    if not clustered:
+        return numbering, strata, None
+    by_id, arrays = subjects.by_id(used), selection.subject_arrays
+    parts = study.runner.map("clusters", _clusters_and_weights, arrays, propensity)
+    order = (np.cumsum(used) - 1)[by_id]
+    codes, weight = (np.concatenate(each)[order] for each in zip(*parts, strict=True))
+    unit, group = pd.factorize(codes)[0], subjects.group[by_id]
+    units, numbering["leverage"][by_id] = _cluster_units(unit, group, weight, len(subjects.labels))
+    if permuted:
+        unit, strata = _cluster_strata(unit, group, by_id, subjects)
+    numbering["unit"][by_id] = unit
+    return numbering, strata, units
 
 
 def _weights_of(subjects: np.ndarray, propensity: Propensity | None) -> np.ndarray:
@@ -194,14 +202,18 @@ def _cluster_units(
 
 
 def _as_records(
-    numbered: tuple[StoredBlock, ScratchArray],
+    numbered: tuple[StoredBlock, ScratchArray | range],
     propensity: Propensity | None,
     n_groups: int,
-    n_sampled: int,
+    sampled_ranks: np.ndarray,
     scratch: Scratch,
 ) -> tuple[ScratchArray, Sample, np.ndarray, np.ndarray]:
     """Also joint outcomes' counts, means and sums of squares; and the powers of the weights."""
-    block, numbering = numbered[0], numbered[1].load()
+    block, numbers = numbered
+    if isinstance(numbers, range):
+        numbering = np.arange(numbers.start, numbers.stop, dtype=np.int32).view(_NUMBERING_TYPE)
+    else:
+        numbering = numbers.load()
     subjects = block.subjects.load()
     columns = [array.load() for array in (block.values, *block.other_values)]
     counts, weight = subjects["count"], _weights_of(subjects, propensity)
@@ -218,7 +230,8 @@ def _as_records(
     records["weight"] = reading_weights(weight, counts)
     records["group"] = subjects["group"].repeat(counts)
     records = sorted_within_subjects(records)
-    sample = Sample.of(records[numbering["sampled"].repeat(counts)], n_sampled)
+    picked = np.isin(subjects["rank"], sampled_ranks).repeat(counts)
+    sample = Sample.of(records[picked], len(sampled_ranks))
     moments = [(len(c), c.mean(), c.var() * len(c)) for c in columns if block.other_values]
     powers = weight_powers(weight, subjects["group"], n_groups)
     return scratch.put(records), sample, np.array(moments).T, powers
@@ -277,12 +290,9 @@ def sort_into_slabs(
     sample = np.sort(np.concatenate(runner.map("sample", _sample, placed, share)))
     cuts = sample[np.arange(1, n_slabs) * len(sample) // n_slabs]
     dealt = runner.map("partition", _deal, placed, cuts, arrange, scratch)
-    pieces = [
-        [array.part(*bounds[i : i + 2]) for array, bounds in dealt if bounds[i + 1] > bounds[i]]
-        for i in range(n_slabs)
-    ]
-    slabs = runner.map("sort", _sort, filter(None, pieces), scratch)
-    scratch.discard([array for array, _ in dealt])
+    pieces = exchanged(dealt, runner, scratch)
+    slabs = runner.map("sort", _sort, pieces, scratch)
+    scratch.discard([piece for own in pieces for piece in own])
     return Slabs(slabs, float(sample[len(sample) // 2].real))
 
 
@@ -298,7 +308,7 @@ def _deal(
     cuts: np.ndarray,
     arrange: Arrange,
     scratch: Scratch,
-) -> tuple[ScratchArray, np.ndarray]:
+) -> Dealt:
     block, start = placed
     records = block.load()
     values = first_values(records)
@@ -307,7 +317,7 @@ def _deal(
     slab[tied] = np.searchsorted(cuts, values[tied] + 1j * (start + tied))
     order = np.argsort(slab.astype(np.min_scalar_type(len(cuts))), kind="stable")
     bounds = np.append(0, np.cumsum(np.bincount(slab, minlength=len(cuts) + 1)))
-    return scratch.put(arrange(records, order)), bounds
+    return Dealt(scratch.put(arrange(records, order)), bounds)
 
 
 def _sort(pieces: list[ScratchArray], scratch: Scratch) -> ScratchArray:

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from xmed._core.errors import InputError
 from xmed._core.jobs import Job, Runner
+from xmed._core.plans import n_jobs
 from xmed._core.scratch import Scratch
 from xmed._med.arithmetic.checks import Outliers
 from xmed._med.arithmetic.inference import NullCurves, pvalue_of
@@ -32,31 +33,36 @@ from xmed._med.cautions import (
     unlike_visits,
 )
 from xmed._med.design import Approach, outliers_of
-from xmed._med.nulls import RESAMPLED, even_parts
+from xmed._med.nulls import RESAMPLED, even_parts, gaps
 from xmed._med.passes import PreparedTest, Resampler
 from xmed._med.readings import DEMANDS
 from xmed._med.result import settings_attributes
 from xmed._med.run import PreparedStudy
 from xmed._med.settings import MedSettings
 from xmed._report.method import Ranked
-from xmed._screen.run import NOTHING_TESTED, Columns, Screened, ScreenRow, kinds, ranking, screening
+from xmed._screen.checkpoint import ScreenCheckpoint
+from xmed._screen.rows import ScreenRow, Tested
+from xmed._screen.run import NOTHING_TESTED, Columns, Screened, kinds, ranking, screening
 from xmed._study.adjustment import MANY_TERMS, POOR_OVERLAP, UNEVEN_WEIGHTS
 from xmed._study.arithmetic.multiplicity import LEVEL
-from xmed._study.cautions import BIASES, RARE_LEVELS, Caution
+from xmed._study.cautions import BIASES, RARE_LEVELS
 from xmed._study.question import Call
 from xmed._study.selection import Selection
 from xmed._study.study import Study
 
 _JOBS_FOR_EACH_THREAD = 4
+_RESAMPLES_LIKE_A_PASS = 100
 _FEWEST_IN_JOB = 1024  # resamples; a job first spends the time of about 100 on preparing
 _FEWEST_IN_CAP, _MOST_IN_CAP = 999, 199_999
 _KEPT_BYTES = 64, 400  # for each reading of a promising outcome, without and with moments
 
 
-def run_screen(call: Call, min_subjects: int) -> Ranked:
+def run_screen(call: Call, min_subjects: int, checkpoint: ScreenCheckpoint | None) -> Ranked:
     settings = MedSettings.of(call)
     if len(settings.bandwidth or ()) > 1:
         raise InputError("A screen takes one bandwidth for all groups, or chooses its own.")
+    if checkpoint and not settings.seed_given:
+        settings = replace(settings, seed=int(checkpoint.settings.get("seed", settings.seed)))
     with screening(call.cohort, settings.to_read(call.question), DEMANDS, min_subjects) as screen:
         settings = settings.with_valid_null(call.given, screen.common.roles, screen.subjects)
         if "n_resamples" not in call.given and settings.method in RESAMPLED:
@@ -64,8 +70,10 @@ def run_screen(call: Call, min_subjects: int) -> Ranked:
         work, keep = screen.work, screen.common.scratch
         if work.runner.client is None:  # small data on a cluster must need no shared folder
             keep = work.scratch(screen.n_values, _KEPT_BYTES[settings.null.needs_moments])
-        found: Screened[Any] = screen.run(partial(begin, settings, keep))
-        found = replace(found, rows=_finished(found.rows, work.runner))
+        asked = call.identity(settings.method) | {"rng": None, "seed": str(settings.seed)}
+        asked["n_resamples"] = settings.n_resamples
+        found = screen.run(partial(begin, settings, keep), checkpoint, asked)
+        found = replace(found, rows=_finished(found.rows, work.runner, checkpoint))
     return Ranked(
         ranking(found, _columns(found, settings)), found.outcomes, settings.keywords(call)
     )
@@ -76,33 +84,45 @@ def _default_cap(n_outcomes: int) -> int:
     return min(max(math.ceil(2 * n_outcomes / LEVEL) - 1, _FEWEST_IN_CAP), _MOST_IN_CAP)
 
 
-def _finished(rows: list[ScreenRow[Any]], runner: Runner) -> list[ScreenRow[ResampledOutcome]]:
-    """The rows of outcomes that were begun, with their p-values."""
-    begun: dict[int, Begun] = {at: row.found for at, row in enumerate(rows) if row.found}
-    tallies = {at: each.tally for at, each in begun.items() if each.tally}
-    # The few promising outcomes take most of the resamples, so all workers share them.
-    while wanted := {at: each.wanted for at, each in tallies.items() if each.wanted}:
-        size = max(
-            sum(map(len, wanted.values())) // (_JOBS_FOR_EACH_THREAD * runner.threads),
-            _FEWEST_IN_JOB,
-        )
-        parts = [
-            (at, part)
-            for at, own in wanted.items()
-            for part in even_parts(own, max(len(own) // size, 1))
-        ]
-        jobs = [
-            Job("screen", later_hits, begun[at].comparison, part, tallies[at].threshold)
-            for at, part in parts
-        ]
-        for (at, part), hits in zip(parts, runner.run("promising outcomes", jobs), strict=True):
-            tallies[at] = tallies[at].after(part, hits)
-    for at, (row, _, _) in begun.items():
-        if at in tallies:
-            pvalue, used = tallies[at].verdict()
-            row = replace(row, pvalue=pvalue, log10_pvalue=math.log10(pvalue), n_resamples=used)
-        rows[at] = replace(rows[at], found=row)
+def _finished(
+    rows: list[ScreenRow], runner: Runner, checkpoint: ScreenCheckpoint | None
+) -> list[ScreenRow]:
+    """The few promising outcomes take most of the resamples, so all workers share them."""
+    begun = {at: row.found for at, row in enumerate(rows) if row.found and not row.is_finished}
+    tallies: dict[int, Tally] = {at: each.unfinished.tally for at, each in begun.items()}
+    known: dict[int, dict[range, list[int]]] = {at: {} for at in begun}
+
+    def keep(parts: list[tuple[int, range]], job: int, hits: list[int]) -> None:
+        if checkpoint:
+            checkpoint.keep_hits(*parts[job], hits)
+
+    for at, resamples, hits in checkpoint.hits() if checkpoint else ():
+        known.get(at, {})[resamples] = hits
+    while tallies:
+        wanted = [(at, gap) for at, own in tallies.items() for gap in gaps(own.wanted, known[at])]
+        cost = sum(len(gap) * len(begun[at].unfinished.comparison) for at, gap in wanted)
+        count = n_jobs(runner, cost // _RESAMPLES_LIKE_A_PASS, _JOBS_FOR_EACH_THREAD)
+        size = max(sum(len(gap) for _, gap in wanted) // count, _FEWEST_IN_JOB)
+        parts = [(at, own) for at, gap in wanted for own in even_parts(gap, len(gap) // size or 1)]
+        jobs = [Job("screen", begun[at].unfinished.hits, part) for at, part in parts]
+        found = runner.run("promising outcomes", jobs, partial(keep, parts))
+        for (at, part), hits in zip(parts, found, strict=True):
+            known[at][part] = hits
+        for at, tally in list(tallies.items()):
+            own = tally.wanted
+            reached = {hit for each in known[at].values() for hit in each if hit in own}
+            tallies[at] = tally.after(own, sorted(reached))
+            if not tallies[at].wanted:
+                rows[at] = replace(rows[at], found=_with_verdict(begun[at], tallies.pop(at)))
+                if checkpoint:
+                    checkpoint.keep_rows({at: rows[at]})
     return rows
+
+
+def _with_verdict(begun: Tested, tally: Tally) -> Tested:
+    pvalue, used = tally.verdict()
+    cells = {"pvalue": pvalue, "log10_pvalue": math.log10(pvalue), "n_resamples": used}
+    return Tested(begun.cells | cells, begun.cautions)
 
 
 # --- One outcome of a screen, resampled only until its p-value is plainly not small.
@@ -165,17 +185,20 @@ class ResampledOutcome:
     weighting: str = ""
     outlier_value: float = np.nan  # the farthest, if a few readings dominate
     outlier_time: float = np.nan
-    cautions: Sequence[Caution] = ()
     log10_pvalue: float = np.nan
 
 
-class Begun(NamedTuple):
-    row: ResampledOutcome  # but for a resampled p-value
-    tally: Tally | None
-    comparison: PreparedTest | None  # if more resamples are wanted
+class Promising(NamedTuple):
+    """An outcome that wants more resamples."""
+
+    tally: Tally
+    comparison: PreparedTest
+
+    def hits(self, resamples: range) -> list[int]:
+        return _hits(self.comparison.resampler(), resamples, self.tally.threshold)
 
 
-def begin(settings: MedSettings, keep: Scratch, study: Study, selection: Selection) -> Begun:
+def begin(settings: MedSettings, keep: Scratch, study: Study, selection: Selection) -> Tested:
     """Prepare the outcome and draw the first resamples, which settle most outcomes.
 
     `keep` is for the sorted readings that later jobs need.
@@ -193,10 +216,9 @@ def begin(settings: MedSettings, keep: Scratch, study: Study, selection: Selecti
     ]
     if settings.method not in RESAMPLED:
         null = comparison.null_curves()
-        row = _row(comparison, approach, null, outliers, cautions)
-        return Begun(
-            replace(row, pvalue=null.pvalue()[0], log10_pvalue=null.log10_pvalue), None, None
-        )
+        row = _row(comparison, approach, null, outliers)
+        row = replace(row, pvalue=null.pvalue()[0], log10_pvalue=null.log10_pvalue)
+        return Tested(asdict(row), cautions)
 
     resampler = comparison.resampler()
     total = 1 + resampler.n_resamples
@@ -206,12 +228,10 @@ def begin(settings: MedSettings, keep: Scratch, study: Study, selection: Selecti
     tally = tally.after(first, (1 + np.flatnonzero(null.reaches_observed())).tolist())
     while (wanted := tally.wanted) and wanted.stop <= _MOST_IN_FIRST_JOB:
         tally = tally.after(wanted, _hits(resampler, wanted, tally.threshold))
-    kept = comparison.kept_in(keep) if tally.wanted else None
-    return Begun(_row(comparison, approach, null, outliers, cautions), tally, kept)
-
-
-def later_hits(comparison: PreparedTest, resamples: range, threshold: float) -> list[int]:
-    return _hits(comparison.resampler(), resamples, threshold)
+    begun = Tested(asdict(_row(comparison, approach, null, outliers)), cautions)
+    if tally.wanted:
+        return begun._replace(unfinished=Promising(tally, comparison.kept_in(keep)))
+    return _with_verdict(begun, tally)
 
 
 def _hits(resampler: Resampler, resamples: range, threshold: float) -> list[int]:
@@ -227,7 +247,6 @@ def _row(
     approach: Approach,
     null: NullCurves,
     outliers: list[Outliers],
-    cautions: list[Caution],
 ) -> ResampledOutcome:
     readings, plan = comparison.readings, approach.plan
     return ResampledOutcome(
@@ -245,7 +264,6 @@ def _row(
         weighting=approach.weighting,
         outlier_value=outliers[0].value if outliers else np.nan,
         outlier_time=outliers[0].time if outliers else np.nan,
-        cautions=cautions,
     )
 
 
@@ -257,19 +275,21 @@ _IN_COLUMN = {
 }
 
 
-def _columns(found: Screened[ResampledOutcome], settings: MedSettings) -> Columns:
-    rows = [row.found or ResampledOutcome(reason=row.reason) for row in found.rows]
-    names = [e.name for e in fields(ResampledOutcome) if e.name not in ("cautions", "log10_pvalue")]
+def _columns(found: Screened, settings: MedSettings) -> Columns:
+    rows = [
+        ResampledOutcome(**row.found.cells if row.found else {"reason": row.reason})
+        for row in found.rows
+    ]
+    names = [each.name for each in fields(ResampledOutcome) if each.name != "log10_pvalue"]
+    both = list(zip(found.rows, rows, strict=True))
     # The other kinds have columns of their own, or apply to every outcome alike.
-    shown = [kinds(c for c in row.cautions if c.kind in _IN_COLUMN) for row in rows]
-    rare_finding = any(RARE in row.cautions and row.pvalue <= LEVEL for row in rows)
-    unlike = [row.subjects.min() for row in found.rows if row.found and row.found.design_differs]
+    shown = [kinds(c for c in row.cautions or () if c.kind in _IN_COLUMN) for row in found.rows]
+    rare_finding = any(RARE in (row.cautions or ()) and own.pvalue <= LEVEL for row, own in both)
+    unlike = [row.subjects.min() for row, own in both if own.design_differs]
     return Columns(
         cells=[{name: getattr(row, name) for name in names} for row in rows],
         cautions=[
-            [each for each in row.found.cautions if rare_finding or each != RARE]
-            if row.found
-            else None
+            row.cautions and [each for each in row.cautions if rare_finding or each != RARE]
             for row in found.rows
         ],
         attrs={

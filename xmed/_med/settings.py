@@ -140,7 +140,7 @@ def _obstacle_to_permuting(roles: Roles, subjects: Subjects) -> str:
         return "covariates"
     if roles.cluster is None or roles.cluster.values is None:
         return ""
-    codes = roles.cluster.values.load()
+    codes = roles.cluster.values.load(0, len(subjects.group))
     known = (subjects.group >= 0) & ~np.isnan(codes)
     codes, group = codes[known].astype(np.int64), subjects.group[known]
     last = np.zeros(roles.cluster.n_levels, group.dtype)

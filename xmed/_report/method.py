@@ -58,7 +58,7 @@ class Method:
     tests: tuple[str, ...]  # what its results have as their attribute `test`
     words: Words
     plots: Callable[[], Plots]  # a function, so that matplotlib is imported only to draw
-    screen: Callable[[Call, int], Ranked]  # given the fewest subjects that an outcome needs
+    screen: Callable[[Call, int, Any], Ranked]  # given min_subjects, and any checkpoint
     screen_columns: tuple[str, ...]  # that its tables and figures need
     screen_plots: tuple[str, ...]  # the first is the default
     report_plots: tuple[str, ...]  # of a screen

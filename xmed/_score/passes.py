@@ -140,8 +140,8 @@ class OutcomePasses:
         scoring = _Scoring(*shared, regressed.value_terms, regressed.fit, curve, cuts)
         sums, pieces, skew, described = _SCORES.run(self.runner, blocks, scoring)
         if design.clusters:
-            sums = _CLUSTERS.run(self.runner, design.clusters.shares(pieces))
-        self.scratch.discard([each.cells for each in blocks] + [each.records for each in pieces])
+            sums = design.clusters.reduced(_CLUSTERS, pieces, self.runner)
+        self.scratch.discard([each.cells for each in blocks])
         return Scored(sums, skew, regressed.fit.information, described)
 
     def shifted(self, shift: Shift) -> Scored:

@@ -34,16 +34,19 @@ def effects_of(pair: Comparison, turned: bool) -> np.ndarray:
     return pair.effects[[0, 1, 3, 2]] * [[-1], [1], [-1], [-1]] if turned else pair.effects
 
 
-def claim_columns(
-    overall: Sequence[Comparison | None], pairs: Sequence[Comparison | None], adjusted: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Of a table of pairs or outcomes. A row claims nothing unless its `adjusted` p is small."""
-    claims = [
-        ", ".join(each.differs_in) if each and pvalue <= LEVEL else ""
-        for each, pvalue in zip(overall, adjusted, strict=True)
-    ]
-    logs = [each.effect_log_pvalue if each else np.nan for each in pairs]
-    return {"effect_pvalue": pvalue_of(logs), "differs_in": np.array(claims, object)}
+def claims(overall: Comparison | None, pair: Comparison | None) -> dict[str, Any]:
+    """Of one row in a table of pairs or outcomes."""
+    return {
+        "effect_pvalue": float(pvalue_of(pair.effect_log_pvalue if pair else np.nan)),
+        "differs_in": ", ".join(overall.differs_in) if overall else "",
+    }
+
+
+def claim_columns(rows: Sequence[dict[str, Any]], adjusted: np.ndarray) -> dict[str, np.ndarray]:
+    """From each row's `claims`. A row claims nothing unless its `adjusted` p is small."""
+    parts = [row["differs_in"] if p <= LEVEL else "" for row, p in zip(rows, adjusted, strict=True)]
+    pvalues = np.array([row["effect_pvalue"] for row in rows], float)
+    return {"effect_pvalue": pvalues, "differs_in": np.array(parts, object)}
 
 
 def summary(
@@ -135,7 +138,7 @@ def _pairs(found: ScoreFindings, n_times: int) -> dict[str, Any]:
     columns |= {name: np.array([row[name] for row in rows]) for name in rows[0]}
     columns["pvalue_holm"] = holm(columns["pvalue"])
     columns["reason"] = np.array([found.failures.get(key, "") for key in keys], object)
-    columns |= claim_columns(tested, tested, columns["pvalue_holm"])
+    columns |= claim_columns(list(map(claims, tested, tested)), columns["pvalue_holm"])
     curves = np.full((len(tested), 4, n_times), np.nan)
     for curve, each, turned in zip(curves, tested, first > second, strict=True):
         if each is not None:

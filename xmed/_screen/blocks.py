@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise
+from itertools import accumulate, islice, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,15 +14,17 @@ import xarray as xr
 from xmed._cohort.arrays import as_matrices
 from xmed._cohort.layout import OBS
 from xmed._core.jobs import Job, Memo, Runner, runs_that_fit
+from xmed._core.plans import block_size, n_jobs
 from xmed._core.scratch import Scratch, ScratchArray
 from xmed._study.arithmetic.blocks import joined
-from xmed._study.columns import CohortColumns, block_size, name_by_position, serial_workspace
-from xmed._study.outcomes import Outcome
+from xmed._study.columns import CohortColumns, name_by_position, serial_workspace
+from xmed._study.outcomes import Outcome, variables_of
 from xmed._study.question import Question
 from xmed._study.roles import Roles
 from xmed._study.study import SameReadings, Study, scratch_bytes
 from xmed._study.subjects import SUBJECT_FIELDS, Subjects
 
+START_UP = 5000  # an outcome's fixed cost, in readings
 _MOST_SETS_OF_SUBJECTS = 4  # whose propensities are kept; scattered gaps leave out few subjects
 
 
@@ -59,6 +61,9 @@ class DealtOutcomes:
     outcomes: Sequence[Outcome]
     pieces: Sequence[list[Piece]]
 
+    def __len__(self) -> int:
+        return len(self.outcomes)
+
     @property
     def n_values(self) -> int:
         return sum(len(readings) for own in self.pieces for readings, _ in own)
@@ -90,6 +95,9 @@ class WideOutcomes:
     block: WideBlock
     columns: Sequence[ScratchArray]  # the time, and those that are carried
     holders: ScratchArray  # a record for each of the cohort's subjects
+
+    def __len__(self) -> int:
+        return len(self.block.outcomes)
 
     @property
     def n_values(self) -> int:
@@ -159,6 +167,7 @@ def _on_same_readings(matrix: np.ndarray, common: Common) -> list[list[int]]:
 # --- Deal a cohort's readings out by outcome in one pass, for a screen.
 
 _HOLDER_TYPE = np.dtype([*SUBJECT_FIELDS, ("stratum", "i4"), ("count", "i4")])
+_MOST_TOGETHER = 32  # columns
 
 # One block's readings of an outcome, and the subjects that they belong to.
 Piece = tuple[ScratchArray, ScratchArray]
@@ -167,29 +176,55 @@ Piece = tuple[ScratchArray, ScratchArray]
 def holder_table(subjects: Subjects) -> np.ndarray:
     """A record for each subject, with a count of readings that is yet to be filled in."""
     table = np.zeros(len(subjects.group), _HOLDER_TYPE)
-    table[["row", "rank", "group"]] = replace(subjects, strata=None).table()
+    table[["row", "rank", "group"]] = replace(subjects, strata=None).stored(Scratch()).load()
     table["stratum"] = 0 if subjects.strata is None else subjects.strata.codes
     return table
 
 
 def split_by_outcome(
-    source: CohortColumns, outcomes: Sequence[Outcome], subjects: Subjects, scratch: Scratch
+    cohort: xr.Dataset,
+    outcomes: Sequence[Outcome],
+    carried: list[xr.Variable],
+    subjects: Subjects,
+    runner: Runner,
+    scratch: Scratch,
 ) -> list[list[Piece]]:
     """Each outcome's pieces, without its missing values and the subjects not compared.
 
-    `source` has the time, the outcomes' variables, any that are carried with them, and any codes.
+    The outcomes are all codes, or else all columns and cells.
     """
     codes = [outcome.code for outcome in outcomes if outcome.code is not None]
-    table, n_variables = scratch.put(holder_table(subjects)), 1 if codes else len(outcomes)
-    dealt = source.map("split", _deal, table, n_variables, codes, scratch)
+    table, jobs = scratch.put(holder_table(subjects)), []
+    for variables, n_own in _read_together(cohort, outcomes, carried):
+        source = CohortColumns.of(cohort, variables, runner, scratch)
+        jobs.append(source.jobs("split", _deal, table, n_own, codes, scratch))
+    done = iter(source.runner.run("split", [job for own in jobs for job in own]))
     return [
         [
             (readings.part(*cuts[0, i : i + 2]), holders.part(*cuts[1, i : i + 2]))
             for readings, holders, cuts in dealt
             if cuts[0, i + 1] > cuts[0, i]
         ]
-        for i in range(len(outcomes))
+        for dealt in (list(islice(done, len(own))) for own in jobs)
+        for i in range(dealt[0][2].shape[1] - 1)
     ]
+
+
+def _read_together(
+    cohort: xr.Dataset, outcomes: Sequence[Outcome], carried: list[xr.Variable]
+) -> Iterator[tuple[list[xr.Variable], int]]:
+    """Variables for one pass, with how many hold outcomes. A store's come as its chunks lie."""
+    if outcomes[0].code is not None:
+        yield variables_of(cohort, outcomes, carried), 1
+        return
+    strips = []
+    for matrix in as_matrices(cohort, list(dict.fromkeys(each.variable for each in outcomes))):
+        cuts = [*range(0, matrix.shape[1], _MOST_TOGETHER), matrix.shape[1]]
+        if not isinstance(matrix, np.ndarray):
+            cuts = list(accumulate(matrix.chunks[1], initial=0))
+        strips += [xr.Variable((OBS, "column"), matrix[:, a:b]) for a, b in pairwise(cuts) if a < b]
+    for run in runs_that_fit(strips, lambda strip: strip.shape[1], _MOST_TOGETHER):
+        yield [*run, *carried], len(run)
 
 
 def _deal(
@@ -224,7 +259,7 @@ def _rows_of_outcomes(
     variables: list[np.ndarray], found: np.ndarray, codes: list[int], compared: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     if not codes:
-        for values in variables:
+        for values in (column for matrix in variables for column in matrix.T.copy()):
             yield np.flatnonzero(compared & ~np.isnan(values)), values
         return
     [values] = variables
@@ -247,7 +282,7 @@ def outcome_source(
 ) -> tuple[CohortColumns, Subjects]:
     """One outcome as a cohort of the subjects who have it. Of `subjects`, only names are used."""
     holders = joined([piece[1].load() for piece in pieces])
-    size = block_size(sum(len(piece[0]) for piece in pieces), 1)
+    size = block_size(sum(len(piece[0]) for piece in pieces), Runner(serial=True))
     columns, rowsizes, cuts = [], [], [0]
     for run in runs_that_fit(pieces, lambda piece: len(piece[0]), size):
         readings = joined([piece[0].load() for piece in run])
@@ -329,8 +364,9 @@ def wide_blocks(
     cohort: xr.Dataset, outcomes: list[Outcome], runner: Runner, scratch: Scratch
 ) -> Iterator[tuple[WideBlock, list[Any]]]:
     """The outcomes in order, in blocks, each with the Dask chunks that it needs."""
-    n_readings, n_jobs = cohort.sizes[OBS], _JOBS_FOR_EACH_THREAD * runner.threads
-    most = max(min(_MOST_OUTCOMES, _MOST_VALUES // n_readings, -(-len(outcomes) // n_jobs)), 1)
+    n_readings = cohort.sizes[OBS]
+    count = n_jobs(runner, len(outcomes) * (START_UP + n_readings), _JOBS_FOR_EACH_THREAD)
+    most = max(min(_MOST_OUTCOMES, _MOST_VALUES // n_readings, -(-len(outcomes) // count)), 1)
     matrices = as_matrices(cohort, list(dict.fromkeys(each.variable for each in outcomes)))
     strips = [
         part
@@ -376,15 +412,3 @@ def _stored(piece: np.ndarray, scratch: Scratch) -> ScratchArray:
 def _narrowed(strip: _Strip, most: int) -> list[_Strip]:
     cuts = np.linspace(0, strip.width, -(-strip.width // most) + 1).astype(int).tolist()
     return [replace(strip, columns=range(*ends)) for ends in pairwise(cuts)]
-
-
-def with_cells_as_columns(
-    cohort: xr.Dataset, outcomes: list[Outcome]
-) -> tuple[xr.Dataset, list[Outcome]]:
-    """The cohort with a variable for each cell, for readings too many to hold in one job."""
-    cells = [each for each in outcomes if each.cell is not None]
-    variables = list(dict.fromkeys(each.variable for each in cells))
-    matrices = dict(zip(variables, as_matrices(cohort, variables), strict=True))
-    columns = {each.name: (OBS, matrices[each.variable][:, each.cell]) for each in cells}
-    moved = [each if each.cell is None else replace(each, variable=each.name) for each in outcomes]
-    return cohort.assign(columns), moved

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,8 +17,10 @@ from scipy.special import bdtrc
 from xmed._cohort.layout import OBS, SUBJECT, TIME
 from xmed._core.errors import NotTestableError, listed
 from xmed._core.jobs import Job, Runner, runs_that_fit, single_threaded_blas
+from xmed._core.plans import fits_one_job, n_jobs
 from xmed._report.format import SCREEN_STAMP, SCREEN_VERSION, labels_array
 from xmed._screen.blocks import (
+    START_UP,
     Common,
     DealtOutcomes,
     Posed,
@@ -27,12 +29,13 @@ from xmed._screen.blocks import (
     names_only,
     split_by_outcome,
     wide_blocks,
-    with_cells_as_columns,
 )
+from xmed._screen.checkpoint import ScreenCheckpoint, describe_data, fingerprints
+from xmed._screen.rows import ScreenRow, Tested
 from xmed._screen.table import GROUP_POSITION, N_GROUPS, POSITION
 from xmed._study.arithmetic.multiplicity import LEVEL, benjamini_hochberg, holm
 from xmed._study.cautions import BIASES, Caution
-from xmed._study.columns import CohortColumns, Workspace, fits_one_job, readable_rowsize, workspace
+from xmed._study.columns import Workspace, readable_rowsize, workspace
 from xmed._study.outcomes import Outcome, outcomes_to_screen, variables_of
 from xmed._study.question import Question
 from xmed._study.roles import Demands, Roles
@@ -40,29 +43,17 @@ from xmed._study.selection import Selection
 from xmed._study.study import Study, scratch_bytes, variables_read
 from xmed._study.subjects import Subjects
 
-_Found = TypeVar("_Found")
+Test = Callable[[Study, Selection], Tested]
 _Block = tuple[DealtOutcomes | WideOutcomes, list[Any]]  # with the Dask chunks that it needs
 
 _MOST_BYTES_IN_JOB = 2**26  # for the test of one outcome that is held whole
 _JOBS_FOR_EACH_THREAD = 16
-_START_UP = 5000  # an outcome's fixed cost, in readings
 
 
 @dataclass(frozen=True)
-class ScreenRow(Generic[_Found]):
-    """One outcome's counts, with what the method found or else why it could not be tested."""
-
-    subjects: np.ndarray  # [group]
-    n_observations: int
-    n_incomplete: int = 0
-    found: _Found | None = None
-    reason: str = ""
-
-
-@dataclass(frozen=True)
-class Screened(Generic[_Found]):
+class Screened:
     outcomes: list[Outcome]
-    rows: list[ScreenRow[_Found]]
+    rows: list[ScreenRow]
     subjects: Subjects
     roles: Roles
     min_subjects: int
@@ -87,11 +78,30 @@ class Screen:
         """The outcomes that enough subjects have."""
         return sum(size >= self.common.min_subjects for size in self._for_each("count", _sizes))
 
-    def run(self, test: Callable[[Study, Selection], _Found]) -> Screened[_Found]:
-        """`test` of each outcome. It raises NotTestableError where it has no answer."""
-        common = self.common
-        rows = self._for_each("screen", partial(_rows, test, common))
-        return Screened(self.outcomes, rows, self.subjects, common.roles, common.min_subjects)
+    def run(
+        self, test: Test, checkpoint: ScreenCheckpoint | None, settings: Mapping[str, Any]
+    ) -> Screened:
+        """`test` of each outcome. It raises NotTestableError where it has no answer.
+
+        `settings` are what a `checkpoint` must have been begun with.
+        """
+        common, rows = self.common, {}
+        if checkpoint:
+            hashes = self._for_each("fingerprint", partial(fingerprints, common))
+            data = describe_data(self.outcomes, hashes, self.subjects, common)
+            checkpoint.claim({**data, **settings, "min_subjects": common.min_subjects})
+            rows = checkpoint.rows()
+        jobs, first = [], 0
+        for block, chunks in self.blocks:
+            if wanted := {at for at in range(len(block)) if first + at not in rows}:
+                call = partial(_rows, test, common, block, first, wanted)
+                jobs.append(Job("screen", call, needs=chunks))
+            first += len(block)
+        keep = (lambda _, done: checkpoint.keep_rows(done)) if checkpoint else None
+        for done in self.work.runner.run("screen", jobs, keep):
+            rows |= done
+        in_order = [rows[position] for position in range(first)]
+        return Screened(self.outcomes, in_order, self.subjects, common.roles, common.min_subjects)
 
     def _for_each(self, name: str, function: Callable[..., list[Any]]) -> list[Any]:
         jobs = [Job(name, partial(function, block), needs=chunks) for block, chunks in self.blocks]
@@ -126,7 +136,6 @@ def screening(
             if fits_one_job(n_readings) and test_bytes <= _MOST_BYTES_IN_JOB:
                 blocks += _wide(cohort, columns, *given)
             else:
-                cohort, columns = with_cells_as_columns(cohort, columns)
                 blocks += _dealt(cohort, columns, *given)
         yield Screen(outcomes, blocks, subjects, common, work)
 
@@ -139,11 +148,9 @@ def _dealt(
     common: Common,
     runner: Runner,
 ) -> list[_Block]:
-    scratch = common.scratch
-    source = CohortColumns.of(cohort, variables_of(cohort, outcomes, carried), runner, scratch)
-    pieces = split_by_outcome(source, outcomes, subjects, scratch)
-    costs = [_START_UP + sum(len(readings) for readings, _ in own) for own in pieces]
-    most = sum(costs) // (_JOBS_FOR_EACH_THREAD * runner.threads)
+    pieces = split_by_outcome(cohort, outcomes, carried, subjects, runner, common.scratch)
+    costs = [START_UP + sum(len(readings) for readings, _ in own) for own in pieces]
+    most = sum(costs) // n_jobs(runner, sum(costs), _JOBS_FOR_EACH_THREAD)
     return [
         (DealtOutcomes([outcomes[at] for at in run], [pieces[at] for at in run]), [])
         for run in runs_that_fit(range(len(costs)), costs.__getitem__, most)
@@ -174,20 +181,21 @@ def _sizes(block: DealtOutcomes | WideOutcomes, *chunks: np.ndarray) -> list[int
 
 
 def _rows(
-    test: Callable[[Study, Selection], _Found],
+    test: Test,
     common: Common,
     block: DealtOutcomes | WideOutcomes,
+    first: int,
+    wanted: set[int],
     *chunks: np.ndarray,
-) -> list[ScreenRow[_Found]]:
+) -> dict[int, ScreenRow]:
+    """By their positions in the screen, where the block's outcomes begin at `first`."""
     with single_threaded_blas():
-        rows = {each.position: _row(each, test, common) for each in block.posed(chunks, common)}
-    return [rows[position] for position in range(len(rows))]
+        posed = (each for each in block.posed(chunks, common) if each.position in wanted)
+        return {first + each.position: _row(each, test, common) for each in posed}
 
 
-def _row(
-    posed: Posed, test: Callable[[Study, Selection], _Found], common: Common
-) -> ScreenRow[_Found]:
-    row: ScreenRow[_Found] = ScreenRow(posed.subjects, posed.n_readings)
+def _row(posed: Posed, test: Test, common: Common) -> ScreenRow:
+    row = ScreenRow(posed.subjects, posed.n_readings)
     too_few = f"Fewer than {common.min_subjects} subjects have it"
     if (study := posed.study) is None:
         return replace(
@@ -233,7 +241,7 @@ class Columns:
     last: Callable[[xr.Dataset], Mapping[str, Any]] = lambda _: {}
 
 
-def ranking(found: Screened[Any], own: Columns) -> xr.Dataset:
+def ranking(found: Screened, own: Columns) -> xr.Dataset:
     """The method's cells, with names, counts, adjusted p-values and warnings, best first."""
 
     def column(items: Sequence[Any]) -> tuple[str, np.ndarray]:
@@ -281,7 +289,7 @@ def kinds(cautions: Iterable[Caution] | None) -> str:
     return ", ".join(each.kind for each in cautions or ())
 
 
-def if_nothing_tested(found: Screened[Any]) -> list[str]:
+def if_nothing_tested(found: Screened) -> list[str]:
     if any(row.found for row in found.rows):
         return []
     commonest = Counter(row.reason for row in found.rows).most_common(1)[0][0]

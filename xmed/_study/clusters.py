@@ -8,10 +8,12 @@ of the clusters' codes from every block.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from xmed._core.exchange import Dealt, exchanged
+from xmed._core.jobs import Reduction, Runner
 from xmed._core.scratch import Scratch, ScratchArray
 from xmed._study.arithmetic.terms import add_rows
 
@@ -31,16 +33,9 @@ def by_cluster(rows: Any, codes: np.ndarray) -> np.ndarray:
 
 
 def gathered(share: list[ScratchArray], row_type: Any) -> Any:
-    """The rows of whole clusters, from one of `Clusters.shares`."""
+    """The rows of whole clusters, from a share in `Clusters.reduced`."""
     records = _merged([part.load() for part in share])
     return row_type(*(records[name] for name in row_type._fields))
-
-
-class ClusterPiece(NamedTuple):
-    """One block's sums by cluster."""
-
-    records: ScratchArray
-    cuts: np.ndarray  # [job + 1]: where each job's range of the codes starts
 
 
 @dataclass(frozen=True)
@@ -49,19 +44,20 @@ class Clusters:
     n_jobs: int
     scratch: Scratch
 
-    def stored(self, parts: list[np.ndarray]) -> ClusterPiece:
+    def stored(self, parts: list[np.ndarray]) -> Dealt:
         """`parts` are from `by_cluster`, for the subjects of one block."""
         records = _merged(parts)
         cuts = np.searchsorted(records["code"], np.linspace(0, self.n_codes, self.n_jobs + 1))
-        return ClusterPiece(self.scratch.put(records), cuts)
+        return Dealt(self.scratch.put(records), cuts)
 
-    def shares(self, pieces: list[ClusterPiece]) -> list[list[ScratchArray]]:
-        """For each job, all that the blocks hold of its clusters."""
-        shares = (
-            [piece.records.part(*piece.cuts[job : job + 2]) for piece in pieces]
-            for job in range(self.n_jobs)
-        )
-        return [parts for share in shares if (parts := [part for part in share if len(part)])]
+    def reduced(
+        self, reduction: Reduction, pieces: list[Dealt], runner: Runner, *shared: Any
+    ) -> Any:
+        """Of the shares, each of which is all that the blocks hold of some clusters."""
+        shares = exchanged(pieces, runner, self.scratch)
+        found = reduction.run(runner, shares, *shared)
+        self.scratch.discard([part for share in shares for part in share])
+        return found
 
 
 def _merged(parts: list[np.ndarray]) -> np.ndarray:

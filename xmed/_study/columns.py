@@ -16,38 +16,46 @@ from xmed._cohort import layout
 from xmed._core.errors import InputError
 from xmed._core.jobs import Job, Runner
 from xmed._core.options import get_option
+from xmed._core.plans import block_size, reading_size
 from xmed._core.scratch import Scratch, ScratchArray, require_visible, scratch_folder
 from xmed._study.arithmetic.blocks import subject_cuts
+from xmed._study.subjects import StoredSubjects
+
+BySubject = ScratchArray | StoredSubjects
 
 
 @dataclass(frozen=True)
 class CohortColumns:
-    """Columns along `obs`, the first being time, cut between subjects."""
+    """Columns along `obs`, or matrices of them, the first being time, cut between subjects."""
 
     columns: list[list[Any]]  # [block][column]: an array, a ScratchArray or a delayed array
     rowsizes: list[ScratchArray]
     cuts: list[int]
     runner: Runner  # where the columns can be reached
     name_subject: Callable[[int], str]
+    later_size: int | None = None  # of the blocks of later passes, if those are smaller
 
     @classmethod
     def of(
         cls, cohort: xr.Dataset, variables: Sequence[xr.Variable], runner: Runner, scratch: Scratch
     ) -> CohortColumns:
         rowsize = readable_rowsize(cohort, variables, runner)
-        size = block_size(cohort.sizes[layout.OBS], runner.threads, 24 + 8 * len(variables))
+        width = sum(each.size for each in variables) // cohort.sizes[layout.OBS]
+        given = cohort.sizes[layout.OBS], runner, 24 + 8 * width
+        size, later = reading_size(*given), block_size(*given)
         subjects, readings = subject_cuts(rowsize, size)
         arrays = [cohort.variables[layout.TIME], *variables]
         if runner.client is not None and not is_lazy(cohort, variables):
             runner = Runner(serial=True)  # so that the data stays out of the graph
         columns = [list(block) for block in zip(*(_cut(a, readings) for a in arrays), strict=True)]
-        sizes = scratch.put(rowsize)
+        sizes = scratch.put(rowsize.astype(np.min_scalar_type(rowsize.max())))
         rowsizes = [sizes.part(start, stop) for start, stop in pairwise(subjects)]
-        return cls(columns, rowsizes, subjects, runner, partial(_name_subject, cohort))
+        named = partial(_name_subject, cohort)
+        return cls(columns, rowsizes, subjects, runner, named, later if later < size else None)
 
-    def map(
-        self, name: str, function: Callable[..., Any], by_subject: ScratchArray, *shared: Any
-    ) -> list[Any]:
+    def jobs(
+        self, name: str, function: Callable[..., Any], by_subject: BySubject, *shared: Any
+    ) -> list[Job]:
         """`function(columns, rowsize, its part of by_subject, *shared)` for each block."""
         jobs = []
         for columns, rowsize, (start, stop) in zip(
@@ -57,7 +65,7 @@ class CohortColumns:
             held = [c if isinstance(c, np.ndarray | ScratchArray) else None for c in columns]
             call = _BlockCall(function, held, rowsize, by_subject.part(start, stop), shared)
             jobs.append(Job(name, call, needs=delayed))
-        return self.runner.run(name, jobs)
+        return jobs
 
 
 @dataclass(frozen=True)
@@ -65,7 +73,7 @@ class _BlockCall:
     function: Callable[..., Any]
     held: list[Any]  # None where Dask supplies the column
     rowsize: ScratchArray
-    by_subject: ScratchArray
+    by_subject: BySubject
     shared: tuple[Any, ...]
 
     def __call__(self, *computed: np.ndarray) -> Any:
@@ -74,7 +82,8 @@ class _BlockCall:
         columns = [
             column.load() if isinstance(column, ScratchArray) else column for column in columns
         ]
-        return self.function(columns, self.rowsize.load(), self.by_subject.load(), *self.shared)
+        rowsize = self.rowsize.load().astype(np.int64, copy=False)
+        return self.function(columns, rowsize, self.by_subject.load(), *self.shared)
 
 
 def readable_rowsize(
@@ -110,9 +119,10 @@ def _cut(variable: xr.Variable, bounds: list[int]) -> list[Any]:
         values = variable.values
         return [values[start:stop] for start, stop in pairwise(bounds)]
     sizes = np.diff(bounds)
-    array = variable.data.rechunk((tuple(sizes[sizes > 0].tolist()),), method="tasks")
-    chunks = iter(array.to_delayed())
-    return [next(chunks) if size else np.empty(0, variable.dtype) for size in sizes]
+    rest = variable.shape[1:]
+    array = variable.data.rechunk((tuple(sizes[sizes > 0].tolist()), *rest), method="tasks")
+    chunks = iter(array.to_delayed().ravel())
+    return [next(chunks) if size else np.empty((0, *rest), variable.dtype) for size in sizes]
 
 
 def _name_subject(cohort: xr.Dataset, row: int) -> str:
@@ -177,23 +187,3 @@ def serial_workspace(folder: Scratch) -> Iterator[Workspace]:
     with ExitStack() as cleanup:
         limit = _BYTES_FROM_MEMORY if folder.url is None else _BYTES_IN_JOB
         yield Workspace(Runner(serial=True), limit, cleanup, folder.url)
-
-
-_MOST_READINGS = 1_000_000
-_MOST_BYTES = 2**27
-_FEWEST_READINGS = 4096
-_MOST_THREADS = 128  # more are kept busy by smaller batches, as sorting makes blocks^2 pieces
-
-
-def block_size(n_readings: int, threads: int, record_bytes: int = 32) -> int:
-    """Readings for each job: few enough to bound its memory and to keep all threads busy."""
-    if chosen := get_option("block_size"):
-        return chosen
-    most = max(1, min(_MOST_READINGS, _MOST_BYTES // record_bytes))
-    threads = min(threads, _MOST_THREADS)
-    rounds = max(-(-n_readings // (most * threads)), min(threads, 2))
-    return min(most, max(-(-n_readings // (rounds * threads)), _FEWEST_READINGS))
-
-
-def fits_one_job(n_readings: int) -> bool:
-    return n_readings <= (get_option("block_size") or _MOST_READINGS)

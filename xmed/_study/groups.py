@@ -16,9 +16,9 @@ import xarray as xr
 from xmed._cohort.covariates import in_iso_layout
 from xmed._core.arguments import plain
 from xmed._core.errors import InputError, NotTestableError, listed, unknown_name
+from xmed._study.slices import in_slices, level_codes
 
 MOST_GROUPS = 30
-_SLICE = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -63,26 +63,6 @@ class Groups:
                     f"{others_last:g}. Put all subjects on one time scale, such as time since "
                     "enrolment."
                 )
-
-
-def level_codes(variable: xr.DataArray) -> tuple[np.ndarray, pd.Index]:
-    """Each subject's position among the sorted levels (-1 if missing), and the levels."""
-    # In slices, because millions of Python strings at once would fill the client.
-    starts = range(0, max(variable.size, 1), _SLICE)
-    codes, seen = np.empty(variable.size, np.int32), []
-    for start in starts:
-        values = variable.variable[start : start + _SLICE].values
-        part, levels = pd.factorize(values.astype(object) if values.dtype.kind in "TU" else values)
-        codes[start : start + _SLICE] = part
-        seen.append(pd.Index(levels))
-    merged = seen[0].append(seen[1:]).unique()
-    if merged.dtype.kind == "O":
-        merged = merged[merged != ""]
-    merged = merged[np.argsort(merged.astype(str) if "mixed" in merged.inferred_type else merged)]
-    for start, levels in zip(starts, seen, strict=True):
-        part = codes[start : start + _SLICE]
-        part[:] = np.append(merged.get_indexer(levels), -1)[part]
-    return codes, merged
 
 
 def plain_label(level: Any) -> Any:
@@ -138,7 +118,9 @@ def choose_groups(
     positions = np.full(len(labels) + 1, -2, np.int8)
     positions[chosen] = np.arange(len(chosen))
     positions[-1] = -1
-    return positions[codes], [names[index] for index in chosen]
+    return np.concatenate([positions[part] for _, part in in_slices(codes)]), [
+        names[index] for index in chosen
+    ]
 
 
 def with_value_labels(labels: list[Any], variable: xr.DataArray) -> list[Any]:

@@ -360,9 +360,7 @@ _TABLE = (
     ),
     Option("rng", seed_from, "own", "", "Default: drawn, and reported.", other_flag="seed"),
     Option("pairs_limit", _as_given, "float", "", "Operations past which pairs refuses (1e14)."),
-    Option(
-        "checkpoint", _checkpoint, "text", "FOLDER", "Keep finished resamples here, and resume."
-    ),
+    Option("checkpoint", _checkpoint, "text", "FOLDER", "Keep finished work here, and resume."),
     Option(
         "at",
         _at,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
@@ -24,7 +23,7 @@ class Outcome:
     label: str = ""
     units: str = ""
     cell: int | None = None  # in C order, of a variable that has dimensions of its own
-    n_dropped_bounds: int = 0  # results such as "<0.1" that were read as missing
+    dropped_bounds: float = 0.0  # the share of its results, such as "<0.1", read as missing
 
 
 def all_outcomes(cohort: xr.Dataset) -> dict[str, Outcome]:
@@ -33,7 +32,9 @@ def all_outcomes(cohort: xr.Dataset) -> dict[str, Outcome]:
         rows = zip(*(cohort.variables[name].values.tolist() for name in columns), strict=True)
         dropped = _dropped_bounds(cohort)
         return {
-            str(name): Outcome(str(name), layout.VALUE, code, label, units, None, dropped[name])
+            str(name): Outcome(
+                str(name), layout.VALUE, code, label, units, None, dropped.get(name, 0.0)
+            )
             for code, (name, label, units) in enumerate(rows)
         }
     return _variables(cohort, layout.outcomes(cohort))
@@ -50,13 +51,13 @@ def _variables(cohort: xr.Dataset, variables: dict[str, Hashable]) -> dict[str, 
         name: str(cohort.variables[key].attrs.get("units", "")) for name, key in variables.items()
     }
     return {
-        name: Outcome(name, key, None, label, units[name], None, dropped[name])
+        name: Outcome(name, key, None, label, units[name], None, dropped.get(name, 0.0))
         for name, key in variables.items()
     }
 
 
-def _dropped_bounds(cohort: xr.Dataset) -> Counter[str]:
-    return Counter(json.loads(cohort.attrs.get(DROPPED_BOUNDS, "{}")))
+def _dropped_bounds(cohort: xr.Dataset) -> dict[str, float]:
+    return dict(json.loads(cohort.attrs.get(DROPPED_BOUNDS, "{}")))
 
 
 def find_outcomes(cohort: xr.Dataset, names: Sequence[Hashable]) -> list[Outcome]:

@@ -116,6 +116,10 @@ class Call:
         given = frozenset(name for name in options if is_given(arguments.get(name)))
         return cls(chosen, question, options, given, cohort)
 
+    def identity(self, method: str) -> dict[str, Any]:
+        """All that it asks, for a checkpoint."""
+        return {**self.keywords(), "method": method, "group": str(self.question.group)}
+
     def keywords(self) -> dict[str, Any]:
         """The options as a recorded call has them, in plain types."""
         found = {

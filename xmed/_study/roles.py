@@ -31,8 +31,9 @@ from xmed._cohort.layout import OBS
 from xmed._core.errors import InputError, warn
 from xmed._core.jobs import Job, Runner
 from xmed._core.scratch import Scratch, ScratchArray
-from xmed._study.groups import choose_groups, default_reference, level_codes, reference_position
+from xmed._study.groups import choose_groups, default_reference, reference_position
 from xmed._study.question import Question
+from xmed._study.slices import Factorized, SubjectColumn, level_codes, merged_levels, over_slices
 from xmed._study.subjects import Subjects
 
 LARGEST_FLOAT = float(np.finfo(np.float64).max)
@@ -46,7 +47,7 @@ class Covariate:
 
     name: str
     kind: Literal["number", "date", "level"]
-    values: ScratchArray | None  # None for what is along the readings, or comes from them
+    values: SubjectColumn | None  # None for what is along the readings, or comes from them
     n_levels: int = 0
     levels: pd.Index | None = None
 
@@ -100,10 +101,12 @@ class Roles:
         if carried and along:  # each period of a crossover may have its own
             names[0], stated, carried = baseline, None, False
 
+        reader = _Reader(cohort, scratch)
+        reader.read_ahead([*names, baseline, question.exposure], question.cluster)
         covariates, changing, by_reading, rule = [], [], [], ""
         for each in names:
             if each == BASELINE and stated is not None:
-                own = None if carried else _covariate(stated, baseline, cohort, scratch).values
+                own = None if carried else reader.covariate(stated, baseline).values
                 covariates.append(Covariate(BASELINE, "number", own))
                 rule = f"the value of {baseline}" * layout.has_times(cohort)
             elif each == BASELINE and BASELINE not in layout.covariates(cohort):
@@ -115,13 +118,13 @@ class Roles:
                 by_reading.append(numbers)
                 changing.append(covariate)
             else:
-                covariates.append(_covariate(variable, each, cohort, scratch))
+                covariates.append(reader.covariate(variable, each))
 
         labels, reference, exposure = subjects.labels, None, None
         if question.group is None and along:
             by_reading.append(_changing(_amount(compared, name), name)[1])
         elif question.group is None:
-            exposure = _covariate(_amount(compared, name), name, cohort, scratch)
+            exposure = reader.covariate(_amount(compared, name), name)
         else:
             if along:
                 labels, codes = _changing_groups(compared, name, question.groups)
@@ -141,7 +144,7 @@ class Roles:
             changing=changing,
             exposure=exposure,
             exposure_by_reading=along,
-            cluster=_clusters(cohort, question.cluster, scratch),
+            cluster=reader.clusters(question.cluster),
             weights=weights,
             weights_vary=weights_vary,
             population=question.population,
@@ -210,13 +213,6 @@ def _amount(variable: xr.DataArray, name: Hashable) -> xr.DataArray:
     return variable
 
 
-def _clusters(cohort: xr.Dataset, name: Hashable, scratch: Scratch) -> Covariate | None:
-    if name is None:
-        return None
-    clusters = _categorical(layout.find_covariate(cohort, name), str(name), scratch)
-    return replace(clusters, levels=None)
-
-
 def _weights(
     cohort: xr.Dataset, name: Hashable, compared: np.ndarray, scratch: Scratch
 ) -> tuple[Covariate | None, bool]:
@@ -248,7 +244,8 @@ def _weights(
             "to compute with. Trim the largest, or set the smallest to zero."
         )
     values = np.where(values > 0, values / (known.max(initial=0) or 1), np.nan)
-    return Covariate(str(name), "number", scratch.put(values)), bool((known != known[:1]).any())
+    column = SubjectColumn([scratch.put(values)])
+    return Covariate(str(name), "number", column), bool((known != known[:1]).any())
 
 
 def _warn_if_thinned(cohort: xr.Dataset) -> None:
@@ -267,31 +264,76 @@ def too_many_levels(name: str, levels: int, subjects: int) -> str:
     )
 
 
-def _covariate(
-    variable: xr.DataArray, name: Hashable, cohort: xr.Dataset, scratch: Scratch
-) -> Covariate:
-    kind = kind_of(variable)
-    if kind not in "iufmM":
-        covariate = _categorical(variable, str(name), scratch)
-        assert covariate.levels is not None
-        refuse_amounts_as_levels(variable, str(name), covariate.levels)
-        if covariate.n_levels > max(variable.size / 2, 1):
-            raise InputError(too_many_levels(str(name), covariate.n_levels, variable.size))
-        return covariate
-    values = as_numbers(variable.values, kind, name)
-    if (wild := np.abs(values) > LARGEST_TO_MULTIPLY).any():
-        subject = cohort[layout.SUBJECT][wild.argmax()].item()
-        raise InputError(
-            f"{name!r} is infinite or too large for subject {subject!r}. Correct it, or set it to "
-            "NaN to leave that subject out."
-        )
-    return Covariate(str(name), "date" if kind == "M" else "number", scratch.put(values))
+class _Reader:
+    """Puts variables along the subjects into scratch."""
+
+    def __init__(self, cohort: xr.Dataset, scratch: Scratch) -> None:
+        self.cohort, self.scratch = cohort, scratch
+        self.read: dict[tuple[Hashable, str], list[Any]] = {}  # by the name and the kind
+
+    def read_ahead(self, names: Sequence[Hashable], cluster: Hashable) -> None:
+        """The lazy ones, all in one round of jobs."""
+        known = layout.covariates(self.cohort)
+        found = {name: self.cohort[known[name]] for name in (*names, cluster) if name in known}
+        wanted = {(name, kind_of(found[name])) for name in names if name in found}
+        wanted |= {(cluster, "O")} if cluster in found else set()
+        lazy = [key for key in wanted if found[key[0]].chunks]
+        parts = over_slices([(found[key[0]].variable, self._storing(*key)) for key in lazy])
+        self.read = dict(zip(lazy, parts, strict=True))
+
+    def _storing(self, name: Hashable, kind: str) -> Callable[[np.ndarray, int], Any]:
+        if kind in "iufmM":
+            return partial(_stored_numbers, name, kind, self.scratch)
+        return partial(_stored_codes, self.scratch)
+
+    def _parts(self, variable: xr.DataArray, name: Hashable, kind: str) -> list[Any]:
+        wanted = variable.variable, self._storing(name, kind)
+        return self.read.get((name, kind)) or over_slices([wanted])[0]
+
+    def covariate(self, variable: xr.DataArray, name: Hashable) -> Covariate:
+        kind = kind_of(variable)
+        if kind not in "iufmM":
+            covariate = self._levels(variable, name, kind)
+            assert covariate.levels is not None
+            refuse_amounts_as_levels(variable, str(name), covariate.levels)
+            if covariate.n_levels > max(variable.size / 2, 1):
+                raise InputError(too_many_levels(str(name), covariate.n_levels, variable.size))
+            return covariate
+        parts, wild = zip(*self._parts(variable, name, kind), strict=True)
+        if len(rows := np.concatenate(wild)):
+            subject = self.cohort[layout.SUBJECT][rows[0]].values.item()
+            raise InputError(
+                f"{name!r} is infinite or too large for subject {subject!r}. Correct it, or set it "
+                "to NaN to leave that subject out."
+            )
+        return Covariate(str(name), "date" if kind == "M" else "number", SubjectColumn([*parts]))
+
+    def clusters(self, name: Hashable) -> Covariate | None:
+        if name is None:
+            return None
+        clusters = self._levels(layout.find_covariate(self.cohort, name), name, "O")
+        return replace(clusters, levels=None)
+
+    def _levels(self, variable: xr.DataArray, name: Hashable, kind: str) -> Covariate:
+        parts = self._parts(variable, name, kind)
+        levels = merged_levels(parts)
+        places = (each.among(levels) for each in parts)
+        numbers = [self.scratch.put(np.where(each < 0, np.nan, each)) for each in places]
+        column = SubjectColumn([each.codes for each in parts], numbers)
+        return Covariate(str(name), "level", column, len(levels), levels)
 
 
-def _categorical(variable: xr.DataArray, name: str, scratch: Scratch) -> Covariate:
-    codes, levels = level_codes(variable)
-    values = scratch.put(np.where(codes < 0, np.nan, codes))
-    return Covariate(name, "level", values, len(levels), levels)
+def _stored_numbers(
+    name: Hashable, kind: str, scratch: Scratch, values: np.ndarray, start: int
+) -> tuple[ScratchArray, np.ndarray]:
+    """With the position of the first that is too large, if any is."""
+    numbers = as_numbers(values, kind, name)
+    return scratch.put(numbers), start + np.flatnonzero(np.abs(numbers) > LARGEST_TO_MULTIPLY)[:1]
+
+
+def _stored_codes(scratch: Scratch, values: np.ndarray, _: int) -> Factorized:
+    codes, levels = Factorized.of(values)
+    return Factorized(scratch.put(codes), levels)
 
 
 # --- A baseline that the user names a column for.

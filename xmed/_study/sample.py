@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xmed._core.jobs import Runner
-from xmed._study.arithmetic.blocks import SAMPLED_READINGS, SAMPLED_SUBJECTS, joined, sampled
+from xmed._study.arithmetic.blocks import SAMPLED_READINGS, SAMPLED_SUBJECTS, joined
 from xmed._study.arithmetic.terms import Coding, LevelCoding, NumberCoding
 from xmed._study.roles import Roles
 from xmed._study.selection import Selection, StoredBlock
@@ -53,8 +53,8 @@ class _Part(NamedTuple):
 
 
 def draw_sample(selection: Selection, roles: Roles, runner: Runner) -> SampledSubjects:
-    n = len(selection.ranks)
-    ranks = sampled(np.sort(selection.ranks)) if n > SAMPLED_SUBJECTS else None
+    n = int(selection.groups.subjects.sum())
+    ranks = selection.sampled_ranks if n > SAMPLED_SUBJECTS else None
     most = SAMPLED_READINGS // min(n, SAMPLED_SUBJECTS)
     n_levels = [each.n_levels for each in roles.covariates]
     parts = runner.map("sample", _sample, selection.blocks, ranks, most, n_levels)

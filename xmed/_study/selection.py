@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from xmed._core.compiled import compiled_in_place
 from xmed._core.errors import NotTestableError
 from xmed._core.jobs import add
 from xmed._core.scratch import Scratch, ScratchArray
-from xmed._study.arithmetic.blocks import Block, weight_powers
+from xmed._study.arithmetic.blocks import Block, subject_cuts, weight_powers
 from xmed._study.arithmetic.times import snapped
 from xmed._study.columns import CohortColumns
 from xmed._study.groups import Groups
@@ -46,6 +47,21 @@ class StoredBlock:
     @property
     def arrays(self) -> list[ScratchArray]:
         return [*self.readings, self.subjects]
+
+    def cut(self, counts: np.ndarray, size: int) -> list[StoredBlock]:
+        """Into parts of about `size` readings, which share its files."""
+        subjects, readings = map(pairwise, subject_cuts(counts, size))
+        return [
+            StoredBlock(
+                self.times.part(*rows),
+                self.values.part(*rows),
+                self.subjects.part(*own),
+                tuple(each.part(*rows) for each in self.other_values),
+                tuple(each.part(*rows) for each in self.changing),
+                self.exposure and self.exposure.part(*rows),
+            )
+            for own, rows in zip(subjects, readings, strict=True)
+        ]
 
     def load(self) -> Block:
         subjects, times = self.subjects.load(), self.times.load()
@@ -82,8 +98,8 @@ def _subject_type(roles: Roles) -> np.dtype:
 class Selection:
     blocks: list[StoredBlock]
     groups: Groups
-    ranks: np.ndarray  # of the subjects in the blocks
-    counts: np.ndarray  # [subject of the source]: its readings in the blocks
+    sampled_ranks: np.ndarray  # of a few thousand of the subjects in the blocks, or of all
+    counts: np.ndarray  # [subject of the source]: its readings in the blocks, in a small type
     lacking: dict[str, int]  # subjects with readings who have no value of each covariate
     n_incomplete: np.ndarray  # [group]: those who lack any
     n_outside: np.ndarray  # [group]: readings outside the domain, or up to time zero
@@ -167,10 +183,10 @@ def select(
     borders = [low, high]
     if roles.has_baseline:
         low, borders = max(low, np.nextafter(0, 1)), [0, *borders]
-    table, n_groups = subjects.table(), len(subjects.labels)
+    n_groups = len(subjects.labels)
     rules = _Rules(outcomes[0].code, n_groups, roles.for_jobs(), (low, high), borders, largest)
-    parts = source.map("read", _select, scratch.put(table), rules, scratch)
-    blocks, tallies = zip(*parts, strict=True)
+    jobs = source.jobs("read", _select, subjects.stored(scratch), rules, source.later_size, scratch)
+    blocks, tallies = zip(*source.runner.run("read", jobs), strict=True)
     for tally, start in zip(tallies, source.cuts, strict=False):
         if tally.too_large is not None:
             column, row = tally.too_large
@@ -193,7 +209,7 @@ def select(
     totals = used, readings, unused, missing, first.min(axis=0), last.max(axis=0)
     lacking = add(*(each.lacking for each in tallies)).tolist()
     counts = np.concatenate([each.counts for each in tallies])
-    kept = [block for block in blocks if len(block.subjects)]
+    kept = [block for own in blocks for block in own if len(block.subjects)]
     weights = add(*(each.weights for each in tallies))
     if roles.weights and kept:
         mean = weights[1].sum() / weights[0].sum()
@@ -202,7 +218,7 @@ def select(
     return Selection(
         kept,
         Groups(subjects.group_name, subjects.labels, *totals),
-        table["rank"][counts > 0],
+        subjects.sampled_ranks(counts > 0),
         counts,
         {each.name: n for each, n in zip(roles.of_subjects, lacking, strict=True) if n},
         incomplete,
@@ -233,8 +249,9 @@ def _select(
     rowsize: np.ndarray,
     table: np.ndarray,
     rules: _Rules,
+    block_size: int | None,
     scratch: Scratch,
-) -> tuple[StoredBlock, _Tally]:
+) -> tuple[list[StoredBlock], _Tally]:
     roles, n_groups = rules.roles, rules.n_groups
     group, compared = table["group"], table["group"] >= 0
     if rules.code is not None:
@@ -267,7 +284,7 @@ def _select(
         if covariate.values is None:
             column[:] = seen["baseline"] if stated is None else stated
         else:
-            column[:] = covariate.values.part(first, stop).load()[table["row"] - first]
+            column[:] = covariate.values.load(first, stop)[table["row"] - first]
     measured = compared & (seen["count"] > 0)
     lacks = np.isnan(covariates) & measured
     used = measured & ~lacks.any(axis=0)
@@ -302,7 +319,9 @@ def _select(
     if roles.weights:
         weights = weight_powers(subjects["weight"], subjects["group"], n_groups)
     of_subjects = lacks.sum(axis=1), excluded.reshape(-1, n_groups), weights
-    return block, _Tally(totals, ends, *of_subjects, without, counts, too_large, two_baselines)
+    counts = counts.astype(np.min_scalar_type(counts.max()))
+    blocks = [block] if block_size is None else block.cut(subjects["count"], block_size)
+    return blocks, _Tally(totals, ends, *of_subjects, without, counts, too_large, two_baselines)
 
 
 def _first_too_large(

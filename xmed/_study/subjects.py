@@ -12,12 +12,13 @@ import xarray as xr
 
 from xmed._cohort.layout import SUBJECT, find_any_covariate, find_covariate
 from xmed._core.errors import InputError
-from xmed._study.arithmetic.blocks import inverse
-from xmed._study.groups import choose_groups, level_codes, plain_label
+from xmed._core.scratch import Scratch, ScratchArray
+from xmed._study.arithmetic.blocks import inverse, sampled, sampled_places
+from xmed._study.groups import choose_groups, plain_label
 from xmed._study.question import Question
+from xmed._study.slices import SLICE, in_slices, level_codes, over_slices
 
 EVERYONE = "all"
-_SLICE = 1_000_000
 # `row` is a subject's position in the cohort, and `rank` that among the sorted ids.
 SUBJECT_FIELDS = [("row", "i4"), ("rank", "i4"), ("group", "i4")]
 
@@ -48,15 +49,28 @@ class Subjects:
         strata = StratumLabels.of(variables) if variables else None
         return cls(str(name), labels, codes, strata, _id_rank(cohort))
 
-    def table(self) -> np.ndarray:
-        """A record for each subject. One with no stratum has no group here."""
-        table = np.empty(len(self.group), SUBJECT_FIELDS)
-        table["row"] = np.arange(len(table)) if self.rows is None else self.rows
-        table["rank"] = table["row"] if self.id_rank is None else self.id_rank
-        table["group"] = self.group
-        if self.strata is not None:
-            table["group"][self.strata.codes < 0] = -1
-        return table
+    def stored(self, scratch: Scratch) -> StoredSubjects:
+        """One with no stratum has no group there."""
+        group = (
+            self.group if self.strata is None else np.where(self.strata.codes < 0, -1, self.group)
+        )
+        ranks, rows = (
+            own if own is None else scratch.put(own) for own in (self.id_rank, self.rows)
+        )
+        return StoredSubjects(scratch.put(group), ranks, rows)
+
+    def sampled_ranks(self, used: np.ndarray) -> np.ndarray:
+        """Ascending, of a few thousand of the `used`."""
+        if self.id_rank is not None:
+            return sampled(np.sort(self.id_rank[used]))
+        if len(used) <= SLICE:
+            return sampled(np.flatnonzero(used))
+        places, found = sampled_places(int(np.count_nonzero(used))), []
+        for start, part in in_slices(used):
+            rows = np.flatnonzero(part)
+            found.append(start + rows[places[(places >= 0) & (places < len(rows))]])
+            places = places - len(rows)
+        return np.concatenate(found)
 
     def only(self, first: int, second: int) -> Subjects:
         """The same subjects, with only these two of the groups compared."""
@@ -77,14 +91,37 @@ class Subjects:
         return int(np.count_nonzero(missing))
 
 
+@dataclass(frozen=True)
+class StoredSubjects:
+    """The arrays of `Subjects`, for jobs. Like a ScratchArray, it is cut and then loaded."""
+
+    group: ScratchArray
+    id_rank: ScratchArray | None
+    rows: ScratchArray | None
+
+    def part(self, start: int, stop: int) -> StoredSubjects:
+        ranks, rows = (
+            None if own is None else own.part(start, stop) for own in (self.id_rank, self.rows)
+        )
+        return StoredSubjects(self.group.part(start, stop), ranks, rows)
+
+    def load(self) -> np.ndarray:
+        """A record for each subject."""
+        group, table = self.group, np.empty(len(self.group), SUBJECT_FIELDS)
+        table["row"] = np.arange(group.start, group.stop) if self.rows is None else self.rows.load()
+        table["rank"] = table["row"] if self.id_rank is None else self.id_rank.load()
+        table["group"] = group.load()
+        return table
+
+
 def _id_rank(cohort: xr.Dataset) -> np.ndarray | None:
     if SUBJECT not in cohort.variables:
         return None
     ids = cohort.variables[SUBJECT]
-    slices = (_index(ids[start : start + _SLICE + 1]) for start in range(0, ids.size, _SLICE))
-    if all(part.is_monotonic_increasing and part.is_unique for part in slices):
+    ascending, ends = zip(*over_slices([(ids, _ascends_between)])[0], strict=True)
+    if all(ascending) and _ascends_between(np.concatenate(ends), 0)[0]:
         return None
-    index = _index(ids)
+    index = _index(ids.values)
     if not index.is_unique:
         raise InputError(
             f"Subject {index[index.duplicated()].tolist()[0]!r} appears more than once along the "
@@ -93,8 +130,16 @@ def _id_rank(cohort: xr.Dataset) -> np.ndarray | None:
     return inverse(np.argsort(index.astype(str) if "mixed" in index.inferred_type else index))
 
 
-def _index(ids: xr.Variable) -> pd.Index:
-    values = ids.values
+def _ascends_between(ids: np.ndarray, _: int) -> tuple[bool, np.ndarray]:
+    """Whether each id is above the one before; and the first and the last."""
+    ends = ids[:: max(len(ids) - 1, 1)].copy()
+    if ids.dtype.kind in "iu":
+        return bool((ids[1:] > ids[:-1]).all()), ends
+    index = _index(ids)
+    return index.is_monotonic_increasing and index.is_unique, ends
+
+
+def _index(values: np.ndarray) -> pd.Index:
     return pd.Index(values.astype(object) if values.dtype.kind == "T" else values)
 
 

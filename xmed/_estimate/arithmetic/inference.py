@@ -11,14 +11,12 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy.linalg import orth
 from scipy.optimize import brentq
 from scipy.special import chdtrc, chdtri, fdtrc, ndtr, roots_hermitenorm, stdtr, stdtrit
 
 from xmed._estimate.arithmetic.covariance import Covariances
 from xmed._estimate.arithmetic.design import ModelDesign, Rows
 from xmed._estimate.arithmetic.reml import LeastSquares, independent_columns
-from xmed._estimate.arithmetic.times import natural_spline
 from xmed._study.arithmetic.blocks import Block, products
 
 _BAND_DRAWS = 20_000
@@ -147,7 +145,6 @@ def band_confidence(covariance: np.ndarray, confidence: float) -> float:
 # --- Whether the model lacks some terms.
 
 _MOST_TERMS = 120
-_SMOOTHER_TRENDS, _WORTH_A_TERM = (2, 6, 10, 16), 3.0  # knots; and a fall in chi-square
 
 
 def finer_course(design: ModelDesign, rows: Rows) -> np.ndarray:
@@ -195,27 +192,6 @@ def lack_pvalue(
     residuals, added = columns @ np.append(-coefficients, 1), columns[:, :-1] @ root[:, is_new]
     units = np.append(np.unique(rows.readings.cluster, return_index=True)[1], len(sample.counts))
     return _score_pvalue(products(rows.readings.bounds[units], residuals[:, None], added)[:, 0])
-
-
-def trend_smoothing(design: ModelDesign, fit: LeastSquares) -> np.ndarray:
-    """[column, column]: what to add to a contrast, to refit it with the trend that suits it best.
-
-    The trend has terms to spare, lest time confound the effect. In the means they would be noise.
-    """
-    basis, gram, own = design.basis, fit.gram[:-1, :-1], design.columns["trend"]
-    places = np.linspace(basis.breaks[:-1], basis.breaks[1:], 4).T.ravel()
-    columns, explained = basis.on_clock(places), fit.gram[-1, :-1] @ fit.root
-    trend, to_turned = columns[:, basis.trend], fit.root.T @ gram
-    best, kept = 0.0, np.eye(len(explained))
-    for size in (each for each in _SMOOTHER_TRENDS if each < own.stop - len(basis.course)):
-        knots = np.interp(np.linspace(0, 1, size), columns[:, -1], places)
-        smooth = np.hstack([columns[:, basis.course], natural_spline(knots)(places)])
-        smooth = to_turned[:, own] @ np.linalg.lstsq(trend, smooth, rcond=1e-8)[0]
-        space = orth(np.hstack([smooth, to_turned[:, own.stop :]]), 1e-8)
-        lack = explained @ explained - np.square(explained @ space).sum()
-        if (gain := _WORTH_A_TERM * (len(space) - space.shape[1]) - lack) > best:
-            best, kept = gain, space @ space.T
-    return fit.root @ (kept - np.eye(len(kept))) @ to_turned
 
 
 def _score_pvalue(scores: np.ndarray) -> float:

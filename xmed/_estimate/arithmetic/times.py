@@ -361,11 +361,8 @@ class TimeBasis:
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         """[time, column]. The last column is the rank of time, from 0 to 1."""
-        return self.on_clock(self.clock(times))
-
-    def on_clock(self, places: np.ndarray) -> np.ndarray:
-        out = buffers.empty(len(places), self.cubics.shape[2])
-        _evaluate_cubics(places, self.breaks, self.cubics, out)
+        out = buffers.empty(len(times), self.cubics.shape[2])
+        _evaluate_cubics(self.clock(times), self.breaks, self.cubics, out)
         return out
 
 

@@ -196,7 +196,9 @@ def in_memory(source: Source) -> xr.Dataset:
     variables |= arrays
     for name, array in code_variables(definition.columns, block.code_counts).items():
         variables[name] = xr.Variable((layout.CODES,), array, fastpath=True)
-    return layout.remembering_order(xr.Dataset(variables, coordinates, report(definition, tally)))
+    return layout.remembering_order(
+        xr.Dataset(variables, coordinates, report(definition, tally, block.code_counts))
+    )
 
 
 # --- From files of any size to a cohort store.
@@ -307,7 +309,7 @@ def ingest_source(source: Source, place: Place, overwrite: bool) -> xr.Dataset:
             pending.add(name, [layout.CODES], data.shape, data.dtype, {}).write(
                 (slice(None),), data
             )
-        pending.attrs = report(definition, tally)
+        pending.attrs = report(definition, tally, counts)
     return open_cohort(place.url, place.options)
 
 

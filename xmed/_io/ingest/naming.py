@@ -95,7 +95,7 @@ def code_variables(rules: ColumnRules, counts: np.ndarray) -> dict[str, np.ndarr
     }
 
 
-def report(study: Definition, tally: Tally) -> dict[str, str]:
+def report(study: Definition, tally: Tally, code_counts: np.ndarray) -> dict[str, str]:
     """Warn of whatever was not read as it stood, and return the cohort's attributes."""
     rules, tally = study.columns, +tally
     notes = [*wording.warnings_of(study, tally), *rules.notes]
@@ -134,7 +134,16 @@ def report(study: Definition, tally: Tally) -> dict[str, str]:
     attrs = note_attributes([*notes, *rules.remarks]) | as_attributes(DEFINITION, *definitions)
     bounds = {name: count for (kind, name), count in tally.items() if kind == LIMITS}
     if bounds and rules.read_options.bounds_choice == "missing":
-        attrs[DROPPED_BOUNDS] = json.dumps(bounds, sort_keys=True)
+        kept = (
+            dict(zip(rules.codes.names, code_counts[0].tolist(), strict=True))
+            if rules.codes
+            else {}
+        )
+        totals = {
+            name: count + kept.get(name, tally[READINGS] - count) for name, count in bounds.items()
+        }
+        shares = {name: count / max(totals[name], count) for name, count in bounds.items()}
+        attrs[DROPPED_BOUNDS] = json.dumps(shares, sort_keys=True)
     thinning = wording.thinning_conditions(study, tally)
     return attrs | ({THINNED_BY: listed(thinning)} if thinning else {})
 

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from xmed._core.exchange import Dealt, exchanged
 from xmed._core.jobs import Job, Runner, reduce_in_order, runs_that_fit
 from xmed._core.options import get_option
+from xmed._core.plans import block_size as planned_size
 from xmed._core.scratch import Scratch, ScratchArray
 from xmed._io import chunks as roles
 from xmed._io.cells import as_text, is_text
@@ -59,18 +61,20 @@ def sorted_blocks(
         return sorted_blocks(again, runner, scratch)
     definition = settle_definition(read.found, source)
     size = rows_per_chunk(definition.columns.width, block_size)
-    cuts = _cuts(read.batches, definition.columns.text_ids, size)
+    n_rows = sum(batch.rows for batch in read.batches)
+    in_range = min(size, planned_size(n_rows, runner)) if runner.client else size
+    cuts = _cuts(read.batches, definition.columns.text_ids, in_range)
     runs = [[b.stored for b in run] for run in runs_that_fit(read.batches, lambda b: b.rows, size)]
     scattered = runner.map("split-by-subject", _scatter, runs, definition, cuts, scratch)
     scratch.discard([batch.stored for batch in read.batches])
-    indexes = _indexes(scattered, scratch)
-    blocks = runner.map("sort-subjects", _gather, indexes, definition, [], scratch)
+    pieces = exchanged([dealt for dealt, _ in scattered], runner, scratch)
+    blocks = runner.map("sort-subjects", _gather, pieces, definition, [], scratch)
     # Only all the subjects together show that a covariate changes. Most sources have none such.
     if changing := changing_columns(definition, sum((block.tally for block in blocks), Tally())):
         scratch.discard([array.stored for block in blocks for array in block.arrays.values()])
-        blocks = runner.map("sort-subjects", _gather, indexes, definition, changing, scratch)
-    scratch.discard([stored for stored, _, _ in scattered])
-    tallies = [*(tally for _, _, tally in scattered), *(block.tally for block in blocks)]
+        blocks = runner.map("sort-subjects", _gather, pieces, definition, changing, scratch)
+    scratch.discard([piece for own in pieces for piece in own])
+    tallies = [*(tally for _, tally in scattered), *(block.tally for block in blocks)]
     return definition, blocks, sum(tallies, Tally())
 
 
@@ -143,7 +147,7 @@ def _cuts(batches: list[_Batch], text_ids: bool, size: int) -> np.ndarray:
 
 def _scatter(
     stored: list[ScratchArray], definition: Definition, cuts: np.ndarray, scratch: Scratch
-) -> tuple[ScratchArray, np.ndarray, Tally]:
+) -> tuple[Dealt, Tally]:
     tally = Tally()
     alike: dict[tuple[str, ...], list[pa.Table]] = {}
     for chunk in (chunk for each in stored for chunk in load_chunks(each)):
@@ -151,7 +155,7 @@ def _scatter(
             alike.setdefault(tuple(table.column_names), []).append(table)
     ranges = [_by_range(pa.concat_tables(tables), cuts) for tables in alike.values()]
     groups = ([pieces[at] for pieces in ranges] for at in range(len(cuts) + 1))
-    return *put_tables(scratch, groups), tally
+    return Dealt(*put_tables(scratch, groups)), tally
 
 
 def _by_range(table: pa.Table, cuts: np.ndarray) -> list[pa.Table]:
@@ -168,28 +172,9 @@ def _by_range(table: pa.Table, cuts: np.ndarray) -> list[pa.Table]:
     return [table.slice(end - n, n) for end, n in zip(np.cumsum(sizes), sizes, strict=True)]
 
 
-def _indexes(
-    scattered: list[tuple[ScratchArray, np.ndarray, Tally]], scratch: Scratch
-) -> list[ScratchArray]:
-    """For each range, where its pieces are. This grows quadratically, so it avoids the graph."""
-    urls = np.array([str(stored.url).encode() for stored, _, _ in scattered])
-    edges = np.stack([each for _, each, _ in scattered], axis=1)
-    ranges, files = np.nonzero(np.diff(edges, axis=0))
-    pieces = np.empty(len(files), [("url", urls.dtype), ("start", np.int64), ("stop", np.int64)])
-    pieces["url"] = urls[files]
-    pieces["start"], pieces["stop"] = edges[ranges, files], edges[ranges + 1, files]
-    stored = scratch.put(pieces)
-    _, starts, counts = np.unique(ranges, return_index=True, return_counts=True)
-    return [stored.part(start, start + count) for start, count in zip(starts, counts, strict=True)]
-
-
 def _gather(
-    index: ScratchArray, definition: Definition, changing: list[str], scratch: Scratch
+    stored: list[ScratchArray], definition: Definition, changing: list[str], scratch: Scratch
 ) -> CohortPart:
-    stored = [
-        ScratchArray(np.dtype(np.uint8), start, stop, url.decode())
-        for url, start, stop in index.load().tolist()
-    ]
     block = assemble(
         [table for each in stored for table in load_tables(each)], definition, changing
     )

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xmed._cohort.arrays import as_matrices, unstacked, without_levels
+from xmed._cohort.covariates import HOLDS_TEXT
 from xmed._cohort.layout import (
     OBS,
     ROWSIZE,
@@ -134,7 +135,8 @@ def _open_variable(place: Place, write_id: str, name: str, entry: dict[str, Any]
             inline_array=True,
         )
     # The fast path keeps text as NumPy objects, where xarray would ask pandas to infer a type.
-    return xr.Variable(entry["dims"], data, attrs, fastpath=bool(shape))
+    encoding = {HOLDS_TEXT: True} if dtype.kind == "O" and hasattr(data, "dask") else None
+    return xr.Variable(entry["dims"], data, attrs, encoding, fastpath=bool(shape))
 
 
 def save_cohort(

@@ -122,14 +122,16 @@ def pending_store(place: Place, overwrite: bool, runner: Runner) -> Iterator[Pen
     """A store that takes its `place` if the block ends without an error."""
     try:
         with (_beside if place.is_local else _in_place)(place, overwrite) as pending:
+            marker = f"{pending.place.url}/{METADATA}"
             require_visible(
                 runner,
-                f"{pending.place.url}/{METADATA}",
+                marker,
                 f"the store {place.url}",
                 "Put it on a file system or in a bucket that they all share.",
                 **place.options,
             )
             yield pending
+            runner.checks.pop(marker, None)
     except OSError as error:
         raise _unwritable(place, error) from error
 

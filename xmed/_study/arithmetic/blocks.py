@@ -77,10 +77,13 @@ def weighted_quantiles(numbers: np.ndarray, weights: np.ndarray, levels: np.ndar
 
 def sampled(rows: np.ndarray) -> np.ndarray:
     """One from each run of neighbours, so that no pattern in the ids is followed."""
-    if len(rows) <= SAMPLED_SUBJECTS:
-        return rows
-    edges = np.linspace(0, len(rows), SAMPLED_SUBJECTS + 1).astype(np.uint64)
-    return rows[edges[:-1] + random_words(np.zeros(1, np.uint64), edges[:-1]) % np.diff(edges)]
+    return rows if len(rows) <= SAMPLED_SUBJECTS else rows[sampled_places(len(rows))]
+
+
+def sampled_places(n: int) -> np.ndarray:
+    edges = np.linspace(0, n, min(n, SAMPLED_SUBJECTS) + 1).astype(np.uint64)
+    offsets = random_words(np.zeros(1, np.uint64), edges[:-1]) % np.diff(edges)
+    return (edges[:-1] + offsets).astype(np.int64)
 
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])

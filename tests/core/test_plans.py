@@ -50,6 +50,7 @@ def finely_cut(monkeypatch):
     for name, size in {
         "_core.plans._WORTH_A_TASK": 700,
         "_core.plans._JOBS_THAT_READ": 2,
+        "_core.jobs._MOST_QUICK_TASKS": 2,
         "_core.exchange._MOST_PIECES": 2,
         "_io.store.cohorts._EAGER_SUBJECTS": 10,
         "_io.store.arrays.CHUNK": 300,
@@ -95,7 +96,7 @@ def test_a_worker_that_joins_late_must_see_the_scratch_folder_too(tmp_path):
 
 def test_a_panel_too_long_for_one_job_is_read_in_few_tasks(tmp_path, monkeypatch):
     cohort = xmed.simulate(30, 30, rng=0).drop_vars("value")
-    values = np.random.default_rng(0).normal(size=(96, cohort.sizes["obs"]))
+    values = np.random.default_rng(0).normal(size=(128, cohort.sizes["obs"]))
     cohort = cohort.assign({f"y{at}": ("obs", each) for at, each in enumerate(values)})
     cohort.xmed.to_zarr(tmp_path / "cohort.zarr")
     sizes, graph = [], jobs._graph
@@ -103,6 +104,6 @@ def test_a_panel_too_long_for_one_job_is_read_in_few_tasks(tmp_path, monkeypatch
     with xmed.set_options(block_size=100), dask.config.set(scheduler="sync"):
         stored = xmed.open_cohort(tmp_path / "cohort.zarr")
         found = quietly(xmed.screen, stored, group="group", method="score")
-    assert sizes[0] < 96  # less than a task for each outcome
+    assert sizes[0] < 128  # less than a task for each outcome
     expected = quietly(xmed.screen, cohort, group="group", method="score")
     xr.testing.assert_allclose(found["pvalue"], expected["pvalue"])

@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from xmed._cohort import layout
-from xmed._cohort.layout import SUBJECT
+from xmed._cohort.layout import SUBJECT, stored_array
 from xmed._core.errors import InputError
 
 READ_AS = "read_as"  # an attribute of a covariate, which is one of these:
@@ -68,7 +68,6 @@ def is_category(covariate: xr.DataArray) -> bool:
     return len(known) > 2 and known <= labels.keys()
 
 
-HOLDS_TEXT = "xmed_holds_text"  # in the encoding of a store's variable, to spare reading it
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
@@ -77,8 +76,8 @@ def kind_of(variable: xr.DataArray) -> str:
     if is_category(variable):
         return "O"
     kind = variable.dtype.kind
-    if variable.dtype == object and not variable.encoding.get(HOLDS_TEXT):
-        # pandas leaves numbers or dates that have gaps as objects.
+    if variable.dtype == object and stored_array(variable) is None:
+        # pandas leaves numbers or dates that have gaps as objects. A store's objects are text.
         first = variable.variable[:10_000].values
         inferred = pd.api.types.infer_dtype(first[pd.notna(first)])
         kind = "f" if inferred in _NUMBERS else "M" if inferred in ("date", "datetime") else kind

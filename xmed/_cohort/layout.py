@@ -1,6 +1,7 @@
 """What makes a Dataset a cohort, and how users' names are found in one."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,6 +49,15 @@ ROLE, COVARIATE = "role", "covariate"
 UNTIMED = "untimed"
 
 _READINGS_AT_ONCE = 2**20
+
+
+STORED = "xmed_stored"  # in a lazy variable's encoding: its Dask name, and its array in the store
+
+
+def stored_array(variable: xr.Variable | xr.DataArray) -> Any:
+    """What a job can slice for itself, if the variable is as it was opened; else None."""
+    name, array = variable.encoding.get(STORED, (None, None))
+    return array if variable.chunks and variable.data.name == name else None
 
 
 def checked_rowsize(cohort: xr.Dataset, *, before_reading: bool = False) -> np.ndarray:

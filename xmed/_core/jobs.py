@@ -11,7 +11,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any, TypeVar
 
 from xmed._core.progress import Advance, progress, unseen
@@ -19,7 +19,8 @@ from xmed._core.progress import Advance, progress, unseen
 _Item = TypeVar("_Item")
 Keep = Callable[[int, Any], None]  # is given a job's position and result, as soon as it ends
 
-_FAN_IN = 8
+_FAN_IN = 4
+_MOST_QUICK_TASKS, _MOST_IN_RUN = 48, 8
 _MOST_STEPS = 64  # of a progress bar, since each costs a cluster's client as much as a task
 _THREADS_OF_ANY_CLUSTER = 8  # for work that the data's size does not cut finely enough
 
@@ -96,8 +97,14 @@ class Runner:
     def map(
         self, name: str, function: Callable[..., Any], items: Iterable[Any], *shared: Any
     ) -> list[Any]:
-        """`[function(item, *shared) for item in items]`."""
-        return self.run(name, [Job(name, function, item, *shared) for item in items])
+        """`[function(item, *shared) for item in items]`, each a quick pass over a block."""
+        jobs = [Job(name, _on_each, function, run, shared) for run in self.quick_runs(list(items))]
+        return [each for own in self.run(name, jobs) for each in own]
+
+    def quick_runs(self, blocks: Sequence[_Item]) -> list[Sequence[_Item]]:
+        """Of a quick pass's blocks. A scheduler starts no more such tasks before the first ends."""
+        step = min(len(blocks) // _MOST_QUICK_TASKS, _MOST_IN_RUN) if self.client else 1
+        return [blocks[at : at + (step or 1)] for at in range(0, len(blocks), step or 1)]
 
     def run(self, label: str, jobs: Sequence[Job], keep: Keep | None = None) -> list[Any]:
         """The jobs' results, with a progress bar named `label` if they take long."""
@@ -158,6 +165,10 @@ class Runner:
                 check(workers)
 
 
+def _on_each(function: Callable[..., Any], items: Sequence[Any], shared: tuple) -> list[Any]:
+    return [function(item, *shared) for item in items]
+
+
 def _graph(jobs: Sequence[Job], token: str) -> tuple[dict[Any, Any], dict[Job, Any]]:
     from dask.task_spec import Task, TaskRef
 
@@ -175,12 +186,26 @@ def _graph(jobs: Sequence[Job], token: str) -> tuple[dict[Any, Any], dict[Job, A
             # A bare key would pass for data if it were outside the graph, as a persisted one is.
             needs = [TaskRef(add(need)) for need in job.needs]
             key = keys[job] = (f"xmed-{job.name}-{token}", len(keys))
-            graph[key] = Task(key, partial(call_unless_stopped, token, job.call), *needs)
+            graph[key] = Task(key, _Task(token, key, job.call), *needs)
         return keys[job]
 
     for job in jobs:
         add(job)
     return graph, keys
+
+
+@dataclass(frozen=True)
+class _Task:
+    token: str
+    key: Hashable
+    call: Callable[..., Any]
+
+    def __call__(self, *needs: Any) -> Any:
+        return call_unless_stopped(self.token, self.call, *needs)
+
+    def __dask_tokenize__(self) -> Hashable:
+        """Or Dask would hash all the arguments, which takes it longer than to send them."""
+        return self.key
 
 
 def _run_locally(
@@ -360,17 +385,18 @@ class Reduction:
     name: str
     chunk: Callable[..., Any]
     combine: Callable[..., Any]
+    is_quick: bool = True  # or else each block is worth a task of its own
 
     def run(self, runner: Runner, blocks: Sequence[Any], *shared: Any) -> Any:
         if runner.serial and len(blocks) == 1:
-            return _on_one_core(self.chunk, blocks[0], *shared)
-        jobs = [Job(self.name, _on_one_core, self.chunk, block, *shared) for block in blocks]
+            return self._of_run(blocks, shared)
+        runs = runner.quick_runs(blocks) if self.is_quick else [[block] for block in blocks]
+        jobs = [Job(self.name, self._of_run, run, shared) for run in runs]
         return runner.run(self.name, [reduce_in_order(f"add-{self.name}", self.combine, jobs)])[0]
 
-
-def _on_one_core(function: Callable[..., Any], *arguments: Any) -> Any:
-    with single_threaded_blas():
-        return function(*arguments)
+    def _of_run(self, blocks: Sequence[Any], shared: tuple) -> Any:
+        with single_threaded_blas():
+            return reduce(self.combine, (self.chunk(block, *shared) for block in blocks))
 
 
 def add(*parts: Any) -> Any:

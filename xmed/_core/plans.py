@@ -14,7 +14,7 @@ _MOST_BYTES = 2**27
 _WORTH_A_TASK = 250_000  # readings; a pass over so many takes 20 to 200 ms
 _MOST_JOBS = 1024  # in one pass, unless memory calls for more
 _FEWEST_READINGS, _MOST_SMALL_JOBS = 4096, 16  # on threads, which start a job sooner
-_JOBS_THAT_READ = 64
+_JOBS_THAT_READ = 8  # at least
 
 
 def block_size(n_readings: int, runner: Runner, record_bytes: int = 32) -> int:
@@ -31,9 +31,9 @@ def block_size(n_readings: int, runner: Runner, record_bytes: int = 32) -> int:
 
 
 def reading_size(n_readings: int, runner: Runner, record_bytes: int) -> int:
-    """For the first pass over a store: nearer its chunks, since cutting those takes tasks too."""
+    """For the first pass over a store: nearer its chunks, each of which is read whole."""
     size = block_size(n_readings, runner, record_bytes)
-    if get_option("block_size"):
+    if get_option("block_size") or runner.client is None:
         return size
     return max(size, min(_most_readings(record_bytes), n_readings // _JOBS_THAT_READ))
 

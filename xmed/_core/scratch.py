@@ -16,6 +16,8 @@ from xmed._core.errors import InputError
 from xmed._core.jobs import Runner
 from xmed._core.options import get_option
 
+_FEW_FILES = 32
+
 
 @dataclass(frozen=True)
 class ScratchArray:
@@ -57,6 +59,10 @@ class Scratch:
     """A place for arrays: the folder `url`, or memory if that is None."""
 
     url: str | None = None
+    runner: Runner | None = None  # whose workers remove files, which takes a client seconds
+
+    def __reduce__(self) -> tuple[type, tuple[str | None]]:
+        return Scratch, (self.url,)
 
     def put(self, array: np.ndarray) -> ScratchArray:
         if self.url is None:
@@ -73,8 +79,19 @@ class Scratch:
 
     def discard(self, arrays: list[ScratchArray]) -> None:
         """Free the space of arrays that nothing will read again."""
-        for url in {array.url for array in arrays} - {None}:
-            fs, path = _locate(url)
+        self._remove({array.url for array in arrays if array.url})
+
+    def _remove(self, urls: set[str]) -> None:
+        if self.runner and self.runner.client and len(urls) > _FEW_FILES:
+            self.runner.map("discard", _remove, np.array_split(sorted(urls), _FEW_FILES))
+        else:
+            _remove(urls)
+
+
+def _remove(urls: Iterable[str]) -> None:
+    for url in urls:
+        fs, path = _locate(str(url))
+        with suppress(FileNotFoundError):  # Dask may run a job twice
             fs.rm_file(path)
 
 
@@ -106,7 +123,11 @@ def scratch_folder(runner: Runner, parent: str | None = None) -> Iterator[Scratc
         except OSError as error:
             raise InputError(f"Cannot write scratch data in {parent}: {error}. {_ADVICE}") from None
         require_visible(runner, f"{url}/marker", f"the scratch folder {parent}", _ADVICE)
-        yield Scratch(url)
+        yield (scratch := Scratch(url, runner))
+        if runner.client:
+            fs.invalidate_cache(path)
+            names = {name.rpartition("/")[2] for name in fs.ls(path, detail=False)} - {"marker"}
+            scratch._remove({f"{url}/{name}" for name in names})
     finally:
         runner.checks.pop(f"{url}/marker", None)
         with suppress(OSError):

@@ -235,7 +235,7 @@ def _merged(*parts: _Sums | None) -> _Sums | None:
     return _add_sums(*found) if found else None
 
 
-_FIT = Reduction("fit", _block_sums, _merged)
+_FIT = Reduction("fit", _block_sums, _merged, is_quick=False)
 
 
 def _over_everyone(
@@ -259,7 +259,8 @@ def _over_everyone(
         miss = fit.coefficients - coefficients
         restriction = optimum.restriction * (1 - miss @ sums.gram[:-1, :-1] @ miss / len(fit.kept))
         slopes = sums.slopes._replace(gradient=sums.slopes.gradient + restriction)
-        step = Step.of(covariances, slopes, fit, coefficients)
+        from_miss = optimum.with_design(miss) * (data.n_readings / len(optimum.whitened))
+        step = Step.of(covariances, slopes, fit, coefficients, from_miss)
         best = FittedModel(
             design, covariances, fit, step.extra_root, sums.moments, n_sampled, fallbacks
         )
@@ -456,8 +457,10 @@ def _grams(readings: Block, model: FittedModel, codes: np.ndarray, everyone: boo
 
 
 _SUBJECTS = Reduction(
-    "sandwich", _of_subjects, ByField(residuals=_add_residuals, sums=_add_sandwich)
+    "sandwich", _of_subjects, ByField(residuals=_add_residuals, sums=_add_sandwich), is_quick=False
 )
-_PIECES = Reduction("sandwich", _pieces, ByField(residuals=_add_residuals, sums=add))
+_PIECES = Reduction(
+    "sandwich", _pieces, ByField(residuals=_add_residuals, sums=add), is_quick=False
+)
 _LIGHT = Reduction("clusters", _light_clusters, ByField(sums=_add_sandwich, heavy=add))
-_GRAMS = Reduction("clusters", _grams, ByField(residuals=_add_residuals, sums=add))
+_GRAMS = Reduction("clusters", _grams, ByField(residuals=_add_residuals, sums=add), is_quick=False)

@@ -11,7 +11,7 @@ import numpy as np
 
 from xmed._core.errors import NotTestableError
 from xmed._core.exchange import Dealt
-from xmed._core.jobs import Reduction, add, add_fields, single_threaded_blas
+from xmed._core.jobs import Job, Reduction, add, add_fields, single_threaded_blas
 from xmed._core.scratch import Scratch, ScratchArray
 from xmed._med.arithmetic.differences import (
     MeanQuantiles,
@@ -109,14 +109,15 @@ def less_the_shared_fit(
             "compare. Check that it is not among them."
         )
     shared = fit, readings.scales, study.scratch
-    return replace(readings, blocks=study.runner.map("residuals", _residuals, blocks, *shared))
+    jobs = [Job("residuals", _residuals, block, *shared) for block in blocks]
+    return replace(readings, blocks=study.runner.run("residuals", jobs))
 
 
 def _normal_equations(block: _Block, model: SharedModel, n_clusters: int) -> NormalEquations:
     return reduce(add_fields, (model.sums(*tile, n_clusters) for tile in block.tiles()))
 
 
-_NORMAL_EQUATIONS = Reduction("regress", _normal_equations, add_fields)
+_NORMAL_EQUATIONS = Reduction("regress", _normal_equations, add_fields, is_quick=False)
 
 
 def _residuals(block: _Block, fit: SharedFit, scales: np.ndarray, scratch: Scratch) -> ScratchArray:

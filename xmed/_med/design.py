@@ -135,8 +135,10 @@ def trend_of_pair(pair: Readings, plan: Plan, runner: Runner) -> PooledTrend:
 
 def design_of(readings: Readings, sample: Sample, plan: Plan, runner: Runner) -> DesignCheck:
     scale = TimeScale.of(plan, sample)
-    blocks = readings.map(runner, "design", describe_visits, scale, readings.strata)
-    return check_design(blocks, readings.groups.subjects)
+    sizes = readings.groups.subjects
+    return check_design(
+        readings.map(runner, "design", describe_visits, scale, readings.strata, sizes), sizes
+    )
 
 
 def outliers_of(readings: Readings, sample: Sample, plan: Plan, runner: Runner) -> list[Outliers]:

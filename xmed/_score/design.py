@@ -207,4 +207,6 @@ def _regressor_sums(block: DesignBlock, model: Model) -> _RegressorSums:
 
 
 _SLOTS = Reduction("periods", _slot_block, add_fields)
-_REGRESSORS = Reduction("design", _regressor_sums, ByField(gram=add_fields, level_sizes=add))
+_REGRESSORS = Reduction(
+    "design", _regressor_sums, ByField(gram=add_fields, level_sizes=add), is_quick=False
+)

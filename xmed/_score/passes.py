@@ -262,6 +262,7 @@ _SCORES = Reduction(
     "score",
     _score_block,
     ByField(sums=add_fields, clusters=add, skew=add_fields, described=add_fields),
+    is_quick=False,
 )
 _CLUSTERS = Reduction("clusters", _sum_clusters, add_fields)
 

@@ -19,8 +19,10 @@ from xmed._core.options import get_option
 from xmed._core.plans import block_size, reading_size
 from xmed._core.scratch import Scratch, ScratchArray, require_visible, scratch_folder
 from xmed._study.arithmetic.blocks import subject_cuts
+from xmed._study.slices import StoredSlice
 from xmed._study.subjects import StoredSubjects
 
+_HELD = np.ndarray | ScratchArray | StoredSlice
 BySubject = ScratchArray | StoredSubjects
 
 
@@ -28,7 +30,7 @@ BySubject = ScratchArray | StoredSubjects
 class CohortColumns:
     """Columns along `obs`, or matrices of them, the first being time, cut between subjects."""
 
-    columns: list[list[Any]]  # [block][column]: an array, a ScratchArray or a delayed array
+    columns: list[list[Any]]  # [block][column]: one of `_HELD`, or a delayed array
     rowsizes: list[ScratchArray]
     cuts: list[int]
     runner: Runner  # where the columns can be reached
@@ -47,7 +49,8 @@ class CohortColumns:
         arrays = [cohort.variables[layout.TIME], *variables]
         if runner.client is not None and not is_lazy(cohort, variables):
             runner = Runner(serial=True)  # so that the data stays out of the graph
-        columns = [list(block) for block in zip(*(_cut(a, readings) for a in arrays), strict=True)]
+        cut = (_cut(each, readings, runner.client is not None) for each in arrays)
+        columns = [list(block) for block in zip(*cut, strict=True)]
         sizes = scratch.put(rowsize.astype(np.min_scalar_type(rowsize.max())))
         rowsizes = [sizes.part(start, stop) for start, stop in pairwise(subjects)]
         named = partial(_name_subject, cohort)
@@ -61,8 +64,8 @@ class CohortColumns:
         for columns, rowsize, (start, stop) in zip(
             self.columns, self.rowsizes, pairwise(self.cuts), strict=True
         ):
-            delayed = [c for c in columns if not isinstance(c, np.ndarray | ScratchArray)]
-            held = [c if isinstance(c, np.ndarray | ScratchArray) else None for c in columns]
+            delayed = [c for c in columns if not isinstance(c, _HELD)]
+            held = [c if isinstance(c, _HELD) else None for c in columns]
             call = _BlockCall(function, held, rowsize, by_subject.part(start, stop), shared)
             jobs.append(Job(name, call, needs=delayed))
         return jobs
@@ -80,7 +83,7 @@ class _BlockCall:
         supplied = iter(computed)
         columns = [next(supplied) if column is None else column for column in self.held]
         columns = [
-            column.load() if isinstance(column, ScratchArray) else column for column in columns
+            column if isinstance(column, np.ndarray) else column.load() for column in columns
         ]
         rowsize = self.rowsize.load().astype(np.int64, copy=False)
         return self.function(columns, rowsize, self.by_subject.load(), *self.shared)
@@ -114,7 +117,9 @@ def is_lazy(cohort: xr.Dataset, variables: Sequence[xr.Variable]) -> bool:
     return any(map(is_dask_collection, (cohort.variables[layout.TIME], *variables)))
 
 
-def _cut(variable: xr.Variable, bounds: list[int]) -> list[Any]:
+def _cut(variable: xr.Variable, bounds: list[int], on_cluster: bool) -> list[Any]:
+    if on_cluster and (stored := layout.stored_array(variable)) is not None:
+        return [StoredSlice(stored, *span) for span in pairwise(bounds)]
     if variable.chunks is None:
         values = variable.values
         return [values[start:stop] for start, stop in pairwise(bounds)]

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, islice
+from itertools import accumulate, islice, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xmed._cohort.layout import stored_array
 from xmed._core.jobs import Job, Runner
 from xmed._core.scratch import ScratchArray
 
@@ -25,12 +26,7 @@ def over_slices(
     The lazy ones' slices are their chunks, which one round of jobs reads.
     """
     jobs = [
-        Job("subjects", function, start, needs=[chunk])
-        for variable, function in wanted
-        if variable.chunks
-        for start, chunk in zip(
-            accumulate(variable.chunks[0], initial=0), variable.data.to_delayed(), strict=False
-        )
+        job for variable, function in wanted if variable.chunks for job in _jobs(variable, function)
     ]
     done = iter(Runner().run("subjects", jobs) if jobs else ())
     return [
@@ -39,6 +35,30 @@ def over_slices(
         else [function(values, at) for at, values in in_slices(variable.values)]
         for variable, function in wanted
     ]
+
+
+def _jobs(variable: xr.Variable, function: Callable[[np.ndarray, int], Any]) -> list[Job]:
+    spans = list(pairwise(accumulate(variable.chunksizes[variable.dims[0]], initial=0)))
+    if (array := stored_array(variable)) is not None:
+        return [Job("subjects", _on_stored, function, StoredSlice(array, *own)) for own in spans]
+    chunks = zip(spans, variable.data.to_delayed(), strict=True)
+    return [Job("subjects", function, start, needs=[chunk]) for (start, _), chunk in chunks]
+
+
+def _on_stored(function: Callable[[np.ndarray, int], Any], rows: StoredSlice) -> Any:
+    return function(rows.load(), rows.start)
+
+
+@dataclass(frozen=True)
+class StoredSlice:
+    """Rows of a store's array. A job that reads them itself is sent no data by other tasks."""
+
+    array: Any
+    start: int
+    stop: int
+
+    def load(self) -> np.ndarray:
+        return self.array[self.start : self.stop]
 
 
 def in_slices(values: np.ndarray) -> list[tuple[int, np.ndarray]]:

@@ -38,7 +38,7 @@ from xmed._estimate.arithmetic.times import TimeBasis
 from xmed._study.arithmetic.blocks import Block
 from xmed._study.arithmetic.terms import Coding, LevelCoding, NumberCoding, Terms
 
-_CELLS_IN_TILE, _FEWEST_IN_TILE = 2**18, 4096
+_CELLS_IN_TILE, _FEWEST_IN_TILE = 2**18, 2048
 
 
 @dataclass(frozen=True)

@@ -192,11 +192,20 @@ class Step:
 
     @classmethod
     def of(
-        cls, covariances: Covariances, found: Slopes, fit: LeastSquares, guessed: np.ndarray
+        cls,
+        covariances: Covariances,
+        found: Slopes,
+        fit: LeastSquares,
+        guessed: np.ndarray,
+        from_miss: np.ndarray | float = 0.0,
     ) -> Step:
-        """`guessed` are the coefficients at which the slopes were `found`."""
+        """`guessed` are the coefficients at which the slopes were `found`.
+
+        `from_miss` is what `with_design` would gain at the fitted ones. Without it, a large
+        cohort's coefficients would seem to depend on the covariance, and take another pass.
+        """
         with_design = np.hstack([*found.with_design])
-        explained, size = fit.root.T @ with_design, found.variates.shape[1]
+        explained, size = fit.root.T @ (with_design + from_miss), found.variates.shape[1]
         gradient, information = (
             (fit.coefficients - guessed) @ with_design,
             explained.T @ explained / -2,
@@ -265,7 +274,13 @@ class Optimum:
     fit: LeastSquares
     step: Step
     restriction: np.ndarray
+    kalman: Filter
     whitened: np.ndarray  # the design, and then the values
+
+    def with_design(self, change: np.ndarray) -> np.ndarray:
+        """[column, parameter]: how these readings' `Slopes.with_design` follows the coefficients."""
+        columns = np.column_stack([self.whitened[:, :-1], np.zeros(len(self.whitened))])
+        return np.hstack([*loss_slopes(self.covariances, self.kalman, columns, change).with_design])
 
 
 def fit_covariance(
@@ -300,7 +315,7 @@ def fit_covariance(
         found = found._replace(gradient=found.gradient + restricted)
         step = Step.of(covariances, found, fit, fit.coefficients)
         optimum, change = (
-            Optimum(covariances, fit, step, restricted, whitened),
+            Optimum(covariances, fit, step, restricted, kalman, whitened),
             step.limited(covariances),
         )
         if step.gain < tolerance:

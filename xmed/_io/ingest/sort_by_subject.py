@@ -65,14 +65,22 @@ def sorted_blocks(
     in_range = min(size, planned_size(n_rows, runner)) if runner.client else size
     cuts = _cuts(read.batches, definition.columns.text_ids, in_range)
     runs = [[b.stored for b in run] for run in runs_that_fit(read.batches, lambda b: b.rows, size)]
-    scattered = runner.map("split-by-subject", _scatter, runs, definition, cuts, scratch)
+    scattered = runner.run(
+        "split-by-subject",
+        [Job("split-by-subject", _scatter, run, definition, cuts, scratch) for run in runs],
+    )
     scratch.discard([batch.stored for batch in read.batches])
     pieces = exchanged([dealt for dealt, _ in scattered], runner, scratch)
-    blocks = runner.map("sort-subjects", _gather, pieces, definition, [], scratch)
+
+    def gathered(changing: list[str]) -> list[CohortPart]:
+        jobs = [Job("sort-subjects", _gather, own, definition, changing, scratch) for own in pieces]
+        return runner.run("sort-subjects", jobs)
+
+    blocks = gathered([])
     # Only all the subjects together show that a covariate changes. Most sources have none such.
     if changing := changing_columns(definition, sum((block.tally for block in blocks), Tally())):
         scratch.discard([array.stored for block in blocks for array in block.arrays.values()])
-        blocks = runner.map("sort-subjects", _gather, pieces, definition, changing, scratch)
+        blocks = gathered(changing)
     scratch.discard([piece for own in pieces for piece in own])
     tallies = [*(tally for _, tally in scattered), *(block.tally for block in blocks)]
     return definition, blocks, sum(tallies, Tally())

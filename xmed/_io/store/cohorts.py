@@ -11,10 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from xmed._cohort.arrays import as_matrices, unstacked, without_levels
-from xmed._cohort.covariates import HOLDS_TEXT
 from xmed._cohort.layout import (
     OBS,
     ROWSIZE,
+    STORED,
     SUBJECT,
     TIME,
     checked_rowsize,
@@ -123,20 +123,32 @@ def _open_variable(place: Place, write_id: str, name: str, entry: dict[str, Any]
         attrs = {key: value for key, value in attrs.items() if key not in ("units", "calendar")}
         dates = cftime.num2date(numbers, _CFTIME_UNITS, entry["calendar"])
         return xr.Variable(entry["dims"], np.asarray(dates, object), attrs)
-    if small or name == ROWSIZE or (name == SUBJECT and dtype.kind != "O"):
-        data = array[(slice(None),) * array.ndim]
+    encoding = None
+    if small:
+        data: Any = array[(slice(None),) * array.ndim]
+    elif name == ROWSIZE or (name == SUBJECT and dtype.kind != "O"):
+        data = np.empty(shape, dtype)
+        for region in array.regions():  # all at once would take twice the memory, as would a copy
+            data[region] = array[region]
+        data = data if name == ROWSIZE else pd.Index(data, copy=False)
     else:
         data = da.from_array(
             array,
             chunks,
-            name=f"xmed-read-{array.key}-{write_id}",
+            name=(task := f"xmed-read-{array.key}-{write_id}"),
             meta=np.empty((0,) * array.ndim, dtype),
             fancy=False,
             inline_array=True,
         )
+        encoding = {STORED: (task, array)}
     # The fast path keeps text as NumPy objects, where xarray would ask pandas to infer a type.
-    encoding = {HOLDS_TEXT: True} if dtype.kind == "O" and hasattr(data, "dask") else None
-    return xr.Variable(entry["dims"], data, attrs, encoding, fastpath=bool(shape))
+    return xr.Variable(
+        entry["dims"],
+        data,
+        attrs,
+        encoding,
+        fastpath=bool(shape) and not isinstance(data, pd.Index),
+    )
 
 
 def save_cohort(

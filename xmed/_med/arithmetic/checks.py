@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xmed._core.splitmix import random_words
 from xmed._med.arithmetic.records import Sample, column, subject_bounds, units_in
 from xmed._med.engines.draws import Strata
 from xmed._med.engines.windows import Plan
@@ -21,6 +22,7 @@ _SPREAD_DIFFERENCE = 0.04  # in the visits' mean distance from the middle of the
 _END_DIFFERENCE = 0.1  # in the mean time of the first or last visit, as a share of the domain
 _SCARCE = 0.25  # of the subjects that a group should have before or after some time
 _SHARE_DIFFERENCE = 0.001  # of the labels' variance, that strata explain
+_ENOUGH_SUBJECTS = 200_000  # of a group
 _STEPS = 100  # of the domain, at which follow-up is compared
 
 
@@ -77,7 +79,10 @@ class Visits(NamedTuple):
     time_sums: np.ndarray  # [group]
 
 
-def describe_visits(records: np.ndarray, scale: TimeScale, strata: Strata) -> Visits:
+def describe_visits(
+    records: np.ndarray, scale: TimeScale, strata: Strata, sizes: np.ndarray
+) -> Visits:
+    """Without strata, only for some subjects of a group so large that more would add nothing."""
     bounds, times = subject_bounds(records), column(records, "time")
     starts, shares = bounds[:-1], 1 / np.diff(bounds)
     group, place = records["group"][starts], np.clip((times - scale.start) / scale.span, 0, 1)
@@ -88,19 +93,23 @@ def describe_visits(records: np.ndarray, scale: TimeScale, strata: Strata) -> Vi
     def steps(share: np.ndarray) -> np.ndarray:
         return (share * _STEPS + 1e-6).astype(np.uint8)
 
-    stratum = np.empty(0, np.int32)
+    stratum, kept = np.empty(0, np.int32), np.ones(len(starts), bool)
     if strata.repeats.sum() > 1:
         stratum = strata.stratum_of(units_in(records)[starts]).astype(np.int32)
-    return Visits(
-        group.astype(np.int8),
-        stratum,
-        shares.astype(np.float32),
-        mean(place).astype(np.float32),
-        mean(abs(place - 0.5)).astype(np.float32),
-        mean(np.interp(place, scale.landmarks, scale.ranks)).astype(np.float32),
-        steps(np.minimum.reduceat(place, starts)),
-        steps(1 - np.maximum.reduceat(place, starts)),
-        np.bincount(group, mean(times), strata.members.shape[1]),
+    elif sizes.max() > _ENOUGH_SUBJECTS:
+        words = random_words(np.zeros(1, np.uint64), records["subject"][starts].astype(np.uint64))
+        kept = words / 2.0**64 < (_ENOUGH_SUBJECTS / sizes)[group]
+    ranks = np.interp(place, scale.landmarks, scale.ranks)
+    features = shares, mean(place), mean(abs(place - 0.5)), mean(ranks)
+    return Visits._make(
+        [
+            group[kept].astype(np.int8),
+            stratum,
+            *(each[kept].astype(np.float32) for each in features),
+            steps(np.minimum.reduceat(place, starts))[kept],
+            steps(1 - np.maximum.reduceat(place, starts))[kept],
+            np.bincount(group, mean(times), strata.members.shape[1]),
+        ]
     )
 
 
@@ -108,7 +117,8 @@ def check_design(blocks: Sequence[Visits], sizes: np.ndarray) -> DesignCheck:
     def whole(name: str) -> np.ndarray:  # one at a time, as there may be millions of subjects
         return np.concatenate([getattr(block, name) for block in blocks])
 
-    groups = _Groups(whole("group"), sizes, whole("stratum"))
+    group = whole("group")
+    groups = _Groups(group, np.bincount(group, minlength=len(sizes)), whole("stratum"))
     sparsity = whole("sparsity")
     visits_differ = groups.chance(sparsity, _SPARSITY_DIFFERENCE * sparsity.mean()) < _CHANCE
     del sparsity

@@ -119,3 +119,11 @@ def test_the_slurm_job_script(execute):
 
 def loopback():
     return "lo0" if sys.platform == "darwin" else "lo"
+
+
+@pytest.mark.parametrize("method", ["med", "score", "estimate"])
+def test_the_slurm_example_runs_each_method(method, tmp_path, monkeypatch, run_command):
+    run_command("xmed", "simulate", "labs.parquet", "-n", "40", "-m", "40", "--seed", "0")
+    monkeypatch.setattr(sys, "argv", ["run.py", "labs.parquet", str(tmp_path), "--method", method])
+    example = runpy.run_path("examples/slurm/run.py")
+    assert example["analyse"](example["parse_arguments"]()).to_dataset().attrs["test"] == method

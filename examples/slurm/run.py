@@ -1,9 +1,10 @@
-"""Ingest and test on workers that dask-jobqueue asks SLURM for. See submit.sbatch.
+"""Ingest and analyse on workers that dask-jobqueue asks SLURM for. See submit.sbatch.
 
 Needs `pip install ".[slurm]"`, and a work folder that every node can see.
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from dask_jobqueue import SLURMCluster
@@ -23,8 +24,10 @@ def parse_arguments() -> argparse.Namespace:
         ("group", "group"),
     ):
         parser.add_argument(f"--{column}", default=default)
+    parser.add_argument("--method", choices=["med", "score", "estimate"], default="med")
+    parser.add_argument("--adjust", action="append", default=[], help="a covariate; repeatable")
     parser.add_argument("--resamples", type=int, default=999)
-    parser.add_argument("--jobs", type=int, default=4)
+    parser.add_argument("--jobs", type=int, default=4, help="the most at once")
     parser.add_argument("--cores", type=int, default=8, help="in each job")
     parser.add_argument("--walltime", default="02:00:00")
     parser.add_argument("--queue")
@@ -47,6 +50,21 @@ def make_cluster(given: argparse.Namespace) -> SLURMCluster:
     )
 
 
+def analyse(given: argparse.Namespace) -> xmed.Result | xmed.ScoreResult | xmed.EstimateResult:
+    store = given.work / "cohort.zarr"
+    if not store.exists():  # a store appears only once it is whole
+        columns = {"subject": given.subject, "time": given.time, "values": given.value}
+        covariates = [given.group, *(name for name in given.adjust if name != "baseline")]
+        xmed.ingest(given.files, store, covariates=covariates, **columns)
+    resampling = {"n_resamples": given.resamples, "checkpoint": given.work / "checkpoint"}
+    method = {
+        "med": partial(xmed.med_test, **resampling),
+        "score": xmed.score_test,
+        "estimate": xmed.estimate,
+    }[given.method]
+    return method(xmed.open_cohort(store), given.value, given.group, adjust=given.adjust or None)
+
+
 def main() -> None:
     given = parse_arguments()
     given.work.mkdir(parents=True, exist_ok=True)
@@ -54,19 +72,10 @@ def main() -> None:
         if given.print_job_script:
             print(cluster.job_script())
             return
-        cluster.scale(jobs=given.jobs)
-        with Client(cluster) as client, xmed.set_options(scratch=given.work, progress=True):
-            client.wait_for_workers(1)
-            store = given.work / "cohort.zarr"
-            if not store.exists():  # a store appears only once it is whole
-                columns = {"subject": given.subject, "time": given.time, "values": given.value}
-                xmed.ingest(given.files, store, covariates=given.group, **columns)
-            result = xmed.open_cohort(store).xmed.test(
-                given.value,
-                given.group,
-                n_resamples=given.resamples,
-                checkpoint=given.work / "checkpoint",
-            )
+        # Work starts with the first job that the queue lets in, and later ones join it.
+        cluster.adapt(maximum_jobs=given.jobs, wait_count=60)
+        with Client(cluster), xmed.set_options(scratch=given.work, progress=True):
+            result = analyse(given)
     print(result)
     result.save(given.work / "result.zarr")
 

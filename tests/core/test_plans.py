@@ -41,7 +41,7 @@ def test_an_exchange_gives_each_range_its_items_in_order_and_in_few_pieces(n, n_
     everything = np.sort(np.concatenate([each.array.load() for each in dealt]))
     np.testing.assert_array_equal(np.concatenate(found), everything)
     assert [len(set(own.real)) for own in found] == [1] * len(set(everything.real))
-    assert max(map(len, pieces)) <= 48 or n_ranges <= 48
+    assert max(map(len, pieces)) <= 64 or n_ranges <= 64
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ import numpy as np
 from xmed._core.jobs import Runner
 from xmed._core.scratch import Scratch, ScratchArray
 
-_MOST_PIECES = 48
+_MOST_PIECES = 64
 
 
 class Dealt(NamedTuple):

@@ -16,7 +16,7 @@ from xmed._core.errors import InputError
 from xmed._core.jobs import Runner
 from xmed._core.options import get_option
 
-_FEW_FILES = 32
+_FEW_FILES = 16
 
 
 @dataclass(frozen=True)

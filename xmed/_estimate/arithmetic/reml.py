@@ -278,7 +278,7 @@ class Optimum:
     whitened: np.ndarray  # the design, and then the values
 
     def with_design(self, change: np.ndarray) -> np.ndarray:
-        """[column, parameter]: how these readings' `Slopes.with_design` follows the coefficients."""
+        """[column, parameter]: how the slopes' `with_design` follows the coefficients."""
         columns = np.column_stack([self.whitened[:, :-1], np.zeros(len(self.whitened))])
         return np.hstack([*loss_slopes(self.covariances, self.kalman, columns, change).with_design])
 

@@ -15,7 +15,7 @@ import xarray as xr
 
 from xmed._cohort import layout
 from xmed._core.errors import InputError, suggesting_keywords
-from xmed._core.jobs import Job, Runner
+from xmed._core.jobs import Runner
 from xmed._core.scratch import require_visible, scratch_folder
 from xmed._io.chunks import OUTCOME
 from xmed._io.definition.rules import (
@@ -298,7 +298,7 @@ def ingest_source(source: Source, place: Place, overwrite: bool) -> xr.Dataset:
         names, arrays = name_variables(definition, tally), array_roles(definition)
         pieces = {role: [block.arrays[role] for block in blocks] for role in names}
         columns = {role: named for role, named in names.items() if role not in arrays}
-        runner.run("write", list(_column_jobs(pending, columns, pieces)))
+        runner.map("write", _write, _chunks_to_write(pending, columns, pieces))
         positions = {
             role: np.concatenate([piece.load(0, piece.size) for piece in pieces[role]])
             for role in arrays
@@ -313,10 +313,13 @@ def ingest_source(source: Source, place: Place, overwrite: bool) -> xr.Dataset:
     return open_cohort(place.url, place.options)
 
 
-def _column_jobs(
+_Chunk = tuple[StoredArray, tuple[slice, ...], list[tuple[list[Spilled], int, int]]]
+
+
+def _chunks_to_write(
     pending: PendingStore, names: Mapping[str, Named], pieces: Mapping[str, list[Spilled]]
-) -> Iterator[Job]:
-    """A job for each chunk of the store, with the parts of the sorted blocks that fall in it."""
+) -> Iterator[_Chunk]:
+    """Each chunk of the store, with the parts of the sorted blocks that fall in it."""
     taken = {named.name for named in names.values()}
     for run in in_stacks(names, lambda role: role.startswith(OUTCOME)):
         named, first = names[run[0]], pieces[run[0]]
@@ -341,12 +344,11 @@ def _column_jobs(
                 for at, (start, stop) in enumerate(itertools.pairwise(edges))
                 if max(start, rows.start) < min(stop, rows.stop)
             ]
-            yield Job("write", _write, array, (rows, *chosen), parts)
+            yield array, (rows, *chosen), parts
 
 
-def _write(
-    array: StoredArray, region: tuple[slice, ...], parts: list[tuple[list[Spilled], int, int]]
-) -> None:
+def _write(chunk: _Chunk) -> None:
+    array, region, parts = chunk
     if array.ndim == 1:
         blocks = [piece.load(start, stop) for [piece], start, stop in parts]
     else:

@@ -62,9 +62,11 @@ def sorted_blocks(
     definition = settle_definition(read.found, source)
     size = rows_per_chunk(definition.columns.width, block_size)
     n_rows = sum(batch.rows for batch in read.batches)
-    in_range = min(size, planned_size(n_rows, runner)) if runner.client else size
+    # Rows are sorted faster than they are analysed, so a task takes more of them.
+    in_range = min(size, 2 * planned_size(n_rows, runner)) if runner.client else size
     cuts = _cuts(read.batches, definition.columns.text_ids, in_range)
-    runs = [[b.stored for b in run] for run in runs_that_fit(read.batches, lambda b: b.rows, size)]
+    most = size + size // 4  # so that a file's last few rows need no job of their own
+    runs = [[b.stored for b in run] for run in runs_that_fit(read.batches, lambda b: b.rows, most)]
     scattered = runner.run(
         "split-by-subject",
         [Job("split-by-subject", _scatter, run, definition, cuts, scratch) for run in runs],

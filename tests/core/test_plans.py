@@ -24,7 +24,7 @@ def test_a_cluster_gets_tasks_that_are_worth_it_and_enough_of_them():
     counts = [
         -(-n // plans.block_size(n, cluster)) for n in (10**5, 2 * 10**6, 6 * 10**7, 6 * 10**8)
     ]
-    assert counts == [1, 8, 240, 1024]
+    assert counts == [4, 8, 240, 1024]
     assert plans.block_size(2 * 10**6, SimpleNamespace(client=None, threads=128)) == 125_000
 
 

@@ -12,7 +12,7 @@ from xmed._core.options import get_option
 _MOST_READINGS = 1_000_000
 _MOST_BYTES = 2**27
 _WORTH_A_TASK = 250_000  # readings; a pass over so many takes 20 to 200 ms
-_MOST_JOBS = 1024  # in one pass, unless memory calls for more
+_FEWEST_JOBS, _MOST_JOBS = 4, 1024  # in one pass, unless the data is tiny or memory calls for more
 _FEWEST_READINGS, _MOST_SMALL_JOBS = 4096, 16  # on threads, which start a job sooner
 _JOBS_THAT_READ = 8  # at least
 
@@ -27,6 +27,8 @@ def block_size(n_readings: int, runner: Runner, record_bytes: int = 32) -> int:
         rounds = max(-(-n_readings // (most * threads)), min(threads, 2))
         fewest = max(_FEWEST_READINGS, min(size, n_readings // _MOST_SMALL_JOBS))
         size = max(-(-n_readings // (rounds * threads)), fewest)
+    else:
+        size = min(size, max(-(-n_readings // _FEWEST_JOBS), _WORTH_A_TASK // 8))
     return min(most, size)
 
 

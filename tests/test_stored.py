@@ -4,6 +4,7 @@ import json
 import shutil
 
 import pytest
+import xarray as xr
 from helpers import ROOT, assert_same_test, quietly
 
 import xmed
@@ -104,3 +105,13 @@ def test_format_4_accounts_for_its_subjects(method, tmp_path):
     xmed.open_result(STORED / f"{method}result-v4.nc").report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
     assert "effective sample size" in page and "The crude answer" in page
+
+
+@pytest.mark.parametrize("method", ["permutation", "score", "estimate"])
+def test_a_screens_checkpoint_resumes(method, pbc, tmp_path, monkeypatch):
+    folder = shutil.copytree(STORED / "screen-checkpoint-v1" / method, tmp_path / "checkpoint")
+    options = {"rng": 0, "n_resamples": 99} if method == "permutation" else {}
+    expected = quietly(xmed.screen, pbc, group="trt", method=method, **options)
+    monkeypatch.setattr("xmed._screen.run._row", None)  # so that nothing can be tested again
+    resumed = quietly(xmed.screen, pbc, group="trt", method=method, checkpoint=folder, **options)
+    xr.testing.assert_allclose(resumed, expected, rtol=1e-4)

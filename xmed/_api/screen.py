@@ -13,6 +13,7 @@ from xmed._api.opening import method_called
 from xmed._cohort.crossover import as_crossover
 from xmed._core.arguments import Duration, Label, Name, Names, Seed, Time, Times, Whole, plain
 from xmed._core.choices import (
+    Course,
     Kernel,
     KernelAlias,
     MethodName,
@@ -65,6 +66,9 @@ def screen(
     weights: Name = None,
     population: Population = "overlap",
     checkpoint: str | os.PathLike[str] | None = None,
+    offset: Name = None,
+    threshold: str | None = None,
+    course: Course = "auto",
 ) -> xr.Dataset:
     """Run `med_test`, `score_test` or `estimate` on many outcomes, and adjust for their number.
 
@@ -107,9 +111,13 @@ def screen(
     fewest = plain(min_subjects)
     if not isinstance(fewest, Integral) or fewest < 0:
         raise InputError(f"min_subjects must be a whole number >= 0, not {fewest!r}.")
-    usual = {name: OPTIONS[name].default for name in ("kernel", "scale", "terms", "population")}
+    usual = {
+        name: OPTIONS[name].default for name in ("kernel", "scale", "terms", "population", "course")
+    }
     given = [name for name, value in arguments.items() if _is_set(value, usual.get(name))]
-    arguments |= {name: usual[name] for name in ("scale", "terms") if arguments[name] is None}
+    arguments |= {
+        name: usual[name] for name in ("scale", "terms", "course") if arguments[name] is None
+    }
     why = ""
     if method is USUAL_METHOD:
         arguments["method"], why = method_for(given)

@@ -61,6 +61,15 @@ def _last_cluster(_: Any, __: Any, given: tuple[str, ...]) -> str | None:
     return given[-1] if given else None
 
 
+def _one_group(_: Any, __: Any, given: tuple[str, ...]) -> str | None:
+    if len(set(given)) > 1:
+        raise InputError(
+            f"Give one --group, not {' and '.join(map(repr, given))}. To compare within each "
+            "level of the other, choose it with --where; to allow for it, give it as --adjust."
+        )
+    return given[-1] if given else None
+
+
 def _times(_: Any, __: Any, given: tuple[str, ...]) -> list[str] | None:
     return [time.strip() for each in given for time in each.split(",")] or None
 
@@ -83,6 +92,7 @@ _READ_AS: dict[str, dict[str, Any]] = {
     "switch": {},
     "groups": {"multiple": True, "callback": _group_list},
     "cluster": {"multiple": True, "callback": _last_cluster},
+    "group": {"multiple": True, "callback": _one_group},
     "grid": {"callback": _grid},
     "noise": {"callback": _noise},
     "rng": {"type": click.IntRange(min=0)},

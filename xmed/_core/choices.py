@@ -12,7 +12,8 @@ EngineName = Literal["sweep", "pairs"]
 NoiseRule = Literal["equal", "augment"]
 TimeWeighting = Literal["time", "subjects"]
 Population = Literal["overlap", "all", "exposed"]
-ScaleName = Literal["linear", "log"]
+ScaleName = Literal["linear", "log", "odds", "risk", "rate"]
+Course = Literal["auto", "constant", "linear"]
 TermsRule = Literal["auto", "linear", "flexible"]
 
 PARTS = ("level", "course", "shape")  # of the score test

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xmed._cohort.crossover import as_crossover
 from xmed._core.arguments import Label, Name, Names, Time, Times
-from xmed._core.choices import Population, ScaleName, TermsRule
+from xmed._core.choices import Course, Population, ScaleName, TermsRule
 from xmed._core.errors import suggesting_keywords
 from xmed._estimate import tables, words
 from xmed._estimate.tables import model_of, question_fields
@@ -51,6 +51,9 @@ def estimate(
     terms: TermsRule = "auto",
     weights: Name = None,
     population: Population = "overlap",
+    offset: Name = None,
+    threshold: str | None = None,
+    course: Course = "auto",
 ) -> EstimateResult:
     """Estimate by how much groups differ, in the outcome's own units.
 
@@ -75,7 +78,8 @@ def estimate(
         baseline: The covariate that holds the outcome's baseline, in place of that reading.
         cluster: The covariate that names sets of dependent subjects, such as schools.
         at: One or more times to report. Default: each visit, or a few times if they are irregular.
-        scale: "log" compares geometric means by their ratio, as suits a skewed outcome.
+        scale: "log" compares geometric means by their ratio, as suits a skewed outcome. "odds"
+            and "risk" give those ratios for an outcome of 0s and 1s, and "rate" for counts.
         domain: `(start, stop)` of the readings to use, ends included.
         where: Conditions on covariates that subjects must meet, such as "age >= 65".
         confidence: The level of the intervals and bands.
@@ -87,6 +91,10 @@ def estimate(
             changes nothing. Subjects whose weight is missing or zero are left out and counted.
         population: Whom an adjusted answer is about. "overlap" is those who might well have been
             in either group, "all" is everyone, and "exposed" those not in the reference group.
+        offset: For a rate, the column of time at risk, for each subject or reading.
+        threshold: Such as ">= 7". The outcome is then whether a reading meets it.
+        course: "constant" for one effect at all times, or "linear" for a straight line, as an
+            analysis plan may prescribe. Nothing is then imputed.
 
     Raises:
         InputError: If the data or the settings cannot be used. It is a `ValueError`.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from xmed._estimate.arithmetic.inference import (
     finer_course,
     just_changed,
     lack_pvalue,
+    missed_visits_pvalue,
     squared_amount,
 )
 from xmed._estimate.arithmetic.reml import LeastSquares
@@ -21,9 +23,10 @@ from xmed._estimate.imputed import Imputation
 from xmed._estimate.passes import Residuals, fitting_sample, skewness
 from xmed._estimate.readings import ModelData
 from xmed._estimate.result import EstimateRow
-from xmed._estimate.scale import LINEAR
+from xmed._estimate.scale import LINEAR, LOG, RATE
 from xmed._estimate.summaries import Summaries
 from xmed._report.text import p_equals
+from xmed._study.arithmetic.biases import VISITS_FALSE_ALARMS
 from xmed._study.arithmetic.terms import LevelCoding
 from xmed._study.cautions import (
     INFORMATIVE_VISITS,
@@ -118,6 +121,7 @@ def model_cautions(summaries: Summaries, rows: list[EstimateRow]) -> list[Cautio
             _QUICK_COURSE: _quick_course(summaries),
             _VISIT_WINDOWS: _visit_windows(summaries),
             _UNLIKE_COVARIANCES: _UNLIKE_IN_FULL * summaries.model.lacks_covariance_by_group,
+            INFORMATIVE_VISITS: _dropout_with_a_link(summaries),
             _BENT_AMOUNT: _bent_amount(summaries),
             _LASTING_EFFECT: _lasting_effect(summaries),
         }
@@ -183,12 +187,16 @@ def _skipped_visits(data: ModelData) -> str:
 
 
 def _skewed(data: ModelData, skew: float) -> str:
-    if data.binary or abs(skew) < _MOST_SKEWNESS:
+    if data.binary or data.settings.scale.link or abs(skew) < _MOST_SKEWNESS:
         return ""
     can_log = skew > 0 and data.settings.scale == LINEAR and data.survey.lows[0] > 0
     advice = (
         "Use scale='log' (--scale log), for a ratio."
         if can_log
+        else "If it is a count, use scale='rate' (--scale rate)."
+        if skew > 0 and data.survey.lows[0] == 0 and not (data.sample.values % 1).any()
+        else "Check its extreme values for mistakes."
+        if data.exposure_changes
         else "The score test, which uses ranks, is not upset by this."
     )
     return (
@@ -204,18 +212,20 @@ def _dominated(summaries: Summaries, residuals: Residuals) -> str:
     shares = sums.largest[places] / (averages * (sums.meat @ averages)).sum(axis=0).clip(min=1e-300)
     dominant = shares > np.maximum(_DOMINANT_SHARE, _BY_CHANCE / summaries.df[places])
     kurtosis = residuals.powers[4] * residuals.powers[0] / residuals.powers[2] ** 2
-    if data.binary or not (dominant.any() or kurtosis > _MOST_KURTOSIS):
+    is_wild = kurtosis > _MOST_KURTOSIS and not data.settings.scale.link
+    if data.binary or not (dominant.any() or is_wild):
         return ""
     _, time, value = residuals.furthest
-    value = float(data.settings.scale.to_outcome(value))
+    value = float(np.exp(value)) if data.settings.scale == LOG else value
     what = f"A few readings of {data.outcome!r} lie far from the rest"
     if dominant.any():
         unit = "cluster" if data.cluster else "subject"
         what = f"One {unit} accounts for {shares[dominant].max():.0%} of the estimate's variance"
+    can_rank = not data.exposure_changes and data.roles.reference is not None
     when = f", at time {time:g}" * (len(data.schedule.visits) != 1)
     return (
         f"{what}. The reading furthest from its fitted mean is {value:g}{when}. Check for "
-        "mistakes, and compare with the score test, which uses ranks."
+        f"mistakes{', and compare with the score test, which uses ranks' * can_rank}."
     )
 
 
@@ -251,17 +261,23 @@ def _thinnest_row(rows: list[EstimateRow], units: str) -> str:
 
 
 def _few_events(data: ModelData) -> str:
-    counts = data.census.with_events
-    if not data.binary or counts.min() >= _FEWEST_EVENTS:
+    counts, scale = data.census.with_events.copy(), data.settings.scale
+    if scale == RATE:
+        counts[0] = _FEWEST_EVENTS
+    if not (data.binary or scale == RATE) or counts.min() >= _FEWEST_EVENTS:
         return ""
     value, group = np.unravel_index(counts.argmin(), counts.shape)
     where = f" in group {data.roles.labels[group]!r}" * (counts.shape[1] > 1)
     who = {0: "No subject{} ever has", 1: "Only one subject{} ever has"}.get(
         counts.min(), f"Only {counts.min()} subjects{{}} ever have"
     )
+    what = "above 0" if scale == RATE else f"equal to {value}"
+    if data.settings.threshold:
+        what = f"{'' if value else 'not '}{data.settings.threshold}"
+    measure = scale.measure if scale.link else "difference in risk"
     return (
-        f"{who.format(where)} {data.outcome!r} equal to {value}, so the interval for the "
-        "difference in risk may be much too short."
+        f"{who.format(where)} {data.outcome!r} {what}, so the interval for the {measure} may be "
+        "much too short."
     )
 
 
@@ -350,7 +366,7 @@ def _at_a_limit(data: ModelData) -> str:
     """A pile of readings at an end of an otherwise fine scale, or a log scale's tail cut off."""
     values, scale = data.sample.values, data.settings.scale
     distinct, counts = np.unique(values, return_counts=True)
-    if len(distinct) < _FINE_SCALE:
+    if len(distinct) < _FINE_SCALE or scale.link:
         return ""
     for end, inner in ((0, counts[1:6]), (-1, counts[-6:-1])):
         is_pile = counts[end] > max(_MOST_AT_LIMIT * len(values), _PILE * inner.max())
@@ -386,7 +402,8 @@ def _visit_windows(summaries: Summaries) -> str:
 
 def _quick_course(summaries: Summaries) -> str:
     data, design = summaries.data, summaries.model.design
-    if data.schedule.scheduled or data.exposure_changes or not data.shows_times:
+    is_free = data.settings.course == "auto" and not data.exposure_changes
+    if data.schedule.scheduled or not (is_free and data.shows_times):
         return ""
     if not _lacks(summaries, finer_course):
         return ""
@@ -409,7 +426,7 @@ _WITHIN_AND_DROPOUT = (
 
 def _informative_visits(data: ModelData) -> str:
     sample = data.sample
-    if data.roles.reference is None:
+    if data.roles.reference is None or data.settings.scale.link:
         return ""
     given = sample.times, sample.values[None], sample.owner, sample.exposure.astype(np.int64)
     if not visits_are_informative(*given, data.schedule.span[1])[0]:
@@ -418,4 +435,21 @@ def _informative_visits(data: ModelData) -> str:
     return (
         "Dropout or the time of the next visit depends on earlier values, and the groups differ in "
         f"that. {_WITHIN_AND_DROPOUT if is_within else _MODEL_AND_DROPOUT}"
+    )
+
+
+def _dropout_with_a_link(summaries: Summaries) -> str:
+    data, design = summaries.data, summaries.model.design
+    if not design.linearised or not (sample := fitting_sample(data, design)).follows.any():
+        return ""
+    rows = design.rows(sample)
+    left = rows.columns @ np.append(-summaries.model.fit.coefficients, 1) / sample.root_weights
+    if data.roles.reference is None or data.exposure_changes:
+        rows = rows._replace(readings=replace(sample, exposure=np.zeros(len(left))))
+    if missed_visits_pvalue(rows, left, len(data.roles.labels)) > VISITS_FALSE_ALARMS:
+        return ""
+    return (
+        "Dropout or the time of the next visit depends on earlier values. Unlike a difference, the "
+        f"{data.settings.scale.measure} does not allow for that, and can be biased. Compare with "
+        "the linear scale."
     )

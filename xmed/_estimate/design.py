@@ -27,6 +27,7 @@ from xmed._study.arithmetic.terms import Coding, LevelCoding, NumberCoding, sum_
 FLEXIBLE_FROM = 2000  # subjects, or clusters if the exposure is given to whole clusters
 _IMBALANCED = 0.001  # a p-value
 _READINGS_FOR_EACH_TERM = 5
+_EVENTS_FOR_EACH_TERM, _FEWEST_EVENTS = 10, 4  # and of a group at a visit
 _SUBJECTS_FOR_EACH_MODIFIER = 10  # of the smallest group
 _FEWEST_AT_SHARED_TIME, _MOST_SHARED_TIMES = 10, 60
 _CLEAR_MISS = 4  # standard errors
@@ -51,15 +52,26 @@ def choose_design(
     if not data.schedule.scheduled:
         n_course = max(min(n_course, int(census.readings.min()) // _READINGS_FOR_EACH_TERM), 1)
 
-    sizes = max(n_trend, 2), n_course, n_polynomials
-    basis = TimeBasis.of(data.schedule, sample, *sizes, sharp_times)
+    if link := data.settings.scale.link:  # it is the events that tell, and not the readings
+        events = census.totals[0]
+        events = np.minimum(events, census.readings - events) if link.is_logit else events
+        n_trend = min(n_trend, int(events.sum()) // (2 * _EVENTS_FOR_EACH_TERM))
+        n_course = max(min(n_course, int(events.min()) // _EVENTS_FOR_EACH_TERM), 1)
+
+    sizes, course = (max(n_trend, 2), n_course, n_polynomials), data.settings.course
+    basis = TimeBasis.of(data.schedule, sample, *sizes, sharp_times, course == "linear")
     baselines = [at for at in data.roles.baselines(data.roles.covariates) if fixed.codings[at].size]
     terms = exposure, changing, fixed, baselines, _level_means(data, exposure, fixed)
     design = ModelDesign(basis, data.schedule.compared, *terms, _propensity(data, exposure, fixed))
     design = replace(design, population=_population(data, design))
+    if course == "constant":
+        return replace(design, constant=True), []
     if len(design.basis.course) == 1:
-        reason = "" if data.schedule.scheduled else "There are too few readings to follow it"
-    elif data.schedule.has_thin_visits:
+        few = "events" if link else "readings"
+        reason = "" if data.schedule.scheduled else f"There are too few {few} to follow it"
+    elif link and course == "auto" and _has_visit_without_events(data):
+        reason = "At some visit, a group has next to no readings of one kind"
+    elif course == "auto" and data.schedule.has_thin_visits:
         reason = "Too few subjects were seen at each visit to follow it"
     elif exposure.changes and not design.course_is_seen_within(sample):
         reason = "Comparing subjects with themselves cannot tell one time's effect from another's"
@@ -76,7 +88,7 @@ def choose_design(
 def times_that_the_trend_misses(data: ModelData, design: ModelDesign) -> list[float]:
     """The times that many readings share, if the smooth trend clearly misses the mean at any."""
     sample = data.sample
-    if data.schedule.scheduled:
+    if data.schedule.scheduled or data.settings.scale.link:
         return []
     times, which, counts = np.unique(sample.times, return_inverse=True, return_counts=True)
     shared = counts >= max(_FEWEST_AT_SHARED_TIME, len(which) / _MOST_SHARED_TIMES)
@@ -103,6 +115,19 @@ def decided_by_covariate(data: ModelData) -> bool:
         for keys in ([shuffled, sample.times], [shuffled, sample.times, sample.exposure])
     )
     return data.roles.reference is not None and bool((by_group < _DECIDED * by_time).any())
+
+
+def _has_visit_without_events(data: ModelData) -> bool:
+    """A ratio there would be zero or infinite, or nearly, and would swamp the average."""
+    sample, visits = data.sample, data.schedule.compared_visits
+    kinds = [sample.values > 0] + [sample.values == 0] * (data.settings.scale.name == "odds")
+    fewest = _FEWEST_EVENTS * len(sample.times) / data.n_readings
+    return any(
+        (sample.times[own][kind[own], None] == visits).sum(axis=0).min(initial=_FEWEST_EVENTS)
+        < fewest
+        for own in _members(data)
+        for kind in kinds
+    )
 
 
 def _lacks_effects(design: ModelDesign, data: ModelData) -> bool:

@@ -65,7 +65,7 @@ def fit_model(data: ModelData, design: ModelDesign) -> FittedModel:
     rows = design.rows(sample)
     plain = LeastSquares.of(rows.columns.T @ rows.columns)
     if whole:
-        _require_estimable(data, design, plain)
+        require_estimable(data, design, plain)
     # In units of the residuals, one first guess suits every outcome.
     residuals = rows.columns @ np.append(-plain.coefficients, 1)
     spread = max(np.sqrt(residuals @ residuals / max(len(residuals) - len(plain.kept), 1)), 1e-7)
@@ -249,7 +249,7 @@ def _over_everyone(
         fit = LeastSquares.of(sums.gram)
         loss = reml_loss(covariances, sums.log_determinant, fit)
         if best is None:
-            _require_estimable(data, design, fit)
+            require_estimable(data, design, fit)
         elif not loss < lowest:
             change = change / 3
             covariances = best.covariances.moved(change)
@@ -279,7 +279,9 @@ def _over_everyone(
     return best
 
 
-def _require_estimable(data: ModelData, design: ModelDesign, fit: LeastSquares) -> None:
+def require_estimable(
+    data: ModelData, design: ModelDesign, fit: LeastSquares, has_values: bool = True
+) -> None:
     name, covariates = data.roles.name, [*data.roles.changing, *data.roles.covariates]
     if len(fit.kept) >= data.n_readings - 1:
         raise NotTestableError(
@@ -298,7 +300,7 @@ def _require_estimable(data: ModelData, design: ModelDesign, fit: LeastSquares) 
             f"The time of a reading{names} decides {name!r}, so no like subjects are left to "
             "compare. Adjust for less, or keep to the subjects and times in which it varies."
         )
-    if fit.unexplained < 1e-11:
+    if has_values and fit.unexplained < 1e-11:
         raise NotTestableError(_perfect_fit(data))
 
 

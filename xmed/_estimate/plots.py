@@ -9,10 +9,12 @@ import xarray as xr
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLocator, NullLocator
 from scipy.interpolate import make_smoothing_spline
 
+from xmed._estimate.scale import SCALES
 from xmed._estimate.tables import (
     confidence_text,
     effect_varies,
     estimate_table,
+    event_name,
     group_called,
     has_coded_groups,
     imputed,
@@ -96,7 +98,7 @@ def _means(result: xr.Dataset, ax: Any) -> list[Any]:
     if count <= _MOST_WITH_INTERVALS:
         entries.append((artists[1], f"{confidence_text(result)} interval"))
     label(ax, _means_heading(result), time_name(result), _outcome_axis(result))
-    _finish_over_time(result, ax, entries)
+    _finish_over_time(result, ax, entries, result.attrs["scale"] == "log")
     if count <= _MOST_WITH_INTERVALS:
         _subjects_below(result, ax)
     return artists
@@ -169,7 +171,7 @@ def _difference(result: xr.Dataset, ax: Any) -> list[Any]:
         entries.append((artists[-1], "average"))
     ax.axhline(float(is_ratio(result)), color=GREY, linewidth=0.8)
     label(ax, f"{_measure(result).capitalize()} over time", time_name(result), _size_axis(result))
-    _finish_over_time(result, ax, entries)
+    _finish_over_time(result, ax, entries, is_ratio(result))
     return artists
 
 
@@ -192,8 +194,10 @@ def _since_the_start(result: xr.Dataset, ax: Any) -> list[Any]:
     return artists
 
 
-def _finish_over_time(result: xr.Dataset, ax: Any, entries: list[tuple[Any, str]]) -> None:
-    if is_ratio(result):
+def _finish_over_time(
+    result: xr.Dataset, ax: Any, entries: list[tuple[Any, str]], log: bool
+) -> None:
+    if log:
         ax.set_yscale("log")
         _ratio_ticks(ax.yaxis)
     _time_ticks(result, ax)
@@ -292,17 +296,19 @@ def _means_heading(result: xr.Dataset) -> str:
 
 
 def _measure(result: xr.Dataset) -> str:
-    return "ratio" if is_ratio(result) else "difference"
+    return SCALES[result.attrs["scale"]].measure
 
 
 def _outcome_axis(result: xr.Dataset) -> str:
     if result.attrs["binary"]:
         return f"{risk_name(result)} (0 to 1)"
+    if offset := result.attrs.get("offset"):
+        return f"{outcome_name(result)} for each unit of {offset}"
     return with_units(outcome_name(result), result.attrs["outcome_units"])
 
 
 def _size_axis(result: xr.Dataset) -> str:
     each = f" for one unit of {result.attrs['group_name']}" * result.attrs["is_exposure"]
     if is_ratio(result):
-        return f"ratio of {outcome_name(result)}{each}"
+        return f"{_measure(result)} of {event_name(result)}{each}"
     return f"difference in {_outcome_axis(result)}{each}"

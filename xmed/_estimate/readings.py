@@ -22,7 +22,7 @@ from xmed._estimate.arithmetic.times import (
     time_grid,
     windows_around,
 )
-from xmed._estimate.scale import LINEAR, Scale
+from xmed._estimate.scale import LOG, RATE
 from xmed._estimate.settings import EstimateSettings
 from xmed._study.arithmetic.blocks import Block, effective_sizes, variance_sizes
 from xmed._study.arithmetic.times import blurred_visits, likely_visits
@@ -59,13 +59,14 @@ class ModelData:
         outcome, roles, n_groups = study.outcome.name, study.roles, len(study.roles.labels)
         _require_subjects(selection, roles, outcome)
         baselines = roles.baselines(roles.covariates), roles.baselines(roles.changing)
-        passes = Passes(selection.blocks, BlockReader(settings.scale, *baselines), study.runner)
+        passes = Passes(selection.blocks, BlockReader(settings, *baselines), study.runner)
         ranks, n_readings = selection.sampled_ranks, selection.groups.readings.sum()
         everyone = len(ranks) == selection.groups.subjects.sum()
         small = everyone and n_readings <= _SAMPLED_READINGS
         most = _SAMPLED_READINGS // (1 if small else len(ranks))
         n_levels = [each.n_levels for each in [*roles.changing, *roles.covariates]]
         survey = passes.total(SURVEY, n_groups, n_levels, None if everyone else ranks, most)
+        _require_scale_fits(survey, settings, roles, outcome)
         _require_usable(survey, roles, outcome)
         sample = Block.joined(survey.sample).in_standard_order()
         passes = passes.held(sample) if small else passes
@@ -73,15 +74,18 @@ class ModelData:
             passes, sample = passes.at_visits(visits), at_visits(sample, visits)
 
         n_clusters, starts = roles.cluster.n_levels if roles.cluster else 0, None
-        if n_groups == 2 and (survey.changes[1] or n_clusters):
+        if n_groups == 2 and (survey.changes[1] or n_clusters) and settings.course == "auto":
             starts = Starts.of(passes.total(_SWITCHES, n_clusters))
         schedule = _schedule(passes, survey, sample, roles, settings.at, starts)
         if schedule.span != (survey.ends[0].min(), -survey.ends[1].min()):
             passes, sample = passes.within(schedule.span), sample.between(*schedule.span)
         times = _table_times(schedule, sample, settings.at)
         grid = np.union1d(times, time_grid(schedule, sample)) if with_curves else times
-        windows = windows_around(times if with_curves else times[:0], schedule, sample)
-        census = passes.total(CENSUS, n_groups, grid, windows, n_clusters, not survey.not_binary)
+        windows = windows_around(
+            times[: None if with_curves and not settings.scale.link else 0], schedule, sample
+        )
+        has_events = not survey.not_binary or settings.scale == RATE
+        census = passes.total(CENSUS, n_groups, grid, windows, n_clusters, has_events)
         learnt = passes, survey, sample, starts, schedule, times, grid, census
         data = cls(
             outcome, roles, settings, *learnt, with_curves or bool(settings.at), selection.weights
@@ -99,7 +103,7 @@ class ModelData:
 
     @property
     def binary(self) -> bool:
-        return not self.survey.not_binary and self.settings.scale == LINEAR
+        return not self.survey.not_binary and self.settings.scale not in (LOG, RATE)
 
     @property
     def n_readings(self) -> int:
@@ -149,16 +153,44 @@ def _require_subjects(selection: Selection, roles: Roles, outcome: str) -> None:
     )
 
 
-def _require_usable(survey: Survey, roles: Roles, outcome: str) -> None:
-    name = roles.name
-    if survey.not_finite.any():
+def _require_scale_fits(
+    survey: Survey, settings: EstimateSettings, roles: Roles, outcome: str
+) -> None:
+    scale, (lowest, highest) = settings.scale, (survey.lows[0], survey.highs[0])
+    if scale == LOG and survey.not_finite.any():
         counts = {"readings": survey.not_finite[0], "baselines": survey.not_finite[1:].sum()}
         found = " and ".join(f"{count:,} of its {kind}" for kind, count in counts.items() if count)
         raise NotTestableError(
             f"The log scale needs positive values, but {outcome!r} is zero or negative in {found}. "
-            "Use the linear scale; or, if they stand for values below a limit of detection, "
-            "replace them with half that limit."
+            "For counts, use scale='rate' (--scale rate), and for 0s and 1s, 'odds' or 'risk'. If "
+            "they stand for values below a limit of detection, replace them with half that limit. "
+            "Otherwise use the linear scale."
         )
+    if scale == RATE and (lowest < 0 or survey.not_finite.any()):
+        raise NotTestableError(
+            f"A rate is of counts, but {outcome!r} or its baseline has negative values. Correct "
+            "them, or use the linear scale."
+        )
+    if scale.link and scale != RATE and survey.not_binary:
+        raise NotTestableError(
+            f"The {scale.measure} is of 0s and 1s, but {outcome!r} runs from {lowest:g} to "
+            f"{highest:g}. Give a threshold, as in threshold='>= {highest:g}' (--threshold); or "
+            "for counts, scale='rate' (--scale rate)."
+        )
+    if settings.threshold and lowest == highest:
+        raise NotTestableError(
+            f"{'Every' if lowest else 'No'} reading of {outcome!r} is {settings.threshold}, so "
+            "nothing can differ. Check the threshold and its unit."
+        )
+    if roles.offset and survey.not_at_risk:
+        raise NotTestableError(
+            f"The offset {roles.offset.name!r} is zero or negative for {survey.not_at_risk:,} of "
+            "the readings. Give the time at risk, not its logarithm, and drop rows with none."
+        )
+
+
+def _require_usable(survey: Survey, roles: Roles, outcome: str) -> None:
+    name = roles.name
     if survey.lows[0] == survey.highs[0]:
         raise NotTestableError(f"Every reading of {outcome!r} is the same, so nothing can differ.")
     if survey.sizes.min() < 2:
@@ -279,6 +311,7 @@ class Survey(NamedTuple):
     # For each covariate, [level; its size, its weight and its weighted sums of the exposure].
     levels: list[np.ndarray]
     not_binary: int
+    not_at_risk: int
 
 
 def _survey(
@@ -309,6 +342,7 @@ def _survey(
         np.array([np.count_nonzero(readings.changes(column)) for column in along]),
         levels,
         int(np.count_nonzero((readings.values != 0) & (readings.values != 1))),
+        int(np.count_nonzero(readings.offset <= 0)),
     )
 
 
@@ -316,7 +350,9 @@ SURVEY = Reduction(
     "survey",
     _survey,
     ByField(
-        **dict.fromkeys(("sample", "sizes", "not_finite", "changes", "not_binary"), add),
+        **dict.fromkeys(
+            ("sample", "sizes", "not_finite", "changes", "not_binary", "not_at_risk"), add
+        ),
         ends=merge_ends,
         lows=least,
         highs=greatest,
@@ -349,7 +385,8 @@ class Census(NamedTuple):
     ends: np.ndarray  # [2, group]: the first time, and minus the last
     followed: np.ndarray  # [group, time]: subjects who are seen then or later
     observed: np.ndarray  # [weight or weighted sum of the values, group, time of the table]
-    with_events: np.ndarray  # [0 or 1, group]: subjects who ever have that value
+    with_events: np.ndarray  # [0 or 1, group]: subjects who ever have 0, or more
+    totals: np.ndarray  # [of the values or of the times at risk, group]
     in_clusters: np.ndarray  # [group, cluster]: whether it has subjects there
 
 
@@ -370,7 +407,7 @@ def _census(
     events = np.zeros((2, n_groups, len(readings.counts) * binary), bool)
     in_clusters = np.zeros((n_groups, n_clusters), bool)
     if binary:
-        events[readings.values.astype(np.int64), group, readings.owner] = True
+        events[1 * (readings.values > 0), group, readings.owner] = True
     if n_clusters:
         in_clusters[spells.group, readings.cluster[spells.owner]] = True
     changes = np.flatnonzero(readings.changes(readings.exposure))
@@ -383,6 +420,9 @@ def _census(
         leaving[:, :0:-1].cumsum(axis=1)[:, ::-1],
         _observed(readings, group, n_groups, windows),
         events.sum(axis=2),
+        np.array(
+            [np.bincount(group, own, n_groups) for own in (readings.values, readings.at_risk)]
+        ),
         in_clusters,
     )
 
@@ -408,6 +448,7 @@ CENSUS = Reduction(
         followed=add,
         observed=add,
         with_events=add,
+        totals=add,
         in_clusters=greatest,
     ),
 )
@@ -417,7 +458,7 @@ CENSUS = Reduction(
 class BlockReader:
     """Gives a stored block as the model takes it: on its scale, and in order of time."""
 
-    scale: Scale
+    settings: EstimateSettings
     fixed_baselines: list[int]  # their places among the covariates
     changing_baselines: list[int]
     span: tuple[float, float] | None = None
@@ -430,9 +471,10 @@ class BlockReader:
 
     def _on_scale(self, block: Block) -> Block:
         baselines = (block.fixed, self.fixed_baselines), (block.changing, self.changing_baselines)
-        for covariates, places in baselines:
-            covariates[:, places] = self.scale.to_model(covariates[:, places])
-        return replace(block, values=self.scale.to_model(block.values)).in_time_order()
+        with np.errstate(all="ignore"):  # the survey refuses what is not finite
+            for covariates, places in baselines:
+                covariates[:, places] = self.settings.scale.of_baseline(covariates[:, places])
+            return replace(block, values=self.settings.to_model(block.values)).in_time_order()
 
 
 @dataclass(frozen=True)

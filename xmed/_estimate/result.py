@@ -121,6 +121,7 @@ class Fitted:
     imputed: Imputed | None = None
     covariance_by_group: bool = False
     allows_for_skew: bool = False
+    course: str = "auto"
     n_shared_times: int = 0  # that have a term of their own in the trend
 
 
@@ -220,6 +221,8 @@ def question_attributes(
         else f"the value of {question.baseline}",
         "cluster": "" if question.cluster is None else str(question.cluster),
         "weights": "" if question.weights is None else str(question.weights),
+        "offset": "" if question.offset is None else str(question.offset),
+        "threshold": settings.threshold,
         "population": roles.population,
         "population_reference": json.dumps(roles.labels[roles.reference_or_usual]),
     }
@@ -322,9 +325,9 @@ def _crude(found: EstimateAnswer, scale: Scale) -> dict[str, Any]:
 def _means(means: Means, along: str, scale: Scale) -> dict[str, Any]:
     dims = ("group", along)
     return {
-        "mean": (dims, scale.to_outcome(means.mean)),
-        "mean_low": (dims, scale.to_outcome(means.low)),
-        "mean_high": (dims, scale.to_outcome(means.high)),
+        "mean": (dims, scale.to_mean(means.mean)),
+        "mean_low": (dims, scale.to_mean(means.low)),
+        "mean_high": (dims, scale.to_mean(means.high)),
         "subjects": (dims, means.subjects),
     }
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from xmed._estimate.arithmetic.imputation import ImputationDesign
 from xmed._estimate.cautions import data_cautions, imputation_cautions, model_cautions
 from xmed._estimate.design import choose_design, times_that_the_trend_misses
 from xmed._estimate.imputed import Imputation
+from xmed._estimate.linked import fit_linked
 from xmed._estimate.passes import fit_model, sandwich_sums
 from xmed._estimate.readings import ModelData
 from xmed._estimate.result import EstimateAnswer, EstimateFindings, EstimateRow, Fitted, Imputed
@@ -71,13 +73,15 @@ def estimate_outcome(
         n_beyond = int(selection.groups.readings.sum()) - data.n_readings
         shared = data_cautions(data, n_beyond, study.outcome.dropped_bounds)
         shared += check_weights(selection.weights, selection.groups, roles)
-        if not data.binary:  # which has a caution of its own
+        if not data.binary and not settings.scale.link:  # which have a caution of their own
             one_each = settings.scale.to_outcome(data.sample.values[data.sample.bounds[:-1]])
             shared += rarity_caution(data.outcome, selection, one_each, study.runner)
+        _require_ratio(data)
         imputation = Imputation.of(data, study.work)
         _require_population(data, imputation is not None)
         found = _imputed(imputation) if imputation else _modelled(study, data)
         means = found.summaries.means()
+        has_observed = with_curves and not imputation and not settings.scale.link
         return EstimateFindings(
             groups=_groups(data, selection),
             reference=roles.reference,
@@ -88,9 +92,7 @@ def estimate_outcome(
             rows=found.rows,
             joint=found.summaries.joint_test(),
             means=means,
-            observed=np.nan * means.mean
-            if imputation or not with_curves
-            else _observed_means(data),
+            observed=_observed_means(data) if has_observed else np.nan * means.mean,
             curves=found.summaries.curves() if with_curves else None,
             model=found.model,
             n_subjects=data.census.n_subjects,
@@ -104,6 +106,32 @@ def estimate_outcome(
             n_beyond=n_beyond,
             cautions=found.cautions + shared,
         )
+
+
+def _require_ratio(data: ModelData) -> None:
+    scale, roles, counts = data.settings.scale, data.roles, data.census.with_events
+    if scale.link is None:
+        return
+    if data.starts:
+        raise NotTestableError(
+            f"{roles.name!r} starts and stays, and its effect can be imputed only as a difference. "
+            "Use the linear scale; or if the effect is the same however long it has lasted, give "
+            "course='constant' (--course constant)."
+        )
+    for kind in (1, 0) if scale.link.is_logit else (1,):
+        if len(counts[kind]) > 1 and not counts[kind].all():
+            each = ", ".join(
+                f"{label!r}: {n:,} of {total:,}"
+                for label, n, total in zip(
+                    roles.labels, counts[kind], data.census.subjects, strict=True
+                )
+            )
+            raise NotTestableError(
+                f"No subject in group {roles.labels[counts[kind].argmin()]!r} ever has "
+                f"{data.outcome!r} {'above' if kind else 'equal to'} 0 ({each}), so the "
+                f"{scale.measure} is zero or infinite. Report those counts, or use the linear "
+                "scale, for a difference."
+            )
 
 
 def _require_population(data: ModelData, is_imputed: bool) -> None:
@@ -133,10 +161,11 @@ class _Found(NamedTuple):
 
 
 def _modelled(study: Study, data: ModelData) -> _Found:
-    design, simplified = study.once("design", lambda: choose_design(data))
+    is_linked, choose = data.settings.scale.link is not None, partial(choose_design, data)
+    design, simplified = choose() if is_linked else study.once("design", choose)
     if times := times_that_the_trend_misses(data, design):
         design, simplified = choose_design(data, times)
-    model = fit_model(data, design)
+    model = (fit_linked if is_linked else fit_model)(data, design)
     estimands = Estimands.of(data, model)
     sandwich = estimands.sandwich(model, data.n_units)
     sums, residuals = sandwich_sums(data, model, sandwich, study.work)
@@ -157,8 +186,10 @@ def _modelled(study: Study, data: ModelData) -> _Found:
         balanced=design.population is None,
         allows_for_skew=summaries.allows_for_skew,
         n_shared_times=len(times),
+        course=data.settings.course,
     )
     spread = float(model.design.unit * np.sqrt(residuals.powers[2] / (left * residuals.powers[0])))
+    spread = 1.0 if is_linked else spread  # so that a screen's effect is the ratio's logarithm
     cautions = model_cautions(summaries, rows)
     return _Found(summaries, rows, fitted, spread, cautions, summaries.exposure_mean)
 

@@ -8,25 +8,40 @@ from typing import Any
 
 import numpy as np
 
+from xmed._estimate.arithmetic.links import LOGARITHM, LOGIT, Link
+
 
 @dataclass(frozen=True)
 class Scale:
     name: str  # as `scale=` has it
-    transform: Callable[[Any], Any]  # of a value or a baseline, onto the model's scale
-    inverse: Callable[[Any], Any]  # of a fitted mean, or of a difference between two
-    gives_ratios: bool
     mean: str  # what a fitted mean is, back on the outcome's scale
     measure: str  # and what a difference is
+    transform: Callable[[Any], Any] = np.asarray  # of a value, onto the model's scale
+    of_baseline: Callable[[Any], Any] = np.asarray
+    link: Link | None = None  # of the mean, if it is not the values that are transformed
+    of_means: Link | None = None  # on which their intervals are taken, to stay in range
 
-    def to_model(self, values: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):  # the survey refuses what is not finite
-            return self.transform(values)
+    @property
+    def gives_ratios(self) -> bool:
+        return self.name != "linear"
 
     def to_outcome(self, numbers: Any) -> Any:
+        """Of a difference, or of a value."""
         with np.errstate(over="ignore"):  # a slope for a day, from readings within minutes
-            return self.inverse(np.asarray(numbers, float))
+            return (np.exp if self.gives_ratios else np.asarray)(np.asarray(numbers, float))
+
+    def to_mean(self, numbers: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return self.of_means.inverse(numbers) if self.of_means else self.to_outcome(numbers)
 
 
-LINEAR = Scale("linear", np.asarray, np.asarray, False, "mean", "difference")
-LOG = Scale("log", np.log, np.exp, True, "geometric mean", "ratio")
-SCALES = {each.name: each for each in (LINEAR, LOG)}
+def _log_of_count(count: np.ndarray) -> np.ndarray:
+    return np.log(count + 0.5)
+
+
+LINEAR = Scale("linear", "mean", "difference")
+LOG = Scale("log", "geometric mean", "ratio", np.log, np.log)
+ODDS = Scale("odds", "risk", "odds ratio", link=LOGIT, of_means=LOGIT)
+RISK = Scale("risk", "risk", "risk ratio", link=LOGARITHM, of_means=LOGIT)
+RATE = Scale("rate", "rate", "rate ratio", np.asarray, _log_of_count, LOGARITHM, LOGARITHM)
+SCALES = {each.name: each for each in (LINEAR, LOG, ODDS, RISK, RATE)}

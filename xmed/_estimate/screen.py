@@ -112,6 +112,8 @@ def _effects_by_group(found: Screened, settings: EstimateSettings) -> dict[str, 
     )
     logs = " of the logarithms" * settings.scale.gives_ratios
     attrs = {"long_name": f"difference in standard deviations{logs}"}
+    if settings.scale.link:
+        attrs = {"long_name": f"logarithm of the {settings.scale.measure}"}
     return {
         f"group_effect{end}": xr.Variable(("outcome", "group"), each, attrs)
         for end, each in zip(("", "_low", "_high"), effects, strict=True)
@@ -191,4 +193,5 @@ def _cells(findings: EstimateFindings | None, settings: EstimateSettings) -> dic
 
 
 def _measure(findings: EstimateFindings, settings: EstimateSettings) -> str:
-    return "risk difference" if findings.binary else settings.scale.measure
+    is_difference = findings.binary and not settings.scale.gives_ratios
+    return "risk difference" if is_difference else settings.scale.measure

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from xmed._estimate.scale import SCALES, Scale
+import numpy as np
+
+from xmed._core.errors import InputError
+from xmed._estimate.scale import LOG, RATE, SCALES, Scale
 from xmed._study.options import OPTIONS
 from xmed._study.question import Call
 from xmed._study.roles import LARGEST_TO_MULTIPLY, Demands
 
+_COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
 DEMANDS = Demands(
     largest=LARGEST_TO_MULTIPLY,
     changing=True,
@@ -24,9 +28,31 @@ class EstimateSettings:
     scale: Scale
     confidence: float
     terms: str
+    threshold: str  # as in ">= 7"; empty for none
+    course: str
 
     @classmethod
     def of(cls, call: Call) -> EstimateSettings:
         options = call.options
         confidence = options.get("confidence", OPTIONS["confidence"].default)
-        return cls(options["at"], SCALES[options["scale"]], confidence, options["terms"])
+        scale, threshold = SCALES[options["scale"]], options["threshold"] or ""
+        if options["offset"] is not None and scale != RATE:
+            raise InputError(
+                "An offset is the time at risk of a count. Give scale='rate' (--scale rate)."
+            )
+        if threshold and scale in (LOG, RATE):
+            raise InputError(
+                "A threshold gives 0s and 1s. Give scale (--scale) as linear, odds or risk."
+            )
+        if scale.link and call.question.population != "overlap":
+            raise InputError(
+                f"An adjusted {scale.measure} is among like subjects, and is not averaged over a "
+                "population. Leave out population (--population), or use the linear scale."
+            )
+        return cls(options["at"], scale, confidence, options["terms"], threshold, options["course"])
+
+    def to_model(self, values: np.ndarray) -> np.ndarray:
+        if not self.threshold:
+            return self.scale.transform(values)
+        sign, limit = self.threshold.split()
+        return 1.0 * _COMPARISONS[sign](values, float(limit))

@@ -20,6 +20,7 @@ from xmed._estimate.arithmetic.inference import (
     variance_drift,
 )
 from xmed._estimate.arithmetic.sandwich import Sandwich, SandwichSums
+from xmed._estimate.linked import standardised
 from xmed._estimate.passes import FittedModel, Residuals, fitting_sample, skewness
 from xmed._estimate.readings import ModelData
 from xmed._estimate.result import Contrast, Curves, EstimateRow, JointTest, Means, Summary
@@ -146,7 +147,7 @@ class Summaries:
         A slope or a change within subjects has as many readings added as subtracted, and so none.
         """
         data, exposure, found = self.data, self.model.design.exposure, np.zeros(self.places.shape)
-        if exposure.changes:
+        if exposure.changes or data.settings.scale.link:
             return found
         everyone = data.census.subjects[:, None]
         sizes = np.hstack([everyone, everyone, subjects_at(data, data.grid)]).clip(min=1)
@@ -260,6 +261,8 @@ class Summaries:
             np.arange(len(subjects)) if design.exposure.groups else np.array([self.exposure_mean])
         )
         rows = design.means(times.clip(*schedule.compared), levels, self.model.moments)
+        if data.settings.scale.link:
+            return self._linked_means(times, rows, subjects)
         means, covariances = zip(*(self._estimated(own, design.unit) for own in rows), strict=True)
         mean, variances = design.centre + np.array(means), np.diagonal(covariances, 0, 1, 2)
         # With one slope for all groups, the fit can miss the overlap where the effect varies.
@@ -272,7 +275,17 @@ class Summaries:
         sampling = np.square(design.unit * moves[terms]).sum(axis=-1)
         if weight and design.exposure.groups and data.shows_times:
             sampling *= (1 + 2 * self._steeper[:, None]).clip(min=0)
-        errors = np.sqrt(variances + sampling)
+        return self._with_intervals(times, mean, np.sqrt(variances + sampling), subjects)
+
+    def _linked_means(self, times: np.ndarray, rows: np.ndarray, subjects: np.ndarray) -> Means:
+        mean, gradients = standardised(self.data, self.model, rows)
+        variances = [self._estimated(own, 1.0)[1].diagonal() for own in gradients]
+        return self._with_intervals(times, mean, np.sqrt(variances), subjects)
+
+    def _with_intervals(
+        self, times: np.ndarray, mean: np.ndarray, errors: np.ndarray, subjects: np.ndarray
+    ) -> Means:
+        data = self.data
         units = np.minimum(subjects, data.units_in_groups[:, None])
         kept = (effective_sizes(data.weights) / data.weights[0]).min() * data.df_share
         df = (np.minimum(units, kept * subjects) - 1).clip(min=1)

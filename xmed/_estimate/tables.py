@@ -62,7 +62,7 @@ def many_have_left(result: xr.Dataset) -> bool:
     if not (is_followed and has_course(result)) or is_within_subjects(result) or imputed(result):
         return False
     stayed = result["visit_subjects"].values[:, -1] / result["n_subjects"].values
-    return bool(stayed.min() < _MOST_STAYED and "visit_observed" in result)
+    return bool(stayed.min() < _MOST_STAYED and np.isfinite(observed(result)).any())
 
 
 def summary_cells(result: xr.Dataset) -> pd.DataFrame:
@@ -84,7 +84,7 @@ def summary_cells(result: xr.Dataset) -> pd.DataFrame:
 
 def _evidence(result: xr.Dataset, rows: pd.DataFrame) -> dict[str, list[str]]:
     ratio = is_ratio(result)
-    heading = f"{'ratio' if ratio else 'difference'} ({confidence_text(result)} interval)"
+    heading = f"{SCALES[result.attrs['scale']].measure} ({confidence_text(result)} interval)"
     ends = rows[["estimate", "low", "high"]].to_numpy(float)
     is_by_time = rows["time"].notna().any() if "time" in rows else True  # a slope is smaller
     usual = decimal_places((rows["high"] - rows["low"]).median()) if is_by_time else None
@@ -137,7 +137,7 @@ def visit_cells(result: xr.Dataset) -> pd.DataFrame:
             f"{name} = {each}" if has_coded_groups(result) else each for each in groups
         ]
     # A note says if the mean is geometric.
-    columns |= {"n": counts, f"{'risk' if result.attrs['binary'] else 'mean'} {interval}": means}
+    columns |= {"n": counts, f"{mean_name(result).split()[-1]} {interval}": means}
     if many_have_left(result):
         seen = observed(result)[picked]
         columns["observed"] = ["" if np.isnan(each) else amount_text(each, digits) for each in seen]
@@ -221,8 +221,17 @@ def time_heading(result: xr.Dataset) -> str:
 
 def risk_name(result: xr.Dataset) -> str:
     """Of a binary outcome, with the level that counts as 1 if that has a name."""
+    return f"risk of {event_name(result)}"
+
+
+def event_name(result: xr.Dataset) -> str:
     event = result.attrs["outcome_event"]
-    return f"risk of {outcome_name(result)}{f' = {event}' if event else ''}"
+    which = result.attrs.get("threshold") or (event and f"= {event}")
+    return f"{outcome_name(result)} {which}".strip()
+
+
+def is_linked(result: xr.Dataset) -> bool:
+    return SCALES[result.attrs["scale"]].link is not None
 
 
 def mean_name(result: xr.Dataset) -> str:
@@ -243,5 +252,7 @@ def question_fields(result: xr.Dataset) -> dict[str, Any]:
         "baseline": attrs["baseline_rule"] or None,
         "cluster": attrs["cluster"] or None,
         "weights": attrs["weights"] or None,
+        "offset": attrs.get("offset") or None,
+        "threshold": attrs.get("threshold") or None,
         "population": attrs.get("population", "overlap") if stored_list(result, "adjust") else None,
     }

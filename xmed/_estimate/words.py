@@ -15,9 +15,11 @@ from xmed._estimate.scale import SCALES
 from xmed._estimate.tables import (
     confidence_text,
     effect_varies,
+    event_name,
     group_called,
     has_course,
     imputed,
+    is_linked,
     is_ratio,
     is_within_subjects,
     many_have_left,
@@ -102,6 +104,11 @@ def finding(result: xr.Dataset) -> str:
         )
     sentences += _since_the_start(result, rows) or _whom(result)
     sentences += _as_if_all_had_stayed(result)
+    if result.attrs["scale"] == "odds" and has_course(result):
+        sentences.append(
+            "This odds ratio compares populations. A mixed model's, of one subject with itself, "
+            "would lie further from 1."
+        )
     told_between = [] if several else list(rows[is_between].itertuples())
     sentences += [_sentence(result, row) for row in told_between]
     is_clear, pvalue = any(_is_clear(result, row) for row in told), float(result["pvalue"])
@@ -212,9 +219,11 @@ def _sentence(result: xr.Dataset, row: Any, says_when: bool = True) -> str:
     what = outcome_name(result)
     if result.attrs["binary"] or is_ratio(result):
         what = risk_name(result) if result.attrs["binary"] else f"{mean_name(result)} of {what}"
+        what = f"odds of {event_name(result)}" if result.attrs["scale"] == "odds" else what
         what = f"{'the' if start else 'The'} {what}"
+    was = "were" if result.attrs["scale"] == "odds" else "was"
     return (
-        f"{start[:1].upper()}{start[1:]}{what} was {size} {_who(result, row.contrast)} "
+        f"{start[:1].upper()}{start[1:]}{what} {was} {size} {_who(result, row.contrast)} "
         f"({limits}; {p_equals(row.pvalue_adjusted, brief=True)}){doubt}."
     )
 
@@ -248,7 +257,7 @@ def _ratio(result: xr.Dataset, row: Any) -> tuple[str, str]:
     limits = f"{confidence_text(result)} interval {interval_text(low, high, True)}"
     return (
         f"{percent}% {direction(row.estimate - 1)}",
-        f"ratio {ratio}, {limits}",
+        f"{SCALES[result.attrs['scale']].measure} {ratio}, {limits}",
     )
 
 
@@ -372,6 +381,8 @@ def _changing(result: xr.Dataset, names: list[str]) -> str:
 def _table_key(result: xr.Dataset, visits: str) -> str:
     who = "seen at the visit" if visits == "scheduled" else "followed until then"
     mean = f"the {mean_name(result)}s are the model's adjusted ones"
+    if offset := result.attrs.get("offset"):
+        mean += f", for each unit of {offset}"
     if imputed(result):
         return (
             f"n and both {mean_name(result)}s are of those who had started: as they were seen, and "
@@ -447,6 +458,8 @@ def _compared(screen: xr.Dataset) -> str:
 
 def screen_contrast(screen: xr.Dataset) -> str:
     """For the forest's axis."""
+    if is_linked(screen):
+        return f"logarithm of the {SCALES[screen.attrs['scale']].measure}, {_compared(screen)}"
     logs = " of the logarithms" * is_ratio(screen)
     compared = _compared(screen).replace(" / ", " - ")
     return f"difference in standard deviations{logs}, {compared}"
@@ -455,6 +468,8 @@ def screen_contrast(screen: xr.Dataset) -> str:
 def screen_settings(screen: xr.Dataset, left_out: dict[str, str]) -> dict[str, str]:
     attrs, at = screen.attrs, json.loads(screen.attrs["at"])
     measure = "ratio of geometric means" if is_ratio(screen) else "difference in means"
+    measure = SCALES[attrs["scale"]].measure if is_linked(screen) else measure
+    measure += f" of a reading {attrs['threshold']}" if attrs.get("threshold") else ""
     is_repeated = screen["slope"].notnull() | ~screen["covariance"].isin(["independent", ""])
     when = " on average over time" if is_repeated.any() else ""
     if at is not None:
@@ -476,7 +491,7 @@ def screen_settings(screen: xr.Dataset, left_out: dict[str, str]) -> dict[str, s
 
 
 def screen_columns(table: pd.DataFrame) -> dict[str, Any]:
-    ratio = bool((table["measure"] == "ratio").any())
+    ratio = bool(table["measure"].str.endswith("ratio").any())
     ends = table[["estimate", "low", "high"]].to_numpy(float)
     units = table["units"].where(table["measure"] != "risk difference", "risk")
     n_groups = table.filter(regex="^n_subjects_(?!incomplete$)").shape[1]
@@ -499,6 +514,11 @@ def screen_json(screen: xr.Dataset) -> dict[str, Any]:
 
 # --- The model as it was fitted, in a paragraph for a paper's methods section.
 
+_LINKED_MODELS = {
+    "odds": "logistic model",
+    "risk": "log-linear (modified Poisson) model",
+    "rate": "log-linear (quasi-Poisson) model",
+}
 _COVARIANCES = {
     "unstructured": "had an unstructured covariance",
     "smooth": "had a covariance made of random spline coefficients, a serial term that decays "
@@ -552,8 +572,12 @@ def _imputation(result: xr.Dataset, model: dict[str, Any]) -> str:
 
 def _mean_model(result: xr.Dataset, model: dict[str, Any]) -> str:
     attrs, name = result.attrs, result.attrs["group_name"]
-    outcome = f"the logarithm of {outcome_name(result)}" if is_ratio(result) else ""
+    outcome = f"the logarithm of {outcome_name(result)}" if attrs["scale"] == "log" else ""
+    outcome = event_name(result) if attrs.get("threshold") else outcome
     kind = "linear probability model" if attrs["binary"] else "linear model"
+    kind = _LINKED_MODELS.get(attrs["scale"], kind)
+    if attrs.get("offset"):
+        outcome = f"{outcome_name(result)}, offset by the logarithm of {attrs['offset']},"
     data = counted(attrs["total_subjects"], "subject")
     if attrs["total_observations"] > attrs["total_subjects"]:
         data = f"{counted(attrs['total_observations'], 'reading')} of {data}"
@@ -568,6 +592,7 @@ def _mean_model(result: xr.Dataset, model: dict[str, Any]) -> str:
         if count := model.get("n_shared_times"):
             trend += f", of which {count} are for times that many readings share,"
         course = f"that follows a spline of {counted(model['course_terms'], 'term')}"
+    course = "that is a straight line in time" if model.get("course") == "linear" else course
     course = "that is the same at all times" if model["course_terms"] == 1 else course
     return f"{start}, with {trend} and {effect} {course}."
 
@@ -585,6 +610,7 @@ def _covariates(result: xr.Dataset, model: dict[str, Any]) -> str:
         if model["terms"] == "flexible":
             slope = f" flexibly, by splines and products{slope}"
         what = attrs["baseline_rule"] or attrs["baseline"]
+        what += ", as the logarithm of a half more" * (attrs["scale"] == "rate")
         sentences.append(f"It adjusted for the baseline ({what}){slope}.")
     if names := [name for name in stored_list(result, "adjust") if name not in left_out]:
         how = with_uses(result, names)
@@ -619,6 +645,12 @@ def _subject_means(result: xr.Dataset, model: dict[str, Any]) -> str:
 
 
 def _covariance(result: xr.Dataset, model: dict[str, Any]) -> str:
+    if is_linked(result):
+        return (
+            "The coefficients solve generalised estimating equations (GEE) with an "
+            f"{model['covariance']} working covariance, so ratios compare populations. Any missing "
+            "readings are taken to be missing completely at random, given the covariates."
+        )
     if model["covariance"] == "independent":
         return "The coefficients were estimated by least squares."
     sample = model["covariance_subjects"]
@@ -661,7 +693,7 @@ def _summaries(result: xr.Dataset, model: dict[str, Any]) -> str:
                 "readings weigh more in the difference"
             )
         sentences.append(f"The average and the slope {weights}.")
-    if is_ratio(result):
+    if result.attrs["scale"] == "log":
         sentences.append("Ratios are of geometric means.")
     if (count := n_comparisons(result)) > 1:
         sentences.append(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import wraps
@@ -190,6 +191,17 @@ def _resamples(given: Any, _: TimeAttributes) -> int:
     return int(given)
 
 
+def _threshold(given: Any, _: TimeAttributes) -> str:
+    """As a sign, a space and a number."""
+    text = str(given).replace("\u2265", ">=").replace("\u2264", "<=")
+    found = re.fullmatch(r"\s*([<>]=?)\s*([-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)\s*", text)
+    if not found:
+        raise InputError(
+            f"threshold must be <, <=, > or >= and a number, as in '>= 7', not {given!r}."
+        )
+    return f"{found[1]} {found[2]}"
+
+
 def _checkpoint(given: Any, _: TimeAttributes) -> str:
     if not isinstance(given, str | os.PathLike):
         raise InputError(f"checkpoint must be the path of a folder, not {given!r}.")
@@ -239,7 +251,7 @@ def _choice(name: str, kind: str, allowed: Any, help: str, **more: Any) -> Optio
 
 
 _TABLE = (
-    Option("group", _covariate, "text", "COVARIATE", "The covariate that gives the groups."),
+    Option("group", _covariate, "own", "COVARIATE", "The covariate that gives the groups."),
     Option(
         "groups",
         _as_given,
@@ -373,7 +385,7 @@ _TABLE = (
         "scale",
         "scale",
         choices.ScaleName,
-        "With log, estimate ratios, as suits a skewed outcome.",
+        "Ratios: log for a skewed outcome, odds or risk for one of 0s and 1s, rate for counts.",
         default="linear",
         selects="estimate",
     ),
@@ -383,6 +395,25 @@ _TABLE = (
         "choice of terms",
         choices.TermsRule,
         "Covariates as straight lines, or with splines and products; auto goes by the data.",
+        default="auto",
+        selects="estimate",
+    ),
+    Option(
+        "offset", _covariate, "text", "COLUMN", "For a rate, the time at risk.", selects="estimate"
+    ),
+    Option(
+        "threshold",
+        _threshold,
+        "text",
+        "TEXT",
+        "Analyse whether a reading meets this, as in '>= 7'.",
+        selects="estimate",
+    ),
+    _choice(
+        "course",
+        "course",
+        choices.Course,
+        "The effect as one for all times, or a straight line; auto lets it vary freely.",
         default="auto",
         selects="estimate",
     ),
@@ -452,6 +483,7 @@ ESTIMATE = Offer(
     (
         *("exposure", "baseline", "cluster", "reference", "adjust", "domain"),
         *("at", "scale", "confidence", "terms", "weights", "population"),
+        *("offset", "threshold", "course"),
     ),
     "does not apply to the estimate: {reason}. Leave it out.",
     {

@@ -35,6 +35,7 @@ class Question:
     weights: Hashable = None
     population: str = "overlap"  # whom the covariates' weights stand for
     domain: tuple[float, float] | None = None
+    offset: Hashable = None  # the time at risk
 
     @classmethod
     def of(cls, outcomes: Any, options: Mapping[str, Any]) -> Question:
@@ -56,7 +57,7 @@ class Question:
     def covariates(self) -> list[str]:
         """All the columns that it names but the outcomes."""
         named = [self.group, self.exposure, *self.strata, *self.adjust]
-        named += [self.baseline, self.cluster, self.weights]
+        named += [self.baseline, self.cluster, self.weights, self.offset]
         return list(dict.fromkeys(str(name) for name in named if name is not None))
 
     def with_patterns_expanded(self, cohort: xr.Dataset, of_outcomes: bool) -> Question:
@@ -78,6 +79,7 @@ class Question:
             "in cluster": [self.cluster],
             "the baseline": [self.baseline],
             "the weights": [self.weights],
+            "the offset": [self.offset],
         }
         for role, names in others.items():
             if name in [str(each) for each in names if each is not None]:
@@ -125,12 +127,14 @@ class Call:
         found = {
             name: each for name, each in self.options.items() if name not in ("group", "groups")
         }
-        for name in found.keys() & {"exposure", "baseline", "cluster", "weights"}:
+        for name in found.keys() & {"exposure", "baseline", "cluster", "weights", "offset"}:
             found[name] = None if found[name] is None else str(found[name])
         for name in found.keys() & {"adjust", "strata"}:
             found[name] = [str(each) for each in found[name] or ()] or None
         if found.get("population") == Question.population:
             found["population"] = None
+        if found.get("course") == "auto":
+            found["course"] = None
         if found.get("reference") is not None:
             found["reference"] = plain_label(plain(found["reference"]))
         return found

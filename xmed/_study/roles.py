@@ -79,7 +79,8 @@ class Roles:
     baseline_rule: str  # in words; empty unless only readings after a baseline are tested
     baseline_column: str  # that the user named
     baseline_by_reading: bool  # that column has its subject's value on every reading
-    by_reading: list[xr.Variable]  # the changing covariates, then the exposure, then the baseline
+    by_reading: list[xr.Variable]  # the offset, changing covariates, exposure and baseline
+    offset: Covariate | None = None  # without values if it is along the readings
 
     @classmethod
     def of(
@@ -104,6 +105,18 @@ class Roles:
         reader = _Reader(cohort, scratch)
         reader.read_ahead([*names, baseline, question.exposure], question.cluster)
         covariates, changing, by_reading, rule = [], [], [], ""
+        offset = None
+        if question.offset is not None:
+            at_risk = layout.find_any_covariate(cohort, question.offset)
+            if kind_of(at_risk) not in "iufm":
+                raise InputError(
+                    f"The offset {question.offset!r} must hold each time at risk, as a number."
+                )
+            if at_risk.dims == (OBS,):
+                offset, numbers = _changing(at_risk, question.offset)
+                by_reading.append(numbers)
+            else:
+                offset = reader.covariate(at_risk, question.offset)
         for each in names:
             if each == BASELINE and stated is not None:
                 own = None if carried else reader.covariate(stated, baseline).values
@@ -152,17 +165,26 @@ class Roles:
             baseline_column="" if baseline is None else str(baseline),
             baseline_by_reading=carried,
             by_reading=by_reading,
+            offset=offset,
         )
 
     @property
     def of_subjects(self) -> list[Covariate]:
         """All that a subject must have a value of, to be used."""
-        return [*self.covariates, *filter(None, (self.exposure, self.cluster, self.weights))]
+        others = self.exposure, self.cluster, self.fixed_offset, self.weights
+        return [*self.covariates, *filter(None, others)]
+
+    @property
+    def fixed_offset(self) -> Covariate | None:
+        return self.offset if self.offset and self.offset.values else None
 
     @property
     def changing_names(self) -> list[str]:
-        """Of the covariates along the readings, and then of the group or exposure if it is."""
-        return [each.name for each in self.changing] + [self.name] * self.exposure_by_reading
+        """Of those along the readings: the offset, the covariates, and the group or exposure."""
+        offset = [self.offset] if self.offset and not self.fixed_offset else []
+        return [each.name for each in (*offset, *self.changing)] + [
+            self.name
+        ] * self.exposure_by_reading
 
     @property
     def has_baseline(self) -> bool:

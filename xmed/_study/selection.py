@@ -22,6 +22,7 @@ from xmed._study.outcomes import Outcome
 from xmed._study.roles import LARGEST_FLOAT, Roles, advice_on_lacking, one_each
 from xmed._study.subjects import Subjects
 
+_OTHER_ROLES = "exposure", "cluster", "fixed_offset"  # as `Roles.of_subjects` has them
 _SEEN_TYPE = np.dtype(
     [(name, "i8") for name in ("count", "missing", "outside", "tied")]
     + [(name, "f8") for name in ("first", "last", "latest", "baseline")]
@@ -35,7 +36,7 @@ class StoredBlock:
     times: ScratchArray
     values: ScratchArray
     subjects: ScratchArray  # of `_subject_type`
-    other_values: tuple[ScratchArray, ...] = ()  # of a joint test's further outcomes
+    other_values: tuple[ScratchArray, ...] = ()  # a joint test's further outcomes, or an offset
     changing: tuple[ScratchArray, ...] = ()  # covariates
     exposure: ScratchArray | None = None  # if it is along the readings
 
@@ -74,12 +75,15 @@ class StoredBlock:
                 subjects["exposure" if "exposure" in has else "group"] * 1.0, counts
             )
         changing = [column.load() for column in self.changing]
+        at_risk = [column.load() for column in self.other_values]
+        at_risk += [subjects["fixed_offset"].repeat(counts)] if "fixed_offset" in has else []
         return Block(
             counts=counts,
             times=times,
             values=self.values.load(),
             exposure=exposure,
             changing=np.reshape(changing, (len(changing), len(times))).T,
+            offset=np.reshape(at_risk, (len(at_risk), len(times))).T,
             fixed=subjects["covariates"].copy("F"),
             cluster=subjects["cluster"].astype(np.int64) if "cluster" in has else rank,
             rank=rank,
@@ -90,7 +94,7 @@ class StoredBlock:
 def _subject_type(roles: Roles) -> np.dtype:
     """`rank` is a subject's place among the sorted ids, and `count` its number of readings."""
     fields: list[Any] = [("count", "i8"), ("rank", "i4"), ("group", "i4"), ("weight", "f8")]
-    fields += [(name, "f8") for name in ("exposure", "cluster") if getattr(roles, name)]
+    fields += [(name, "f8") for name in _OTHER_ROLES if getattr(roles, name)]
     return np.dtype([*fields, ("covariates", "f8", (len(roles.covariates),))])
 
 
@@ -296,7 +300,7 @@ def _select(
     covariates, n_covariates = covariates.take(rows, axis=1), len(roles.covariates)
     subjects["count"], subjects["covariates"] = counts[rows], covariates[:n_covariates].T
     others = iter(covariates[n_covariates:])
-    for name in ("exposure", "cluster"):
+    for name in _OTHER_ROLES:
         if getattr(roles, name):
             subjects[name] = next(others)
     subjects["weight"] = next(others, 1.0)

@@ -33,6 +33,7 @@ from scipy.special import fdtrc
 from xmed._core import buffers
 from xmed._core.compiled import compiled_in_place
 from xmed._estimate.arithmetic.covariance import Kind, Layout
+from xmed._estimate.arithmetic.links import Linearised
 from xmed._estimate.arithmetic.reml import independent_columns
 from xmed._estimate.arithmetic.times import TimeBasis
 from xmed._study.arithmetic.blocks import Block
@@ -82,7 +83,8 @@ class Rows(NamedTuple):
     basis: np.ndarray
     of_readings: np.ndarray  # [reading, term]
     of_subjects: np.ndarray  # [subject, term]
-    columns: np.ndarray  # the design and then the values in standard units, times the weight's root
+    columns: np.ndarray  # the design and then the values in standard units, times `scaling`
+    scaling: np.ndarray  # [reading]: the root of its weight, and with a link, of its variance
 
 
 class Population(NamedTuple):
@@ -111,6 +113,7 @@ class ModelDesign:
     unit: float = 1.0
     constant: bool = False  # the effect has no course, but is the same at all times
     population: Population | None = None  # None for all the subjects, with one effect
+    linearised: Linearised | None = None  # with a link
 
     @cached_property
     def blocks(self) -> dict[str, list[Run]]:
@@ -233,9 +236,14 @@ class ModelDesign:
         if self.exposure.changes:
             columns[:, averaged] = readings.subject_means(columns[:, averaged])
         columns[:, -1] = (readings.values - self.centre) / self.unit
-        if readings.is_weighted:
-            columns *= readings.root_weights[:, None]
-        return Rows(readings, basis, of_readings, of_subjects, columns)
+        scaling = readings.root_weights
+        if self.linearised:
+            given = columns[:, :-1], readings.values, readings.at_risk
+            columns[:, -1], roots = self.linearised.working(*given)
+            scaling = scaling * roots
+        if readings.is_weighted or self.linearised:
+            columns *= scaling[:, None]
+        return Rows(readings, basis, of_readings, of_subjects, columns, scaling)
 
     def random_terms(self, kind: Kind) -> range:
         """The columns of the basis that have random coefficients."""
@@ -258,7 +266,7 @@ class ModelDesign:
                 weights @ rows.of_readings,
                 (rows.readings.weight[:, None] * rows.of_subjects).sum(axis=0),
             ),
-            weights / rows.readings.root_weights @ rows.columns[:, self.columns["subject means"]],
+            weights / rows.scaling @ rows.columns[:, self.columns["subject means"]],
             weights @ rows.basis[:, self.basis.course.start : self.basis.course.stop],
             np.column_stack([powers.sum(axis=1), powers @ times, powers @ course]),
         )

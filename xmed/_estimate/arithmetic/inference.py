@@ -178,7 +178,7 @@ def lack_pvalue(
 ) -> float:
     """A score test, robust over subjects or clusters, for adding `terms` [reading, any]."""
     rows = design.rows(sample.by_cluster())
-    finer = terms(design, rows) * rows.readings.root_weights[:, None]
+    finer = terms(design, rows) * rows.scaling[:, None]
     columns = np.hstack([rows.columns[:, :-1], finer, rows.columns[:, -1:]])
     covariances.filter(design.layout(rows, covariances.kind)).whiten(columns)
     gram = columns.T @ columns

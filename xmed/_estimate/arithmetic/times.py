@@ -304,16 +304,20 @@ class TimeBasis:
         n_course: int,
         n_polynomials: int,
         sharp_times: Sequence[float] = (),
+        straight: bool = False,
     ) -> TimeBasis:
         """Scheduled visits have a term each, whatever `n_trend` and `n_course` are.
 
-        So have the `sharp_times` among irregular ones, but only in the trend.
+        So have the `sharp_times` among irregular ones, but only in the trend. A `straight` course
+        is a line in time.
         """
         peaks = feet = np.empty(0)
         if schedule.scheduled:
             clock = Clock.of(schedule.span, float(np.mean(schedule.span)))
             knots, ranks = clock(schedule.visits), np.linspace(0, 1, len(schedule.visits))
-            course_knots = clock(schedule.compared_visits)
+            course_knots = np.unique(
+                clock(schedule.compared if straight else schedule.compared_visits)
+            )
             course, trend_knots = hats(course_knots), clock(_stray_knots(schedule, sample))
             trend_has_course = True
         else:
@@ -322,6 +326,7 @@ class TimeBasis:
             clock = Clock.of(
                 schedule.span, np.median(times[picks[1:-1] if len(picks) > 2 else picks])
             )
+            clock, n_course = (replace(clock, bend=1.0), 2) if straight else (clock, n_course)
             places = clock(times)
             knots, ranks = places[picks], every_rank[picks]
             own = np.searchsorted(times, sharp_times)

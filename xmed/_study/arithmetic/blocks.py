@@ -89,7 +89,7 @@ def sampled_places(n: int) -> np.ndarray:
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 
 
-_OF_READINGS = ("times", "values", "exposure", "changing")
+_OF_READINGS = ("times", "values", "exposure", "changing", "offset")
 _OF_SUBJECTS = ("fixed", "cluster", "rank", "weight")
 
 
@@ -102,6 +102,7 @@ class Block:
     values: np.ndarray
     exposure: np.ndarray  # [reading]: an amount, or the group's place among the labels
     changing: np.ndarray  # [reading, covariate]
+    offset: np.ndarray  # [reading, one column of times at risk or none]
     fixed: np.ndarray  # [subject, covariate]
     cluster: np.ndarray  # [subject]: its code, or without clusters the same as `rank`
     rank: np.ndarray  # [subject]: among the sorted ids
@@ -125,6 +126,10 @@ class Block:
     def weights(self) -> np.ndarray:
         """[reading]: each subject's add up to its weight."""
         return reading_weights(self.weight, self.counts)
+
+    @property
+    def at_risk(self) -> np.ndarray:
+        return self.offset.prod(axis=1)
 
     @cached_property
     def is_weighted(self) -> bool:
@@ -161,7 +166,14 @@ class Block:
         """An order that depends on nothing but the ids and the readings themselves."""
         subjects, rows = np.argsort(self.rank), np.argsort(self.rank[self.owner], kind="stable")
         if (self.follows & ~self.changes(self.times)).any():
-            keys = *self.changing.T, self.exposure, self.values, self.times, self.rank[self.owner]
+            keys = (
+                *self.offset.T,
+                *self.changing.T,
+                self.exposure,
+                self.values,
+                self.times,
+                self.rank[self.owner],
+            )
             rows = np.lexsort(keys)
         return self._taken(self.counts[subjects], rows, subjects)
 

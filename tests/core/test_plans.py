@@ -1,5 +1,6 @@
 """How work is cut for a cluster, and that no cutting changes an answer."""
 
+import shutil
 from types import SimpleNamespace
 
 import dask
@@ -12,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xmed
+from xmed._cohort.layout import stored_array
 from xmed._core import exchange, jobs, plans, scratch
 from xmed._core.jobs import Job, Runner
 from xmed._core.scratch import Scratch
@@ -107,3 +109,12 @@ def test_a_panel_too_long_for_one_job_is_read_in_few_tasks(tmp_path, monkeypatch
     assert sizes[0] < 128  # less than a task for each outcome
     expected = quietly(xmed.screen, cohort, group="group", method="score")
     xr.testing.assert_allclose(found["pvalue"], expected["pvalue"])
+
+
+def test_a_store_is_read_directly_only_while_nothing_stands_in_for_it(finely_cut, tmp_path):
+    xmed.simulate(30, 30, rng=0).xmed.to_zarr(tmp_path / "cohort.zarr")
+    cohort = xmed.open_cohort(tmp_path / "cohort.zarr")
+    assert stored_array(cohort.assign(other=cohort["value"] * 2)["value"]) is not None
+    persisted, expected = cohort.persist(), xmed.score_test(cohort, "value", "group").pvalue
+    shutil.rmtree(tmp_path / "cohort.zarr")
+    assert xmed.score_test(persisted, "value", "group").pvalue == expected

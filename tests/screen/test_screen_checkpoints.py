@@ -4,10 +4,12 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import quietly
+from click.testing import CliRunner
+from helpers import PBC, quietly
 from panels import panel
 
 import xmed
+from xmed._cli.main import main
 from xmed._med import screen as med_screen
 from xmed._screen import run
 
@@ -72,6 +74,7 @@ def test_a_promising_outcome_keeps_its_resamples_and_its_seed(tmp_path, monkeypa
 
 def test_other_data_or_settings_are_refused(tmp_path):
     cohort = panel(20).sel(kind=["plain", "gaps"])
+    cohort = cohort.assign(age=cohort["ward"] % 3)
     options = {"group": "treated", "adjust": "age", "checkpoint": tmp_path}
     quietly(xmed.screen, cohort, **options)
     one_reading = np.arange(cohort.sizes["obs"]) == 40
@@ -79,6 +82,7 @@ def test_other_data_or_settings_are_refused(tmp_path):
         (cohort.assign(y=cohort["y"] + 1e-9 * one_reading), {}, "other data"),
         (cohort.assign(age=cohort["age"] ** 2), {}, "other data"),
         (cohort.assign(treated=~cohort["treated"]), {}, "other data"),
+        (cohort.assign(age=cohort["age"].astype(str)), {}, "kinds of covariate"),
         (cohort.sel(kind=["gaps", "plain"]), {}, "other outcomes"),
         (cohort, {"domain": (0, 1)}, "other domain"),
         (cohort, {"method": "estimate"}, "method"),
@@ -87,3 +91,10 @@ def test_other_data_or_settings_are_refused(tmp_path):
             xmed.screen(other, **options, **more)
     with pytest.raises(xmed.InputError, match="not an xmed checkpoint of a single test"):
         xmed.med_test(cohort.sel(kind="plain"), "y", "treated", checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("method", ["score", "estimate"])
+def test_the_command_keeps_one_by_any_method(method, tmp_path):
+    options = f"--subject id --time day --value bili --group trt --method {method} --checkpoint"
+    done = CliRunner().invoke(main, ["screen", str(PBC), *options.split(), str(tmp_path)])
+    assert done.exit_code == 0 and len(list(tmp_path.glob("rows-*.json"))) == 1

@@ -132,6 +132,7 @@ def _chosen(options: Mapping[str, Any]) -> tuple[Method, Any, dict[str, Any]]:
     given = [
         n for n in context.params if context.get_parameter_source(n) != ParameterSource.DEFAULT
     ]
+    given = [name for name in given if name != "checkpoint" or name in options]  # a screen's own
     choice = options["method"]
     if "method" not in given:
         choice, why = method_for(given, "--")

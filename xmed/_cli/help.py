@@ -16,7 +16,7 @@ _HEADINGS = {
     "Defining the study": "where select flag flags-up-to-origin origin-event groups categorical"
     " keep-baselines",
     _COMPARISON: "method exposure reference adjust baseline cluster weights population at scale"
-    " domain",
+    " offset threshold course domain",
     "Output": "json report save output top overwrite quiet",
     "Wide and event tables": "wide code code-value code-unit same-unit",
     "Times": "time-unit visit-time timezone date-order",
@@ -61,6 +61,7 @@ def _of_methods(option: click.Option, command: click.Command) -> str:
     """The heading of an option that only some of the command's methods take; else empty."""
     offers = {"test": (MED, SCORE), "screen": OFFERS}.get(str(command.name), ())
     takers = [offer for offer in offers if option.name in offer.options]
+    takers = [] if (command.name, option.name) == ("screen", "checkpoint") else takers
     if len(takers) in (0, len(offers)) or option.name == "method":
         return ""
     names = " and ".join(offer.name for offer in takers)

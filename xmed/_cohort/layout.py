@@ -51,13 +51,13 @@ UNTIMED = "untimed"
 _READINGS_AT_ONCE = 2**20
 
 
-STORED = "xmed_stored"  # in a lazy variable's encoding: its Dask name, and its array in the store
+STORED = "xmed_stored"  # in a lazy variable's encoding: its Dask graph, and its array in the store
 
 
 def stored_array(variable: xr.Variable | xr.DataArray) -> Any:
     """What a job can slice for itself, if the variable is as it was opened; else None."""
-    name, array = variable.encoding.get(STORED, (None, None))
-    return array if variable.chunks and variable.data.name == name else None
+    graph, array = variable.encoding.get(STORED, (None, None))
+    return array if variable.chunks and variable.data.dask is graph else None  # unless persisted
 
 
 def checked_rowsize(cohort: xr.Dataset, *, before_reading: bool = False) -> np.ndarray:

@@ -147,7 +147,7 @@ class Runner:
             if self.client is None:
                 return _run_locally(graph, outputs, finished)
             with lending_worker_thread():
-                watched = None if not counted and keep is None else counted.difference(outputs)
+                watched = counted.difference(outputs)
                 results = _run_on_cluster(self.client, graph, outputs, watched, finished)
         except BaseException as error:
             stop_jobs(token, self.client)
@@ -224,14 +224,14 @@ def _run_on_cluster(
     client: Any,
     graph: dict[Any, Any],
     outputs: list[Any],
-    watched: set[Any] | None,
+    watched: set[Any],
     finished: Callable[..., None],
 ) -> list[Any]:
-    """`finished` hears of the outputs and of the `watched`; or if that is None, of nothing."""
+    """`finished` hears of the outputs and of the `watched`."""
     from distributed import as_completed
 
-    futures = client.get(graph, [*outputs, *(watched or ())], sync=False)
-    results, pending = futures[: len(outputs)], as_completed([] if watched is None else futures)
+    futures = client.get(graph, [*outputs, *watched], sync=False)
+    results, pending = futures[: len(outputs)], as_completed(futures)
     del futures  # a future that is held keeps its result in a worker's memory
     try:
         for future in pending:

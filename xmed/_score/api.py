@@ -101,10 +101,10 @@ def _plots() -> Plots:
     return plots
 
 
-def _screen(*given: Any) -> Ranked:
+def _screen(call: Call, min_subjects: int, checkpoint: Any) -> Ranked:
     from xmed._score.screen import run_screen
 
-    return run_screen(*given)
+    return run_screen(call, min_subjects, checkpoint)
 
 
 METHOD = Method(

@@ -108,15 +108,16 @@ def _hashed(keys: np.ndarray, *columns: np.ndarray) -> np.ndarray:
 def describe_data(
     outcomes: Sequence[Outcome], of_outcomes: list[int], subjects: Subjects, common: Common
 ) -> dict[str, Any]:
-    n, total = len(subjects.group), 0
-    columns = [each.values for each in common.roles.of_subjects if each.values]
+    roles, n, total = common.roles, len(subjects.group), 0
+    columns = [each.values for each in roles.of_subjects if each.values]
     for start in range(0, n, SLICE):
         rows = np.arange(start, min(start + SLICE, n))
         strata = [subjects.strata.codes[rows]] if subjects.strata else []
         total += int(_hashed(rows, *strata, *(c.load(start, rows[-1] + 1) for c in columns)).sum())
     return {
         "outcomes": _digest([each.name for each in outcomes]),
-        "data or groups": _digest([of_outcomes, total % 2**64, common.roles.labels]),
+        "data or groups": _digest([of_outcomes, total % 2**64, roles.labels]),
+        "kinds of covariate": [[c.kind, c.n_levels] for c in (*roles.covariates, *roles.changing)],
     }
 
 

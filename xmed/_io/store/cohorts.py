@@ -135,12 +135,12 @@ def _open_variable(place: Place, write_id: str, name: str, entry: dict[str, Any]
         data = da.from_array(
             array,
             chunks,
-            name=(task := f"xmed-read-{array.key}-{write_id}"),
+            name=f"xmed-read-{array.key}-{write_id}",
             meta=np.empty((0,) * array.ndim, dtype),
             fancy=False,
             inline_array=True,
         )
-        encoding = {STORED: (task, array)}
+        encoding = {STORED: (data.dask, array)}
     # The fast path keeps text as NumPy objects, where xarray would ask pandas to infer a type.
     return xr.Variable(
         entry["dims"],

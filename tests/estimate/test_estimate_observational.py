@@ -282,3 +282,13 @@ def test_the_overlaps_means_have_the_errors_that_the_bootstrap_gives():
         weights = sizes.prod(axis=1) / sizes.sum(axis=1)
         means.append(weights @ (sums / sizes) / weights.sum())
     np.testing.assert_allclose((found.high - found.mean)[:, 0] / 1.96, np.std(means, 0), rtol=0.15)
+
+
+def test_a_block_with_no_reading_to_use_changes_nothing(monkeypatch):
+    table = staggered(n=600)
+    strays = table.head(60).assign(id=1000 + np.arange(60), t=5 + np.arange(60) / 7, g=0)
+    table = pd.concat([table, strays])
+    expected = findings(table)
+    monkeypatch.setattr("xmed._estimate.readings.Passes.held", lambda passes, _: passes)
+    with xmed.set_options(block_size=50):
+        assert_same_findings(expected, findings(table))

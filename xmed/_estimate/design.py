@@ -333,8 +333,7 @@ def _population_weights(
 def _population_sums(
     readings: Block, design: ModelDesign, name: str, predicting: np.ndarray | None
 ) -> _PopulationSums:
-    size = design.subject_terms(readings.of_subjects(readings.rank < 0)).shape[1]
-    parts = [_PopulationSums(np.zeros((size, size)), 0.0)]
+    parts = []
     for tile in readings.tiles(2**15):
         terms = design.subject_terms(tile)
         weights = _population_weights(tile, terms, design, name, predicting)

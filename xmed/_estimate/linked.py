@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from xmed._core.errors import NotTestableError
-from xmed._core.jobs import Reduction, add, add_fields
+from xmed._core.jobs import ByField, Reduction, add, add_fields
 from xmed._estimate.arithmetic.covariance import Covariance, Covariances, Kind
-from xmed._estimate.arithmetic.design import ModelDesign
+from xmed._estimate.arithmetic.design import ModelDesign, Moments
 from xmed._estimate.arithmetic.links import Linearised
 from xmed._estimate.arithmetic.reml import LeastSquares, NotFittedError, fit_covariance
 from xmed._estimate.passes import FittedModel, fitting_sample, require_estimable
@@ -88,26 +89,22 @@ def _iterated(
     raise NotFittedError("its fit did not converge")
 
 
-def _tiles(readings: Block, model: FittedModel) -> Iterator[tuple[np.ndarray, tuple]]:
-    design, covariances = model.design, model.covariances
-    for tile in readings.tiles(design.tile_size):
+class _Sums(NamedTuple):
+    gram: np.ndarray
+    moments: Moments
+
+
+def _block_sums(readings: Block, design: ModelDesign, covariances: Covariances) -> _Sums:
+    def of_tile(tile: Block) -> _Sums:
         rows = design.rows(tile)
         moments = design.moments(rows)
         whitened = covariances.filter(design.layout(rows, covariances.kind)).whiten(rows.columns)
-        yield whitened.T @ whitened, moments
+        return _Sums(whitened.T @ whitened, moments)
+
+    return reduce(_FIT.combine, map(of_tile, readings.tiles(design.tile_size)))
 
 
-def _block_sums(readings: Block, model: FittedModel) -> list[tuple[np.ndarray, tuple]]:
-    return _merged(*([each] for each in _tiles(readings, model)))
-
-
-def _merged(*parts: list[tuple[np.ndarray, tuple]]) -> list[tuple[np.ndarray, tuple]]:
-    """A list of one, or of none for a block with no reading in the common follow-up."""
-    found = [each for part in parts for each in part]
-    return [(add(*(g for g, _ in found)), add_fields(*(m for _, m in found)))] if found else []
-
-
-_FIT = Reduction("fit", _block_sums, _merged, is_quick=False)
+_FIT = Reduction("fit", _block_sums, ByField(gram=add, moments=add_fields), is_quick=False)
 
 
 def _over_everyone(data: ModelData, model: FittedModel, columns: np.ndarray) -> FittedModel:
@@ -117,7 +114,7 @@ def _over_everyone(data: ModelData, model: FittedModel, columns: np.ndarray) -> 
         current = np.linalg.lstsq(columns, np.full(len(columns), usual), rcond=1e-8)[0]
     for _ in range(_MOST_PASSES):
         model = replace(model, design=_at(model.design, current))
-        [(gram, moments)] = data.passes.total(_FIT, model)
+        gram, moments = data.passes.total(_FIT, model.design, model.covariances)
         fit = LeastSquares.of(gram)
         require_estimable(data, model.design, fit)
         step, weights = fit.coefficients - current, link.slope(columns @ current)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -216,26 +217,19 @@ _add_sums = ByField(gram=add, log_determinant=add, slopes=add_fields, moments=ad
 
 def _block_sums(
     readings: Block, design: ModelDesign, covariances: Covariances, coefficients: np.ndarray
-) -> _Sums | None:
-    total = None
-    for tile in readings.tiles(design.tile_size):
+) -> _Sums:
+    def of_tile(tile: Block) -> _Sums:
         rows = design.rows(tile)
         moments = design.moments(rows)
         kalman = covariances.filter(design.layout(rows, covariances.kind))
         whitened = kalman.whiten(rows.columns)
         slopes = loss_slopes(covariances, kalman, whitened, coefficients)
-        sums = _Sums(whitened.T @ whitened, np.log(kalman.variances).sum(), slopes, moments)
-        total = _merged(total, sums)
-    return total
+        return _Sums(whitened.T @ whitened, np.log(kalman.variances).sum(), slopes, moments)
+
+    return reduce(_add_sums, map(of_tile, readings.tiles(design.tile_size)))
 
 
-def _merged(*parts: _Sums | None) -> _Sums | None:
-    """A block may have no reading in the common follow-up."""
-    found = [part for part in parts if part is not None]
-    return _add_sums(*found) if found else None
-
-
-_FIT = Reduction("fit", _block_sums, _merged, is_quick=False)
+_FIT = Reduction("fit", _block_sums, _add_sums, is_quick=False)
 
 
 def _over_everyone(

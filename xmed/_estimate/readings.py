@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -485,7 +485,9 @@ class Passes:
 
     def total(self, reduction: Reduction, *shared: Any) -> Any:
         """The reduction's `chunk` takes a block's `Block`."""
-        on_blocks = replace(reduction, chunk=_on_readings)
+        on_blocks = replace(
+            reduction, chunk=_on_readings, combine=partial(_of_some, reduction.combine)
+        )
         return on_blocks.run(self.runner, self.blocks, self.read, reduction.chunk, shared)
 
     def within(self, span: tuple[float, float]) -> Passes:
@@ -502,4 +504,10 @@ class Passes:
 def _on_readings(
     block: StoredBlock | Block, read: BlockReader, chunk: Callable[..., Any], shared: tuple
 ) -> Any:
-    return chunk(read(block), *shared)
+    """None for a block that has no reading in the common follow-up."""
+    return chunk(readings, *shared) if len((readings := read(block)).times) else None
+
+
+def _of_some(combine: Callable[..., Any], *parts: Any) -> Any:
+    found = [part for part in parts if part is not None]
+    return combine(*found) if found else None

@@ -205,7 +205,7 @@ class Step:
         cohort's coefficients would seem to depend on the covariance, and take another pass.
         """
         with_design = np.hstack([*found.with_design])
-        explained, size = fit.root.T @ (with_design + from_miss), found.variates.shape[1]
+        explained, size = fit.root.T @ with_design, found.variates.shape[1]
         gradient, information = (
             (fit.coefficients - guessed) @ with_design,
             explained.T @ explained / -2,
@@ -219,6 +219,8 @@ class Step:
         scale = np.sqrt(information.diagonal().clip(min=0) + 1e-12)
         values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
         root = vectors / np.sqrt(values.clip(min=0) + 1e-8) / scale[:, None]
+        # A sample that is unlike the cohort can only add to the miss.
+        explained = min(explained, fit.root.T @ (with_design + from_miss), key=np.linalg.norm)
         change, sensitivity = -root @ (gradient @ root), -fit.root @ explained
         return cls(change, -gradient @ change / 2, sensitivity @ change, sensitivity @ root)
 

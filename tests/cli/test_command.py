@@ -54,7 +54,7 @@ def test_the_command_gives_the_librarys_answer(pbc, flags, options):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--group trtt", "Did you mean 'trt'"),
+        ("--strata trtt", "Did you mean 'trt'"),
         ("--bandwidth -1", "positive"),
         ("--resamples 0", "1 to 1,000,000"),
         ("--report no/such/folder.html", "Cannot write"),

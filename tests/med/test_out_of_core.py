@@ -149,7 +149,9 @@ def test_a_joint_checkpoint_takes_the_same_data_in_other_blocks(tmp_path, comput
 def test_pairs_and_a_screens_later_jobs_read_and_sort_nothing_again(monkeypatch, method):
     calls, run_jobs = [], Runner.run
     monkeypatch.setattr(
-        Runner, "run", lambda self, label, jobs: calls.append(label) or run_jobs(self, label, jobs)
+        Runner,
+        "run",
+        lambda self, name, *rest: calls.append(name) or run_jobs(self, name, *rest),
     )
     run(literal.random_table(0, (30, 30, 30, 30), (3, 7)), method=method)
     assert (calls.count("read"), calls.count("sort")) == (1, 1)

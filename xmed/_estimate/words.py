@@ -491,7 +491,7 @@ def screen_settings(screen: xr.Dataset, left_out: dict[str, str]) -> dict[str, s
 
 
 def screen_columns(table: pd.DataFrame) -> dict[str, Any]:
-    ratio = bool(table["measure"].str.endswith("ratio").any())
+    ratio = bool(table["measure"].astype(str).str.endswith("ratio").any())
     ends = table[["estimate", "low", "high"]].to_numpy(float)
     units = table["units"].where(table["measure"] != "risk difference", "risk")
     n_groups = table.filter(regex="^n_subjects_(?!incomplete$)").shape[1]

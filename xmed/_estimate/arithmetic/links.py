@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
 
 FURTHEST = 20.0  # from the usual predictor, where cells with no events are held
 
@@ -23,14 +22,14 @@ class Link:
     is_logit: bool
 
     def __call__(self, mean: np.ndarray | float) -> np.ndarray:
-        return logit(mean) if self.is_logit else np.log(mean)
+        return np.log(mean / (1 - mean) if self.is_logit else mean)
 
     def inverse(self, predictor: np.ndarray) -> np.ndarray:
-        return expit(predictor) if self.is_logit else np.exp(predictor)
+        return 1 / (1 + np.exp(-predictor)) if self.is_logit else np.exp(predictor)
 
     def slope(self, predictor: np.ndarray) -> np.ndarray:
         """Of the inverse, which for these links is also the variance function."""
-        return expit(predictor) * expit(-predictor) if self.is_logit else np.exp(predictor)
+        return 1 / (2 + 2 * np.cosh(predictor)) if self.is_logit else np.exp(predictor)
 
 
 LOGIT, LOGARITHM = Link(True), Link(False)

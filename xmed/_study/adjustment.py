@@ -59,7 +59,7 @@ def checked_terms(
 def fit_log_odds(
     selection: Selection, sample: SampledSubjects, terms: Terms, runner: Runner
 ) -> np.ndarray:
-    """Fitted to the sample, and from there to everyone, which takes two or three passes."""
+    """Fitted to the sample, and from there to everyone, which takes two to five passes."""
     sizes = selection.groups.subjects
     coefficients = propensity.without_terms(selection.weights[1], terms)
     if coefficients.shape[1] == 1:
@@ -68,13 +68,17 @@ def fit_log_odds(
     fewest = np.bincount(sample.group, minlength=len(sizes)).min()
     if whole or fewest > 10 * (terms.size + terms.n_levels):
         columns = terms.columns(sample.covariates), terms.levels(sample.covariates)
-        coefficients = propensity.fitted(
-            coefficients,
-            lambda trial: propensity.likelihood(trial, *columns, sample.group, sample.weight),
-            1e-6,
-        )
-    if whole:
-        return coefficients
+
+        def in_sample(trial: np.ndarray) -> Likelihood:
+            return propensity.likelihood(trial, *columns, sample.group, sample.weight)
+
+        fit = propensity.fitted(coefficients, in_sample, 1e-6)
+        if whole:
+            return fit
+        # What is only the sample's noise would take more passes to undo than it saves.
+        gains = (in_sample(fit).value - in_sample(coefficients).value).clip(min=1e-9)
+        kept = (1 - 0.75 * coefficients.shape[1] / gains).clip(min=0)
+        coefficients = coefficients + kept[:, None] * (fit - coefficients)
     over_everyone = partial(LIKELIHOOD.run, runner, selection.subject_arrays, terms)
     return propensity.fitted(coefficients, over_everyone, 1.0)
 

@@ -26,6 +26,8 @@ class Standard(NamedTuple):
     estimate: float
     error: float
     contrast: str = ""  # how its name starts, where there are several
+    subgroup: int | str | None = None
+    key: str = "estimates"  # of the JSON
 
 
 class Study(NamedTuple):
@@ -129,6 +131,99 @@ STUDIES = {
         [Standard("average", 0.0614638, 0.0405274)],
     ),
 }
+# A standard ratio is given as its logarithm.
+RATIOS_AND_INTERACTIONS = {
+    "Respiratory, odds": Study(
+        "respiratory.csv",
+        "--subject subject --time month --value good --group treatment --baseline base "
+        "--adjust centre --adjust gender --adjust age --scale odds --course constant",
+        [Standard("average", 1.29922, 0.350778)],
+    ),
+    "Ohio, odds": Study(
+        "ohio.csv",
+        "--subject id --time age --value resp --group smoke --scale odds --course constant",
+        [Standard("average", 0.265076, 0.177747)],
+    ),
+    "Toenail": Study(
+        "toenail.csv",
+        "--subject patientID --time time --value y --group treatment --scale odds --course linear",
+        [Standard("slope", -0.0777332, 0.0541131)],
+        "The standard's trend is a straight line too, and xmed's a spline.",
+    ),
+    "Bacteria": Study(
+        "bacteria.csv",
+        "--subject ID --time week --value y --group active --scale odds --course constant",
+        [Standard("average", -0.878906, 0.497855)],
+    ),
+    "Cerebrovascular crossover": Study(
+        "cereb.csv",
+        "--subject id --time Period --value y --group Drug --scale odds",
+        [Standard("average", 0.568866, 0.232725, "1 / 0, within")],
+    ),
+    "Epilepsy": Study(
+        "epilepsy.csv",
+        "--subject subject --time period --value seizure.rate --group treatment --baseline base "
+        "--adjust age --scale rate --course constant",
+        [Standard("average", -0.0175908, 0.190482)],
+        "The standard has the logarithm of age.",
+    ),
+    "Granulomatous disease": Study(
+        "cgd.csv",
+        "--subject id --value infections --group treat --scale rate --offset futime",
+        [Standard("average", -1.05251, 0.320018)],
+    ),
+    "Asthma crossover": Study(
+        "asthma_counts.csv",
+        "--subject subject --time period --value exacerbations --group treatment --scale rate",
+        [Standard("average", -0.763028, 0.330152, "S / P, within")],
+        "The standard has a fixed effect for each patient.",
+    ),
+    "NAFLD, low HDL": Study(
+        "nafld_hdl.csv",
+        "--subject id --time days --value low --group nafld --weights w_overlap --cluster set "
+        "--scale risk",
+        [Standard("average", 0.218081, 0.0267772)],
+        "The standard has no trend, and weighs each subject alike.",
+    ),
+    "Formoterol": Study(
+        "formoterol7.csv",
+        "--subject subject --time period --value log.AUC --group treatment --reference P "
+        "--course constant",
+        [Standard("average", 0.188148, 0.0156049, "I24 - P, within")],
+        "The standard has a fixed effect for each patient.",
+    ),
+    "TVSFP, odds": Study(
+        "tvsfp.csv",
+        "--value thksbin --group cc --adjust thkspre --cluster school --by tv --scale odds",
+        [Standard("average", 0.991167, 0.138715, subgroup=0)],
+    ),
+    "TVSFP, interaction": Study(
+        "tvsfp.csv",
+        "--value thksord --group cc --adjust thkspre --cluster school --by tv",
+        [Standard("average", -0.230953, 0.162208, "", 1, "interaction")],
+    ),
+    "DIA, interaction": Study(
+        "dia.csv",
+        "--subject PATIENT --time VISIT --value CHANGE --group THERAPY --baseline BASVAL "
+        "--by GENDER --at 7",
+        [Standard(7, -1.82276, 2.28849, "", "M", "interaction")],
+        "The standard has one covariance and one slope on the baseline for both sexes.",
+    ),
+    "Awards, interaction": Study(
+        "awards.csv",
+        "--where 'year = 2001' --value Bagrut_status --group treated --cluster school_id "
+        "--adjust school_type --adjust lagscore --terms linear --by sex",
+        [Standard("average", 0.109832, 0.0482858, "", "Girl", "interaction")],
+    ),
+    "NAFLD, interaction": Study(
+        "nafld_hdl.csv",
+        "--subject id --time days --value hdl --group nafld --cluster set --adjust age "
+        "--adjust bmi --adjust diabetes --adjust htn --adjust dyslipidemia --by male",
+        [Standard("average", 2.50911, 0.668182, "", 1, "interaction")],
+        "The standard has no trend, and weighs each subject alike.",
+    ),
+}
+STUDIES |= RATIOS_AND_INTERACTIONS
 
 
 def path_of(study: Study, folder: Path, scratch: Path) -> Path:
@@ -159,14 +254,17 @@ def beside_standards(study: Study, path: Path) -> list[tuple[Standard, dict]]:
     done = CliRunner().invoke(main, command, catch_exceptions=False)
     if done.exit_code:
         raise RuntimeError(done.stderr)
-    rows, pairs = json.loads(done.stdout)["estimates"], []
+    found, pairs = json.loads(done.stdout), []
     for standard in study.standards:
         [row] = [
             row
-            for row in rows
+            for row in found[standard.key]
             if standard.summary in (row["summary"], row["time"])
             and row["contrast"].startswith(standard.contrast)
+            and row["subgroup"] == standard.subgroup
         ]
+        if found["scale"] != "linear":
+            row = row | {"estimate": math.log(row["estimate"])}
         pairs.append((standard, row))
     return pairs
 

@@ -3,7 +3,8 @@
 OPENBLAS_NUM_THREADS=1 python -m benchmarks estimate_ratios [--runs 1000]
 
 A subject's readings are joined by a normal copula, so that each has exactly the stated mean. The
-true ratio is 1.5 at all times, given the covariate, and the mean rises over time.
+true ratio is 1.5 at all times, given the covariate, and the mean rises over time. For the
+interaction, half the subjects have half that ratio, and clusters hold both halves.
 """
 
 import argparse
@@ -43,14 +44,15 @@ STUDIES = {
 }
 
 
-def table_of(study: Study, scale: str, seed: int) -> pd.DataFrame:
+def table_of(study: Study, scale: str, seed: int, interaction: float = 1.0) -> pd.DataFrame:
     rng, shape, ids = np.random.default_rng(seed), (study.n, VISITS), np.arange(study.n)[:, None]
     time = rng.uniform(0, 3, shape) if study.irregular else np.arange(VISITS) + 0.0 * ids
     ward, x = ids % (study.n_clusters or study.n), rng.uniform(-1, 1, ids.shape) * study.confounded
     treated = rng.random(ids.shape) < expit(2 * x) if study.confounded else ward % 2
     shared = rng.normal(size=study.n)[ward] * 0.1**0.5 + rng.normal(size=ids.shape) * 0.4**0.5
     level = ndtr(shared + rng.normal(size=shape) * 0.5**0.5)
-    shift = np.log(RATIO) * treated + 0.05 * time + 0.5 * x
+    half = ids >= study.n / 2
+    shift = np.log(RATIO / interaction**~half) * treated + 0.05 * time + 0.5 * x
     at_risk = rng.lognormal(0, 0.6 * study.irregular, shape)
     if scale == "rate":  # with a variance of mean + mean^2
         value = stats.nbinom.ppf(level, 1, 1 / (1 + study.mean * np.exp(shift) * at_risk))
@@ -65,13 +67,14 @@ def table_of(study: Study, scale: str, seed: int) -> pd.DataFrame:
         "x": x,
         "ward": ward,
         "at_risk": at_risk,
+        "half": half,
     }
     return pd.DataFrame({k: np.broadcast_to(v, shape).ravel() for k, v in columns.items()})
 
 
-def measured(study: Study, scale: str, seed: int) -> list[float]:
+def measured(study: Study, scale: str, by: str | None, seed: int) -> list[float]:
     """The table's columns, as 0 or 1."""
-    table = table_of(study, scale, seed)
+    table = table_of(study, scale, seed, 2 if by else 1)
     options = {
         "adjust": "x" if study.confounded else None,
         "cluster": "ward" if study.n_clusters else None,
@@ -82,20 +85,23 @@ def measured(study: Study, scale: str, seed: int) -> list[float]:
             table, subject="id", time="t", values="z", covariates=[*table][3:]
         )
         try:
-            result = xmed.estimate(cohort, "z", "g", scale=scale, **options)
+            result = xmed.estimate(cohort, "z", "g", scale=scale, by=by, **options)
         except xmed.InputError:
             return [*[np.nan] * 4, 1]
-    average, last = result.table.eval(f"low <= {RATIO} <= high").iloc[[0, -1]]
+    rows, truth = (result.interaction, 2) if by else (result.table, RATIO)
+    average, last = rows.eval(f"low <= {truth} <= high").iloc[[0, -1]]
     return [average, last, bool(result.warnings), not (average or result.warnings), 0]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=1000)
-    runs = range(parser.parse_args().runs)
+    parser.add_argument("--jobs", type=int)
+    options = parser.parse_args()
     heading("Cohort", "Scale", "Average", "Last time", "Warns", "Misses unwarned", "Refuses")
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(options.jobs) as pool:
         for name, study in STUDIES.items():
-            for scale in ("odds", "risk", "rate"):
-                found = list(pool.map(partial(measured, study, scale), runs, chunksize=10))
-                row(name, scale, *np.nanmean(np.array(found, float), axis=0))
+            for scale, by in (("odds", None), ("risk", None), ("rate", None), ("rate", "half")):
+                each = partial(measured, study, scale, by)
+                found = np.array([*pool.map(each, range(options.runs), chunksize=10)], float)
+                row(name, f"{scale}{', interaction' * bool(by)}", *np.nanmean(found, axis=0))

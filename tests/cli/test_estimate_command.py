@@ -127,6 +127,7 @@ def test_one_command_gives_each_studys_standard_result(name, shared, tmp_path):
     path = BENCHMARK["path_of"](study, shared / "data" / "studies", tmp_path)
     for standard, row in BENCHMARK["beside_standards"](study, path):
         allowed = (0.005 if name in SAME_MODEL else 1) * standard.error
+        allowed /= 2 if name in BENCHMARK["RATIOS_AND_INTERACTIONS"] else 1
         assert row["estimate"] == pytest.approx(standard.estimate, abs=allowed)
         if name in SAME_MODEL:
             assert row["error"] == pytest.approx(standard.error, rel=0.12)

@@ -64,9 +64,15 @@ def _last_cluster(_: Any, __: Any, given: tuple[str, ...]) -> str | None:
 def _one_group(_: Any, __: Any, given: tuple[str, ...]) -> str | None:
     if len(set(given)) > 1:
         raise InputError(
-            f"Give one --group, not {' and '.join(map(repr, given))}. To compare within each "
-            "level of the other, choose it with --where; to allow for it, give it as --adjust."
+            f"Give one --group, not {' and '.join(map(repr, given))}. For the effect at each "
+            "level of the other, give it to xmed estimate as --by; to allow for it, as --adjust."
         )
+    return given[-1] if given else None
+
+
+def _one_by(_: Any, __: Any, given: tuple[str, ...]) -> str | None:
+    if len(set(given)) > 1:
+        raise InputError("Give one --by. Run each on its own, or combine them in one column.")
     return given[-1] if given else None
 
 
@@ -93,6 +99,7 @@ _READ_AS: dict[str, dict[str, Any]] = {
     "groups": {"multiple": True, "callback": _group_list},
     "cluster": {"multiple": True, "callback": _last_cluster},
     "group": {"multiple": True, "callback": _one_group},
+    "by": {"multiple": True, "callback": _one_by},
     "grid": {"callback": _grid},
     "noise": {"callback": _noise},
     "rng": {"type": click.IntRange(min=0)},

@@ -54,6 +54,7 @@ def estimate(
     offset: Name = None,
     threshold: str | None = None,
     course: Course = "auto",
+    by: Name = None,
 ) -> EstimateResult:
     """Estimate by how much groups differ, in the outcome's own units.
 
@@ -95,6 +96,8 @@ def estimate(
         threshold: Such as ">= 7". The outcome is then whether a reading meets it.
         course: "constant" for one effect at all times, or "linear" for a straight line, as an
             analysis plan may prescribe. Nothing is then imputed.
+        by: A covariate that gives subgroups, or a factorial trial's other factor. The table gains
+            the effect in each, and `interaction` has the differences between those.
 
     Raises:
         InputError: If the data or the settings cannot be used. It is a `ValueError`.
@@ -122,7 +125,7 @@ def estimate(
 
 # --- The result of an estimate.
 
-PlotKind = Literal["means", "difference", "start", "balance", "overlap"]
+PlotKind = Literal["means", "difference", "start", "forest", "balance", "overlap"]
 
 
 def _plots() -> Plots:
@@ -174,8 +177,24 @@ class EstimateResult(BaseResult):
 
         Each has its `estimate`, `error`, interval from `low` to `high`, `df` and `pvalue`.
         `low_adjusted`, `high_adjusted` and `pvalue_adjusted` allow for the number of groups.
+        Everyone's rows come first, with None as their `subgroup`.
         """
-        return tables.estimate_table(self._dataset)
+        return tables.whole_table(self._dataset)
+
+    @property
+    def interaction(self) -> pd.DataFrame:
+        """The table's columns, for each `subgroup`'s effect less the first's, or as a ratio to it.
+        The adjusted ones allow for the number of such comparisons. Without `by` it has no rows."""
+        return tables.interaction_table(self._dataset)
+
+    @property
+    def slopes(self) -> pd.DataFrame:
+        """Each `group`'s own `slope`, with its `error`, `low` and `high`. It is `per` year if time
+        has a unit and follow-up lasts half a year or more. For ratios, it is a factor.
+
+        There are no rows unless the groups are fixed, and their difference may change over time.
+        """
+        return tables.slope_table(self._dataset)
 
     @property
     def means(self) -> pd.DataFrame:
@@ -219,7 +238,8 @@ class EstimateResult(BaseResult):
 
         Args:
             kind: "means", "difference", or "overview" for both. An exposure that starts and stays
-                also has "start", which then takes the difference's place in the overview.
+                also has "start", which then takes the difference's place in the overview. With
+                `by`, "forest" shows the subgroups.
             ax: The axes to draw on. The overview takes their place in the figure.
 
         Returns:
@@ -228,9 +248,11 @@ class EstimateResult(BaseResult):
         return _plots().plot_result(self._dataset, kind, ax)
 
     def _json_fields(self) -> dict[str, Any]:
-        dataset, attrs = self._dataset, self._dataset.attrs
+        dataset, attrs, by = self._dataset, self._dataset.attrs, tables.subgroups(self._dataset)
         test = {name: float(dataset[name]) for name in ("statistic", "df", "denominator_df")}
-        by_group = dataset[[name for name, each in dataset.items() if each.dims == ("group",)]]
+        counts = [
+            n for n, each in dataset.items() if each.dims == ("group",) and each.dtype != float
+        ]
         return {
             "finding": words.finding(dataset),
             "estimates": self.table.to_dict("records"),
@@ -253,7 +275,11 @@ class EstimateResult(BaseResult):
             **{name: attrs[name] for name in ("method", "time_units")},
             "domain": self.domain,
             "definition": stored_list(dataset, "definition"),
-            "groups": by_group.to_dataframe().reset_index().to_dict("records"),
+            "groups": dataset[counts].to_dataframe().reset_index().to_dict("records"),
             "warnings": self.warnings,
             "balance": self.balance.reset_index().to_dict("records"),
+            "slopes": self.slopes.to_dict("records"),
+            "by": by and by["name"],
+            "interaction": self.interaction.to_dict("records"),
+            "interaction_test": by and by["test"],
         }

@@ -22,7 +22,7 @@ from xmed._estimate.arithmetic.times import n_visit_windows
 from xmed._estimate.imputed import Imputation
 from xmed._estimate.passes import Residuals, fitting_sample, skewness
 from xmed._estimate.readings import ModelData
-from xmed._estimate.result import EstimateRow
+from xmed._estimate.result import EstimateRow, Means
 from xmed._estimate.scale import LINEAR, LOG, RATE
 from xmed._estimate.summaries import Summaries
 from xmed._report.text import p_equals
@@ -42,6 +42,7 @@ _FEWEST_UNITS, _FEWEST_DF, _FEWEST_EVENTS = 5, 4.0, 10
 _LEAST_OVERLAP = 0.25  # the share of the information that the covariates leave
 _LEAST_SEEN = 0.95  # the share of a variance that residuals measure
 _MOST_AT_RARE_LEVELS = 0.1
+_PAST_A_LIMIT = 0.005  # of a risk; less is lost in rounding
 _FINE_SCALE = 50  # distinct values
 _MOST_AT_LIMIT, _PILE = 0.05, 5  # of the readings; and times as many as at any value near it
 _FALSE_ALARMS, _LEAD_FALSE_ALARMS = 0.001, 0.01
@@ -95,6 +96,25 @@ _BEFORE_THE_START = Caution(
 
 def _raised(found: dict[Caution, str]) -> list[Caution]:
     return [each.saying(text) for each, text in found.items() if text]
+
+
+def can_be_tested(data: ModelData) -> bool:
+    """Whether advice may name the tests, which take only groups that are fixed for each subject."""
+    roles = data.roles
+    return roles.reference is not None and not (roles.exposure_by_reading or roles.changing)
+
+
+def range_caution(data: ModelData, means: Means) -> list[Caution]:
+    if not data.binary or data.settings.scale.link or data.starts:
+        return []
+    if means.low.min() > -_PAST_A_LIMIT and means.high.max() < 1 + _PAST_A_LIMIT:
+        return []
+    return [
+        Caution("out of range").saying(
+            "A risk's interval runs outside 0 to 1, as it can on the linear scale. For risks that "
+            "stay in range, use scale='odds' or 'risk' (--scale odds)."
+        )
+    ]
 
 
 def data_cautions(data: ModelData, n_beyond: int, dropped_bounds: float) -> list[Caution]:
@@ -195,9 +215,9 @@ def _skewed(data: ModelData, skew: float) -> str:
         if can_log
         else "If it is a count, use scale='rate' (--scale rate)."
         if skew > 0 and data.survey.lows[0] == 0 and not (data.sample.values % 1).any()
-        else "Check its extreme values for mistakes."
-        if data.exposure_changes
         else "The score test, which uses ranks, is not upset by this."
+        if can_be_tested(data)
+        else "Check its extreme values for mistakes."
     )
     return (
         f"{data.outcome!r} is very skewed (skewness {skew:.1f} about the fitted means), so "
@@ -221,12 +241,15 @@ def _dominated(summaries: Summaries, residuals: Residuals) -> str:
     if dominant.any():
         unit = "cluster" if data.cluster else "subject"
         what = f"One {unit} accounts for {shares[dominant].max():.0%} of the estimate's variance"
-    can_rank = not data.exposure_changes and data.roles.reference is not None
     when = f", at time {time:g}" * (len(data.schedule.visits) != 1)
     return (
         f"{what}. The reading furthest from its fitted mean is {value:g}{when}. Check for "
-        f"mistakes{', and compare with the score test, which uses ranks' * can_rank}."
+        f"mistakes{_compare_with_ranks(data)}."
     )
+
+
+def _compare_with_ranks(data: ModelData) -> str:
+    return ", and compare with the score test, which uses ranks" * can_be_tested(data)
 
 
 def _few_units(summaries: Summaries, rows: list[EstimateRow]) -> str:
@@ -358,7 +381,7 @@ def _dropped_at_a_limit(data: ModelData, share: float) -> str:
     return (
         f"When the cohort was read, {share:.0%} of the results of {data.outcome!r} were dropped "
         "for lying beyond a limit of detection, as <0.1 does. Any that belong here bias the "
-        "estimate. Read it with bounds='half' (--bounds half), and compare with the score test."
+        f"estimate. Read it with bounds='half' (--bounds half){_compare_with_ranks(data)}."
     )
 
 
@@ -374,7 +397,9 @@ def _at_a_limit(data: ModelData) -> str:
             return (
                 f"{counts[end] / len(values):.0%} of the readings of {data.outcome!r} are exactly "
                 f"{limit:g}, as at a limit of detection. If they stand for values beyond it, the "
-                "estimate is biased. The score test, which uses ranks, still holds."
+                "estimate is biased."
+                + " The score test, which uses ranks, still holds."
+                * can_be_tested(data)
             )
     if scale == LINEAR or len(distinct) < 4 * _FINE_SCALE:
         return ""
@@ -384,7 +409,7 @@ def _at_a_limit(data: ModelData) -> str:
     return (
         f"The readings of {data.outcome!r} crowd just above {float(scale.to_outcome(lowest)):.3g}, "
         "and then stop. If lower ones were dropped at a limit of detection, the ratio is biased "
-        "towards 1. Keep them in, and compare with the score test, which uses ranks."
+        f"towards 1. Keep them in{_compare_with_ranks(data)}."
     )
 
 

@@ -30,9 +30,9 @@ from xmed._estimate.arithmetic.times import (
     trend_terms,
 )
 from xmed._estimate.design import covariate_terms
-from xmed._estimate.readings import ModelData
+from xmed._estimate.readings import ModelData, SubjectRows
 from xmed._estimate.result import Contrast, Curves, EstimateRow, JointTest, Means
-from xmed._estimate.summaries import Estimates, subjects_at
+from xmed._estimate.summaries import Estimates, RowPlaces, subjects_at
 from xmed._study.arithmetic.blocks import Block, products
 from xmed._study.arithmetic.terms import sum_by_level
 from xmed._study.clusters import Clusters, by_cluster, gathered
@@ -121,13 +121,9 @@ def _totals(readings: Block, design: ImputationDesign) -> _Totals:
     return add_fields(*parts)
 
 
-class _UnitRows(NamedTuple):
-    rows: np.ndarray
-
-
 def _unit_sums(readings: Block, design: ImputationDesign) -> list[np.ndarray]:
     return [
-        by_cluster(_UnitRows(products(tile.bounds, *rows)), tile.cluster)
+        by_cluster(SubjectRows(products(tile.bounds, *rows)), tile.cluster)
         for tile, rows in _tiles(readings, design)
     ]
 
@@ -145,12 +141,12 @@ def _subject_spread(readings: Block, *shared: Any) -> Spread:
 
 
 def _cluster_piece(readings: Block, clusters: Clusters, *shared: Any) -> list[Dealt]:
-    parts = [by_cluster(_UnitRows(moves), codes) for moves, codes in _moves(readings, *shared)]
+    parts = [by_cluster(SubjectRows(moves), codes) for moves, codes in _moves(readings, *shared)]
     return [clusters.stored(parts)]
 
 
 def _cluster_spread(share: list[Any]) -> Spread:
-    return Spread.of(gathered(share, _UnitRows).rows)
+    return Spread.of(gathered(share, SubjectRows).rows)
 
 
 _LEVELS = Reduction("levels", _level_sums, add)
@@ -267,7 +263,7 @@ class Imputation:
         if n_units > _MOST_LEFT_OUT_EXACTLY or n_units * self.system.matrix.size > _MOST_CELLS:
             return None
         parts = np.concatenate(self.data.passes.total(_UNIT_SUMS, self.design))
-        return by_cluster(_UnitRows(parts["rows"]), parts["code"])["rows"]
+        return by_cluster(SubjectRows(parts["rows"]), parts["code"])["rows"]
 
     @property
     def rests_on_single_units(self) -> bool:
@@ -334,19 +330,33 @@ class Imputation:
         within = self.design.starts.of_clusters is None
         return [Contrast(1 - self.data.roles.reference, "within" if within else "subjects")]
 
-    def rows(self) -> list[EstimateRow]:
-        places, rows = self.places, self.estimates.rows
-        found = rows(places["summaries"][:1], 0, "average")
+    @cached_property
+    def row_places(self) -> RowPlaces:
+        places = self.places
+        found: RowPlaces = {("average", None): places["summaries"][:1]}
         if len(self.knots) > 1:
-            found += rows(places["summaries"][1:], 0, "slope")
+            found["slope", None] = places["summaries"][1:]
         for time in self.times:
-            found += rows(places["at"][self.grid == time], 0, "at", time)
+            found["at", float(time)] = places["at"][self.grid == time]
         since = zip(
             [*self.lead_times, *self.lags], [*places["leads"], *places["lags"]], strict=True
         )
         for time, place in sorted(each for each in since if not np.isnan(each[0])):
-            found += rows(np.array([place]), 0, "since start", time)
+            found["since start", float(time)] = np.array([place])
         return found
+
+    def cluster_moves(self, places: np.ndarray) -> np.ndarray:
+        """[cluster, place]: in proportion to how far each moves these estimates."""
+        contrasts = np.vstack([*self._contrasts.values()])[places]
+        carried = np.linalg.solve(self.system.matrix.T, contrasts.T)
+        return self.data.by_cluster(_moves, self.design, self.system, carried)
+
+    def rows(self) -> list[EstimateRow]:
+        keys = self.row_places.items()
+        return [row for key, own in keys for row in self.estimates.rows(own, 0, *key)]
+
+    def slopes(self) -> None:
+        """Those who have started are other people at each time, so their means make no slope."""
 
     def joint_test(self) -> JointTest | None:
         """Of each time; or if too few have started for that, of the average and the slope."""

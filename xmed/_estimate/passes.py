@@ -452,6 +452,20 @@ def _grams(readings: Block, model: FittedModel, codes: np.ndarray, everyone: boo
     return _Part(whitener.residuals, grams)
 
 
+def cluster_scores(data: ModelData, model: FittedModel, carried: np.ndarray) -> np.ndarray:
+    """[cluster, any]: their scores, with no correction for leverage, times `carried`."""
+    return data.by_cluster(_subject_scores, model, carried)
+
+
+def _subject_scores(
+    readings: Block, model: FittedModel, carried: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    for tile, whitened in _Whitener(model).tiles(readings):
+        residuals = whitened @ np.append(-model.fit.coefficients, 1)
+        scores = residuals[:, None] * (whitened[:, :-1] @ carried)
+        yield np.add.reduceat(scores, tile.bounds[:-1]), tile.cluster
+
+
 _SUBJECTS = Reduction(
     "sandwich", _of_subjects, ByField(residuals=_add_residuals, sums=_add_sandwich), is_quick=False
 )

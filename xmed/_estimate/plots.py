@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLocator, NullLocator
 from scipy.interpolate import make_smoothing_spline
@@ -24,8 +25,10 @@ from xmed._estimate.tables import (
     reference_first,
     risk_name,
     since_heading,
+    subgroups,
+    tested_rows,
 )
-from xmed._estimate.words import title
+from xmed._estimate.words import title, when_tested
 from xmed._report.figures import (
     BLUE,
     GREY,
@@ -41,7 +44,7 @@ from xmed._report.figures import (
     plot_figures,
     spread_times,
 )
-from xmed._report.text import number, outcome_name, time_name, time_numbers, with_units
+from xmed._report.text import number, outcome_name, p_equals, time_name, time_numbers, with_units
 
 _FEWEST_FOLLOWED = 5  # subjects of each group, for a curve between irregular visits to be drawn
 _MOST_WITH_INTERVALS = 6
@@ -49,6 +52,8 @@ _MOST_TICKS = 10
 _SMOOTH_ENOUGH = 12  # terms of the trend
 
 CAPTIONS = {
+    "forest": "The effect in each subgroup, and in everyone. Judge whether it differs by the test "
+    "of interaction, and not by which intervals cross the line of no effect.",
     "means": "What the mean of the subjects whom the answer is about would be in each group, had "
     "all stayed. Judge a difference by its own figure, and not by whether these intervals overlap. "
     "A large cohort's curves are smoothed for the figure, within their intervals.",
@@ -69,6 +74,7 @@ def plot_result(result: xr.Dataset, kind: str, ax: Any) -> Any:
 
 def drawings_of(result: xr.Dataset) -> dict[str, Drawing]:
     return {
+        **({"forest": _subgroups} if subgroups(result) else {}),
         "means": _means if result.sizes["time"] > 1 else _single_means,
         **({"start": _since_the_start} if imputed(result) else {}),
         "difference": _difference if effect_varies(result) else _single_difference,
@@ -219,6 +225,33 @@ def _single_difference(result: xr.Dataset, ax: Any) -> list[Any]:
     names = [_contrast_name(result, name) for name in rows["contrast"]]
     artists = _forest(result, ax, names, rows["estimate"], rows["low"], rows["high"])
     label(ax, _measure(result).capitalize(), _size_axis(result), "")
+    if is_ratio(result):
+        ax.set_xscale("log")
+        _ratio_ticks(ax.xaxis)
+    return artists
+
+
+def _subgroups(result: xr.Dataset, ax: Any) -> list[Any]:
+    by = subgroups(result) or {}
+    everyone = tested_rows(result, "row").assign(subgroup=result.sizes["subgroup"])
+    rows = pd.concat([tested_rows(result, "subrow"), everyone])
+    rows = rows.sort_values(["contrast", "subgroup"])
+    called = [f"{by['name']} = {each}" for each in result["subgroup"].values] + ["everyone"]
+    sizes = [*result["subgroup_subjects"].values, result.attrs["total_subjects"]]
+    contrasts = [_contrast_name(result, each) for each in result["contrast"].values]
+    is_one = rows["contrast"].nunique() == 1
+    names = [
+        f"{contrasts[contrast]}, " * (not is_one) + f"{called[place]} (n = {sizes[place]:,})"
+        for contrast, place in zip(rows["contrast"], rows["subgroup"], strict=True)
+    ]
+    ax.axvline(float(is_ratio(result)), color=GREY, linewidth=0.8)
+    artists = _forest(result, ax, names, rows["estimate"], rows["low"], rows["high"])
+    artists[0].set_color([BLUE if at == len(called) - 1 else INK for at in rows["subgroup"]])
+    test = (
+        f"Interaction {p_equals(by['test']['pvalue'], brief=True)}" if by["test"] else "Subgroups"
+    )
+    axis = f"{_size_axis(result)}{f', {contrasts[0]},' * is_one}{when_tested(result)}"
+    label(ax, test, axis.rstrip(","), "")
     if is_ratio(result):
         ax.set_xscale("log")
         _ratio_ticks(ax.xaxis)

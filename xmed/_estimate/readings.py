@@ -25,7 +25,9 @@ from xmed._estimate.arithmetic.times import (
 from xmed._estimate.scale import LOG, RATE
 from xmed._estimate.settings import EstimateSettings
 from xmed._study.arithmetic.blocks import Block, effective_sizes, variance_sizes
+from xmed._study.arithmetic.terms import sum_by_level
 from xmed._study.arithmetic.times import blurred_visits, likely_visits
+from xmed._study.clusters import by_cluster
 from xmed._study.roles import Covariate, Roles, advice_on_lacking
 from xmed._study.selection import Selection, StoredBlock
 from xmed._study.study import Study
@@ -122,6 +124,12 @@ class ModelData:
     @property
     def units_in_groups(self) -> np.ndarray:
         return self.census.in_clusters.sum(axis=1) if self.cluster else self.census.subjects
+
+    def by_cluster(self, of_tiles: Callable[..., Any], *shared: Any) -> np.ndarray:
+        """[cluster, any]: sums of the subjects' rows, which `of_tiles` yields with their codes."""
+        assert self.cluster is not None
+        records = np.concatenate(self.passes.total(_BY_CLUSTER, of_tiles, shared))
+        return sum_by_level(records["rows"], records["code"].astype(int), self.cluster.n_levels)
 
     @property
     def df_share(self) -> float:
@@ -452,6 +460,17 @@ CENSUS = Reduction(
         in_clusters=greatest,
     ),
 )
+
+
+class SubjectRows(NamedTuple):
+    rows: np.ndarray
+
+
+def _by_cluster(readings: Block, of_tiles: Callable[..., Any], shared: tuple) -> list[np.ndarray]:
+    return [by_cluster(SubjectRows(rows), codes) for rows, codes in of_tiles(readings, *shared)]
+
+
+_BY_CLUSTER = Reduction("clusters", _by_cluster, add, is_quick=False)
 
 
 @dataclass(frozen=True)

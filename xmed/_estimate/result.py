@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 from dataclasses import asdict, dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -78,6 +78,15 @@ class Means:
     subjects: np.ndarray  # [group, time]: seen at that visit; if irregular, followed until then
 
 
+class GroupSlopes(NamedTuple):
+    """Each is [group], for one unit of time."""
+
+    slope: np.ndarray
+    error: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
 @dataclass(frozen=True)
 class Curves:
     means: Means  # at the visits, or on a grid
@@ -141,6 +150,7 @@ class EstimateFindings:
     means: Means  # at the times of the rows
     observed: np.ndarray  # [group, time]: the unadjusted means then; NaN if nobody was seen
     curves: Curves | None  # None unless asked for, or with only one time
+    slopes: GroupSlopes | None
     model: Fitted
     n_subjects: int
     n_readings: int
@@ -155,6 +165,18 @@ class EstimateFindings:
 
 
 @dataclass(frozen=True)
+class Subgroups:
+    name: str
+    labels: list[Any]  # of those with an estimate
+    findings: list[EstimateFindings]
+    interaction: list[list[EstimateRow]]  # each later subgroup's rows, less the first's
+    test: JointTest | None  # that those are zero: at `tested_at`, or else on average
+    tested_at: float | None
+    span: tuple[float, float] | None  # of all their averages; None if they are imputed
+    n_unlabelled: int
+
+
+@dataclass(frozen=True)
 class EstimateAnswer:
     outcome: Outcome
     roles: Roles
@@ -162,6 +184,7 @@ class EstimateAnswer:
     findings: EstimateFindings
     comparability: Comparability | None = None  # if it is adjusted or weighted
     crude: EstimateFindings | None = None
+    subgroups: Subgroups | None = None
 
 
 # --- An estimate as a plain Dataset, which holds no subject's id or readings.
@@ -254,6 +277,8 @@ def as_dataset(found: EstimateAnswer, call: Call, settings: EstimateSettings) ->
         **_curves(findings, scale, time),
         **comparability_variables(found.comparability, found.roles, call),
         **_crude(found, scale),
+        **_slopes(findings.slopes),
+        **_subgroups(found, scale),
     }
     coords = {
         "group": labels_array(groups.labels),
@@ -285,6 +310,7 @@ def as_dataset(found: EstimateAnswer, call: Call, settings: EstimateSettings) ->
         "n_subjects_lacking": json.dumps(findings.lacking),
         "n_observations_incomplete": findings.n_incomplete_readings,
         "n_observations_beyond": findings.n_beyond,
+        **({"subgroups": _about_subgroups(found.subgroups)} if found.subgroups else {}),
         "warnings": json.dumps([each.sentence for each in findings.cautions]),
     }
     return xr.Dataset(variables, coords, attrs)
@@ -295,7 +321,7 @@ def _place(group: int | None) -> int:
     return -1 if group is None else int(group)
 
 
-def _rows(rows: list[EstimateRow], scale: Scale) -> dict[str, Any]:
+def _rows(rows: list[EstimateRow], scale: Scale, along: str = "row") -> dict[str, Any]:
     numbers = [row_numbers(row, scale) for row in rows]
     columns = {
         "contrast": np.array([row.contrast for row in rows]),
@@ -303,7 +329,36 @@ def _rows(rows: list[EstimateRow], scale: Scale) -> dict[str, Any]:
         "time": np.array([row.time for row in rows], float),
         **{name: np.array([each[name] for each in numbers]) for name in numbers[0]},
     }
-    return {f"row_{name}": ("row", column) for name, column in columns.items()}
+    return {f"{along}_{name}": (along, column) for name, column in columns.items()}
+
+
+def _slopes(slopes: GroupSlopes | None) -> dict[str, Any]:
+    """They stay on the model's scale, where a factor for a day cannot be rounded to 1."""
+    own = slopes._asdict().items() if slopes else ()
+    return {f"group_{name}": ("group", each) for name, each in own}
+
+
+def _subgroups(found: EstimateAnswer, scale: Scale) -> dict[str, Any]:
+    if (by := found.subgroups) is None:
+        return {}
+    own = [
+        [row for row in each.rows if each.contrasts[row.contrast].compares != "between"]
+        for each in by.findings
+    ]
+    variables: dict[str, Any] = {
+        "subgroup": ("subgroup", labels_array(by.labels)),
+        "subgroup_subjects": ("subgroup", [each.n_subjects for each in by.findings]),
+    }
+    for along, first, lists in (("subrow", 0, own), ("interaction", 1, by.interaction)):
+        variables |= _rows([row for rows in lists for row in rows], scale, along)
+        places = np.repeat(first + np.arange(len(lists)), [*map(len, lists)])
+        variables[f"{along}_subgroup"] = (along, places)
+    return variables
+
+
+def _about_subgroups(by: Subgroups) -> str:
+    about = {name: getattr(by, name) for name in ("name", "tested_at", "span", "n_unlabelled")}
+    return json.dumps(about | {"test": by.test and asdict(by.test)})
 
 
 def _crude(found: EstimateAnswer, scale: Scale) -> dict[str, Any]:

@@ -14,7 +14,13 @@ from xmed._core.errors import NotTestableError
 from xmed._core.jobs import single_threaded_blas
 from xmed._estimate.arithmetic.design import ModelDesign
 from xmed._estimate.arithmetic.imputation import ImputationDesign
-from xmed._estimate.cautions import data_cautions, imputation_cautions, model_cautions
+from xmed._estimate.cautions import (
+    can_be_tested,
+    data_cautions,
+    imputation_cautions,
+    model_cautions,
+    range_caution,
+)
 from xmed._estimate.design import choose_design, times_that_the_trend_misses
 from xmed._estimate.imputed import Imputation
 from xmed._estimate.linked import fit_linked
@@ -22,6 +28,7 @@ from xmed._estimate.passes import fit_model, sandwich_sums
 from xmed._estimate.readings import ModelData
 from xmed._estimate.result import EstimateAnswer, EstimateFindings, EstimateRow, Fitted, Imputed
 from xmed._estimate.settings import DEMANDS, EstimateSettings
+from xmed._estimate.subgroups import Fit, SubgroupLabels, estimate_subgroups
 from xmed._estimate.summaries import Estimands, Summaries
 from xmed._study.adjustment import Comparability, check_weights, fit_log_odds, terms_of
 from xmed._study.arithmetic.propensity import Propensity
@@ -36,10 +43,15 @@ from xmed._study.study import Study, studying
 def run_estimate(
     cohort: xr.Dataset, question: Question, settings: EstimateSettings, with_curves: bool = True
 ) -> EstimateAnswer:
+    by = None if question.by is None else SubgroupLabels.of(cohort, question.by)
     with studying(cohort, question, DEMANDS) as study:
         selection = study.select()
-        findings = estimate_outcome(study, selection, settings, with_curves)
+        findings, _ = overall = _fit(study, selection, settings, with_curves)
         found = EstimateAnswer(study.outcome, study.roles, study.subjects.n_unlabelled, findings)
+        if by:
+            subgroups, cautions = estimate_subgroups(by, study, overall, _fit)
+            findings = replace(findings, cautions=findings.cautions + cautions)
+            found = replace(found, findings=findings, subgroups=subgroups)
         if with_curves and study.roles.adjusts:
             found = replace(found, comparability=_comparability(study, selection, findings))
             with suppress(NotTestableError):
@@ -68,6 +80,12 @@ def estimate_outcome(
     study: Study, selection: Selection, settings: EstimateSettings, with_curves: bool = False
 ) -> EstimateFindings:
     """Raises NotTestableError where there is no answer."""
+    return _fit(study, selection, settings, with_curves)[0]
+
+
+def _fit(
+    study: Study, selection: Selection, settings: EstimateSettings, with_curves: bool = False
+) -> Fit:
     with single_threaded_blas():
         data, roles = ModelData.of(study, selection, settings, with_curves), study.roles
         n_beyond = int(selection.groups.readings.sum()) - data.n_readings
@@ -75,14 +93,16 @@ def estimate_outcome(
         shared += check_weights(selection.weights, selection.groups, roles)
         if not data.binary and not settings.scale.link:  # which have a caution of their own
             one_each = settings.scale.to_outcome(data.sample.values[data.sample.bounds[:-1]])
-            shared += rarity_caution(data.outcome, selection, one_each, study.runner)
+            shared += rarity_caution(
+                data.outcome, selection, one_each, study.runner, can_be_tested(data)
+            )
         _require_ratio(data)
         imputation = Imputation.of(data, study.work)
         _require_population(data, imputation is not None)
         found = _imputed(imputation) if imputation else _modelled(study, data)
         means = found.summaries.means()
         has_observed = with_curves and not imputation and not settings.scale.link
-        return EstimateFindings(
+        findings = EstimateFindings(
             groups=_groups(data, selection),
             reference=roles.reference,
             exposure_mean=found.exposure_mean,
@@ -94,6 +114,7 @@ def estimate_outcome(
             means=means,
             observed=_observed_means(data) if has_observed else np.nan * means.mean,
             curves=found.summaries.curves() if with_curves else None,
+            slopes=found.summaries.slopes() if with_curves else None,
             model=found.model,
             n_subjects=data.census.n_subjects,
             n_readings=data.n_readings,
@@ -104,8 +125,9 @@ def estimate_outcome(
             n_incomplete_readings=int(selection.n_without[0]),
             n_outside=_by_group(selection.n_outside, roles),
             n_beyond=n_beyond,
-            cautions=found.cautions + shared,
+            cautions=found.cautions + shared + (range_caution(data, means) if with_curves else []),
         )
+        return findings, found.summaries
 
 
 def _require_ratio(data: ModelData) -> None:

@@ -30,6 +30,7 @@ class EstimateSettings:
     terms: str
     threshold: str  # as in ">= 7"; empty for none
     course: str
+    over: list[float] | None = None  # the times of the average and the slope, if not its own
 
     @classmethod
     def of(cls, call: Call) -> EstimateSettings:

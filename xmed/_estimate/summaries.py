@@ -20,13 +20,24 @@ from xmed._estimate.arithmetic.inference import (
     variance_drift,
 )
 from xmed._estimate.arithmetic.sandwich import Sandwich, SandwichSums
+from xmed._estimate.arithmetic.times import spread_of_times
 from xmed._estimate.linked import standardised
-from xmed._estimate.passes import FittedModel, Residuals, fitting_sample, skewness
+from xmed._estimate.passes import FittedModel, Residuals, cluster_scores, fitting_sample, skewness
 from xmed._estimate.readings import ModelData
-from xmed._estimate.result import Contrast, Curves, EstimateRow, JointTest, Means, Summary
+from xmed._estimate.result import (
+    Contrast,
+    Curves,
+    EstimateRow,
+    GroupSlopes,
+    JointTest,
+    Means,
+    Summary,
+)
 from xmed._study.arithmetic.blocks import effective_sizes
 
 _AVERAGE, _SLOPE, _FIRST_TIME = 0, 1, 2  # among an exposure term's contrasts
+# For each summary and its time, if it has one: the contrasts' places among the estimates.
+RowPlaces = dict[tuple[Summary, float | None], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -40,13 +51,12 @@ class Estimands:
     def of(cls, data: ModelData, model: FittedModel) -> Estimands:
         design, schedule = model.design, data.schedule
         sums = model.moments.compared
-        if schedule.scheduled:
-            lags = schedule.compared_visits - schedule.compared[0]
-            powers = np.array([np.ones(len(lags)), lags])
-            course = design.course(design.basis(schedule.compared_visits))
+        if len(times := np.array(data.settings.over or schedule.compared_visits)):
+            powers = np.array([np.ones(len(times)), times - schedule.compared[0]])
+            course = design.course(design.basis(times))
             sums = powers @ np.hstack([powers.T, course])
         average = slope = sums[0, 2:] / sums[0, 0]
-        if len(average) > 1:
+        if len(average) > 1 and len(times) != 1:
             mean = sums[0, 1] / sums[0, 0]
             slope = (sums[1, 2:] - mean * sums[0, 2:]) / (sums[1, 1] - mean * sums[1, 0])
         at = design.course(design.basis(data.grid.clip(*schedule.compared)))
@@ -75,7 +85,7 @@ class Estimates(NamedTuple):
     drift: np.ndarray  # see `inference.steadied`
 
     def rows(
-        self, places: np.ndarray, first: int, summary: Summary, time: float = np.nan
+        self, places: np.ndarray, first: int, summary: Summary, time: float | None = None
     ) -> list[EstimateRow]:
         """One summary for each of the groups, whose contrasts are numbered from `first`."""
         values, df, drift = self.values[places], self.df[places], self.drift[places]
@@ -87,9 +97,8 @@ class Estimates(NamedTuple):
             adjusted = dunnett(statistics, df, covariance, self.confidence)
         ends, wider = (values + errors * interval_ends(c, drift) for c, _ in (plain, adjusted))
         numbers = np.array([values, errors, *ends, df, plain[1], *wider, adjusted[1]]).T.tolist()
-        return [
-            EstimateRow(first + at, summary, float(time), *own) for at, own in enumerate(numbers)
-        ]
+        when = np.nan if time is None else time
+        return [EstimateRow(first + at, summary, when, *own) for at, own in enumerate(numbers)]
 
     def curves(self, places: np.ndarray, means: Means) -> Curves:
         """`places` is [contrast, time]."""
@@ -132,7 +141,7 @@ class Summaries:
         )
 
     @cached_property
-    def _effects(self) -> Estimates:
+    def estimates(self) -> Estimates:
         design = self.model.design
         found = self._estimated(self.estimands.contrasts, design.unit / design.exposure.scale)
         if design.population and len(design.population.modifying):
@@ -175,11 +184,11 @@ class Summaries:
 
     @property
     def df(self) -> np.ndarray:
-        return self._effects.df
+        return self.estimates.df
 
     @property
     def allows_for_skew(self) -> bool:
-        return bool(self._effects.drift.any())
+        return bool(self.estimates.drift.any())
 
     @property
     def places(self) -> np.ndarray:
@@ -196,19 +205,28 @@ class Summaries:
             Contrast(group, "between") for group in groups if len(self.estimands.between)
         ]
 
-    @property
-    def _table_places(self) -> np.ndarray:
-        return np.searchsorted(self.data.grid, self.data.times)
+    @cached_property
+    def row_places(self) -> RowPlaces:
+        data = self.data
+        found: RowPlaces = {("average", None): self.places[:, _AVERAGE]}
+        if self.model.design.course_terms > 1:
+            if len(data.settings.over or ()) != 1:
+                found["slope", None] = self.places[:, _SLOPE]
+            for at, time in zip(np.searchsorted(data.grid, data.times), data.times, strict=True):
+                found["at", float(time)] = self.places[:, _FIRST_TIME + at]
+        return found
+
+    def cluster_moves(self, places: np.ndarray) -> np.ndarray:
+        """[cluster, place]: in proportion to how far each moves these estimates."""
+        root = self.model.fit.root
+        carried = root @ (self.estimands.contrasts[places] @ root).T
+        return cluster_scores(self.data, self.model, carried)
 
     def rows(self) -> list[EstimateRow]:
-        places = self.places
-        rows = self._effects.rows(places[:, _AVERAGE], 0, "average")
-        if self.model.design.course_terms > 1:
-            rows += self._effects.rows(places[:, _SLOPE], 0, "slope")
-            for at, time in zip(self._table_places, self.data.times, strict=True):
-                rows += self._effects.rows(places[:, _FIRST_TIME + at], 0, "at", time)
+        places, keys = self.places, self.row_places.items()
+        rows = [row for key, own in keys for row in self.estimates.rows(own, 0, *key)]
         if n_between := len(self.estimands.between):
-            rows += self._effects.rows(places.size + np.arange(n_between), len(places), "average")
+            rows += self.estimates.rows(places.size + np.arange(n_between), len(places), "average")
         return sorted(rows, key=lambda row: row.contrast)
 
     def joint_test(self) -> JointTest | None:
@@ -217,7 +235,7 @@ class Summaries:
         contrasts = np.zeros((size, len(fit.root)))
         contrasts[:, -size:] = np.linalg.inv(fit.root[-size:, -size:])
         wishart_df = self.sandwich.joint_degrees_of_freedom(self.sums) * self.data.df_share
-        values, covariance, *_, drift = self._effects
+        values, covariance, *_, drift = self.estimates
         at = self.places[:, _AVERAGE]
         averages = values[at] / np.sqrt(covariance[at, at])
         from_skew = (averages**2 - steadied(averages, drift[at]) ** 2).max()
@@ -285,14 +303,39 @@ class Summaries:
     def _with_intervals(
         self, times: np.ndarray, mean: np.ndarray, errors: np.ndarray, subjects: np.ndarray
     ) -> Means:
+        margin = self._margins(errors, subjects)
+        return Means(times, mean, mean - margin, mean + margin, subjects)
+
+    def _margins(self, errors: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+        """Both are [group, any]."""
         data = self.data
         units = np.minimum(subjects, data.units_in_groups[:, None])
         kept = (effective_sizes(data.weights) / data.weights[0]).min() * data.df_share
         df = (np.minimum(units, kept * subjects) - 1).clip(min=1)
-        margin = errors * critical_value(df, data.settings.confidence)
-        return Means(times, mean, mean - margin, mean + margin, subjects)
+        return errors * critical_value(df, data.settings.confidence)
+
+    def slopes(self) -> GroupSlopes | None:
+        """Of the straight line through each group's means. They differ by the table's slopes."""
+        data, design, reference = self.data, self.model.design, self.data.roles.reference
+        if reference is None or design.exposure.changes or design.course_terms == 1:
+            return None
+        times = data.schedule.compared_visits
+        times = times if len(times) else spread_of_times(data.sample, *data.schedule.compared)
+        if not np.ptp(times):
+            return None
+        line = (times - times.mean()) / (len(times) * times.var())
+        first = line @ design.means(times, np.array([reference]), self.model.moments)[0]
+        contrasts = first + np.insert(self.estimands.effects[:, _SLOPE], reference, 0, axis=0)
+        values, covariance = self._estimated(contrasts, design.unit)
+        moves = line @ design.population_errors(times, self.model.fit.coefficients)
+        sampling = np.square(design.unit * moves).sum(axis=-1)
+        errors = np.sqrt(covariance.diagonal() + np.insert(sampling[1:], reference, sampling[0]))
+        # A slope rests on those who stayed for a while.
+        middle = data.times[[len(data.times) // 2]]
+        margins = self._margins(errors[:, None], subjects_at(data, middle))[:, 0]
+        return GroupSlopes(values, errors, values - margins, values + margins)
 
     def curves(self) -> Curves | None:
         if len(self.data.grid) < 2:
             return None
-        return self._effects.curves(self.places[:, _FIRST_TIME:], self.means(self.data.grid))
+        return self.estimates.curves(self.places[:, _FIRST_TIME:], self.means(self.data.grid))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xmed._cohort.durations import unit_name
+from xmed._cohort.durations import SECONDS, unit_name
 from xmed._estimate.scale import SCALES
 from xmed._report.format import stored_list
 from xmed._report.text import (
@@ -29,18 +29,96 @@ from xmed._report.text import (
 _MOST_STAYED = 0.8  # of a group
 
 
-def estimate_table(result: xr.Dataset) -> pd.DataFrame:
-    table = numbered_rows(result)
+def estimate_table(result: xr.Dataset, along: str = "row") -> pd.DataFrame:
+    table = numbered_rows(result, along)
     return table.assign(contrast=result["contrast"].values[table["contrast"]].tolist())
 
 
-def numbered_rows(result: xr.Dataset) -> pd.DataFrame:
-    """With each contrast as its place among them."""
+def numbered_rows(result: xr.Dataset, along: str = "row") -> pd.DataFrame:
+    """With each contrast as its place among them. The rows `along` "row" are everyone's. Those
+    along "subrow" and "interaction" also have a subgroup's place."""
     columns = (
         *("contrast", "summary", "time", "estimate", "error", "low", "high", "df", "pvalue"),
         *("low_adjusted", "high_adjusted", "pvalue_adjusted"),
+        *["subgroup"] * (along != "row"),
     )
-    return pd.DataFrame({name: result[f"row_{name}"].values.tolist() for name in columns})
+    return pd.DataFrame({name: result[f"{along}_{name}"].values.tolist() for name in columns})
+
+
+def _with_subgroups(result: xr.Dataset, along: str) -> pd.DataFrame:
+    table = estimate_table(result, along)
+    labels: list[Any] = [None] * len(table)
+    if along != "row":
+        labels = result["subgroup"].values[table["subgroup"]].tolist()
+    return table.assign(subgroup=pd.Series(labels, dtype=object))
+
+
+def whole_table(result: xr.Dataset) -> pd.DataFrame:
+    parts = [_with_subgroups(result, along) for along in ("row", "subrow") if along in result.dims]
+    return pd.concat(parts, ignore_index=True)
+
+
+def interaction_table(result: xr.Dataset) -> pd.DataFrame:
+    return _with_subgroups(result, "interaction") if subgroups(result) else whole_table(result)[:0]
+
+
+def tested_rows(result: xr.Dataset, along: str) -> pd.DataFrame:
+    """Of the summary on which the subgroups are compared."""
+    rows, time = numbered_rows(result, along), (subgroups(result) or {}).get("tested_at")
+    rows = rows[result["contrast_compares"].values[rows["contrast"]] != "between"]
+    return rows.query(
+        "summary == 'average'" if time is None else f"summary == 'at' & time == {time}"
+    )
+
+
+def subgroup_cells(result: xr.Dataset) -> pd.DataFrame:
+    """A subgroup's own p-value is left out, since setting two side by side tests nothing."""
+    by, ratio = subgroups(result) or {}, is_ratio(result)
+    rows, gaps = (
+        tested_rows(result, along).set_index(["contrast", "subgroup"]).sort_index()
+        for along in ("subrow", "interaction")
+    )
+    (contrasts, places), labels = np.transpose(rows.index.tolist()), result["subgroup"].values
+    own, against = (
+        [with_interval(a, low, high, ratio) for a, low, high in table[list(ends)].to_numpy(float)]
+        for table, ends in (
+            (rows, ("estimate", "low", "high")),
+            (gaps.reindex(rows.index), ("estimate", "low_adjusted", "high_adjusted")),
+        )
+    )
+    return pd.DataFrame(
+        {
+            "contrast": result["contrast"].values[contrasts],
+            "subgroup": [f"{by['name']} = {each}" for each in labels[places]],
+            "subjects": [number(int(n)) for n in result["subgroup_subjects"].values[places]],
+            f"{SCALES[result.attrs['scale']].measure} ({confidence_text(result)} interval)": own,
+            f"{'ratio to' if ratio else 'less'} the first": against,
+        }
+    )
+
+
+def slope_table(result: xr.Dataset) -> pd.DataFrame:
+    names, (step, per) = ["slope", "error", "low", "high"], time_step(result)
+    if "group_slope" not in result:
+        return pd.DataFrame(columns=["group", "per", *names])
+    table = pd.DataFrame({name: step * result[f"group_{name}"].values for name in names})
+    ends = ["slope", "low", "high"]
+    table[ends] = SCALES[result.attrs["scale"]].to_outcome(table[ends])
+    return table.assign(group=result["group"].values, per=per)[["group", "per", *names]]
+
+
+def slope_cells(result: xr.Dataset) -> pd.DataFrame:
+    rows, ratio = slope_table(result).iloc[reference_first(result)], is_ratio(result)
+    ends = rows[["slope", "low", "high"]].to_numpy(float).tolist()
+    heading = f"{'factor' if ratio else 'slope'} per {time_step(result)[1]}"
+    return pd.DataFrame(
+        {
+            "group": [group_called(result, group) for group in rows.index],
+            f"{heading} ({confidence_text(result)} interval)": [
+                with_interval(slope, low, high, ratio) for slope, low, high in ends
+            ],
+        }
+    )
 
 
 def mean_table(result: xr.Dataset) -> pd.DataFrame:
@@ -169,6 +247,11 @@ def imputed(result: xr.Dataset) -> dict[str, Any] | None:
     return model_of(result).get("imputed")
 
 
+def subgroups(result: xr.Dataset) -> dict[str, Any] | None:
+    """See `Subgroups`."""
+    return json.loads(result.attrs.get("subgroups", "null"))
+
+
 def has_course(result: xr.Dataset) -> bool:
     return bool(model_of(result)["visits"] != "single")
 
@@ -200,14 +283,16 @@ def group_called(result: xr.Dataset, group: int) -> str:
     return group_label(result, result["group"].values[group])
 
 
-def time_step(result: xr.Dataset) -> tuple[int, str]:
-    """A stretch of time over which a slope can be read, and its name: "week" or "1,000 days"."""
+def time_step(result: xr.Dataset) -> tuple[float, str]:
+    """A stretch of time over which a slope can be read, and its name: "year" or "week"."""
     name, length = (
         result.attrs["time_name"],
         result.attrs["domain_stop"] - result.attrs["domain_start"],
     )
     step = 10 ** int(math.log10(length / 2)) if length >= 200 else 1
     unit = unit_name(result.attrs["time_units"]) or unit_name(name)
+    if unit and length * SECONDS[unit] >= SECONDS["year"] / 2:
+        return SECONDS["year"] / SECONDS[unit], "year"
     unit = unit or ("visit" if name.lower() == "visit" else "")
     if step == 1:
         return 1, unit or f"unit of {name}"

@@ -32,7 +32,12 @@ from xmed._estimate.tables import (
     risk_name,
     since_heading,
     since_start_cells,
+    slope_cells,
+    subgroup_cells,
+    subgroups,
     summary_cells,
+    tested_rows,
+    time_step,
     visit_cells,
 )
 from xmed._report.comparability import lacking_counts, population_text, side_by_side, weights_row
@@ -71,6 +76,58 @@ _FEWEST_TO_TRUST = 100  # subjects who change
 
 
 def finding(result: xr.Dataset) -> str:
+    overall = _overall_finding(result)
+    return (
+        f"{_interaction(result)} For everyone together: {overall}" if subgroups(result) else overall
+    )
+
+
+def when_tested(result: xr.Dataset) -> str:
+    """Such as " at week 6", of the subgroups' effects."""
+    by = subgroups(result) or {}
+    if by["tested_at"] is not None:
+        return f" at {at_times(result, [[by['tested_at']]])}"
+    if by["span"] is None:
+        return " among those who had started"
+    if by["span"][0] == by["span"][1]:
+        return f" at {at_times(result, [by['span']])}" * has_course(result)
+    return f" on average from {at_times(result, [by['span']])}"
+
+
+def _interaction(result: xr.Dataset) -> str:
+    by, labels = subgroups(result) or {}, result["subgroup"].values
+    name, test, ratio = by["name"], by["test"], is_ratio(result)
+    measure = SCALES[result.attrs["scale"]].measure
+    what = f"The {measure} by {result.attrs['group_name']}{when_tested(result)}"
+    if test is None:
+        return f"There are too few subjects or clusters to test for an interaction with {name}."
+    is_clear = test["pvalue"] < 1 - result.attrs["confidence"]
+    sentences = [
+        f"{what} {'differs' if is_clear else 'does not clearly differ'} between the subgroups of "
+        f"{name} (interaction {p_equals(test['pvalue'], brief=True)})."
+    ]
+    gaps = tested_rows(result, "interaction")
+    if len(gaps) == 1:
+        gap, own = gaps.iloc[0], tested_rows(result, "subrow")
+        factor = 100 if result.attrs["binary"] and not ratio else 1
+        first, second, between = (
+            with_interval(factor * row.estimate, factor * row.low, factor * row.high, ratio)
+            for row in (*own.itertuples(), gap)
+        )
+        sentences.append(
+            f"For {result['contrast'].values[0]}{', in percentage points,' * (factor > 1)} it was "
+            f"{first} where {name} = {labels[0]} and {second} where {name} = {labels[1]}: a "
+            f"{'ratio' if ratio else 'gap'} of {between}."
+        )
+    sentences.append(
+        f"If {name} was not randomised, other things that go with it may explain that."
+        if is_clear
+        else "That does not show that it is the same in each."
+    )
+    return " ".join(sentences)
+
+
+def _overall_finding(result: xr.Dataset) -> str:
     rows = numbered_rows(result).dropna(subset="estimate")
     is_between = result["contrast_compares"].values[rows["contrast"]] == "between"
     averages, visits = (
@@ -268,7 +325,7 @@ SOURCE = (
     "xmed's estimate: a linear model for repeated measures, with robust standard errors. xmed's "
     "manual gives its formulas and sources."
 )
-_WORD_COLUMNS = ("contrast", "summary", "group")
+_WORD_COLUMNS = ("contrast", "summary", "group", "subgroup")
 
 
 def title(result: xr.Dataset) -> str:
@@ -277,20 +334,33 @@ def title(result: xr.Dataset) -> str:
 
 def answers(result: xr.Dataset) -> dict[str, str]:
     """The one test of all times and groups, unless it would only repeat the one estimate."""
-    several, pvalue = n_comparisons(result) > 1, float(result["pvalue"])
-    over_time = effect_varies(result)
-    if not several and not over_time:
-        return {}
+    several, over_time, found = n_comparisons(result) > 1, effect_varies(result), {}
+    if (by := subgroups(result)) and by["test"]:
+        found["interaction"] = _f_test(by["test"], f"a difference by {by['name']}")
     what = f"{'any' if several else 'a'} difference{' at any time' * over_time}"
-    if math.isnan(pvalue):
-        return {"overall test": f"none: there are too few subjects or clusters to test for {what}"}
-    statistic, df, rest = (float(result[name]) for name in ("statistic", "df", "denominator_df"))
-    test = f"F = {statistic:.3g} on {df:g} and {rest:,.{int(rest < 100)}f} df"
-    return {"overall test": f"{p_equals(pvalue, brief=True)} for {what} ({test})"}
+    if several or over_time:
+        found["overall test"] = (
+            f"none: there are too few subjects or clusters to test for {what}"
+            if math.isnan(result["pvalue"])
+            else _f_test(result, what)
+        )
+    return found
+
+
+def _f_test(test: Any, what: str) -> str:
+    names = "pvalue", "statistic", "df", "denominator_df"
+    pvalue, statistic, df, rest = (float(test[name]) for name in names)
+    return (
+        f"{p_equals(pvalue, brief=True)} for {what} "
+        f"(F = {statistic:.3g} on {df:g} and {rest:,.{int(rest < 100)}f} df)"
+    )
 
 
 def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
-    found = {"Estimates": summary_cells(result)}
+    found = {"By subgroup": subgroup_cells(result)} if subgroups(result) else {}
+    found["Estimates"] = summary_cells(result)
+    if "group_slope" in result and time_step(result)[1] == "year":
+        found["Each group's own slope"] = slope_cells(result)
     if imputed(result):
         found["By time since the start"] = since_start_cells(result)
     by_visit = "By visit" if model_of(result)["visits"] == "scheduled" else "By time"
@@ -345,6 +415,14 @@ def settings(result: xr.Dataset) -> dict[str, str]:
             )
     elif model["changing"]:
         rows["changing"] = _changing(result, model["changing"])
+    if by := subgroups(result):
+        rows["subgroups"] = (
+            f"by {by['name']}{when_tested(result)}. The other tables are of everyone"
+        )
+        if by["n_unlabelled"]:
+            rows["subgroups"] += f", with the {by['n_unlabelled']:,} who have no {by['name']}"
+    if attrs["binary"] and attrs["scale"] == "linear" and not found:
+        rows["scale"] = "a difference in risk. For a ratio, give scale='odds' or 'risk' (--scale)."
     if model["terms"] == "flexible":
         rows["terms"] = (
             "flexible, which is the default in a large cohort or where the covariates predict "
@@ -693,6 +771,13 @@ def _summaries(result: xr.Dataset, model: dict[str, Any]) -> str:
                 "readings weigh more in the difference"
             )
         sentences.append(f"The average and the slope {weights}.")
+    if by := subgroups(result):
+        same = ", and summarised over the same times" * (has_course(result) and not imputed(result))
+        shared = " allowing for the clusters that they share," * bool(result.attrs["cluster"])
+        sentences.append(
+            f"Such a model was also fitted within each subgroup of {by['name']}{same}. Their "
+            f"effects were compared by a Wald test,{shared} with Welch's degrees of freedom."
+        )
     if result.attrs["scale"] == "log":
         sentences.append("Ratios are of geometric means.")
     if (count := n_comparisons(result)) > 1:

@@ -146,7 +146,11 @@ def few_carriers(selection: Selection, one_each: np.ndarray, runner: Runner) -> 
 
 
 def rarity_caution(
-    outcome: str, selection: Selection, one_each: np.ndarray, runner: Runner
+    outcome: str,
+    selection: Selection,
+    one_each: np.ndarray,
+    runner: Runner,
+    can_permute: bool = True,
 ) -> list[Caution]:
     """Of the methods whose p-values come from a formula."""
     if not (carriers := few_carriers(selection, one_each, runner)):
@@ -154,8 +158,9 @@ def rarity_caution(
     return [
         RARE_OUTCOME.saying(
             f"{all_but(outcome, carriers, selection.groups.subjects.sum())}, so the p-value is "
-            "rough and the interval may be much too short. If the groups were followed alike, the "
-            "permutation test, med_test (--method permutation), allows for that."
+            "rough and the interval may be much too short."
+            + " If the groups were followed alike, the permutation test, med_test (--method "
+            "permutation), allows for that." * can_permute
         )
     ]
 

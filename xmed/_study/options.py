@@ -417,6 +417,14 @@ _TABLE = (
         default="auto",
         selects="estimate",
     ),
+    Option(
+        "by",
+        _covariate,
+        "own",
+        "COVARIATE",
+        "Also give the effect in each subgroup of this, and test for an interaction.",
+        selects="estimate",
+    ),
 )
 OPTIONS = {option.name: option for option in _TABLE}
 
@@ -483,7 +491,7 @@ ESTIMATE = Offer(
     (
         *("exposure", "baseline", "cluster", "reference", "adjust", "domain"),
         *("at", "scale", "confidence", "terms", "weights", "population"),
-        *("offset", "threshold", "course"),
+        *("offset", "threshold", "course", "by"),
     ),
     "does not apply to the estimate: {reason}. Leave it out.",
     {

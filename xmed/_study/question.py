@@ -36,6 +36,7 @@ class Question:
     population: str = "overlap"  # whom the covariates' weights stand for
     domain: tuple[float, float] | None = None
     offset: Hashable = None  # the time at risk
+    by: Hashable = None  # what gives the subgroups
 
     @classmethod
     def of(cls, outcomes: Any, options: Mapping[str, Any]) -> Question:
@@ -57,7 +58,7 @@ class Question:
     def covariates(self) -> list[str]:
         """All the columns that it names but the outcomes."""
         named = [self.group, self.exposure, *self.strata, *self.adjust]
-        named += [self.baseline, self.cluster, self.weights, self.offset]
+        named += [self.baseline, self.cluster, self.weights, self.offset, self.by]
         return list(dict.fromkeys(str(name) for name in named if name is not None))
 
     def with_patterns_expanded(self, cohort: xr.Dataset, of_outcomes: bool) -> Question:
@@ -80,6 +81,7 @@ class Question:
             "the baseline": [self.baseline],
             "the weights": [self.weights],
             "the offset": [self.offset],
+            "the subgroups": [self.by],
         }
         for role, names in others.items():
             if name in [str(each) for each in names if each is not None]:
@@ -127,7 +129,7 @@ class Call:
         found = {
             name: each for name, each in self.options.items() if name not in ("group", "groups")
         }
-        for name in found.keys() & {"exposure", "baseline", "cluster", "weights", "offset"}:
+        for name in found.keys() & {"exposure", "baseline", "cluster", "weights", "offset", "by"}:
             found[name] = None if found[name] is None else str(found[name])
         for name in found.keys() & {"adjust", "strata"}:
             found[name] = [str(each) for each in found[name] or ()] or None

@@ -85,6 +85,23 @@ def joint_test(
     return float(statistic), size, float(left), float(fdtrc(size, left, statistic))
 
 
+def interaction_df(
+    contrasts: np.ndarray, covariance: np.ndarray, df: np.ndarray, shared: np.ndarray
+) -> float:
+    """Of the Wishart matrix that varies as much as these contrasts' covariance; Welch's, for one.
+
+    The `covariance` is of several fits' estimates, a fit's after another's. Each fit has its `df`,
+    and `shared` [fit, fit] is the correlation between their variances.
+    """
+    size, parts = len(covariance) // len(df), []
+    for own in np.arange(len(covariance)).reshape(-1, size):
+        parts.append(contrasts[:, own] @ covariance[np.ix_(own, own)] @ contrasts[:, own].T)
+    shares = np.linalg.solve(np.sum(parts, axis=0), parts) / np.sqrt(df)[:, None, None]
+    traces = np.einsum("sii->s", shares)
+    total = (shared * (np.einsum("sij,tji->st", shares, shares) + np.outer(traces, traces))).sum()
+    return len(contrasts) * (len(contrasts) + 1) / total
+
+
 def dunnett(
     statistics: np.ndarray, df: np.ndarray, covariance: np.ndarray, confidence: float
 ) -> tuple[np.ndarray, np.ndarray]:

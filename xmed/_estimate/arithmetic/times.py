@@ -204,6 +204,17 @@ def reported_times(schedule: Schedule, sample: Block) -> np.ndarray:
     return round_times(*_time_quantiles(schedule, sample, np.array([0.02, 0.98])))
 
 
+def spread_of_times(sample: Block, start: float, stop: float) -> np.ndarray:
+    """A hundred times that lie as the readings in this span do, with each subject counting once."""
+    inside = (sample.times >= start) & (sample.times <= stop)
+    if not inside.any():
+        return np.empty(0)
+    order = np.argsort(sample.times[inside])
+    shares = np.cumsum(sample.weights[inside][order])
+    places = np.searchsorted(shares, np.linspace(0.005, 0.995, 100) * shares[-1])
+    return sample.times[inside][order][places]
+
+
 def windows_around(times: np.ndarray, schedule: Schedule, sample: Block) -> np.ndarray:
     """[time, start or stop]: of the readings that count as made then."""
     if schedule.scheduled or not len(times):

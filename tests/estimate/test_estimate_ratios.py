@@ -181,3 +181,34 @@ def test_a_second_group_is_refused():
     columns = "--subject id --time day --value bili --group trt --group sex"
     done = CliRunner().invoke(main, ["estimate", str(PBC), *columns.split()])
     assert done.exit_code and "Give one --group" in done.output
+
+
+def test_a_large_cohort_with_a_rare_event_has_a_ratio():
+    rng, ids = np.random.default_rng(0), np.arange(40_000)
+    table = pd.DataFrame({"id": ids, "t": 0.0, "g": ids % 2, "x": rng.normal(size=len(ids))})
+    table["z"] = rng.binomial(1, 0.002 * (1 + table["g"]))
+    peer = sm.Logit(table["z"], sm.add_constant(table[["g", "x"]])).fit(disp=0)
+    [row] = findings(table, scale="odds", adjust="x").rows
+    assert (row.estimate, row.error) == pytest.approx((peer.params["g"], peer.bse["g"]), rel=0.03)
+
+
+def test_an_adjusted_rates_interval_allows_for_the_sample_of_covariates():
+    rng, ids = np.random.default_rng(0), np.arange(1000)
+    table = pd.DataFrame({"id": ids, "t": 0.0, "g": ids % 2, "x": rng.normal(size=1000)})
+    table["z"] = rng.poisson(np.exp(3 + table["x"]))
+    means = findings(table, scale="rate", adjust="x").means
+    of_covariates = np.exp(table["x"]).sem() / np.exp(table["x"]).mean()
+    np.testing.assert_allclose(means.high - means.mean, 1.96 * of_covariates, rtol=0.1)
+
+
+def test_a_visit_with_no_events_is_named():
+    table = events("odds").eval("z = z * (t > 0)")
+    assert cautions(findings(table, scale="odds"))["one ratio"].startswith("At time 0,")
+
+
+def test_a_threshold_is_met_in_single_precision():
+    table = events("odds")
+    single = table.assign(z=np.float32(6 + table["z"] / 10).astype(float))
+    np.testing.assert_allclose(
+        numbers(findings(single, threshold=">= 6.1")), numbers(findings(table))
+    )

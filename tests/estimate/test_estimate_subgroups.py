@@ -191,3 +191,13 @@ def test_own_slopes_differ_by_the_tables_slope():
 def test_a_risk_out_of_range_is_sent_to_a_ratio():
     table = one_reading(30).assign(z=np.arange(30) != 3).astype({"z": float})
     assert any("use scale='odds'" in each for each in estimate(table, by=None).warnings)
+
+
+def test_one_effect_for_all_times_is_of_the_times_that_the_subgroups_share():
+    table = with_sex(visit_trial(n=600, leaving=0)).query("t < 2 or sex == 'F'")
+    result = estimate(table.eval("z = z + t * g"), course="constant")
+    gap = result.interaction.iloc[0]
+    assert abs(gap.estimate) < 2.5 * gap.error
+    assert "as one effect from t 0 to 1" in " ".join(repr(result).split())
+    assert "The shortest follow-up is that of sex = M" in result.warnings[0]
+    assert len(result.plot("forest")[0].get_offsets()) == 2

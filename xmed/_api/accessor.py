@@ -106,7 +106,7 @@ class Accessor:
         group: Hashable = None,
         *,
         most: Whole | None = None,
-        kind: Literal["ranking", "forest", "qq", "map", "profile"] | None = None,
+        kind: Literal["ranking", "forest", "qq", "map", "maps", "profile"] | None = None,
         ax: Axes | None = None,
     ) -> list[Artist]:
         """Draw a cohort's trajectories of `value` by `group`, or a screen's ranking.
@@ -116,6 +116,7 @@ class Accessor:
             kind: For a screen: "ranking" of the top p-values; "forest" of their effects, which
                 only the score test has and is its default; or "qq" of all the p-values.
                 A screen over dimensions has a "map" or a "profile" of its effects as its default.
+                One of each time over latitude and longitude has "maps" at a few times.
             ax: The matplotlib axes to draw on.
 
         Returns:

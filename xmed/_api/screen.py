@@ -30,6 +30,7 @@ from xmed._study.options import (
     USUAL_METHOD,
     is_given,
     method_for,
+    offer_in_screen,
     one_of,
     refuse_other_options,
 )
@@ -69,6 +70,7 @@ def screen(
     offset: Name = None,
     threshold: str | None = None,
     course: Course = "auto",
+    paired: bool = True,
 ) -> xr.Dataset:
     """Run `med_test`, `score_test` or `estimate` on many outcomes, and adjust for their number.
 
@@ -86,7 +88,9 @@ def screen(
             Each takes only its own options. If it is left out,
             `adjust`, `baseline`, `cluster` or `reference` chooses the score test, and an option
             that only `estimate` has chooses that. The attribute `method_rule` then says so.
-        at: The one time at which to estimate. Default: the average over time.
+        at: The one time at which to estimate. Default: the average over time. With "each",
+            every time of a shared schedule is compared on its own. The result then also lies over
+            `time`, and has `pvalue_familywise`, from `n_resamples` (999) that `rng` seeds.
         checkpoint: A folder or fsspec URL in which finished outcomes are kept, whatever the method.
             The same call then goes on from there.
 
@@ -122,10 +126,11 @@ def screen(
     if method is USUAL_METHOD:
         arguments["method"], why = method_for(given)
     chosen = method_called(one_of("method", MethodName)(arguments["method"], {}))
-    refuse_other_options((name for name in given if name != "method"), chosen.offer)
+    offer = offer_in_screen(chosen.offer, at)
+    refuse_other_options((name for name in given if name != "method"), offer)
     if n_resamples is None:  # the method sets it, once it has counted the outcomes
         arguments["n_resamples"] = 1
-    call = Call.of(chosen.offer, arguments)
+    call = Call.of(offer, arguments)
     question = call.question
     cohort = as_crossover(call.cohort, question.outcomes, question.compared, question.adjust)
     call = replace(call, cohort=cohort, given=frozenset(given))

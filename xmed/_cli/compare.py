@@ -32,7 +32,14 @@ from xmed._report.method import Method
 from xmed._score.api import score_test
 from xmed._screen import words as screen_summary
 from xmed._screen.table import write_table
-from xmed._study.options import OPTIONS, SCORE, Option, method_for, refuse_other_options
+from xmed._study.options import (
+    OPTIONS,
+    SCORE,
+    Option,
+    method_for,
+    offer_in_screen,
+    refuse_other_options,
+)
 from xmed._study.question import Question, warn_of_idle_categories
 
 
@@ -61,19 +68,17 @@ def _last_cluster(_: Any, __: Any, given: tuple[str, ...]) -> str | None:
     return given[-1] if given else None
 
 
-def _one_group(_: Any, __: Any, given: tuple[str, ...]) -> str | None:
+def _only_one(advice: str, _: Any, parameter: Any, given: tuple[str, ...]) -> str | None:
     if len(set(given)) > 1:
-        raise InputError(
-            f"Give one --group, not {' and '.join(map(repr, given))}. For the effect at each "
-            "level of the other, give it to xmed estimate as --by; to allow for it, as --adjust."
-        )
+        names = " and ".join(map(repr, given))
+        raise InputError(f"Give one --{parameter.name}, not {names}. {advice}")
     return given[-1] if given else None
 
 
-def _one_by(_: Any, __: Any, given: tuple[str, ...]) -> str | None:
-    if len(set(given)) > 1:
-        raise InputError("Give one --by. Run each on its own, or combine them in one column.")
-    return given[-1] if given else None
+_ONE_GROUP = (
+    "For the effect at each level of the other, give it to xmed estimate as --by; to allow for it, "
+    "as --adjust."
+)
 
 
 def _times(_: Any, __: Any, given: tuple[str, ...]) -> list[str] | None:
@@ -98,8 +103,8 @@ _READ_AS: dict[str, dict[str, Any]] = {
     "switch": {},
     "groups": {"multiple": True, "callback": _group_list},
     "cluster": {"multiple": True, "callback": _last_cluster},
-    "group": {"multiple": True, "callback": _one_group},
-    "by": {"multiple": True, "callback": _one_by},
+    "group": {"multiple": True, "callback": partial(_only_one, _ONE_GROUP)},
+    "by": {"multiple": True, "callback": partial(_only_one, "Combine them in one column.")},
     "grid": {"callback": _grid},
     "noise": {"callback": _noise},
     "rng": {"type": click.IntRange(min=0)},
@@ -146,7 +151,8 @@ def _chosen(options: Mapping[str, Any]) -> tuple[Method, Any, dict[str, Any]]:
         if why:
             click.echo(why, err=True)
     method = method_called(choice)
-    refuse_other_options((name for name in given if name != "method"), method.offer)
+    offer = offer_in_screen(method.offer, options.get("at"))
+    refuse_other_options((name for name in given if name != "method"), offer)
     if options["group"] is None and options.get("exposure") is None:
         raise click.UsageError("Missing option '--group'.")
     return method, choice, {name: options[name] for name in options.keys() & {*given} - {"method"}}

@@ -34,7 +34,10 @@ _IN_MEMORY_BYTES = 2**27
 
 # For each of ReadOptions: what it takes, and its help.
 _OPTIONS = {
-    "subject": ("COLUMN", "Column of subject ids, or @file or @folder where those name them."),
+    "subject": (
+        "COLUMN",
+        "Column of subject ids, or @file or @folder. Repeat it if several name one together.",
+    ),
     "time": (
         "COLUMN",
         "Column of times: numbers, dates or durations. None if a subject has one row.",
@@ -85,6 +88,7 @@ _OPTIONS = {
 }
 _SWITCHES = ("wide", "flags_up_to_origin", "keep_baselines")
 _REPEATED = {
+    "subject",
     "select",
     "categorical",
     "origin_event",
@@ -219,6 +223,7 @@ def _check_store_options(cohort: xr.Dataset, source: str, read_options: Mapping[
         if name in ("where", "categorical", "select"):
             continue
         known = [each for each in stored.get(name, ()) if each]
+        value = "/".join(value) if name == "subject" else value
         given = unit_name(value) if name == "time_unit" else value
         if fold(str(given)) not in map(fold, known):
             made = f"was made with {known[0]!r}, not {value!r}" if known else "is already read"

@@ -97,6 +97,8 @@ def as_label(value: Any) -> str:
         return f"{float(str(value)):.8g}"  # enough to tell masses apart, and 0.1 in any precision
     if isinstance(value, np.datetime64):
         return str(np.datetime_as_string(value, unit="auto"))
+    if hasattr(value, "calendar"):
+        return str(value).removesuffix(" 00:00:00")
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 

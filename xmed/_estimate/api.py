@@ -55,10 +55,11 @@ def estimate(
     threshold: str | None = None,
     course: Course = "auto",
     by: Name = None,
+    paired: bool = True,
 ) -> EstimateResult:
     """Estimate by how much groups differ, in the outcome's own units.
 
-    It fits one linear model for repeated measures, which on scheduled visits is the MMRM. If the
+    It fits one model for repeated measures, which on scheduled visits is the MMRM. If the
     group or the exposure changes within subjects, each subject is compared with itself. A group
     that subjects or whole clusters enter and never leave is estimated by imputation.
 
@@ -67,7 +68,7 @@ def estimate(
     Args:
         cohort: A cohort, in memory or lazy.
         value: The outcome or event code. One of 0s and 1s gives a difference in risk.
-        group: The covariate that gives the groups.
+        group: The covariate that gives the groups, or a dimension of the outcome.
         exposure: In place of `group`, an amount. The estimate is then for one unit of it.
         groups: The groups to compare. Default: all.
         reference: The group that the others are set against. Default: one named placebo or
@@ -79,6 +80,7 @@ def estimate(
         baseline: The covariate that holds the outcome's baseline, in place of that reading.
         cluster: The covariate that names sets of dependent subjects, such as schools.
         at: One or more times to report. Default: each visit, or a few times if they are irregular.
+            "each" compares every time of a shared schedule on its own, however many there are.
         scale: "log" compares geometric means by their ratio, as suits a skewed outcome. "odds"
             and "risk" give those ratios for an outcome of 0s and 1s, and "rate" for counts.
         domain: `(start, stop)` of the readings to use, ends included.
@@ -98,6 +100,8 @@ def estimate(
             analysis plan may prescribe. Nothing is then imputed.
         by: A covariate that gives subgroups, or a factorial trial's other factor. The table gains
             the effect in each, and `interaction` has the differences between those.
+        paired: If `group` is a dimension of the outcome, a member under several of its labels is
+            compared with itself. False says that equal labels are different members.
 
     Raises:
         InputError: If the data or the settings cannot be used. It is a `ValueError`.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from xmed._estimate.arithmetic.inference import (
 )
 from xmed._estimate.arithmetic.reml import LeastSquares
 from xmed._estimate.arithmetic.times import n_visit_windows
+from xmed._estimate.design import visits_without_events
+from xmed._estimate.each_time import REASONS, EachTime, Panel, Times
 from xmed._estimate.imputed import Imputation
 from xmed._estimate.passes import Residuals, fitting_sample, skewness
 from xmed._estimate.readings import ModelData
@@ -26,6 +29,7 @@ from xmed._estimate.result import EstimateRow, Means
 from xmed._estimate.scale import LINEAR, LOG, RATE
 from xmed._estimate.summaries import Summaries
 from xmed._report.text import p_equals
+from xmed._study.adjustment import check_weights
 from xmed._study.arithmetic.biases import VISITS_FALSE_ALARMS
 from xmed._study.arithmetic.terms import LevelCoding
 from xmed._study.cautions import (
@@ -35,6 +39,7 @@ from xmed._study.cautions import (
     baselines_caution,
     visits_are_informative,
 )
+from xmed._study.selection import Selection
 
 _MOST_SKEWNESS, _MOST_KURTOSIS = 2.0, 30.0
 _DOMINANT_SHARE, _BY_CHANCE = 0.25, 14.0  # of a variance; and the most that one of its df explains
@@ -43,6 +48,7 @@ _LEAST_OVERLAP = 0.25  # the share of the information that the covariates leave
 _LEAST_SEEN = 0.95  # the share of a variance that residuals measure
 _MOST_AT_RARE_LEVELS = 0.1
 _PAST_A_LIMIT = 0.005  # of a risk; less is lost in rounding
+_MOST_UNPAIRED = 0.5
 _FINE_SCALE = 50  # distinct values
 _MOST_AT_LIMIT, _PILE = 0.05, 5  # of the readings; and times as many as at any value near it
 _FALSE_ALARMS, _LEAD_FALSE_ALARMS = 0.001, 0.01
@@ -87,6 +93,9 @@ _LASTING_EFFECT = Caution(
 _AT_A_LIMIT = Caution(
     "at a limit", "many readings lie at a limit, or were cut off there, which biases the estimate."
 )
+_ONE_RATIO = Caution("one ratio", "a visit has next to no events, so the course is not followed.")
+_BASELINE_COUNT = Caution("baseline count", "the baseline ignores its own time at risk.")
+_UNPAIRED = Caution("unpaired", "many members lack one of the groups, and were left out.")
 _BEFORE_THE_START = Caution(
     "before the start",
     "the values had already moved before the exposure started, so the change after it need not be "
@@ -130,13 +139,15 @@ def data_cautions(data: ModelData, n_beyond: int, dropped_bounds: float) -> list
 
 
 def model_cautions(summaries: Summaries, rows: list[EstimateRow]) -> list[Caution]:
-    data, residuals = summaries.data, summaries.residuals
+    data, model, residuals = summaries.data, summaries.model, summaries.residuals
     return _raised(
         {
             _SKEWED: _skewed(data, skewness(residuals.powers)),
             _DOMINATED: _dominated(summaries, residuals),
             _FEW_CLUSTERS if data.cluster else _FEW_SUBJECTS: _few_units(summaries, rows),
-            _POOR_OVERLAP: _poor_overlap(summaries),
+            _POOR_OVERLAP: _poor_overlap(
+                data, model.design, model.fit, summaries.estimands.effects[:, 0]
+            ),
             RARE_LEVELS: _rare_levels(data, summaries.model.design),
             _QUICK_COURSE: _quick_course(summaries),
             _VISIT_WINDOWS: _visit_windows(summaries),
@@ -144,6 +155,8 @@ def model_cautions(summaries: Summaries, rows: list[EstimateRow]) -> list[Cautio
             INFORMATIVE_VISITS: _dropout_with_a_link(summaries),
             _BENT_AMOUNT: _bent_amount(summaries),
             _LASTING_EFFECT: _lasting_effect(summaries),
+            _ONE_RATIO: _one_ratio(summaries),
+            _BASELINE_COUNT: _baseline_count(data),
         }
     )
 
@@ -165,6 +178,64 @@ def imputation_cautions(found: Imputation, rows: list[EstimateRow]) -> list[Caut
             RARE_LEVELS: _rare_levels(data, found.design),
         }
     )
+
+
+def each_time_cautions(outcome: EachTime, found: Times, selection: Selection) -> list[Caution]:
+    panel, readings, compared = outcome.panel, outcome.readings, found.reason == 0
+    data, units = panel.data, "clusters" if panel.data.cluster else "subjects"
+    few = dropout = events = ""
+    if (fewest := int(panel.units[compared].min())) < _FEWEST_UNITS:
+        few = f"At some times a group has only {fewest} {units}, so the intervals there are rough."
+    if outcome.is_binary:
+        ones = np.rint(outcome.values @ panel.members)[compared]
+        if np.minimum(ones, panel.weights[0, compared] - ones).min() < _FEWEST_UNITS:
+            events = (
+                "At some times a group has next to no readings of one kind, so the intervals there "
+                "may be much too short."
+            )
+    if data.roles.reference is not None and not panel.seen[compared].all():
+        given = readings.times, readings.values[None], readings.owner
+        if visits_are_informative(*given, readings.exposure.astype(np.int64))[0]:
+            dropout = (
+                "Missed visits depend on earlier values, and the groups differ in that. Each time "
+                "compares only those seen then, so this can bias it. Without at='each' (--at "
+                "each), the model allows for it."
+            )
+    skipped = f"{np.count_nonzero(~compared):,} of the {len(compared):,} times have no estimate."
+    is_between = ~compared & (compared.cumsum() > 0) & (compared[::-1].cumsum()[::-1] > 0)
+    skew = 0.0 if outcome.is_binary else float(np.median(found.skewness[compared]))
+    own = {
+        _SKIPPED: f"{skipped} {REASONS[found.reason.max()]}" * is_between.any().item(),
+        _FEW_CLUSTERS if data.cluster else _FEW_SUBJECTS: few,
+        _FEW_EVENTS: events,
+        _SKEWED: "The values are very skewed, so intervals may be too short. If they are all "
+        "positive, use scale='log' (--scale log)." * (abs(skew) >= _MOST_SKEWNESS),
+        INFORMATIVE_VISITS: dropout,
+    }
+    return _raised(own) + panel.memo.once("cautions", partial(_of_panel, panel, selection))
+
+
+def _of_panel(panel: Panel, selection: Selection) -> list[Caution]:
+    data, averages = panel.data, panel.contrasts[: panel.design.exposure.size]
+    found = {
+        _POOR_OVERLAP: _poor_overlap(data, panel.design, panel.fit, averages),
+        RARE_LEVELS: _rare_levels(data, panel.design),
+    }
+    weights = check_weights(selection.weights, selection.groups, data.roles)
+    return _raised(found) + _baselines_differ(data) + weights + unpaired_caution(data, selection)
+
+
+def unpaired_caution(data: ModelData, selection: Selection) -> list[Caution]:
+    total, pairs = selection.n_unpaired + data.census.n_subjects, data.roles.pairs
+    if pairs is None or selection.n_unpaired <= _MOST_UNPAIRED * total:
+        return []
+    return [
+        _UNPAIRED.saying(
+            f"{selection.n_unpaired:,} of {total:,} subjects were left out, because their "
+            f"{pairs.name} lacks another group. If equal labels are different members, give "
+            "paired=False (--no-paired)."
+        )
+    ]
 
 
 def _before_the_start(data: ModelData, rows: list[EstimateRow]) -> str:
@@ -304,14 +375,14 @@ def _few_events(data: ModelData) -> str:
     )
 
 
-def _poor_overlap(summaries: Summaries) -> str:
-    data, design, fit = summaries.data, summaries.model.design, summaries.model.fit
+def _poor_overlap(
+    data: ModelData, design: ModelDesign, fit: LeastSquares, averages: np.ndarray
+) -> str:
     covariates = [each.name for each in [*data.roles.covariates, *data.roles.changing]]
     if not covariates or data.exposure_changes:
         return ""
     trend = fit.kept[fit.kept < design.columns["trend"].stop]
     unadjusted = LeastSquares.of(fit.gram, np.append(trend, fit.kept[-design.n_effects :]))
-    averages = summaries.estimands.effects[:, 0]
     without, adjusted = (np.square(averages @ each.root).sum(axis=1) for each in (unadjusted, fit))
     if (left := (without / adjusted).min()) >= _LEAST_OVERLAP:
         return ""
@@ -351,6 +422,33 @@ def _baselines_differ(data: ModelData) -> list[Caution]:
 def _lacks(summaries: Summaries, terms: Callable[[ModelDesign, Rows], np.ndarray]) -> bool:
     design, sample = summaries.model.design, fitting_sample(summaries.data, summaries.model.design)
     return lack_pvalue(design, summaries.model.covariances, sample, terms) <= _FALSE_ALARMS
+
+
+def _one_ratio(summaries: Summaries) -> str:
+    """Where a time was asked for, or where a visit has no events, as a baseline may by design."""
+    data, design = summaries.data, summaries.model.design
+    if not design.linearised or data.settings.course == "constant" or len(data.schedule.visits) < 2:
+        return ""
+    thin = visits_without_events(data) if data.settings.at else visits_without_events(data, 1)
+    if not len(thin) or not (data.settings.at or data.sample_is_whole):
+        return ""
+    times = ", ".join(f"{time:g}" for time in thin)
+    what = f"one {data.settings.scale.measure} is fitted for all times"
+    what = what if design.constant else "the line says little there"
+    return (
+        f"At time {times}, a group has next to no readings of one kind, so {what}. To follow it "
+        "over the other times, leave that out with domain (--domain), or adjust for the baseline."
+    )
+
+
+def _baseline_count(data: ModelData) -> str:
+    roles = data.roles
+    if not roles.offset or roles.fixed_offset or not roles.has_baseline or roles.baseline_column:
+        return ""
+    return (
+        f"The baseline enters as a count, whatever its {roles.offset.name!r}. If that differs "
+        "between subjects, give a column of baseline rates as baseline (--baseline)."
+    )
 
 
 def _bent_amount(summaries: Summaries) -> str:
@@ -432,9 +530,12 @@ def _quick_course(summaries: Summaries) -> str:
         return ""
     if not _lacks(summaries, finer_course):
         return ""
+    advice = "narrow the domain"
+    if data.has_long_schedule:
+        advice = "compare each time on its own, with at='each' (--at each)"
     return (
         f"The difference changes over time faster than its curve of {design.course_terms} terms "
-        "can follow, so intervals at single times may miss it. To look closer, narrow the domain."
+        f"can follow, so intervals at single times may miss it. To look closer, {advice}."
     )
 
 

@@ -69,7 +69,7 @@ def choose_design(
     if len(design.basis.course) == 1:
         few = "events" if link else "readings"
         reason = "" if data.schedule.scheduled else f"There are too few {few} to follow it"
-    elif link and course == "auto" and _has_visit_without_events(data):
+    elif link and course == "auto" and len(visits_without_events(data)):
         reason = "At some visit, a group has next to no readings of one kind"
     elif course == "auto" and data.schedule.has_thin_visits:
         reason = "Too few subjects were seen at each visit to follow it"
@@ -117,17 +117,16 @@ def decided_by_covariate(data: ModelData) -> bool:
     return data.roles.reference is not None and bool((by_group < _DECIDED * by_time).any())
 
 
-def _has_visit_without_events(data: ModelData) -> bool:
-    """A ratio there would be zero or infinite, or nearly, and would swamp the average."""
+def visits_without_events(data: ModelData, fewest: float = _FEWEST_EVENTS) -> np.ndarray:
+    """In some group. A ratio there would be zero or infinite, or nearly, and swamp the average."""
     sample, visits = data.sample, data.schedule.compared_visits
     kinds = [sample.values > 0] + [sample.values == 0] * (data.settings.scale.name == "odds")
-    fewest = _FEWEST_EVENTS * len(sample.times) / data.n_readings
-    return any(
-        (sample.times[own][kind[own], None] == visits).sum(axis=0).min(initial=_FEWEST_EVENTS)
-        < fewest
+    counts = [
+        (sample.times[own][kind[own], None] == visits).sum(axis=0)
         for own in _members(data)
         for kind in kinds
-    )
+    ]
+    return visits[np.min(counts, axis=0) < fewest * len(sample.times) / data.n_readings]
 
 
 def _lacks_effects(design: ModelDesign, data: ModelData) -> bool:

@@ -16,14 +16,16 @@ from xmed._estimate.arithmetic.links import Linearised
 from xmed._estimate.arithmetic.reml import LeastSquares, NotFittedError, fit_covariance
 from xmed._estimate.passes import FittedModel, fitting_sample, require_estimable
 from xmed._estimate.readings import ModelData
+from xmed._estimate.scale import RATE
 from xmed._study.arithmetic.blocks import Block
+from xmed._study.arithmetic.terms import sum_by_level
 
 _MOST_STEPS, _MOST_PASSES = 60, 30
 _SETTLED = 1e-8  # a step's square, in standard errors
 _NEARLY_LINEAR = 0.03  # a step in the predictors, of which half the square is missed
 _LONGEST_STEP = 3.0  # in any predictor
 _WITHOUT_EVENTS = 12.0  # a predictor this far from the usual one is on its way to infinity
-_FEWEST_REPEATS = 5
+_FEWEST_REPEATS, _EVENTS_FOR_EACH_TERM = 5, 3
 
 
 def fit_linked(data: ModelData, design: ModelDesign) -> FittedModel:
@@ -38,29 +40,51 @@ def fit_linked(data: ModelData, design: ModelDesign) -> FittedModel:
     whole = len(sample.times) == data.n_readings
     if whole:
         require_estimable(data, design, start, has_values=False)
+    model = _of_sample(data, design, sample, columns, start)
+    model = model if whole else _over_everyone(data, model, columns)
+    if np.abs(model.fit.coefficients[-design.n_effects :]).max() > _WITHOUT_EVENTS:
+        raise NotTestableError(_no_ratio(data))
+    return model
+
+
+def _of_sample(
+    data: ModelData, design: ModelDesign, sample: Block, columns: np.ndarray, start: LeastSquares
+) -> FittedModel:
+    assert design.linearised is not None
+    usual, is_part = design.linearised.usual, len(sample.times) < data.n_readings
+    n_events = min(
+        sample.values.sum(), np.inf if data.settings.scale == RATE else (1 - sample.values).sum()
+    )
     try:
+        if is_part and n_events < _EVENTS_FOR_EACH_TERM * len(start.kept):
+            raise NotFittedError
         model = _iterated(design, sample, columns, start.kept, "independent")
     except NotFittedError:
-        raise NotTestableError(_no_ratio(data)) from None
-    fallbacks, repeats = [], data.n_readings - data.census.n_subjects
+        if not is_part:
+            raise NotTestableError(_no_ratio(data)) from None
+        # Everyone together may well have the events that the sample lacks.
+        independent = Covariances((Covariance.start("independent", np.empty(0)),))
+        found = independent, start, np.zeros((design.size, 1)), design.moments(design.rows(sample))
+        return FittedModel(design, *found, len(sample.counts), [])
+    repeats = data.n_readings - data.census.n_subjects
     try:
         if repeats and np.abs(columns @ model.fit.coefficients - usual).max() > _WITHOUT_EVENTS:
             raise NotFittedError("some visit or level of a covariate has only one kind of reading")
         if repeats >= _FEWEST_REPEATS:
-            model = _iterated(model.design, sample, columns, start.kept, "exchangeable")
+            return _iterated(model.design, sample, columns, start.kept, "exchangeable")
     except NotFittedError as error:
-        fallbacks.append(f"The exchangeable covariance was given up, because {error}.")
-    model = model if whole else _over_everyone(data, model, columns)
-    if np.abs(model.fit.coefficients[-design.n_effects :]).max() > _WITHOUT_EVENTS:
-        raise NotTestableError(_no_ratio(data))
-    return replace(model, fallbacks=fallbacks)
+        return replace(
+            model, fallbacks=[f"The exchangeable covariance was given up, because {error}."]
+        )
+    return model
 
 
 def _no_ratio(data: ModelData) -> str:
     return (
         f"Given the time and any covariates, {data.roles.name!r} all but decides {data.outcome!r}, "
-        f"so the {data.settings.scale.measure} is zero or infinite. Adjust for less, give "
-        "course='constant' (--course constant), or use the linear scale, for a difference."
+        f"so the {data.settings.scale.measure} is zero or infinite. Adjust for less; give "
+        "terms='linear' (--terms linear) or course='constant' (--course constant); or use the "
+        "linear scale, for a difference."
     )
 
 
@@ -127,8 +151,9 @@ def _over_everyone(data: ModelData, model: FittedModel, columns: np.ndarray) -> 
 
 def standardised(
     data: ModelData, model: FittedModel, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean risk or rate, as a logit or a logarithm; and its slopes in the coefficients.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean risk or rate, as a logit or a logarithm; its slopes in the coefficients; and the
+    variance that it has from the sample's covariates.
 
     `rows` [..., column] are the design at the subjects' mean covariates, whose risk is not their
     mean risk.
@@ -145,7 +170,11 @@ def standardised(
     apart[:, own["trend"]] = apart[:, own["effects"]] = 0
     apart -= weights @ apart
     predictors = ((rows @ coefficients)[..., None] + apart @ coefficients).clip(-40, 40)
-    means, slopes = scale.link.inverse(predictors) @ weights, scale.link.slope(predictors) * weights
+    each, slopes = scale.link.inverse(predictors), scale.link.slope(predictors) * weights
+    means, units = each @ weights, np.unique(sample.cluster, return_inverse=True)[1]
+    pulls = ((each - means[..., None]) * weights).reshape(means.size, -1).T
+    sampling = np.square(sum_by_level(pulls, units, units.max() + 1)).sum(axis=0)
     shown = scale.of_means(means if scale.name == "rate" else means.clip(max=1 - 1e-6))
     gradients = slopes.sum(axis=-1, keepdims=True) * rows + slopes @ apart
-    return shown, gradients / scale.of_means.slope(shown)[..., None]
+    slope = scale.of_means.slope(shown)
+    return shown, gradients / slope[..., None], sampling.reshape(means.shape) / slope**2

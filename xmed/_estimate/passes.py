@@ -324,10 +324,10 @@ class _Part(NamedTuple):
     sums: Any  # SandwichSums, cluster pieces or cross-products, by the pass
 
 
-def skewness(powers: np.ndarray) -> float:
-    """From sums of the powers 0 to 3."""
-    mean, second, third = powers[1:4] / powers[0]
-    return float((third - 3 * mean * second + 2 * mean**3) / max(second - mean**2, 1e-20) ** 1.5)
+def skewness(powers: np.ndarray) -> Any:
+    """From sums of the powers 0 to 3, along the first axis."""
+    mean, second, third = powers[1:4] / np.maximum(powers[0], 1e-300)
+    return (third - 3 * mean * second + 2 * mean**3) / np.maximum(second - mean**2, 1e-20) ** 1.5
 
 
 def _furthest(*parts: tuple[float, ...]) -> tuple[float, ...]:

@@ -38,13 +38,22 @@ from xmed._report.figures import (
     comparability_drawings,
     group_style,
     label,
+    label_over_time,
     legend_below,
     name_rows,
     numbers_below,
     plot_figures,
     spread_times,
 )
-from xmed._report.text import number, outcome_name, p_equals, time_name, time_numbers, with_units
+from xmed._report.text import (
+    has_dates,
+    number,
+    outcome_name,
+    p_equals,
+    time_numbers,
+    with_units,
+)
+from xmed._study.arithmetic.times import MOST_VISITS
 
 _FEWEST_FOLLOWED = 5  # subjects of each group, for a curve between irregular visits to be drawn
 _MOST_WITH_INTERVALS = 6
@@ -84,7 +93,7 @@ def drawings_of(result: xr.Dataset) -> dict[str, Drawing]:
 def _well_followed(result: xr.Dataset) -> xr.Dataset:
     """The last few subjects' wide intervals would flatten the rest of a curve."""
     enough = np.flatnonzero(result["subjects"].min("group").values >= _FEWEST_FOLLOWED)
-    if _is_scheduled(result) or len(enough) < 2:
+    if model_of(result)["visits"] == "scheduled" or len(enough) < 2:
         return result
     return result.isel(time=slice(enough[0], enough[-1] + 1))
 
@@ -103,7 +112,7 @@ def _means(result: xr.Dataset, ax: Any) -> list[Any]:
             artists.append(_intervals(result, ax, times, low, high, style["color"]))
     if count <= _MOST_WITH_INTERVALS:
         entries.append((artists[1], f"{confidence_text(result)} interval"))
-    label(ax, _means_heading(result), time_name(result), _outcome_axis(result))
+    label_over_time(ax, result, _means_heading(result), _outcome_axis(result))
     _finish_over_time(result, ax, entries, result.attrs["scale"] == "log")
     if count <= _MOST_WITH_INTERVALS:
         _subjects_below(result, ax)
@@ -119,7 +128,11 @@ def _without_teeth(own: xr.Dataset) -> np.ndarray:
         np.array([own[f"mean{end}"] for end in ("", "_low", "_high")]),
         own["time"].values,
     )
-    if model_of(own)["trend_terms"] <= _SMOOTH_ENOUGH or _is_scheduled(own) or imputed(own):
+    if (
+        model_of(own)["trend_terms"] <= _SMOOTH_ENOUGH
+        or model_of(own)["visits"] == "scheduled"
+        or imputed(own)
+    ):
         return lines
     places, widths = (times - times[0]) / np.ptp(times), lines[2] - lines[1]
     if np.diff(places).min() < 1e-5 or len(places) < 5 or not (widths > 0).all():
@@ -136,12 +149,12 @@ def _without_teeth(own: xr.Dataset) -> np.ndarray:
 
 def _subjects_below(result: xr.Dataset, ax: Any) -> None:
     """A row for each group, at the visits or the table's times, as under a survival curve."""
-    counts = result["subjects"]
-    if not _is_scheduled(result):
+    counts, is_scheduled = result["subjects"], model_of(result)["visits"] == "scheduled"
+    if not is_scheduled:
         drawn = slice(*result["time"].values[[0, -1]])
         counts = result["visit_subjects"].rename(visit="time").sel(time=drawn)
     groups = reference_first(result)[: 1 if imputed(result) else None]
-    heading = "subjects seen" if _is_scheduled(result) else "subjects still followed"
+    heading = "subjects seen" if is_scheduled else "subjects still followed"
     numbers_below(
         ax,
         "subjects who had started" if imputed(result) else heading,
@@ -176,7 +189,7 @@ def _difference(result: xr.Dataset, ax: Any) -> list[Any]:
         artists.append(ax.axhline(result["row_estimate"].values[0], color=BLUE, linestyle="--"))
         entries.append((artists[-1], "average"))
     ax.axhline(float(is_ratio(result)), color=GREY, linewidth=0.8)
-    label(ax, f"{_measure(result).capitalize()} over time", time_name(result), _size_axis(result))
+    label_over_time(ax, result, f"{_measure(result).capitalize()} over time", _size_axis(result))
     _finish_over_time(result, ax, entries, is_ratio(result))
     return artists
 
@@ -234,6 +247,9 @@ def _single_difference(result: xr.Dataset, ax: Any) -> list[Any]:
 def _subgroups(result: xr.Dataset, ax: Any) -> list[Any]:
     by = subgroups(result) or {}
     everyone = tested_rows(result, "row").assign(subgroup=result.sizes["subgroup"])
+    whole = result.attrs["domain_stop"] - result.attrs["domain_start"]
+    if by["tested_at"] is None and by["span"] and np.ptp(by["span"]) < 0.95 * whole:
+        everyone = everyone[:0]  # whose average is over other times
     rows = pd.concat([tested_rows(result, "subrow"), everyone])
     rows = rows.sort_values(["contrast", "subgroup"])
     called = [f"{by['name']} = {each}" for each in result["subgroup"].values] + ["everyone"]
@@ -268,7 +284,8 @@ def _forest(result: xr.Dataset, ax: Any, names: Any, values: Any, low: Any, high
 
 
 def _is_scheduled(result: xr.Dataset) -> bool:
-    return bool(model_of(result)["visits"] == "scheduled")
+    """With visits few enough to have a mark and a bar each."""
+    return bool(model_of(result)["visits"] == "scheduled") and result.sizes["time"] <= MOST_VISITS
 
 
 def _marks(result: xr.Dataset) -> dict[str, Any]:
@@ -292,6 +309,8 @@ def _intervals(result: xr.Dataset, ax: Any, times: Any, low: Any, high: Any, col
 
 def _time_ticks(result: xr.Dataset, ax: Any) -> None:
     times = result["time"].values
+    if has_dates(result):
+        return
     if not _is_scheduled(result):
         steps = np.diff(result["visit"].values)
         is_even = len(steps) > 1 and np.allclose(steps, steps[0])

@@ -22,7 +22,7 @@ from xmed._estimate.arithmetic.times import (
     time_grid,
     windows_around,
 )
-from xmed._estimate.scale import LOG, RATE
+from xmed._estimate.scale import LINEAR, LOG, RATE
 from xmed._estimate.settings import EstimateSettings
 from xmed._study.arithmetic.blocks import Block, effective_sizes, variance_sizes
 from xmed._study.arithmetic.terms import sum_by_level
@@ -81,7 +81,7 @@ class ModelData:
         schedule = _schedule(passes, survey, sample, roles, settings.at, starts)
         if schedule.span != (survey.ends[0].min(), -survey.ends[1].min()):
             passes, sample = passes.within(schedule.span), sample.between(*schedule.span)
-        times = _table_times(schedule, sample, settings.at)
+        times = _table_times(schedule, sample, settings)
         grid = np.union1d(times, time_grid(schedule, sample)) if with_curves else times
         windows = windows_around(
             times[: None if with_curves and not settings.scale.link else 0], schedule, sample
@@ -116,6 +116,14 @@ class ModelData:
         return len(self.sample.times) == self.n_readings
 
     @property
+    def has_long_schedule(self) -> bool:
+        """Whether most subjects share more times than have a term each, so `at="each"` suits."""
+        sample, roles = self.sample, self.roles
+        if self.schedule.scheduled or self.settings.scale.link or roles.changing_names:
+            return False
+        return 2 * len(sample.times) > len(np.unique(sample.times)) * len(sample.counts)
+
+    @property
     def n_units(self) -> int:
         """Independent ones: clusters, or else subjects."""
         census = self.census
@@ -139,6 +147,19 @@ class ModelData:
         """
         lost = variance_sizes(self.weights) / effective_sizes(self.weights)
         return float(lost.min() ** (self.n_units / self.census.n_subjects))
+
+
+def checked_readings(study: Study, selection: Selection, settings: EstimateSettings) -> Block:
+    """All of them at once, on the model's scale."""
+    outcome, roles = study.outcome.name, study.roles
+    _require_subjects(selection, roles, outcome)
+    read = BlockReader(settings, roles.baselines(roles.covariates), [])
+    readings = Block.joined([read(block) for block in selection.blocks])
+    if settings.scale != LINEAR or settings.threshold:
+        levels = [each.n_levels for each in roles.covariates]
+        survey = _survey(readings, len(roles.labels), levels, None, len(readings.times))
+        _require_scale_fits(survey, settings, roles, outcome)
+    return readings
 
 
 def _require_subjects(selection: Selection, roles: Roles, outcome: str) -> None:
@@ -243,9 +264,9 @@ def _schedule(
     return schedule
 
 
-def _table_times(schedule: Schedule, sample: Block, at: list[float] | None) -> np.ndarray:
-    if at is None:
-        return reported_times(schedule, sample)
+def _table_times(schedule: Schedule, sample: Block, settings: EstimateSettings) -> np.ndarray:
+    if (at := settings.at) is None:
+        return reported_times(schedule, sample, settings.year)
     times, visits, (start, stop) = np.array(at), schedule.compared_visits, schedule.compared
     if schedule.scheduled:
         nearest = visits[np.abs(times[:, None] - visits).argmin(axis=1)]

@@ -62,7 +62,7 @@ class JointTest:
     """That every group's difference is zero at all times, by an F test."""
 
     statistic: float
-    df: int
+    df: float
     denominator_df: float
     pvalue: float
 
@@ -131,6 +131,8 @@ class Fitted:
     covariance_by_group: bool = False
     allows_for_skew: bool = False
     course: str = "auto"
+    has_long_schedule: bool = False
+    resamples: str = ""  # their kind, if each time is compared on its own
     n_shared_times: int = 0  # that have a term of their own in the trend
 
 
@@ -160,6 +162,7 @@ class EstimateFindings:
     n_incomplete: np.ndarray  # [group]: subjects who lack any
     n_incomplete_readings: int  # left out for want of something that changes within subjects
     n_outside: np.ndarray  # [group]: readings outside the domain, or up to time zero
+    n_unpaired: int  # subjects left out because their member lacks another group
     n_beyond: int  # readings left out because they are outside the groups' common follow-up
     cautions: list[Caution]
 
@@ -173,6 +176,8 @@ class Subgroups:
     test: JointTest | None  # that those are zero: at `tested_at`, or else on average
     tested_at: float | None
     span: tuple[float, float] | None  # of all their averages; None if they are imputed
+    is_constant: bool  # each has one effect for all times
+    lacks_some: bool  # of the subgroups, which have no estimate
     n_unlabelled: int
 
 
@@ -216,12 +221,10 @@ def row_numbers(row: EstimateRow, scale: Scale) -> dict[str, float]:
     }
 
 
-def contrast_name(contrast: Contrast, findings: EstimateFindings, scale: Scale) -> str:
-    if contrast.group is None or findings.reference is None:
-        name = findings.groups.name
-    else:
-        labels, sign = findings.groups.labels, "/" if scale.gives_ratios else "-"
-        name = f"{labels[contrast.group]} {sign} {labels[findings.reference]}"
+def contrast_name(contrast: Contrast, roles: Roles, scale: Scale) -> str:
+    name, labels, sign = roles.name, roles.labels, "/" if scale.gives_ratios else "-"
+    if contrast.group is not None and roles.reference is not None:
+        name = f"{labels[contrast.group]} {sign} {labels[roles.reference]}"
     return name if contrast.compares == "subjects" else f"{name}, {contrast.compares} subjects"
 
 
@@ -243,6 +246,7 @@ def question_attributes(
         if question.baseline is None
         else f"the value of {question.baseline}",
         "cluster": "" if question.cluster is None else str(question.cluster),
+        "paired_by": "" if question.pairs is None else str(question.pairs),
         "weights": "" if question.weights is None else str(question.weights),
         "offset": "" if question.offset is None else str(question.offset),
         "threshold": settings.threshold,
@@ -257,7 +261,7 @@ def as_dataset(found: EstimateAnswer, call: Call, settings: EstimateSettings) ->
     levels = json.loads(cohort.variables[found.outcome.variable].attrs.get("value_labels", "{}"))
     findings, groups, scale = found.findings, found.findings.groups, settings.scale
     joint, model = findings.joint, findings.model
-    names = [contrast_name(each, findings, scale) for each in findings.contrasts]
+    names = [contrast_name(each, found.roles, scale) for each in findings.contrasts]
     variables = {
         "statistic": joint.statistic if joint else np.nan,
         "df": float(joint.df) if joint else np.nan,
@@ -310,6 +314,7 @@ def as_dataset(found: EstimateAnswer, call: Call, settings: EstimateSettings) ->
         "n_subjects_lacking": json.dumps(findings.lacking),
         "n_observations_incomplete": findings.n_incomplete_readings,
         "n_observations_beyond": findings.n_beyond,
+        "n_subjects_unpaired": int(findings.n_unpaired),
         **({"subgroups": _about_subgroups(found.subgroups)} if found.subgroups else {}),
         "warnings": json.dumps([each.sentence for each in findings.cautions]),
     }
@@ -357,7 +362,8 @@ def _subgroups(found: EstimateAnswer, scale: Scale) -> dict[str, Any]:
 
 
 def _about_subgroups(by: Subgroups) -> str:
-    about = {name: getattr(by, name) for name in ("name", "tested_at", "span", "n_unlabelled")}
+    names = "name", "tested_at", "span", "is_constant", "lacks_some", "n_unlabelled"
+    about = {name: getattr(by, name) for name in names}
     return json.dumps(about | {"test": by.test and asdict(by.test)})
 
 

@@ -17,11 +17,14 @@ from xmed._estimate.arithmetic.imputation import ImputationDesign
 from xmed._estimate.cautions import (
     can_be_tested,
     data_cautions,
+    each_time_cautions,
     imputation_cautions,
     model_cautions,
     range_caution,
+    unpaired_caution,
 )
 from xmed._estimate.design import choose_design, times_that_the_trend_misses
+from xmed._estimate.each_time import EachTime, EachTimeSummaries, Resamples, require_fixed_roles
 from xmed._estimate.imputed import Imputation
 from xmed._estimate.linked import fit_linked
 from xmed._estimate.passes import fit_model, sandwich_sums
@@ -39,6 +42,8 @@ from xmed._study.roles import Roles
 from xmed._study.selection import Selection
 from xmed._study.study import Study, studying
 
+_RESAMPLES_FOR_A_BAND = 1999
+
 
 def run_estimate(
     cohort: xr.Dataset, question: Question, settings: EstimateSettings, with_curves: bool = True
@@ -46,12 +51,15 @@ def run_estimate(
     by = None if question.by is None else SubgroupLabels.of(cohort, question.by)
     with studying(cohort, question, DEMANDS) as study:
         selection = study.select()
-        findings, _ = overall = _fit(study, selection, settings, with_curves)
-        found = EstimateAnswer(study.outcome, study.roles, study.subjects.n_unlabelled, findings)
+        subgroups = None
         if by:
+            findings, _ = overall = _fit(study, selection, settings, with_curves)
             subgroups, cautions = estimate_subgroups(by, study, overall, _fit)
             findings = replace(findings, cautions=findings.cautions + cautions)
-            found = replace(found, findings=findings, subgroups=subgroups)
+        else:
+            findings = estimate_outcome(study, selection, settings, with_curves)
+        of_study = study.outcome, study.roles, study.subjects.n_unlabelled
+        found = EstimateAnswer(*of_study, findings, subgroups=subgroups)
         if with_curves and study.roles.adjusts:
             found = replace(found, comparability=_comparability(study, selection, findings))
             with suppress(NotTestableError):
@@ -80,7 +88,73 @@ def estimate_outcome(
     study: Study, selection: Selection, settings: EstimateSettings, with_curves: bool = False
 ) -> EstimateFindings:
     """Raises NotTestableError where there is no answer."""
+    if settings.each_time:
+        with single_threaded_blas():
+            return _at_each_time(study, selection, settings)
     return _fit(study, selection, settings, with_curves)[0]
+
+
+def _at_each_time(
+    study: Study, selection: Selection, settings: EstimateSettings
+) -> EstimateFindings:
+    require_fixed_roles(roles := study.roles)
+    resamples = Resamples.of(study.subjects, roles, 0, _RESAMPLES_FOR_A_BAND)
+    outcome = EachTime.of(study, selection, settings, resamples)
+    found, panel = outcome.compared(with_means=True), outcome.panel
+    summaries = EachTimeSummaries(outcome, found, settings.confidence)
+    times, readings = summaries.times, panel.weights[0, summaries.compared].sum(axis=0).astype(int)
+    model = replace(
+        _fitted(
+            panel.data,
+            panel.design,
+            covariance="independent",
+            fallbacks=[],
+            trend_terms=len(times),
+            course_terms=len(times),
+            n_coefficients=len(times) * len(panel.fit.kept),
+            covariance_subjects=len(panel.subjects.rank),
+            compared=(span := (float(times[0]), float(times[-1]))),
+            population=roles.population,
+            balanced=panel.design.population is None,
+            allows_for_skew=bool(found.drift[summaries.compared].any()),
+            resamples=resamples.kind,
+        ),
+        visits="scheduled" if len(times) > 1 else "single",
+        span=span,
+    )
+    return EstimateFindings(
+        groups=replace(selection.groups, readings=readings),
+        exposure_mean=panel.exposure_mean,
+        binary=outcome.is_binary,
+        spread=float(np.nanmean(found.spread)),
+        contrasts=summaries.contrasts,
+        rows=summaries.rows(),
+        joint=summaries.joint_test(),
+        means=summaries.means(),
+        observed=summaries.observed(),
+        curves=summaries.curves(),
+        slopes=None,
+        model=model,
+        n_readings=int(readings.sum()),
+        n_beyond=int(selection.groups.readings.sum() - readings.sum()),
+        cautions=each_time_cautions(outcome, found, selection),
+        **_counts(panel.data, selection),
+    )
+
+
+def _counts(data: ModelData, selection: Selection) -> dict[str, Any]:
+    """The findings' fields that say who was used, and who was left out."""
+    return {
+        "reference": data.roles.reference,
+        "n_subjects": data.census.n_subjects,
+        "n_clusters": data.n_units if data.cluster else 0,
+        "n_changing": data.census.n_changing,
+        "lacking": selection.lacking,
+        "n_incomplete": _by_group(selection.n_incomplete, data.roles),
+        "n_incomplete_readings": int(selection.n_without[0]),
+        "n_outside": _by_group(selection.n_outside, data.roles),
+        "n_unpaired": selection.n_unpaired,
+    }
 
 
 def _fit(
@@ -90,6 +164,7 @@ def _fit(
         data, roles = ModelData.of(study, selection, settings, with_curves), study.roles
         n_beyond = int(selection.groups.readings.sum()) - data.n_readings
         shared = data_cautions(data, n_beyond, study.outcome.dropped_bounds)
+        shared += unpaired_caution(data, selection)
         shared += check_weights(selection.weights, selection.groups, roles)
         if not data.binary and not settings.scale.link:  # which have a caution of their own
             one_each = settings.scale.to_outcome(data.sample.values[data.sample.bounds[:-1]])
@@ -104,7 +179,6 @@ def _fit(
         has_observed = with_curves and not imputation and not settings.scale.link
         findings = EstimateFindings(
             groups=_groups(data, selection),
-            reference=roles.reference,
             exposure_mean=found.exposure_mean,
             binary=data.binary,
             spread=found.spread,
@@ -116,16 +190,10 @@ def _fit(
             curves=found.summaries.curves() if with_curves else None,
             slopes=found.summaries.slopes() if with_curves else None,
             model=found.model,
-            n_subjects=data.census.n_subjects,
             n_readings=data.n_readings,
-            n_clusters=data.n_units if data.cluster else 0,
-            n_changing=data.census.n_changing,
-            lacking=selection.lacking,
-            n_incomplete=_by_group(selection.n_incomplete, roles),
-            n_incomplete_readings=int(selection.n_without[0]),
-            n_outside=_by_group(selection.n_outside, roles),
             n_beyond=n_beyond,
             cautions=found.cautions + shared + (range_caution(data, means) if with_curves else []),
+            **_counts(data, selection),
         )
         return findings, found.summaries
 
@@ -148,9 +216,12 @@ def _require_ratio(data: ModelData) -> None:
                     roles.labels, counts[kind], data.census.subjects, strict=True
                 )
             )
+            what = f"{'above' if kind else 'equal to'} 0"
+            if threshold := data.settings.threshold:
+                what = f"{'' if kind else 'not '}{threshold}"
             raise NotTestableError(
                 f"No subject in group {roles.labels[counts[kind].argmin()]!r} ever has "
-                f"{data.outcome!r} {'above' if kind else 'equal to'} 0 ({each}), so the "
+                f"{data.outcome!r} {what} ({each}), so the "
                 f"{scale.measure} is zero or infinite. Report those counts, or use the linear "
                 "scale, for a difference."
             )
@@ -209,6 +280,7 @@ def _modelled(study: Study, data: ModelData) -> _Found:
         allows_for_skew=summaries.allows_for_skew,
         n_shared_times=len(times),
         course=data.settings.course,
+        has_long_schedule=data.shows_times and data.has_long_schedule,
     )
     spread = float(model.design.unit * np.sqrt(residuals.powers[2] / (left * residuals.powers[0])))
     spread = 1.0 if is_linked else spread  # so that a screen's effect is the ratio's logarithm

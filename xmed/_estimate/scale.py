@@ -25,6 +25,16 @@ class Scale:
     def gives_ratios(self) -> bool:
         return self.name != "linear"
 
+    @property
+    def standardised(self) -> str:
+        """What a screen's `effect` is."""
+        if self.link:
+            return f"logarithm of the {self.measure}"
+        return f"difference in standard deviations{' of the logarithms' * self.gives_ratios}"
+
+    def measure_of(self, is_binary: bool) -> str:
+        return "risk difference" if is_binary and not self.gives_ratios else self.measure
+
     def to_outcome(self, numbers: Any) -> Any:
         """Of a difference, or of a value."""
         with np.errstate(over="ignore"):  # a slope for a day, from readings within minutes

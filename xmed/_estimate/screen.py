@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xmed._core.errors import InputError
+from xmed._estimate.field import run_field
 from xmed._estimate.result import (
     EstimateFindings,
     EstimateRow,
@@ -34,12 +35,15 @@ from xmed._screen.run import (
 )
 from xmed._study.arithmetic.multiplicity import SMALLEST_PVALUE
 from xmed._study.question import Call, Question
+from xmed._study.roles import Roles
 from xmed._study.selection import Selection
 from xmed._study.study import Study
 
 
 def run_screen(call: Call, min_subjects: int, checkpoint: ScreenCheckpoint | None) -> Ranked:
     settings = EstimateSettings.of(call)
+    if settings.each_time:
+        return run_field(call, min_subjects, checkpoint)
     if settings.at and len(settings.at) > 1:
         raise InputError("A screen reports one time for each outcome. Give at (--at) one time.")
     with screening(call.cohort, call.question, DEMANDS, min_subjects) as screen:
@@ -57,7 +61,7 @@ def _test(settings: EstimateSettings, study: Study, selection: Selection) -> Tes
         "n_subjects_in_group": findings.groups.subjects.tolist(),
         "group_effects": _group_effects(findings, settings).tolist(),
     }
-    return Tested(_cells(findings, settings) | others, findings.cautions)
+    return Tested(_cells(findings, study.roles, settings) | others, findings.cautions)
 
 
 def _as_used(row: ScreenRow, n_groups: int) -> ScreenRow:
@@ -84,7 +88,7 @@ def _columns(found: Screened, question: Question, settings: EstimateSettings) ->
     }
     if len(found.roles.labels) > 2:
         last |= _effects_by_group(found, settings)
-    untested, notes = _cells(None, settings), if_nothing_tested(found)
+    untested, notes = _cells(None, found.roles, settings), if_nothing_tested(found)
     if unlogged := sum("log scale" in row.reason for row in found.rows):
         notes.append(
             f"{unlogged:,} of the outcomes are not always positive, so they have no ratio."
@@ -110,10 +114,7 @@ def _effects_by_group(found: Screened, settings: EstimateSettings) -> dict[str, 
     effects = np.stack(
         [r.found.cells["group_effects"] if r.found else nothing for r in found.rows], 1
     )
-    logs = " of the logarithms" * settings.scale.gives_ratios
-    attrs = {"long_name": f"difference in standard deviations{logs}"}
-    if settings.scale.link:
-        attrs = {"long_name": f"logarithm of the {settings.scale.measure}"}
+    attrs = {"long_name": settings.scale.standardised}
     return {
         f"group_effect{end}": xr.Variable(("outcome", "group"), each, attrs)
         for end, each in zip(("", "_low", "_high"), effects, strict=True)
@@ -156,7 +157,9 @@ def _in_table(row: ScreenRow, untested: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _cells(findings: EstimateFindings | None, settings: EstimateSettings) -> dict[str, Any]:
+def _cells(
+    findings: EstimateFindings | None, roles: Roles, settings: EstimateSettings
+) -> dict[str, Any]:
     row = _leading_row(findings, settings) if findings else _NO_ROW
     numbers, pvalue = (
         row_numbers(row, settings.scale),
@@ -170,10 +173,10 @@ def _cells(findings: EstimateFindings | None, settings: EstimateSettings) -> dic
     ends = {"": "estimate", "_low": "low_adjusted", "_high": "high_adjusted"}
     no_row = "It has no estimate at that time." if findings and row is _NO_ROW else ""
     return {
-        "contrast": contrast_name(findings.contrasts[row.contrast], findings, settings.scale)
+        "contrast": contrast_name(findings.contrasts[row.contrast], roles, settings.scale)
         if findings
         else "",
-        "measure": _measure(findings, settings) if findings else "",
+        "measure": settings.scale.measure_of(findings.binary) if findings else "",
         "estimate": numbers["estimate"],
         "error": numbers["error"],
         "low": numbers["low_adjusted"],
@@ -190,8 +193,3 @@ def _cells(findings: EstimateFindings | None, settings: EstimateSettings) -> dic
         "covariance": findings.model.covariance if findings else "",
         "reason": no_row,
     }
-
-
-def _measure(findings: EstimateFindings, settings: EstimateSettings) -> str:
-    is_difference = findings.binary and not settings.scale.gives_ratios
-    return "risk difference" if is_difference else settings.scale.measure

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xmed._cohort.calendars import year_in
+from xmed._cohort.layout import TIME
 from xmed._core.errors import InputError
 from xmed._estimate.scale import LOG, RATE, SCALES, Scale
-from xmed._study.options import OPTIONS
+from xmed._study.options import EACH, OPTIONS
 from xmed._study.question import Call
 from xmed._study.roles import LARGEST_TO_MULTIPLY, Demands
 
@@ -17,6 +19,7 @@ DEMANDS = Demands(
     largest=LARGEST_TO_MULTIPLY,
     changing=True,
     reference=True,
+    whole_sets=True,
     one_outcome="An estimate takes one outcome. For several one by one, use xmed.screen with "
     "method='estimate' (xmed screen --method estimate).",
 )
@@ -30,6 +33,8 @@ class EstimateSettings:
     terms: str
     threshold: str  # as in ">= 7"; empty for none
     course: str
+    each_time: bool = False
+    year: float = 0.0  # its length, if times are dates
     over: list[float] | None = None  # the times of the average and the slope, if not its own
 
     @classmethod
@@ -50,10 +55,31 @@ class EstimateSettings:
                 f"An adjusted {scale.measure} is among like subjects, and is not averaged over a "
                 "population. Leave out population (--population), or use the linear scale."
             )
-        return cls(options["at"], scale, confidence, options["terms"], threshold, options["course"])
+        if each_time := options["at"] == EACH:
+            _require_plain_differences(call, scale)
+        rest = scale, confidence, options["terms"], threshold, options["course"], each_time
+        time = call.cohort.variables[TIME].attrs
+        year = year_in(str(time.get("units", "")), str(time.get("origin", "")))
+        return cls(None if each_time else options["at"], *rest, year)
 
     def to_model(self, values: np.ndarray) -> np.ndarray:
         if not self.threshold:
             return self.scale.transform(values)
-        sign, limit = self.threshold.split()
-        return 1.0 * _COMPARISONS[sign](values, float(limit))
+        sign, text = self.threshold.split()
+        with np.errstate(over="ignore"):  # 6.1 in single precision is still 6.1
+            values = np.where(values == np.float32(text), float(text), values)
+        return 1.0 * _COMPARISONS[sign](values, float(text))
+
+
+def _require_plain_differences(call: Call, scale: Scale) -> None:
+    refused = {
+        "scale": scale.link is not None,
+        "course": call.options["course"] != "auto",
+        "population": call.question.population != "overlap",
+        "by": call.question.by is not None,
+    }
+    for name in (name for name in refused if refused[name]):
+        raise InputError(
+            f"{name}={call.options[name]!r} (--{name}) does not go with at='each' (--at each). "
+            "Leave one out, or take a single time T with domain=(T, T) (--domain T,T)."
+        )

@@ -34,7 +34,8 @@ from xmed._study.study import Study
 Fit = tuple[EstimateFindings, Summaries | Imputation]
 Estimator = Callable[[Study, Selection, EstimateSettings], Fit]
 
-_LEFT_OUT = Caution("subgroup left out")
+_LEFT_OUT, _NARROWED = Caution("subgroup left out"), Caution("subgroups' follow-up")
+_MOST_OF_FOLLOW_UP = 0.75
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ def estimate_subgroups(
     by: SubgroupLabels, study: Study, overall: Fit, estimate: Estimator
 ) -> tuple[Subgroups, list[Caution]]:
     findings, everyone = overall[0], overall[1].data
-    parts, fits, reasons = {}, {}, {}
+    parts, reasons = {}, {}
     for place in range(len(by.labels)):
         group = np.where(by.codes == place, study.subjects.group, -2)
         own = replace(study, subjects=replace(study.subjects, group=group))
@@ -86,11 +87,15 @@ def estimate_subgroups(
     settings = everyone.settings
     if len(parts) > 1 and not findings.model.imputed:
         settings = _over_common_times(by, parts, everyone)
-    for place, part in parts.items():
-        try:
-            fits[place] = _comparable(estimate(part.study, part.selection, settings), findings)
-        except NotTestableError as error:
-            reasons[place] = str(error)
+    fits, failed = _fits(parts, settings, findings, estimate)
+    if settings.over and any(_is_constant(own) for own, _ in fits.values()):
+        # One effect for all times rests on all of its readings, so those too must be alike.
+        settings, span = replace(settings, course="constant"), _span(settings, parts)
+        for place, part in parts.items():
+            own = replace(part.study, domain=span)
+            parts[place] = part._replace(study=own, selection=own.select())
+        fits, failed = _fits(parts, replace(settings, at=None), findings, estimate)
+    reasons |= failed
     lost = [f"{by.called(place)} has no estimate. {why}" for place, why in sorted(reasons.items())]
     if len(fits) < 2:
         raise NotTestableError(f"Fewer than two subgroups can be compared: {lost[0]}")
@@ -104,10 +109,57 @@ def estimate_subgroups(
         interaction,
         tests["average" if time is None else "at", time],
         time,
-        (float(settings.over[0]), float(settings.over[-1])) if settings.over else None,
+        _span(settings, parts) if settings.over else None,
+        settings.course == "constant",
+        bool(lost),
         int(np.count_nonzero((study.subjects.group >= 0) & (by.codes < 0))),
     )
-    return found, [*map(_LEFT_OUT.saying, lost), *_new_cautions(by, fits, findings)]
+    cautions = [*map(_LEFT_OUT.saying, lost), *_narrowed(by, parts, found, everyone.schedule)]
+    return found, [*cautions, *_new_cautions(by, fits, findings)]
+
+
+def _fits(
+    parts: dict[int, _Part],
+    settings: EstimateSettings,
+    overall: EstimateFindings,
+    estimate: Estimator,
+) -> tuple[dict[int, Fit], dict[int, str]]:
+    """With the reasons for which the others have none."""
+    fits, reasons = {}, {}
+    for place, part in parts.items():
+        try:
+            fits[place] = _comparable(estimate(part.study, part.selection, settings), overall)
+        except NotTestableError as error:
+            reasons[place] = str(error)
+    return fits, reasons
+
+
+def _is_constant(findings: EstimateFindings) -> bool:
+    return findings.model.course_terms == 1 and findings.model.visits != "single"
+
+
+def _span(settings: EstimateSettings, parts: dict[int, _Part]) -> tuple[float, float]:
+    """Of the times that the subgroups share."""
+    if settings.over and any(part.schedule.scheduled for part in parts.values()):
+        return settings.over[0], settings.over[-1]
+    starts, stops = zip(*(part.schedule.compared for part in parts.values()), strict=True)
+    return float(max(starts)), float(min(stops))
+
+
+def _narrowed(
+    by: SubgroupLabels, parts: dict[int, _Part], found: Subgroups, everyone: Schedule
+) -> list[Caution]:
+    (start, stop), whole = found.span or everyone.compared, np.ptp(everyone.compared)
+    if found.tested_at is not None or stop - start >= _MOST_OF_FOLLOW_UP * whole:
+        return []
+    shortest = min(parts, key=lambda place: np.ptp(parts[place].schedule.compared))
+    return [
+        _NARROWED.saying(
+            f"The subgroups are compared only from time {start:g} to {stop:g}, which is what they "
+            f"share. The shortest follow-up is that of {by.called(shortest)}. To do without it, "
+            "leave it out with where (--where)."
+        )
+    ]
 
 
 def _over_common_times(

@@ -21,6 +21,7 @@ from xmed._estimate.arithmetic.inference import (
 )
 from xmed._estimate.arithmetic.sandwich import Sandwich, SandwichSums
 from xmed._estimate.arithmetic.times import spread_of_times
+from xmed._estimate.design import visits_without_events
 from xmed._estimate.linked import standardised
 from xmed._estimate.passes import FittedModel, Residuals, cluster_scores, fitting_sample, skewness
 from xmed._estimate.readings import ModelData
@@ -296,9 +297,9 @@ class Summaries:
         return self._with_intervals(times, mean, np.sqrt(variances + sampling), subjects)
 
     def _linked_means(self, times: np.ndarray, rows: np.ndarray, subjects: np.ndarray) -> Means:
-        mean, gradients = standardised(self.data, self.model, rows)
+        mean, gradients, sampling = standardised(self.data, self.model, rows)
         variances = [self._estimated(own, 1.0)[1].diagonal() for own in gradients]
-        return self._with_intervals(times, mean, np.sqrt(variances), subjects)
+        return self._with_intervals(times, mean, np.sqrt(variances + sampling), subjects)
 
     def _with_intervals(
         self, times: np.ndarray, mean: np.ndarray, errors: np.ndarray, subjects: np.ndarray
@@ -318,6 +319,8 @@ class Summaries:
         """Of the straight line through each group's means. They differ by the table's slopes."""
         data, design, reference = self.data, self.model.design, self.data.roles.reference
         if reference is None or design.exposure.changes or design.course_terms == 1:
+            return None
+        if design.linearised and len(visits_without_events(data)):
             return None
         times = data.schedule.compared_visits
         times = times if len(times) else spread_of_times(data.sample, *data.schedule.compared)

@@ -18,14 +18,17 @@ from xmed._report.text import (
     covariate_uses,
     decimal_places,
     group_label,
+    has_dates,
     interval_text,
     number,
     outcome_name,
     pvalue_text,
     time_numbers,
+    time_texts,
     with_interval,
 )
 
+MOST_SHOWN = 12  # times, of a result that compares each on its own
 _MOST_STAYED = 0.8  # of a group
 
 
@@ -86,13 +89,14 @@ def subgroup_cells(result: xr.Dataset) -> pd.DataFrame:
             (gaps.reindex(rows.index), ("estimate", "low_adjusted", "high_adjusted")),
         )
     )
+    adjusted = " (adjusted interval)" * (len(gaps) > 1)
     return pd.DataFrame(
         {
             "contrast": result["contrast"].values[contrasts],
             "subgroup": [f"{by['name']} = {each}" for each in labels[places]],
             "subjects": [number(int(n)) for n in result["subgroup_subjects"].values[places]],
             f"{SCALES[result.attrs['scale']].measure} ({confidence_text(result)} interval)": own,
-            f"{'ratio to' if ratio else 'less'} the first": against,
+            f"{'ratio to' if ratio else 'less'} the first{adjusted}": against,
         }
     )
 
@@ -137,7 +141,9 @@ def observed(result: xr.Dataset) -> np.ndarray:
 def many_have_left(result: xr.Dataset) -> bool:
     """By the table's last time. Subjects who change their group are not counted under one."""
     is_followed = result.attrs["total_observations"] > result.attrs["total_subjects"]
-    if not (is_followed and has_course(result)) or is_within_subjects(result) or imputed(result):
+    if not (is_followed and has_course(result)) or is_within_subjects(result):
+        return False
+    if imputed(result) or is_each_time(result):
         return False
     stayed = result["visit_subjects"].values[:, -1] / result["n_subjects"].values
     return bool(stayed.min() < _MOST_STAYED and np.isfinite(observed(result)).any())
@@ -194,8 +200,8 @@ def since_heading(result: xr.Dataset) -> str:
 def visit_cells(result: xr.Dataset) -> pd.DataFrame:
     """Each group has a row at each time."""
     times, name = result["visit"].values, result.attrs["group_name"]
-    places = [(group, at) for at in range(len(times)) for group in reference_first(result)]
-    picked, when = tuple(np.transpose(places)), time_numbers(times.tolist())
+    places = [(group, at) for at in _shown_times(result) for group in reference_first(result)]
+    picked, when = tuple(np.transpose(places)), time_texts(result, times.tolist())
     mean, low, high = (result[f"visit_mean{end}"].values[picked] for end in ("", "_low", "_high"))
     known = (high - low)[np.isfinite(high - low)]
     digits = decimal_places(float(np.median(known)) if known.size else np.nan)
@@ -227,6 +233,19 @@ def visit_cells(result: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(columns | _evidence(result, rows))
 
 
+def _shown_times(result: xr.Dataset) -> list[int]:
+    count = result.sizes["visit"]
+    if count <= MOST_SHOWN or not is_each_time(result):
+        return list(range(count))
+    rows, shown = (
+        numbered_rows(result).query("summary == 'at'"),
+        np.linspace(0, count - 1, MOST_SHOWN).round(),
+    )
+    clearest = np.searchsorted(result["visit"].values, rows["time"].iloc[rows["pvalue"].argmin()])
+    shown[abs(shown - clearest).argmin()] = clearest
+    return shown.astype(int).tolist()
+
+
 def confidence_text(result: xr.Dataset) -> str:
     return f"{100 * result.attrs['confidence']:.10g}%"
 
@@ -250,6 +269,10 @@ def imputed(result: xr.Dataset) -> dict[str, Any] | None:
 def subgroups(result: xr.Dataset) -> dict[str, Any] | None:
     """See `Subgroups`."""
     return json.loads(result.attrs.get("subgroups", "null"))
+
+
+def is_each_time(result: xr.Dataset) -> bool:
+    return bool(model_of(result).get("resamples")) and has_course(result)
 
 
 def has_course(result: xr.Dataset) -> bool:
@@ -301,6 +324,8 @@ def time_step(result: xr.Dataset) -> tuple[float, str]:
 
 def time_heading(result: xr.Dataset) -> str:
     """What goes before a time's number: "week", or else the name of the column."""
+    if has_dates(result):
+        return "date"
     return unit_name(result.attrs["time_units"]) or str(result.attrs["time_name"])
 
 

@@ -13,12 +13,14 @@ import xarray as xr
 from xmed._cohort.definition import counted
 from xmed._estimate.scale import SCALES
 from xmed._estimate.tables import (
+    MOST_SHOWN,
     confidence_text,
     effect_varies,
     event_name,
     group_called,
     has_course,
     imputed,
+    is_each_time,
     is_linked,
     is_ratio,
     is_within_subjects,
@@ -68,8 +70,10 @@ from xmed._report.text import (
     with_interval,
     with_uses,
 )
+from xmed._study.arithmetic.multiplicity import runs
+from xmed._study.options import EACH
 
-_MOST_SENTENCES = 3
+_MOST_SENTENCES, _MOST_STRETCHES = 3, 5
 _FEW_CHANGE = 0.05  # of the subjects; a slip in the data may be all that changes
 _FEWEST_DF = 4  # of a time since the start, to be told in words
 _FEWEST_TO_TRUST = 100  # subjects who change
@@ -91,7 +95,8 @@ def when_tested(result: xr.Dataset) -> str:
         return " among those who had started"
     if by["span"][0] == by["span"][1]:
         return f" at {at_times(result, [by['span']])}" * has_course(result)
-    return f" on average from {at_times(result, [by['span']])}"
+    how = "as one effect" if by["is_constant"] else "on average"
+    return f" {how} from {at_times(result, [by['span']])}"
 
 
 def _interaction(result: xr.Dataset) -> str:
@@ -102,9 +107,10 @@ def _interaction(result: xr.Dataset) -> str:
     if test is None:
         return f"There are too few subjects or clusters to test for an interaction with {name}."
     is_clear = test["pvalue"] < 1 - result.attrs["confidence"]
+    which = f" that have an estimate, {joined(labels)}" * by["lacks_some"]
     sentences = [
         f"{what} {'differs' if is_clear else 'does not clearly differ'} between the subgroups of "
-        f"{name} (interaction {p_equals(test['pvalue'], brief=True)})."
+        f"{name}{which} (interaction {p_equals(test['pvalue'], brief=True)})."
     ]
     gaps = tested_rows(result, "interaction")
     if len(gaps) == 1:
@@ -138,7 +144,7 @@ def _overall_finding(result: xr.Dataset) -> str:
     if result.attrs["times_were_chosen"] and len(last) == len(visits) > 0:
         chosen = [last, averages]
     elif model_of(result)["visits"] == "scheduled" and not (
-        is_within_subjects(result) or imputed(result)
+        is_within_subjects(result) or imputed(result) or is_each_time(result)
     ):
         chosen = [averages, last]
     else:
@@ -159,17 +165,21 @@ def _overall_finding(result: xr.Dataset) -> str:
         sentences.append(
             f"These intervals and p-values allow for the {n_comparisons(result)} comparisons."
         )
-    sentences += _since_the_start(result, rows) or _whom(result)
+    if is_each_time(result):
+        sentences = [*_each_time(result), *sentences]
+    sentences += (_since_the_start(result, rows) or _whom(result)) + _paired(result)
     sentences += _as_if_all_had_stayed(result)
     if result.attrs["scale"] == "odds" and has_course(result):
         sentences.append(
-            "This odds ratio compares populations. A mixed model's, of one subject with itself, "
-            "would lie further from 1."
+            "This odds ratio compares populations' risks. A mixed model's, of one subject's own "
+            "risks, would lie further from 1."
         )
     told_between = [] if several else list(rows[is_between].itertuples())
     sentences += [_sentence(result, row) for row in told_between]
     is_clear, pvalue = any(_is_clear(result, row) for row in told), float(result["pvalue"])
-    if not is_clear and effect_varies(result) and pvalue < 1 - result.attrs["confidence"]:
+    if is_each_time(result):
+        is_clear |= pvalue <= 1 - result.attrs["confidence"]
+    elif not is_clear and effect_varies(result) and pvalue < 1 - result.attrs["confidence"]:
         sentences.append(
             "But the test of all times together finds a difference "
             f"({p_equals(pvalue, brief=True)}): "
@@ -189,6 +199,32 @@ def _overall_finding(result: xr.Dataset) -> str:
     if is_clear or any(_is_clear(result, row) for row in told_between):
         sentences.append(caveat(result, is_within or bool(imputed(result))))
     return " ".join(sentences)
+
+
+def _paired(result: xr.Dataset) -> list[str]:
+    if not (member := result.attrs.get("paired_by")):
+        return []
+    sentence = f"Each {member} is compared with itself."
+    if "/" in member and result.attrs["cluster"] == member:
+        outer = member.partition("/")[0]
+        sentence += f" If those of one {outer} go together, give it as cluster (--cluster)."
+    return [sentence]
+
+
+def _each_time(result: xr.Dataset) -> list[str]:
+    """Where the band leaves out no difference."""
+    null, times = float(is_ratio(result)), result["time"].values
+    is_clear = ((result["band_low"] > null) | (result["band_high"] < null)).any("contrast").values
+    pvalue = p_equals(float(result["pvalue"]), brief=True)
+    verdict = "a" if result["pvalue"] <= 1 - result.attrs["confidence"] else "no clear"
+    sentences = [f"The {len(times):,} times together show {verdict} difference ({pvalue})."]
+    if stretches := [times[list(ends)].tolist() for ends in runs(is_clear)]:
+        more = f", and in {len(stretches) - _MOST_STRETCHES:,} later stretches"
+        sentences.append(
+            f"The band for all of them shows one at {at_times(result, stretches[:_MOST_STRETCHES])}"
+            f"{more * (len(stretches) > _MOST_STRETCHES)}."
+        )
+    return sentences
 
 
 def _whom(result: xr.Dataset) -> list[str]:
@@ -322,8 +358,8 @@ def _ratio(result: xr.Dataset, row: Any) -> tuple[str, str]:
 
 
 SOURCE = (
-    "xmed's estimate: a linear model for repeated measures, with robust standard errors. xmed's "
-    "manual gives its formulas and sources."
+    "xmed's estimate: a regression model for repeated measures, with robust standard errors. "
+    "xmed's manual gives its formulas and sources."
 )
 _WORD_COLUMNS = ("contrast", "summary", "group", "subgroup")
 
@@ -338,7 +374,10 @@ def answers(result: xr.Dataset) -> dict[str, str]:
     if (by := subgroups(result)) and by["test"]:
         found["interaction"] = _f_test(by["test"], f"a difference by {by['name']}")
     what = f"{'any' if several else 'a'} difference{' at any time' * over_time}"
-    if several or over_time:
+    if is_each_time(result):
+        pvalue, largest = p_equals(float(result["pvalue"]), brief=True), float(result["statistic"])
+        found["overall test"] = f"{pvalue} for {what} (the largest t is {largest:.3g})"
+    elif several or over_time:
         found["overall test"] = (
             f"none: there are too few subjects or clusters to test for {what}"
             if math.isnan(result["pvalue"])
@@ -429,6 +468,10 @@ def settings(result: xr.Dataset) -> dict[str, str]:
             f"{attrs['group_name']}. For an analysis plan's linear terms, give terms='linear' "
             "(--terms linear)."
         )
+    if model.get("has_long_schedule"):
+        rows["times"] = (
+            "are shared, and smoothed over. To find a brief difference, give at='each' (--at each)."
+        )
     if has_course(result):
         if model["span"] != model["compared"]:
             rows["times used"] = at_times(result, [model["span"]], with_origin=True)
@@ -468,6 +511,8 @@ def _table_key(result: xr.Dataset, visits: str) -> str:
         )
     if result.attrs["is_exposure"]:
         mean += f", at {result.attrs['group_name']} = {number(result.attrs['exposure_mean'])}"
+    if is_each_time(result) and (count := result.sizes["visit"]) > MOST_SHOWN:
+        mean += f". It shows {MOST_SHOWN} of the {count:,} times, with the clearest"
     if many_have_left(result):
         when = "then" if visits == "scheduled" else "near that time"
         mean += f", as if all had stayed, dead or not; the observed ones are of those seen {when}"
@@ -477,14 +522,17 @@ def _table_key(result: xr.Dataset, visits: str) -> str:
 def _left_out(result: xr.Dataset) -> dict[str, str]:
     attrs = result.attrs
     unread = result["n_subjects_left_out"] - result["n_subjects_incomplete"]
+    beyond = "beyond the groups' common follow-up"
+    beyond = "with nothing to be compared with" if is_each_time(result) else beyond
     counts = {
         f"subjects with no {attrs['group_name']}": attrs["n_subjects_unlabelled"],
         "subjects with no reading to use": unread.sum(),
+        f"subjects whose {attrs.get('paired_by')} lacks a group": attrs.get("n_subjects_unpaired"),
         **lacking_counts(result),
         **missing_readings(result),
         "readings that lack a covariate": attrs["n_observations_incomplete"],
         _outside(result): result["n_observations_outside"].sum(),
-        "readings beyond the groups' common follow-up": attrs["n_observations_beyond"],
+        f"readings {beyond}": attrs["n_observations_beyond"],
     }
     return left_out_row(counts)
 
@@ -514,7 +562,7 @@ def as_text(result: xr.Dataset, with_warnings: bool = True) -> str:
 def screen_caveat(screen: xr.Dataset) -> str:
     is_within = _is_within_subjects(screen)
     how = f"Each subject is compared with itself, since {screen.attrs['group_name']} changes. "
-    return how * is_within + caveat(screen, is_within)
+    return " ".join([how * is_within + caveat(screen, is_within), *_paired(screen)])
 
 
 def _contrasts(screen: xr.Dataset) -> list[str]:
@@ -536,11 +584,8 @@ def _compared(screen: xr.Dataset) -> str:
 
 def screen_contrast(screen: xr.Dataset) -> str:
     """For the forest's axis."""
-    if is_linked(screen):
-        return f"logarithm of the {SCALES[screen.attrs['scale']].measure}, {_compared(screen)}"
-    logs = " of the logarithms" * is_ratio(screen)
-    compared = _compared(screen).replace(" / ", " - ")
-    return f"difference in standard deviations{logs}, {compared}"
+    compared = _compared(screen) if is_linked(screen) else _compared(screen).replace(" / ", " - ")
+    return f"{SCALES[screen.attrs['scale']].standardised}, {compared}"
 
 
 def screen_settings(screen: xr.Dataset, left_out: dict[str, str]) -> dict[str, str]:
@@ -548,11 +593,19 @@ def screen_settings(screen: xr.Dataset, left_out: dict[str, str]) -> dict[str, s
     measure = "ratio of geometric means" if is_ratio(screen) else "difference in means"
     measure = SCALES[attrs["scale"]].measure if is_linked(screen) else measure
     measure += f" of a reading {attrs['threshold']}" if attrs.get("threshold") else ""
-    is_repeated = screen["slope"].notnull() | ~screen["covariance"].isin(["independent", ""])
-    when = " on average over time" if is_repeated.any() else ""
-    if at is not None:
+    if at == EACH:
+        when = " at each time, among those seen then"
+    elif at is not None:
         when = f" at {at_times(screen, [(at, at)], with_origin=True)}"
+    else:
+        is_repeated = screen["slope"].notnull() | ~screen["covariance"].isin(["independent", ""])
+        when = " on average over time" if is_repeated.any() else ""
     rows = {"estimate": f"{measure}{when}, {_compared(screen)}"}
+    if at == EACH:
+        rows["familywise"] = (
+            f"from the largest statistic under {attrs['n_resamples']:,} {attrs['resamples_are']} "
+            f"(seed {attrs['seed']})"
+        )
     if screen.sizes["group"] > 2:
         rows["p-values"] = f"and intervals allow for the {screen.sizes['group'] - 1} comparisons"
     if domain := json.loads(attrs["domain"]):
@@ -581,7 +634,11 @@ def screen_columns(table: pd.DataFrame) -> dict[str, Any]:
         ],
         **({"units": units} if not ratio and units.any() else {}),
         "p": table["pvalue"].map(partial(pvalue_text, brief=True)),
-        "p (BH)": table["pvalue_bh"].map(partial(pvalue_text, brief=True)),
+        **{
+            f"p ({short})": table[name].map(partial(pvalue_text, brief=True))
+            for short, name in (("BH", "pvalue_bh"), ("familywise", "pvalue_familywise"))
+            if name in table
+        },
         "caution": table["caution"],
     }
 
@@ -661,6 +718,8 @@ def _mean_model(result: xr.Dataset, model: dict[str, Any]) -> str:
         data = f"{counted(attrs['total_observations'], 'reading')} of {data}"
     effect = f"a linear effect of {name}" if attrs["is_exposure"] else f"an effect of {name}"
     start = f"A {kind} of {outcome or outcome_name(result)} was fitted to {data}"
+    if is_each_time(result):
+        return f"{start}, separately at each time, with {effect}."
     if model["visits"] == "single":
         return f"{start}, with {effect}."
     if model["visits"] == "scheduled":
@@ -771,6 +830,12 @@ def _summaries(result: xr.Dataset, model: dict[str, Any]) -> str:
                 "readings weigh more in the difference"
             )
         sentences.append(f"The average and the slope {weights}.")
+    if is_each_time(result):
+        sentences.append(
+            "The overall test and the band are from the largest statistic under "
+            f"{model['resamples']}. Any missing readings are taken to be missing completely at "
+            "random, given the covariates."
+        )
     if by := subgroups(result):
         same = ", and summarised over the same times" * (has_course(result) and not imputed(result))
         shared = " allowing for the clusters that they share," * bool(result.attrs["cluster"])

@@ -16,6 +16,7 @@ from typing import IO
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from xmed._core.errors import InputError, listed, unknown_name
 from xmed._io.cells import as_text, is_text
@@ -115,6 +116,12 @@ class Chunk:
         return f"Column {name!r} has {shown} in {self.where(position)} (subject {subject})"
 
 
+def joined_ids(columns: Sequence[pa.Array]) -> pa.Array:
+    """Missing where any part is. A slash within a part is escaped, so that no two can be alike."""
+    parts = (pc.replace_substring_regex(as_text(each), r"([/\\])", r"\\\1") for each in columns)
+    return pc.binary_join_element_wise(*(each.cast(pa.string()) for each in parts), "/")
+
+
 @dataclass(frozen=True)
 class Wanted:
     """The columns to read. With `rest`, all other named columns as well."""
@@ -122,6 +129,10 @@ class Wanted:
     required: tuple[str, ...]
     optional: tuple[str, ...] = ()
     rest: bool = False
+
+    def __post_init__(self) -> None:
+        parts = (part for name in self.required for part in getattr(name, "parts", [name]))
+        object.__setattr__(self, "required", tuple(dict.fromkeys(parts)))
 
     @cached_property
     def folded(self) -> frozenset[str]:

@@ -6,7 +6,7 @@ import codecs
 import datetime
 import shlex
 import zoneinfo
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
@@ -34,6 +34,18 @@ _LISTS = ("values", "covariates", "categorical", "missing", "not_missing", "orig
 _NAMES = ("subject", "time", "origin", "code", "code_value", "code_unit", "covariate_key", "sheet")
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SINGULAR = {"skip_rows", "visit_times", "same_units", "flags", "values", "covariates"}
+
+
+class JoinedName(str):
+    """Several columns or dimensions that together name a subject, as one name: "site/id"."""
+
+    @classmethod
+    def of(cls, parts: Sequence[str]) -> JoinedName:
+        name = cls("/".join(parts))
+        name.parts = tuple(parts)
+        return name
+
+    parts: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -135,6 +147,9 @@ def dashed(option: str) -> str:
 def _checked(name: str, value: Any) -> Any:
     if name in _LISTS:
         return tuple(dict.fromkeys(str(each) for each in _several(value)))
+    if name == "subject" and isinstance(value, list | tuple):
+        names = list(dict.fromkeys(map(str, value)))
+        return JoinedName.of(names) if len(names) > 1 else next(iter(names), None)
     if name in _NAMES:
         return str(value)
     if name in CHOICES:

@@ -62,6 +62,9 @@ class SourcePart:
         with cf.viewed(self.data, self.label, self.shape.read_options) as view:
             layout = find_layout(view)
             arrays = array_outcomes(view, layout)
+            if of_cells := cf.covariates_of_cells(view, arrays):
+                kept = tuple(n for n in view.read_options.covariates if n not in of_cells)
+                view = replace(view, read_options=replace(view.read_options, covariates=kept))
             if layout.ids is None:
                 read = cf.read_ragged if layout.ragged else cf.read_grid
                 chunks = read(view, layout, arrays, self.number, block_size)
@@ -72,6 +75,7 @@ class SourcePart:
                 rows = cf.read_samples(view, layout, arrays, self.number, block_size, wanted)
                 chunks = shaped_and_marked(rows, shape)
             names, said = {ARRAY + name: name for name in arrays}, notes_on(view, layout, arrays)
+            names |= {cf.OF_CELLS + name: name for name in of_cells}
             for chunk in chunks:
                 yield replace(
                     chunk,

@@ -61,6 +61,7 @@ def med_test(
     reference: Label | None = None,
     weights: Name = None,
     population: Population = "overlap",
+    paired: bool = True,
 ) -> Result:
     """Test whether groups' measurements have the same distribution at every time.
 
@@ -122,6 +123,8 @@ def med_test(
             changes nothing. Subjects whose weight is missing or zero are left out and counted.
         population: Whom an adjusted answer is about. "overlap" is those who might well have been
             in either group, "all" is everyone, and "exposed" those not in the reference group.
+        paired: If `group` is a dimension of the outcome, a member under several of its labels is
+            a cluster. False says that equal labels are different members.
 
     Raises:
         InputError: If the data or the settings cannot be used. It is a `ValueError`.

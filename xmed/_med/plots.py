@@ -24,6 +24,7 @@ from xmed._report.figures import (
     group_names,
     group_style,
     label,
+    label_over_time,
     legend_below,
     plot_figures,
 )
@@ -105,7 +106,7 @@ def _energy(result: xr.Dataset, ax: Any) -> list[Any]:
         for ends in med_text.intervals(result)
     ]
     entries += [(span, "groups differ") for span in spans[:1]]
-    label(ax, "Energy distance over time", summary.time_name(result), _in_units(result, "energy"))
+    label_over_time(ax, result, "Energy distance over time", _in_units(result, "energy"))
     legend_below(ax, entries)
     return [curve, band, *spans]
 
@@ -123,7 +124,7 @@ def _g_curves(result: xr.Dataset, ax: Any) -> list[Any]:
         )
     ]
     y = _in_units(result, "mean distance")
-    label(ax, "Distance between two subjects", summary.time_name(result), y)
+    label_over_time(ax, result, "Distance between two subjects", y)
     names = ["G1, between groups", f"G2, {within[0]}", f"G3, {within[1]}"]
     legend_below(ax, list(zip(lines, names, strict=True)))
     return lines

@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
+from xmed._cohort.calendars import date_ticks
 from xmed._core.errors import unknown_name
 from xmed._report import text as summary
 from xmed._report.comparability import BALANCED, MOST_BALANCE_ROWS, balance_names
@@ -58,6 +59,13 @@ def label(ax: Any, title: str, x: str, y: str) -> None:
     ax.set_ylabel(literal(y, 36))
     ax.spines[["top", "right"]].set_visible(False)
     ax.locator_params(axis="x", nbins=6)
+
+
+def label_over_time(ax: Any, result: xr.Dataset, title: str, y: str) -> None:
+    label(ax, title, summary.time_name(result), y)
+    if summary.has_dates(result):
+        (start, stop), attrs = ax.get_xlim(), result.attrs
+        ax.set_xticks(*date_ticks(start, stop, attrs["time_units"], attrs["time_origin"]))
 
 
 def legend_below(ax: Any, entries: Sequence[tuple[Any, str]]) -> None:
@@ -166,7 +174,11 @@ def spread_times(result: xr.Dataset, ax: Any) -> None:
     """Where most readings are in a small part of the follow-up, space the times evenly."""
     times = result["time"].values
     steps = np.diff(times)
-    if len(steps) < 3 or steps.max() < _LOPSIDED * np.quantile(steps, 0.4):
+    if (
+        summary.has_dates(result)
+        or len(steps) < 3
+        or steps.max() < _LOPSIDED * np.quantile(steps, 0.4)
+    ):
         return
     places = np.arange(-1, len(times) + 1.0)
     ends = np.concatenate([[times[0] - steps[0]], times, [times[-1] + steps[-1]]])
@@ -215,7 +227,7 @@ def draw_quantiles(result: xr.Dataset, ax: Any) -> list[Any]:
         entries.append((Patch(color=GREY, alpha=0.35, linewidth=0), "25% to 75%"))
         entries.append((Line2D([], [], color=INK, linestyle=":"), "10% and 90%"))
     outcome = summary.with_units(summary.outcome_name(result), result.attrs["outcome_units"])
-    label(ax, "Medians and spread" if banded else "Medians", summary.time_name(result), outcome)
+    label_over_time(ax, result, "Medians and spread" if banded else "Medians", outcome)
     legend_below(ax, entries)
     return artists
 
@@ -230,7 +242,7 @@ def draw_subjects(result: xr.Dataset, ax: Any) -> list[Any]:
     ]
     ax.set_ylim(0, 1.05 * counts.max())
     count_on_y(ax)
-    label(ax, "Subjects in the window", summary.time_name(result), "subjects")
+    label_over_time(ax, result, "Subjects in the window", "subjects")
     legend_below(ax, list(zip(lines, group_names(result), strict=True)))
     return lines
 

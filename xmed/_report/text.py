@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xmed._cohort.calendars import date_texts, is_dated
 from xmed._cohort.durations import unit_name
 from xmed._report.format import stored_list
 from xmed._study.arithmetic.multiplicity import SMALLEST_PVALUE
@@ -165,7 +166,20 @@ def time_label(name: str, units: str, origin: str) -> str:
     return with_units(name, f"{units} since {origin}".strip() if origin else units)
 
 
+def has_dates(result: xr.Dataset) -> bool:
+    return is_dated(result.attrs["time_units"], result.attrs["time_origin"])
+
+
+def time_texts(result: xr.Dataset, times: Sequence[float]) -> list[str]:
+    """Dates if the times are the calendar's, and else numbers."""
+    if has_dates(result):
+        return date_texts(times, result.attrs["time_units"], result.attrs["time_origin"])
+    return time_numbers(times)
+
+
 def time_name(result: xr.Dataset) -> str:
+    if has_dates(result):
+        return "date"
     return time_label(*(result.attrs[f"time_{part}"] for part in ("name", "units", "origin")))
 
 
@@ -181,7 +195,9 @@ def at_times(
 ) -> str:
     """Stretches of time in words, such as "week 2 to 6" or "30 and 90 to 120 days"."""
     name, units, origin = (result.attrs[f"time_{part}"] for part in ("name", "units", "origin"))
-    times = joined(" to ".join(time_numbers(sorted(set(ends)))) for ends in stretches)
+    times = joined(" to ".join(time_texts(result, sorted(set(ends)))) for ends in stretches)
+    if has_dates(result):
+        return times
     since = f" since {origin}" if with_origin and origin else ""
     if units and (since or unit_name(name) != units):
         plural = "s" if unit_name(units) == units and times != "1" else ""

@@ -39,6 +39,7 @@ def score_test(
     reference: Label | None = None,
     categorical: Names | None = None,
     weights: Name = None,
+    paired: bool = True,
 ) -> ScoreResult:
     """Test whether groups have the same distribution at every time, given covariates.
 
@@ -70,6 +71,8 @@ def score_test(
         categorical: Covariates whose numbers are codes, such as a site's, and not amounts.
         weights: The covariate that holds each subject's sampling or propensity weight. Its scale
             changes nothing. Subjects whose weight is missing or zero are left out and counted.
+        paired: If `group` is a dimension of the outcome, a member under several of its labels is
+            a cluster. False says that equal labels are different members.
 
     Raises:
         InputError: If the data or the settings cannot be used. It is a `ValueError`.

@@ -20,12 +20,13 @@ from xmed._report.figures import (
     draw_subjects,
     group_style,
     label,
+    label_over_time,
     legend_below,
     name_rows,
     plot_figures,
     spread_times,
 )
-from xmed._report.text import p_equals, time_name
+from xmed._report.text import p_equals
 from xmed._score.words import first_effect, pair_names, title
 
 CAPTIONS = {
@@ -84,7 +85,7 @@ def _effect(result: xr.Dataset, ax: Any) -> list[Any]:
     if one_pair:
         artists.append(ax.axhline(first_effect(result)[0], color=BLUE, linestyle="--"))
         entries.append((artists[-1], "overall"))
-    label(ax, "Effect over time", time_name(result), "difference in mean centile (0 to 1)")
+    label_over_time(ax, result, "Effect over time", "difference in mean centile (0 to 1)")
     spread_times(result, ax)
     legend_below(ax, entries)
     return artists

@@ -44,7 +44,7 @@ def _figures(screen: xr.Dataset, method: Method) -> list[tuple[str, str]]:
     if not screen["pvalue"].count():
         return []
     figures = []
-    for kind in (*placed_kinds(screen), *method.report_plots):
+    for kind in (*placed_kinds(screen)[:1], *method.report_plots):
         if kind == "forest" and not screen["effect"].count():
             continue
         if kind == "qq" and n_left_out(screen):  # chance says nothing of p-values that were picked

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from xmed._cohort.arrays import as_label, compass_axis, own_coordinates
+from xmed._cohort.calendars import days_in
 from xmed._core.errors import InputError, unknown_name
 from xmed._report.figures import (
     BLUE,
@@ -31,13 +33,15 @@ from xmed._report.figures import (
 from xmed._report.format import SCREENED, has_cells
 from xmed._report.method import Method
 from xmed._report.text import labelled, pvalue_text, with_units
-from xmed._screen.table import as_ranking, effect_column
+from xmed._screen.table import FAMILYWISE, as_ranking, effect_column
 from xmed._study.arithmetic.multiplicity import LEVEL
 
 CAPTIONS = {
-    "map": "The effect in each cell. A dot marks evidence of any difference between the groups. "
-    "Dots are adjusted for the number of cells, and colours are not.",
+    "map": "The effect in each cell. A dot or an outline marks evidence of any difference between "
+    "the groups. Those are adjusted for the number of cells, and colours are not.",
     "profile": "The effect in each cell. Intervals are not adjusted for the number of cells.",
+    "maps": "The effect at a few times, with the clearest among them. Outlines mark the cells that "
+    "are clear after allowing for all cells and times. Colours allow for neither.",
     "ranking": "The smallest p-values, marked by the adjustments that they survive.",
     "forest": "The effects of the outcomes with the smallest p-values. Intervals are not adjusted "
     "for the number of outcomes, and picking the top ones overstates their effects. In the "
@@ -51,8 +55,8 @@ _HIGHEST_IN_QQ = 20  # powers of ten, so that one finding cannot flatten the res
 
 
 def figure_size(screen: xr.Dataset, most: int, kind: str) -> tuple[float, float]:
-    if kind in ("map", "profile"):
-        return 8.5, 5.2
+    if kind in ("map", "maps", "profile"):
+        return 8.5, 6.6 if kind == "maps" else 5.2
     return (
         (6.4, 5.2) if kind == "qq" else (9.5, 2.0 + 0.3 * min(most, int(screen["pvalue"].count())))
     )
@@ -69,7 +73,7 @@ def plot_screen(
         raise InputError(
             "No outcome that was tested is left in this screen, so there is nothing to draw."
         )
-    if placed := {"map": draw_map, "profile": draw_profile}.get(kind):
+    if placed := {"map": draw_map, "maps": draw_maps, "profile": draw_profile}.get(kind):
         return placed(screen, method, axes_or_new(ax, figure_size(screen, most, kind)))
     tested = as_ranking(screen).dropna("outcome", subset=["pvalue"])
     if "log10_pvalue" not in tested:
@@ -83,12 +87,17 @@ def plot_screen(
 
 def _points(ax: Any, screen: xr.Dataset, x: np.ndarray, y: np.ndarray, **size: Any) -> list[Any]:
     """Legend entries of points that are marked by the adjustments that they survive."""
-    by_holm, by_bh = (screen[name].values <= LEVEL for name in ("pvalue_holm", "pvalue_bh"))
+    strictest = FAMILYWISE if FAMILYWISE in screen else "pvalue_holm"
+    by_holm, by_bh = (screen[name].values <= LEVEL for name in (strictest, "pvalue_bh"))
     hollow = {"facecolor": "white", "edgecolor": "dimgrey"}
     kinds = [
-        (by_holm, f"Holm p ≤ {LEVEL}", {"marker": "D", "color": VERMILION}),
+        (
+            by_holm,
+            f"{'familywise' if FAMILYWISE in screen else 'Holm'} p ≤ {LEVEL}",
+            {"marker": "D", "color": VERMILION},
+        ),
         (by_bh & ~by_holm, f"Benjamini-Hochberg p ≤ {LEVEL}", {"color": BLUE}),
-        (~by_bh, "not significant after adjustment", hollow),
+        (~by_bh & ~by_holm, "not significant after adjustment", hollow),
     ]
     return [
         (ax.scatter(x[chosen], y[chosen], zorder=3, **style, **size), text)
@@ -160,7 +169,7 @@ def _qq(screen: xr.Dataset, ax: Any) -> list[Any]:
 # --- A screen's effects where they lie: a map over two dimensions, or a profile along one.
 
 _UNTESTED = "#d9d9d9"
-_MOST_TICKS = 12
+_MOST_TICKS, _ROOM_FOR_NAMES, _MOST_MAPS = 12, 28, 4
 _DRAWN = "drawn_effect"  # the attribute that names an effect which is not the screen's own
 
 
@@ -168,6 +177,8 @@ def placed_kinds(screen: xr.Dataset) -> tuple[str, ...]:
     """The figure that the screen's dimensions call for, if any. A list of names has no order."""
     if not has_cells(screen) or not (dims := _drawn_dims(screen)):
         return ()
+    if _compass(screen, dims) and FAMILYWISE in screen and screen.sizes.get("time", 1) > 1:
+        return "maps", "map"
     if len(dims) == 2 or _compass(screen, dims):
         return ("map",)
     return ("profile",) if _is_ordered(screen, dims[0]) else ()
@@ -175,15 +186,27 @@ def placed_kinds(screen: xr.Dataset) -> tuple[str, ...]:
 
 def _is_ordered(screen: xr.Dataset, dim: Hashable) -> bool:
     """Whether each cell has a place of its own on a scale."""
-    values = screen[dim].values
+    values = _on_a_scale(screen[dim]).values
     return values.dtype.kind in "iufM" and np.isfinite(values).all() and pd.Index(values).is_unique
 
 
+def _on_a_scale(coordinate: xr.DataArray) -> xr.DataArray:
+    """Dates of a model's calendar as years, since matplotlib has no axis for them."""
+    if not hasattr(coordinate.values.flat[0], "calendar"):
+        return coordinate
+    dates, length = coordinate.dt, days_in("year", coordinate.values.flat[0].calendar)
+    years = dates.year + (dates.dayofyear - 1 + (dates.hour + dates.minute / 60) / 24) / length
+    return coordinate.copy(data=years.values).assign_attrs(units="year")
+
+
 def _drawn_dims(screen: xr.Dataset) -> list[Hashable]:
-    """Those of a latitude and a longitude, or else the last two."""
-    dims = [dim for dim, size in screen["pvalue"].sizes.items() if size > 1 and dim != "outcome"]
+    """Those of a latitude and a longitude; or the last and any time; or else the last two."""
+    dims = [dim for dim, size in screen["pvalue"].sizes.items() if size > 1]
     if compass := _compass(screen, dims):
         return list(dict.fromkeys(dim for each in compass for dim in each.dims))[-2:]
+    if FAMILYWISE in screen and "time" in dims:
+        return [*[dim for dim in dims if dim != "time"][-1:], "time"]
+    dims = [dim for dim in dims if dim != "outcome"]
     return dims[-2:]
 
 
@@ -195,13 +218,13 @@ def _compass(screen: xr.Dataset, dims: list[Hashable]) -> list[xr.DataArray]:
     return [screen[found[axis]] for axis in axes] if found.keys() >= {*axes} else []
 
 
-def _section(screen: xr.Dataset) -> tuple[xr.Dataset, list[Hashable], str]:
+def _section(screen: xr.Dataset, but: str = "") -> tuple[xr.Dataset, list[Hashable], str]:
     """The cut through the cell with the least p-value, its dimensions and its title."""
     dims, evidence = _drawn_dims(screen), screen.get("log10_pvalue", screen["pvalue"])
     top = dict(
         zip(evidence.dims, np.unravel_index(np.nanargmin(evidence), evidence.shape), strict=True)
     )
-    fixed = {dim: at for dim, at in top.items() if dim not in dims}
+    fixed = {dim: at for dim, at in top.items() if dim not in (*dims, but)}
     names = json.loads(screen.attrs[SCREENED])
     parts = [f"{dim}={as_label(screen[dim].values[at])}" for dim, at in fixed.items()]
     shown = ", ".join([*names * (len(names) == 1), *parts]) or "Effect"
@@ -233,7 +256,11 @@ def _effect(screen: xr.Dataset, method: Method) -> tuple[xr.DataArray, str, bool
 def _found_words(screen: xr.Dataset) -> str:
     """The marks are of all the groups, though the effect may be of two."""
     among = ", among all the groups" * (screen.sizes["group"] > 2)
-    return f"Benjamini-Hochberg p ≤ {LEVEL}{among}"
+    return f"{'familywise' if FAMILYWISE in screen else 'Benjamini-Hochberg'} p ≤ {LEVEL}{among}"
+
+
+def _found(screen: xr.Dataset) -> np.ndarray:
+    return screen.get(FAMILYWISE, screen["pvalue_bh"]).values <= LEVEL
 
 
 def _axis_name(coordinate: xr.DataArray) -> str:
@@ -242,7 +269,8 @@ def _axis_name(coordinate: xr.DataArray) -> str:
 
 def draw_profile(screen: xr.Dataset, method: Method, ax: Any) -> list[Any]:
     screen, [dim], title = _section(screen)
-    screen = screen.sortby(screen[dim]) if dim in screen.coords else screen
+    if dim in screen.coords:
+        screen = screen.assign_coords({dim: _on_a_scale(screen[dim]).variable}).sortby(dim)
     (effect, words, is_signed), x = _effect(screen, method), screen[dim].values
     ax.axhline(0, color=GREY, linewidth=0.8)
     [line] = ax.plot(x, effect.values, color=BLUE, marker=".", markersize=3)
@@ -251,7 +279,7 @@ def draw_profile(screen: xr.Dataset, method: Method, ax: Any) -> list[Any]:
         ends = (screen[f"{effect.name}_{end}"].values for end in ("low", "high"))
         band = ax.fill_between(x, *ends, color=BLUE, alpha=0.2, linewidth=0, rasterized=True)
         entries.append((band, "interval, not adjusted"))
-    if (found := screen["pvalue_bh"].values <= LEVEL).any():
+    if (found := _found(screen)).any():
         marks = ax.scatter(x[found], effect.values[found], 16, color=VERMILION, zorder=3)
         marks.set_rasterized(found.sum() > 1000)
         entries.append((marks, _found_words(screen)))
@@ -261,14 +289,64 @@ def draw_profile(screen: xr.Dataset, method: Method, ax: Any) -> list[Any]:
     return [artist for artist, _ in entries]
 
 
+def draw_maps(screen: xr.Dataset, method: Method, ax: Any) -> list[Any]:
+    """They take the place of `ax`, and share one scale."""
+    screen, dims, title = _section(screen, but="time")
+    evidence = screen["log10_pvalue"].fillna(1).min(dims).values
+    times = np.linspace(0, len(evidence) - 1, min(_MOST_MAPS, len(evidence))).round().astype(int)
+    times[abs(times - evidence.argmin()).argmin()] = evidence.argmin()
+    screen, figure, artists = screen.isel(time=times), ax.figure, []
+    places = ax.get_subplotspec().subgridspec(-(-len(times) // 2), 2)
+    ax.remove()
+    effect, words, _ = _effect(screen, method)
+    for at, time in enumerate(screen["time"].values):
+        own = figure.add_subplot(places[at])
+        drawn, entries = _draw_cells(screen.isel(time=at), dims, own, _reach(effect))
+        own.set_title(literal(f"time={as_label(time)}"), loc="left", fontsize="medium")
+        artists.append((drawn, entries))
+    figure.suptitle(literal(title, 80), fontsize="medium", fontweight="bold")
+    figure.colorbar(drawn[0], ax=[each[0].axes for each, _ in artists]).set_label(
+        literal(words, 60)
+    )
+    if legend := {text: handle for _, entries in artists for handle, text in entries}:
+        figure.legend(legend.values(), legend, loc="outside lower center", ncols=2, frameon=False)
+    return [artist for drawn, _ in artists for artist in drawn]
+
+
 def draw_map(screen: xr.Dataset, method: Method, ax: Any) -> list[Any]:
     screen, dims, title = _section(screen)
+    effect, words, _ = _effect(screen, method)
+    artists, entries = _draw_cells(screen, dims, ax, _reach(effect))
+    ax.figure.colorbar(artists[0], ax=ax).set_label(literal(words, 44))
+    ax.set_title(literal(title, 52), loc="left", fontsize="medium", fontweight="bold")
+    if entries:
+        legend_below(ax, entries)
+    return artists
+
+
+def _reach(effect: xr.DataArray) -> float:
+    return np.max(np.abs(effect.values[np.isfinite(effect.values)]), initial=0) or 1
+
+
+def _outline(mesh: Any, found: np.ndarray) -> LineCollection:
+    """The edges between a cell that is `found` and one that is not."""
+    corners, padded = np.asarray(mesh.get_coordinates()), np.pad(found, 1)
+    edges = []
+    for axis, (down, across) in enumerate([(0, 1), (1, 0)]):
+        inner = padded[:, 1:-1] if axis == 0 else padded[1:-1]
+        row, column = np.nonzero(np.diff(inner, axis=axis))
+        edges.append(np.stack([corners[row, column], corners[row + down, column + across]], 1))
+    return LineCollection(list(np.concatenate(edges)), color=INK, linewidth=1.2, rasterized=True)
+
+
+def _draw_cells(
+    screen: xr.Dataset, dims: list[Hashable], ax: Any, reach: float
+) -> tuple[list[Any], list[tuple[Any, str]]]:
+    """The artists, of which the first has the colours; and the legend's entries."""
     if len(dims) == 2:
         for dim in (dim for dim in dims if dim in screen.coords and _is_ordered(screen, dim)):
-            screen = screen.assign_coords({dim: _unbroken(screen[dim])}).sortby(dim)
-    effect, words, is_signed = _effect(screen, method)
-    values = effect.values
-    reach = np.max(np.abs(values[np.isfinite(values)]), initial=0) or 1
+            screen = screen.assign_coords({dim: _unbroken(_on_a_scale(screen[dim]))}).sortby(dim)
+    values, is_signed = screen[effect_column(screen)].values, effect_column(screen) == "effect"
     # Without their darkest ends, on which a dot would be lost.
     shades = np.linspace(0.13 * is_signed, 0.87, 255)
     scale = ListedColormap(mpl.colormaps["RdBu_r" if is_signed else "YlOrRd"](shades))
@@ -282,9 +360,11 @@ def draw_map(screen: xr.Dataset, method: Method, ax: Any) -> list[Any]:
         )
     else:
         drawn = ax.pcolormesh(x.values, y.values, values, shading="nearest", **style)
-    ax.figure.colorbar(drawn, ax=ax).set_label(literal(words, 44))
     artists, entries = [drawn], []
-    if (found := screen["pvalue_bh"].values <= LEVEL).any():
+    if (found := _found(screen)).any() and FAMILYWISE in screen and len(dims) == 2:
+        artists.append(ax.add_collection(_outline(drawn, found), autolim=False))
+        entries.append((Patch(facecolor="none", edgecolor=INK), _found_words(screen)))
+    elif found.any():
         size = float(np.clip(4e3 / values.size, 0.15, 10))
         dots = ax.scatter(x.values[found], y.values[found], size, color=INK, linewidth=0)
         dots.set_rasterized(True)
@@ -292,13 +372,11 @@ def draw_map(screen: xr.Dataset, method: Method, ax: Any) -> list[Any]:
         entries.append((ax.scatter([], [], 10, color=INK), _found_words(screen)))
     if np.isnan(values).any():
         entries.append((Patch(color=_UNTESTED), "not tested"))
-    label(ax, title, _axis_name(x), _axis_name(y))
+    label(ax, "", _axis_name(x), _axis_name(y))
     _shorten_dates(ax, x.values)
     if len(dims) == 2 and not _is_ordered(screen, dims[1]):
         _name_ticks(ax.xaxis, screen[dims[1]])
-    if entries:
-        legend_below(ax, entries)
-    return artists
+    return artists, entries
 
 
 def _unbroken(coordinate: xr.DataArray) -> xr.Variable:
@@ -323,7 +401,8 @@ def _mesh(screen: xr.Dataset, dims: list[Hashable], ax: Any) -> list[xr.DataArra
         if all((each > 0).all() or (each < 0).all() for each in steps):  # else cells would overlap
             return [y, x]
     if not _is_ordered(screen, dims[0]):
-        _name_ticks(ax.yaxis, screen[dims[0]])
+        is_clear = _found(screen).any(axis=1) & (FAMILYWISE in screen)
+        _name_ticks(ax.yaxis, screen[dims[0]], np.flatnonzero(is_clear)[:_MOST_TICKS])
     sides = [
         xr.DataArray(each.values, dims=each.dims, name=dim, attrs=each.attrs)
         if _is_ordered(screen, dim)
@@ -338,6 +417,9 @@ def _shorten_dates(ax: Any, x: np.ndarray) -> None:
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 
-def _name_ticks(axis: Any, coordinate: xr.DataArray) -> None:
-    at = range(0, coordinate.size, -(-coordinate.size // _MOST_TICKS))
+def _name_ticks(axis: Any, coordinate: xr.DataArray, wanted: Iterable[int] = ()) -> None:
+    """The `wanted` ones first, and then any that there is room for."""
+    at: list[int] = []
+    for each in (*wanted, *range(0, coordinate.size, -(-coordinate.size // _MOST_TICKS))):
+        at += [each] * all(abs(each - other) > coordinate.size / _ROOM_FOR_NAMES for other in at)
     axis.set_ticks(at, [literal(as_label(coordinate.values[each]), 10) for each in at])

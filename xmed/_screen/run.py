@@ -44,6 +44,7 @@ from xmed._study.study import Study, scratch_bytes, variables_read
 from xmed._study.subjects import Subjects
 
 Test = Callable[[Study, Selection], Tested]
+Rows = dict[int, ScreenRow]
 _Block = tuple[DealtOutcomes | WideOutcomes, list[Any]]  # with the Dask chunks that it needs
 
 _MOST_BYTES_IN_JOB = 2**26  # for the test of one outcome that is held whole
@@ -79,11 +80,16 @@ class Screen:
         return sum(size >= self.common.min_subjects for size in self._for_each("count", _sizes))
 
     def run(
-        self, test: Test, checkpoint: ScreenCheckpoint | None, settings: Mapping[str, Any]
+        self,
+        test: Test,
+        checkpoint: ScreenCheckpoint | None,
+        settings: Mapping[str, Any],
+        together: Callable[[Rows], Rows] = dict,
     ) -> Screened:
         """`test` of each outcome. It raises NotTestableError where it has no answer.
 
         `settings` are what a `checkpoint` must have been begun with.
+        `together` may change the rows of each job.
         """
         common, rows = self.common, {}
         if checkpoint:
@@ -94,7 +100,7 @@ class Screen:
         jobs, first = [], 0
         for block, chunks in self.blocks:
             if wanted := {at for at in range(len(block)) if first + at not in rows}:
-                call = partial(_rows, test, common, block, first, wanted)
+                call = partial(_rows, test, together, common, block, first, wanted)
                 jobs.append(Job("screen", call, needs=chunks))
             first += len(block)
         keep = (lambda _, done: checkpoint.keep_rows(done)) if checkpoint else None
@@ -182,16 +188,17 @@ def _sizes(block: DealtOutcomes | WideOutcomes, *chunks: np.ndarray) -> list[int
 
 def _rows(
     test: Test,
+    together: Callable[[Rows], Rows],
     common: Common,
     block: DealtOutcomes | WideOutcomes,
     first: int,
     wanted: set[int],
     *chunks: np.ndarray,
-) -> dict[int, ScreenRow]:
+) -> Rows:
     """By their positions in the screen, where the block's outcomes begin at `first`."""
     with single_threaded_blas():
         posed = (each for each in block.posed(chunks, common) if each.position in wanted)
-        return {first + each.position: _row(each, test, common) for each in posed}
+        return together({first + each.position: _row(each, test, common) for each in posed})
 
 
 def _row(posed: Posed, test: Test, common: Common) -> ScreenRow:

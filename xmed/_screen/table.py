@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 
 POSITION = "position"  # a row's place among the outcomes, until the screen has its shape
+FAMILYWISE = "pvalue_familywise"  # which only a screen of each time has
+_MOST_NAMED = 10
 _N_TESTED = "n_tested"  # before any outcomes were selected or masked
 
 
@@ -33,7 +35,9 @@ def shaped(ranking: xr.Dataset, cohort: xr.Dataset, outcomes: list[Outcome]) -> 
     variables = list(dict.fromkeys(outcome.variable for outcome in outcomes))
     sizes = arrays.own_sizes(cohort, variables[0])
     if not sizes or any(arrays.own_sizes(cohort, each) != sizes for each in variables):
-        return ranking
+        if "time" not in ranking.dims:
+            return ranking
+        return ranking.assign_attrs({SCREENED: json.dumps(ranking["outcome"].values.tolist())})
     names = [user_name(cohort, each) for each in variables]
     several: dict[Hashable, int] = {"outcome": len(names)} if len(names) > 1 else {}
     taken = {*ranking.data_vars, "group", GROUP_POSITION, *several}
@@ -55,8 +59,9 @@ def shaped(ranking: xr.Dataset, cohort: xr.Dataset, outcomes: list[Outcome]) -> 
     }
     coords |= {"outcome": (["outcome"], np.array(names, object), {})} if several else {}
     attrs = ranking.attrs | {SCREENED: json.dumps(names)}
-    groups = {name: ranking[name].variable for name in ("group", GROUP_POSITION)}
-    return xr.Dataset(data, {**coords, **groups}, attrs)
+    shared = {n: ranking[n].variable for n in ("group", GROUP_POSITION, "time") if n in ranking}
+    screen = xr.Dataset(data, {**coords, **shared}, attrs)
+    return screen.transpose(*several, "time", ...) if "time" in ranking.dims else screen
 
 
 def _free(name: Hashable, taken: Collection[Hashable]) -> Hashable:
@@ -150,10 +155,17 @@ def n_left_out(screen: xr.Dataset) -> int:
 def subject_of(ranking: xr.Dataset) -> str:
     """What was screened, for a title."""
     count = ranking.sizes["outcome"]
-    outcomes = f"{count:,} outcome{'s' * (count != 1)}"
+    outcomes = (
+        f"{count:,} {'comparison' if FAMILYWISE in ranking else 'outcome'}{'s' * (count != 1)}"
+    )
     if SCREENED not in ranking.attrs:
         return outcomes
-    return f"{outcomes} in {', '.join(json.loads(ranking.attrs[SCREENED]))}"
+    return f"{outcomes} in {_some(json.loads(ranking.attrs[SCREENED]))}"
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
+    return ", ".join(names[:_MOST_NAMED]) + more
 
 
 # --- A screen's groups, which its user may since have sorted, renamed or selected.

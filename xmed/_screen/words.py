@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections import Counter
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,14 @@ import xarray as xr
 from xmed._cohort.arrays import as_label
 from xmed._report import text as summary
 from xmed._report.method import Method
-from xmed._screen.table import as_ranking, n_left_out, naming_columns, screen_table, subject_of
+from xmed._screen.table import (
+    FAMILYWISE,
+    as_ranking,
+    n_left_out,
+    naming_columns,
+    screen_table,
+    subject_of,
+)
 from xmed._study.arithmetic.multiplicity import LEVEL
 from xmed._study.cautions import RARE_OUTCOME
 
@@ -25,9 +33,47 @@ def title(screen: xr.Dataset) -> str:
 
 
 def finding(screen: xr.Dataset, method: Method) -> str:
+    if FAMILYWISE in screen and screen["pvalue"].count():
+        caveat = method.words.screen_caveat(screen) * bool(screen[FAMILYWISE].min() <= LEVEL)
+        return f"{_of_whole_field(screen)} {caveat}".strip()
     has_findings = (screen["pvalue_bh"] <= LEVEL).any()
     caveat = method.words.screen_caveat(screen) if has_findings else ""
     return " ".join(filter(None, (_count(screen), _rare_findings(screen), caveat)))
+
+
+def _claim(screen: xr.Dataset) -> str:
+    if screen.attrs.get("is_exposure"):
+        return f"an association with {screen.attrs['group_name']}"
+    return f"a difference between {summary.groups_text(screen)}"
+
+
+def _of_whole_field(screen: xr.Dataset) -> str:
+    tested, left_out = int(screen["pvalue"].count()), n_left_out(screen)
+    pvalue = summary.p_equals(float(screen[FAMILYWISE].min()), brief=True)
+    which = f"the {tested:,} comparisons{' selected' * bool(left_out)}"
+    whole = f" The adjustments are for all {tested + left_out:,} that were made." * bool(left_out)
+    by_bh = int((screen["pvalue_bh"] <= LEVEL).sum())
+    looser = (
+        f"At a false discovery rate of {LEVEL:.0%}, which allows some false ones, {by_bh:,} pass."
+    )
+    if not len(clear := np.flatnonzero(screen[FAMILYWISE].values <= LEVEL)):
+        return (
+            f"Taken together, {which} show no clear evidence of {_claim(screen)} ({pvalue}). This "
+            f"does not show that there is none.{f' {looser}' * bool(by_bh)}{whole}"
+        )
+    times = np.broadcast_to(screen["time"].values, screen["pvalue"].shape)[clear]
+    ends = " to ".join(dict.fromkeys(_time_text(each) for each in (times.min(), times.max())))
+    units = "" if times.dtype.kind in "MO" else screen.attrs["time_units"]
+    return (
+        f"Taken together, {which} show {_claim(screen)} ({pvalue}). It is clear in {len(clear):,} "
+        f"of them, {'within' if ' to ' in ends else 'at'} {screen.attrs['time_name']} "
+        f"{summary.with_units(ends, units)}, with at most a {LEVEL:.0%} chance that any is false. "
+        f"{looser} Others may differ too, by less than these data can show.{whole}"
+    )
+
+
+def _time_text(time: Any) -> str:
+    return summary.number(time) if isinstance(time, float) else as_label(time)
 
 
 def _rare_findings(screen: xr.Dataset) -> str:
@@ -53,9 +99,7 @@ def _count(screen: xr.Dataset) -> str:
     if not tested:
         return "None of those selected could be tested." if whole else "No outcome could be tested."
     by_bh, by_holm = (int((screen[name] <= LEVEL).sum()) for name in ("pvalue_bh", "pvalue_holm"))
-    claim = f"a difference between {summary.groups_text(screen)}"
-    if screen.attrs.get("is_exposure"):
-        claim = f"an association with {screen.attrs['group_name']}"
+    claim = _claim(screen)
     if not by_bh:
         return (
             f"None of the {tested:,} outcomes {which} shows clear evidence of "

@@ -24,6 +24,7 @@ Check = Callable[[Any, TimeAttributes], Any]
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
 
+EACH = "each"  # as `at`: every time on its own
 _MOST_RESAMPLES = 1_000_000
 _OTHER_KERNEL_NAMES = {"quartic": "biweight", "rectangular": "uniform"}
 
@@ -96,7 +97,15 @@ def one_of(kind: str, allowed: Any) -> Check:
     return check
 
 
-def _at(given: Any, time: TimeAttributes) -> list[float] | None:
+def _is_each(at: Any) -> bool:
+    return isinstance(at, str | list | tuple) and EACH in map(str, as_names(at))
+
+
+def _at(given: Any, time: TimeAttributes) -> list[float] | str | None:
+    if _is_each(given):
+        if len(as_names(given)) > 1:
+            raise InputError("Give at (--at) either 'each' or some times, not both.")
+        return EACH
     return sorted(set(as_times(given, time, "time in at"))) or None
 
 
@@ -159,6 +168,12 @@ def _grid(given: Any, time: TimeAttributes) -> int | np.ndarray:
     if (np.diff(times) <= 0).any():
         raise InputError("The grid's times must increase. Sort them and remove repeats.")
     return times
+
+
+def _paired(given: Any, _: TimeAttributes) -> bool:
+    if not isinstance(given, bool | np.bool_):
+        raise InputError(f"paired must be True or False, not {given!r}.")
+    return bool(given)
 
 
 def _detrend(given: Any, _: TimeAttributes) -> bool:
@@ -301,6 +316,15 @@ _TABLE = (
         "What names schools, wards, families or matched pairs.",
         selects="score",
     ),
+    Option(
+        "paired",
+        _paired,
+        "switch",
+        "",
+        "If the group is a dimension: whether equal labels of subjects are the same member. "
+        "Default: they are.",
+        True,
+    ),
     Option("weights", _weights, "text", "COVARIATE", "Each subject's sampling or other weight."),
     _choice(
         "population",
@@ -378,7 +402,8 @@ _TABLE = (
         _at,
         "lists",
         "TIME",
-        "A time to report, such as 6 or 6w. Repeatable, except in a screen.",
+        "A time to report, such as 6 or 6w. Repeatable, except in a screen. Or each, to "
+        "compare every time of a shared schedule on its own.",
         selects="estimate",
     ),
     _choice(
@@ -496,7 +521,10 @@ ESTIMATE = Offer(
     "does not apply to the estimate: {reason}. Leave it out.",
     {
         **dict.fromkeys(_SMOOTHING, "it fits a model of time, and has no smoothing window"),
-        **dict.fromkeys(_RESAMPLING, "its intervals come from a formula, with no resampling"),
+        **dict.fromkeys(
+            _RESAMPLING,
+            "its intervals come from a formula, and only a screen with at='each' resamples",
+        ),
         "detrend": "it always fits the trend that the groups share",
         "weighting": "it always weighs visits alike, or times by the subjects seen then",
         "strata": "it permutes nothing, and takes such a covariate as adjust or cluster",
@@ -515,7 +543,7 @@ def checked_options(
 ) -> dict[str, Any]:
     """Those of a function's `arguments` that are the method's options. None stays None."""
     found = {}
-    for name in ("group", "groups", *offer.options):
+    for name in ("group", "groups", *offer.options, "paired"):
         if name in arguments:
             option, given = OPTIONS[name], arguments[name]
             given = given if option.check is _as_given else plain(given)
@@ -537,6 +565,13 @@ def method_for(given: Sequence[str], dashes: str = "") -> tuple[choices.MethodNa
             options = " and ".join(dashes + name for name in selecting)
             return cast(choices.MethodName, choice), f"Using {offer.name}, because of {options}."
     return USUAL_METHOD, ""
+
+
+def offer_in_screen(offer: Offer, at: Any) -> Offer:
+    """A screen of each time resamples, for its familywise p-values."""
+    if offer is not ESTIMATE or not _is_each(at):
+        return offer
+    return replace(offer, options=(*offer.options, "n_resamples", "rng"))
 
 
 def refuse_other_options(given: Iterable[str], offer: Offer) -> None:

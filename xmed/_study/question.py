@@ -11,6 +11,7 @@ import xarray as xr
 
 from xmed._cohort import layout
 from xmed._cohort.covariates import with_categories
+from xmed._cohort.dimension_groups import PAIRED_BY, group_dimension, with_dimension_as_group
 from xmed._cohort.select import select_where
 from xmed._core.arguments import expanded, fits, is_pattern, plain
 from xmed._core.errors import InputError, warn
@@ -37,6 +38,7 @@ class Question:
     domain: tuple[float, float] | None = None
     offset: Hashable = None  # the time at risk
     by: Hashable = None  # what gives the subgroups
+    pairs: Hashable = None  # what names a member under the labels of a dimension
 
     @classmethod
     def of(cls, outcomes: Any, options: Mapping[str, Any]) -> Question:
@@ -114,6 +116,10 @@ class Call:
             _require_group_or_exposure(question)
         question.require_distinct_roles()
         question = question.with_patterns_expanded(cohort, of_outcomes="values" in arguments)
+        if question.group is not None and group_dimension(cohort, question.group) is not None:
+            named = question.group, question.groups, question.outcomes
+            cohort = with_dimension_as_group(cohort, *named, options.get("paired", True))
+            question = _with_pairs(question, cohort.attrs.get(PAIRED_BY), options)
         options |= {"where": arguments.get("where"), "categorical": categorical}
         chosen = with_categories(select_where(cohort, options["where"]), categorical)
         warn_of_idle_categories(categorical, question)
@@ -135,11 +141,24 @@ class Call:
             found[name] = [str(each) for each in found[name] or ()] or None
         if found.get("population") == Question.population:
             found["population"] = None
+        if found.get("paired"):
+            del found["paired"]
         if found.get("course") == "auto":
             found["course"] = None
         if found.get("reference") is not None:
             found["reference"] = plain_label(plain(found["reference"]))
         return found
+
+
+def _with_pairs(question: Question, pairs: str | None, options: Mapping[str, Any]) -> Question:
+    if pairs is None:
+        return question
+    if "cluster" not in options:
+        raise InputError(
+            f"Members appear under several labels of {question.group!r}, and this function cannot "
+            "pair them. Use med_test, score_test or estimate."
+        )
+    return replace(question, pairs=pairs, cluster=question.cluster or pairs)
 
 
 def _require_group_or_exposure(question: Question) -> None:

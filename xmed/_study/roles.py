@@ -59,6 +59,7 @@ class Demands(NamedTuple):
     changing: bool = False  # a group, exposure or covariate may change within subjects
     reference: bool = False  # one is picked if the question names none
     one_outcome: str = ""  # the refusal of several, if it takes only one
+    whole_sets: bool = False  # a member that is paired must be in every group
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,7 @@ class Roles:
     baseline_by_reading: bool  # that column has its subject's value on every reading
     by_reading: list[xr.Variable]  # the offset, changing covariates, exposure and baseline
     offset: Covariate | None = None  # without values if it is along the readings
+    pairs: Covariate | None = None  # if only whole sets of them are used
 
     @classmethod
     def of(
@@ -166,6 +168,7 @@ class Roles:
             baseline_by_reading=carried,
             by_reading=by_reading,
             offset=offset,
+            pairs=reader.clusters(question.pairs if demands.whole_sets else None),
         )
 
     @property

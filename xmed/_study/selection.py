@@ -112,6 +112,7 @@ class Selection:
     # each of `Roles.of_subjects` is the first that they lack.
     excluded: np.ndarray
     weights: np.ndarray  # [power from 0 to 4, group]: sums of the subjects' weights, of mean 1
+    n_unpaired: int = 0  # subjects left out because their member lacks another group
 
     @property
     def subject_arrays(self) -> list[ScratchArray]:

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xmed._cohort import layout
 from xmed._cohort.layout import OBS, SUBJECT
-from xmed._core.errors import InputError
+from xmed._core.errors import InputError, NotTestableError
 from xmed._core.jobs import NO_MEMO, Memo, Runner
 from xmed._core.scratch import Scratch
 from xmed._study.columns import CohortColumns, Workspace, workspace
@@ -110,8 +110,28 @@ class Study:
 
     def _select(self, source: CohortColumns, pair: tuple[int, int] | None) -> Selection:
         subjects = self.subjects if pair is None else self.subjects.only(*pair)
-        given = source, self.outcomes, subjects, self.roles, self.domain, self.largest
-        return select(*given, self.scratch)
+        limits = self.roles, self.domain, self.largest, self.scratch
+        selection = select(source, self.outcomes, subjects, *limits)
+        if self.roles.pairs is None:
+            return selection
+        sets, used = self.matched_sets(), selection.counts > 0
+        is_lone = used & (np.bincount(sets, used)[sets] < len(subjects.labels))
+        if not is_lone.any():
+            return selection
+        if (is_lone == used).all():
+            raise NotTestableError(
+                f"No {self.roles.pairs.name} has readings in every group of {self.roles.name!r}. "
+                "Choose fewer with groups (--groups), or give paired=False (--no-paired)."
+            )
+        subjects = replace(subjects, group=np.where(is_lone, -2, subjects.group))
+        return replace(select(source, self.outcomes, subjects, *limits), n_unpaired=is_lone.sum())
+
+    def matched_sets(self) -> np.ndarray:
+        """[subject]: the code of its member."""
+        assert self.roles.pairs is not None and self.roles.pairs.values is not None
+        rows = self.subjects.rows
+        rows = np.arange(len(self.subjects.group)) if rows is None else rows
+        return self.roles.pairs.values.load(0, rows.max() + 1)[rows].astype(np.int64)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ The `directions` are orthonormal too, and span the contrasts that need degrees o
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,20 @@ from xmed._study.arithmetic.blocks import products
 _ALL_CORRECTED = 2000  # units
 _MOST_LEFT_OUT = 0.02  # of a variance, by not correcting the lightest units for their leverage
 _MOST_OVERLAPPING = 500  # units, whose overlap with each other counts in the degrees of freedom
-_WHOLE = 1e-8  # a leverage this near to 1 leaves no residual
+WHOLE = 1e-8  # a leverage this near to 1 leaves no residual
+
+
+def lightest_corrected(n_units: Any, size: Any, n_directions: int) -> Any:
+    """As a share of the information. Leverages add up to the `size` of the design, which bounds
+    what the lighter units miss."""
+    return np.where(
+        n_units <= _ALL_CORRECTED, -1, _MOST_LEFT_OUT / np.maximum(size, 1) / n_directions
+    )
+
+
+def least_overlapping(n_units: Any) -> Any:
+    """As a share of the information."""
+    return np.where(n_units <= _MOST_OVERLAPPING, -1, 1 / _MOST_OVERLAPPING)
 
 
 class UnitRows(NamedTuple):
@@ -61,12 +74,6 @@ class Sandwich:
         along = contrasts @ fit.root @ directions
         return cls(fit, directions, n_joint, along / np.linalg.norm(along, axis=1)[:, None], n)
 
-    @property
-    def lightest_corrected(self) -> float:
-        """Leverages add up to the number of columns, which bounds what the lighter units miss."""
-        size, n_directions = self.directions.shape
-        return -1.0 if self.n_units <= _ALL_CORRECTED else _MOST_LEFT_OUT / size / n_directions
-
     def residuals(self, whitened: np.ndarray) -> np.ndarray:
         return whitened @ np.append(-self.fit.coefficients, 1)
 
@@ -78,7 +85,7 @@ class Sandwich:
 
     def of_subjects(self, bounds: np.ndarray, whitened: np.ndarray) -> SandwichSums:
         rows, counts = self.unit_rows(bounds, whitened), np.diff(bounds)
-        corrected = rows.shares > self.lightest_corrected
+        corrected = rows.shares > lightest_corrected(self.n_units, *self.directions.shape)
         if not corrected.any():
             return self.uncorrected(rows)
         parts: list[tuple[np.ndarray, ...]] = [(*rows.only(~corrected), self._no_overlaps)]
@@ -125,11 +132,11 @@ class Sandwich:
         self, rows: np.ndarray, residuals: np.ndarray, leverages: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """A unit's `rows` [unit, row, column] are orthogonal, with `leverages` as their squares."""
-        has_residual = leverages < 1 - _WHOLE
-        inflation = has_residual / np.sqrt((1 - leverages).clip(min=_WHOLE))
+        has_residual = leverages < 1 - WHOLE
+        inflation = has_residual / np.sqrt((1 - leverages).clip(min=WHOLE))
         along = rows @ self.directions * has_residual[..., None]
         information = along.transpose(0, 2, 1) @ along
-        least = -1 if self.n_units <= _MOST_OVERLAPPING else along.shape[2] / _MOST_OVERLAPPING
+        least = along.shape[2] * least_overlapping(self.n_units)
         heavy = np.einsum("idd->i", information) > least
         overlaps = (along * inflation[..., None])[heavy].transpose(0, 2, 1) @ rows[heavy]
         return ((inflation * residuals)[:, None] @ rows)[:, 0], information, overlaps

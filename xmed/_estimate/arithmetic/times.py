@@ -197,11 +197,17 @@ def n_visit_windows(times: np.ndarray) -> int:
     return 0
 
 
-def reported_times(schedule: Schedule, sample: Block) -> np.ndarray:
-    """The visits; or else a few round times among the bulk of the readings."""
+def reported_times(schedule: Schedule, sample: Block, year: float) -> np.ndarray:
+    """The visits; or else a few round times among the bulk of the readings.
+
+    A `year` is given if the times are dates, which count from 1970.
+    """
     if schedule.scheduled:
         return schedule.compared_visits
-    return round_times(*_time_quantiles(schedule, sample, np.array([0.02, 0.98])))
+    bulk = _time_quantiles(schedule, sample, np.array([0.02, 0.98]))
+    if year and np.ptp(bulk) > _MOST_REPORTED * year:
+        return (round_times(*(1970 + bulk / year)).round() - 1970) * year
+    return round_times(*bulk)
 
 
 def spread_of_times(sample: Block, start: float, stop: float) -> np.ndarray:

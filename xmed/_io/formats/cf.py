@@ -18,11 +18,19 @@ from xmed._cohort.layout import COVARIATE, ROLE
 from xmed._core.errors import InputError, listed
 from xmed._io import chunks as roles
 from xmed._io.cells import present, read_cell
-from xmed._io.chunks import Chunk, Wanted, fold, import_extra, local_copy, rows_per_chunk
+from xmed._io.chunks import (
+    Chunk,
+    Wanted,
+    fold,
+    import_extra,
+    joined_ids,
+    local_copy,
+    rows_per_chunk,
+)
 from xmed._io.files import File, opened
 from xmed._io.formats.cf_layouts import Layout, Ragged, aligned, lines_up, lone_subject_dim, owners
 from xmed._io.formats.cf_variables import View, values_of
-from xmed._io.options import FIRST, ReadOptions
+from xmed._io.options import FIRST, JoinedName, ReadOptions
 from xmed._io.store.arrays import block_regions, block_sizes
 from xmed._io.store.cohorts import as_plain_xarray_sees
 
@@ -32,6 +40,7 @@ from xmed._io.store.cohorts import as_plain_xarray_sees
 # and says afterwards which reading of which source each row of the cohort is.
 
 ARRAY = "array:"  # followed by an outcome's name, a key of Chunk.names
+OF_CELLS = "of cells:"  # likewise, followed by a covariate that is a dimension of such an outcome
 
 _FIRST_POSITION = 2**52  # far from any number that marks a missing value, yet exact as a float
 _POSITIONS_IN_PART = 2**32
@@ -65,6 +74,16 @@ class Decoder:
     encoding: dict[Any, Any]
     marks: tuple[float, ...]
 
+    @classmethod
+    def of(cls, variable: xr.Variable, missing: Iterable[str]) -> Decoder:
+        attrs, encoding = variable.attrs, variable.encoding
+        marks = (read_cell(mark, ".")[0] for mark in missing)
+        return cls(
+            {key: attrs[key] for key in _CODING if key in attrs},
+            {key: encoding[key] for key in (*_CODING, "dtype", "source") if key in encoding},
+            tuple(mark for mark in marks if not np.isnan(mark)),
+        )
+
     def __call__(self, block: np.ndarray) -> np.ndarray:
         dims = [f"axis{at}" for at in range(block.ndim)]
         array, missing, _ = values_of(xr.Variable(dims, block, self.attrs, self.encoding))
@@ -94,13 +113,7 @@ class ArrayOutcome:
 
     @cached_property
     def decoder(self) -> Decoder:
-        attrs, encoding = self.variable.attrs, self.variable.encoding
-        marks = (read_cell(mark, ".")[0] for mark in self.view.read_options.missing)
-        return Decoder(
-            {key: attrs[key] for key in _CODING if key in attrs},
-            {key: encoding[key] for key in (*_CODING, "dtype", "source") if key in encoding},
-            tuple(mark for mark in marks if not np.isnan(mark)),
-        )
+        return Decoder.of(self.variable, self.view.read_options.missing)
 
     @property
     def dtype(self) -> np.dtype:
@@ -163,6 +176,13 @@ def array_outcomes(view: View, layout: Layout) -> dict[str, ArrayOutcome]:
     return found
 
 
+def covariates_of_cells(view: View, arrays: dict[str, ArrayOutcome]) -> list[str]:
+    """Those that were asked for, but lie along a dimension of an outcome, which keeps them."""
+    dims = {dim for each in arrays.values() for dim in each.own_sizes}
+    known = {fold(str(name)) for dim in dims for name in (dim, *view.on(dim))}
+    return [name for name in view.read_options.covariates if fold(name) in known]
+
+
 def notes_on(view: View, layout: Layout, arrays: dict[str, ArrayOutcome]) -> list[str]:
     """Warnings of what will not be read as it stands."""
     notes = []
@@ -205,6 +225,10 @@ def viewed(
                 "it as a store with cohort.xmed.to_zarr."
             )
         data = without_levels(data)
+        if isinstance(subject := read_options.subject, JoinedName):
+            read_options = replace(read_options, subject=str.__str__(subject))
+            view = View(data, source, read_options, is_stored, is_copy)
+            data = _with_joined_subjects(view, subject)
         if read_options.subject in data.coords and not data[read_options.subject].ndim:
             data = _with_one_subject(data, str(read_options.subject), is_stored and not is_copy)
         elif (dim := lone_subject_dim(data, read_options.subject)) is not None:
@@ -219,6 +243,39 @@ def _with_one_subject(data: xr.Dataset, subject: str, stays_in_file: bool) -> xr
         sizes = {n: dict(zip(v.dims, block_sizes(v), strict=True)) for n, v in arrays.items()}
         data = data.assign({name: each.chunk(sizes[name]) for name, each in arrays.items()})
     return _scalars_along(data.expand_dims(subject), subject)
+
+
+def _with_joined_subjects(view: View, subject: JoinedName) -> xr.Dataset:
+    """With a variable of ids. If the parts lie along several dimensions, those become one."""
+    data, keys = view.dataset, [view.find(part) for part in subject.parts]
+    for key in (key for key in keys if view.variable(key).ndim != 1):
+        raise InputError(
+            f"{key!r} of {view.source} must lie along one dimension, to name subjects."
+        )
+    data = data.assign_coords(
+        {key: view.variable(key) for key in keys if key not in data.variables}
+    )
+    name, dims = str.__str__(subject), list(dict.fromkeys(data[key].dims[0] for key in keys))
+    if len(dims) > 1:
+        stored = {
+            n: v.variable for n, v in data.items() if view.is_stored and v.ndim > len(dims) + 1
+        }
+        for key, each in stored.items() if not view.is_copy else ():  # so that they stay lazy
+            data[key] = each.chunk(dict(zip(each.dims, block_sizes(each), strict=True)))
+        data = data.stack({name: dims}, create_index=False)
+        outcomes = [v.variable for v in data.values() if v.ndim > 1 and name in v.dims]
+        if numbers := [each for each in outcomes if each.dtype.kind in "iufb"]:
+            data = data.isel({name: np.any([_has_values(each, name) for each in numbers], axis=0)})
+    ids = joined_ids([view.cells(key, data.variables[key])[0] for key in keys])
+    return data.assign_coords({name: (data[keys[0]].dims, ids.to_numpy(zero_copy_only=False))})
+
+
+def _has_values(variable: xr.Variable, dim: Hashable) -> np.ndarray:
+    decoder = Decoder.of(variable, ())
+    data = variable.data
+    data = data.map_blocks(decoder, dtype=float) if variable.chunks else decoder(data)
+    others = tuple(at for at, each in enumerate(variable.dims) if each != dim)
+    return np.asarray(~np.isnan(data).all(axis=others))
 
 
 def _scalars_along(data: xr.Dataset, dim: Hashable) -> xr.Dataset:

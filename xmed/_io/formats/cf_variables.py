@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
 
+from xmed._cohort.calendars import EPOCH, days_in
 from xmed._cohort.durations import SECONDS
 from xmed._core.errors import InputError, listed, unknown_name
 from xmed._io import chunks as roles
@@ -369,10 +370,8 @@ def as_dates(values: Values, variable: xr.Variable, what: str) -> np.ndarray:
 
 # --- Dates in the calendars of climate models (CF 4.4.1), which only cftime can hold.
 
-_EPOCH = "1970-01-01"
 _USUAL = ("standard", "gregorian", "proleptic_gregorian")
 _ALIASES = {"365_day": "noleap", "366_day": "all_leap"}
-_DAYS_IN_YEAR = {"360_day": 360, "noleap": 365, "all_leap": 366}
 
 
 def calendar_of(variable: xr.Variable, is_stored: bool) -> str | None:
@@ -388,7 +387,7 @@ def calendar_of(variable: xr.Variable, is_stored: bool) -> str | None:
 
 
 def counted_in(calendar: str, unit: str) -> str:
-    return f"{unit}s since {_EPOCH} in the {calendar} calendar"
+    return f"{unit}s since {EPOCH} in the {calendar} calendar"
 
 
 def as_elapsed(values: Values, units: Any, calendar: str, unit: str, what: str) -> Values:
@@ -403,10 +402,10 @@ def as_elapsed(values: Values, units: Any, calendar: str, unit: str, what: str) 
         if values.array.dtype.kind == "O":
             if others := {getattr(each, "calendar", "no") for each in known} - {calendar}:
                 raise ValueError(f"some are in {min(others)} calendar")
-            days[~missing] = cftime.date2num(known, f"days since {_EPOCH}", calendar)
+            days[~missing] = cftime.date2num(known, f"days since {EPOCH}", calendar)
         else:
             zero, one = cftime.num2date([0, 1], units, calendar)
-            start = cftime.date2num(zero, f"days since {_EPOCH}", calendar)
+            start = cftime.date2num(zero, f"days since {EPOCH}", calendar)
             seconds = known.astype(np.float64) * (one - zero).total_seconds()
             days[~missing] = start + seconds / SECONDS["day"]
     except (ValueError, OverflowError) as error:
@@ -414,9 +413,7 @@ def as_elapsed(values: Values, units: Any, calendar: str, unit: str, what: str) 
             f"{what} cannot be read as dates of the {calendar} calendar: {error}. Correct it, or "
             "open the file with xarray.open_dataset(..., decode_times=False) to use its numbers."
         ) from None
-    year = _DAYS_IN_YEAR.get(calendar, SECONDS["year"] / SECONDS["day"])
-    length = {"year": year, "month": year / 12}.get(unit, SECONDS[unit] / SECONDS["day"])
-    return Values(days / length, missing, values.out_of_range)
+    return Values(days / days_in(unit, calendar), missing, values.out_of_range)
 
 
 def as_written(values: Values, units: Any, calendar: str) -> Values:

@@ -55,7 +55,7 @@ VisitTime = str | float | datetime.timedelta
 
 
 class ReadKeywords(TypedDict, total=False):
-    subject: Hashable
+    subject: Hashable | list[Hashable]
     time: Hashable
     values: Names
     covariates: Names
@@ -157,6 +157,7 @@ def from_xarray(
 
     Keyword Args:
         subject: The variable of ids, or the dimension of subjects. Default: by `cf_role` or name.
+            A list, such as ["model", "run"], makes a subject of each combination with readings.
         time: The variable that orders a subject's readings. Default: time, or else depth.
         values: One or more outcomes. Default: every variable of numbers along the readings.
         covariates: Variables along the subjects or samples. Default: all but the outcomes.
@@ -225,6 +226,7 @@ def ingest(
 
     Keyword Args:
         subject: The column of subject ids, or "@file" or "@folder" where those name the subjects.
+            A list, such as ["site", "id"], if it takes several to name one.
         time: The column of times: numbers, dates or durations. Not needed if each subject has
             one row.
         values: One or more outcome columns, or for an event table the codes to keep.

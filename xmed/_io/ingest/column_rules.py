@@ -26,6 +26,7 @@ from xmed._io import chunks as roles
 from xmed._io.cells import as_text, map_distinct, read_cell
 from xmed._io.chunks import fold
 from xmed._io.dates import DATE, DURATION, NUMBER
+from xmed._io.formats.cf import OF_CELLS
 from xmed._io.ingest.codes import Codes, settle_codes
 from xmed._io.ingest.evidence import (
     BOOLEAN,
@@ -205,16 +206,17 @@ class CovariateRules:
 
 def settle_covariates(found: Evidence, options: ReadOptions, notes: list[str]) -> CovariateRules:
     columns = {c.partition(":")[2]: c for c in found.kinds if c.startswith(roles.COVARIATE)}
-    for name in options.covariates:
+    asked = [name for name in options.covariates if OF_CELLS + name not in found.names]
+    for name in asked:
         if name not in columns:
             raise unknown_column("covariate", name, found, options)
     rules = CovariateRules()
-    for name in options.covariates or columns:
+    for name in asked or columns:
         column = columns[name]
         try:
             rules.kinds[column] = _Column(found, column, options, notes).settle(rules)
         except InputError as error:
-            if options.covariates:
+            if asked:
                 raise
             notes.append(Note(f"Left out the covariate {name!r}.", place=str(error)))
     return rules

@@ -17,13 +17,13 @@ from xmed._cohort.select import Condition
 from xmed._core.errors import InputError, listed
 from xmed._io import chunks as roles
 from xmed._io.cells import is_text, present, without_missing
-from xmed._io.chunks import Chunk, Wanted, fold
+from xmed._io.chunks import Chunk, Wanted, fold, joined_ids
 from xmed._io.definition import marks
 from xmed._io.definition.log import DefinitionLog, Filling
 from xmed._io.definition.marks import Occurrences
 from xmed._io.files import File, find_files, locate, read_file
 from xmed._io.formats.arrow import read_frame
-from xmed._io.options import ReadOptions, flag
+from xmed._io.options import JoinedName, ReadOptions, flag
 
 
 @dataclass(frozen=True)
@@ -312,7 +312,12 @@ def read_piece(
     block_size: int | None,
 ) -> Iterator[Chunk]:
     subject = read_options.subject
-    if not isinstance(data, File):
+    if isinstance(subject, JoinedName):
+        for chunk in read_piece(
+            data, label, wanted, replace(read_options, subject=None), block_size
+        ):
+            yield _with_joined_ids(chunk, subject, read_options)
+    elif not isinstance(data, File):
         yield from read_frame(data, label, wanted, block_size)
     elif subject in (FILE, FOLDER):
         path = posixpath.dirname(data.url) if subject == FOLDER else _stem(data)
@@ -322,6 +327,17 @@ def read_piece(
             yield replace(chunk, table=chunk.table.append_column(subject, ids))
     else:
         yield from read_file(data, wanted, read_options, block_size)
+
+
+def _with_joined_ids(chunk: Chunk, subject: JoinedName, read_options: ReadOptions) -> Chunk:
+    """The parts stay only if they have another role."""
+    marks, cells = replace(read_options, missing=()), (chunk[part] for part in subject.parts)
+    ids = joined_ids(
+        [without_missing(c, marks, typed=chunk.typed) if is_text(c) else c for c in cells]
+    )
+    named = {read_options.time, *read_options.covariates, *(c.name for c in read_options.where)}
+    table = chunk.table.drop_columns([part for part in subject.parts if part not in named])
+    return replace(chunk, table=table.append_column(subject, ids))
 
 
 def is_dask_frame(data: Any) -> bool:

@@ -1,6 +1,8 @@
-"""Map where two scenarios of an ensemble differ. Writes field.nc, field_found.nc and field.html.
+"""Map when and where two scenarios of an ensemble differ.
 
-The ensemble is simulated: under the scenario "high", the north warms by a further 0.1 K a year.
+It writes ensemble.nc, ensemble_found.nc and ensemble.html; and recording.nc, for the manual. Both
+sources are simulated. Under the scenario "high", the north warms by a further 0.2 K a year. In the
+recording, patients have a brief peak at one electrode.
 """
 
 import numpy as np
@@ -11,24 +13,35 @@ import xmed
 rng = np.random.default_rng(0)
 years = xr.date_range("2030", periods=10, freq="YS", calendar="noleap")
 lat, lon = np.arange(-60, 61, 20), np.arange(0, 360, 40)
-scenario = np.repeat(["high", "low"], 20)
-sst = 300 - np.abs(lat)[:, None] / 3 + rng.normal(size=(40, len(years), len(lat), len(lon))) / 2
-sst[np.ix_(scenario == "high", range(10), lat > 30)] += np.arange(10)[:, None, None] / 10
+models = 3 * rng.normal(size=(20, 1, 1, 1))
+sst = 300 - np.abs(lat)[:, None] / 3 + models + rng.normal(size=(2, 20, 10, 7, 9)) / 2
+sst[1][:, :, lat > 30] += np.arange(10)[:, None, None] / 5
 sst[..., 2:5, 1:3] = np.nan  # land
-field = xr.Dataset(
-    {"sst": (("member", "time", "lat", "lon"), sst, {"units": "K"})},
+xr.Dataset(
+    {"sst": (("scenario", "model", "time", "lat", "lon"), sst, {"units": "K"})},
     {
-        "member": range(40),
-        "scenario": ("member", scenario),
+        "scenario": ["low", "high"],
+        "model": range(20),
         "time": years,
         "lat": ("lat", lat, {"units": "degrees_north"}),
         "lon": ("lon", lon, {"units": "degrees_east"}),
     },
-)
-field.to_netcdf("field.nc")
+).to_netcdf("ensemble.nc")
 
-cohort = xmed.from_xarray("field.nc", origin="first", time_unit="year")
-found = xmed.screen(cohort, group="scenario", method="score")
-print("Cells found at each latitude:", (found.pvalue_bh < 0.05).sum("lon").to_series().to_dict())
-found.xmed.to_zarr("field_found.nc", overwrite=True)
-found.xmed.report("field.html")
+voltage = rng.normal(size=(24, 100, 4))
+voltage[:12, 40:43, 1] += 4
+xr.Dataset(
+    {"voltage": (("subject", "time", "channel"), voltage, {"units": "uV"})},
+    {
+        "diagnosis": ("subject", np.repeat(["patient", "control"], 12)),
+        "time": ("time", 4 * np.arange(100), {"units": "ms"}),
+        "channel": ["Fz", "Cz", "Pz", "Oz"],
+    },
+).to_netcdf("recording.nc")
+
+cohort = xmed.from_xarray("ensemble.nc", subject="model")
+found = xmed.screen(cohort, group="scenario", reference="low", at="each", rng=0)
+clear = (found.pvalue_familywise < 0.05).any("time")
+print("Cells found at each latitude:", clear.sum("lon").to_series().to_dict())
+found.xmed.to_zarr("ensemble_found.nc", overwrite=True)
+found.xmed.report("ensemble.html")

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import xmed
-from xmed._estimate.arithmetic import design, reml
+from xmed._estimate.arithmetic import design, patterns, reml, sandwich
 
 
 def misses(found, truth=0.0):
@@ -142,8 +142,25 @@ def test_a_covariance_that_cannot_be_fitted_gives_way_and_says_why(change, covar
     assert found.means.times.tolist() == [0, 1, 2, 4] and np.isfinite(numbers(found)).all()
 
 
+@pytest.mark.parametrize("options", [{}, {"adjust": "baseline", "weights": "age"}])
+def test_sums_by_pattern_of_visits_give_the_filters_fit(monkeypatch, options):
+    table = visit_trial(n=200, leaving=0.05)
+    with monkeypatch.context() as patch:
+        patch.setattr(reml, "_MOST_STEPS", None)  # so that the filter cannot stand in
+        quick = findings(table, **options)
+    monkeypatch.setattr(patterns, "_MOST_CELLS", 0)
+    np.testing.assert_allclose(numbers(quick), numbers(findings(table, **options)), 1e-4, 1e-7)
+
+
+def test_the_series_gives_the_leverages_correction(monkeypatch):
+    quick = findings(table := visit_trial(n=700), adjust="age")
+    monkeypatch.setattr(sandwich, "_correct_by_series", lambda *given: given[3].fill(False))
+    np.testing.assert_allclose(numbers(quick), numbers(findings(table, adjust="age")), 1e-10)
+
+
 def test_a_fit_that_does_not_converge_gives_way(monkeypatch):
     monkeypatch.setattr(reml, "_MOST_STEPS", 1)
+    monkeypatch.setattr(patterns, "_MOST_STEPS", 1)
     model = findings(visit_trial()).model
     assert model.covariance != "unstructured" and "did not converge" in model.fallbacks[0]
 

@@ -177,7 +177,7 @@ def test_packed_values_and_marks_of_missing_are_decoded(tmp_path):
     data.tas.attrs["valid_max"] = np.int16(80)
     packing = {"dtype": "i2", "scale_factor": 0.25, "_FillValue": -99}
     data.to_netcdf(tmp_path / "in.nc", encoding={"tas": packing})
-    with pytest.warns(xmed.XmedWarning, match="outside the valid range"):
+    with pytest.warns(xmed.XmedWarning, match="valid range were treated as missing: 1 in"):
         cohort = xmed.ingest(tmp_path / "in.nc", tmp_path / "s", missing=0.5)
     expected = np.round(readings_of(cohort, data, "tas") * 4) / 4
     np.testing.assert_array_equal(

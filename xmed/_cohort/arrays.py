@@ -145,10 +145,12 @@ def _positions(coordinate: xr.DataArray, wanted: str) -> int | np.ndarray:
     """One position for one value that occurs once, so that its dimension goes."""
     values = coordinate.values
     labels = np.array([as_label(each) for each in values], object)
+    is_longitude = compass_axis(coordinate.name, coordinate.variable) == "longitude"
 
     def matching(text: str) -> np.ndarray:
         if values.dtype.kind in "iuf" and (number := _number(text)) is not None:
             exact = values == (values.dtype.type(number) if values.dtype.kind == "f" else number)
+            exact |= is_longitude and (values - number) % 360 == 0
             return np.flatnonzero(exact if exact.any() else labels == as_label(number))
         return np.flatnonzero(labels == text)
 
@@ -156,8 +158,11 @@ def _positions(coordinate: xr.DataArray, wanted: str) -> int | np.ndarray:
         return int(found[0]) if len(found) == 1 else found
     ends = [_number(end) for end in wanted.split(":")]
     if values.dtype.kind in "iuf" and len(ends) == 2 and None not in ends:
-        low, high = np.sort(np.array(ends, values.dtype if values.dtype.kind == "f" else float))
-        if not len(found := np.flatnonzero((values >= low) & (values <= high))):
+        low, high = np.array(ends, values.dtype if values.dtype.kind == "f" else float)
+        inside = (values >= min(low, high)) & (values <= max(low, high))
+        if is_longitude:  # eastwards, whichever way the grid counts
+            inside = (values - low) % 360 <= high - low + 360 * (high < low)
+        if not len(found := np.flatnonzero(inside)):
             raise InputError(f"No {coordinate.name!r} lies from {low:g} to {high:g}.")
         return found
     texts = [text.strip() for text in wanted.split(",")]

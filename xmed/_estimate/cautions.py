@@ -263,6 +263,8 @@ def _follow_up(data: ModelData, n_beyond: int) -> str:
 
 def _skipped_visits(data: ModelData) -> str:
     schedule = data.schedule
+    if len(schedule.visits) == len(schedule.compared_visits):
+        return ""
     skipped = np.setdiff1d(schedule.visits, schedule.compared_visits)
     skipped = skipped[(skipped > schedule.compared[0]) & (skipped < schedule.compared[1])]
     if not len(skipped):
@@ -555,6 +557,13 @@ def _informative_visits(data: ModelData) -> str:
     if data.roles.reference is None or data.settings.scale.link:
         return ""
     given = sample.times, sample.values[None], sample.owner, sample.exposure.astype(np.int64)
+    attendance = data.schedule.attendance
+    if (
+        attendance
+        and (attendance.subjects.sum(axis=0) == data.census.n_subjects).all()
+        and not data.schedule.n_strays
+    ):
+        return ""
     if not visits_are_informative(*given, data.schedule.span[1])[0]:
         return ""
     is_within = data.exposure_changes or data.starts

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from xmed._core.jobs import ByField, Reduction, add, add_fields
 from xmed._estimate.arithmetic.covariance import Covariance, Covariances, Kind
 from xmed._estimate.arithmetic.design import ModelDesign, Moments, Rows
 from xmed._estimate.arithmetic.inference import missed_visits_pvalue, same_covariance_pvalue
+from xmed._estimate.arithmetic.patterns import Patterns
 from xmed._estimate.arithmetic.reml import (
     LeastSquares,
     NotFittedError,
@@ -56,15 +57,19 @@ class FittedModel:
     n_sampled: int
     fallbacks: list[str]
     lacks_covariance_by_group: bool = False
+    rows: Rows | None = None  # of all the readings, if they are at hand
 
 
 def fit_model(data: ModelData, design: ModelDesign) -> FittedModel:
     sample = fitting_sample(data, design)
     whole = len(sample.times) == data.n_readings
     unit = data.sample.values.std() or data.survey.highs[0] - data.survey.lows[0]
+    shared = data.memo.once("rows", partial(_DesignRows.of, design, sample))
     design = replace(design, centre=data.sample.values.mean(), unit=unit)
-    rows = design.rows(sample)
-    plain = LeastSquares.of(rows.columns.T @ rows.columns)
+    rows = design.with_values(shared.rows, sample)
+    gram = shared.gram.copy()
+    gram[-1] = gram[:, -1] = rows.columns[:, -1] @ rows.columns
+    plain = LeastSquares.of(gram, shared.kept)
     if whole:
         require_estimable(data, design, plain)
     # In units of the residuals, one first guess suits every outcome.
@@ -72,6 +77,12 @@ def fit_model(data: ModelData, design: ModelDesign) -> FittedModel:
     spread = max(np.sqrt(residuals @ residuals / max(len(residuals) - len(plain.kept), 1)), 1e-7)
     design = replace(design, unit=unit * spread)
     rows.columns[:, -1] /= spread
+    if (
+        data.is_held
+        and whole
+        and (model := _by_patterns(data, design, rows, plain.kept, plain.coefficients / spread))
+    ):
+        return model
 
     fallbacks = []
     for kind, problem in _candidates(data, design):
@@ -88,7 +99,7 @@ def fit_model(data: ModelData, design: ModelDesign) -> FittedModel:
             fallbacks.append(f"The {kind} covariance was given up, because{where} {error}.")
     else:
         raise NotTestableError(_perfect_fit(data))
-    is_unlike = _needs_covariance_by_group(data, rows, optimum)
+    is_unlike = _needs_covariance_by_group(data, design, rows, optimum.covariances, optimum.fit)
     if is_unlike:
         try:
             own = _by_group(data, design, sample, optimum, tolerance)
@@ -103,6 +114,43 @@ def fit_model(data: ModelData, design: ModelDesign) -> FittedModel:
     else:
         model = _over_everyone(data, design, optimum, len(sample.counts), fallbacks)
     return replace(model, lacks_covariance_by_group=is_unlike)
+
+
+class _DesignRows(NamedTuple):
+    """Of the sample. The last column, of values, is for each outcome to fill."""
+
+    rows: Rows
+    gram: np.ndarray
+    kept: np.ndarray
+
+    @classmethod
+    def of(cls, design: ModelDesign, sample: Block) -> _DesignRows:
+        rows = design.rows(sample)
+        gram = rows.columns.T @ rows.columns
+        return cls(rows, gram, independent_columns(gram[:-1, :-1]))
+
+
+def _by_patterns(
+    data: ModelData, design: ModelDesign, rows: Rows, kept: np.ndarray, guess: np.ndarray
+) -> FittedModel | None:
+    """The quick way to the usual model of scheduled visits. None if it needs the general way."""
+    if next(_candidates(data, design)) != ("unstructured", ""):
+        return None
+
+    def patterns() -> Patterns | None:
+        visits, readings = data.schedule.visits, rows.readings
+        places = readings.owner, np.searchsorted(visits, readings.times), len(visits)
+        return Patterns.of(*places, rows.columns[:, :-1])
+
+    if not (sums := data.memo.once("patterns", patterns)):
+        return None
+    if not (found := sums.fit(rows.columns[:, -1], kept, guess)):
+        return None
+    covariances, (fit, extra_root) = Covariances(found[:1]), found[1:]
+    if not sums.seen.all() and _needs_covariance_by_group(data, design, rows, covariances, fit):
+        return None
+    moments, n = data.memo.once("moments", partial(design.moments, rows)), len(rows.readings.counts)
+    return FittedModel(design, covariances, fit, extra_root, moments, n, [], rows=rows)
 
 
 def fitting_sample(data: ModelData, design: ModelDesign) -> Block:
@@ -146,7 +194,9 @@ def _against_unstructured(data: ModelData, design: ModelDesign) -> str:
     return ""
 
 
-def _needs_covariance_by_group(data: ModelData, rows: Rows, common: Optimum) -> bool:
+def _needs_covariance_by_group(
+    data: ModelData, design: ModelDesign, rows: Rows, common: Covariances, fit: LeastSquares
+) -> bool:
     """Where visits are missed for the values, the covariance stands in for them, so must be right.
 
     Elsewhere a wrong one costs only a little precision, and a trial's plan has one for all.
@@ -155,10 +205,12 @@ def _needs_covariance_by_group(data: ModelData, rows: Rows, common: Optimum) -> 
     if n_groups < 2 or data.exposure_changes or not readings.follows.any():
         return False
     repeated = readings.exposure[readings.bounds[:-1]][readings.counts > 1].astype(np.int64)
-    fewest = len(common.covariances.each[0].parameters) + _SPARE_SUBJECTS
+    fewest = len(common.each[0].parameters) + _SPARE_SUBJECTS
     if np.bincount(repeated, minlength=n_groups).min() < fewest:
         return False
-    residuals = common.whitened @ np.append(-common.fit.coefficients, 1) / readings.root_weights
+    left = (rows.columns @ np.append(-fit.coefficients, 1))[:, None]
+    residuals = common.filter(design.layout(rows, common.kind)).whiten(left)[:, 0]
+    residuals /= readings.root_weights
     return (
         missed_visits_pvalue(rows, residuals, n_groups) < _MISSED_FOR_VALUES
         and same_covariance_pvalue(readings, residuals, n_groups) < _UNLIKE_COVARIANCES
@@ -376,8 +428,11 @@ class _Whitener:
 
     def tiles(self, readings: Block) -> Iterator[tuple[Block, np.ndarray]]:
         design, covariances = self.model.design, self.model.covariances
-        for tile in readings.tiles(design.tile_size):
-            rows = design.rows(tile)
+        each: Iterable[Rows] = map(design.rows, readings.tiles(design.tile_size))
+        if (held := self.model.rows) and held.readings is readings:
+            each = [design.with_values(held, readings)]
+        for rows in each:
+            tile = rows.readings
             left = rows.columns @ np.append(-self.model.fit.coefficients, 1) / tile.root_weights
             squares = left**2
             weight = tile.root_weights**2
@@ -403,9 +458,9 @@ class _Whitener:
 
 
 def _of_subjects(readings: Block, model: FittedModel, sandwich: Sandwich) -> _Part:
-    whitener, sums = _Whitener(model), sandwich.nothing()
-    for tile, whitened in whitener.tiles(readings):
-        sums = _add_sandwich(sums, sandwich.of_subjects(tile.bounds, whitened))
+    whitener = _Whitener(model)
+    each = (sandwich.of_subjects(tile.bounds, rows) for tile, rows in whitener.tiles(readings))
+    sums = reduce(_add_sandwich, each)
     return _Part(whitener.residuals, sums)
 
 

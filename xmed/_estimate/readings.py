@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xmed._core.errors import NotTestableError, listed
-from xmed._core.jobs import ByField, Reduction, Runner, add
+from xmed._core.jobs import NO_MEMO, ByField, Memo, Reduction, Runner, add
 from xmed._estimate.arithmetic.imputation import Starts, Switches
 from xmed._estimate.arithmetic.times import (
     Attendance,
@@ -53,6 +53,7 @@ class ModelData:
     census: Census
     shows_times: bool  # a screen may show only the average
     weights: np.ndarray  # see `Selection`
+    memo: Memo = NO_MEMO  # of a screen's outcomes that have the same design
 
     @classmethod
     def of(
@@ -72,13 +73,14 @@ class ModelData:
         _require_usable(survey, roles, outcome)
         sample = Block.joined(survey.sample).in_standard_order()
         passes = passes.held(sample) if small else passes
-        if len(visits := blurred_visits(sample.times)):
+        if len(visits := study.once("blurred", partial(blurred_visits, sample.times))):
             passes, sample = passes.at_visits(visits), at_visits(sample, visits)
 
         n_clusters, starts = roles.cluster.n_levels if roles.cluster else 0, None
         if n_groups == 2 and (survey.changes[1] or n_clusters) and settings.course == "auto":
             starts = Starts.of(passes.total(_SWITCHES, n_clusters))
-        schedule = _schedule(passes, survey, sample, roles, settings.at, starts)
+        given = passes, survey, sample, roles, settings.at, starts
+        schedule = study.once("schedule", partial(_schedule, *given))
         if schedule.span != (survey.ends[0].min(), -survey.ends[1].min()):
             passes, sample = passes.within(schedule.span), sample.between(*schedule.span)
         times = _table_times(schedule, sample, settings)
@@ -87,7 +89,8 @@ class ModelData:
             times[: None if with_curves and not settings.scale.link else 0], schedule, sample
         )
         has_events = not survey.not_binary or settings.scale == RATE
-        census = passes.total(CENSUS, n_groups, grid, windows, n_clusters, has_events)
+        count = partial(passes.total, CENSUS, n_groups, grid, windows, n_clusters, has_events)
+        census = count() if has_events or with_curves else study.once("census", count)
         learnt = passes, survey, sample, starts, schedule, times, grid, census
         data = cls(
             outcome, roles, settings, *learnt, with_curves or bool(settings.at), selection.weights
@@ -122,6 +125,11 @@ class ModelData:
         if self.schedule.scheduled or self.settings.scale.link or roles.changing_names:
             return False
         return 2 * len(sample.times) > len(np.unique(sample.times)) * len(sample.counts)
+
+    @property
+    def is_held(self) -> bool:
+        """Whether the passes go over the sample itself."""
+        return isinstance(self.passes.blocks[0], Block)
 
     @property
     def n_units(self) -> int:

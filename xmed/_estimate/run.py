@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xmed._core.errors import NotTestableError
-from xmed._core.jobs import single_threaded_blas
+from xmed._core.jobs import Memo, single_threaded_blas
 from xmed._estimate.arithmetic.design import ModelDesign
 from xmed._estimate.arithmetic.imputation import ImputationDesign
 from xmed._estimate.cautions import (
@@ -29,7 +29,14 @@ from xmed._estimate.imputed import Imputation
 from xmed._estimate.linked import fit_linked
 from xmed._estimate.passes import fit_model, sandwich_sums
 from xmed._estimate.readings import ModelData
-from xmed._estimate.result import EstimateAnswer, EstimateFindings, EstimateRow, Fitted, Imputed
+from xmed._estimate.result import (
+    EstimateAnswer,
+    EstimateFindings,
+    EstimateRow,
+    Fitted,
+    Imputed,
+    Means,
+)
 from xmed._estimate.settings import DEMANDS, EstimateSettings
 from xmed._estimate.subgroups import Fit, SubgroupLabels, estimate_subgroups
 from xmed._estimate.summaries import Estimands, Summaries
@@ -43,6 +50,7 @@ from xmed._study.selection import Selection
 from xmed._study.study import Study, studying
 
 _RESAMPLES_FOR_A_BAND = 1999
+_NO_MEANS = Means(np.empty(0), *np.empty((4, 0, 0)))
 
 
 def run_estimate(
@@ -175,7 +183,7 @@ def _fit(
         imputation = Imputation.of(data, study.work)
         _require_population(data, imputation is not None)
         found = _imputed(imputation) if imputation else _modelled(study, data)
-        means = found.summaries.means()
+        means = _NO_MEANS if settings.in_screen else found.summaries.means()
         has_observed = with_curves and not imputation and not settings.scale.link
         findings = EstimateFindings(
             groups=_groups(data, selection),
@@ -258,6 +266,8 @@ def _modelled(study: Study, data: ModelData) -> _Found:
     design, simplified = choose() if is_linked else study.once("design", choose)
     if times := times_that_the_trend_misses(data, design):
         design, simplified = choose_design(data, times)
+    elif not is_linked and data.is_held and not data.sample.has_ties:
+        data = replace(data, memo=study.once("of the design", Memo))
     model = (fit_linked if is_linked else fit_model)(data, design)
     estimands = Estimands.of(data, model)
     sandwich = estimands.sandwich(model, data.n_units)

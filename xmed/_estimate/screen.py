@@ -41,7 +41,7 @@ from xmed._study.study import Study
 
 
 def run_screen(call: Call, min_subjects: int, checkpoint: ScreenCheckpoint | None) -> Ranked:
-    settings = EstimateSettings.of(call)
+    settings = replace(EstimateSettings.of(call), in_screen=True)
     if settings.each_time:
         return run_field(call, min_subjects, checkpoint)
     if settings.at and len(settings.at) > 1:

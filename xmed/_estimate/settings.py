@@ -35,6 +35,7 @@ class EstimateSettings:
     course: str
     each_time: bool = False
     year: float = 0.0  # its length, if times are dates
+    in_screen: bool = False  # which shows no means, and no time but that of `at`
     over: list[float] | None = None  # the times of the average and the slope, if not its own
 
     @classmethod

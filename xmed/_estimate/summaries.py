@@ -191,7 +191,7 @@ class Summaries:
     def allows_for_skew(self) -> bool:
         return bool(self.estimates.drift.any())
 
-    @property
+    @cached_property
     def places(self) -> np.ndarray:
         """[exposure's term, summary]: among the estimands' contrasts."""
         shape = self.estimands.effects.shape[:2]
@@ -213,7 +213,8 @@ class Summaries:
         if self.model.design.course_terms > 1:
             if len(data.settings.over or ()) != 1:
                 found["slope", None] = self.places[:, _SLOPE]
-            for at, time in zip(np.searchsorted(data.grid, data.times), data.times, strict=True):
+            times = data.times[: 0 if data.settings.in_screen and not data.shows_times else None]
+            for at, time in zip(np.searchsorted(data.grid, times), times, strict=True):
                 found["at", float(time)] = self.places[:, _FIRST_TIME + at]
         return found
 

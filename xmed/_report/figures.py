@@ -58,7 +58,8 @@ def label(ax: Any, title: str, x: str, y: str) -> None:
     ax.set_xlabel(literal(x, 56))
     ax.set_ylabel(literal(y, 36))
     ax.spines[["top", "right"]].set_visible(False)
-    ax.locator_params(axis="x", nbins=6)
+    if isinstance(ax.xaxis.get_major_locator(), MaxNLocator):  # as those of dates are not
+        ax.locator_params(axis="x", nbins=6)
 
 
 def label_over_time(ax: Any, result: xr.Dataset, title: str, y: str) -> None:

@@ -470,7 +470,7 @@ class Offer:
 
 
 _SMOOTHING = ("bandwidth", "kernel", "grid")
-_ADJUSTING = ("adjust", "baseline", "cluster", "reference", "weights", "population")
+_ADJUSTING = ("adjust", "baseline", "cluster", "reference", "weights", "population", "paired")
 _RESAMPLING = ("n_resamples", "rng", "method", "engine", "pairs_limit", "checkpoint")
 
 MED = Offer(
@@ -495,7 +495,7 @@ SCORE = Offer(
     "the score test",
     ("score",),
     "xmed.score_test, or method='score' in a screen (--method score)",
-    ("adjust", "baseline", "cluster", "domain", "reference", "weights"),
+    ("adjust", "baseline", "cluster", "domain", "reference", "weights", "paired"),
     "does not apply to the score test: {reason}. Leave it out, or use {called_by}.",
     {
         **dict.fromkeys(
@@ -516,7 +516,7 @@ ESTIMATE = Offer(
     (
         *("exposure", "baseline", "cluster", "reference", "adjust", "domain"),
         *("at", "scale", "confidence", "terms", "weights", "population"),
-        *("offset", "threshold", "course", "by"),
+        *("offset", "threshold", "course", "by", "paired"),
     ),
     "does not apply to the estimate: {reason}. Leave it out.",
     {
@@ -543,7 +543,7 @@ def checked_options(
 ) -> dict[str, Any]:
     """Those of a function's `arguments` that are the method's options. None stays None."""
     found = {}
-    for name in ("group", "groups", *offer.options, "paired"):
+    for name in ("group", "groups", *offer.options):
         if name in arguments:
             option, given = OPTIONS[name], arguments[name]
             given = given if option.check is _as_given else plain(given)

@@ -245,6 +245,13 @@ class ModelDesign:
             columns *= scaling[:, None]
         return Rows(readings, basis, of_readings, of_subjects, columns, scaling)
 
+    def with_values(self, rows: Rows, readings: Block) -> Rows:
+        """The `rows` of another outcome on the same readings, with no link."""
+        columns = buffers.empty(*rows.columns.shape)
+        columns[:] = rows.columns
+        columns[:, -1] = (readings.values - self.centre) / self.unit * rows.scaling
+        return rows._replace(readings=readings, columns=columns)
+
     def random_terms(self, kind: Kind) -> range:
         """The columns of the basis that have random coefficients."""
         terms = {"unstructured": self.basis.visits, "smooth": self.basis.random}

@@ -12,12 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xmed._core import buffers
+from xmed._core.compiled import compiled_any_order
 from xmed._estimate.arithmetic.reml import LeastSquares
 from xmed._study.arithmetic.blocks import products
 
 _ALL_CORRECTED = 2000  # units
 _MOST_LEFT_OUT = 0.02  # of a variance, by not correcting the lightest units for their leverage
 _MOST_OVERLAPPING = 500  # units, whose overlap with each other counts in the degrees of freedom
+_MOST_IN_SERIES, _SERIES_LEVERAGE = 20, 0.25  # of a subject: its readings, and their leverages
 WHOLE = 1e-8  # a leverage this near to 1 leaves no residual
 
 
@@ -85,22 +88,33 @@ class Sandwich:
 
     def of_subjects(self, bounds: np.ndarray, whitened: np.ndarray) -> SandwichSums:
         rows, counts = self.unit_rows(bounds, whitened), np.diff(bounds)
-        corrected = rows.shares > lightest_corrected(self.n_units, *self.directions.shape)
+        corrected = (shares := rows.shares) > lightest_corrected(
+            self.n_units, *self.directions.shape
+        )
+        if not corrected.any():
+            return self.uncorrected(rows)
+        residuals, turned = (
+            self.residuals(whitened),
+            buffers.empty(len(whitened), len(self.directions)),
+        )
+        np.matmul(whitened[:, :-1], self.fit.root, out=turned)
+        if (light := corrected & (shares < least_overlapping(self.n_units))).any():
+            workspace = np.empty((_MOST_IN_SERIES + 3, _MOST_IN_SERIES))
+            _correct_by_series(bounds, turned, residuals, light, rows.scores, workspace)
+            corrected &= ~light
         if not corrected.any():
             return self.uncorrected(rows)
         parts: list[tuple[np.ndarray, ...]] = [(*rows.only(~corrected), self._no_overlaps)]
-        residuals = self.residuals(whitened)
         for count in np.unique(counts[corrected]):
             own = bounds[:-1][corrected & (counts == count), None] + np.arange(count)
             if count > len(self.directions):
                 each = whitened[own]
                 parts.append(self._from_grams(each.transpose(0, 2, 1) @ each))
             else:
-                turned = (whitened[own.ravel(), :-1] @ self.fit.root).reshape(*own.shape, -1)
-                leverages, vectors = np.linalg.eigh(turned @ turned.transpose(0, 2, 1))
+                each = turned[own]
+                leverages, vectors = np.linalg.eigh(each @ each.mT)
                 own_residuals = (residuals[own][:, None] @ vectors)[:, 0]
-                turned = vectors.transpose(0, 2, 1) @ turned
-                parts.append(self._corrected(turned, own_residuals, leverages))
+                parts.append(self._corrected(vectors.mT @ each, own_residuals, leverages))
         return self._summed(*map(np.concatenate, zip(*parts, strict=True)))
 
     def of_grams(self, grams: np.ndarray) -> SandwichSums:
@@ -109,10 +123,6 @@ class Sandwich:
 
     def uncorrected(self, rows: UnitRows) -> SandwichSums:
         return self._summed(*rows, self._no_overlaps)
-
-    def nothing(self) -> SandwichSums:
-        size, n = self.directions.shape
-        return self.uncorrected(UnitRows(np.empty((0, size)), np.empty((0, n, n))))
 
     @property
     def _no_overlaps(self) -> np.ndarray:
@@ -197,3 +207,47 @@ def _between_units(rows: np.ndarray) -> float:
     gram = rows.T @ rows if len(rows) > rows.shape[1] else rows @ rows.T
     own = np.einsum("ij,ij->i", rows, rows)
     return float(np.vdot(gram, gram) - own @ own)
+
+
+@compiled_any_order
+def _correct_by_series(
+    bounds: np.ndarray,
+    turned: np.ndarray,
+    residuals: np.ndarray,
+    chosen: np.ndarray,
+    scores: np.ndarray,
+    workspace: np.ndarray,
+) -> None:
+    """Add to the `chosen` subjects' scores the terms of (I - H)^(-1/2) = I + H/2 + 3 H^2/8 + ...
+
+    That is many times quicker than H's eigenvectors. A subject for whom it would be slow is
+    no longer `chosen`.
+    """
+    term, following, added = workspace[-3], workspace[-2], workspace[-1]
+    for i in range(len(chosen)):
+        start, count, trace = bounds[i], bounds[i + 1] - bounds[i], 0.0
+        for a in range(count if chosen[i] and count <= _MOST_IN_SERIES else 0):
+            for b in range(a + 1):
+                product = 0.0
+                for c in range(turned.shape[1]):
+                    product += turned[start + a, c] * turned[start + b, c]
+                workspace[a, b] = workspace[b, a] = product
+            trace += workspace[a, a]
+            term[a], added[a] = residuals[start + a], 0.0
+        if not 0 < trace < _SERIES_LEVERAGE:
+            chosen[i] = False
+            continue
+        power, left = 0, trace
+        while left > 1e-14:
+            power, left = power + 1, left * trace
+            for a in range(count):
+                product = 0.0
+                for b in range(count):
+                    product += workspace[a, b] * term[b]
+                following[a] = product * (1 - 0.5 / power)
+            for a in range(count):
+                term[a] = following[a]
+                added[a] += following[a]
+        for a in range(count):
+            for c in range(turned.shape[1]):
+                scores[i, c] += added[a] * turned[start + a, c]

@@ -22,17 +22,15 @@ from xmed._io.chunks import (
     Chunk,
     Wanted,
     fold,
-    import_extra,
     joined_ids,
-    local_copy,
     rows_per_chunk,
 )
-from xmed._io.files import File, opened
+from xmed._io.files import File
 from xmed._io.formats.cf_layouts import Layout, Ragged, aligned, lines_up, lone_subject_dim, owners
-from xmed._io.formats.cf_variables import View, values_of
+from xmed._io.formats.cf_variables import OUT_OF_RANGE, View, values_of
+from xmed._io.formats.stored_datasets import open_stored
 from xmed._io.options import FIRST, JoinedName, ReadOptions
 from xmed._io.store.arrays import block_regions, block_sizes
-from xmed._io.store.cohorts import as_plain_xarray_sees
 
 # --- A dataset's outcomes that have dimensions of their own.
 #
@@ -45,6 +43,7 @@ OF_CELLS = "of cells:"  # likewise, followed by a covariate that is a dimension 
 _FIRST_POSITION = 2**52  # far from any number that marks a missing value, yet exact as a float
 _POSITIONS_IN_PART = 2**32
 _RANGE = ("valid_range", "valid_min", "valid_max")
+_MOST_MARKS = 5
 _CODING = ("_FillValue", "missing_value", "_Unsigned", "scale_factor", "add_offset", *_RANGE)
 # These point to variables that a cohort does not keep.
 _LINKS = ("coordinates", "bounds", "ancillary_variables", "grid_mapping", "xmed_write_id")
@@ -123,10 +122,6 @@ class ArrayOutcome:
     def attrs(self) -> dict[Any, Any]:
         return _without(self.variable.attrs, (*_CODING, *_LINKS))
 
-    @property
-    def has_valid_range(self) -> bool:
-        return any(key in self.variable.attrs for key in _RANGE)
-
     def coordinates(self) -> dict[Hashable, xr.Variable]:
         """All that describes the cells, such as their latitudes and a mask, decoded and loaded."""
         view, dims = self.view, set(self.own_sizes)
@@ -186,8 +181,9 @@ def covariates_of_cells(view: View, arrays: dict[str, ArrayOutcome]) -> list[str
 def notes_on(view: View, layout: Layout, arrays: dict[str, ArrayOutcome]) -> list[str]:
     """Warnings of what will not be read as it stands."""
     notes = []
-    if limited := [name for name, each in arrays.items() if each.has_valid_range]:
-        notes.append(f"Any values of {listed(limited)} outside the valid range count as missing.")
+    for name, each in arrays.items():
+        if each.variable.attrs.keys() & _RANGE and (count := _outside_range(each.variable)[0]):
+            notes.append(f"{OUT_OF_RANGE}: {count:,} in {name!r}.")
     readings = {*layout.dims, *([layout.ragged.instance] if layout.ragged else [])}
     kept = {each.key for each in arrays.values()} | view.bounds
     left_out = [
@@ -215,10 +211,12 @@ def viewed(
     with ExitStack() as stack:
         is_stored, is_copy = isinstance(data, File), False
         if isinstance(data, File):
-            data, is_copy = _open(data, read_options, stack)
+            data, is_copy, notes = open_stored(data, read_options, stack)
         if isinstance(data, xr.DataArray):
             name = "value" if data.name is None else data.name
             data = data.to_dataset(name=read_options.values[0] if read_options.values else name)
+        if not is_stored:
+            data, notes = _without_stale_ranges(data)
         if "code_name" in data.variables and "code" in data.variables:
             raise InputError(
                 f"{source} is an event cohort already. Open it with xarray.open_dataset, and save "
@@ -233,7 +231,7 @@ def viewed(
             data = _with_one_subject(data, str(read_options.subject), is_stored and not is_copy)
         elif (dim := lone_subject_dim(data, read_options.subject)) is not None:
             data = _scalars_along(data, dim)
-        yield View(_without_pandas_types(data), source, read_options, is_stored, is_copy)
+        yield View(_without_pandas_types(data), source, read_options, is_stored, is_copy, notes)
 
 
 def _with_one_subject(data: xr.Dataset, subject: str, stays_in_file: bool) -> xr.Dataset:
@@ -297,25 +295,41 @@ def _without_pandas_types(data: xr.Dataset) -> xr.Dataset:
     return data.assign_coords(coordinates).assign(plain)
 
 
-def _open(file: File, read_options: ReadOptions, stack: ExitStack) -> tuple[xr.Dataset, bool]:
-    """The file as it is stored, and whether it is read from a copy that goes with the stack."""
-    # Values are decoded as they are read, once it is known which of them are missing.
-    options: dict[str, Any] = dict.fromkeys(
-        ("cache", "mask_and_scale", "decode_times", "decode_timedelta"), False
-    )
-    try:
-        if file.is_zarr:
-            storage = dict(read_options.storage_options) if "://" in file.url else None
-            return stack.enter_context(as_plain_xarray_sees(file.url, storage, options)), False
-        import_extra("netCDF4", "netcdf", "netCDF files")
-        stream = stack.enter_context(opened(file, read_options.storage_options))
-        path = stack.enter_context(local_copy(stream))
-        dataset = stack.enter_context(xr.open_dataset(path, engine="netcdf4", **options))
-    except InputError:
-        raise
-    except ValueError as error:
-        raise InputError(f"Cannot read {file.label}: {error}") from None
-    return dataset, path != file.url
+def _without_stale_ranges(data: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+    """xarray keeps a valid range through arithmetic, masking, unpacking and joining.
+
+    Values that a range is meant to blank are a few marks, and those that it misses are many.
+    """
+    stale = {}
+    for name, each in data.variables.items():
+        is_as_read = "source" in each.encoding and not each.chunks
+        if each.dtype.kind in "iuf" and each.attrs.keys() & _RANGE and not is_as_read:
+            count, distinct = _outside_range(each)
+            if len(distinct) > _MOST_MARKS:
+                stale[name] = count
+    data = data.copy()
+    for name in stale:
+        data.variables[name].attrs = _without(data.variables[name].attrs, _RANGE)
+    return data, [
+        f"The valid range of {name!r} was not applied. {count:,} values lie outside it, so it "
+        "seems to predate a change to them. If it does hold, mask them with xarray's where."
+        for name, count in stale.items()
+    ]
+
+
+def _outside_range(variable: xr.Variable) -> tuple[int, np.ndarray]:
+    """How many values are, and a few different ones of them."""
+    count, distinct = 0, np.empty(0)
+    for region in block_regions(variable.dims, block_sizes(variable)):
+        block = variable[region].compute()
+        block.encoding = variable.encoding
+        values = values_of(block)
+        if values.out_of_range:
+            block.attrs = _without(block.attrs, _RANGE)
+            outside = values.array[values.missing & ~values_of(block).missing]
+            distinct = np.union1d(distinct, outside)[: _MOST_MARKS + 1]
+            count += values.out_of_range
+    return count, distinct
 
 
 def _outcomes(view: View, candidates: list[Hashable], arrays: Arrays) -> dict[str, Hashable]:

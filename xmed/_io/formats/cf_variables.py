@@ -25,9 +25,10 @@ from xmed._io.definition.marks import BASELINE
 from xmed._io.options import ReadOptions, flag
 
 ID_NAMES = ("id", "subject")
+_FLAGS = ("flag_values", "flag_masks", "flag_meanings")  # its numbers are codes (CF 3.5)
 _DEPTH_NAMES = ("z", "depth", "altitude")
 _WATER_OR_AIR_PRESSURE = ("dbar", "decibar", "decibars", "hPa", "Pa", "mbar", "millibar")
-_OUT_OF_RANGE = "Values outside their variable's valid range were treated as missing"
+OUT_OF_RANGE = "Values outside their variable's valid range were treated as missing"
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class View:
     read_options: ReadOptions
     is_stored: bool = False  # as in a file: dates are still numbers
     is_copy: bool = False  # of a remote or packed file, and gone once it is closed
+    notes: Sequence[str] = ()  # warnings from opening it
 
     @cached_property
     def _names(self) -> tuple[list[Hashable], NameIndex]:
@@ -174,7 +176,11 @@ class View:
             "position",
             names={role: str(key) for role, key in keys.items()},
             units=units,
-            blanked={(_OUT_OF_RANGE, str(keys[r]), place): n for r, n in counts.items() if n},
+            categories=[
+                str(key) for key in keys.values() if self.variable(key).attrs.keys() & _FLAGS
+            ],
+            notes=self.notes,
+            blanked={(OUT_OF_RANGE, str(keys[r]), place): n for r, n in counts.items() if n},
         )
 
     def _units(self, name: Hashable, is_time: bool) -> str:

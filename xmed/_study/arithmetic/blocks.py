@@ -147,6 +147,11 @@ class Block:
         follows[self.bounds[:-1]] = False
         return follows
 
+    @property
+    def has_ties(self) -> bool:
+        """Whether a subject has two readings at one time, whose order is then by their values."""
+        return bool((self.follows[1:] & (self.times[1:] == self.times[:-1])).any())
+
     def changes(self, column: np.ndarray) -> np.ndarray:
         """Whether each reading differs in `column` from its subject's one before."""
         return self.follows & (column != np.roll(column, 1))
@@ -164,8 +169,10 @@ class Block:
 
     def in_standard_order(self) -> Block:
         """An order that depends on nothing but the ids and the readings themselves."""
+        if not self.has_ties and (self.rank[1:] > self.rank[:-1]).all():
+            return self
         subjects, rows = np.argsort(self.rank), np.argsort(self.rank[self.owner], kind="stable")
-        if (self.follows & ~self.changes(self.times)).any():
+        if self.has_ties:
             keys = (
                 *self.offset.T,
                 *self.changing.T,

@@ -64,7 +64,7 @@ with loaded_cohort({str(table)!r}, dict(subject="id", time="day"), ["bili"], ["t
 
 
 def test_keywords_options_and_flags_are_in_step():
-    options = {each.name for each in dataclasses.fields(ReadOptions)}
+    options = {each.name for each in dataclasses.fields(ReadOptions)} - {"sample_sheet"}
     keywords = inspect.signature(xmed.from_dataframe).parameters
     for function, own in (
         (xmed.from_dataframe, {"df"}),

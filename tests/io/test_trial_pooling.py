@@ -46,7 +46,8 @@ def values_by_code(cohort):
             {"where": "ANL01FL = Y"},
             [2, 2],
         ),
-        ("a,V,8,2,,,,\na,V,15,2,,OUR OWN,,\na,V,22,5,,OUR OWN,,", {}, [2, 5]),
+        ("a,V,8,2,,,,\na,V,15,2,,OUR OWN,,\na,V,22,5,,OUR OWN,,", {}, [2]),
+        ("a,V,8,3,,DERIVED,,\na,V,15,4,,FORMULA,,", {}, [3, 4]),
         ("a,V,8,2,,,,\na,V,15,9,,WOCF,,\na,V,,7,,AVERAGE,,", {}, [2]),
     ],
 )

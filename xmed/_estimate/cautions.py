@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from xmed._core.errors import listed
+from xmed._core.errors import NotTestableError, listed
 from xmed._estimate.arithmetic.design import ModelDesign, Rows
 from xmed._estimate.arithmetic.imputation import ImputationDesign
 from xmed._estimate.arithmetic.inference import (
@@ -37,6 +37,7 @@ from xmed._study.cautions import (
     RARE_LEVELS,
     Caution,
     baselines_caution,
+    selection_cautions,
     visits_are_informative,
 )
 from xmed._study.selection import Selection
@@ -48,7 +49,7 @@ _LEAST_OVERLAP = 0.25  # the share of the information that the covariates leave
 _LEAST_SEEN = 0.95  # the share of a variance that residuals measure
 _MOST_AT_RARE_LEVELS = 0.1
 _PAST_A_LIMIT = 0.005  # of a risk; less is lost in rounding
-_MOST_UNPAIRED = 0.5
+_MOST_UNPAIRED, _MOST_AT_ONCE = 0.5, 0.1  # of the subjects
 _FINE_SCALE = 50  # distinct values
 _MOST_AT_LIMIT, _PILE = 0.05, 5  # of the readings; and times as many as at any value near it
 _FALSE_ALARMS, _LEAD_FALSE_ALARMS = 0.001, 0.01
@@ -93,6 +94,7 @@ _LASTING_EFFECT = Caution(
 _AT_A_LIMIT = Caution(
     "at a limit", "many readings lie at a limit, or were cut off there, which biases the estimate."
 )
+_AT_ONCE = Caution("groups at once", "subjects are in two groups at once. Check their ids.")
 _ONE_RATIO = Caution("one ratio", "a visit has next to no events, so the course is not followed.")
 _BASELINE_COUNT = Caution("baseline count", "the baseline ignores its own time at risk.")
 _UNPAIRED = Caution("unpaired", "many members lack one of the groups, and were left out.")
@@ -131,6 +133,7 @@ def data_cautions(data: ModelData, n_beyond: int, dropped_bounds: float) -> list
     found = {
         _FOLLOW_UP: _follow_up(data, n_beyond),
         _SKIPPED: _skipped_visits(data),
+        _AT_ONCE: _in_groups_at_once(data),
         _FEW_EVENTS: _few_events(data),
         _AT_A_LIMIT: _dropped_at_a_limit(data, dropped_bounds) or _at_a_limit(data),
         INFORMATIVE_VISITS: _informative_visits(data),
@@ -212,7 +215,11 @@ def each_time_cautions(outcome: EachTime, found: Times, selection: Selection) ->
         "positive, use scale='log' (--scale log)." * (abs(skew) >= _MOST_SKEWNESS),
         INFORMATIVE_VISITS: dropout,
     }
-    return _raised(own) + panel.memo.once("cautions", partial(_of_panel, panel, selection))
+    return (
+        _raised(own)
+        + selection_cautions(selection)
+        + panel.memo.once("cautions", partial(_of_panel, panel, selection))
+    )
 
 
 def _of_panel(panel: Panel, selection: Selection) -> list[Caution]:
@@ -248,6 +255,26 @@ def _before_the_start(data: ModelData, rows: list[EstimateRow]) -> str:
         "values, as when a drug is begun after a high reading, the drift back to normal passes for "
         "an effect. So does an earlier trend. Do not read this estimate as the effect."
     )
+
+
+def _in_groups_at_once(data: ModelData) -> str:
+    """With a baseline it is refused, since each would have its own."""
+    sample, roles = data.sample, data.roles
+    if not data.exposure_changes or len(data.schedule.visits) == 1:
+        return ""
+    changes = sample.changes(sample.exposure)
+    each = np.bincount(sample.owner[changes & ~sample.changes(sample.times)])
+    # Two periods of a crossover may share a day.
+    if np.count_nonzero(each > 1) <= _MOST_AT_ONCE * len(np.unique(sample.owner[changes])):
+        return ""
+    said = (
+        f"Subjects have two values of {roles.name!r} at the same times, so this is no crossover. "
+        "If ids are used again, name the subjects by both, as in --subject ID --subject "
+        f"{roles.name}. For two eyes, or periods that each start at zero, add --cluster ID as well."
+    )
+    if roles.has_baseline and not roles.baseline_column:
+        raise NotTestableError(f"{said} Each then has its own baseline.")
+    return said
 
 
 def _follow_up(data: ModelData, n_beyond: int) -> str:

@@ -42,7 +42,7 @@ from xmed._estimate.subgroups import Fit, SubgroupLabels, estimate_subgroups
 from xmed._estimate.summaries import Estimands, Summaries
 from xmed._study.adjustment import Comparability, check_weights, fit_log_odds, terms_of
 from xmed._study.arithmetic.propensity import Propensity
-from xmed._study.cautions import Caution, rarity_caution
+from xmed._study.cautions import Caution, rarity_caution, selection_cautions
 from xmed._study.groups import Groups
 from xmed._study.question import Question
 from xmed._study.roles import Roles
@@ -172,7 +172,7 @@ def _fit(
         data, roles = ModelData.of(study, selection, settings, with_curves), study.roles
         n_beyond = int(selection.groups.readings.sum()) - data.n_readings
         shared = data_cautions(data, n_beyond, study.outcome.dropped_bounds)
-        shared += unpaired_caution(data, selection)
+        shared += unpaired_caution(data, selection) + selection_cautions(selection)
         shared += check_weights(selection.weights, selection.groups, roles)
         if not data.binary and not settings.scale.link:  # which have a caution of their own
             one_each = settings.scale.to_outcome(data.sample.values[data.sample.bounds[:-1]])

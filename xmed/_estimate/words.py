@@ -168,7 +168,7 @@ def _overall_finding(result: xr.Dataset) -> str:
     if is_each_time(result):
         sentences = [*_each_time(result), *sentences]
     sentences += (_since_the_start(result, rows) or _whom(result)) + _paired(result)
-    sentences += _as_if_all_had_stayed(result)
+    sentences += _as_if_all_had_stayed(result) + _takes_in_the_start(result, visits)
     if result.attrs["scale"] == "odds" and has_course(result):
         sentences.append(
             "This odds ratio compares populations' risks. A mixed model's, of one subject's own "
@@ -241,6 +241,23 @@ def _whom(result: xr.Dataset) -> list[str]:
     elif result.attrs["is_exposure"] and stored_list(result, "adjust"):
         who = f"the subjects whose {name} the covariates predict least well, more than the others"
     return [f"This is about {who}{weighted}."]
+
+
+def _takes_in_the_start(result: xr.Dataset, visits: pd.DataFrame) -> list[str]:
+    """Where the groups are alike at time zero and differ later, as in a trial."""
+    early, later = (
+        visits[own]["pvalue_adjusted"] for own in (visits["time"] <= 0, visits["time"] > 0)
+    )
+    is_visit = model_of(result)["visits"] == "scheduled" and not (
+        is_each_time(result) or imputed(result)
+    )
+    if not (is_visit and early.min() > 0.01 and later.min() < 0.05) or is_within_subjects(result):
+        return []
+    first = at_times(result, [visits["time"][visits["time"] <= 0].agg(["min", "max"]).tolist()])
+    return [
+        f"The average takes in {first}. If that is before treatment, it understates the effect: "
+        "give adjust='baseline' (--adjust baseline)."
+    ]
 
 
 def _as_if_all_had_stayed(result: xr.Dataset) -> list[str]:

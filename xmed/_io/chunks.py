@@ -35,7 +35,8 @@ BASELINE = "baseline flag"  # marks the readings that a trial calls its baseline
 DERIVED, SEQUENCE, DATASET = "derivation", "sequence", "dataset"
 # In a chunk of rows that can serve only as baselines: their number in a trial, or else a bit each.
 UNMET = "unmet conditions"
-OF_TRIALS = (BASELINE, DERIVED, SEQUENCE, DATASET, SIDE)
+STUDY_DAY = "study day"  # where the time is the number of a visit
+OF_TRIALS = (BASELINE, DERIVED, SEQUENCE, DATASET, SIDE, STUDY_DAY)
 AFTER_BASELINE = "after baseline"
 OUTCOME = "outcome:"
 COVARIATE = "covariate:"

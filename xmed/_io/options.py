@@ -84,6 +84,7 @@ class ReadOptions:
     same_units: Mapping[str, str] = field(default_factory=dict)
     preset: str | None = None
     storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    sample_sheet: Any = field(default=None, repr=False)  # the covariate table, if it is of samples
 
     @property
     def is_events(self) -> bool:

@@ -5,14 +5,15 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import pandas as pd
+import pyarrow as pa
 import xarray as xr
 
 from xmed._core.arguments import expanded, is_pattern
 from xmed._core.errors import InputError
-from xmed._io.chunks import Chunk, fold
+from xmed._io.chunks import Chunk, Wanted, fold
 from xmed._io.definition.log import DefinitionLog
 from xmed._io.definition.reading import shaped_and_marked
 from xmed._io.files import File, find_files
@@ -42,12 +43,24 @@ class DaskFrame(Protocol):
     def to_delayed(self) -> object: ...
 
 
-Tables = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | pd.DataFrame | DaskFrame
+@runtime_checkable
+class ArrowStream(Protocol):
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+Tables = (
+    str
+    | os.PathLike[str]
+    | Sequence[str | os.PathLike[str]]
+    | pd.DataFrame
+    | DaskFrame
+    | ArrowStream
+)
 
 
 @dataclass(frozen=True)
 class SourcePart:
-    data: Any  # a File, a DataFrame, a delayed DataFrame or an xarray object
+    data: Any  # a File, a DataFrame, an Arrow table, a delayed DataFrame or an xarray object
     shape: Long
     label: str = ""
     number: int = 0  # among the parts of its source
@@ -76,6 +89,8 @@ class SourcePart:
                 chunks = shaped_and_marked(rows, shape)
             names, said = {ARRAY + name: name for name in arrays}, notes_on(view, layout, arrays)
             names |= {cf.OF_CELLS + name: name for name in of_cells}
+            if len(layout.dims) == 2 and view.variable(layout.time).ndim == 1:
+                names[cf.ONE_CLOCK] = str(layout.time)
             for chunk in chunks:
                 yield replace(
                     chunk,
@@ -105,7 +120,7 @@ class SourcePart:
 
     @property
     def is_delayed(self) -> bool:
-        return not isinstance(self.data, File | pd.DataFrame | _XARRAY)
+        return not isinstance(self.data, File | pd.DataFrame | pa.Table | _XARRAY)
 
 
 @dataclass(frozen=True)
@@ -137,7 +152,7 @@ def open_source(source: Any, read_options: ReadOptions, *, all_events: bool = Fa
     preset = PRESETS[read_options.preset] if read_options.preset else _NO_PRESET
     read_options = _completed(read_options, preset)
     pieces = _pieces(source, read_options)
-    read_options = _with_patterns_expanded(read_options, pieces)
+    read_options = _with_sample_sheet(_with_patterns_expanded(read_options, pieces), pieces)
     lookups = _lookups(read_options, preset)
     if len(pieces) > 1:  # the covariate table may lie in the folder of readings
         urls = {part.data.url for part in lookups if isinstance(part.data, File)}
@@ -208,6 +223,26 @@ def _with_patterns_expanded(options: ReadOptions, pieces: list[Any]) -> ReadOpti
     return replace(options, covariates=tuple(covariates), values=values)
 
 
+def _with_sample_sheet(options: ReadOptions, pieces: list[Any]) -> ReadOptions:
+    """If it is the table of covariates that names the subjects, its rows are samples."""
+    key, subject = options.covariate_key, getattr(options.subject, "parts", [options.subject])[-1]
+    if options.covariate_table is None or options.preset or None in (key, subject):
+        return options
+    header = set(map(fold, header_of(pieces[0], replace(options, subject=key))))
+    if fold(subject) in header or subject in (FILE, FOLDER) or fold(str(key)) not in header:
+        return options
+    plain = replace(options, subject=key, skip_rows=(), sheet=None)
+    everything, label = Wanted((str(key), subject), rest=True), "the table of covariates"
+    tables = [
+        chunk.table
+        for piece in _pieces(options.covariate_table, options)
+        for chunk in read_piece(
+            piece.compute() if is_dask_frame(piece) else piece, label, everything, plain, None
+        )
+    ]
+    return replace(options, covariate_table=None, sample_sheet=pa.concat_tables(tables))
+
+
 def _lookups(read_options: ReadOptions, preset: Preset) -> list[SourcePart]:
     table, key = read_options.covariate_table, read_options.covariate_key or read_options.subject
     if table is None:
@@ -222,6 +257,8 @@ def _lookups(read_options: ReadOptions, preset: Preset) -> list[SourcePart]:
 def _pieces(source: Any, read_options: ReadOptions) -> list[Any]:
     if isinstance(source, pd.DataFrame | _XARRAY) or is_dask_frame(source):
         return [source]
+    if isinstance(source, ArrowStream):
+        return [pa.table(source)]
     return find_files(source, read_options.storage_options)
 
 

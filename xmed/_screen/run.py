@@ -34,7 +34,7 @@ from xmed._screen.checkpoint import ScreenCheckpoint, describe_data, fingerprint
 from xmed._screen.rows import ScreenRow, Tested
 from xmed._screen.table import GROUP_POSITION, N_GROUPS, POSITION
 from xmed._study.arithmetic.multiplicity import LEVEL, benjamini_hochberg, holm
-from xmed._study.cautions import BIASES, Caution
+from xmed._study.cautions import BIASES, Caution, one_of_each, selection_cautions
 from xmed._study.columns import Workspace, readable_rowsize, workspace
 from xmed._study.outcomes import Outcome, outcomes_to_screen, variables_of
 from xmed._study.question import Question
@@ -218,7 +218,9 @@ def _row(posed: Posed, test: Test, common: Common) -> ScreenRow:
         # A column that never varies is tested, as its single test is, and has a p-value of 1.
         if study.outcome.cell is not None and _is_constant(selection):
             raise NotTestableError("All its readings are equal.")
-        return replace(row, found=test(study, selection))
+        found = test(study, selection)
+        cautions = one_of_each([*found.cautions, *selection_cautions(selection)])
+        return replace(row, found=found._replace(cautions=cautions))
     except NotTestableError as error:
         return replace(row, reason=str(error))
 

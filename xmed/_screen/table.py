@@ -262,7 +262,9 @@ def write_table(screen: xr.Dataset, path: str | os.PathLike[str]) -> None:
         if partial.suffix.lower() == ".parquet":
             table.to_parquet(partial, index=False)
         else:
-            table.map(_not_a_formula).to_csv(partial, index=False, lineterminator="\r\n")
+            table.map(_not_a_formula).rename(columns=_not_a_formula).to_csv(
+                partial, index=False, lineterminator="\r\n"
+            )
 
 
 def _not_a_formula(cell: Any) -> Any:

@@ -50,6 +50,34 @@ RARE_LEVELS = Caution(
 )
 
 
+# --- What the selection found of the baseline and the covariates.
+
+ONE_BASELINE = Caution(
+    "one baseline",
+    "the baseline is the same for everyone, so it adjusts for nothing. If the outcome is a change, "
+    "name the column of the values that it is from, with baseline (--baseline).",
+)
+BASELINE_VISIT = Caution("baseline visit", "a visit that equals the baseline was left out.")
+CARRIED = Caution("carried covariate", "a covariate's last value stands in for its many blanks.")
+
+
+def selection_cautions(selection: Selection) -> list[Caution]:
+    own, times = selection.baselines, ", ".join(f"{each:g}" for each in selection.baseline_visits)
+    found = [ONE_BASELINE] if own and own.low == own.high else []
+    if times:
+        said = f"At time {times}, every reading equals its baseline, so only later ones are used."
+        found.append(BASELINE_VISIT.saying(said))
+    if selection.n_carried:
+        found.append(
+            CARRIED.saying(
+                f"A covariate is blank at {selection.n_carried:,} readings, as if it were not "
+                "asked at every visit, so its last value stands in. If that is wrong, fill it in, "
+                "or keep to the rows that have it with where (--where) as they are read."
+            )
+        )
+    return found
+
+
 # --- Two ways in which a comparison of the readings that were taken can mislead.
 
 INFORMATIVE_VISITS = Caution(
@@ -85,7 +113,8 @@ def biases_of(study: Study, selection: Selection, sample: SampledSubjects) -> li
         for at, each in enumerate(study.roles.covariates)
         if each.name.casefold() == BASELINE and each.kind == "number"
     ]
-    return found + baselines_caution(sample.covariates[rows], sample.group, sample.cluster)
+    found += baselines_caution(sample.covariates[rows], sample.group, sample.cluster)
+    return found + selection_cautions(selection)
 
 
 def earlier_biases(study: Study, selection: Selection) -> list[Caution]:

@@ -98,6 +98,38 @@ def _subject_type(roles: Roles) -> np.dtype:
     return np.dtype([*fields, ("covariates", "f8", (len(roles.covariates),))])
 
 
+class Baselines(NamedTuple):
+    """What the selected subjects' baselines are like."""
+
+    low: float
+    high: float
+    first_time: float  # of their readings
+    repeats: bool  # all the readings then equal the baselines
+    n_values: int  # different ones among those readings, at least
+
+    @classmethod
+    def of(
+        cls, times: np.ndarray, values: np.ndarray, each: np.ndarray, counts: np.ndarray
+    ) -> Baselines:
+        """`each` and `counts` are [subject]."""
+        first = np.flatnonzero(times == times.min())
+        own = each[np.searchsorted(np.cumsum(counts), first, "right")]
+        repeats = bool(np.allclose(values[first], own, 1e-6, 0))
+        return cls(
+            each.min(), each.max(), times.min(), repeats, len(np.unique(own)) if repeats else 0
+        )
+
+    @classmethod
+    def joined(cls, parts: list[Baselines]) -> Baselines:
+        low, high, times = np.array([part[:3] for part in parts]).T
+        first = [part for part in parts if part.first_time == times.min()]
+        repeats, n_values = (
+            all(part.repeats for part in first),
+            sum(part.n_values for part in first),
+        )
+        return cls(low.min(), high.max(), times.min(), repeats, n_values)
+
+
 @dataclass(frozen=True)
 class Selection:
     blocks: list[StoredBlock]
@@ -113,6 +145,9 @@ class Selection:
     excluded: np.ndarray
     weights: np.ndarray  # [power from 0 to 4, group]: sums of the subjects' weights, of mean 1
     n_unpaired: int = 0  # subjects left out because their member lacks another group
+    baselines: Baselines | None = None
+    baseline_visits: tuple[float, ...] = ()  # left out, because they repeat the baseline
+    n_carried: int = 0  # readings that took a covariate from an earlier one
 
     @property
     def subject_arrays(self) -> list[ScratchArray]:
@@ -157,6 +192,7 @@ class _Tally(NamedTuple):
     counts: np.ndarray  # [subject]
     too_large: tuple[int, int] | None  # the column and the subject of such a number
     two_baselines: int | None  # the first such subject
+    baselines: Baselines | None
 
 
 class _Rules(NamedTuple):
@@ -168,6 +204,7 @@ class _Rules(NamedTuple):
     span: tuple[float, float]
     borders: list[float]  # the times at which rounding could split a visit
     largest: float
+    carries: bool
 
 
 def select(
@@ -178,18 +215,21 @@ def select(
     domain: tuple[float, float] | None,
     largest: float,
     scratch: Scratch,
+    carries: bool = False,
 ) -> Selection:
     """The readings in the domain that have a time, a group, and every column and covariate.
 
     `source` has the time, a column for each outcome and each role by reading, and last any
-    codes. A number beyond `largest` is refused.
+    codes. A number beyond `largest` is refused. If it `carries`, a blank covariate is the last one.
     """
     low, high = domain or (-np.inf, np.inf)
     borders = [low, high]
     if roles.has_baseline:
         low, borders = max(low, np.nextafter(0, 1)), [0, *borders]
     n_groups = len(subjects.labels)
-    rules = _Rules(outcomes[0].code, n_groups, roles.for_jobs(), (low, high), borders, largest)
+    rules = _Rules(
+        outcomes[0].code, n_groups, roles.for_jobs(), (low, high), borders, largest, carries
+    )
     jobs = source.jobs("read", _select, subjects.stored(scratch), rules, source.later_size, scratch)
     blocks, tallies = zip(*source.runner.run("read", jobs), strict=True)
     for tally, start in zip(tallies, source.cuts, strict=False):
@@ -216,6 +256,7 @@ def select(
     counts = np.concatenate([each.counts for each in tallies])
     kept = [block for own in blocks for block in own if len(block.subjects)]
     weights = add(*(each.weights for each in tallies))
+    baselines = [each.baselines for each in tallies if each.baselines]
     if roles.weights and kept:
         mean = weights[1].sum() / weights[0].sum()
         kept = source.runner.map("weights", _reweighted, kept, mean, scratch)
@@ -231,7 +272,16 @@ def select(
         add(*(each.without for each in tallies)),
         add(*(each.excluded for each in tallies)),
         weights,
+        baselines=Baselines.joined(baselines) if baselines else None,
     )
+
+
+def _carried_forward(column: np.ndarray, times: np.ndarray, rowsize: np.ndarray) -> np.ndarray:
+    owner = np.repeat(np.arange(len(rowsize)), rowsize)
+    order, filled = np.lexsort((np.isnan(column), times, owner)), np.empty_like(column)
+    last = np.maximum.accumulate(np.where(np.isnan(column[order]), 0, np.arange(len(order))))
+    filled[order] = np.where(owner[last] == owner, column[order][last], np.nan)
+    return filled
 
 
 def _reweighted(block: StoredBlock, mean: float, scratch: Scratch) -> StoredBlock:
@@ -270,6 +320,9 @@ def _select(
         stated, mixed = one_each(np.where(np.isnan(columns[1]), np.nan, columns.pop()), rowsize)
         two_baselines = next(iter(np.flatnonzero(mixed & compared).tolist()), None)
     columns[0] = snapped(columns[0], rules.borders)
+    stop = len(columns) - roles.exposure_by_reading
+    for at in range(stop - len(roles.changing), stop) if rules.carries else ():
+        columns[at] = _carried_forward(columns[at], columns[0], rowsize)
     times, values, *carried = columns
     without = np.zeros(len(carried) + 1, np.int64)
     if carried:
@@ -280,6 +333,9 @@ def _select(
         values = np.where(absent.any(axis=0), np.nan, values)
     seen, usable = np.zeros(len(table), _SEEN_TYPE), np.zeros(len(times), bool)
     _look_over(times, values, np.append(0, np.cumsum(rowsize)), *rules.span, seen, usable)
+    if without[0]:  # those have a count of their own
+        owner = np.repeat(np.arange(len(table)), rowsize)
+        seen["missing"] -= np.bincount(owner[absent.any(axis=0)], minlength=len(table))
     if roles.has_baseline and (seen["tied"] > 1).any():
         _average_tied_baselines(times, values, rowsize, seen)
 
@@ -326,7 +382,11 @@ def _select(
     of_subjects = lacks.sum(axis=1), excluded.reshape(-1, n_groups), weights
     counts = counts.astype(np.min_scalar_type(counts.max()))
     blocks = [block] if block_size is None else block.cut(subjects["count"], block_size)
-    return blocks, _Tally(totals, ends, *of_subjects, without, counts, too_large, two_baselines)
+    baselines = None
+    if roles.has_baseline and len(subjects) and (rows_of := roles.baselines(roles.covariates)):
+        baselines = Baselines.of(columns[0], columns[1], covariates[rows_of[0]], subjects["count"])
+    problems = too_large, two_baselines
+    return blocks, _Tally(totals, ends, *of_subjects, without, counts, *problems, baselines)
 
 
 def _first_too_large(

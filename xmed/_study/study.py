@@ -16,6 +16,7 @@ from xmed._cohort.layout import OBS, SUBJECT
 from xmed._core.errors import InputError, NotTestableError
 from xmed._core.jobs import NO_MEMO, Memo, Runner
 from xmed._core.scratch import Scratch
+from xmed._study.arithmetic.times import blur_at
 from xmed._study.columns import CohortColumns, Workspace, workspace
 from xmed._study.outcomes import Outcome, find_outcomes, variables_of
 from xmed._study.question import Question
@@ -25,6 +26,8 @@ from xmed._study.selection import Selection, crude_block, select
 from xmed._study.subjects import Subjects
 
 _Made = TypeVar("_Made")
+_MOST_BLANK = 1 / 3  # of the readings; a covariate that more lack was not asked at every visit
+_TO_TELL_A_REPEAT = 5  # different baselines, since a yes or no may well stay as it was
 
 
 @dataclass(frozen=True)
@@ -110,8 +113,7 @@ class Study:
 
     def _select(self, source: CohortColumns, pair: tuple[int, int] | None) -> Selection:
         subjects = self.subjects if pair is None else self.subjects.only(*pair)
-        limits = self.roles, self.domain, self.largest, self.scratch
-        selection = select(source, self.outcomes, subjects, *limits)
+        selection = self._selected(source, subjects)
         if self.roles.pairs is None:
             return selection
         sets, used = self.matched_sets(), selection.counts > 0
@@ -124,7 +126,23 @@ class Study:
                 "Choose fewer with groups (--groups), or give paired=False (--no-paired)."
             )
         subjects = replace(subjects, group=np.where(is_lone, -2, subjects.group))
-        return replace(select(source, self.outcomes, subjects, *limits), n_unpaired=is_lone.sum())
+        return replace(self._selected(source, subjects), n_unpaired=is_lone.sum())
+
+    def _selected(self, source: CohortColumns, subjects: Subjects) -> Selection:
+        """It is made again if the readings show that the question cannot have meant some of it."""
+        (start, stop), roles = self.domain or (-np.inf, np.inf), self.roles
+        given, limits = (source, self.outcomes, subjects, roles), (self.largest, self.scratch)
+        found, n_carried, visits = select(*given, self.domain, *limits), 0, []
+        n_blank, first = found.n_without[0], len(roles.changing_names) - roles.exposure_by_reading
+        of_covariates = found.n_without[1:][first - len(roles.changing) : first].max(initial=0)
+        if carries := of_covariates > _MOST_BLANK * (n_blank + found.groups.readings.sum()):
+            found = select(*given, self.domain, *limits, carries)
+            n_carried = n_blank - found.n_without[0]
+        while (own := found.baselines) and own.repeats and own.n_values >= _TO_TELL_A_REPEAT:
+            visits.append(own.first_time)
+            start = own.first_time + 2 * blur_at(own.first_time)
+            found = select(*given, (start, stop), *limits, carries)
+        return replace(found, baseline_visits=tuple(visits), n_carried=n_carried)
 
     def matched_sets(self) -> np.ndarray:
         """[subject]: the code of its member."""

@@ -64,7 +64,7 @@ def settle_pooling(log: TrialLog) -> Pooling:
     for test, rows, days in _tests_with_ties(log):
         splits[test] = _splitting(rows, days, list(possible[test]))
         same = [SERIES, TIME, KIND, *splits[test]]
-        if named := _telling_apart(rows[rows.duplicated(same, keep=False)], same):
+        if named := telling_apart(rows[rows.duplicated(same, keep=False)], same):
             pooled[test] = named
         repeats[test] = _repeats(rows)
 
@@ -129,7 +129,7 @@ def _splitting(rows: pd.DataFrame, days: int, possible: Sequence[str]) -> list[s
     return chosen
 
 
-def _telling_apart(rows: pd.DataFrame, same: list[str]) -> tuple[tuple[str, str], ...]:
+def telling_apart(rows: pd.DataFrame, same: list[str]) -> tuple[tuple[str, str], ...]:
     """The fewest columns that do, with the values that most of the rows have."""
     names = [name for name in sorted(rows) if _may_qualify(name, rows[name])]
     named: dict[str, str] = {}
@@ -161,7 +161,7 @@ def warnings_of_pooling(pooling: Pooling, tests: Collection[tuple[str, str]]) ->
     for test in sorted(pooling.pooled.keys() & tests):
         alike[tuple(name for name, _ in pooling.pooled[test])].append(test)
     for names, own in alike.items():
-        conditions = (_condition(*each) for each in pooling.pooled[own[0]])
+        conditions = (as_condition(*each) for each in pooling.pooled[own[0]])
         by_hour = f" Or tell time points apart with a finer {flag('time')}." * (
             "TPT" in "".join(names)
         )
@@ -175,7 +175,7 @@ def warnings_of_pooling(pooling: Pooling, tests: Collection[tuple[str, str]]) ->
     if count := sum(count for count, _ in repeats):
         advice = "remove them from the source"
         if visit := max((each for each in repeats if each[1]), default=(0, ""))[1]:
-            advice = f"leave them out, as with {flag('where', _condition(_VISIT, visit, '!='))}"
+            advice = f"leave them out, as with {flag('where', as_condition(_VISIT, visit, '!='))}"
         yield Note(
             f"{'At least ' * pooling.is_sampled}{count:,} rows repeat another's subject, time and "
             "value.",
@@ -184,7 +184,7 @@ def warnings_of_pooling(pooling: Pooling, tests: Collection[tuple[str, str]]) ->
         )
 
 
-def _condition(name: str, value: str, sign: str = "=") -> str:
+def as_condition(name: str, value: str, sign: str = "=") -> str:
     plain = f"{name} {sign} {value}"
     with suppress(InputError):
         if parse_conditions(plain)[0].operands == (Operand(value),):

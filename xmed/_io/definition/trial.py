@@ -125,9 +125,10 @@ def weigh_rows(
     start = np.where(np.isnan(start), zero_ends[both[OWNER]], start)
     is_baseline, is_lone = both.index.isin(baselines.index), both["lone"].to_numpy(bool)
     time, value = both[roles.WHEN].mask(is_lone).to_numpy(), both[roles.RESULT].to_numpy()
+    is_later = (time > start) & ~(both[roles.STUDY_DAY] <= 1).to_numpy()  # as by the study day
     keep = ~is_lone | (is_baseline & ~np.isnan(value))
     tally[LONE] = int((keep & is_lone).sum())
-    arrays = both[_ROW].to_numpy(), time, value, is_baseline, (time > start) & ~is_baseline
+    arrays = both[_ROW].to_numpy(), time, value, is_baseline, is_later & ~is_baseline
     return TrialRows(*(each[keep] for each in arrays))
 
 
@@ -142,7 +143,14 @@ def _copies(readings: pd.DataFrame) -> pd.Series:
     copied = (alike[roles.DATASET] != first) | (
         alike.duplicated(same) & (alike[roles.SEQUENCE] > 0)
     )
-    return copied.reindex(readings.index, fill_value=False)
+    # An end of treatment is often the last visit again, under a number of its own.
+    dated, sample = (
+        readings.dropna(subset=[roles.STUDY_DAY, roles.RESULT]),
+        [*_SERIES, roles.STUDY_DAY, roles.RESULT],
+    )
+    again = dated[roles.WHEN] > dated.groupby(sample)[roles.WHEN].transform("min")
+    again &= dated[roles.BASELINE] == 0
+    return readings.index.to_series().isin([*copied.index[copied], *again.index[again]])
 
 
 def _repeating_derived(readings: pd.DataFrame) -> pd.Series:

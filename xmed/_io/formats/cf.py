@@ -38,6 +38,7 @@ from xmed._io.store.arrays import block_regions, block_sizes
 # and says afterwards which reading of which source each row of the cohort is.
 
 ARRAY = "array:"  # followed by an outcome's name, a key of Chunk.names
+ONE_CLOCK = "one clock"  # a key of Chunk.names, where all subjects lie along the same times
 OF_CELLS = "of cells:"  # likewise, followed by a covariate that is a dimension of such an outcome
 
 _FIRST_POSITION = 2**52  # far from any number that marks a missing value, yet exact as a float

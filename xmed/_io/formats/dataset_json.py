@@ -133,6 +133,11 @@ def _cells(values: list[Any], column: dict[str, Any]) -> pa.Array:
     return cells
 
 
+def _constant(text: str) -> float | None:
+    """JSON has no NaN, but Python writes one for a missing cell of any type."""
+    return None if text == "NaN" else float(text)
+
+
 class _Values:
     """The JSON values of a stream and the marks between them, one at a time."""
 
@@ -143,7 +148,7 @@ class _Values:
             file, start = io.BytesIO(zlib.decompress(file.read())), b""
         self.source, self._file, self._text, self._at = source, file, "", 0
         self._decoder = codecs.getincrementaldecoder(encoding or json.detect_encoding(start))()
-        self._decode = json.JSONDecoder().raw_decode
+        self._decode = json.JSONDecoder(parse_constant=_constant).raw_decode
 
     def peek(self) -> str:
         """The next character that is no space, or "" at the end."""

@@ -19,6 +19,7 @@ FIRST_COLUMN = "\0first"  # read even when unwanted, because a totals row is lab
 HEADER_ROWS = 200
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
 _NO_ID = re.compile(r"-*|\(.*\)|\[.*\]|units?", re.IGNORECASE)
+_QIIME_ID = re.compile(r"sample-?id|#Sample ?ID|#OTU ?ID|feature-id", re.IGNORECASE)
 _NUMBER = re.compile(r"[<>+-]?\.?\d")
 # #DIV/0!, #NAME? and the rest, in any language, and LibreOffice's own Err:502.
 _ERROR = r"^(#[¡¿]?\p{Lu}[\p{Lu}/0_. ]+[!?]|#N/[AD]|#NV|#GETTING_DATA|Err:5\d\d)$"
@@ -69,7 +70,7 @@ def text_table(rows: Sequence[Sequence[str]], columns: dict[str, int]) -> pa.Tab
 def without_titles_and_totals(chunks: Iterable[Chunk], subject: str | None) -> Iterator[Chunk]:
     """The chunks of one file, less blank rows, a first row of units and a last row of totals."""
     held = None
-    for chunk in filter(len, map(_without_blank_rows, chunks)):
+    for chunk in filter(len, _without_comments(map(_without_blank_rows, chunks))):
         if held is None:
             chunk = _without_units(chunk, subject)
         else:
@@ -99,6 +100,20 @@ def _without_blank_rows(chunk: Chunk) -> Chunk:
     for cells in columns.values():
         filled |= to_mask(pc.not_equal(cells, ""))
     return chunk.with_columns(columns).keep(filled)
+
+
+def _without_comments(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+    """Only in QIIME's metadata, since elsewhere "#12" may be an id."""
+    is_qiime = False
+    for chunk in chunks:
+        first = chunk[FIRST_COLUMN]
+        is_qiime |= any(map(_QIIME_ID.fullmatch, chunk.header[:1]))
+        is_qiime |= bool(matches(first, "^#q2:").any())
+        comments = matches(first, "^#") & is_qiime
+        notes = ["Left out the rows that start with #, as QIIME does."] * bool(
+            (comments & ~matches(first, "^#q2:")).any()
+        )
+        yield replace(chunk.keep(~comments), notes=[*chunk.notes, *notes])
 
 
 def _without_units(chunk: Chunk, subject: str | None) -> Chunk:

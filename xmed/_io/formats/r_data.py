@@ -220,7 +220,11 @@ def r_objects(content: bytes, encoding: str | None) -> dict[str, RValue]:
         with suppress(ImportError, AttributeError, TypeError):
             parsed = _parse_quickly(rdata, content, start + len(_USUAL_FORM))
     if parsed is None:
-        parsed = rdata.parser.parse_data(content, extension=".rda" if is_workspace else ".rds")
+        parsed = rdata.parser.parse_data(
+            content,
+            extension=".rda" if is_workspace else ".rds",
+            altrep_constructor_dict=_expansions(rdata),
+        )
     root = RValue(parsed.object, encoding or parsed.extra.encoding or "utf-8")
     if is_workspace:
         return dict(root._pairs(parsed.object))
@@ -228,6 +232,22 @@ def r_objects(content: bytes, encoding: str | None) -> dict[str, RValue]:
     if members and len(names) == len(members) and not root.attribute("class"):
         return dict(zip(names, members, strict=True))
     return {"data": root}
+
+
+def _expansions(rdata: Any) -> Any:
+    """R saves `as.character(numbers)` as the numbers, and rdata prints them all as floats."""
+    usual = rdata.parser.DEFAULT_ALTREP_MAP
+
+    def as_character(state: Any) -> Any:
+        numbers = np.ma.masked_invalid(state.value[0].value)
+        state.value[0].value = numbers.filled(0)
+        info, strings = usual[b"deferred_string"](state)
+        for string, number in zip(strings, numbers.tolist(), strict=True):
+            if not isinstance(number, float):
+                string.value = None if number is None else str(number).encode()
+        return info, strings
+
+    return {**usual, b"deferred_string": as_character}
 
 
 def _parse_quickly(rdata: Any, content: bytes, start: int) -> Any:
@@ -244,8 +264,8 @@ def _parse_quickly(rdata: Any, content: bytes, start: int) -> Any:
             self.file.seek(int(starts[-1]))
             return _Strings(content, starts)
 
-    expansions = rdata.parser.DEFAULT_ALTREP_MAP
-    parser = Parser(content, expand_altrep=True, altrep_constructor_dict=expansions)  # type: ignore[arg-type]
+    expansions: Any = _expansions(rdata)
+    parser = Parser(memoryview(content), expand_altrep=True, altrep_constructor_dict=expansions)
     parser.file.seek(start)
     parsed = parser.parse_all()
     if parser.file.tell() != len(content):

@@ -17,7 +17,7 @@ from xmed._cohort import layout
 from xmed._core.errors import InputError, suggesting_keywords
 from xmed._core.jobs import Runner
 from xmed._core.scratch import require_visible, scratch_folder
-from xmed._io.chunks import OUTCOME
+from xmed._io.chunks import OUTCOME, WHEN
 from xmed._io.definition.rules import (
     SourceEvidence,
     convert_chunk,
@@ -29,6 +29,7 @@ from xmed._io.ingest.array_outcomes import array_roles, held_arrays, store_array
 from xmed._io.ingest.assemble import assemble_whole
 from xmed._io.ingest.convert import Tally
 from xmed._io.ingest.naming import Named, code_variables, name_variables, report
+from xmed._io.ingest.shared_times import SettledTimes, settle_times
 from xmed._io.ingest.sort_by_subject import Spilled, load_side_by_side, sorted_blocks
 from xmed._io.options import (
     Bounds,
@@ -40,7 +41,7 @@ from xmed._io.options import (
     TextValues,
     checked_read_options,
 )
-from xmed._io.source import Source, Tables, open_source
+from xmed._io.source import ArrowStream, Source, Tables, open_source
 from xmed._io.store.arrays import Place, StoredArray
 from xmed._io.store.cohorts import open_cohort
 from xmed._io.store.pending import PendingStore, in_stacks, pending_store, place_of
@@ -108,13 +109,14 @@ def taking_read_keywords(function: Callable[_Arguments, _Made]) -> Callable[_Arg
 
 
 @taking_read_keywords
-def from_dataframe(df: pd.DataFrame, **keywords: Unpack[ReadKeywords]) -> xr.Dataset:
+def from_dataframe(df: pd.DataFrame | ArrowStream, **keywords: Unpack[ReadKeywords]) -> xr.Dataset:
     """Make a cohort from a table with a row for each reading, in any order.
 
     The keywords not listed here, such as `origin` for dates, are those of `ingest`.
 
     Args:
-        df: The table. Named levels of its index count as columns.
+        df: A pandas DataFrame, whose index's named levels count as columns; or anything that offers
+            an Arrow stream, as polars, DuckDB and pyarrow do.
 
     Keyword Args:
         subject: The column of subject ids.
@@ -131,10 +133,14 @@ def from_dataframe(df: pd.DataFrame, **keywords: Unpack[ReadKeywords]) -> xr.Dat
         >>> cohort.rowsize.values.tolist()
         [2, 1]
     """
-    if not isinstance(df, pd.DataFrame):
+    if not isinstance(df, pd.DataFrame | ArrowStream):
+        kind = f"{type(df).__module__.partition('.')[0]}.{type(df).__name__}".removeprefix(
+            "builtins."
+        )
         raise InputError(
-            f"from_dataframe takes a pandas DataFrame, not {type(df).__name__}. Read files and "
-            "Dask dataframes with xmed.ingest, and xarray objects with xmed.from_xarray."
+            f"from_dataframe takes a pandas DataFrame or an Arrow stream, not {kind}. Collect a "
+            "lazy frame first. Read files and Dask dataframes with xmed.ingest, and xarray objects "
+            "with xmed.from_xarray."
         )
     return in_memory(open_source(df, checked_read_options(**keywords)))
 
@@ -186,7 +192,8 @@ def in_memory(source: Source) -> xr.Dataset:
     block = assemble_whole(tables, definition)
     tally += block.tally
     require_subjects(definition, tally)
-    names = name_variables(definition, tally)
+    names, settled = name_variables(definition, tally), settle_times([block.times], definition)
+    block.arrays[WHEN] = settled(block.arrays[WHEN])
     positions = {role: block.arrays[role] for role in array_roles(definition)}
     arrays, coordinates = held_arrays(source, names, positions)
     # The fast path keeps text as NumPy objects, where xarray would ask pandas to infer a type.
@@ -198,7 +205,9 @@ def in_memory(source: Source) -> xr.Dataset:
     for name, array in code_variables(definition.columns, block.code_counts).items():
         variables[name] = xr.Variable((layout.CODES,), array, fastpath=True)
     return layout.remembering_order(
-        xr.Dataset(variables, coordinates, report(definition, tally, block.code_counts))
+        xr.Dataset(
+            variables, coordinates, report(source, definition, tally, block.code_counts, settled)
+        )
     )
 
 
@@ -300,7 +309,8 @@ def ingest_source(source: Source, place: Place, overwrite: bool) -> xr.Dataset:
         names, arrays = name_variables(definition, tally), array_roles(definition)
         pieces = {role: [block.arrays[role] for block in blocks] for role in names}
         columns = {role: named for role, named in names.items() if role not in arrays}
-        runner.map("write", _write, _chunks_to_write(pending, columns, pieces))
+        settled = settle_times([block.times for block in blocks], definition)
+        runner.map("write", _write, _chunks_to_write(pending, columns, pieces), settled)
         positions = {
             role: np.concatenate([piece.load(0, piece.size) for piece in pieces[role]])
             for role in arrays
@@ -311,7 +321,7 @@ def ingest_source(source: Source, place: Place, overwrite: bool) -> xr.Dataset:
             pending.add(name, [layout.CODES], data.shape, data.dtype, {}).write(
                 (slice(None),), data
             )
-        pending.attrs = report(definition, tally, counts)
+        pending.attrs = report(source, definition, tally, counts, settled)
     return open_cohort(place.url, place.options)
 
 
@@ -349,10 +359,11 @@ def _chunks_to_write(
             yield array, (rows, *chosen), parts
 
 
-def _write(chunk: _Chunk) -> None:
+def _write(chunk: _Chunk, settled: SettledTimes) -> None:
     array, region, parts = chunk
     if array.ndim == 1:
         blocks = [piece.load(start, stop) for [piece], start, stop in parts]
     else:
         blocks = [load_side_by_side(columns)[start:stop] for columns, start, stop in parts]
-    array.write(region, np.concatenate(blocks))
+    whole = np.concatenate(blocks)
+    array.write(region, settled(whole) if array.key == layout.TIME else whole)

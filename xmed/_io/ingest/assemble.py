@@ -19,10 +19,12 @@ from xmed._io.definition.marks import ASIDE, BASELINE, LOST_ROW
 from xmed._io.definition.reading import RESTORED, SERIES, THINNED, baselines_among, bit_of
 from xmed._io.definition.rules import Definition, changing_columns
 from xmed._io.definition.subjects import Members, settle_subjects, time_type
+from xmed._io.definition.ties import count_ties
 from xmed._io.definition.trial import OWNER, weigh_rows
 from xmed._io.ingest.codes import count_codes
 from xmed._io.ingest.column_rules import ColumnRules
 from xmed._io.ingest.convert import COVARIATE_TYPES, LOOKUP_ID, Rows, Tally, to_numpy
+from xmed._io.ingest.shared_times import TimesSeen
 from xmed._io.ingest.time_rules import Timing
 from xmed._io.options import flag
 from xmed._io.tables.long import NO_TIME
@@ -39,6 +41,7 @@ class CohortPart:
     arrays: dict[str, Any]
     code_counts: np.ndarray
     tally: Tally
+    times: TimesSeen
 
 
 def assemble_whole(tables: list[pa.Table], definition: Definition) -> CohortPart:
@@ -74,7 +77,8 @@ def assemble(
     for name, cells in subjects.covariates.items():
         if name not in changing:
             arrays[name] = to_numpy(cells.filter(kept))
-    return CohortPart(arrays, counts, tally)
+    times = TimesSeen.of(arrays[roles.WHEN], owner, subjects.origin[kept])
+    return CohortPart(arrays, counts, tally, times)
 
 
 def _left_out_baselines(
@@ -141,6 +145,7 @@ def _readings(
     tally[READINGS] = len(owner)
     if not definition.trial:  # whose other columns may tell repeats apart
         tally[REPEATS] = _count_repeats(owner, arrays, rules, changing)
+        count_ties(owner, arrays, rules, tally)
     arrays |= {column: to_numpy(each.take(arrays[column])) for column, each in levels.items()}
     return arrays, owner
 

@@ -336,12 +336,22 @@ class Rows:
         chosen, mixed = cells.take(pa.array(source, mask=source < 0)), np.zeros(len(source), bool)
         if len(known):
             differs = to_mask(pc.not_equal(cells, chosen.take(owners))) & present(cells)
+            if pa.types.is_floating(cells.type) and differs.any():
+                least, numbers = self.least(name, cells.type), to_numpy(cells)
+                chosen = pa.array(least, from_pandas=True)
+                differs = _differ(numbers, least[owners])
             mixed[owners[differs]] = True
         return chosen, mixed
 
     def values_of(self, name: str, subject: int) -> list[object]:
         cells = self.cells(name).filter(self.owners(name) == subject)
         return cells.filter(present(cells)).unique().sort().to_pylist()
+
+
+def _differ(numbers: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """By more than rounding to single precision, as in a dose worked out again at each visit."""
+    are_whole = (numbers % 1 == 0) & (others % 1 == 0)
+    return abs(numbers - others) > 3e-7 * abs(others) * ~are_whole
 
 
 def _ranked(ids: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:

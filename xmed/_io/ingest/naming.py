@@ -24,11 +24,14 @@ from xmed._io.chunks import fold
 from xmed._io.definition import wording
 from xmed._io.definition.rules import Definition, changing_columns
 from xmed._io.definition.subjects import covariate_attributes, kept_covariates
+from xmed._io.definition.ties import warnings_of_ties
 from xmed._io.definition.trial import baseline_attributes
 from xmed._io.ingest.assemble import NO_ORIGIN, NOT_LISTED, READINGS, REPEATS, ROWSIZE
 from xmed._io.ingest.column_rules import ColumnRules
 from xmed._io.ingest.convert import COVARIATE_LIMITS, COVARIATE_WORDS, LIMITS, WORDS, Tally
+from xmed._io.ingest.shared_times import SettledTimes
 from xmed._io.options import flag
+from xmed._io.source import Source
 from xmed._io.tables.long import NO_TIME
 
 _MARKS_COPIES = re.compile(r"(?i)deriv|dtype|drvfl|locf|carried|imput|duplicate|copy")
@@ -95,10 +98,13 @@ def code_variables(rules: ColumnRules, counts: np.ndarray) -> dict[str, np.ndarr
     }
 
 
-def report(study: Definition, tally: Tally, code_counts: np.ndarray) -> dict[str, str]:
+def report(
+    source: Source, study: Definition, tally: Tally, code_counts: np.ndarray, times: SettledTimes
+) -> dict[str, str]:
     """Warn of whatever was not read as it stood, and return the cohort's attributes."""
     rules, tally = study.columns, +tally
-    notes = [*wording.warnings_of(study, tally), *rules.notes]
+    notes = [*wording.warnings_of(study, tally), *rules.notes, *times.notes]
+    notes += warnings_of_ties(source, study, tally)
     fate = {
         "limit": "read as their limits",
         "half": "read as half the limit if below it and as the limit if above",
@@ -131,7 +137,9 @@ def report(study: Definition, tally: Tally, code_counts: np.ndarray) -> dict[str
         )
     warn_of(notes)
     definitions = (wording.definition(study, tally, with_ids) for with_ids in (True, False))
-    attrs = note_attributes([*notes, *rules.remarks]) | as_attributes(DEFINITION, *definitions)
+    attrs = note_attributes([*notes, *rules.remarks, *times.remarks]) | as_attributes(
+        DEFINITION, *definitions
+    )
     bounds = {name: count for (kind, name), count in tally.items() if kind == LIMITS}
     if bounds and rules.read_options.bounds_choice == "missing":
         kept = (

@@ -83,6 +83,11 @@ def settle_timing(
     found: Evidence, read_options: ReadOptions, notes: list[str], remarks: list[str]
 ) -> Timing:
     name, kind = found.names[roles.WHEN], _kind(found, roles.WHEN, read_options) or NUMBER
+    if not found.kinds.get(roles.WHEN, Counter()).total() and not found.visit_labels:
+        raise InputError(
+            f"Column {name!r} is empty, so no reading has a time. Fill it in, or name another "
+            f"with {flag('time')}."
+        )
     kind, visits = settle_visits(found, read_options, kind, notes, remarks)
     if kind == NUMBER:
         unit, written = common_time_unit(found, read_options.time_unit, notes)

@@ -52,7 +52,8 @@ _CARRIED = (
     r"|(^|[^A-Z])([LBWM]OV|[BW]OC|[BW]C|MI|MCMC|ML|MOTH|MAX|MIN|EOT|EOS)($|[^A-Z])"
 )
 _AT_LIMIT = r"(?i)LOQ|LOD|BLQ|BQL|LIMIT"
-_OF_OTHERS = r"(?i)AVE?R?A?G|MEAN|MEDIAN|SUM|TOTAL|CALC"
+_OF_OTHERS = r"(?i)AVE?R?A?G|MEAN|MEDIAN|SUM|TOTAL|CALC|COMPUT|DERIV|FORMULA"
+_CHANGES = {"CHG": "Change in ", "PCHG": "Percent change in "}
 _OF_BASELINES = (roles.ID, roles.WHEN, roles.EVENT, roles.UNIT, roles.RESULT, roles.SIDE)
 
 
@@ -87,11 +88,20 @@ class FindingsTable(StandardEvents):
             [OBSERVED, SUBSTITUTED, COMPUTED],
             UNEXPLAINED,
         )
-        return kinds.astype(np.int8), matches(text, _CARRIED)
+        # The list of DTYPEs is open, and any other is some imputation. SDTM's flag is only a Y.
+        is_imputed = (kinds == UNEXPLAINED) & ~matches(text, "(?i)^y$")
+        return kinds.astype(np.int8), matches(text, _CARRIED) | is_imputed
+
+    @property
+    def _change(self) -> str:
+        """In words, if the results are changes from the baseline, which is then the one stated."""
+        return _CHANGES.get(str(self.read_options.code_value).upper(), "") * bool(
+            self.columns.baseline
+        )
 
     def _flags(self, chunk: Chunk) -> np.ndarray:
         bits = np.zeros(len(chunk), np.int8)
-        for bit, name in enumerate(self.columns.baseline_flags):
+        for bit, name in enumerate(() if self._change else self.columns.baseline_flags):
             bits[matches(chunk.text(name), "(?i)^y$")] |= 1 << bit
         return bits
 
@@ -156,9 +166,9 @@ class FindingsTable(StandardEvents):
 
     @property
     def _stated_column(self) -> str:
-        """BASE is on the scale of the usual results, and of no others."""
+        """BASE is of the usual results and their changes, and of no others."""
         is_usual = fold(str(self.read_options.code_value)) == fold(self.columns.number)
-        return self.columns.baseline if is_usual else ""
+        return self.columns.baseline if is_usual or self._change else ""
 
     def occurrences(self, chunk: Chunk) -> Occurrences:
         codes = {"code": chunk.text(str(self.read_options.code))}
@@ -195,6 +205,8 @@ class FindingsTable(StandardEvents):
             sequence = chunk.text(names.sequence)
             columns[roles.SEQUENCE] = hashes(sequence) * present(sequence)
             columns[roles.DATASET] = np.full(len(chunk), zlib.crc32(self.dataset.encode()))
+            days = chunk.text(names.day if "VISIT" in str(self.read_options.time).upper() else "")
+            columns[roles.STUDY_DAY] = read_numbers(days, ".").values
             if not self.read_options.covariates:  # a treatment may change from reading to reading
                 columns |= {roles.COVARIATE + n: chunk[n] for n in names.covariates if n in chunk}
             shaped = shaped.with_columns(columns)
@@ -218,7 +230,8 @@ class FindingsTable(StandardEvents):
             both = pc.binary_join_element_wise(what, chunk.text(name), ", ")
             what = pc.coalesce(both, what, chunk.text(name))
         fixed = [pa.repeat(self.table_name, len(chunk)), *map(chunk.text, names.qualifiers), what]
-        kinds = qualified(columns.get(roles.UNIT, chunk.text(names.unit)), fixed)
+        unit = columns.get(roles.UNIT, chunk.text(names.unit))
+        kinds = qualified(pa.repeat("%", len(chunk)) if "Percent" in self._change else unit, fixed)
         pairs = [
             pc.binary_join_element_wise(name, chunk.text(name).fill_null(""), EQUALS)
             for name in more.possibly
@@ -230,6 +243,9 @@ class FindingsTable(StandardEvents):
         is_usual = fold(str(self.read_options.code_value)) == fold(names.number)
         text = chunk.text(names.text if is_usual else "")
         columns[roles.RESULT], columns[roles.SIDE] = limits_in_text(text, columns[roles.RESULT])
+        if self._change:  # a baseline's own row has no change, though it may say 0
+            is_own = matches(chunk.text(names.baseline_flags[0]), "(?i)^y$")
+            columns[roles.RESULT] = pc.if_else(is_own, None, columns[roles.RESULT])
         columns[roles.BASELINE] = self._flags(chunk)
         return shaped, columns, kinds
 
@@ -251,7 +267,7 @@ class FindingsTable(StandardEvents):
         codes, labels = chunk.text(str(self.read_options.code)), chunk.text(self.columns.label)
         groups = pa.table({"code": codes, "label": labels}).group_by("code", use_threads=False)
         rows = groups.aggregate([("label", "min")]).drop_null().to_pylist()
-        self.log.add_labels({row["code"]: row["label_min"] for row in rows})
+        self.log.add_labels({row["code"]: self._change + row["label_min"] for row in rows})
 
     def _log_results(self, chunk: Chunk, shaped: Chunk, kinds: pa.Array) -> None:
         log, code = self.log.trial, shaped.text(roles.EVENT).fill_null("")

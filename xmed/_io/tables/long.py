@@ -12,18 +12,23 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from xmed._cohort.select import Condition
 from xmed._core.errors import InputError, listed
 from xmed._io import chunks as roles
-from xmed._io.cells import is_text, present, without_missing
-from xmed._io.chunks import Chunk, Wanted, fold, joined_ids
+from xmed._io.cells import as_text, is_text, present, without_missing
+from xmed._io.chunks import Chunk, Wanted, fold, joined_ids, rows_per_chunk
 from xmed._io.definition import marks
 from xmed._io.definition.log import DefinitionLog, Filling
 from xmed._io.definition.marks import Occurrences
 from xmed._io.files import File, find_files, locate, read_file
-from xmed._io.formats.arrow import read_frame
+from xmed._io.formats.arrow import BatchLayout, read_frame
 from xmed._io.options import JoinedName, ReadOptions, flag
+
+# REDCap names an event by its visit and its arm. As the time it is the first, and so as a covariate
+# it is the second.
+_ARM_OF_EVENT = r"^.*_(arm_\d+)$"
 
 
 @dataclass(frozen=True)
@@ -150,8 +155,12 @@ class Long:
         sources = {roles.ID: read_options.subject, roles.ORIGIN: read_options.origin_column, **own}
         sources |= {roles.COVARIATE + name: name for name in read_options.covariates}
         names = {role: name for role, name in sources.items() if name and name in chunk}
-        table = pa.table({role: chunk[name] for role, name in names.items()})
-        return replace(chunk, table=table, names=names)
+        columns = {role: chunk[name] for role, name in names.items()}
+        if (event := f"{roles.COVARIATE}{read_options.time}") in columns and is_text(
+            columns[event]
+        ):
+            columns[event] = pc.replace_substring_regex(columns[event], _ARM_OF_EVENT, r"\1")
+        return replace(chunk.with_columns(columns), names=names)
 
 
 class Lookup(Long):
@@ -317,6 +326,11 @@ def read_piece(
             data, label, wanted, replace(read_options, subject=None), block_size
         ):
             yield _with_joined_ids(chunk, subject, read_options)
+    elif read_options.sample_sheet is not None:
+        yield from _with_sheet(data, label, wanted, read_options, block_size)
+    elif isinstance(data, pa.Table):
+        layout = BatchLayout(data.schema, len(data), wanted, label)
+        yield from layout.chunks(data.to_batches(rows_per_chunk(len(layout.columns), block_size)))
     elif not isinstance(data, File):
         yield from read_frame(data, label, wanted, block_size)
     elif subject in (FILE, FOLDER):
@@ -327,6 +341,34 @@ def read_piece(
             yield replace(chunk, table=chunk.table.append_column(subject, ids))
     else:
         yield from read_file(data, wanted, read_options, block_size)
+
+
+def _with_sheet(
+    data: Any, label: str, wanted: Wanted, read_options: ReadOptions, block_size: int | None
+) -> Iterator[Chunk]:
+    """Each row with the columns that its sample has in the sample sheet."""
+    sheet, key = read_options.sample_sheet, str(read_options.covariate_key)
+    own = Wanted((), (*wanted.required, *wanted.optional)).match(sheet.column_names, "the sheet")
+    samples = as_text(sheet[key].combine_chunks())
+    if (twice := pd.Series(samples.drop_null()).duplicated()).any():
+        raise InputError(
+            f"The table of covariates has {samples.drop_null()[twice.argmax()]} as {key!r} in more "
+            "than one row. Give each sample one."
+        )
+    rest = Wanted((key, *(name for name in wanted.required if name not in own)), (), wanted.rest)
+    rest = replace(rest, optional=tuple(name for name in wanted.optional if name not in own))
+    for chunk in read_piece(
+        data, label, rest, replace(read_options, subject=key, sample_sheet=None), block_size
+    ):
+        rows = pc.index_in(chunk.text(key), samples.cast(chunk.text(key).type), skip_nulls=True)
+        if not (known := present(rows)).all():
+            raise InputError(
+                f"The table of covariates has no row for the {key!r} in "
+                f"{chunk.where(int(known.argmin()))}. Add it, or remove that sample."
+            )
+        columns = {name: chunk[name] for name in chunk.table.column_names if name != key}
+        columns |= {name: sheet[at].take(rows).combine_chunks() for name, at in own.items()}
+        yield replace(chunk.with_columns(columns), header=[*chunk.header, *sheet.column_names])
 
 
 def _with_joined_ids(chunk: Chunk, subject: JoinedName, read_options: ReadOptions) -> Chunk:
@@ -351,7 +393,7 @@ def header_of(data: Any, read_options: ReadOptions) -> list[str]:
         return next((list(chunk.header) for chunk in chunks), [])
     if isinstance(data, pd.DataFrame) or is_dask_frame(data):
         return [str(name) for name in data.columns]
-    return []
+    return data.column_names if isinstance(data, pa.Table) else []
 
 
 def files_beside(file: File, table: str, read_options: ReadOptions) -> list[File]:

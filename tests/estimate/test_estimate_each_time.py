@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from helpers import quietly
+from helpers import quietly, screen_as_text
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -262,3 +262,80 @@ def test_several_dimensions_name_a_subject(tmp_path):
     done = CliRunner().invoke(main, ["estimate", str(tmp_path / "a.nc"), *words.split(), "--json"])
     found = json.loads(done.stdout)
     assert (found["n_subjects"], found["n_clusters"]) == (20, 8)
+
+
+def test_three_pairs_of_noise_cannot_be_a_finding_and_it_is_said():
+    values = np.random.default_rng(2).normal(size=(2, 3, 250, 40))
+    coords = {"scen": ["a", "b"], "time": range(250)}
+    found = screen(xr.DataArray(values, coords, ensemble().dims, "z"), group="scen")
+    assert found["pvalue"].min() < 1e-4 and found["pvalue_familywise"].min() > 0.2
+    assert "too few for a familywise p-value" in found.attrs["warnings"]
+    assert "too few for a" not in screen(ensemble(), group="scen").attrs["warnings"]
+    assert "too few for a" in screen(field(), n_resamples=9).attrs["warnings"]
+
+
+def test_a_shared_history_adds_nothing_to_the_averages_error():
+    data = ensemble(models=12, times=8).isel(cell=0)
+    data[1, :, :4] = data[0, :, :4]
+    average = estimate(xmed.from_xarray(data), group="scen", at="each").table.iloc[0]
+    paired = stats.ttest_rel(*data.mean("time").values)
+    assert abs(average.estimate / average.error) == pytest.approx(abs(paired.statistic))
+
+
+def test_members_are_chosen_by_their_labels_and_the_unpaired_are_counted(tmp_path):
+    data = ensemble().assign_coords(member=np.arange(1, 9)).rename(member="model")
+    cohort = xmed.from_xarray(data, subject="model")
+    without = screen(cohort.isel(cell=[0]), group="scen", where="model != 3")
+    expected = screen(xmed.from_xarray(data.drop_sel(model=3), subject="model"), group="scen")
+    np.testing.assert_allclose(without["estimate"][:, 0], expected["estimate"][:, 0])
+    data.to_netcdf(tmp_path / "a.nc")
+    flags = [
+        "--subject",
+        "model",
+        "--group",
+        "scen",
+        "--at",
+        "each",
+        "--json",
+        "--where",
+        "model!=3",
+    ]
+    printed = json.loads(CliRunner().invoke(main, ["screen", f"{tmp_path}/a.nc", *flags]).stdout)
+    assert {each["n_subjects"] for each in printed["outcomes"]} == {14} and "seed" in printed
+    data[0, :2] = np.nan
+    lacking = screen(xmed.from_xarray(data, subject="model"), group="scen")
+    assert lacking.attrs["n_subjects_unpaired"] == 2
+    assert "lacks a group" in screen_as_text(lacking, 1)
+
+
+def test_dates_are_taken_and_given_in_a_models_calendar():
+    dates = xr.date_range("2030-02-28", periods=6, freq="D", calendar="360_day")
+    cohort = xmed.from_xarray(ensemble().assign_coords(time=dates), origin="calendar").isel(cell=0)
+    for date in ("2030-02-30", dates[2]):
+        rows = estimate(cohort, group="scen", at=date).table.query("summary == 'at'")
+        assert rows.time.tolist() == [60 * 360 + 59]
+    with pytest.raises(xmed.InputError, match=r"2031-01-01 in at .*2030-02-28"):
+        estimate(cohort, group="scen", at="2031-01-01")
+    with pytest.raises(xmed.InputError, match="not a date"):
+        estimate(cohort, group="scen", at="2030-01-31")
+
+
+def test_a_steep_shared_trend_changes_no_difference():
+    data = np.log(field(n=60, times=7, gaps=0.05).isel(cell=0))
+    plain, steep = (
+        estimate(xmed.from_xarray(data.copy(data=data + size * data.time**2))).table.iloc[0]
+        for size in (0, 3000)
+    )
+    assert steep.estimate == pytest.approx(plain.estimate, abs=1e-4 * plain.error)
+
+
+def test_a_screen_that_lost_its_time_still_has_words_and_maps_fit_any_axes():
+    from matplotlib.figure import Figure
+
+    data = ensemble().expand_dims(lat=[0.0, 1.0], axis=3)
+    found = screen(data, group="scen")
+    for each in (found.isel(time=-1, drop=True), found.rename(time="year")):
+        assert "It is clear in" in screen_as_text(each, 1)
+    figure = Figure()
+    found.xmed.plot("maps", ax=figure.add_axes((0.1, 0.1, 0.8, 0.8)))
+    assert sum(each.get_title("left").startswith("time=") for each in figure.axes) > 1

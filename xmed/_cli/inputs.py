@@ -187,6 +187,11 @@ def _whole_cohort(
     if BASELINE in covariates:
         read_options = {**read_options, "keep_baselines": True}
     found = open_source(source, as_read_options(read_options, values=values, covariates=covariates))
+    if on_ids := _conditions_on_dimension(found):
+        rest = [each.text for each in found.read_options.where if each.text not in on_ids]
+        with _whole_cohort(source, {**read_options, "where": rest}, values, covariates) as cohort:
+            yield select_where(cohort, on_ids)
+        return
     if left := _unexpanded(found):  # all are read, and the call then picks from them
         columns = {"values": values, "covariates": covariates} | dict.fromkeys(left, ())
         found = open_source(source, as_read_options(read_options, **columns))
@@ -200,6 +205,14 @@ def _whole_cohort(
         return
     with scratch_folder(Runner()) as scratch:
         yield ingest_source(found, place_of(f"{scratch.url}/cohort.zarr", None), overwrite=False)
+
+
+def _conditions_on_dimension(found: Source) -> list[str]:
+    """Those on the labels of an array's subjects, which are no column until it is read."""
+    options = found.read_options
+    if not (options.subject and any(part.is_dataset for part in found.parts[:1])):
+        return []
+    return [each.text for each in options.where if fold(each.name) == fold(options.subject)]
 
 
 def _unexpanded(found: Source) -> list[str]:

@@ -44,10 +44,23 @@ def as_dates(times: Sequence[float] | np.ndarray, units: str, origin: str) -> np
     return np.asarray(cftime.num2date(milliseconds, f"milliseconds since {EPOCH}", found[1]))
 
 
+def time_of(date: object, units: str, origin: str) -> float:
+    """The inverse of `as_dates`, in a model's calendar. ValueError if it has no such day."""
+    import cftime
+
+    unit, found = unit_name(units), _ORIGIN.fullmatch(origin)
+    assert unit and found
+    year, month, day, hour, minute, second = [*map(int, re.findall(r"\d+", str(date))), 0, 0, 0][:6]
+    dated = cftime.datetime(year, month, day, hour, minute, second, calendar=found[1])
+    return float(cftime.date2num(dated, f"days since {EPOCH}", found[1])) / days_in(unit, found[1])
+
+
 def date_texts(times: Sequence[float] | np.ndarray, units: str, origin: str) -> list[str]:
-    """With as much of the clock as tells them apart."""
+    """With the clock unless all are at midnight or days apart, and as much as tells them apart."""
     texts = [str(each).replace("T", " ") for each in as_dates(times, units, origin)]
-    for length in (10, 16, 19):
+    days = np.diff(np.unique(times)) * days_in(str(unit_name(units)), None)
+    is_daily = all(text[11:16] == "00:00" for text in texts) or (len(days) and days.min() > 27)
+    for length in (10, 16, 19) if is_daily else (16, 19):
         if len({text[:length] for text in texts}) == len(set(texts)):
             return [text[:length] for text in texts]
     return texts
@@ -57,7 +70,8 @@ def date_ticks(start: float, stop: float, units: str, origin: str) -> tuple[np.n
     """A few times for an axis, with their labels: round years, if it spans several."""
     year = year_in(units, origin)
     if (span := (stop - start) / year) < _FEWEST_YEARS:
-        times = np.linspace(start, stop, 9)[1::2]
+        times, day = np.linspace(start, stop, 7)[1::2], 1 / days_in(str(unit_name(units)), None)
+        times = np.round(times / day) * day if stop - start > 6 * day else times
         return times, date_texts(times, units, origin)
     step = next(
         n * 10**power for power in range(12) for n in (1, 2, 5) if span <= 6 * n * 10**power

@@ -80,7 +80,7 @@ def with_dimension_as_group(
         )
         while members in found.variables or members in found.dims:
             members += "_"
-        found = found.assign({members: (SUBJECT, member)}).assign_attrs({PAIRED_BY: members})
+        found = found.assign({members: (SUBJECT, ids[member])}).assign_attrs({PAIRED_BY: members})
     return with_steps(found, [f"{step}."], [f"{step}."])
 
 

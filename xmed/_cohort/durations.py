@@ -107,7 +107,7 @@ def to_time_units(quantity: object, units: str | None, what: str) -> float:
 
 def to_time_point(quantity: object, time: Mapping[Any, Any], what: str) -> float:
     """Like `to_time_units`, but a date counts from the origin in the attributes `time`."""
-    dated = isinstance(quantity, datetime.date | np.datetime64)
+    dated = isinstance(quantity, datetime.date | np.datetime64) or hasattr(quantity, "calendar")
     if dated or (isinstance(quantity, str) and _ISO_DATE.match(quantity)):
         if not _ISO_DATE.match(str(time.get("origin"))):
             raise InputError(
@@ -115,6 +115,10 @@ def to_time_point(quantity: object, time: Mapping[Any, Any], what: str) -> float
                 "the domain and grid of a cohort whose origin is 'calendar' or one date."
             )
         try:
+            if time["origin"].endswith("calendar"):
+                from xmed._cohort.calendars import time_of
+
+                return time_of(quantity, time["units"], time["origin"])
             quantity = pd.to_datetime(quantity, utc=True) - pd.to_datetime(time["origin"], utc=True)
         except ValueError:
             raise InputError(f"{what} has {quantity!r}, which is not a date.") from None

@@ -182,7 +182,15 @@ def require_name(name: object, what: str) -> None:
         raise InputError(f"Give the {what} by its name, not as a {type(name).__name__}.")
 
 
-def find_covariate(cohort: xr.Dataset, name: Hashable) -> xr.DataArray:
+_IF_IT_CHANGES = (
+    "Only xmed estimate (xmed.estimate) takes one that changes, as in a crossover: as its group, "
+    "its exposure or to adjust for. If it should not change, correct it."
+)
+
+
+def find_covariate(
+    cohort: xr.Dataset, name: Hashable, advice: str = _IF_IT_CHANGES
+) -> xr.DataArray:
     """A variable with one value for each subject."""
     found = find_any_covariate(cohort, name)
     if found.dims == (SUBJECT,):
@@ -190,13 +198,11 @@ def find_covariate(cohort: xr.Dataset, name: Hashable) -> xr.DataArray:
     if found.attrs.get(ROLE) != COVARIATE:
         raise InputError(
             f"{name!r} has a value for each reading, but one for each subject is needed. "
-            "List it under covariates when you build the cohort. If it changes within subjects, "
-            "use xmed estimate (xmed.estimate)."
+            f"List it under covariates when you build the cohort. {advice}"
         )
     raise InputError(
         f"{name!r} changes within subjects{_first_change(cohort, found)}, but one value for each "
-        "subject is needed here. Only xmed estimate (xmed.estimate) takes one that changes, as in "
-        "a crossover: as its group, its exposure or to adjust for. If it should not, correct it."
+        f"subject is needed here. {advice}"
     )
 
 

@@ -286,4 +286,5 @@ class EstimateResult(BaseResult):
             "by": by and by["name"],
             "interaction": self.interaction.to_dict("records"),
             "interaction_test": by and by["test"],
+            "time_origin": attrs["time_origin"] or None,
         }

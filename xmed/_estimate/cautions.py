@@ -98,6 +98,7 @@ _AT_ONCE = Caution("groups at once", "subjects are in two groups at once. Check 
 _ONE_RATIO = Caution("one ratio", "a visit has next to no events, so the course is not followed.")
 _BASELINE_COUNT = Caution("baseline count", "the baseline ignores its own time at risk.")
 _UNPAIRED = Caution("unpaired", "many members lack one of the groups, and were left out.")
+_COARSE = Caution("coarse", "subjects or resamples are too few for a familywise p-value of 0.05.")
 _BEFORE_THE_START = Caution(
     "before the start",
     "the values had already moved before the exposure started, so the change after it need not be "
@@ -227,6 +228,9 @@ def _of_panel(panel: Panel, selection: Selection) -> list[Caution]:
     found = {
         _POOR_OVERLAP: _poor_overlap(data, panel.design, panel.fit, averages),
         RARE_LEVELS: _rare_levels(data, panel.design),
+        _COARSE: "Subjects or resamples are so few that the p-value of all the times together "
+        f"cannot fall under about {panel.least_pvalue:.2g}, whatever the difference. Holm's "
+        "p-values can, if the errors are taken to be normal." * bool(panel.least_pvalue > 0.05),
     }
     weights = check_weights(selection.weights, selection.groups, data.roles)
     return _raised(found) + _baselines_differ(data) + weights + unpaired_caution(data, selection)

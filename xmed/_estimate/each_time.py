@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import gammaln
 
 from xmed._core.errors import InputError, NotTestableError
 from xmed._core.jobs import Memo
@@ -254,6 +255,16 @@ class Panel:
         labels = self.resamples.labels[self.subjects.rank]
         return np.array([labels == group for group in self.resamples.order], np.float32)
 
+    @property
+    def least_pvalue(self) -> float:
+        """The share of the resamples that leave the data as they are."""
+        least = max(1 / (self.resamples.count + 1), 2.0 ** (1 - len(self._signs)))
+        if self.resamples.groups is None:
+            return least
+        sizes = self.members.sum(axis=0)
+        mirrored = 1 + (len(sizes) == 2 and sizes[0] == sizes[1])
+        return max(least, mirrored * np.exp(gammaln(sizes + 1).sum() - gammaln(sizes.sum() + 1)))
+
     def permuted_df(self, times: slice) -> np.ndarray:
         """It must not depend on the labels."""
         return (self.weights[0, times].sum(axis=1) - len(self.resamples.order)).clip(min=1)
@@ -336,7 +347,10 @@ class EachTime:
         )
         found = Times(*map(np.concatenate, of_times), np.hstack(observed), np.max(largest, axis=0))  # type: ignore[call-arg]
         if found.reason.all():
-            raise NotTestableError(f"No time can be compared. {REASONS[found.reason.max()]}")
+            reason = REASONS[found.reason.max()]
+            if not self.panel.weights[0].all(axis=1).any():
+                reason = "At none do all the groups have readings. Choose with groups (--groups)."
+            raise NotTestableError(f"No time can be compared. {reason}")
         return found
 
     def _tile(self, times: slice, regressions: Regressions, fits: Fits) -> Times:
@@ -402,7 +416,10 @@ class EachTimeSummaries:
         estimate, error = (each[compared, :n] for each in self.found[:2])
         df, drift, places = self.found.df[compared], self.found.drift[compared], np.arange(n)
         moves = np.concatenate([fits.moves for *_, fits in self.outcome.fits(n)])[compared]
-        moves *= (error / np.linalg.norm(moves, axis=1).clip(min=1e-300))[:, None]
+        # Pairs that are equal at a time, as in a shared history, add nothing to an average's error.
+        moves *= self.outcome.standard[2][compared, None]
+        lengths = np.linalg.norm(moves, axis=1)
+        moves *= np.where(lengths > 1e-10 * error, error / lengths.clip(min=1e-300), 0)[:, None]
         summaries: dict[Summary, np.ndarray] = {"average": np.full(len(times), 1 / len(times))}
         if len(times) > 1:
             summaries["slope"] = (times - times.mean()) / (len(times) * times.var())

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xmed._cohort.calendars import date_texts, is_dated, year_in
 from xmed._core.errors import NotTestableError, listed
 from xmed._core.jobs import NO_MEMO, ByField, Memo, Reduction, Runner, add
 from xmed._estimate.arithmetic.imputation import Starts, Switches
@@ -123,6 +124,8 @@ class ModelData:
         """Whether most subjects share more times than have a term each, so `at="each"` suits."""
         sample, roles = self.sample, self.roles
         if self.schedule.scheduled or self.settings.scale.link or roles.changing_names:
+            return False
+        if roles.population != "overlap" or self.settings.over is not None:  # as with `by`
             return False
         return 2 * len(sample.times) > len(np.unique(sample.times)) * len(sample.counts)
 
@@ -274,14 +277,17 @@ def _schedule(
 
 def _table_times(schedule: Schedule, sample: Block, settings: EstimateSettings) -> np.ndarray:
     if (at := settings.at) is None:
-        return reported_times(schedule, sample, settings.year)
+        return reported_times(schedule, sample, year_in(*settings.clock))
     times, visits, (start, stop) = np.array(at), schedule.compared_visits, schedule.compared
     if schedule.scheduled:
         nearest = visits[np.abs(times[:, None] - visits).argmin(axis=1)]
         if (wrong := ~np.isclose(times, nearest, rtol=1e-6, atol=1e-9 * (stop - start))).any():
+            shown: list[Any] = [float(f"{each:.7g}") for each in (times[wrong][0], *visits)]
+            if is_dated(*settings.clock):
+                shown = date_texts([times[wrong][0], *visits], *settings.clock)
             raise NotTestableError(
-                f"Time {times[wrong][0]:g} in at is not a visit at which the groups can be "
-                f"compared. Choose from: {listed([float(f'{each:.7g}') for each in visits], 20)}."
+                f"Time {str(shown[0]).removesuffix('.0')} in at is not a visit at which the groups "
+                f"can be compared. Choose from: {listed(shown[1:], 20)}."
             )
         return np.unique(nearest)
     # The first reading is seldom made at the very start, nor the last at the very end.

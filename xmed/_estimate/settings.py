@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xmed._cohort.calendars import year_in
 from xmed._cohort.layout import TIME
 from xmed._core.errors import InputError
 from xmed._estimate.scale import LOG, RATE, SCALES, Scale
@@ -34,7 +33,7 @@ class EstimateSettings:
     threshold: str  # as in ">= 7"; empty for none
     course: str
     each_time: bool = False
-    year: float = 0.0  # its length, if times are dates
+    clock: tuple[str, str] = ("", "")  # the times' units and origin
     in_screen: bool = False  # which shows no means, and no time but that of `at`
     over: list[float] | None = None  # the times of the average and the slope, if not its own
 
@@ -60,8 +59,8 @@ class EstimateSettings:
             _require_plain_differences(call, scale)
         rest = scale, confidence, options["terms"], threshold, options["course"], each_time
         time = call.cohort.variables[TIME].attrs
-        year = year_in(str(time.get("units", "")), str(time.get("origin", "")))
-        return cls(None if each_time else options["at"], *rest, year)
+        clock = str(time.get("units", "")), str(time.get("origin", ""))
+        return cls(None if each_time else options["at"], *rest, clock)
 
     def to_model(self, values: np.ndarray) -> np.ndarray:
         if not self.threshold:

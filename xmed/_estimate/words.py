@@ -221,7 +221,8 @@ def _each_time(result: xr.Dataset) -> list[str]:
     if stretches := [times[list(ends)].tolist() for ends in runs(is_clear)]:
         more = f", and in {len(stretches) - _MOST_STRETCHES:,} later stretches"
         sentences.append(
-            f"The band for all of them shows one at {at_times(result, stretches[:_MOST_STRETCHES])}"
+            f"The band for all of them{' leans more on normal errors, and' * (verdict != 'a')} "
+            f"shows one at {at_times(result, stretches[:_MOST_STRETCHES])}"
             f"{more * (len(stretches) > _MOST_STRETCHES)}."
         )
     return sentences
@@ -661,7 +662,9 @@ def screen_columns(table: pd.DataFrame) -> dict[str, Any]:
 
 
 def screen_json(screen: xr.Dataset) -> dict[str, Any]:
-    return {**question_fields(screen), "at": json.loads(screen.attrs["at"])}
+    fields = {**question_fields(screen), "at": json.loads(screen.attrs["at"])}
+    resampled = ("n_resamples", "seed") if fields["at"] == EACH else ()
+    return fields | {name: int(screen.attrs[name]) for name in resampled}
 
 
 # --- The model as it was fitted, in a paragraph for a paper's methods section.

@@ -45,8 +45,8 @@ def check_counts(sums: ScoreSums, selection: Selection, roles: Roles) -> list[Ca
         ]
     name, count = roles.cluster.name, sums.n_clusters
     advice = (
-        f"Use the permutation test, med_test (--method permutation): with strata={name!r} if the "
-        f"groups mix within clusters, and else with cluster={name!r}."
+        f"Use the permutation test, med_test (--method permutation), with cluster={name!r}. If "
+        f"the groups mix within clusters, and are not paired by a dimension, use strata={name!r}."
     )
     if fewest < 2:
         raise NotTestableError(

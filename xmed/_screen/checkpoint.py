@@ -69,12 +69,12 @@ def _plain(given: Any) -> Any:
 
 def _as_list(row: ScreenRow) -> list[Any]:
     found = None if row.found is None else [row.found.cells, [*map(astuple, row.found.cautions)]]
-    return [row.subjects, row.n_observations, row.n_incomplete, found, row.reason]
+    return [row.subjects, row.n_observations, row.n_incomplete, found, row.reason, row.n_unpaired]
 
 
-def _as_row(subjects: list[int], n: int, n_incomplete: int, found: Any, reason: str) -> ScreenRow:
+def _as_row(subjects: list[int], n: int, n_incomplete: int, found: Any, *rest: Any) -> ScreenRow:
     tested = found and Tested(found[0], [Caution(*each) for each in found[1]])
-    return ScreenRow(np.array(subjects), n, n_incomplete, tested, reason)
+    return ScreenRow(np.array(subjects), n, n_incomplete, tested, *rest)
 
 
 # --- Fingerprints of the data: sums of hashes, which no cutting into blocks changes.

@@ -296,7 +296,11 @@ def draw_maps(screen: xr.Dataset, method: Method, ax: Any) -> list[Any]:
     times = np.linspace(0, len(evidence) - 1, min(_MOST_MAPS, len(evidence))).round().astype(int)
     times[abs(times - evidence.argmin()).argmin()] = evidence.argmin()
     screen, figure, artists = screen.isel(time=times), ax.figure, []
-    places = ax.get_subplotspec().subgridspec(-(-len(times) // 2), 2)
+    shape, box = (-(-len(times) // 2), 2), ax.get_position()
+    if spec := ax.get_subplotspec():
+        places = spec.subgridspec(*shape)
+    else:
+        places = figure.add_gridspec(*shape, left=box.x0, right=box.x1, bottom=box.y0, top=box.y1)
     ax.remove()
     effect, words, _ = _effect(screen, method)
     for at, time in enumerate(screen["time"].values):

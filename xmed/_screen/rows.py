@@ -26,6 +26,7 @@ class ScreenRow:
     n_incomplete: int = 0
     found: Tested | None = None
     reason: str = ""
+    n_unpaired: int = 0
 
     @property
     def is_finished(self) -> bool:

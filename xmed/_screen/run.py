@@ -211,7 +211,8 @@ def _row(posed: Posed, test: Test, common: Common) -> ScreenRow:
     try:
         selection = study.select()
         groups = selection.groups
-        row = ScreenRow(groups.subjects, groups.readings.sum(), selection.n_incomplete.sum())
+        counts = groups.subjects, groups.readings.sum(), selection.n_incomplete.sum()
+        row = ScreenRow(*counts, n_unpaired=selection.n_unpaired)
         narrowed = row.n_incomplete or selection.n_outside.any()
         if narrowed and groups.subjects.sum() < common.min_subjects:
             raise NotTestableError(f"{too_few} at the times tested, with every covariate.")
@@ -259,7 +260,7 @@ def ranking(found: Screened, own: Columns) -> xr.Dataset:
     outcomes, labels, names = found.outcomes, found.roles.labels, list(own.cells[0])
     by_group = np.array([row.subjects for row in found.rows])
     columns = {name: column([row[name] for row in own.cells]) for name in names}
-    pvalues = columns["pvalue"][1]
+    pvalues, n_unpaired = columns["pvalue"][1], int(max(row.n_unpaired for row in found.rows))
     table = xr.Dataset(
         {
             "label": column([outcome.label for outcome in outcomes]),
@@ -284,6 +285,7 @@ def ranking(found: Screened, own: Columns) -> xr.Dataset:
             N_GROUPS: len(labels),
             "n_subjects_unlabelled": found.subjects.n_unlabelled,
             "min_subjects": found.min_subjects,
+            **({"n_subjects_unpaired": n_unpaired} if n_unpaired else {}),
             **own.attrs,
         },
     )

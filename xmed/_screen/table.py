@@ -82,6 +82,9 @@ def as_ranking(screen: xr.Dataset) -> xr.Dataset:
         is_masked = "n_subjects" in screen and screen["n_subjects"].isnull().any()
         return screen.dropna("outcome", subset=["n_subjects"]) if is_masked else screen
     screen = arrays.without_levels(screen)
+    if "outcome" in screen.coords:  # of which some may have been selected
+        screened = json.dumps([str(each) for each in screen["outcome"].values.ravel()])
+        screen = screen.assign_attrs({SCREENED: screened})
     if "outcome" in screen.coords or "outcome" in screen.dims:
         screen = screen.rename(outcome=_free("variable", screen.variables))
     sizes = screen["pvalue"].sizes

@@ -50,7 +50,7 @@ def _claim(screen: xr.Dataset) -> str:
 def _of_whole_field(screen: xr.Dataset) -> str:
     tested, left_out = int(screen["pvalue"].count()), n_left_out(screen)
     pvalue = summary.p_equals(float(screen[FAMILYWISE].min()), brief=True)
-    which = f"the {tested:,} comparisons{' selected' * bool(left_out)}"
+    which = f"the {tested:,} comparisons {'selected' if left_out else 'made'}"
     whole = f" The adjustments are for all {tested + left_out:,} that were made." * bool(left_out)
     by_bh = int((screen["pvalue_bh"] <= LEVEL).sum())
     looser = (
@@ -61,15 +61,20 @@ def _of_whole_field(screen: xr.Dataset) -> str:
             f"Taken together, {which} show no clear evidence of {_claim(screen)} ({pvalue}). This "
             f"does not show that there is none.{f' {looser}' * bool(by_bh)}{whole}"
         )
-    times = np.broadcast_to(screen["time"].values, screen["pvalue"].shape)[clear]
-    ends = " to ".join(dict.fromkeys(_time_text(each) for each in (times.min(), times.max())))
-    units = "" if times.dtype.kind in "MO" else screen.attrs["time_units"]
     return (
         f"Taken together, {which} show {_claim(screen)} ({pvalue}). It is clear in {len(clear):,} "
-        f"of them, {'within' if ' to ' in ends else 'at'} {screen.attrs['time_name']} "
-        f"{summary.with_units(ends, units)}, with at most a {LEVEL:.0%} chance that any is false. "
+        f"of them{_when(screen, clear)}, with at most a {LEVEL:.0%} chance that any is false. "
         f"{looser} Others may differ too, by less than these data can show.{whole}"
     )
+
+
+def _when(screen: xr.Dataset, clear: np.ndarray) -> str:
+    if "time" not in screen.coords:  # it has since been dropped or renamed
+        return ""
+    times = np.broadcast_to(screen["time"].values, screen["pvalue"].shape)[clear]
+    ends = " to ".join(dict.fromkeys(_time_text(each) for each in (times.min(), times.max())))
+    ends = summary.with_units(ends, "" if times.dtype.kind in "MO" else screen.attrs["time_units"])
+    return f", {'within' if ' to ' in ends else 'at'} {screen.attrs['time_name']} {ends}"
 
 
 def _time_text(time: Any) -> str:
@@ -121,6 +126,7 @@ def settings(screen: xr.Dataset, method: Method) -> dict[str, str]:
     counts = {
         f"subjects with no {lacking}": screen.attrs["n_subjects_unlabelled"],
         "subjects who lack a covariate, at most": incomplete,
+        "subjects whose member lacks a group, at most": screen.attrs.get("n_subjects_unpaired", 0),
     }
     left_out = _not_tested(screen) | summary.left_out_row(counts)
     return method.words.screen_settings(screen, left_out)
@@ -133,7 +139,8 @@ def _not_tested(screen: xr.Dataset) -> dict[str, str]:
         return {}
     reason, count = Counter(reasons).most_common(1)[0]
     which = "The reason" if count == len(reasons) else f"The reason for {count:,}"
-    return {"not tested": f'{len(reasons):,} of the outcomes. {which}: "{reason}"'}
+    what = "comparisons" if FAMILYWISE in screen else "outcomes"
+    return {"not tested": f'{len(reasons):,} of the {what}. {which}: "{reason}"'}
 
 
 def ranked_table(screen: xr.Dataset, method: Method, most: int) -> pd.DataFrame:

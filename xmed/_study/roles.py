@@ -336,7 +336,8 @@ class _Reader:
     def clusters(self, name: Hashable) -> Covariate | None:
         if name is None:
             return None
-        clusters = self._levels(layout.find_covariate(self.cohort, name), name, "O")
+        advice = "A cluster holds whole subjects: correct it, or give those who moved their first."
+        clusters = self._levels(layout.find_covariate(self.cohort, name, advice), name, "O")
         return replace(clusters, levels=None)
 
     def _levels(self, variable: xr.DataArray, name: Hashable, kind: str) -> Covariate:

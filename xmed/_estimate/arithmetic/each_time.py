@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,12 @@ from xmed._estimate.arithmetic.sandwich import WHOLE, least_overlapping, lightes
 _UNSEEN = 1e-9  # of a column's sum of squares, left by the gaps
 _UNITS_FOR_EACH_TERM, _FEW_TERMS = 10, 8
 _RESAMPLED_AT_ONCE = 2**16  # statistics, so that they stay in the cache
+_MOST_IN_DOUBLE = 24  # units; so few are often resampled as they were, with a t in the thousands
+
+
+def _precision(n_units: int) -> tuple[Any, float]:
+    """The resamples' type, and the least share of a sum of squares that it can tell from none."""
+    return (np.float64, 1e-14) if n_units <= _MOST_IN_DOUBLE else (np.float32, 1e-6)
 
 
 class Fits(NamedTuple):
@@ -95,7 +101,7 @@ class Regressions:
         noise = np.square(residuals).sum(axis=1) / spare.clip(min=1)
         variance = np.square(moves).sum(axis=1) + self.unmeasured * noise[:, None]
         modelled = np.square(self.contrasts).sum(axis=2) * noise[:, None]
-        variance += modelled * (variance < 1e-10 * modelled)
+        variance += modelled * (variance < 1e-20 * modelled)
         estimate = (self.contrasts @ turned[..., None])[..., 0]
         return Fits(estimate, variance, moves, turned, residuals)
 
@@ -123,7 +129,8 @@ class Regressions:
         """[resample]: see `evidence`. `signs` are [unit, resample], and `df` [time, effect]."""
         rows, contrasts, weights = self._resampled
         scores = _by_unit(rows * residuals[..., None], self.starts)  # [time, unit, column]
-        largest, size = np.zeros(signs.shape[1], np.float32), rows.shape[2]
+        (kind, least), size = _precision(len(signs)), rows.shape[2]
+        largest = np.zeros(signs.shape[1], kind)
         step = max(_RESAMPLED_AT_ONCE // signs.shape[1], 1)
         for at in range(contrasts.shape[1]):
             # A unit's move is its sign times `own`, less its `overlaps` times the coefficients.
@@ -131,14 +138,14 @@ class Regressions:
             overlaps = _by_unit(weights[..., at, None] * rows, self.starts)
             refitted = scores @ (overlaps.mT @ overlaps) - 2 * own[..., None] * overlaps
             summed = np.concatenate([scores, refitted, scores @ contrasts[:, at, :, None]], axis=2)
-            summed = summed.transpose(2, 0, 1).astype(np.float32, order="C")
-            total = np.square(own).sum(axis=1, keepdims=True).astype(np.float32)
+            summed = summed.transpose(2, 0, 1).astype(kind, order="C")
+            total = np.square(own).sum(axis=1, keepdims=True).astype(kind)
             for start in range(0, len(total), step):
                 times = slice(start, start + step)
                 sums = summed[:, times].reshape(-1, len(signs)) @ signs
                 sums = sums.reshape(2 * size + 1, -1, signs.shape[1])
                 variance = np.einsum("ctr,ctr->tr", sums[:size], sums[size:-1]) + total[times]
-                squares = np.square(sums[-1]) / np.maximum(variance, 1e-6 * total[times] + 1e-30)
+                squares = np.square(sums[-1]) / np.maximum(variance, least * total[times] + 1e-30)
                 largest = np.maximum(largest, _largest(squares, df[times, at]))
         return largest
 
@@ -181,8 +188,8 @@ def critical_statistic(found: float, df: np.ndarray) -> np.ndarray:
 
 def _largest(squares: np.ndarray, df: np.ndarray) -> np.ndarray:
     if (df == df[0]).all():
-        return evidence(squares.max(axis=0), df[:1].astype(np.float32))
-    return evidence(squares, df.astype(np.float32)[:, None]).max(axis=0)
+        return evidence(squares.max(axis=0), df[:1].astype(squares.dtype))
+    return evidence(squares, df.astype(squares.dtype)[:, None]).max(axis=0)
 
 
 def largest_under_permutations(
@@ -192,8 +199,8 @@ def largest_under_permutations(
 
     `values` and `seen` are [time, subject], `members` [group, subject, resample], and `df` [time].
     """
-    largest = np.zeros(members.shape[2], np.float32)
-    powers = np.array([values, values**2], np.float32)
+    kind, least = _precision(members.shape[1])
+    largest, powers = np.zeros(members.shape[2], kind), np.array([values, values**2], kind)
     step, is_whole = max(_RESAMPLED_AT_ONCE // len(largest), 1), (seen == seen[0]).all()
     for start in range(0, len(values), step):
         times, found = slice(start, start + step), []
@@ -203,9 +210,9 @@ def largest_under_permutations(
             mean = sums / np.maximum(n, 1)
             variance -= sums * mean
             variance /= np.maximum(n * (n - 1), 1)
-            found.append((mean, variance + np.where(n < 2, np.float32(np.inf), np.float32(1e-8))))
+            found.append((mean, variance + np.where(n < 2, kind(np.inf), kind(0))))
         for mean, variance in found[1:]:
-            squares = np.square(mean - found[0][0]) / np.maximum(variance + found[0][1], 1e-8)
+            squares = np.square(mean - found[0][0]) / np.maximum(variance + found[0][1], least)
             largest = np.maximum(largest, _largest(squares, df[times]))
     return largest
 

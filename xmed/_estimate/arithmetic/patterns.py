@@ -8,7 +8,7 @@ It reaches the optimum of `reml.fit_covariance`, by the same average information
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,7 +53,11 @@ class Patterns:
         None unless plain steps soon reach a covariance that is far from singular.
         """
         (n_patterns, n_visits), size = self.seen.shape, len(guess)
-        each = [np.append(values, 0)[own] for own in self.readings]
+        # Sums of what the guess leaves keep their precision under a steep trend.
+        each = [
+            np.append(values, 0)[own] - design.reshape(*own.shape, size) @ guess
+            for own, design in zip(self.readings, self.designs, strict=True)
+        ]
         squares = np.array([own.T @ own for own in each])
         cross = np.array([own.T @ design for own, design in zip(each, self.designs, strict=True)])
         cross = cross.reshape(n_patterns, n_visits, n_visits, size).swapaxes(1, 2)  # x_a y_b
@@ -71,7 +75,7 @@ class Patterns:
         together = np.tensordot(self.counts, both, 1)
         if not together.all():
             return None
-        covariance, gram = left_by(guess)[1].sum(axis=0) / together, np.empty((size + 1,) * 2)
+        covariance, gram = squares.sum(axis=0) / together, np.empty((size + 1,) * 2)
         rows, columns = lower_triangle(n_visits)
         entries = np.zeros((len(rows), n_visits, n_visits))
         entries[range(len(rows)), rows, columns] = entries[range(len(rows)), columns, rows] = 1
@@ -101,6 +105,10 @@ class Patterns:
                 return None
             if np.square(along := gradient @ root).sum() / 2 < _SETTLED:
                 found = Covariance("unstructured", n_visits, factor[rows, columns])
+                with_guess = np.eye(size + 1)
+                with_guess[:-1, -1] = guess
+                gram = with_guess.T @ gram @ with_guess
+                fit = replace(fit, coefficients=fit.coefficients + guess, gram=gram)
                 return found, fit, fit.root @ explained.T @ root
             covariance = covariance - np.tensordot(root @ along, entries, 1)
         return None

@@ -303,7 +303,10 @@ def _without_stale_ranges(data: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     """
     stale = {}
     for name, each in data.variables.items():
-        is_as_read = "source" in each.encoding and not each.chunks
+        # Joined files keep the first one's source, and its range.
+        layers = each.data.dask.layers if each.chunks else ()
+        n_files = sum(layer.startswith("open_dataset") for layer in layers)
+        is_as_read = "source" in each.encoding and n_files <= 1
         if each.dtype.kind in "iuf" and each.attrs.keys() & _RANGE and not is_as_read:
             count, distinct = _outside_range(each)
             if len(distinct) > _MOST_MARKS:

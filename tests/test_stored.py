@@ -115,3 +115,9 @@ def test_a_screens_checkpoint_resumes(method, pbc, tmp_path, monkeypatch):
     monkeypatch.setattr("xmed._screen.run._row", None)  # so that nothing can be tested again
     resumed = quietly(xmed.screen, pbc, group="trt", method=method, checkpoint=folder, **options)
     xr.testing.assert_allclose(resumed, expected, rtol=1e-4)
+
+
+def test_a_cohort_of_format_3_names_its_coordinates():
+    cohort = xmed.open_cohort(STORED / "cohort-v3")
+    assert cohort.z.values.tolist() == [[0, 1], [2, 3], [4, 5], [6, 7]]
+    assert cohort.coords["lat"].values.tolist() == [10, 20]

@@ -332,10 +332,11 @@ def test_a_steep_shared_trend_changes_no_difference():
 def test_a_screen_that_lost_its_time_still_has_words_and_maps_fit_any_axes():
     from matplotlib.figure import Figure
 
-    data = ensemble().expand_dims(lat=[0.0, 1.0], axis=3)
+    data = ensemble().expand_dims(lat=[0.0, 1.0], axis=3).rename(cell="lon")
+    data = data.assign_coords(lon=[0.0, 1.0, 2.0])
     found = screen(data, group="scen")
     for each in (found.isel(time=-1, drop=True), found.rename(time="year")):
         assert "It is clear in" in screen_as_text(each, 1)
     figure = Figure()
-    found.xmed.plot("maps", ax=figure.add_axes((0.1, 0.1, 0.8, 0.8)))
+    found.xmed.plot(kind="maps", ax=figure.add_axes((0.1, 0.1, 0.8, 0.8)))
     assert sum(each.get_title("left").startswith("time=") for each in figure.axes) > 1

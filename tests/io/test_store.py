@@ -87,11 +87,12 @@ def test_other_files_are_never_deleted(pbc, stored, inside_store):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"complete": False}, "never finished"), ({"format_version": 3}, "format version 3")],
+    [({"complete": False}, "never finished"), ({"format_version": 4}, "format version 4")],
 )
 def test_unfinished_and_newer_stores_do_not_open(stored, change, message):
     root = json.loads((stored / "zarr.json").read_text())
-    root["attributes"]["xmed"] |= change
+    manifest = json.loads(root["attributes"]["xmed_manifest"])
+    root["attributes"]["xmed_manifest"] = json.dumps(manifest | change)
     (stored / "zarr.json").write_text(json.dumps(root))
     with pytest.raises(xmed.InputError, match=message):
         xmed.open_cohort(stored)

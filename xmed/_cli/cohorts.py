@@ -123,6 +123,8 @@ def describe(cohort: xr.Dataset, *, read: bool) -> dict[str, Any]:
         lazy = {f"count {at}": each.count(layout.OBS) for at, each in enumerate(counts)}
         times = time.variable
         lazy |= {"start": times.fillna(np.inf).min(), "stop": times.fillna(-np.inf).max()}
+        for name in changing.values():  # comparing reads it, which checks its checksums
+            lazy[f"changing {name}"] = (cohort.variables[name] == cohort.variables[name]).sum()
         totals = xr.Dataset({**lazy, "timed": times.count()}).compute().variables
         summary["time"]["missing"] = time.size - int(totals["timed"])
         if totals["timed"]:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import atexit
 import functools
 import gc
+import io
+import sys
 import warnings
 from typing import Any
 
@@ -74,4 +76,7 @@ def run() -> None:
     # Searching freshly imported libraries for garbage takes a fifth of a small test's time.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    for stream in (sys.stdout, sys.stderr):  # a label need not fit the terminal's encoding
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     main(prog_name="xmed")

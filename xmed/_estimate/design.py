@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
+from xmed._core.errors import NotTestableError
 from xmed._core.jobs import Reduction, add, add_fields
 from xmed._estimate.arithmetic.design import (
     CovariateTerms,
@@ -25,6 +26,7 @@ from xmed._study.arithmetic.blocks import Block
 from xmed._study.arithmetic.terms import Coding, LevelCoding, NumberCoding, sum_by_level
 
 FLEXIBLE_FROM = 2000  # subjects, or clusters if the exposure is given to whole clusters
+_MOST_EFFECTS = 350  # their sandwich takes memory as the cube of their number
 _IMBALANCED = 0.001  # a p-value
 _READINGS_FOR_EACH_TERM = 5
 _EVENTS_FOR_EACH_TERM, _FEWEST_EVENTS = 10, 4  # and of a group at a visit
@@ -83,6 +85,15 @@ def choose_design(
         return design, []
     constant = f"The difference is taken to be the same at all times. {reason}."
     return replace(design, constant=True), [constant]
+
+
+def require_within_limits(data: ModelData, design: ModelDesign) -> None:
+    if design.n_effects > _MOST_EFFECTS:
+        raise NotTestableError(
+            f"{len(data.roles.labels)} groups at {design.course_terms} visits make "
+            f"{design.n_effects} differences, and one model takes at most {_MOST_EFFECTS}. Choose "
+            "some with groups (--groups), or give course='linear' (--course linear) or at='each'."
+        )
 
 
 def times_that_the_trend_misses(data: ModelData, design: ModelDesign) -> list[float]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xmed._cohort.calendars import date_texts, is_dated, year_in
-from xmed._core.errors import NotTestableError, listed
+from xmed._core.errors import InputError, NotTestableError, listed
 from xmed._core.jobs import NO_MEMO, ByField, Memo, Reduction, Runner, add
 from xmed._estimate.arithmetic.imputation import Starts, Switches
 from xmed._estimate.arithmetic.times import (
@@ -34,6 +34,7 @@ from xmed._study.selection import Selection, StoredBlock
 from xmed._study.study import Study
 
 _SAMPLED_READINGS = 100_000
+_MOST_ROWS = 1_000  # of the table: the times asked for, in each contrast
 _LEAST_RANGE = 1e-60  # the square of anything larger, or of its inverse, is a usable number
 
 
@@ -62,6 +63,11 @@ class ModelData:
     ) -> ModelData:
         outcome, roles, n_groups = study.outcome.name, study.roles, len(study.roles.labels)
         _require_subjects(selection, roles, outcome)
+        if (n := len(settings.at or ())) > (most := _MOST_ROWS // max(n_groups - 1, 1)):
+            raise InputError(
+                f"at (--at) has {n:,} times, and with these groups it takes at "
+                f"most {most:,}. The result's curves hold the times between them."
+            )
         baselines = roles.baselines(roles.covariates), roles.baselines(roles.changing)
         passes = Passes(selection.blocks, BlockReader(settings, *baselines), study.runner)
         ranks, n_readings = selection.sampled_ranks, selection.groups.readings.sum()

@@ -297,7 +297,7 @@ def as_dataset(found: EstimateAnswer, call: Call, settings: EstimateSettings) ->
         "outcome_units": units_of(found.outcome),
         "outcome_event": levels.get("1", ""),
         "exposure_units": str(compared.attrs.get("units", "")),
-        "exposure_mean": float(findings.exposure_mean),
+        **({} if np.isnan(mean := findings.exposure_mean) else {"exposure_mean": float(mean)}),
         "reference": _place(findings.reference),
         "binary": int(findings.binary),
         "spread": float(findings.spread),

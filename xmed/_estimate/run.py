@@ -23,7 +23,7 @@ from xmed._estimate.cautions import (
     range_caution,
     unpaired_caution,
 )
-from xmed._estimate.design import choose_design, times_that_the_trend_misses
+from xmed._estimate.design import choose_design, require_within_limits, times_that_the_trend_misses
 from xmed._estimate.each_time import EachTime, EachTimeSummaries, Resamples, require_fixed_roles
 from xmed._estimate.imputed import Imputation
 from xmed._estimate.linked import fit_linked
@@ -268,6 +268,7 @@ def _modelled(study: Study, data: ModelData) -> _Found:
         design, simplified = choose_design(data, times)
     elif not is_linked and data.is_held and not data.sample.has_ties:
         data = replace(data, memo=study.once("of the design", Memo))
+    require_within_limits(data, design)
     model = (fit_linked if is_linked else fit_model)(data, design)
     estimands = Estimands.of(data, model)
     sandwich = estimands.sandwich(model, data.n_units)

@@ -19,7 +19,13 @@ from xmed._med.settings import MedSettings
 from xmed._study.arithmetic.balance import Balance
 from xmed._study.arithmetic.blocks import effective_sizes
 from xmed._study.arithmetic.multiplicity import LEVEL
-from xmed._study.cautions import INFORMATIVE_VISITS, RARE_OUTCOME, Caution, all_but
+from xmed._study.cautions import (
+    INFORMATIVE_VISITS,
+    RARE_OUTCOME,
+    Caution,
+    all_but,
+    selection_cautions,
+)
 from xmed._study.groups import Groups
 from xmed._study.outcomes import Outcome
 from xmed._study.roles import Roles
@@ -179,6 +185,7 @@ def cautions_of(found: MedFindings) -> Iterator[Caution]:
         yield from of_follow_up(found.approach, found.readings.groups, found.settings)
         yield from of_units(found.readings, found.settings, found.roles)
     yield from found.adjustment.cautions if found.adjustment else ()
+    yield from selection_cautions(found.selection) if found.selection else ()
     groups, domain = found.readings.groups, found.settings.domain
     if domain and found.settings.reads_all_times and domain[0] < domain[1]:
         outside = groups.first_time.min() < domain[0] or groups.last_time.max() > domain[1]

@@ -25,6 +25,7 @@ from xmed._io.store.pending import (
     files_in,
     foreign_files,
     place_of,
+    portable,
     refuse_to_delete,
     replacing_folder,
 )
@@ -268,6 +269,10 @@ def _encoded(result: xr.Dataset) -> dict[str, bytes]:
     buffers: dict[str, Any] = {}
     encoding = {name: {"compressors": (ZstdCodec(), Crc32cCodec())} for name in result.variables}
     store: Any = MemoryStore(buffers)
+    result = result.copy()
+    result.attrs = portable(result.attrs)
+    for each in result.variables.values():
+        each.attrs = portable(each.attrs)
     result.to_zarr(
         store, encoding=encoding, consolidated=False, zarr_format=3, write_empty_chunks=True
     )

@@ -104,6 +104,7 @@ class Roles:
         if carried and along:  # each period of a crossover may have its own
             names[0], stated, carried = baseline, None, False
 
+        _check_number_of_covariates(len(names))
         reader = _Reader(cohort, scratch)
         reader.read_ahead([*names, baseline, question.exposure], question.cluster)
         covariates, changing, by_reading, rule = [], [], [], ""
@@ -400,6 +401,17 @@ def advice_on_lacking(lacking: Collection[str]) -> str:
         "The baseline is a reading flagged as such, or else one at or before time zero. If a "
         "column holds it, name that with --baseline (baseline=). Otherwise check the origin."
     )
+
+
+_MANY_COVARIATES, _MOST_COVARIATES = 200, 500
+
+
+def _check_number_of_covariates(count: int) -> None:
+    advice = "Choose those that could confound, or adjust for a few summaries of them."
+    if count > _MOST_COVARIATES:
+        raise InputError(f"{count:,} covariates pass the limit of {_MOST_COVARIATES:,}. {advice}")
+    if count > _MANY_COVARIATES:
+        warn(f"Adjusting for {count:,} covariates can take a minute or more. {advice}")
 
 
 # --- Covariates along the readings, as columns of numbers that a selection can carry.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -21,6 +22,7 @@ from xmed._io.dates import INSTANT
 from xmed._io.options import FIRST, ReadOptions, flag
 
 _DAY = SECONDS["day"]
+_RECORD = 80  # bytes
 _ELAPSED = pa.duration("us")
 
 
@@ -156,6 +158,18 @@ class _Parser:
         return self.read(**options)
 
 
+def _require_whole_records(path: str, source: str, row_length: int) -> None:
+    """A transport file states no count of rows. It pads its last with blanks, to 80 bytes."""
+    with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        start = content.find(b"HEADER RECORD*******OBS") + _RECORD
+        left = (len(content) - start) % max(row_length, 1)
+        if len(content) % _RECORD or content[len(content) - left :].strip(b" \0"):
+            raise InputError(
+                f"Cannot read {source}: it ends within a record, so it is cut short, or holds "
+                "several tables. Copy it again, or save each table in a file of its own."
+            )
+
+
 def read_statistics(
     suffix: str,
     file: IO[bytes],
@@ -169,6 +183,8 @@ def read_statistics(
     with local_copy(file) as path:
         parser = _Parser(library, function, path, source, _iconv_name(read_options.encoding))
         metadata = parser.read(metadataonly=True)[1]
+        if suffix == ".xpt":
+            _require_whole_records(path, source, sum(metadata.variable_storage_width.values()))
         header, total = metadata.column_names, metadata.number_rows  # which some files do not state
         columns = {name: header[at] for name, at in wanted.match(header, source).items()}
         used = list(dict.fromkeys(columns.values()))

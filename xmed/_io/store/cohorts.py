@@ -27,6 +27,7 @@ from xmed._core.scratch import scratch_folder
 from xmed._io.chunks import import_extra
 from xmed._io.store.arrays import Place, Rearranger, StoredArray, damaged
 from xmed._io.store.pending import (
+    COORDINATES,
     MANIFEST,
     PendingStore,
     finished_root,
@@ -59,6 +60,7 @@ def open_cohort(
     place = place_of(path_or_url, storage_options)
     attrs = finished_root(place)
     manifest = attrs.pop(MANIFEST)
+    attrs.pop(COORDINATES, None)
     data: dict[str, xr.Variable] = {}
     coords: dict[str, xr.Variable] = {}
     try:

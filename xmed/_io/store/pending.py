@@ -75,7 +75,7 @@ class PendingStore:
             "attrs": as_json(attrs),
             **as_json(facts),
         }
-        array.create(dims, as_json(attrs))
+        array.create(dims, portable(attrs))
         return array
 
     def add_stack(
@@ -246,14 +246,20 @@ def _unwritable(place: Place, error: Exception) -> InputError:
 
 # --- The root of a cohort's store, which lists its arrays and is written last.
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "xmed"
+_AS_TEXT = "xmed_manifest"  # from version 3 on, since netCDF cannot hold a nested attribute
+COORDINATES = "coordinates"  # the group's attribute that tells plain xarray which they are
 
 
 def write_root(place: Place, attrs: Mapping[Any, Any], manifest: Mapping[str, Any]) -> None:
-    attrs = {name: value for name, value in as_json(attrs).items() if name != MANIFEST}
+    attrs = {n: each for n, each in portable(attrs).items() if n not in (MANIFEST, _AS_TEXT)}
+    entries = manifest["variables"].values()
+    if keys := [e["key"] for e in entries if e["coordinate"] and e["dims"] != [e["key"]]]:
+        attrs[COORDINATES] = " ".join(keys)
     attrs[MANIFEST] = {"format_version": FORMAT_VERSION, **manifest, "attributes": list(attrs)}
     attrs[MANIFEST]["checksum"] = _checksum(attrs)
+    attrs[_AS_TEXT] = json.dumps(attrs.pop(MANIFEST))
     root = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
     fs, path = place.locate()
     fs.pipe_file(f"{path}/{METADATA}", json.dumps(root, indent=1).encode())
@@ -270,6 +276,8 @@ def read_root(place: Place) -> dict[str, Any] | None:
         raise InputError(f"Cannot read {place.url}: {error}") from None
     try:
         attrs = json.loads(content)["attributes"]
+        if _AS_TEXT in attrs:
+            attrs[MANIFEST] = json.loads(attrs.pop(_AS_TEXT))
         return attrs if "format_version" in attrs[MANIFEST] else None
     except (KeyError, TypeError):
         return None
@@ -323,6 +331,11 @@ def as_json(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [as_json(each) for each in value]
     return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def portable(value: Any) -> Any:
+    """As `as_json`, with NaN and infinity as text, as zarr has them. Strict parsers need that."""
+    return json.loads(json.dumps(as_json(value)), parse_constant=str)
 
 
 # --- Replace a zarr folder, a cohort's or a result's, without losing anything else.

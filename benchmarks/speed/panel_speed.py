@@ -3,7 +3,7 @@
 python -m benchmarks panel_speed [--release FOLDER] [--instructions avx2] [--outcomes 3000]
 
 2,000 subjects have four visits and one covariate. FOLDER holds the package `xmed` of another
-version, which screens the same numbers as columns. The slower contenders get the first few
+version, which screens the same numbers. The slower contenders get the first few
 outcomes only. Times are for one outcome: on the clock with Dask's threads, and of the processor.
 """
 
@@ -95,17 +95,14 @@ def main(given: argparse.Namespace) -> None:
     some = max(given.outcomes // 10, 1)
     for case in CASES:
         print(f"{case[0]} visits, {case[1]:.0%} of each outcome missing")
-        released = given.release and time_release(given.release, *case, some, "columns", "score")
-        if released:
-            line("score test of the release", released)
-        for shape in ("array", "columns"):
-            times, note = time_screen(*case, given.outcomes, shape, "score"), ""
-            if released:
-                ratios = np.divide(released, times)
-                note = f"; {ratios[0]:.1f} and {ratios[1]:.1f} times as fast"
-            line(f"score test, as {shape}", times, note)
+        trials = [("score", "array", given.outcomes), ("score", "columns", given.outcomes)]
+        for method, shape, count in trials + [("estimate", "array", some)] * (not given.score_only):
+            times, note = time_screen(*case, count, shape, method), ""
+            if given.release:
+                released = time_release(given.release, *case, count, shape, method)
+                note = "; {:.1f} and {:.1f} times as fast".format(*np.divide(released, times))
+            line(f"{method}, as {shape}", times, note)
         if not given.score_only:
-            line("estimate", time_screen(*case, some, "array", "estimate"))
             line("med_test", time_screen(*case, some, "array", "permutation"))
             line("statsmodels' MixedLM, random intercept", time_mixed_model(*case, 2))
 

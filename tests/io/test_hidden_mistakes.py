@@ -1,5 +1,6 @@
 """Ordinary exports that hide a mistake. Each gives its tidy table's answer, or says why not."""
 
+import base64
 import json
 import shlex
 
@@ -303,6 +304,20 @@ def test_a_bare_nan_in_json_is_missing(run, write):
     content = {"datasetJSONVersion": "1.1.0", "records": len(table), "columns": columns}
     path = write(json.dumps(content | {"rows": table.values.tolist()}), "d.json")
     assert run(path, f"{USUAL} --adjust site").json["n_subjects"] == 36
+
+
+def test_numbers_that_r_has_yet_to_print(tmp_path, load):
+    """R saved site = as.character(c(100000L, NA, 7L)) and dose = as.character(c(0.5, NA, 2))."""
+    saved = (
+        "H4sIAAAAAAAAA4vgYmBgYGZgYWVmYGYFMhlYQ0PcdC2AYsIgDhC/A2ImIGZkYGHgBNJ8yfm5BYnJJfGZeSXFqYVo"
+        "sixJicWpUDFesDiE/gfSCbLKgYMBDOw/oNLIahhwA7A8TI8DVBBmJhbX8qekpqUWFaWmxBeXFGXmpUOkmf6jOVEA"
+        "aj1MjJmBsW1BA8RIdiR1MGdCrWH+T4R5ECc/gGiuBzudfRHM6ZhmsyA7nzUvMTe1GGogK1SQKTMFymIsgTEqYeFf"
+        "nFmSCmOn5IPiAsVAzqL8cj2YoSCbmUC+/P///190m5NzEothNsMEuVISSxL10oqA+kGOBQBeFIMUPQIAAA=="
+    )
+    (path := tmp_path / "a.rds").write_bytes(base64.b64decode(saved))
+    cohort = quietly(load, path, "y", subject="id", time="t", covariates=["site", "dose"])
+    assert cohort["site"].values.tolist() == ["100000", "", "7"]
+    assert cohort["dose"].values.tolist() == ["0.5", "", "2"]
 
 
 def test_an_empty_time_column_is_named(run):

@@ -340,3 +340,11 @@ def test_a_screen_that_lost_its_time_still_has_words_and_maps_fit_any_axes():
     figure = Figure()
     found.xmed.plot(kind="maps", ax=figure.add_axes((0.1, 0.1, 0.8, 0.8)))
     assert sum(each.get_title("left").startswith("time=") for each in figure.axes) > 1
+
+
+def test_warnings_give_dates():
+    data = ensemble().assign_coords(time=xr.date_range("2030-01-01", periods=6, freq="YS"))
+    data = data.where((data.time > data.time[0]) | (data.scen == "low"))
+    cohort = xmed.from_xarray(data, origin="calendar").isel(cell=0)
+    with pytest.warns(xmed.XmedWarning, match="from time 2031-01-01 to 2035-01-01"):
+        xmed.estimate(cohort, "z", "scen", paired=False)

@@ -168,7 +168,7 @@ def model_cautions(summaries: Summaries, rows: list[EstimateRow]) -> list[Cautio
 def imputation_cautions(found: Imputation, rows: list[EstimateRow]) -> list[Caution]:
     data, left = found.data, found.residuals / (found.residuals.std() or 1)
     units = "clusters" if data.cluster else "subjects"
-    few = _thinnest_row(rows if data.shows_times else rows[:1], units)
+    few = _thinnest_row(data, rows if data.shows_times else rows[:1], units)
     if found.rests_on_single_units:
         few = (
             f"Part of the difference rests on single {units}, whose own error cannot be measured, "
@@ -284,8 +284,8 @@ def _in_groups_at_once(data: ModelData) -> str:
 def _follow_up(data: ModelData, n_beyond: int) -> str:
     if not n_beyond:
         return ""
-    start, stop = data.schedule.span
-    times = f"from time {start:g} to {stop:g}" if start < stop else f"at time {start:g}"
+    start, stop = data.settings.texts(*data.schedule.span)
+    times = f"from time {start} to {stop}" if np.ptp(data.schedule.span) else f"at time {start}"
     return (
         f"The estimate uses only the readings {times}, where there are enough to compare. "
         f"{n_beyond:,} of {n_beyond + data.n_readings:,} were made at other times."
@@ -300,7 +300,7 @@ def _skipped_visits(data: ModelData) -> str:
     skipped = skipped[(skipped > schedule.compared[0]) & (skipped < schedule.compared[1])]
     if not len(skipped):
         return ""
-    times = ", ".join(f"{time:g}" for time in skipped)
+    times = ", ".join(data.settings.texts(*skipped))
     why = "the exposure does not vary"
     if data.roles.reference is not None:
         why = "a group has fewer than two subjects"
@@ -345,7 +345,7 @@ def _dominated(summaries: Summaries, residuals: Residuals) -> str:
     if dominant.any():
         unit = "cluster" if data.cluster else "subject"
         what = f"One {unit} accounts for {shares[dominant].max():.0%} of the estimate's variance"
-    when = f", at time {time:g}" * (len(data.schedule.visits) != 1)
+    when = f", at time {data.settings.texts(time)[0]}" * (len(data.schedule.visits) != 1)
     return (
         f"{what}. The reading furthest from its fitted mean is {value:g}{when}. Check for "
         f"mistakes{_compare_with_ranks(data)}."
@@ -370,14 +370,14 @@ def _few_units(summaries: Summaries, rows: list[EstimateRow]) -> str:
             f"Part of the difference rests on single {units}, whose own error cannot be measured. "
             "The fitted covariance stands in for it, so the intervals are rough."
         )
-    return _thinnest_row(rows, units)
+    return _thinnest_row(data, rows, units)
 
 
-def _thinnest_row(rows: list[EstimateRow], units: str) -> str:
+def _thinnest_row(data: ModelData, rows: list[EstimateRow], units: str) -> str:
     thinnest = min(rows, key=lambda row: row.df)
     if thinnest.df < _FEWEST_DF:
         what = {
-            "at": f"difference at time {thinnest.time:g}",
+            "at": f"difference at time {data.settings.texts(thinnest.time)[0]}",
             "since start": f"difference at {thinnest.time:g} since the start",
         }.get(thinnest.summary, thinnest.summary)
         return (
@@ -465,7 +465,7 @@ def _one_ratio(summaries: Summaries) -> str:
     thin = visits_without_events(data) if data.settings.at else visits_without_events(data, 1)
     if not len(thin) or not (data.settings.at or data.sample_is_whole):
         return ""
-    times = ", ".join(f"{time:g}" for time in thin)
+    times = ", ".join(data.settings.texts(*thin))
     what = f"one {data.settings.scale.measure} is fitted for all times"
     what = what if design.constant else "the line says little there"
     return (

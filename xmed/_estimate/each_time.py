@@ -147,9 +147,9 @@ class Panel:
         places, seen = (when, inverse(order)[readings.owner]), np.zeros((len(times), n), bool)
         seen[places] = True
         if np.count_nonzero(seen) < len(when):
-            time = times[(np.bincount(when) > seen.sum(axis=1)).argmax()]
+            [time] = settings.texts(times[(np.bincount(when) > seen.sum(axis=1)).argmax()])
             raise NotTestableError(
-                f"A subject has several readings at time {time:g}. Average them, or "
+                f"A subject has several readings at time {time}. Average them, or "
                 f"{_BY_TIME.lower()}."
             )
         first = readings.bounds[:-1][order]

@@ -177,9 +177,10 @@ class Imputation:
         if not len(found.times if data.settings.at is None else found.knots):
             return None
         if data.settings.at is not None and len(lost := np.setdiff1d(data.times, found.times)):
+            time, first, last = data.settings.texts(lost[0], *found.knots[[0, -1]])
             raise NotTestableError(
-                f"At time {lost[0]:g} in at, too few had started, or too few had not. Choose "
-                f"times from {found.knots[0]:g} to {found.knots[-1]:g}."
+                f"At time {time} in at, too few had started, or too few had not. Choose "
+                f"times from {first} to {last}."
             )
         return found
 

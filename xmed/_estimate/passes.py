@@ -184,13 +184,13 @@ def _against_unstructured(data: ModelData, design: ModelDesign) -> str:
         return f"{strays:,} reading{' was' if strays == 1 else 's were'} made between the visits"
     seen = attendance.together.diagonal()
     if (attendance.readings > seen).any():
-        time = visits[(attendance.readings > seen).argmax()]
-        return f"some subjects have more than one reading at time {time:g}"
+        [time] = data.settings.texts(visits[(attendance.readings > seen).argmax()])
+        return f"some subjects have more than one reading at time {time}"
     # A visit is regressed on the others, and on the terms that are its own.
     needed = len(visits) + design.exposure.size + len(design.baselines) + _SPARE_SUBJECTS
     if seen.min() < needed:
-        time = visits[seen.argmin()]
-        return f"only {seen.min():.0f} subjects were seen at time {time:g}, and it needs {needed}"
+        [time] = data.settings.texts(visits[seen.argmin()])
+        return f"only {seen.min():.0f} subjects were seen at time {time}, and it needs {needed}"
     return ""
 
 
@@ -252,8 +252,8 @@ def _spreads(
     at_visit = rows.basis[:, terms]
     spreads = np.sqrt(residuals**2 @ at_visit / at_visit.sum(axis=0).clip(min=1))
     if spreads.min() < 1e-5:
-        time = data.schedule.visits[spreads.argmin()]
-        raise NotFittedError(f"the readings at time {time:g} do not vary")
+        [time] = data.settings.texts(data.schedule.visits[spreads.argmin()])
+        raise NotFittedError(f"the readings at time {time} do not vary")
     return spreads
 
 

@@ -86,7 +86,7 @@ class ModelData:
         n_clusters, starts = roles.cluster.n_levels if roles.cluster else 0, None
         if n_groups == 2 and (survey.changes[1] or n_clusters) and settings.course == "auto":
             starts = Starts.of(passes.total(_SWITCHES, n_clusters))
-        given = passes, survey, sample, roles, settings.at, starts
+        given = passes, survey, sample, roles, settings, starts
         schedule = study.once("schedule", partial(_schedule, *given))
         if schedule.span != (survey.ends[0].min(), -survey.ends[1].min()):
             passes, sample = passes.within(schedule.span), sample.between(*schedule.span)
@@ -261,18 +261,20 @@ def _schedule(
     survey: Survey,
     sample: Block,
     roles: Roles,
-    at: list[float] | None,
+    settings: EstimateSettings,
     starts: Starts | None,
 ) -> Schedule:
     changes = bool(survey.changes[1] or starts)
-    visits, schedule = likely_visits(sample.times, np.array(at or [])), None
+    visits, schedule = likely_visits(sample.times, np.array(settings.at or [])), None
     if len(visits):
         attendance = passes.total(ATTENDANCE, len(roles.labels), visits)
         schedule = Schedule.of_visits(visits, attendance, changes, changes and not starts)
     schedule = schedule or Schedule.irregular(survey.ends, survey.sizes, sample, changes)
     if schedule is None or not len(sample.between(*schedule.compared).times):
         spans = zip(roles.labels, survey.ends[0, :, 0], -survey.ends[1, :, 0], strict=True)
-        each = "; ".join(f"{label!r} from {first:g} to {last:g}" for label, first, last in spans)
+        each = "; ".join(
+            f"{label!r} from {' to '.join(settings.texts(*ends))}" for label, *ends in spans
+        )
         raise NotTestableError(
             f"The groups of {roles.name!r} have no follow-up in common, with "
             "two or more subjects of each, so they cannot be told from a change over time "
@@ -299,9 +301,10 @@ def _table_times(schedule: Schedule, sample: Block, settings: EstimateSettings) 
     # The first reading is seldom made at the very start, nor the last at the very end.
     margin = 0.025 * np.ptp(np.quantile(sample.times, [0.05, 0.95]))
     if (wrong := (times < start - margin) | (times > stop + margin)).any():
+        time, first, last = settings.texts(times[wrong][0], start, stop)
         raise NotTestableError(
-            f"Time {times[wrong][0]:g} in at is outside the follow-up that the groups have in "
-            f"common, from {start:g} to {stop:g}."
+            f"Time {time} in at is outside the follow-up that the groups have in "
+            f"common, from {first} to {last}."
         )
     return times
 

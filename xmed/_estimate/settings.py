@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xmed._cohort.calendars import date_texts, is_dated
 from xmed._cohort.layout import TIME
 from xmed._core.errors import InputError
 from xmed._estimate.scale import LOG, RATE, SCALES, Scale
@@ -61,6 +62,12 @@ class EstimateSettings:
         time = call.cohort.variables[TIME].attrs
         clock = str(time.get("units", "")), str(time.get("origin", ""))
         return cls(None if each_time else options["at"], *rest, clock)
+
+    def texts(self, *times: float) -> list[str]:
+        """The times for a message: as dates, if that is what they are."""
+        if is_dated(*self.clock) and np.isfinite(times).all():
+            return date_texts(times, *self.clock)
+        return [f"{time:g}" for time in times]
 
     def to_model(self, values: np.ndarray) -> np.ndarray:
         if not self.threshold:

@@ -114,7 +114,7 @@ def estimate_subgroups(
         bool(lost),
         int(np.count_nonzero((study.subjects.group >= 0) & (by.codes < 0))),
     )
-    cautions = [*map(_LEFT_OUT.saying, lost), *_narrowed(by, parts, found, everyone.schedule)]
+    cautions = [*map(_LEFT_OUT.saying, lost), *_narrowed(by, parts, found, everyone)]
     return found, [*cautions, *_new_cautions(by, fits, findings)]
 
 
@@ -147,15 +147,17 @@ def _span(settings: EstimateSettings, parts: dict[int, _Part]) -> tuple[float, f
 
 
 def _narrowed(
-    by: SubgroupLabels, parts: dict[int, _Part], found: Subgroups, everyone: Schedule
+    by: SubgroupLabels, parts: dict[int, _Part], found: Subgroups, everyone: ModelData
 ) -> list[Caution]:
-    (start, stop), whole = found.span or everyone.compared, np.ptp(everyone.compared)
+    compared = everyone.schedule.compared
+    (start, stop), whole = found.span or compared, np.ptp(compared)
     if found.tested_at is not None or stop - start >= _MOST_OF_FOLLOW_UP * whole:
         return []
     shortest = min(parts, key=lambda place: np.ptp(parts[place].schedule.compared))
+    first, last = everyone.settings.texts(start, stop)
     return [
         _NARROWED.saying(
-            f"The subgroups are compared only from time {start:g} to {stop:g}, which is what they "
+            f"The subgroups are compared only from time {first} to {last}, which is what they "
             f"share. The shortest follow-up is that of {by.called(shortest)}. To do without it, "
             "leave it out with where (--where)."
         )

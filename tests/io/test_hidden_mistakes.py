@@ -93,6 +93,28 @@ def test_an_assay_in_two_panels(run):
     assert one.average == adjusted(panels[1]) and not one.said
 
 
+@pytest.mark.parametrize("site", ["site", "trial", "study site"])
+@pytest.mark.parametrize("where", ["", "--where 'arm in a,b'", "--where '{} != {}'"])
+def test_ids_that_restart_at_many_numbered_sites(run, site, where):
+    codes = {each: f"t{each}" if site == "trial" else each for each in range(100, 160)}
+    table = pd.concat(trial(seed, 4).assign(**{site: code}) for seed, code in codes.items())
+    said = " ".join(run(table, flags := f"{USUAL} {where.format(site, codes[101])}").said.split())
+    assert f"differ in {site!r}" in said
+    again = run(table, flags.replace("--subject id", said.split("give ")[-1].split(";")[0]))
+    assert again.json["n_subjects"] >= 236 and not again.said
+
+
+def test_ties_in_a_dask_frame_and_in_samples_of_a_dataset(tmp_path):
+    import dask.dataframe as dd
+
+    both = pd.concat([trial().assign(site="x"), trial(1).assign(site="y")], ignore_index=True)
+    columns = {"subject": "id", "time": "week", "values": "y"}
+    with pytest.warns(xmed.XmedWarning, match="differ in 'site'"):
+        xmed.ingest(dd.from_pandas(both, npartitions=2), tmp_path / "a.zarr", **columns)
+    with pytest.warns(xmed.XmedWarning, match="repeat another's subject and time"):
+        xmed.from_xarray(xr.Dataset({n: ("obs", both[n].to_numpy()) for n in both}), **columns)
+
+
 def test_replicates_and_a_few_retests_are_no_mistake(run):
     twice = pd.concat([trial(seed).assign(replicate=seed) for seed in (0, 1)]).drop(columns="base")
     retested = pd.concat([trial().assign(lab="x"), trial(1).assign(lab="y")[::40]])
@@ -136,6 +158,39 @@ def test_a_visit_that_is_the_baseline_is_left_out(run, command):
     assert command != "estimate" or found.average == adjusted(trial())
 
 
+def nearly_the_baseline():
+    table = trial().eval("week = week + 1")
+    screening = table.query("week == 1").eval("week = 0.5").eval("y = y + id % 3 - 1.5")
+    score = table.assign(y=(table.y / 3).round().clip(15, 18))
+    return {
+        "rounded": table.round({"base": 1}),
+        "one corrected": table.eval("base = base + (id == 3)"),
+        "after a screening": pd.concat([screening, table]),
+        "a score": score.assign(base=score.groupby("id").y.transform("first")),
+    }
+
+
+@pytest.mark.parametrize("kind", nearly_the_baseline())
+@pytest.mark.parametrize("option", ["--baseline base", "--adjust base"])
+def test_a_visit_that_is_nearly_the_baseline_is_named(run, kind, option):
+    for command in ("estimate", "test"):
+        found = run(nearly_the_baseline()[kind], f"{USUAL} {option}", command)
+        assert "At time 1, nearly every reading equals 'base'" in found.said
+    assert "equals" not in run("data.csv", f"{USUAL} {option} --domain 2,13").said
+
+
+def test_an_outcome_that_seldom_changes_has_no_copied_visit(run):
+    table = trial(n=400).query("week > 0")
+    changed = np.random.default_rng(0).random(400)[table.id] < table.week / 150
+    stages = table.assign(base=table.id % 4, y=table.id % 4 + changed)
+    assert "equals" not in run(stages, f"{USUAL} --baseline base").said
+
+
+def test_a_covariate_that_one_visit_lacks(run):
+    table = trial().assign(bmi=lambda table: (20 + table.index % 7).where(table.week != 8))
+    assert "40 readings were left out" in run(table, f"{USUAL} --adjust bmi").said
+
+
 def test_a_covariate_that_is_asked_twice(run):
     table = trial().assign(bmi=lambda table: 20 + table.id % 7 + (table.week == 12) * table.id % 3)
     blanks = table.assign(bmi=table.bmi.where(table.week.isin([0, 12])))
@@ -156,6 +211,30 @@ def test_rounding_makes_no_new_visits_and_no_changing_exposure(run):
     assert blurred.dose.nunique() > 40
     flags = "--subject id --time week --value y --exposure dose"
     assert run(blurred, flags).json["n_subjects_changing"] == 0
+
+
+def times_read(times):
+    table = trial().assign(week=times)
+    return np.unique(quietly(xmed.from_dataframe, table, subject="id", time="week").time)
+
+
+def test_times_are_settled_despite_a_retest_or_a_few_decimals():
+    table = trial()
+    years, start = table.week / 48, np.float32(40 + table.id * 0.77)
+    noisy = ((start + np.float32(years)) - start).astype(float)
+    assert len(times_read(np.where(table.index == 2, noisy[1] + 1 / 365, noisy))) == 5
+    assert len(times_read(years.where(table.id < 20, years.round(3)))) == 4
+
+
+def test_times_that_truly_differ_are_kept():
+    table = trial()
+    assert len(times_read(1000 * table.week + table.id % 2)) == 8
+    dates = pd.to_datetime([f"2001-0{month}-{day}" for month in (1, 2) for day in (14, 15, 16)])
+    cohort = xmed.from_xarray(field().assign_coords(time=dates), origin="calendar")
+    assert len(np.unique(cohort.time)) == 6
+    julian = table.assign(day=2459000.5 + table.week / 25)
+    columns = {"subject": "id", "time": "week", "covariates": "day"}
+    assert quietly(xmed.from_dataframe, julian, **columns).day.dims == ("obs",)
 
 
 def test_months_end_on_other_days_in_other_calendars(run):
@@ -204,6 +283,20 @@ def test_visits_before_the_dose_copied_or_imputed_are_no_readings(run):
         assert run(pd.concat(parts), ADAM).average == adjusted(trial())
 
 
+def test_visits_after_the_dose_on_its_own_day_are_readings(run):
+    hours = adlb().assign(ADY=1)
+    screened = hours.assign(
+        ADY=hours.ADY.where(hours.AVISITN > 0, -14), ATPT=hours.AVISITN.map("{} h post-dose".format)
+    )
+    for table in (hours, screened):
+        assert run(table, ADAM).average == adjusted(trial())
+
+
+def test_scores_that_happen_to_agree_on_one_day_are_no_copies(run):
+    scores = adlb().assign(AVAL=lambda t: (t.AVAL / 2).round(), ADY=lambda t: 1 + (t.AVISITN > 0))
+    assert run(scores, ADAM).json["n_observations"] == 120
+
+
 # --- Attributes of arrays.
 
 
@@ -221,6 +314,23 @@ def test_a_valid_range_holds_only_while_it_describes_the_values(tmp_path):
             anomalies = (opened - opened.mean("member")).v.assign_attrs(opened.v.attrs)
             with pytest.warns(xmed.XmedWarning, match="range of 'v' was not applied"):
                 assert xmed.from_xarray(anomalies).v.count() == data.v.size
+
+
+def test_a_range_holds_whatever_opened_it_but_not_after_arithmetic_in_place(tmp_path):
+    data = field() + 280
+    data.v[:7, 0, 0], data.v.attrs = 1000 + np.arange(7), {"valid_range": [200, 330]}
+    data.to_zarr(tmp_path / "a.zarr", consolidated=False)
+    opened = xr.open_zarr(tmp_path / "a.zarr", consolidated=False).load()
+    assert n_readings(opened) == data.v.size - 7
+    opened["v"] -= 273.15
+    assert n_readings(opened) == data.v.size
+
+
+def test_a_cut_file_that_xarray_opened_is_refused(tmp_path):
+    field().to_netcdf(path := tmp_path / "a.nc", format="NETCDF3_CLASSIC")
+    path.write_bytes(path.read_bytes()[:-40])
+    with xr.open_dataset(path) as opened, pytest.raises(xmed.InputError, match="cut short"):
+        xmed.from_xarray(opened)
 
 
 def test_a_packed_range_after_masking_and_the_first_files_range_after_joining(tmp_path):
@@ -250,6 +360,13 @@ def test_flags_are_levels(run):
     )
 
 
+def test_an_amount_with_a_flag_is_still_an_amount(run):
+    data, age = field().isel(lon=0), 20 + 1.7 * np.arange(24)
+    flagged = data.assign(age=("member", age, {"flag_values": [-1.0], "flag_meanings": "unknown"}))
+    options = "--value v --group g --adjust age"
+    assert run(flagged, options).average == run(data.assign(age=("member", age)), options).average
+
+
 def test_a_group_that_is_passed_over_is_named(run):
     field().isel(lon=0).to_netcdf("a.nc")
     field().to_netcdf("a.nc", mode="a", group="site2")
@@ -257,7 +374,14 @@ def test_a_group_that_is_passed_over_is_named(run):
 
 
 @pytest.mark.parametrize(
-    ("start", "span", "kept"), [(0, "-60:60", {300, 0, 60}), (-180, "120:240", {120, -180, -120})]
+    ("start", "span", "kept"),
+    [
+        (0, "-60:60", {300, 0, 60}),
+        (-180, "120:240", {120, -180, -120}),
+        (-180, "120:-120", {120, -180, -120}),
+        (-180, "0:-120", {0, -60, -120}),
+        (0, "-inf:60", {0, 60}),
+    ],
 )
 def test_longitudes_wrap(run, start, span, kept):
     data = field(6).assign_coords(lon=start + 60.0 * np.arange(6))
@@ -294,6 +418,8 @@ def test_the_arm_is_taken_from_a_redcap_event(run):
     table = trial()
     table["event"] = "week_" + table.week.astype(str) + np.where(table.id % 2, "_arm_2", "_arm_1")
     flags = "--subject id --value y --time event --group event --adjust baseline"
+    assert run(table[["id", "event", "y"]], flags).average == adjusted(trial())
+    table["event"] = [f"Week {w} (Arm {1 + i % 2}: Dose)" for i, w in table[["id", "week"]].values]
     assert run(table[["id", "event", "y"]], flags).average == adjusted(trial())
 
 
@@ -339,3 +465,17 @@ def test_anything_with_an_arrow_stream_is_a_table(text):
     columns = {"subject": "id", "time": "week", "values": "y", "covariates": "arm"}
     found, expected = (xmed.from_dataframe(each, **columns) for each in (Frame(), trial()))
     xr.testing.assert_equal(found, expected)
+
+
+def test_the_types_of_polars_and_of_databases():
+    table, columns = trial(), {"subject": "id", "time": "week", "values": "y", "covariates": "arm"}
+    labels = pa.array(["a", "b"], getattr(pa, "string_view", pa.string)())
+    own = {
+        "arm": pa.DictionaryArray.from_arrays(pa.array(table.id % 2, pa.uint32()), labels),
+        "week": pa.array([(0, 7 * each, 0) for each in table.week], pa.month_day_nano_interval()),
+    }
+    found = xmed.from_dataframe(pa.table({"id": table.id, "y": table.y, **own}), **columns)
+    assert found.time.values.tolist() == (7 * table.week).tolist()
+    assert found.arm.values.tolist() == ["a", "b"] * 20
+    with pytest.raises(xmed.InputError, match="as a table"):
+        xmed.from_dataframe(pa.chunked_array([[1, 2]]), **columns)

@@ -150,7 +150,7 @@ def _positions(coordinate: xr.DataArray, wanted: str) -> int | np.ndarray:
     def matching(text: str) -> np.ndarray:
         if values.dtype.kind in "iuf" and (number := _number(text)) is not None:
             exact = values == (values.dtype.type(number) if values.dtype.kind == "f" else number)
-            exact |= is_longitude and (values - number) % 360 == 0
+            exact |= is_longitude and np.isfinite(number) and _within_arc(values, number, number)
             return np.flatnonzero(exact if exact.any() else labels == as_label(number))
         return np.flatnonzero(labels == text)
 
@@ -160,8 +160,8 @@ def _positions(coordinate: xr.DataArray, wanted: str) -> int | np.ndarray:
     if values.dtype.kind in "iuf" and len(ends) == 2 and None not in ends:
         low, high = np.array(ends, values.dtype if values.dtype.kind == "f" else float)
         inside = (values >= min(low, high)) & (values <= max(low, high))
-        if is_longitude:  # eastwards, whichever way the grid counts
-            inside = (values - low) % 360 <= high - low + 360 * (high < low)
+        if is_longitude and np.isfinite([low, high]).all():
+            inside = _within_arc(values, float(low), float(high))
         if not len(found := np.flatnonzero(inside)):
             raise InputError(f"No {coordinate.name!r} lies from {low:g} to {high:g}.")
         return found
@@ -170,6 +170,14 @@ def _positions(coordinate: xr.DataArray, wanted: str) -> int | np.ndarray:
         if not len(matching(text)):
             raise unknown_name(str(coordinate.name), text, labels)
     return pd.unique(np.concatenate([matching(text) for text in texts]))
+
+
+def _within_arc(longitudes: np.ndarray, first: float, last: float) -> np.ndarray:
+    """Eastwards, whichever way the grid counts. Ends that descend mean the shorter way round."""
+    if first > last:
+        first, last = (last, first) if first - last <= 180 else (first, last + 360)
+    blur = 1e-4  # of a degree, as single precision may leave it
+    return (longitudes.astype(float) - first + blur) % 360 <= last - first + 2 * blur
 
 
 def _number(text: str) -> float | None:

@@ -37,6 +37,8 @@ from xmed._study.cautions import (
     RARE_LEVELS,
     Caution,
     baselines_caution,
+    copied_visit,
+    copied_visit_caution,
     selection_cautions,
     visits_are_informative,
 )
@@ -139,7 +141,7 @@ def data_cautions(data: ModelData, n_beyond: int, dropped_bounds: float) -> list
         _AT_A_LIMIT: _dropped_at_a_limit(data, dropped_bounds) or _at_a_limit(data),
         INFORMATIVE_VISITS: _informative_visits(data),
     }
-    return _raised(found) + _baselines_differ(data)
+    return _raised(found) + _baselines_differ(data) + _copied_visit(data)
 
 
 def model_cautions(summaries: Summaries, rows: list[EstimateRow]) -> list[Caution]:
@@ -441,6 +443,21 @@ def _rare_levels(data: ModelData, design: ModelDesign | ImputationDesign) -> str
                     "for them is approximate. Merge levels, or give it as cluster as well."
                 )
     return ""
+
+
+def _copied_visit(data: ModelData) -> list[Caution]:
+    sample, roles, settings = data.sample, data.roles, data.settings
+    if not data.schedule.scheduled or settings.threshold:
+        return []
+    baselines, on_scale = roles.baselines(roles.covariates), settings.scale.transform
+    numbers = (
+        (roles.called(each), (own if at in baselines else on_scale(own)).repeat(sample.counts))
+        for at, (each, own) in enumerate(zip(roles.covariates, sample.fixed.T, strict=True))
+        if each.kind == "number"
+    )
+    with np.errstate(all="ignore"):  # not every covariate has a logarithm
+        found = copied_visit(sample.times, sample.values, numbers)
+    return [copied_visit_caution(settings.texts(found[0])[0], found[1])] if found else []
 
 
 def _baselines_differ(data: ModelData) -> list[Caution]:

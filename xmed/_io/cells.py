@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from xmed._cohort.durations import SECONDS
 from xmed._core.errors import InputError
 from xmed._io.options import ReadOptions
 
@@ -263,8 +264,12 @@ def plain(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
     if isinstance(cells, pa.ChunkedArray):
         cells = cells.combine_chunks()
     if pa.types.is_dictionary(cells.type):
-        cells = cells.dictionary_decode()
+        cells = plain(cells.dictionary).take(cells.indices)
     kind = cells.type
+    if kind == pa.month_day_nano_interval():  # as a database gives one time less another
+        parts = np.array([each or (np.nan,) * 3 for each in cells.to_pylist()], float)
+        seconds = parts.reshape(-1, 3) @ [SECONDS["month"], SECONDS["day"], 1e-9]
+        return pa.array(np.round(1e6 * seconds).astype("timedelta64[us]"), from_pandas=True)
     if is_text(cells) or pa.types.is_string_view(kind):
         return trimmed(cells)
     if kind == pa.uint64():

@@ -91,6 +91,8 @@ class SourcePart:
             names |= {cf.OF_CELLS + name: name for name in of_cells}
             if len(layout.dims) == 2 and view.variable(layout.time).ndim == 1:
                 names[cf.ONE_CLOCK] = str(layout.time)
+            if layout.ids is not None:
+                names[cf.SAMPLES] = str(layout.ids)
             for chunk in chunks:
                 yield replace(
                     chunk,
@@ -131,6 +133,7 @@ class Source:
     arrangement: Arrangement
     if_present: tuple[str, ...] = ()  # covariates that the source need not have
     labels: Mapping[str, str] = field(default_factory=dict)  # of codes, from the rows once read
+    dask_frame: Any = None  # if that is the source, with all its columns
 
     @property
     def files(self) -> list[File]:
@@ -170,7 +173,9 @@ def open_source(source: Any, read_options: ReadOptions, *, all_events: bool = Fa
     if read_options.wide and read_options.subject is None and len(parts) > 1:
         raise InputError(f"A wide table in several parts needs ids: {flag('subject')}.")
     parts = [replace(part, number=number) for number, part in enumerate(parts)]
-    return Source(replace(read_options, covariate_table=None), parts + lookups, preset, arrangement)
+    read_options = replace(read_options, covariate_table=None)
+    frame = source if is_dask_frame(source) else None
+    return Source(read_options, parts + lookups, preset, arrangement, dask_frame=frame)
 
 
 def urls_of_source(names: Sequence[str], read_options: ReadOptions) -> list[str]:
@@ -258,7 +263,13 @@ def _pieces(source: Any, read_options: ReadOptions) -> list[Any]:
     if isinstance(source, pd.DataFrame | _XARRAY) or is_dask_frame(source):
         return [source]
     if isinstance(source, ArrowStream):
-        return [pa.table(source)]
+        try:
+            return [pa.table(source)]
+        except pa.ArrowException as error:
+            raise InputError(
+                f"Cannot read the {type(source).__name__} as a table: {error}. Give a table, "
+                "without any column of a type that Arrow lacks."
+            ) from None
     return find_files(source, read_options.storage_options)
 
 

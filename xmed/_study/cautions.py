@@ -52,12 +52,18 @@ RARE_LEVELS = Caution(
 
 # --- What the selection found of the baseline and the covariates.
 
+_MANY_BLANK = 0.15  # of the readings
+_NEARLY = 0.02  # of the readings' standard deviation, as when a baseline is rounded
+_FEWEST_COPIES, _LEAST_COPIED, _EARLY_VISITS = 15, 0.04, 3
+
 ONE_BASELINE = Caution(
     "one baseline",
     "the baseline is the same for everyone, so it adjusts for nothing. If the outcome is a change, "
     "name the column of the values that it is from, with baseline (--baseline).",
 )
 BASELINE_VISIT = Caution("baseline visit", "a visit that equals the baseline was left out.")
+COPIED_VISIT = Caution("copied visit", "a visit's readings equal a covariate, as a baseline's do.")
+BLANKS = Caution("blanks", "many readings were left out, as a column of the model is blank there.")
 CARRIED = Caution("carried covariate", "a covariate's last value stands in for its many blanks.")
 
 
@@ -75,7 +81,42 @@ def selection_cautions(selection: Selection) -> list[Caution]:
                 "or keep to the rows that have it with where (--where) as they are read."
             )
         )
+    n_blank = selection.n_without[0]
+    if n_blank > _MANY_BLANK * (n_blank + selection.groups.readings.sum()):
+        found.append(
+            BLANKS.saying(
+                f"{n_blank:,} readings were left out because a column that the model needs is "
+                "blank there. If it was not asked at every visit, fill in its last value."
+            )
+        )
     return found
+
+
+def copied_visit(
+    times: np.ndarray, values: np.ndarray, covariates: Iterable[tuple[str, np.ndarray]]
+) -> tuple[float, str] | None:
+    """An early time, and the covariate that nearly all readings equal then, but not at others.
+
+    All are [reading]. Some outcomes seldom change, so such a visit is only warned of.
+    """
+    for name, own in covariates:
+        same = abs(values - own) <= _NEARLY * values.std()
+        if np.count_nonzero(same) < max(_FEWEST_COPIES, _LEAST_COPIED * len(same)):
+            continue
+        for time in np.unique(times)[:_EARLY_VISITS]:
+            then = times == time
+            if _FEWEST_COPIES <= then.sum() < len(then) and np.ptp(values[then]):
+                changed, others = 1 - same[then].mean(), 1 - same[~then].mean()
+                if changed <= 0.05 and others >= 5 * changed + 0.15:
+                    return float(time), name
+    return None
+
+
+def copied_visit_caution(time: str, name: str) -> Caution:
+    return COPIED_VISIT.saying(
+        f"At time {time}, nearly every reading equals {name!r}. If that visit is the baseline, it "
+        "dilutes the effect: keep to later times with domain (--domain)."
+    )
 
 
 # --- Two ways in which a comparison of the readings that were taken can mislead.
@@ -114,6 +155,13 @@ def biases_of(study: Study, selection: Selection, sample: SampledSubjects) -> li
         if each.name.casefold() == BASELINE and each.kind == "number"
     ]
     found += baselines_caution(sample.covariates[rows], sample.group, sample.cluster)
+    numbers = (
+        (study.roles.called(each), column.repeat(sample.visits))
+        for each, column in zip(study.roles.covariates, sample.covariates, strict=True)
+        if each.kind == "number"
+    )
+    if copied := copied_visit(sample.times, sample.values, numbers):
+        found.append(copied_visit_caution(f"{copied[0]:g}", copied[1]))
     return found + selection_cautions(selection)
 
 

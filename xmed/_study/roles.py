@@ -214,6 +214,10 @@ class Roles:
             at for at, each in enumerate(covariates) if each.name in names and each.kind == "number"
         ]
 
+    def called(self, covariate: Covariate) -> str:
+        """By its column, if it is a baseline that has one."""
+        return (covariate.name == BASELINE and self.baseline_column) or covariate.name
+
     def readings_of(self, cohort: xr.Dataset) -> xr.Dataset:
         """The cohort in which a baseline, if one is wanted, is the last reading up to time zero."""
         return (with_flagged_baseline if self.has_baseline else without_lone_baselines)(cohort)

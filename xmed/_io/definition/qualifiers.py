@@ -38,6 +38,7 @@ _VISIT = "AVISIT"
 _LEAST_SHARE = 0.1  # of a test's days. A few retests by another method do not split it.
 _MOST_LEVELS, _MOST_NUMBERS = 50, 12
 _MOST_NAMED = 3
+_COPIED = 0.95  # of a visit's results
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Pooling:
     # Rows that repeat another, and the analysis visit that most such rows are filed under again.
     repeats: dict[tuple[str, str], tuple[int, str]]
     is_sampled: bool
+    copied_visits: dict[str, list[int]]  # by table, hashes of those that repeat others' samples
 
 
 def table_of(unit: str) -> str:
@@ -64,7 +66,8 @@ def settle_pooling(log: TrialLog) -> Pooling:
     for test, rows, days in _tests_with_ties(log):
         splits[test] = _splitting(rows, days, list(possible[test]))
         same = [SERIES, TIME, KIND, *splits[test]]
-        if named := telling_apart(rows[rows.duplicated(same, keep=False)], same):
+        tied = rows[rows.duplicated(same, keep=False)]
+        if named := telling_apart(tied, same, [n for n in tied if may_qualify(n, tied[n])]):
             pooled[test] = named
         repeats[test] = _repeats(rows)
 
@@ -80,7 +83,21 @@ def settle_pooling(log: TrialLog) -> Pooling:
     for code, unit in log.origins:
         if (code, kinds[code, unit]) not in observed and (code, table_of(unit)) in measured:
             kinds[code, unit] = None
-    return Pooling(kinds, pooled, repeats, log.is_sampled)
+    return Pooling(kinds, pooled, repeats, log.is_sampled, _copied_visits(log))
+
+
+def _copied_visits(log: TrialLog) -> dict[str, list[int]]:
+    """Nearly all their results have another visit's day and value, which is no coincidence."""
+    if not log.origins:
+        return {}
+    rows = log.sample().select([SERIES, DAY, TIME, KIND, VALUE]).to_pandas().drop_duplicates()
+    tables = rows[KIND].map({each: table_of(each) for each in rows[KIND].unique()})
+    rows["again"] = rows.duplicated([SERIES, DAY, KIND, VALUE], keep=False)
+    visits = rows.groupby([tables, TIME]).agg(share=("again", "mean"), values=(VALUE, "nunique"))
+    found = defaultdict(list)
+    for table, visit in visits.index[(visits["share"] >= _COPIED) & (visits["values"] > 2)]:
+        found[table].append(visit)
+    return found
 
 
 def _optional(unit: str) -> dict[str, str]:
@@ -129,9 +146,11 @@ def _splitting(rows: pd.DataFrame, days: int, possible: Sequence[str]) -> list[s
     return chosen
 
 
-def telling_apart(rows: pd.DataFrame, same: list[str]) -> tuple[tuple[str, str], ...]:
-    """The fewest columns that do, with the values that most of the rows have."""
-    names = [name for name in sorted(rows) if _may_qualify(name, rows[name])]
+def telling_apart(
+    rows: pd.DataFrame, same: list[str], names: list[str]
+) -> tuple[tuple[str, str], ...]:
+    """The fewest of these columns that do, with the values that most of the rows have."""
+    names = sorted(names, key=lambda name: (rows[name].nunique(), name))
     named: dict[str, str] = {}
     while len(rows) and len(named) < _MOST_NAMED:
         groups = len(rows.drop_duplicates(same))
@@ -147,7 +166,7 @@ def telling_apart(rows: pd.DataFrame, same: list[str]) -> tuple[tuple[str, str],
     return tuple(named.items())
 
 
-def _may_qualify(name: str, cells: pd.Series) -> bool:
+def may_qualify(name: str, cells: pd.Series) -> bool:
     if name in (*_OWN, DATASET) or REPEATS.search(name):
         return False
     levels = cells.drop_duplicates()

@@ -86,6 +86,11 @@ def _selected(chunk: Chunk, shape: Long, waiting: list[Chunk]) -> Chunk:
     return chunk
 
 
+def meeting_conditions(chunk: Chunk, shape: Long) -> Chunk:
+    """Its rows that do, with nothing logged."""
+    return _selected(chunk, replace(shape, log=DefinitionLog()), [])
+
+
 def _left_out_baselines(chunk: Chunk, shape: Long) -> Iterable[Chunk]:
     options = shape.read_options
     # These rows say nothing of the study, and a condition may be there to be rid of their text.

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+import shlex
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,11 +13,12 @@ import pandas as pd
 from xmed._cohort.definition import Note
 from xmed._core.errors import InputError, listed
 from xmed._io import chunks as roles
-from xmed._io.chunks import Wanted, fold
-from xmed._io.definition.qualifiers import as_condition, telling_apart
+from xmed._io.chunks import fold
+from xmed._io.definition.qualifiers import as_condition, may_qualify, telling_apart
+from xmed._io.definition.reading import meeting_conditions
 from xmed._io.definition.rules import Definition
 from xmed._io.files import File
-from xmed._io.formats.cf import ARRAY
+from xmed._io.formats.cf import ARRAY, SAMPLES
 from xmed._io.ingest.column_rules import ColumnRules
 from xmed._io.ingest.convert import Tally
 from xmed._io.options import flag
@@ -26,7 +29,10 @@ from xmed._io.tables.long import FILE, read_piece
 _TIED, _ALL = "tied", "timed"
 _LEAST_SHARE = 0.05  # fewer are retests
 _MOST_ROWS = 1_000_000  # that are read again
-_OF_REPEATS = re.compile(r"(?i)(^|[^a-z])(rep(licate|eat|etition)?|trial|reading|seq)([^a-z]|$)")
+_OF_REPEATS = re.compile(
+    r"(?i)(.*[^a-z])?rep(licate|eat|etition)?([^a-z].*)?|(trial|reading|seq).?(n|no|num|number)?"
+)
+_RECURS = 1.5  # readings for each subject and level, if the level is part of who the subject is
 _SUBJECT, _TIME = "\0subject", "\0time"
 
 
@@ -54,14 +60,17 @@ def warnings_of_ties(source: Source, definition: Definition, tally: Tally) -> It
     if source.read_options.preset or not tied:
         return
     if any(part.is_dataset for part in parts):
-        has_arrays = any(name.startswith(ARRAY) for name in rules.names)
-        if len(parts) > 1 or (common and has_arrays):
+        has_labels = SAMPLES in rules.names or any(name.startswith(ARRAY) for name in rules.names)
+        if len(parts) > 1 or (common and has_labels):
             yield Note(
                 f"{sum(tied.values()):,} readings repeat another's subject and time.",
                 "Each counts as a reading. If the files overlap, trim them. If a coordinate tells "
                 f"them apart, add it to {flag('subject')}.",
             )
     elif common:
+        if source.dask_frame is not None:  # whose parts have only the wanted columns
+            whole = source.dask_frame.to_delayed()
+            parts = [replace(part, data=whole[part.number]) for part in parts]
         yield from _told_apart(parts, rules, common)
 
 
@@ -81,15 +90,10 @@ def _told_apart(parts: list[SourcePart], rules: ColumnRules, codes: list[str]) -
     if options.code:
         chosen = rows[options.code].isin([each.partition(" [")[0] for each in codes] + codes)
         rows, same = rows[chosen], [*same, options.code, *filter(None, [options.code_unit])]
-    taken = options.code_value or "value", *options.values, *(each.name for each in options.where)
-    rows = rows.drop(
-        columns=[
-            n
-            for n in rows
-            if n not in same and (_OF_REPEATS.search(n) or fold(n) in map(fold, taken))
-        ]
-    )
-    named = dict(telling_apart(rows[rows.duplicated(same, keep=False)], same))
+    rows = rows[rows.duplicated(same, keep=False)]
+    taken = {fold(name) for name in (options.code_value or "value", *options.values)}
+    names = [name for name in rows if fold(name) not in taken and _may_label(name, rows)]
+    named = dict(telling_apart(rows, same, names))
     which = f" of {listed(codes, 3)}" * bool(options.code)
     said = f"A subject's readings{which} at one time differ in"
     if options.time in named:
@@ -105,13 +109,25 @@ def _told_apart(parts: list[SourcePart], rules: ColumnRules, codes: list[str]) -
         )
     elif named:
         subject = getattr(options.subject, "parts", [options.subject])
-        ids = " ".join(f"--subject {name}" for name in (*subject, *named))
+        ids = " ".join(f"--subject {shlex.quote(name)}" for name in (*subject, *named))
         one_kind = " and ".join(flag("where", as_condition(*each)) for each in named.items())
         yield (
             f"{said} {listed(named)}, and are pooled. For one kind alone, give {one_kind}. If they "
             f"are of different subjects, give {ids}; for parts of one, as eyes, add --cluster "
-            f"{subject[-1]}."
+            f"{shlex.quote(str(subject[-1]))}."
         )
+
+
+def _may_label(name: str, rows: pd.DataFrame) -> bool:
+    """It has a few levels, as sides do; or each stays with its subjects, as a site does."""
+    if name in (_SUBJECT, _TIME):
+        return False
+    if _OF_REPEATS.fullmatch(name) and (
+        "rep" in name.lower() or rows[name].str.fullmatch(r"[\d.]*").all()
+    ):
+        return False
+    n_pairs = len(rows.drop_duplicates([_SUBJECT, name]))
+    return may_qualify(name, rows[name]) or _RECURS * n_pairs <= len(rows)
 
 
 def _first_rows(parts: list[SourcePart]) -> Iterator[pd.DataFrame]:
@@ -122,10 +138,11 @@ def _first_rows(parts: list[SourcePart]) -> Iterator[pd.DataFrame]:
         most, data = _MOST_ROWS // len(some), part.computed().data
         try:
             chunk = next(
-                read_piece(data, part.label, Wanted(wanted.required, (), True), options, most), None
+                read_piece(data, part.label, replace(wanted, rest=True), options, most), None
             )
         except InputError:  # a column that nobody asked for may be unreadable
             chunk = next(read_piece(data, part.label, wanted, options, most), None)
         if chunk is not None:
+            chunk = meeting_conditions(chunk, part.shape)
             texts = {name: chunk.text(name).to_pandas() for name in chunk.table.column_names}
             yield pd.DataFrame(texts).assign(**{FILE: data.label if isinstance(data, File) else ""})

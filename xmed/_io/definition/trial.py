@@ -28,6 +28,7 @@ from xmed._io.options import flag
 # Counts of rows, and then of subjects' outcomes.
 DERIVED_ROWS, COPIED_ROWS = ("derived rows", ""), ("copied rows", "")
 BY_FLAG, BY_COLUMN, BY_TIME = (("baselines", each) for each in ("flag", "column", "time"))
+EARLY = ("early rows", "")
 LONE = ("baselines", "lone")
 MANY_FLAGS, MANY_STATED = ("baselines", "many flags"), ("baselines", "many stated")
 
@@ -39,16 +40,18 @@ class Trial:
     flag_bits: np.ndarray  # of the flag that counts in the outcome's table, or 0
     by_time: np.ndarray  # its table marks no baselines in any way
     has_column: bool  # of baselines
+    copied_visits: list[tuple[int, int]]  # a code's position, and a visit's hash
 
 
 def settle_trial(log: TrialLog, pooling: Pooling, codes: Codes, notes: list[str]) -> Trial:
-    bits, tests = np.zeros(len(codes.names), np.int8), set()
+    bits, tests, copied = np.zeros(len(codes.names), np.int8), set(), []
     for (code, unit), position in codes.chosen_keys():
         bits[position] |= log.baseline_bits.get(table_of(unit), 0)
         tests.add((table_of(unit), code))
+        copied += [(position, each) for each in pooling.copied_visits.get(table_of(unit), ())]
     notes += warnings_of_pooling(pooling, tests)
     flags = bits & (STATED - 1)
-    return Trial(flags & -flags, bits == 0, bool((bits & STATED).any()))
+    return Trial(flags & -flags, bits == 0, bool((bits & STATED).any()), copied)
 
 
 def baseline_attributes(trial: Trial, tally: Tally) -> dict[str, str]:
@@ -65,6 +68,8 @@ def definition_of_trial(tally: Tally) -> Iterator[str]:
         yield f"Left out {counted(count, 'row')} as copies of others."
     if tally[BY_FLAG] or tally[BY_COLUMN]:
         yield f"A subject's baseline is {_rule(tally)}."
+    if count := tally[EARLY]:
+        yield f"Took {counted(count, 'other reading')} up to study day 1 to precede treatment."
     if count := tally[LONE]:
         yield f"Kept {counted(count, 'row')} with no time, to serve only as baselines."
 
@@ -109,7 +114,7 @@ def weigh_rows(
 
     `zero_ends` is each owner's last time that counts as time zero.
     """
-    copied = _copies(readings)
+    copied = _copies(readings) | _copies_of_visits(readings, trial)
     derived = _repeating_derived(readings[~copied]).reindex(readings.index, fill_value=False)
     tally[COPIED_ROWS], tally[DERIVED_ROWS] = int(copied.sum()), int(derived.sum())
     kept = readings[~copied & ~derived].assign(**{_ROW: lambda own: own.index})
@@ -125,7 +130,11 @@ def weigh_rows(
     start = np.where(np.isnan(start), zero_ends[both[OWNER]], start)
     is_baseline, is_lone = both.index.isin(baselines.index), both["lone"].to_numpy(bool)
     time, value = both[roles.WHEN].mask(is_lone).to_numpy(), both[roles.RESULT].to_numpy()
-    is_later = (time > start) & ~(both[roles.STUDY_DAY] <= 1).to_numpy()  # as by the study day
+    # A visit up to day 1 precedes the dose, unless the baseline has taken that place.
+    day = both[roles.STUDY_DAY]
+    on_day_one = (day.where(is_baseline) >= 1).groupby([both[name] for name in _SERIES])
+    is_early = (time > start) & ((day <= 1) & ~on_day_one.transform("any")).to_numpy()
+    is_later, tally[EARLY] = (time > start) & ~is_early, int((is_early & ~is_baseline).sum())
     keep = ~is_lone | (is_baseline & ~np.isnan(value))
     tally[LONE] = int((keep & is_lone).sum())
     arrays = both[_ROW].to_numpy(), time, value, is_baseline, is_later & ~is_baseline
@@ -143,14 +152,19 @@ def _copies(readings: pd.DataFrame) -> pd.Series:
     copied = (alike[roles.DATASET] != first) | (
         alike.duplicated(same) & (alike[roles.SEQUENCE] > 0)
     )
-    # An end of treatment is often the last visit again, under a number of its own.
-    dated, sample = (
-        readings.dropna(subset=[roles.STUDY_DAY, roles.RESULT]),
-        [*_SERIES, roles.STUDY_DAY, roles.RESULT],
-    )
+    return copied.reindex(readings.index, fill_value=False)
+
+
+def _copies_of_visits(readings: pd.DataFrame, trial: Trial) -> pd.Series:
+    """An end of treatment is often the last visit again, under a number of its own."""
+    sample = [*_SERIES, roles.STUDY_DAY, roles.RESULT]
+    dated = readings.dropna(subset=sample)
     again = dated[roles.WHEN] > dated.groupby(sample)[roles.WHEN].transform("min")
-    again &= dated[roles.BASELINE] == 0
-    return readings.index.to_series().isin([*copied.index[copied], *again.index[again]])
+    later = dated[again & (dated[roles.BASELINE] == 0)]
+    visits = set(trial.copied_visits)
+    pairs = zip(later[roles.EVENT].tolist(), later[roles.VISIT].tolist(), strict=True)
+    copies = later.index[np.fromiter((each in visits for each in pairs), bool)]
+    return readings.index.to_series().isin(copies)
 
 
 def _repeating_derived(readings: pd.DataFrame) -> pd.Series:

@@ -28,7 +28,7 @@ from xmed._io.chunks import (
 from xmed._io.files import File
 from xmed._io.formats.cf_layouts import Layout, Ragged, aligned, lines_up, lone_subject_dim, owners
 from xmed._io.formats.cf_variables import OUT_OF_RANGE, View, values_of
-from xmed._io.formats.stored_datasets import open_stored
+from xmed._io.formats.stored_datasets import open_stored, require_whole_sources
 from xmed._io.options import FIRST, JoinedName, ReadOptions
 from xmed._io.store.arrays import block_regions, block_sizes
 
@@ -39,12 +39,14 @@ from xmed._io.store.arrays import block_regions, block_sizes
 
 ARRAY = "array:"  # followed by an outcome's name, a key of Chunk.names
 ONE_CLOCK = "one clock"  # a key of Chunk.names, where all subjects lie along the same times
+SAMPLES = "samples"  # likewise, where coordinates give each sample's subject and time
 OF_CELLS = "of cells:"  # likewise, followed by a covariate that is a dimension of such an outcome
 
 _FIRST_POSITION = 2**52  # far from any number that marks a missing value, yet exact as a float
 _POSITIONS_IN_PART = 2**32
 _RANGE = ("valid_range", "valid_min", "valid_max")
 _MOST_MARKS = 5
+_MOST_INVALID = 0.25  # of the values of a variable that seems to be as it was read
 _CODING = ("_FillValue", "missing_value", "_Unsigned", "scale_factor", "add_offset", *_RANGE)
 # These point to variables that a cohort does not keep.
 _LINKS = ("coordinates", "bounds", "ancillary_variables", "grid_mapping", "xmed_write_id")
@@ -217,6 +219,7 @@ def viewed(
             name = "value" if data.name is None else data.name
             data = data.to_dataset(name=read_options.values[0] if read_options.values else name)
         if not is_stored:
+            require_whole_sources(data)
             data, notes = _without_stale_ranges(data)
         if "code_name" in data.variables and "code" in data.variables:
             raise InputError(
@@ -303,14 +306,18 @@ def _without_stale_ranges(data: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     """
     stale = {}
     for name, each in data.variables.items():
-        # Joined files keep the first one's source, and its range.
+        if each.dtype.kind not in "iuf" or not each.attrs.keys() & _RANGE:
+            continue
+        # Joined files keep the first one's encoding and range, and so does arithmetic in place.
         layers = each.data.dask.layers if each.chunks else ()
         n_files = sum(layer.startswith("open_dataset") for layer in layers)
-        is_as_read = "source" in each.encoding and n_files <= 1
-        if each.dtype.kind in "iuf" and each.attrs.keys() & _RANGE and not is_as_read:
-            count, distinct = _outside_range(each)
-            if len(distinct) > _MOST_MARKS:
-                stale[name] = count
+        if "dtype" in each.encoding and n_files <= 1:
+            first = each[next(iter(block_regions(each.dims, block_sizes(each))))]
+            if _outside_range(first)[0] <= _MOST_INVALID * first.size:
+                continue
+        count, distinct = _outside_range(each)
+        if len(distinct) > _MOST_MARKS:
+            stale[name] = count
     data = data.copy()
     for name in stale:
         data.variables[name].attrs = _without(data.variables[name].attrs, _RANGE)

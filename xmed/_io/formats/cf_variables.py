@@ -26,9 +26,18 @@ from xmed._io.options import ReadOptions, flag
 
 ID_NAMES = ("id", "subject")
 _FLAGS = ("flag_values", "flag_masks", "flag_meanings")  # its numbers are codes (CF 3.5)
+_UNLISTED = 8  # codes that a variable may have beyond its flag_values
 _DEPTH_NAMES = ("z", "depth", "altitude")
 _WATER_OR_AIR_PRESSURE = ("dbar", "decibar", "decibars", "hPa", "Pa", "mbar", "millibar")
 OUT_OF_RANGE = "Values outside their variable's valid range were treated as missing"
+
+
+def _are_codes(variable: xr.Variable, cells: pa.ChunkedArray) -> bool:
+    """An amount may list flags too, for its few special values."""
+    attrs = variable.attrs
+    if "flag_values" in attrs and "flag_masks" not in attrs:
+        return len(cells.unique()) <= np.size(attrs["flag_values"]) + _UNLISTED
+    return bool(attrs.keys() & _FLAGS)
 
 
 @dataclass(frozen=True)
@@ -177,7 +186,9 @@ class View:
             names={role: str(key) for role, key in keys.items()},
             units=units,
             categories=[
-                str(key) for key in keys.values() if self.variable(key).attrs.keys() & _FLAGS
+                str(key)
+                for role, key in keys.items()
+                if _are_codes(self.variable(key), table[role])
             ],
             notes=self.notes,
             blanked={(OUT_OF_RANGE, str(keys[r]), place): n for r, n in counts.items() if n},

@@ -19,7 +19,7 @@ FIRST_COLUMN = "\0first"  # read even when unwanted, because a totals row is lab
 HEADER_ROWS = 200
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
 _NO_ID = re.compile(r"-*|\(.*\)|\[.*\]|units?", re.IGNORECASE)
-_QIIME_ID = re.compile(r"sample-?id|#Sample ?ID|#OTU ?ID|feature-id", re.IGNORECASE)
+_QIIME_ID = re.compile(r"sample-id|#Sample ?ID|#OTU ?ID|feature-id", re.IGNORECASE)
 _NUMBER = re.compile(r"[<>+-]?\.?\d")
 # #DIV/0!, #NAME? and the rest, in any language, and LibreOffice's own Err:502.
 _ERROR = r"^(#[¡¿]?\p{Lu}[\p{Lu}/0_. ]+[!?]|#N/[AD]|#NV|#GETTING_DATA|Err:5\d\d)$"

@@ -86,14 +86,8 @@ class _Guarded(BackendArray):
 def _open_netcdf(path: str, label: str, stack: ExitStack) -> tuple[xr.Dataset, list[str]]:
     """With the groups below the root."""
     import_extra("netCDF4", "netcdf", "netCDF files")
-    texts: dict[Any, xr.Variable | None] = {}
     with open(path, "rb") as stream:
-        if stream.read(len(_CLASSIC)) != _CLASSIC:
-            texts, groups = _texts_and_groups(stream)
-        elif (size := os.path.getsize(path)) < (needed := _classic_size(stream)):
-            raise _damaged(label, f"it is cut short, at {size:,} of its {needed:,} bytes")
-        else:
-            groups = []
+        texts, groups = ({}, []) if _is_whole_classic(stream, label) else _texts_and_groups(stream)
     dropped = [name for name, each in texts.items() if each is not None]
     raw = xr.open_dataset(
         path, engine="netcdf4", cache=False, decode_cf=False, drop_variables=dropped
@@ -103,7 +97,24 @@ def _open_netcdf(path: str, label: str, stack: ExitStack) -> tuple[xr.Dataset, l
     return xr.decode_cf(dataset, **_UNDECODED), groups
 
 
-def _texts_and_groups(stream: IO[bytes]) -> tuple[dict[str, xr.Variable | None], list[str]]:
+def require_whole_sources(data: xr.Dataset) -> None:
+    """Of the files that xarray opened for the user, as far as it remembers them."""
+    for path in {str(each.encoding.get("source", "")) for each in data.variables.values()}:
+        if os.path.isfile(path):
+            with open(path, "rb") as stream:
+                _is_whole_classic(stream, path)
+
+
+def _is_whole_classic(stream: IO[bytes], label: str) -> bool:
+    """False for any other format than netCDF-3. One that is cut short is refused."""
+    if stream.read(len(_CLASSIC)) != _CLASSIC:
+        return False
+    if (size := os.fstat(stream.fileno()).st_size) < (needed := _classic_size(stream)):
+        raise _damaged(label, f"it is cut short, at {size:,} of its {needed:,} bytes")
+    return True
+
+
+def _texts_and_groups(stream: IO[bytes]) -> tuple[dict[Any, xr.Variable | None], list[str]]:
     """Every variable's name, with the variable if it holds strings.
 
     HDF5 crashes the process if it reads strings from a file that is open twice, as it is when a

@@ -351,7 +351,7 @@ class Rows:
 def _differ(numbers: np.ndarray, others: np.ndarray) -> np.ndarray:
     """By more than rounding to single precision, as in a dose worked out again at each visit."""
     are_whole = (numbers % 1 == 0) & (others % 1 == 0)
-    return abs(numbers - others) > 3e-7 * abs(others) * ~are_whole
+    return abs(numbers - others) > (3e-7 * abs(others)).clip(max=1e-3) * ~are_whole
 
 
 def _ranked(ids: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:

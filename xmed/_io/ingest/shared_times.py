@@ -10,12 +10,16 @@ import numpy as np
 import pandas as pd
 
 from xmed._cohort.calendars import as_dates, is_dated
+from xmed._cohort.durations import SECONDS
 from xmed._io.definition.rules import Definition
 from xmed._io.formats.cf import ONE_CLOCK
 from xmed._io.options import FIRST, flag
 
 _MOST_TIMES = 20_000
-_ROUNDING = 1e-3  # of the shortest step within any subject
+_ROUNDING, _TYPED = 1e-3, 0.05  # of a short step from one of a subject's times to the next
+_SHORT = 0.1  # the share of steps that are shorter still, as those to retests are
+_MOST_ROUNDING = 0.25  # of a unit, and of a day: whole ones are meant
+_POWERS = np.arange(-60, 60)
 _STAMPS = (28, 31), (14, 16)  # the days on which a monthly mean is dated
 
 
@@ -23,8 +27,8 @@ class TimesSeen(NamedTuple):
     """Among some subjects' readings."""
 
     distinct: np.ndarray | None  # None if they are too many to be a schedule
-    counts: np.ndarray
-    least_step: float  # from a subject's time to its next
+    counts: np.ndarray  # of the subjects seen at each
+    steps: np.ndarray  # [power of two]: how many steps to a subject's next time are of that size
     origins: np.ndarray  # the earliest and the latest, if there are any
 
     @classmethod
@@ -32,12 +36,14 @@ class TimesSeen(NamedTuple):
         """The readings are in the cohort's order."""
         origins = origins[~np.isnan(origins)]
         ends = np.array([origins.min(), origins.max()]) if len(origins) else origins
-        is_continuous = len(pd.unique(times[: 2 * _MOST_TIMES])) > _MOST_TIMES
-        if is_continuous or len(counts := pd.Series(times).value_counts()) > _MOST_TIMES:
-            return cls(None, np.empty(0), np.inf, ends)
-        steps = np.diff(times)[owner[1:] == owner[:-1]]
-        least = steps[steps > 0].min(initial=np.inf)
-        return cls(counts.index.to_numpy(float), counts.to_numpy(), least, ends)
+        steps = np.where(np.diff(owner, prepend=-1) == 0, np.diff(times, prepend=0), np.nan)
+        visits = times[steps != 0]
+        is_continuous = len(pd.unique(visits[: 2 * _MOST_TIMES])) > _MOST_TIMES
+        if is_continuous or len(counts := pd.Series(visits).value_counts()) > _MOST_TIMES:
+            return cls(None, np.empty(0), np.empty(0), ends)
+        powers = (np.frexp(steps[steps > 0])[1] - 1 - _POWERS[0]).clip(0, len(_POWERS) - 1)
+        sizes = np.bincount(powers, minlength=len(_POWERS))
+        return cls(counts.index.to_numpy(float), counts.to_numpy(), sizes, ends)
 
 
 @dataclass(frozen=True)
@@ -71,8 +77,12 @@ def settle_times(parts: Sequence[TimesSeen], definition: Definition) -> SettledT
         return SettledTimes(nothing, nothing, [], notes)
     times, which = np.unique(np.concatenate(each), return_inverse=True)
     counts = np.bincount(which, np.concatenate([part.counts for part in parts]))
-    found, why = _by_rounding(times, min(part.least_step for part in parts)), "rounding"
-    if ONE_CLOCK in rules.names and (months := _by_month(times, rules.timing.attrs)) is not None:
+    steps, unit = np.cumsum(sum(part.steps for part in parts)), rules.timing.unit
+    least, short = (2.0 ** _POWERS[np.argmax(steps > share * steps[-1])] for share in (0, _SHORT))
+    day = SECONDS["day"] / SECONDS[unit] if unit else 1.0
+    found, why = _by_rounding(times, short, _MOST_ROUNDING * min(day, 1)), "rounding"
+    is_monthly = ONE_CLOCK in rules.names and least > 7 * day  # so no subject has two in a month
+    if is_monthly and (months := _by_month(times, rules.timing.attrs)) is not None:
         found, why = months, "the day that dates their month"
     n_shared = found.max(initial=-1) + 1
     if n_shared == len(times) or 2 * n_shared > counts.sum():
@@ -83,12 +93,21 @@ def settle_times(parts: Sequence[TimesSeen], definition: Definition) -> SettledT
     return SettledTimes(times, meant, [said], notes)
 
 
-def _by_rounding(times: np.ndarray, least_step: float) -> np.ndarray:
+def _by_rounding(times: np.ndarray, step: float, limit: float) -> np.ndarray:
     """[time]: the number of the shared time that it stands for."""
-    most = _ROUNDING * least_step if np.isfinite(least_step) else 0.0
-    runs = np.cumsum(np.diff(times, prepend=-np.inf) > most) - 1
-    widths = times - times[np.searchsorted(runs, runs)]
-    return runs if widths.max(initial=0) <= most else np.arange(len(times))
+    most, gaps = min(_ROUNDING * step, limit), np.diff(times)
+    runs = np.append(0, np.cumsum(gaps > most))[: len(times)]
+    if (times - times[np.searchsorted(runs, runs)] > most).any():
+        return np.arange(len(times))
+    is_typed = _is_cut(times[1:], times[:-1]) | _is_cut(times[:-1], times[1:])
+    is_same = (gaps <= most) | (is_typed & (gaps <= min(_TYPED * step, limit)))
+    return np.append(0, np.cumsum(~is_same))[: len(times)]
+
+
+def _is_cut(short: np.ndarray, long: np.ndarray) -> np.ndarray:
+    """Whether one is the other to a few decimals, as 0.083 is a twelfth."""
+    is_rounded = np.any([long.round(digits) == short for digits in (2, 3, 4, 5)], axis=0)
+    return is_rounded & (long.round(6) != long) & (short.round(1) != short)
 
 
 def _by_month(times: np.ndarray, attrs: dict[str, str]) -> np.ndarray | None:

@@ -53,6 +53,7 @@ _CARRIED = (
 )
 _AT_LIMIT = r"(?i)LOQ|LOD|BLQ|BQL|LIMIT"
 _OF_OTHERS = r"(?i)AVE?R?A?G|MEAN|MEDIAN|SUM|TOTAL|CALC|COMPUT|DERIV|FORMULA"
+_AFTER_DOSE = r"(?i)(^|[^a-z])post|after (the )?(first )?(dos|inject|infus|vacc)"
 _CHANGES = {"CHG": "Change in ", "PCHG": "Percent change in "}
 _OF_BASELINES = (roles.ID, roles.WHEN, roles.EVENT, roles.UNIT, roles.RESULT, roles.SIDE)
 
@@ -205,8 +206,8 @@ class FindingsTable(StandardEvents):
             sequence = chunk.text(names.sequence)
             columns[roles.SEQUENCE] = hashes(sequence) * present(sequence)
             columns[roles.DATASET] = np.full(len(chunk), zlib.crc32(self.dataset.encode()))
-            days = chunk.text(names.day if "VISIT" in str(self.read_options.time).upper() else "")
-            columns[roles.STUDY_DAY] = read_numbers(days, ".").values
+            columns[roles.STUDY_DAY] = self._study_days(chunk)
+            columns[roles.VISIT] = hashes(chunk.text(str(self.read_options.time)))
             if not self.read_options.covariates:  # a treatment may change from reading to reading
                 columns |= {roles.COVARIATE + n: chunk[n] for n in names.covariates if n in chunk}
             shaped = shaped.with_columns(columns)
@@ -218,6 +219,13 @@ class FindingsTable(StandardEvents):
             if self.usual and not self.read_options.covariates:
                 own: dict[str, Any] = {roles.COVARIATE + name: name for name in self.usual}
                 yield from with_sites_as_text(self._with_roles(chunk, own))
+
+    def _study_days(self, chunk: Chunk) -> np.ndarray:
+        if "VISIT" not in str(self.read_options.time).upper():
+            return np.full(len(chunk), np.nan)
+        labels = [name for name in chunk.table.column_names if name.endswith(("VISIT", "TPT"))]
+        is_after = np.any([matches(chunk.text(name), _AFTER_DOSE) for name in labels], axis=0)
+        return read_numbers(chunk.text(self.columns.day), ".").values + is_after / 2
 
     def _results(self, chunk: Chunk) -> tuple[Chunk, dict[str, Any], pa.Array]:
         """As `_event_columns`, with each row's unit and the qualifiers that always count."""
@@ -281,7 +289,7 @@ class FindingsTable(StandardEvents):
         sample = {
             SERIES: hashes(qualified(shaped[roles.ID], [code])),
             DAY: hashes(pc.coalesce(chunk.text(self.columns.day), time)),
-            TIME: hashes(time),
+            TIME: shaped[roles.VISIT],
             CODE: code,
             KIND: kinds,
             VALUE: shaped.text(roles.RESULT),

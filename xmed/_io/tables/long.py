@@ -28,7 +28,7 @@ from xmed._io.options import JoinedName, ReadOptions, flag
 
 # REDCap names an event by its visit and its arm. As the time it is the first, and so as a covariate
 # it is the second.
-_ARM_OF_EVENT = r"^.*_(arm_\d+)$"
+_ARM_OF_EVENT = r"^.*_(arm_\d+)$|^.* \((Arm \d+:.*)\)$"
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ class Long:
         if (event := f"{roles.COVARIATE}{read_options.time}") in columns and is_text(
             columns[event]
         ):
-            columns[event] = pc.replace_substring_regex(columns[event], _ARM_OF_EVENT, r"\1")
+            columns[event] = pc.replace_substring_regex(columns[event], _ARM_OF_EVENT, r"\1\2")
         return replace(chunk.with_columns(columns), names=names)
 
 
@@ -392,7 +392,8 @@ def header_of(data: Any, read_options: ReadOptions) -> list[str]:
         chunks = read_file(data, Wanted((), (str(read_options.subject),)), read_options, 1)
         return next((list(chunk.header) for chunk in chunks), [])
     if isinstance(data, pd.DataFrame) or is_dask_frame(data):
-        return [str(name) for name in data.columns]
+        levels = data.index.names if isinstance(data, pd.DataFrame) else [data.index.name]
+        return [str(name) for name in (*data.columns, *levels) if name is not None]
     return data.column_names if isinstance(data, pa.Table) else []
 
 

@@ -1,6 +1,8 @@
 """xmed follows the user's choice of scheduler, and leaves Dask as it found it."""
 
 import os
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -137,3 +139,28 @@ def test_a_failed_save_leaves_nothing(store, monkeypatch, on_cluster):
             xmed.open_cohort(store).xmed.to_zarr(store.parent / "copy.zarr")
         assert late_ended.wait(60)
     assert os.listdir(store.parent) == [store.name]
+
+
+def test_blas_has_one_thread_in_every_job_and_its_own_afterwards():
+    program = """
+import threadpoolctl, xmed
+from xmed._core.jobs import Job, Runner, single_threaded_blas
+
+def threads():
+    return {each["num_threads"] for each in threadpoolctl.threadpool_info()}
+
+def in_a_job():
+    with single_threaded_blas():
+        import scipy.linalg
+        return threads()
+
+before = threads()
+with single_threaded_blas():
+    pass
+assert Runner().run("blas", [Job("blas", in_a_job) for _ in range(8)]) == [{1}] * 8
+assert threads() == before
+with threadpoolctl.threadpool_limits(1):
+    assert threads() == {1}
+"""
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", program], check=True, env=environment)

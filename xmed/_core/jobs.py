@@ -217,7 +217,8 @@ def _run_locally(
         finished(key, lambda: result)
 
     callbacks = [*Callback.active, (None, None, None, after_task, None)]
-    return list(local_scheduler()(graph, outputs, callbacks=callbacks))
+    with single_threaded_blas():  # from here, so that it outlasts every job
+        return list(local_scheduler()(graph, outputs, callbacks=callbacks))
 
 
 def _run_on_cluster(
@@ -344,11 +345,13 @@ def _stop_on_workers(token: str, client: Any) -> bool:
 # --- Keep BLAS to one thread while Dask's threads are using the cores.
 
 _users = 0
-_limit: Any = None
+_first_limit: Any = None
+_in_thread = threading.local()
 
 
 @cache
 def _controller() -> Any:
+    import scipy.linalg  # noqa: F401  (it has a BLAS of its own, and only loaded ones are found)
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -356,19 +359,28 @@ def _controller() -> Any:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    # The limit is for the whole process, so only the last job to leave may lift it.
-    global _users, _limit
-    with _lock:
-        if _users == 0:
-            _limit = _controller().limit(limits=1, user_api="blas")
-        _users += 1
-    try:
+    """Some libraries have a limit for each thread. Others have one, which the first to set it owns.
+
+    So each thread sets it, and the last to leave puts back what the first one found.
+    """
+    global _users, _first_limit
+    if getattr(_in_thread, "is_limited", False):
         yield
+        return
+    with _lock:
+        limit = _controller().limit(limits=1, user_api="blas")
+        _first_limit, _users = _first_limit if _users else limit, _users + 1
+    _in_thread.is_limited = True
+    try:
+        with limit:
+            yield
     finally:
+        _in_thread.is_limited = False
         with _lock:
             _users -= 1
-            if _users == 0:
-                _limit.restore_original_limits()
+            if not _users:
+                with _first_limit:
+                    pass
 
 
 # --- Reductions over blocks. Each declares what a block gives, and how the blocks' parts combine.

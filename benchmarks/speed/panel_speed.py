@@ -68,7 +68,8 @@ def time_screen(visits: str, missing: float, n_outcomes: int, shape: str, method
 
 def time_release(folder: str, *arguments: object) -> list[float]:
     command = [sys.executable, __file__, "--only", json.dumps(arguments)]
-    environment = os.environ | {"PYTHONPATH": folder}
+    # Older versions cannot hold BLAS to one thread by themselves, with threadpoolctl 3.8.
+    environment = os.environ | {"PYTHONPATH": folder, "OPENBLAS_NUM_THREADS": "1"}
     return json.loads(subprocess.check_output(command, cwd=folder, env=environment))
 
 

@@ -42,6 +42,12 @@ def zeros(*shape: int) -> np.ndarray:
     return array
 
 
+def copy(array: np.ndarray) -> np.ndarray:
+    copied = empty(*array.shape)
+    copied[...] = array
+    return copied
+
+
 def multiply(matrix: np.ndarray, factors: np.ndarray) -> np.ndarray:
     return np.multiply(matrix, factors, out=empty(*matrix.shape))
 

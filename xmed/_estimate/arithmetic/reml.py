@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
+from xmed._core import buffers
 from xmed._core.compiled import compiled_in_place
 from xmed._estimate.arithmetic.covariance import (
     USUAL_REACH,
@@ -104,9 +105,9 @@ def _slopes(
 ) -> tuple[np.ndarray, ...]:
     layout, size = kalman.layout, covariance.size
     residuals = (whitened @ np.append(-coefficients, 1))[:, None]
-    loadings, in_factor = kalman.whiten(layout.loadings.copy()), covariance.n_in_factor
+    loadings, in_factor = kalman.whiten(buffers.copy(layout.loadings)), covariance.n_in_factor
     own = products(layout.bounds, residuals, loadings)[:, 0]
-    variates = np.empty((len(residuals), len(covariance.parameters)))
+    variates = buffers.empty(len(residuals), len(covariance.parameters))
     _fill_factor_variates(layout.bounds, loadings, own, covariance.factor, variates)
     information = (loadings.T @ loadings)[:size, :size]
     gradient = np.append(information - (own.T @ own)[:size, :size], np.zeros(3))
@@ -127,14 +128,16 @@ def _other_variates(covariance: Covariance, kalman: Filter, residuals: np.ndarra
     earlier = _decayed_sums(kalman.decay, gaps, divided)
     decay, gaps = (np.append(0, each[:0:-1]) for each in (kalman.decay, gaps))
     later = _decayed_sums(decay, gaps, divided[::-1].copy())
-    plain, lagged = earlier + later[:, ::-1]
+    plain, lagged = (first + last[::-1] for first, last in zip(earlier, later, strict=True))
     by_reach = lagged * covariance.serial / covariance.reach
     return kalman.whiten(np.hstack([divided, divided + plain, by_reach]))
 
 
-def _decayed_sums(decay: np.ndarray, gaps: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    sums = np.empty((2, *columns.shape))
-    _fill_decayed_sums(decay, gaps, columns, sums[0], sums[1])
+def _decayed_sums(
+    decay: np.ndarray, gaps: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    sums = buffers.empty(*columns.shape), buffers.empty(*columns.shape)
+    _fill_decayed_sums(decay, gaps, columns, *sums)
     return sums
 
 
@@ -300,7 +303,7 @@ def fit_covariance(
 
     def tried(covariances: Covariances) -> tuple[float, Filter, np.ndarray, LeastSquares]:
         kalman = covariances.filter(layout)
-        whitened = kalman.whiten(columns.copy())
+        whitened = kalman.whiten(buffers.copy(columns))
         try:
             fit = LeastSquares.of(whitened.T @ whitened, kept)
         except np.linalg.LinAlgError:
@@ -312,7 +315,8 @@ def fit_covariance(
         for each in covariances.each:
             _require_regular(each)
         found = loss_slopes(covariances, kalman, whitened, fit.coefficients)
-        parts = covariances.parts(kalman, whitened[:, :-1] @ fit.root)
+        orthonormal = buffers.empty(len(whitened), fit.root.shape[1])
+        parts = covariances.parts(kalman, np.matmul(whitened[:, :-1], fit.root, out=orthonormal))
         restricted = np.array([_reml_correction(*part) for part in parts])
         found = found._replace(gradient=found.gradient + restricted)
         step = Step.of(covariances, found, fit, fit.coefficients)

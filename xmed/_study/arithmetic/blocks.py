@@ -9,6 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from xmed._core import buffers
 from xmed._core.compiled import compiled_in_place
 from xmed._core.splitmix import random_words
 
@@ -228,7 +229,7 @@ class Block:
 
 def products(bounds: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """[subject, left's column, right's column]: sums of products over each subject's rows."""
-    out = np.zeros((len(bounds) - 1, left.shape[1], right.shape[1]))
+    out = buffers.zeros(len(bounds) - 1, left.shape[1], right.shape[1])
     _add_products(bounds, np.ascontiguousarray(left), np.ascontiguousarray(right), out)
     return out
 

@@ -54,12 +54,13 @@ def time_screen(visits: str, missing: float, n_outcomes: int, shape: str, method
     table, values = panel(visits, missing, n_outcomes)
     names = {"subject": "id", "time": "time", "values": "y", "covariates": ["group", "age"]}
     cohort = xmed.from_dataframe(table.assign(y=0.0), **names).drop_vars("y")
+    n_few = min(1000 if method == "score" else 20, n_outcomes)  # enough to go in batches
     if shape == "array":
         cohort = cohort.assign(y=(("obs", "protein"), np.ascontiguousarray(values.T)))
-        few = cohort.isel(protein=slice(20))
+        few = cohort.isel(protein=slice(n_few))
     else:
         cohort = cohort.assign({f"y{index}": ("obs", own) for index, own in enumerate(values)})
-        few = cohort.drop_vars([f"y{index}" for index in range(min(20, n_outcomes), n_outcomes)])
+        few = cohort.drop_vars([f"y{index}" for index in range(n_few, n_outcomes)])
     options = {"rng": 0} if method == "permutation" else {"adjust": "age"}
     screen = partial(xmed.screen, group="group", method=method, **options)
     screen(few)  # so that compiling is not timed

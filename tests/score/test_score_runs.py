@@ -10,7 +10,9 @@ from helpers import quietly
 from score_helpers import as_cohort, assert_same_answer, assert_same_curves, scored, study
 
 import xmed
+from xmed._score import passes
 from xmed._study import clusters
+from xmed._study import study as studies
 
 OPTIONS = {"adjust": ["age", "sex", "baseline"], "cluster": "ward"}
 
@@ -88,6 +90,39 @@ def test_a_screens_rows_are_single_tests(n_groups):
     with xmed.set_options(block_size=500):
         ranking = xmed.screen(cohort, group="g", method="score", **OPTIONS)
     assert_rows_are_tests(ranking, cohort)
+
+
+@pytest.mark.parametrize(
+    ("n_groups", "roles"),
+    [
+        (2, {}),
+        (2, {"adjust": ["age", "sex"], "weights": "w", "domain": (0.1, 9)}),
+        (3, {"adjust": "age"}),
+    ],
+)
+def test_outcomes_in_batches_equal_those_taken_singly(n_groups, roles, monkeypatch):
+    table, rng = study(n=300, n_groups=n_groups), np.random.default_rng(0)
+    cohort = as_cohort(table).drop_vars("z").assign(w=("subject", rng.uniform(1, 3, 300)))
+    values = rng.normal(size=(cohort.sizes["obs"], 21))
+    values[:, 1] += 9 * cohort["time"].values  # a steep trend, which has to be taken out
+    values[:, 2], values[:, 3], values[:, 4] = values[:, 2] > 1, values[:, 3].round(), 7
+    values[:, 5] += np.repeat(cohort["g"].values == 0, cohort["rowsize"].values)
+    values[::9, 6] = np.nan
+    cohort = cohort.assign({f"y{at}": ("obs", own) for at, own in enumerate(values.T)})
+
+    def screen():
+        with dask.config.set(scheduler="sync"):
+            return quietly(xmed.screen, cohort, group="g", method="score", **roles).sortby(
+                "outcome"
+            )
+
+    singly, sizes, batch = screen(), [], passes.score_batch
+    monkeypatch.setattr(studies, "_FEWEST_FOR_BATCHES", 2)
+    monkeypatch.setattr(studies, "_BATCH", 4)
+    monkeypatch.setattr(passes, "score_batch", lambda v, *a: sizes.append(len(v)) or batch(v, *a))
+    together = screen()
+    assert sum(sizes) >= 16
+    xr.testing.assert_allclose(together, singly, rtol=1e-7, atol=1e-10)
 
 
 def test_on_a_cluster(tmp_path):

@@ -26,11 +26,15 @@ def sort_in_runs(
         runs = np.arange(len(bounds) - 1).repeat(bounds[1:] - bounds[:-1])
         order = rows[np.lexsort((numbers[rows], runs))]
         return numbers[order], order
-    ordered, order, copies = np.empty(n), np.empty(n, np.int64), np.empty(n)
+    arrays = sorting_arrays(n, bounds)
+    sort_into(np.ascontiguousarray(numbers, np.float64), rows, bounds, *arrays)
+    return arrays[0], arrays[1]
+
+
+def sorting_arrays(n: int, bounds: np.ndarray) -> tuple[np.ndarray, ...]:
+    """What `sort_into` fills: the numbers, their order, and its workspaces."""
     waiting = np.empty((len(bounds) + n // _MOST_BY_INSERTION, 2), np.int64)
-    given = np.ascontiguousarray(numbers, np.float64), rows, bounds
-    _sort(*given, ordered, order, waiting, copies, np.empty((3, n + 1), np.int32))
-    return ordered, order
+    return np.empty(n), np.empty(n, np.int64), waiting, np.empty(n), np.empty((3, n + 1), np.int32)
 
 
 def sort(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,7 +43,7 @@ def sort(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @compiled_in_place
-def _sort(
+def sort_into(
     given: np.ndarray,
     rows: np.ndarray,
     bounds: np.ndarray,

@@ -451,12 +451,12 @@ def _copied_visit(data: ModelData) -> list[Caution]:
         return []
     baselines, on_scale = roles.baselines(roles.covariates), settings.scale.transform
     numbers = (
-        (roles.called(each), (own if at in baselines else on_scale(own)).repeat(sample.counts))
+        (roles.called(each), own if at in baselines else on_scale(own))
         for at, (each, own) in enumerate(zip(roles.covariates, sample.fixed.T, strict=True))
         if each.kind == "number"
     )
     with np.errstate(all="ignore"):  # not every covariate has a logarithm
-        found = copied_visit(sample.times, sample.values, numbers)
+        found = copied_visit(sample.times, sample.values, sample.counts, numbers)
     return [copied_visit_caution(settings.texts(found[0])[0], found[1])] if found else []
 
 

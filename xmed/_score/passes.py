@@ -14,9 +14,17 @@ from xmed._core.choices import PARTS
 from xmed._core.jobs import ByField, Reduction, Runner, add, add_fields
 from xmed._core.scratch import Scratch, ScratchArray
 from xmed._core.sorting import sort
+from xmed._score.arithmetic.batch import Ranks, score_batch
 from xmed._score.arithmetic.descriptives import CurveTimes, Described, describe
 from xmed._score.arithmetic.design import Model, Projection, TargetSums, Tile, leverage
-from xmed._score.arithmetic.inference import CENTILE, PValues, beyond, fitted_scores, pvalues_of
+from xmed._score.arithmetic.inference import (
+    CENTILE,
+    PValues,
+    beyond,
+    fitted_scores,
+    pvalues_of,
+    pvalues_of_each,
+)
 from xmed._score.arithmetic.loops import SCORES, Fit
 from xmed._score.arithmetic.ranks import (
     MOST_GRADES,
@@ -35,6 +43,7 @@ from xmed._score.arithmetic.ranks import (
 )
 from xmed._score.arithmetic.scores import ScoreRows, ScoreSums, Skew, Units, subject_scores, summed
 from xmed._score.design import Design, DesignBlock
+from xmed._study.arithmetic.blocks import reading_weights
 from xmed._study.arithmetic.multiplicity import LEVEL
 from xmed._study.arithmetic.propensity import n_contrasts
 from xmed._study.clusters import Clusters, by_cluster, gathered
@@ -149,6 +158,30 @@ class OutcomePasses:
         return aligned.score(aligned.regress())
 
 
+def scored_together(
+    design: Design, sample: SampledSubjects, values: np.ndarray
+) -> list[tuple[Scored, PValues] | None]:
+    """Of [outcome, reading] values. None for an outcome that needs passes of its own."""
+    sampled, model = design.sampled, design.model
+    if not sampled.is_whole or design.clusters or design.projection.absorbed:
+        return [None] * len(values)
+
+    def of_design() -> tuple[Ranks, Tile, Projection, Units]:
+        [block], bounds = design.blocks, np.append(0, sample.visits.cumsum())
+        weights, own = reading_weights(sample.weight, sample.visits), block.subjects.load()
+        tile = model.tile(sampled.slots, weights, bounds, model.subject_terms(own))
+        ranks = Ranks.of(*sampled.by_period, sampled.rank_weights, sample.visits)
+        return ranks, tile, design.projection, _of_design(tile, design.projection, False)[2]
+
+    slopes, sums, skews, information = score_batch(values, *design.memo.once("batches", of_design))
+    return [
+        (Scored(sums[at], skews[at], information[at], None), pvalues)
+        if trend_pvalue(slopes[at], design.slope_variances) >= SLOPED
+        else None
+        for at, pvalues in enumerate(pvalues_of_each(sums, skews, information))
+    ]
+
+
 class Regressed(NamedTuple):
     blocks: list[_RankedBlock]
     value_terms: np.ndarray  # [cell, value term]
@@ -232,7 +265,7 @@ def _score_tiles(block: _RankedBlock, scoring: _Scoring) -> Iterator[_ScorePart]
         terms, fit = scoring.value_terms, scoring.fit
         scores, effects, skew = subject_scores(tile, cells[readings], terms, fit, curve)
         members, leverages, units = block.design.memo.once(
-            readings.start, partial(_of_design, tile, scoring)
+            readings.start, partial(_of_design, tile, scoring.projection, scoring.few_clusters)
         )
         described = None
         if curve and cuts is not None and values is not None:
@@ -244,10 +277,12 @@ def _score_tiles(block: _RankedBlock, scoring: _Scoring) -> Iterator[_ScorePart]
             yield _ScorePart(None, [by_cluster(rows, subjects["cluster"])], skew, described)
 
 
-def _of_design(tile: Tile, scoring: _Scoring) -> tuple[np.ndarray, np.ndarray, Units]:
+def _of_design(
+    tile: Tile, projection: Projection, few_clusters: bool
+) -> tuple[np.ndarray, np.ndarray, Units]:
     """The fields of the subjects' rows that no outcome changes, and the subjects as units."""
     members = np.eye(len(tile.propensity)).take(tile.group, axis=0)
-    leverages = leverage(tile, scoring.projection, scoring.few_clusters)
+    leverages = leverage(tile, projection, few_clusters)
     return members, leverages, Units.of(members, leverages)
 
 

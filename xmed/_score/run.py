@@ -16,7 +16,7 @@ from xmed._score.arithmetic.inference import PValues, estimate_effects, pvalues_
 from xmed._score.arithmetic.ranks import value_cuts
 from xmed._score.cautions import check_counts, check_subjects
 from xmed._score.design import Design
-from xmed._score.passes import OutcomePasses, differs_in
+from xmed._score.passes import OutcomePasses, differs_in, scored_together
 from xmed._study.adjustment import Comparability, check_overlap
 from xmed._study.arithmetic.propensity import Propensity
 from xmed._study.arithmetic.times import unblurred
@@ -134,9 +134,12 @@ def _compare(
         design = study.once(("design", key), partial(Design.of, study, selection, sample))
         values = [block.values for block in selection.blocks]
         passes = OutcomePasses(design, values, sample, runner, scratch)
-        passes, regressed = passes.allowing_for_trend()
-        design = passes.design
-        terms, information = design.model.terms, regressed.fit.information
+        if ready := study.in_batch(selection, partial(scored_together, design, sample)):
+            information = ready[0].information
+        else:
+            passes, regressed = passes.allowing_for_trend()
+            design, information = passes.design, regressed.fit.information
+        terms = design.model.terms
         sizes = selection.weights[1]
         left = (information / (sizes * (1 - sizes / sizes.sum()))[: len(information)]).min()
         overlap = partial(check_overlap, left, sample, terms, roles, with_time=True)
@@ -151,12 +154,12 @@ def _compare(
             curve = CurveTimes.of(design.periods.cuts, design.slot_mass.sum(axis=0), times)
             all_seen = curve.all_seen(design.slot_mass, groups.first_time, groups.last_time)
         cuts = value_cuts(sample.values, QUANTILE_CUTS) if describe else None
-        scored = passes.score(regressed, curve, cuts)
+        scored = ready[0] if ready else passes.score(regressed, curve, cuts)
         sums, skew, _, described = scored
         found += check_counts(sums, selection, roles)
         one_each = sample.values[np.cumsum(sample.visits) - 1]
         found += rarity_caution(study.outcome.name, selection, one_each, runner)
-        pvalues = pvalues_of(sums, skew, information)
+        pvalues = ready[1] if ready else pvalues_of(sums, skew, information)
         parts = differs_in(passes, scored, pvalues) if with_claims else ()
         effects = estimate_effects(sums, skew, all_seen) if len(groups) == 2 else None
 

@@ -129,12 +129,13 @@ class WideOutcomes:
                 sizes = np.bincount(holders.group.compress(counts > 0), minlength=n_groups)
                 shared = None
                 if len(positions) > 1:
-                    shared = SameReadings(source(np.where(missing, np.nan, np.arange(len(times)))))
-                for at in positions:
+                    rows = source(np.where(missing, np.nan, np.arange(len(times))))
+                    shared = SameReadings(rows, [matrix[at] for at in positions])
+                for place, at in enumerate(positions):
                     study = None
                     if sizes.sum() >= max(common.min_subjects, 1):
                         own = source(matrix[at]), [self.block.outcomes[at]], subjects
-                        study = Study(*own, *common.limits, work, scratch, shared, memo)
+                        study = Study(*own, *common.limits, work, scratch, shared, memo, place)
                     yield Posed(at, sizes, int(counts.sum()), study)
 
 

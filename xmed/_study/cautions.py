@@ -54,7 +54,8 @@ RARE_LEVELS = Caution(
 
 _MANY_BLANK = 0.15  # of the readings
 _NEARLY = 0.02  # of the readings' standard deviation, as when a baseline is rounded
-_FEWEST_COPIES, _LEAST_COPIED, _EARLY_VISITS = 15, 0.04, 3
+_FEWEST_COPIES, _FIRST_LOOK = 15, 40  # subjects
+_EARLY_VISITS = 3
 
 ONE_BASELINE = Caution(
     "one baseline",
@@ -93,16 +94,23 @@ def selection_cautions(selection: Selection) -> list[Caution]:
 
 
 def copied_visit(
-    times: np.ndarray, values: np.ndarray, covariates: Iterable[tuple[str, np.ndarray]]
+    times: np.ndarray,
+    values: np.ndarray,
+    counts: np.ndarray,
+    covariates: Iterable[tuple[str, np.ndarray]],
 ) -> tuple[float, str] | None:
     """An early time, and the covariate that nearly all readings equal then, but not at others.
 
-    All are [reading]. Some outcomes seldom change, so such a visit is only warned of.
+    `counts` and the covariates are [subject]. Some outcomes seldom change, so such a visit is only
+    warned of.
     """
     for name, own in covariates:
-        same = abs(values - own) <= _NEARLY * values.std()
-        if np.count_nonzero(same) < max(_FEWEST_COPIES, _LEAST_COPIED * len(same)):
+        first = own[:_FIRST_LOOK].repeat(counts[:_FIRST_LOOK])  # a screen does this very often
+        some = values[: len(first)]
+        n_near = np.count_nonzero(abs(some - first) <= _NEARLY * (some.max() - some.min()) / 3)
+        if 2 * n_near < min(len(own), _FIRST_LOOK):
             continue
+        same = abs(values - own.repeat(counts)) <= _NEARLY * values.std()
         for time in np.unique(times)[:_EARLY_VISITS]:
             then = times == time
             if _FEWEST_COPIES <= then.sum() < len(then) and np.ptp(values[then]):
@@ -156,11 +164,11 @@ def biases_of(study: Study, selection: Selection, sample: SampledSubjects) -> li
     ]
     found += baselines_caution(sample.covariates[rows], sample.group, sample.cluster)
     numbers = (
-        (study.roles.called(each), column.repeat(sample.visits))
+        (study.roles.called(each), column)
         for each, column in zip(study.roles.covariates, sample.covariates, strict=True)
         if each.kind == "number"
     )
-    if copied := copied_visit(sample.times, sample.values, numbers):
+    if copied := copied_visit(sample.times, sample.values, sample.visits, numbers):
         found.append(copied_visit_caution(f"{copied[0]:g}", copied[1]))
     return found + selection_cautions(selection)
 

@@ -26,6 +26,7 @@ from xmed._study.selection import Selection, crude_block, select
 from xmed._study.subjects import Subjects
 
 _Made = TypeVar("_Made")
+_BATCH, _FEWEST_FOR_BATCHES = 32, 128  # outcomes; fewer are not worth the wait to compile
 _MOST_BLANK = 1 / 3  # of the readings; a covariate that more lack was not asked at every visit
 _TO_TELL_A_REPEAT = 5  # different baselines, since a yes or no may well stay as it was
 
@@ -35,6 +36,7 @@ class SameReadings:
     """What a screen's outcomes have in common if they were measured on the same readings."""
 
     source: CohortColumns  # in one block, with each reading's position in place of its value
+    values: Sequence[np.ndarray]  # of each outcome
     memo: Memo = field(default_factory=Memo)
 
 
@@ -50,6 +52,7 @@ class Study:
     scratch: Scratch
     shared: SameReadings | None = None
     subject_memo: Memo = NO_MEMO  # of a screen's outcomes, whatever their readings
+    place: int = 0  # among the outcomes that are `shared`
 
     @property
     def outcome(self) -> Outcome:
@@ -66,7 +69,8 @@ class Study:
         source, key = self.shared.source, (pair, self.domain)
         selection = self.once(("selection", key), lambda: self._select(source, pair))
         blocks, values = selection.blocks, self.source.columns[0][1]
-        rows = self.once(("rows", key), lambda: [b.values.load().astype(np.intp) for b in blocks])
+        key_of_rows = "rows", self.key_of(selection)
+        rows = self.once(key_of_rows, lambda: [b.values.load().astype(np.intp) for b in blocks])
         filled = [
             replace(block, values=self.scratch.put(values[own]))
             for block, own in zip(blocks, rows, strict=True)
@@ -82,6 +86,26 @@ class Study:
     def once(self, key: Hashable, make: Callable[[], _Made]) -> _Made:
         """`make()`, or what it gave for another outcome. It must not depend on the values."""
         return make() if self.shared is None else self.shared.memo.once(key, make)
+
+    def in_batch(
+        self, selection: Selection, compute: Callable[[np.ndarray], Sequence[_Made | None]]
+    ) -> _Made | None:
+        """This outcome's part of `compute` of [outcome, selected reading] values, if it has one.
+
+        None unless many outcomes share the readings. Batches stop once one is mostly None.
+        """
+        if self.shared is None or len(self.shared.values) < _FEWEST_FOR_BATCHES:
+            return None
+        made, key = self.shared.memo.made, self.key_of(selection)
+        number, at = divmod(self.place, _BATCH)
+        last, found = made.get(("batch", key), (-1, []))
+        if last != number:
+            if 2 * sum(each is None for each in found) > len(found):
+                return None
+            [rows], own = made["rows", key], self.shared.values[number * _BATCH :][:_BATCH]
+            found = compute(np.array(own).take(rows, axis=1))
+            made["batch", key] = number, found
+        return found[at]
 
     def once_for_subjects(self, selection: Selection, make: Callable[[], _Made]) -> _Made:
         """`make()`, or what it gave for the same subjects. It must not depend on their readings."""

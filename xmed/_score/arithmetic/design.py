@@ -194,6 +194,12 @@ class Projection:
         rows[: len(lines)], rows[len(lines) :] = lines - self.on_lines @ covariates, covariates
         return ByRegressor(rows[: len(lines)], rows[len(lines) :], levels)
 
+    def root(self) -> np.ndarray:
+        """The triangle R for which R R' gives the coefficients, where no level is absorbed."""
+        n_lines, size = self.on_lines.shape
+        covariates = np.vstack([-self.on_lines @ self.whitening, self.whitening])
+        return np.ascontiguousarray(np.hstack([np.eye(n_lines + size, n_lines), covariates]))
+
     def mean_rows(self, x: Regressors, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of each subject's weighted rows' sum: its lines' leverage, and its whitened covariates.
 

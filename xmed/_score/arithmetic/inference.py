@@ -6,13 +6,14 @@ null is a mixture of chi-squares. A Cauchy combination joins the parts' p-values
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dsyev
 from scipy.special import log_ndtr, ndtr, ndtri, stdtr, stdtrit
 
 from xmed._core.choices import PARTS
@@ -52,38 +53,54 @@ def skewness(skew: Skew) -> np.ndarray:
 
 def pvalues_of(sums: ScoreSums, skew: Skew, information: np.ndarray) -> PValues:
     """`information` is [contrast], and sets the size below which a variance is only rounding."""
-    variance = sums.covariance.diagonal().reshape(-1, SCORES)
-    varies = variance > _NO_VARIANCE * information[:, None]
+    return pvalues_of_each([sums], [skew], information[None])[0]
+
+
+def pvalues_of_each(
+    sums: Sequence[ScoreSums], skews: Sequence[Skew], information: np.ndarray
+) -> list[PValues]:
+    """Of several outcomes, which are the first axis of every array here."""
+    scores, covariance, fourth = (np.array([each[at] for each in sums]) for at in range(3))
+    n, contrasts = information.shape
+    variance = covariance.diagonal(0, 1, 2).reshape(n, contrasts, SCORES)
+    varies = variance > _NO_VARIANCE * information[..., None]
     variance = np.where(varies, variance, np.inf)
     # A small group that happens to hold no extreme subject has a low mean and a low variance.
-    steadied = 1 - SKEW_SHARE * skewness(skew) * skew.times_label / variance
-    scores = sums.scores / np.sqrt(np.maximum(steadied, LEAST_VARIANCE_SHARE)).ravel()
+    drift = np.array([skewness(each) * each.times_label for each in skews])
+    steadied = np.maximum(1 - SKEW_SHARE * drift / variance, LEAST_VARIANCE_SHARE)
+    squares = scores**2 / steadied.reshape(n, -1)
     # The shape's scores are scaled together, and the others each by itself.
-    shape_variance = np.where(varies, variance, 0)[:, SHAPE_START:] @ _WEIGHTS[SHAPE_START:]
-    variance[:, SHAPE_START:] = np.maximum(shape_variance, 1e-100)[:, None]
-    weights = (_WEIGHTS / variance).ravel()
-    raw, tested = np.zeros(len(PARTS)), np.zeros(len(PARTS), bool)
-    for part in range(len(PARTS)):
-        own = (varies & _IS_IN_PART[part]).ravel().nonzero()[0]
-        if len(own):
-            raw[part], tested[part] = _log_pvalue(scores, sums, own, weights[own]), True
-    return _combined(raw, tested)
+    shape_variance = np.where(varies, variance, 0)[..., SHAPE_START:] @ _WEIGHTS[SHAPE_START:]
+    variance[..., SHAPE_START:] = np.maximum(shape_variance, 1e-100)[..., None]
+    weights = (_WEIGHTS * varies / variance).reshape(n, -1)
+    raw, tested = np.zeros((n, len(PARTS))), np.zeros((n, len(PARTS)), bool)
+    for part, is_in_part in enumerate(_IS_IN_PART):
+        if len(own := (varies.any(axis=0) & is_in_part).ravel().nonzero()[0]):
+            blocks = (each.take(own, 1).take(own, 2) for each in (covariance, fourth))
+            raw[:, part] = _log_pvalues(squares[:, own], weights[:, own], *blocks)
+            tested[:, part] = weights[:, own].any(axis=1)
+    return [*map(_combined, raw, tested)]
 
 
-def _log_pvalue(scores: np.ndarray, sums: ScoreSums, own: np.ndarray, weights: np.ndarray) -> float:
-    """Of the weighted sum of the `own` scores' squares."""
-    covariance, fourth = (each[own].take(own, 1) for each in (sums.covariance, sums.fourth))
-    root = np.sqrt(weights)
-    spectrum = dsyev(covariance * root * root[:, None], compute_v=False)[0]
-    statistic, mean = float(weights @ scores[own] ** 2), float(weights @ covariance.diagonal())
-    # A subject's product with itself is in the statistic and in its estimated variance alike, so
-    # the tails are lighter than a chi-square's: as they would be under random signs.
-    kurtosis = min(weights @ fourth @ weights / (spectrum @ spectrum), _MOST_KURTOSIS)
-    if len(own) == 1:
-        statistic *= 1 + min(kurtosis * (statistic / mean - 3) / 6, _MOST_KURTOSIS)
-    else:
-        statistic = mean + (statistic - mean) / np.sqrt(1 - kurtosis)
-    return log_chi_square_mixture(statistic, spectrum)
+def _log_pvalues(
+    squares: np.ndarray, weights: np.ndarray, covariance: np.ndarray, fourth: np.ndarray
+) -> list[float]:
+    """Of the weighted sum of the scores' squares. A score that does not vary has no weight."""
+    products = weights[:, None] * weights[..., None]
+    spectra = np.linalg.eigvalsh(covariance * np.sqrt(products))
+    totals = weights * squares, spectra, products * fourth, spectra**2, weights > 0
+    found = []
+    by_outcome = (each.reshape(len(each), -1).sum(axis=1).tolist() for each in totals)
+    for spectrum, statistic, mean, own, spread, n_scores in zip(spectra, *by_outcome, strict=True):
+        # A subject's product with itself is in the statistic and in its estimated variance alike,
+        # so the tails are lighter than a chi-square's: as they would be under random signs.
+        kurtosis = min(own / spread, _MOST_KURTOSIS) if n_scores else 0.0
+        if n_scores == 1:
+            statistic *= 1 + min(kurtosis * (statistic / mean - 3) / 6, _MOST_KURTOSIS)
+        else:
+            statistic = mean + (statistic - mean) / math.sqrt(1 - kurtosis)
+        found.append(log_chi_square_mixture(statistic, spectrum) if n_scores else 0.0)
+    return found
 
 
 def _combined(raw: np.ndarray, tested: np.ndarray) -> PValues:

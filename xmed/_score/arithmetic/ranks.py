@@ -22,7 +22,7 @@ from xmed._study.arithmetic.bins import bins_in_runs
 
 VALUE_TERMS = 4
 
-_MOST_CUTS = 8192  # over all periods
+MOST_CUTS = 8192  # over all periods
 _LEAST_VARIANCE = 1e-18  # of a value term; less is only rounding
 # The leading coefficients of Legendre's polynomials, scaled to a variance of 1.
 _LEADING = np.array([1, 3 / 2, 5 / 2, 35 / 8]) * np.sqrt([3, 5, 7, 9])
@@ -81,7 +81,7 @@ class ValueCuts:
         rows: np.ndarray,
         bounds: np.ndarray,
         weights: np.ndarray,
-        most: int = _MOST_CUTS,
+        most: int = MOST_CUTS,
     ) -> tuple[ValueCuts, np.ndarray, np.ndarray]:
         """From a sample. Also gives its readings' cells, and each cell's sum of their `weights`.
 
@@ -92,7 +92,7 @@ class ValueCuts:
         cuts, starts = np.empty(n_cuts + 1), np.zeros(len(bounds), np.int64)
         cells, mass = np.empty(len(values), np.uint16), buffers.empty(2 * n_cuts + n_periods)
         ordered = sort_in_runs(values, bounds, rows)
-        _cut(*ordered, bounds, weights, most // n_periods, cuts, starts, cells, mass)
+        cut_into_cells(*ordered, bounds, weights, most // n_periods, cuts, starts, cells, mass)
         return cls(cuts[: starts[-1]], starts), cells, mass[: 2 * starts[-1] + n_periods]
 
     @property
@@ -110,7 +110,7 @@ class ValueCuts:
         """
         terms = buffers.empty(len(mass), VALUE_TERMS)
         edges = self.first_cells
-        _fill_terms(mass, edges, buffers.empty(VALUE_TERMS + 2, len(mass)), terms)
+        fill_terms(mass, edges, buffers.empty(VALUE_TERMS + 2, len(mass)), terms)
         return terms
 
 
@@ -122,7 +122,7 @@ def value_cuts(values: np.ndarray, most: int) -> np.ndarray:
 
 
 @compiled_in_place
-def _cut(
+def cut_into_cells(
     ordered: np.ndarray,
     order: np.ndarray,
     bounds: np.ndarray,
@@ -159,7 +159,7 @@ def _cut(
 
 
 @compiled_any_order
-def _fill_terms(
+def fill_terms(
     mass: np.ndarray, edges: np.ndarray, workspace: np.ndarray, terms: np.ndarray
 ) -> None:
     """Polynomials that are orthogonal under each period's `mass`, by Stieltjes' recurrence."""

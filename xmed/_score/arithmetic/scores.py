@@ -16,6 +16,7 @@ from xmed._score.arithmetic import loops
 from xmed._score.arithmetic.descriptives import CurveTimes
 from xmed._score.arithmetic.design import Tile, workspace
 from xmed._score.arithmetic.loops import Fit
+from xmed._score.arithmetic.ranks import VALUE_TERMS
 
 _MOST_LEVERAGE = 0.8
 _ROWS_IN_BATCH = 48  # which stay in the first cache
@@ -71,49 +72,77 @@ class Units(NamedTuple):
         return cls(1 / np.sqrt(1 - leverage), holding, sizes @ sizes)
 
 
+def score_arrays(tile: Tile, n_places: int) -> loops.ScoreArrays:
+    """`n_places` is the number of the curve's times."""
+    labels, lanes = tile.label_residual, buffers.zeros(3, loops.SCORE_LANES)
+    return loops.ScoreArrays(
+        buffers.empty((labels.size - 1) * loops.SCORES + loops.SCORE_LANES),
+        buffers.zeros(len(labels), 2, 1 + n_places),
+        lanes[:2],
+        lanes[2],
+        buffers.empty(len(tile.x.slots), VALUE_TERMS),
+        workspace(tile.x),
+    )
+
+
 def subject_scores(
     tile: Tile, cells: np.ndarray, value_terms: np.ndarray, fit: Fit, curve: CurveTimes | None
 ) -> tuple[np.ndarray, np.ndarray, Skew]:
     """The `scores` and `effects` of `ScoreRows`. `value_terms` is [cell, value term]."""
-    x, labels = tile.x, tile.label_residual
     place, n_places = (curve.place, len(curve.times)) if curve else (np.empty(0), 0)
-    size, lanes = labels.size * loops.SCORES, buffers.zeros(3, loops.SCORE_LANES)
-    out = loops.ScoreArrays(
-        buffers.empty(size + loops.SCORE_LANES - loops.SCORES),
-        buffers.zeros(len(labels), 2, 1 + n_places),
-        lanes[:2],
-        lanes[2],
-        buffers.empty(len(cells), value_terms.shape[1]),
-        workspace(x),
+    labels, out = tile.label_residual, score_arrays(tile, n_places)
+    loops.add_scores(tile.x, labels, cells, value_terms, fit, place, out)
+    scores, first = (
+        out.scores[: labels.size * loops.SCORES].reshape(*labels.shape, -1),
+        labels[:, 0],
     )
-    loops.add_scores(x, labels, cells, value_terms, fit, place, out)
-    scores, first = out.scores[:size].reshape(*labels.shape, -1), labels[:, 0]
     times_label = np.array([label @ scores[:, c] for c, label in enumerate(labels.T)])
     squares, cubes = out.skew[:, : loops.SCORES]
     skew = Skew(squares, cubes, first @ first, (first * first) @ first, times_label)
     return scores.reshape(len(labels), -1), out.effects, skew
 
 
+class RowMoments(NamedTuple):
+    """What `loops.add_moments` fills, for each of some outcomes."""
+
+    size: int  # the columns, before their padding
+    powers: np.ndarray
+    cross: np.ndarray
+    batch: np.ndarray
+
+    @classmethod
+    def zeros(cls, size: int, n_outcomes: int) -> RowMoments:
+        padded = -(-size // 8) * 8
+        sums = np.zeros((n_outcomes, 3, padded)), np.zeros((n_outcomes, 2, padded, padded))
+        return cls(size, *sums, buffers.aligned_zeros((2, _ROWS_IN_BATCH, padded)))
+
+    @classmethod
+    def of(cls, rows: np.ndarray, factors: np.ndarray) -> RowMoments:
+        own = cls.zeros(rows.shape[1], 1)
+        loops.add_moments(
+            np.ascontiguousarray(rows), factors, own.powers[0], own.cross[0], own.batch
+        )
+        return own
+
+
 def summed(scores: np.ndarray, effects: np.ndarray, units: Units) -> ScoreSums:
     """From those fields of `ScoreRows`."""
-    totals, covariance, fourth = _moments(scores, units.inflation)
-    powers, effect_covariance, _ = _moments(effects.reshape(len(effects), -1), units.inflation)
+    rows = scores, effects.reshape(len(effects), -1)
+    of_scores, of_effects = (RowMoments.of(each, units.inflation) for each in rows)
+    return sums_of(of_scores, of_effects, 0, units)
+
+
+def sums_of(scores: RowMoments, effects: RowMoments, outcome: int, units: Units) -> ScoreSums:
+    covariance, fourth = scores.cross[outcome, :, : scores.size, : scores.size]
+    powers = effects.powers[outcome, :, : effects.size]
     return ScoreSums(
-        totals[0],
+        scores.powers[outcome, 0, : scores.size],
         covariance,
         fourth,
         powers[0].reshape(2, -1),
-        effect_covariance,
-        powers[1:, effects.shape[2] :],
+        effects.cross[outcome, 0, : effects.size, : effects.size],
+        powers[1:, effects.size // 2 :],
         units.holding,
-        len(scores),
+        len(units.inflation),
         units.squared_sizes,
     )
-
-
-def _moments(rows: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    size, padded = rows.shape[1], -(-rows.shape[1] // 8) * 8
-    powers, cross = np.zeros((3, padded)), np.zeros((2, padded, padded))
-    batch = buffers.aligned_zeros((2, _ROWS_IN_BATCH, padded))
-    loops.add_moments(np.ascontiguousarray(rows), factors, powers, cross, batch)
-    return powers[:, :size], cross[0, :size, :size], cross[1, :size, :size]

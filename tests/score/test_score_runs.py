@@ -12,7 +12,6 @@ from score_helpers import as_cohort, assert_same_answer, assert_same_curves, sco
 import xmed
 from xmed._score import passes
 from xmed._study import clusters
-from xmed._study import study as studies
 
 OPTIONS = {"adjust": ["age", "sex", "baseline"], "cluster": "ward"}
 
@@ -117,8 +116,8 @@ def test_outcomes_in_batches_equal_those_taken_singly(n_groups, roles, monkeypat
             )
 
     singly, sizes, batch = screen(), [], passes.score_batch
-    monkeypatch.setattr(studies, "_FEWEST_FOR_BATCHES", 2)
-    monkeypatch.setattr(studies, "_BATCH", 4)
+    monkeypatch.setattr("xmed._screen.run._FEWEST_FOR_BATCHES", 2)
+    monkeypatch.setattr("xmed._study.study._BATCH", 4)
     monkeypatch.setattr(passes, "score_batch", lambda v, *a: sizes.append(len(v)) or batch(v, *a))
     together = screen()
     assert sum(sizes) >= 16

@@ -46,9 +46,8 @@ class ScoreFindings:
 
 
 def with_earlier_visits(study: Study, selection: Selection, found: Comparison) -> Comparison:
-    return replace(
-        found, cautions=one_of_each([*found.cautions, *earlier_biases(study, selection)])
-    )
+    cautions = one_of_each([*found.cautions, *earlier_biases(study, selection)])
+    return found if cautions == found.cautions else replace(found, cautions=cautions)
 
 
 def run_score_test(cohort: xr.Dataset, question: Question, describe: bool = True) -> ScoreFindings:
@@ -119,6 +118,11 @@ def compare(
     return found
 
 
+def _at_visits(groups: Groups, design: Design) -> Groups:
+    first, last = unblurred(np.array([groups.first_time, groups.last_time]), design.periods.blurred)
+    return replace(groups, first_time=first, last_time=last)
+
+
 def _compare(
     study: Study,
     selection: Selection,
@@ -145,11 +149,8 @@ def _compare(
         overlap = partial(check_overlap, left, sample, terms, roles, with_time=True)
         found = design.cautions + design.memo.once("overlap", overlap) + uneven
 
-        groups, curve, all_seen = selection.groups, None, np.empty(0, bool)
-        first, last = unblurred(
-            np.array([groups.first_time, groups.last_time]), design.periods.blurred
-        )
-        groups = replace(groups, first_time=first, last_time=last)
+        curve, all_seen = None, np.empty(0, bool)
+        groups = design.memo.once("groups", partial(_at_visits, selection.groups, design))
         if describe or times is not None:
             curve = CurveTimes.of(design.periods.cuts, design.slot_mass.sum(axis=0), times)
             all_seen = curve.all_seen(design.slot_mass, groups.first_time, groups.last_time)

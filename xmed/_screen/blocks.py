@@ -95,6 +95,7 @@ class WideOutcomes:
     block: WideBlock
     columns: Sequence[ScratchArray]  # the time, and those that are carried
     holders: ScratchArray  # a record for each of the cohort's subjects
+    in_batches: bool
 
     def __len__(self) -> int:
         return len(self.block.outcomes)
@@ -130,7 +131,7 @@ class WideOutcomes:
                 shared = None
                 if len(positions) > 1:
                     rows = source(np.where(missing, np.nan, np.arange(len(times))))
-                    shared = SameReadings(rows, [matrix[at] for at in positions])
+                    shared = SameReadings(rows, [matrix[at] for at in positions if self.in_batches])
                 for place, at in enumerate(positions):
                     study = None
                     if sizes.sum() >= max(common.min_subjects, 1):

@@ -49,6 +49,7 @@ _Block = tuple[DealtOutcomes | WideOutcomes, list[Any]]  # with the Dask chunks 
 
 _MOST_BYTES_IN_JOB = 2**26  # for the test of one outcome that is held whole
 _JOBS_FOR_EACH_THREAD = 16
+_FEWEST_FOR_BATCHES = 500  # outcomes; fewer are not worth the wait to compile
 
 
 @dataclass(frozen=True)
@@ -179,7 +180,8 @@ def _wide(
     ]
     holders = scratch.put(table)
     blocks = wide_blocks(cohort, outcomes, runner, scratch)
-    return [(WideOutcomes(block, columns, holders), chunks) for block, chunks in blocks]
+    shared = columns, holders, len(outcomes) >= _FEWEST_FOR_BATCHES
+    return [(WideOutcomes(block, *shared), chunks) for block, chunks in blocks]
 
 
 def _sizes(block: DealtOutcomes | WideOutcomes, *chunks: np.ndarray) -> list[int]:

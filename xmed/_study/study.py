@@ -26,7 +26,7 @@ from xmed._study.selection import Selection, crude_block, select
 from xmed._study.subjects import Subjects
 
 _Made = TypeVar("_Made")
-_BATCH, _FEWEST_FOR_BATCHES = 32, 128  # outcomes; fewer are not worth the wait to compile
+_BATCH = 32  # outcomes
 _MOST_BLANK = 1 / 3  # of the readings; a covariate that more lack was not asked at every visit
 _TO_TELL_A_REPEAT = 5  # different baselines, since a yes or no may well stay as it was
 
@@ -36,7 +36,7 @@ class SameReadings:
     """What a screen's outcomes have in common if they were measured on the same readings."""
 
     source: CohortColumns  # in one block, with each reading's position in place of its value
-    values: Sequence[np.ndarray]  # of each outcome
+    values: Sequence[np.ndarray]  # of each outcome, if they are to go in batches
     memo: Memo = field(default_factory=Memo)
 
 
@@ -94,7 +94,7 @@ class Study:
 
         None unless many outcomes share the readings. Batches stop once one is mostly None.
         """
-        if self.shared is None or len(self.shared.values) < _FEWEST_FOR_BATCHES:
+        if self.shared is None or not self.shared.values:
             return None
         made, key = self.shared.memo.made, self.key_of(selection)
         number, at = divmod(self.place, _BATCH)

@@ -412,6 +412,8 @@ def test_a_matrix_is_joined_to_its_sample_sheet(run):
     table.drop(columns=["y", "base"]).sample(frac=1, random_state=0).to_csv("s.csv", index=False)
     flags = f"{USUAL} --adjust baseline --covariate-table s.csv --covariate-key sample"
     assert run(table[["sample", "y"]], flags).average == adjusted(trial())
+    table[:0].to_csv("s.csv", index=False)
+    assert "has no rows" in run("data.csv", flags).said
 
 
 def test_the_arm_is_taken_from_a_redcap_event(run):

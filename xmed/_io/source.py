@@ -245,6 +245,8 @@ def _with_sample_sheet(options: ReadOptions, pieces: list[Any]) -> ReadOptions:
             piece.compute() if is_dask_frame(piece) else piece, label, everything, plain, None
         )
     ]
+    if not tables:
+        raise InputError("The table of covariates has no rows. Give each sample one.")
     return replace(options, covariate_table=None, sample_sheet=pa.concat_tables(tables))
 
 

@@ -368,7 +368,8 @@ def _with_sheet(
             )
         columns = {name: chunk[name] for name in chunk.table.column_names if name != key}
         columns |= {name: sheet[at].take(rows).combine_chunks() for name, at in own.items()}
-        yield replace(chunk.with_columns(columns), header=[*chunk.header, *sheet.column_names])
+        header, source = [*chunk.header, *sheet.column_names], f"{chunk.source} joined to its sheet"
+        yield replace(chunk.with_columns(columns), header=header, source=source)
 
 
 def _with_joined_ids(chunk: Chunk, subject: JoinedName, read_options: ReadOptions) -> Chunk:

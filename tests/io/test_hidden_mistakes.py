@@ -228,6 +228,7 @@ def test_times_are_settled_despite_a_retest_or_a_few_decimals():
 
 def test_times_that_truly_differ_are_kept():
     table = trial()
+    assert len(times_read(np.where(table.index == 1, 0.02, 45 * table.week))) == 5
     assert len(times_read(1000 * table.week + table.id % 2)) == 8
     dates = pd.to_datetime([f"2001-0{month}-{day}" for month in (1, 2) for day in (14, 15, 16)])
     cohort = xmed.from_xarray(field().assign_coords(time=dates), origin="calendar")
@@ -279,8 +280,17 @@ def test_visits_before_the_dose_copied_or_imputed_are_no_readings(run):
     before = [adlb().replace({"ADY": {1: -14}}), first.assign(AVISITN=2, ABLFL="").eval("AVAL = 9")]
     copied = [adlb(), last.assign(AVISITN=99)]
     imputed = [adlb(), last.assign(AVISITN=16, ADY=113, DTYPE="NOCB").eval("AVAL = AVAL + 1")]
-    for parts in (before, copied, imputed):
+    named = [adlb(), last.assign(AVISITN=99, AVISIT="Last Post-Baseline")]
+    extra = first.assign(AVISITN=1, ABLFL="").eval("AVAL = AVAL + 1")
+    earlier, undosed = [adlb(), extra.assign(ADY=-7)], [adlb(), extra.assign(ATPT="PRE-DOSE")]
+    for parts in (before, copied, imputed, named, earlier, undosed):
         assert run(pd.concat(parts), ADAM).average == adjusted(trial())
+
+
+def test_an_end_of_treatment_that_is_a_copy_for_most(run):
+    last = adlb().query("AVISITN == 12").assign(AVISITN=99)
+    both = pd.concat([adlb(), last[10:], last[:10].assign(ADY=99).eval("AVAL = AVAL + 1")])
+    assert run(both, ADAM).json["n_observations"] == 130
 
 
 def test_visits_after_the_dose_on_its_own_day_are_readings(run):
@@ -380,6 +390,7 @@ def test_a_group_that_is_passed_over_is_named(run):
         (-180, "120:240", {120, -180, -120}),
         (-180, "120:-120", {120, -180, -120}),
         (-180, "0:-120", {0, -60, -120}),
+        (0, "360:0", {0, 60, 120, 180, 240, 300}),
         (0, "-inf:60", {0, 60}),
     ],
 )

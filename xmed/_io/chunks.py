@@ -35,7 +35,7 @@ BASELINE = "baseline flag"  # marks the readings that a trial calls its baseline
 DERIVED, SEQUENCE, DATASET = "derivation", "sequence", "dataset"
 # In a chunk of rows that can serve only as baselines: their number in a trial, or else a bit each.
 UNMET = "unmet conditions"
-STUDY_DAY = "study day"  # where the time is a visit. It is half a day on if that follows a dose.
+STUDY_DAY = "study day"  # of a visit; a quarter more if it is after a dose, or less if before
 VISIT = "visit"  # a hash of the time as it is written
 OF_TRIALS = (BASELINE, DERIVED, SEQUENCE, DATASET, SIDE, STUDY_DAY, VISIT)
 AFTER_BASELINE = "after baseline"

@@ -226,7 +226,11 @@ def _section(screen: xr.Dataset, but: str = "") -> tuple[xr.Dataset, list[Hashab
     )
     fixed = {dim: at for dim, at in top.items() if dim not in (*dims, but)}
     names = json.loads(screen.attrs[SCREENED])
-    parts = [f"{dim}={as_label(screen[dim].values[at])}" for dim, at in fixed.items()]
+    parts = [
+        f"{dim}={as_label(screen[dim].values[at])}"
+        for dim, at in fixed.items()
+        if screen.sizes[dim] > 1 or dim != "outcome"
+    ]
     shown = ", ".join([*names * (len(names) == 1), *parts]) or "Effect"
     title = f"{shown} by {screen.attrs['group_name']}"
     if "group_effect" in screen:

@@ -87,10 +87,11 @@ def settle_pooling(log: TrialLog) -> Pooling:
 
 
 def _copied_visits(log: TrialLog) -> dict[str, list[int]]:
-    """Nearly all their results have another visit's day and value, which is no coincidence."""
+    """Where their results have another visit's day, nearly all have its value too."""
     if not log.origins:
         return {}
     rows = log.sample().select([SERIES, DAY, TIME, KIND, VALUE]).to_pandas().drop_duplicates()
+    rows = rows[rows.groupby([SERIES, DAY, KIND])[TIME].transform("nunique") > 1].copy()
     tables = rows[KIND].map({each: table_of(each) for each in rows[KIND].unique()})
     rows["again"] = rows.duplicated([SERIES, DAY, KIND, VALUE], keep=False)
     visits = rows.groupby([tables, TIME]).agg(share=("again", "mean"), values=(VALUE, "nunique"))

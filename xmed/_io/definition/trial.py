@@ -132,8 +132,8 @@ def weigh_rows(
     time, value = both[roles.WHEN].mask(is_lone).to_numpy(), both[roles.RESULT].to_numpy()
     # A visit up to day 1 precedes the dose, unless the baseline has taken that place.
     day = both[roles.STUDY_DAY]
-    on_day_one = (day.where(is_baseline) >= 1).groupby([both[name] for name in _SERIES])
-    is_early = (time > start) & ((day <= 1) & ~on_day_one.transform("any")).to_numpy()
+    on_day_one = (day.where(is_baseline) > 0).groupby([both[name] for name in _SERIES])
+    is_early = (time > start) & ((day < 1) | ((day == 1) & ~on_day_one.transform("any"))).to_numpy()
     is_later, tally[EARLY] = (time > start) & ~is_early, int((is_early & ~is_baseline).sum())
     keep = ~is_lone | (is_baseline & ~np.isnan(value))
     tally[LONE] = int((keep & is_lone).sum())
@@ -158,7 +158,7 @@ def _copies(readings: pd.DataFrame) -> pd.Series:
 def _copies_of_visits(readings: pd.DataFrame, trial: Trial) -> pd.Series:
     """An end of treatment is often the last visit again, under a number of its own."""
     sample = [*_SERIES, roles.STUDY_DAY, roles.RESULT]
-    dated = readings.dropna(subset=sample)
+    dated = readings.dropna(subset=sample).round({roles.STUDY_DAY: 0})
     again = dated[roles.WHEN] > dated.groupby(sample)[roles.WHEN].transform("min")
     later = dated[again & (dated[roles.BASELINE] == 0)]
     visits = set(trial.copied_visits)

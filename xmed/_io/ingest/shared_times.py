@@ -18,7 +18,7 @@ from xmed._io.options import FIRST, flag
 _MOST_TIMES = 20_000
 _ROUNDING, _TYPED = 1e-3, 0.05  # of a short step from one of a subject's times to the next
 _SHORT = 0.1  # the share of steps that are shorter still, as those to retests are
-_MOST_ROUNDING = 0.25  # of a unit, and of a day: whole ones are meant
+_MOST_ROUNDING = 0.25  # of a unit, a day and any subject's step: whole ones are meant
 _POWERS = np.arange(-60, 60)
 _STAMPS = (28, 31), (14, 16)  # the days on which a monthly mean is dated
 
@@ -80,7 +80,7 @@ def settle_times(parts: Sequence[TimesSeen], definition: Definition) -> SettledT
     steps, unit = np.cumsum(sum(part.steps for part in parts)), rules.timing.unit
     least, short = (2.0 ** _POWERS[np.argmax(steps > share * steps[-1])] for share in (0, _SHORT))
     day = SECONDS["day"] / SECONDS[unit] if unit else 1.0
-    found, why = _by_rounding(times, short, _MOST_ROUNDING * min(day, 1)), "rounding"
+    found, why = _by_rounding(times, short, _MOST_ROUNDING * min(day, 1, least)), "rounding"
     is_monthly = ONE_CLOCK in rules.names and least > 7 * day  # so no subject has two in a month
     if is_monthly and (months := _by_month(times, rules.timing.attrs)) is not None:
         found, why = months, "the day that dates their month"

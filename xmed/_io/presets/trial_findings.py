@@ -54,6 +54,7 @@ _CARRIED = (
 _AT_LIMIT = r"(?i)LOQ|LOD|BLQ|BQL|LIMIT"
 _OF_OTHERS = r"(?i)AVE?R?A?G|MEAN|MEDIAN|SUM|TOTAL|CALC|COMPUT|DERIV|FORMULA"
 _AFTER_DOSE = r"(?i)(^|[^a-z])post|after (the )?(first )?(dos|inject|infus|vacc)"
+_BEFORE_DOSE = r"(?i)(pre.?|before (the )?(first )?)(dos|treat|inject|infus|vacc)"
 _CHANGES = {"CHG": "Change in ", "PCHG": "Percent change in "}
 _OF_BASELINES = (roles.ID, roles.WHEN, roles.EVENT, roles.UNIT, roles.RESULT, roles.SIDE)
 
@@ -224,8 +225,11 @@ class FindingsTable(StandardEvents):
         if "VISIT" not in str(self.read_options.time).upper():
             return np.full(len(chunk), np.nan)
         labels = [name for name in chunk.table.column_names if name.endswith(("VISIT", "TPT"))]
-        is_after = np.any([matches(chunk.text(name), _AFTER_DOSE) for name in labels], axis=0)
-        return read_numbers(chunk.text(self.columns.day), ".").values + is_after / 2
+        after, before = (
+            np.any([matches(chunk.text(name), words) for name in labels], axis=0)
+            for words in (_AFTER_DOSE, _BEFORE_DOSE)
+        )
+        return read_numbers(chunk.text(self.columns.day), ".").values + after / 4 - before / 4
 
     def _results(self, chunk: Chunk) -> tuple[Chunk, dict[str, Any], pa.Array]:
         """As `_event_columns`, with each row's unit and the qualifiers that always count."""

@@ -15,7 +15,7 @@ settings.register_profile(
 )
 settings.load_profile("xmed")
 
-SLOWEST_FILES = {"test_with_dcor.py", "test_manual.py", "test_cluster.py", "test_compiled_loops.py"}
+SLOWEST_FILES = {"test_manual.py", "test_cluster.py", "test_compiled_loops.py"}
 
 
 def pytest_configure(config):

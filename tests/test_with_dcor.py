@@ -1,8 +1,4 @@
-"""All that uses dcor, in one file so that one process runs it.
-
-dcor compiles its loops when it is first imported. That takes half a minute, and two processes that
-do it at once can crash on each other's cache.
-"""
+"""All that uses dcor."""
 
 import subprocess
 import sys
@@ -13,11 +9,21 @@ from helpers import ROOT, cohort_of, drawn_members, table_of
 
 import xmed
 
+# Importing all of dcor compiles its distance covariances for half a minute. Its energy statistics
+# are plain NumPy, so only their modules are loaded.
+ENERGY_OF_DCOR = """
+import importlib.util, sys
+if "dcor" not in sys.modules:
+    sys.modules["dcor"] = importlib.util.module_from_spec(importlib.util.find_spec("dcor"))
+import dcor.homogeneity
+"""
+
 
 def energy_distance(first, second):
-    import dcor
+    exec(ENERGY_OF_DCOR)
+    from dcor._energy import energy_distance
 
-    return dcor.energy_distance(first, second, estimation_stat="u_statistic")
+    return energy_distance(first, second, estimation_stat="u_statistic")
 
 
 def u_statistic(curves, times, in_x):
@@ -60,7 +66,10 @@ def test_common_grid_gives_the_pointwise_u_statistic():
 
 
 def test_the_papers_studies(tmp_path):
-    command = [sys.executable, ROOT / "examples/paper/reproduce.py", "--replications", "2"]
+    script = ROOT / "examples/paper/reproduce.py"
+    run = f"import runpy; sys.path[0] = {str(script.parent)!r}\n"
+    run += f"runpy.run_path({str(script)!r}, run_name='__main__')"
+    command = [sys.executable, "-c", ENERGY_OF_DCOR + run, "--replications", "2"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert all(part in done.stdout for part in ("Table 1", "Table 2", "true MED, 0.5418", "PBC"))

@@ -1,4 +1,4 @@
-"""Real `dask scheduler` and `dask worker` processes on loopback, with a cold Numba cache."""
+"""Real `dask scheduler` and `dask worker` processes on loopback."""
 
 import json
 import os
@@ -44,11 +44,8 @@ class Processes:
             *where,
             *flags,
         ]
-        environment = {**os.environ, "NUMBA_CACHE_DIR": str(self.folder / "numba")}
         with open(self.folder / f"{len(self.running)}.log", "w") as log:
-            self.running.append(
-                subprocess.Popen(command, cwd=self.folder, env=environment, stderr=log)
-            )
+            self.running.append(subprocess.Popen(command, cwd=self.folder, stderr=log))
 
     def add_worker(self):
         self.start("worker", "--nthreads", "1", "--no-nanny")

@@ -174,8 +174,10 @@ def _positions(coordinate: xr.DataArray, wanted: str) -> int | np.ndarray:
 
 def _within_arc(longitudes: np.ndarray, first: float, last: float) -> np.ndarray:
     """Eastwards, whichever way the grid counts. Ends that descend mean the shorter way round."""
-    if first > last:
-        first, last = (last, first) if not 180 < first - last < 360 else (first, last + 360)
+    if 180 < first - last < 360:
+        last += 360
+    elif first > last:
+        first, last = last, first
     blur = 1e-4  # of a degree, as single precision may leave it
     return (longitudes.astype(float) - first + blur) % 360 <= last - first + 2 * blur
 

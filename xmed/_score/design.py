@@ -50,13 +50,16 @@ class DesignBlock:
     def tiles(self, model: Model) -> Iterable[tuple[Tile, slice, np.ndarray]]:
         """Each with the block's readings that it holds, and its subjects' records."""
         if self.memo.most == 0:
-            return self._tiles(model)
-        return self.memo.once("tiles", lambda: list(self._tiles(model)))
+            return self._tiles(model, _TILE_SUBJECTS)
+        return self.memo.once("tiles", lambda: list(self._tiles(model, _TILE_SUBJECTS)))
 
-    def _tiles(self, model: Model) -> Iterator[tuple[Tile, slice, np.ndarray]]:
+    def as_one_tile(self, model: Model) -> Tile:
+        return next(self._tiles(model, len(self.subjects)))[0]
+
+    def _tiles(self, model: Model, size: int) -> Iterator[tuple[Tile, slice, np.ndarray]]:
         slots, subjects, start = self.slots.load(), self.subjects.load(), 0
-        for first in range(0, len(subjects), _TILE_SUBJECTS):
-            own = subjects[first : first + _TILE_SUBJECTS]
+        for first in range(0, len(subjects), size):
+            own = subjects[first : first + size]
             key = self.source, self.subjects.start + first, len(own)
             terms = self.subject_memo.once(key, partial(model.subject_terms, own))
             visits, bounds = own["count"].copy(), np.zeros(len(own) + 1, np.int64)

@@ -43,7 +43,6 @@ from xmed._score.arithmetic.ranks import (
 )
 from xmed._score.arithmetic.scores import ScoreRows, ScoreSums, Skew, Units, subject_scores, summed
 from xmed._score.design import Design, DesignBlock
-from xmed._study.arithmetic.blocks import reading_weights
 from xmed._study.arithmetic.multiplicity import LEVEL
 from xmed._study.arithmetic.propensity import n_contrasts
 from xmed._study.clusters import Clusters, by_cluster, gathered
@@ -162,14 +161,13 @@ def scored_together(
     design: Design, sample: SampledSubjects, values: np.ndarray
 ) -> list[tuple[Scored, PValues] | None]:
     """Of [outcome, reading] values. None for an outcome that needs passes of its own."""
-    sampled, model = design.sampled, design.model
+    sampled = design.sampled
     if not sampled.is_whole or design.clusters or design.projection.absorbed:
         return [None] * len(values)
 
     def of_design() -> tuple[Ranks, Tile, Projection, Units]:
-        [block], bounds = design.blocks, np.append(0, sample.visits.cumsum())
-        weights, own = reading_weights(sample.weight, sample.visits), block.subjects.load()
-        tile = model.tile(sampled.slots, weights, bounds, model.subject_terms(own))
+        [block] = design.blocks
+        tile = block.as_one_tile(design.model)
         ranks = Ranks.of(*sampled.by_period, sampled.rank_weights, sample.visits)
         return ranks, tile, design.projection, _of_design(tile, design.projection, False)[2]
 

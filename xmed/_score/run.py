@@ -46,8 +46,9 @@ class ScoreFindings:
 
 
 def with_earlier_visits(study: Study, selection: Selection, found: Comparison) -> Comparison:
-    cautions = one_of_each([*found.cautions, *earlier_biases(study, selection)])
-    return found if cautions == found.cautions else replace(found, cautions=cautions)
+    return replace(
+        found, cautions=one_of_each([*found.cautions, *earlier_biases(study, selection)])
+    )
 
 
 def run_score_test(cohort: xr.Dataset, question: Question, describe: bool = True) -> ScoreFindings:

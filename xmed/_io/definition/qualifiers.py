@@ -57,6 +57,10 @@ def table_of(unit: str) -> str:
     return unit.split(QUALIFIER)[1]
 
 
+def _tables_of(kinds: pd.Series) -> pd.Series:
+    return kinds.map({each: table_of(each) for each in kinds.unique()})
+
+
 def settle_pooling(log: TrialLog) -> Pooling:
     keys = sorted({*log.origins, *log.aside})
     possible: dict[tuple[str, str], dict[str, None]] = defaultdict(dict)
@@ -92,7 +96,7 @@ def _copied_visits(log: TrialLog) -> dict[str, list[int]]:
         return {}
     rows = log.sample().select([SERIES, DAY, TIME, KIND, VALUE]).to_pandas().drop_duplicates()
     rows = rows[rows.groupby([SERIES, DAY, KIND])[TIME].transform("nunique") > 1].copy()
-    tables = rows[KIND].map({each: table_of(each) for each in rows[KIND].unique()})
+    tables = _tables_of(rows[KIND])
     rows["again"] = rows.duplicated([SERIES, DAY, KIND, VALUE], keep=False)
     visits = rows.groupby([tables, TIME]).agg(share=("again", "mean"), values=(VALUE, "nunique"))
     found = defaultdict(list)
@@ -115,7 +119,7 @@ def _tests_with_ties(log: TrialLog) -> Iterator[tuple[tuple[str, str], pd.DataFr
     first = keys.sort_values(DATASET).groupby([SERIES, TIME, KIND, VALUE, SEQUENCE])[DATASET]
     keys = keys[keys[DATASET] == first.transform("first").sort_index()]  # without the copies
     keys = keys[~keys.duplicated([SERIES, TIME, KIND, VALUE, SEQUENCE]) | (keys[SEQUENCE] == 0)]
-    keys["table"] = keys[KIND].map({each: table_of(each) for each in keys[KIND].unique()})
+    keys["table"] = _tables_of(keys[KIND])
     days = keys.drop_duplicates([SERIES, DAY, KIND]).value_counts(["table", CODE])
     tied = keys.duplicated([SERIES, DAY, KIND], keep=False)
     tied |= keys.duplicated([SERIES, TIME, KIND], keep=False)

@@ -157,6 +157,8 @@ def _copies(readings: pd.DataFrame) -> pd.Series:
 
 def _copies_of_visits(readings: pd.DataFrame, trial: Trial) -> pd.Series:
     """An end of treatment is often the last visit again, under a number of its own."""
+    if not trial.copied_visits:
+        return pd.Series(False, readings.index)
     sample = [*_SERIES, roles.STUDY_DAY, roles.RESULT]
     dated = readings.dropna(subset=sample).round({roles.STUDY_DAY: 0})
     again = dated[roles.WHEN] > dated.groupby(sample)[roles.WHEN].transform("min")

@@ -36,11 +36,12 @@ class TimesSeen(NamedTuple):
         """The readings are in the cohort's order."""
         origins = origins[~np.isnan(origins)]
         ends = np.array([origins.min(), origins.max()]) if len(origins) else origins
+        continuous = cls(None, np.empty(0), np.empty(0), ends)
+        if len(pd.unique(times[: 2 * _MOST_TIMES])) > _MOST_TIMES:  # before any pass over them all
+            return continuous
         steps = np.where(np.diff(owner, prepend=-1) == 0, np.diff(times, prepend=0), np.nan)
-        visits = times[steps != 0]
-        is_continuous = len(pd.unique(visits[: 2 * _MOST_TIMES])) > _MOST_TIMES
-        if is_continuous or len(counts := pd.Series(visits).value_counts()) > _MOST_TIMES:
-            return cls(None, np.empty(0), np.empty(0), ends)
+        if len(counts := pd.Series(times[steps != 0]).value_counts()) > _MOST_TIMES:
+            return continuous
         powers = (np.frexp(steps[steps > 0])[1] - 1 - _POWERS[0]).clip(0, len(_POWERS) - 1)
         sizes = np.bincount(powers, minlength=len(_POWERS))
         return cls(counts.index.to_numpy(float), counts.to_numpy(), sizes, ends)

@@ -60,7 +60,9 @@ def pvalues_of_each(
     sums: Sequence[ScoreSums], skews: Sequence[Skew], information: np.ndarray
 ) -> list[PValues]:
     """Of several outcomes, which are the first axis of every array here."""
-    scores, covariance, fourth = (np.array([each[at] for each in sums]) for at in range(3))
+    scores = np.array([each.scores for each in sums])
+    covariance = np.array([each.covariance for each in sums])
+    fourth = np.array([each.fourth for each in sums])
     n, contrasts = information.shape
     variance = covariance.diagonal(0, 1, 2).reshape(n, contrasts, SCORES)
     varies = variance > _NO_VARIANCE * information[..., None]
@@ -92,14 +94,17 @@ def _log_pvalues(
     found = []
     by_outcome = (each.reshape(len(each), -1).sum(axis=1).tolist() for each in totals)
     for spectrum, statistic, mean, own, spread, n_scores in zip(spectra, *by_outcome, strict=True):
+        if not n_scores:
+            found.append(0.0)
+            continue
         # A subject's product with itself is in the statistic and in its estimated variance alike,
         # so the tails are lighter than a chi-square's: as they would be under random signs.
-        kurtosis = min(own / spread, _MOST_KURTOSIS) if n_scores else 0.0
+        kurtosis = min(own / spread, _MOST_KURTOSIS)
         if n_scores == 1:
             statistic *= 1 + min(kurtosis * (statistic / mean - 3) / 6, _MOST_KURTOSIS)
         else:
             statistic = mean + (statistic - mean) / math.sqrt(1 - kurtosis)
-        found.append(log_chi_square_mixture(statistic, spectrum) if n_scores else 0.0)
+        found.append(log_chi_square_mixture(statistic, spectrum))
     return found
 
 

@@ -92,10 +92,8 @@ def subject_scores(
     place, n_places = (curve.place, len(curve.times)) if curve else (np.empty(0), 0)
     labels, out = tile.label_residual, score_arrays(tile, n_places)
     loops.add_scores(tile.x, labels, cells, value_terms, fit, place, out)
-    scores, first = (
-        out.scores[: labels.size * loops.SCORES].reshape(*labels.shape, -1),
-        labels[:, 0],
-    )
+    scores = out.scores[: labels.size * loops.SCORES].reshape(*labels.shape, -1)
+    first = labels[:, 0]
     times_label = np.array([label @ scores[:, c] for c, label in enumerate(labels.T)])
     squares, cubes = out.skew[:, : loops.SCORES]
     skew = Skew(squares, cubes, first @ first, (first * first) @ first, times_label)
